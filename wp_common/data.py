@@ -1,0 +1,167 @@
+"""Reads DATA: an .npz, an .npy, or a folder of images."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wp_common.errors import WeightPoolError, first_line
+from wp_common.files import PathLike, require_file
+from wp_common.images import read_image_folder
+
+MAX_DATA_BYTES = 16 << 30
+Shapes = Mapping[str, tuple[int, ...]]  # of one sample, for each input by name
+
+
+@dataclass
+class Samples:
+    x: list[np.ndarray]  # an array for each input of the model
+    y: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.x[0])
+
+    def select(self, rows: Any) -> "Samples":
+        return Samples([x[rows] for x in self.x], None if self.y is None else self.y[rows])
+
+
+@dataclass
+class Data:
+    train: Samples | None = None
+    test: Samples | None = None
+
+    @property
+    def training(self) -> Samples:
+        return next(part for part in (self.train, self.test) if part is not None)
+
+    @property
+    def testing(self) -> Samples:
+        return next(part for part in (self.test, self.train) if part is not None)
+
+
+def load_data(path: PathLike, shapes: Shapes) -> Data:
+    path = Path(path)
+    if not path.is_dir():
+        parts = _splits_of(path, _read_arrays(require_file(path, MAX_DATA_BYTES)), list(shapes))
+    elif len(shapes) > 1:
+        raise WeightPoolError(
+            "An image folder feeds one input, and the model has more; give an .npz."
+        )
+    else:
+        found = read_image_folder(path, next(iter(shapes.values())), MAX_DATA_BYTES)
+        parts = {split: Samples([x], y) for split, (x, y) in found.items()}
+    return Data(**{split: conform(samples, shapes) for split, samples in parts.items()})
+
+
+def conform(samples: Samples, shapes: Shapes) -> Samples:
+    """Check the samples, give them the model's shapes, and turn class labels into integers."""
+    if len(samples.x) != len(shapes):
+        raise WeightPoolError(f"The model has the inputs {list(shapes)}; give an array for each.")
+    x = [
+        _conform_input(np.asarray(a), *named)
+        for a, named in zip(samples.x, shapes.items(), strict=True)
+    ]
+    if len({len(array) for array in x}) > 1:
+        raise WeightPoolError("The inputs have different numbers of samples; make them equal.")
+    return Samples(
+        x, None if samples.y is None else _conform_labels(np.asarray(samples.y), len(x[0]))
+    )
+
+
+def accuracy(scores: np.ndarray, y: np.ndarray | None) -> float | None:
+    """The share of right top classes, or None if `y` holds no class labels."""
+    scores = scores.reshape(len(scores), -1)
+    if y is None or y.ndim != 1 or y.dtype.kind != "i":
+        return None
+    if scores.shape[1] == 1:  # a probability, or else a logit
+        threshold = 0.5 if scores.min() >= 0 and scores.max() <= 1 else 0
+        return float(np.mean((scores[:, 0] > threshold) == y)) if y.max() <= 1 else None
+    if y.max() >= scores.shape[1]:
+        raise WeightPoolError(
+            f"The labels go up to {y.max()}, but the model has {scores.shape[1]} classes; number "
+            "them from 0."
+        )
+    return float(np.mean(scores.argmax(axis=1) == y))
+
+
+def _read_arrays(path: Path) -> dict[str, np.ndarray]:
+    remedy = "give an .npz or .npy of numbers, or a folder of images"
+    with path.open("rb") as file:
+        if not file.read(6).startswith((b"PK", b"\x93NUMPY")):
+            raise WeightPoolError(f"{path} is no NumPy file; {remedy}.")
+    try:
+        if not zipfile.is_zipfile(path):
+            return {"x": np.load(path, mmap_mode="r", allow_pickle=False)}
+        with np.load(path, allow_pickle=False) as archive:
+            if (size := sum(item.file_size for item in archive.zip.infolist())) > MAX_DATA_BYTES:
+                raise WeightPoolError(
+                    f"{path} unpacks to {size:,} bytes, past the limit of {MAX_DATA_BYTES:,}; give "
+                    "part of the data."
+                )
+            return dict(archive)
+    except WeightPoolError:
+        raise
+    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        pickled = "object" in str(error).lower()
+        cause = (
+            "holds pickled objects, which could run code"
+            if pickled
+            else f"is damaged ({first_line(error)})"
+        )
+        raise WeightPoolError(f"{path} {cause}; {remedy}.") from error
+
+
+def _splits_of(path: Path, arrays: dict[str, np.ndarray], names: list[str]) -> dict[str, Samples]:
+    arrays = {key.lower(): array for key, array in arrays.items()}
+    stems = [[name.lower() for name in names], ["x"] * (len(names) == 1)]
+    parts = {}
+    for split, suffix in (("train", ""), ("train", "_train"), ("test", "_test")):
+        for keys in ([stem + suffix for stem in each] for each in stems if each):
+            if all(key in arrays for key in keys):
+                parts[split] = Samples([arrays[key] for key in keys], arrays.get(f"y{suffix}"))
+    if not parts:
+        wanted = "x" if len(names) == 1 else " and ".join(names)
+        raise WeightPoolError(
+            f"{path} holds {sorted(arrays)}; name the samples {wanted} and the labels y, each with "
+            "_train or _test after it if there is a split."
+        )
+    return parts
+
+
+def _conform_input(x: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    if x.dtype.kind not in "buif":
+        raise WeightPoolError(f"The data is of type {x.dtype}; give real numbers.")
+    if x.size == 0:
+        raise WeightPoolError("The data has no samples; give at least one.")
+
+    def squeezed(sizes: tuple[int, ...]) -> list[int]:
+        return [size for size in sizes if size != 1]
+
+    if squeezed(shape) not in (squeezed(x.shape[1:]), squeezed(x.shape)):
+        raise WeightPoolError(
+            f"The data has the shape {x.shape}, but input '{name}' takes samples of {shape}; reshape "
+            "or resize it."
+        )
+    if not (math.isfinite(x.min()) and math.isfinite(x.max())):
+        raise WeightPoolError("The data holds NaN or infinity; clean it.")
+    return x.reshape(-1, *shape)
+
+
+def _conform_labels(y: np.ndarray, count: int) -> np.ndarray:
+    if y.dtype.kind not in "buif" or not np.isfinite(y).all():
+        raise WeightPoolError("The labels are not all numbers; give class numbers or one-hot rows.")
+    if count > 1 and y.shape[:1] != (count,):
+        raise WeightPoolError(
+            f"There are {count} samples, but labels of shape {y.shape}; give one each."
+        )
+    rows = y.reshape(count, -1)
+    if not ((rows >= 0) & (rows == np.round(rows))).all():
+        return rows.astype(np.float32)
+    if rows.shape[1] == 1:
+        return rows[:, 0].astype(np.int64)
+    return rows.argmax(axis=1) if (rows.sum(axis=1) == 1).all() else rows.astype(np.float32)

@@ -1,0 +1,21 @@
+"""The error and the warning that are meant for users' eyes."""
+
+import warnings
+
+
+class WeightPoolError(ValueError):
+    """Bad input or a missing tool. The message is one line: the cause, then the remedy."""
+
+
+class WeightPoolWarning(UserWarning):
+    """The work goes on, but the user should know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, WeightPoolWarning, stacklevel=3)
+
+
+def first_line(error: BaseException) -> str:
+    """The gist of another library's error, short enough to quote in ours."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:200].rstrip(".") if lines else type(error).__name__

@@ -1,0 +1,68 @@
+"""Reading and writing whole files, so that a failure never leaves half of one."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from wp_common.errors import WeightPoolError
+
+PathLike = str | os.PathLike[str]
+
+
+def require_file(path: PathLike, limit: int) -> Path:
+    """Check that `path` is a file with something in it, of at most `limit` bytes."""
+    path = Path(path)
+    if path.is_dir():
+        raise WeightPoolError(f"{path} is a folder; give a file.")
+    if not path.is_file():
+        raise WeightPoolError(f"{path} does not exist; check the path.")
+    size = path.stat().st_size
+    if size == 0:
+        raise WeightPoolError(f"{path} is empty; save it again.")
+    if size > limit:
+        raise WeightPoolError(
+            f"{path} has {size:,} bytes, past the limit of {limit:,}; give a smaller file."
+        )
+    return path
+
+
+def require_writable(path: PathLike) -> None:
+    """Fail now, rather than after the long work whose result goes to `path`."""
+    path = Path(path)
+    if path.is_dir():
+        raise WeightPoolError(f"{path} is a folder; name a file to write.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise WeightPoolError(f"Cannot write {path}: {folder} is no writable folder; name another.")
+
+
+def write_files(files: Mapping[Path, bytes]) -> None:
+    """Write every file beside its target first, and only then move them all into place."""
+    staged: dict[Path, Path] = {}
+    try:
+        for path, content in files.items():
+            require_writable(path)
+            if path.is_file() and path.read_bytes() == content:
+                continue
+            path.parent.mkdir(parents=True, exist_ok=True)
+            staged[path] = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+            staged[path].write_bytes(content)
+        for path, temporary in staged.items():
+            temporary.replace(path)
+    except OSError as error:
+        raise WeightPoolError(
+            f"Cannot write {path}: {error.strerror}; free some space or name another place."
+        ) from error
+    finally:
+        for temporary in staged.values():
+            temporary.unlink(missing_ok=True)
+
+
+def require_distinct(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise WeightPoolError(
+                f"{path} is named twice and would be overwritten; name another file."
+            )
+        taken.add(path.resolve())
