@@ -1,0 +1,114 @@
+"""Finds the fewest activation bits that stay within an accuracy budget."""
+
+import bisect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.data import accuracy
+from wp_common.progress import progress
+from wp_keras.inference import first_output
+from wp_keras.tracing import trace
+from wp_keras.wrapper import WeightPool, wrappers_of
+
+Widths = dict[str, int]
+_PROBE_SAMPLES = 128
+
+
+def search_bits(
+    pooled: keras.Model,
+    x: Any,
+    y: np.ndarray,
+    budget: float = 1.0,
+    *,
+    per_layer: bool = False,
+    cycles: Mapping[str, Sequence[int]] | None = None,
+) -> Widths:
+    """Give a trained model the fewest bits that lose at most `budget` points of accuracy on `x`, `y`.
+
+        wp.search_bits(pooled, x_val, y_val, per_layer=True, cycles=wp_convert.cycles_by_bits(pooled))
+
+    Returns the widths by layer name. A `fit` after this trains at those widths.
+
+    Args:
+        per_layer: A width for each layer, rather than one for the network.
+        cycles: Each layer's time at 1 to 8 bits. By default, its input's size times the bits.
+    """
+    wrappers = {wrapper.name: wrapper for wrapper in wrappers_of(pooled)}
+    if not wrappers or not all(wrapper.clustered for wrapper in wrappers.values()):
+        raise WeightPoolError("The model has no pool yet; fit it with WeightPoolCallback first.")
+    if not budget >= 0:
+        raise WeightPoolError(f"The accuracy budget is {budget}; give 0 or more points.")
+    inputs, full = keras.tree.flatten(x), dict.fromkeys(wrappers, 8)
+    chosen = {name: wrapper.activation_bits for name, wrapper in wrappers.items()}
+
+    def use(widths: Widths) -> None:
+        for name, bits in widths.items():
+            wrappers[name].activation_bits = bits
+
+    def outputs(widths: Widths, count: int | None = None) -> np.ndarray:
+        use(widths)
+        return first_output(pooled, [array[:count] for array in inputs])
+
+    def points(widths: Widths) -> float:
+        if (share := accuracy(outputs(widths), y)) is None:
+            raise WeightPoolError(
+                "The bit search needs class labels; give one class number a sample."
+            )
+        return 100 * share
+
+    def last_within_budget(path: list[Widths]) -> Widths:
+        return path[bisect.bisect(range(1, len(path)), 0, key=lambda i: points(path[i]) < least)]
+
+    try:
+        least = points(full) - budget - 1e-9
+        found = [last_within_budget([dict.fromkeys(wrappers, bits) for bits in range(8, 0, -1)])]
+        times = cycles or _rough_cycles(pooled)
+        if per_layer:
+            path = _cheapest_path(full, times, lambda widths: outputs(widths, _PROBE_SAMPLES))
+            found.append(last_within_budget(path))
+        chosen = min(
+            found, key=lambda widths: sum(times[n][bits - 1] for n, bits in widths.items())
+        )
+    finally:
+        use(chosen)
+        pooled.train_function = pooled.test_function = pooled.predict_function = None
+    return chosen
+
+
+def _rough_cycles(pooled: keras.Model) -> dict[str, list[int]]:
+    return {
+        call.layer.name: [bits * math.prod(call.inputs[0].shape) for bits in range(1, 9)]
+        for call in trace(pooled).calls
+        if isinstance(call.layer, WeightPool)
+    }
+
+
+def _cheapest_path(
+    full: Widths, cycles: Mapping[str, Sequence[int]], outputs: Callable[[Widths], np.ndarray]
+) -> list[Widths]:
+    """Takes one bit at a time from the layer where it does the least harm for the cycles saved."""
+    exact = outputs(full)
+    harm = {
+        name: [
+            float(np.mean(np.square(outputs(full | {name: bits}) - exact))) for bits in range(1, 8)
+        ]
+        + [0.0]
+        for name in progress("Searching bit widths", full)
+    }
+
+    def price(name: str) -> float:
+        at = path[-1][name] - 1
+        return (harm[name][at - 1] - harm[name][at]) / max(
+            cycles[name][at] - cycles[name][at - 1], 1
+        )
+
+    path = [full]
+    while reducible := [name for name, bits in path[-1].items() if bits > 1]:
+        name = min(reducible, key=price)
+        path.append(path[-1] | {name: path[-1][name] - 1})
+    return path

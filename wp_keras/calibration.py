@@ -1,0 +1,111 @@
+"""Brings batch norm's statistics and the activation ranges up to date with the weights."""
+
+from collections import defaultdict
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from wp_common import WeightPoolError
+from wp_keras.lowering import lower
+from wp_keras.ops import FIXED_RANGES, GRID_KEEPING, Network, Op, evaluate
+from wp_keras.quantizers import Grid, Range, search_levels, search_range
+from wp_keras.tracing import Call, Trace, Value, trace
+from wp_keras.wrapper import WeightPool, wrappers_of
+
+_RANGE_SAMPLES = 512
+_CHUNK = 256
+_MAX_VALUES = 1 << 24  # of one tensor at a time, which bounds the memory used
+_SOFTMAX_REACH = 7.0  # a logit this far below the top has a probability under 1/1000
+
+
+def calibrate(model: keras.Model, x: Any, batch_norm: bool = True) -> None:
+    """Take batch norm's statistics and every activation range again, from the samples `x`.
+
+    `WeightPoolCallback` does this by itself. Call it after changing a model by other means.
+    """
+    traced = trace(model)
+    inputs = [
+        tf.reshape(tf.cast(array, tf.float32), (-1, *value.shape))
+        for array, value in zip(keras.tree.flatten(x), traced.inputs, strict=True)
+    ]
+    fitting = max(8, _MAX_VALUES // max(int(np.prod(call.output.shape)) for call in traced.calls))
+    if batch_norm:
+        _take_statistics(traced, inputs, min(_CHUNK, fitting))
+    ranges = _find_ranges(lower(traced), [x[-min(_RANGE_SAMPLES, fitting) :] for x in inputs])
+    for wrapper in wrappers_of(model):
+        wrapper.store_ranges(ranges)
+
+
+def _take_statistics(traced: Trace, inputs: list[tf.Tensor], chunk: int) -> None:
+    """Replace the moving averages, which lag behind weights that jump from entry to entry."""
+    moments: dict[Any, list[Any]] = defaultdict(list)
+
+    def learns(call: Call) -> bool:
+        is_norm = isinstance(call.layer, keras.layers.BatchNormalization)
+        return is_norm and call.layer.trainable and not call.frozen_statistics
+
+    def apply(call: Call, x: Any) -> tf.Tensor:
+        layer = call.layer
+        if not learns(call):
+            return layer(x)
+        rows = tf.reshape(x, (-1, x.shape[-1]))
+        mean, variance = tf.nn.moments(rows, [0])
+        moments[layer].append((mean, variance))
+        return tf.nn.batch_normalization(x, mean, variance, layer.beta, layer.gamma, layer.epsilon)
+
+    if not any(map(learns, traced.calls)) or len(inputs[0]) < 2:
+        return
+    for rows in np.array_split(np.arange(len(inputs[0])), -(-len(inputs[0]) // chunk)):
+        traced.run([tf.gather(x, rows) for x in inputs], apply)
+    for layer, seen in moments.items():
+        means, variances = np.array(seen).transpose(1, 0, 2)
+        layer.moving_mean.assign(means.mean(axis=0))
+        layer.moving_variance.assign(variances.mean(axis=0))
+
+
+def _find_ranges(network: Network, inputs: list[tf.Tensor]) -> dict[str, Range]:
+    tensors = dict(zip(network.inputs, inputs, strict=True))
+    ranges = {value: _extremes(value.name, x.numpy()) for value, x in tensors.items()}
+    last_use = {value: op for op in network.ops for value in op.inputs}
+    widest: dict[WeightPool, float] = {}
+    for op in network.ops:
+        given = [tensors[value] for value in op.inputs]
+        if op.filters and (wrapper := op.filters.wrapper):
+            grid = Grid.covering(*ranges[op.inputs[0]])
+            if grid.scale > widest.get(wrapper, 0):  # a layer called twice trains on one grid
+                widest[wrapper] = grid.scale
+                wrapper.set_input_grid(grid, search_levels(given[0].numpy(), grid))
+            given = [wrapper.quantize(given[0])]
+        tensors[op.output] = evaluate(op, given)
+        ranges[op.output] = _output_range(network, op, tensors[op.output].numpy(), ranges)
+        for value in set(op.inputs):
+            if last_use[value] is op:
+                del tensors[value]
+    return {network.range_key(value): bounds for value, bounds in ranges.items()}
+
+
+def _output_range(network: Network, op: Op, values: np.ndarray, known: dict[Value, Range]) -> Range:
+    low, high = _extremes(op.layer, values)
+    if op.kind in GRID_KEEPING:
+        return known[op.inputs[0]]
+    if op.kind in FIXED_RANGES:
+        return FIXED_RANGES[op.kind]
+    if op.kind == "rescale":
+        low, high = known[op.inputs[0]]
+        return low * op.options["factor"], high * op.options["factor"]
+    if op.output in network.outputs:  # the extremes are the very answers
+        return low, high
+    if [reader.kind for reader in network.readers(op.output)] == ["softmax"]:
+        return max(low, float(values.max(axis=-1).min()) - _SOFTMAX_REACH), high
+    return search_range(values)
+
+
+def _extremes(name: str, values: np.ndarray) -> Range:
+    low, high = float(values.min()), float(values.max())
+    if not np.isfinite([low, high]).all():
+        raise WeightPoolError(
+            f"'{name}' gives NaN or infinity; check the data, or train at a lower rate."
+        )
+    return low, high

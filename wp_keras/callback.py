@@ -1,0 +1,173 @@
+"""The callback that turns an ordinary `fit` into pooled, quantization-aware training."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from wp_common import WeightPoolError
+from wp_keras.calibration import calibrate
+from wp_keras.clustering import find_pool
+from wp_keras.lowering import lower
+from wp_keras.tracing import trace
+from wp_keras.wrapper import WeightPool, wrappers_of
+
+_FROZEN = 1e9  # a margin that no pool vector can win by
+
+
+class WeightPoolCallback(keras.callbacks.Callback):
+    """Finds the pool, steers the indices, and keeps statistics and ranges current.
+
+        pooled.fit(x, y, epochs=10, callbacks=[wp.WeightPoolCallback()])
+
+    Before the first step it clusters the weights, unless the model has a pool already. After
+    every epoch, and before any validation, it takes batch norm's statistics and the activation
+    ranges again from the latest batches. So what `fit` validates, and what a checkpoint saves, is
+    what the device would compute.
+
+    Args:
+        latent_rate: How many times faster than the others the latent weights move under Adam
+            and its kin. They must travel far to change an index.
+        hysteresis: The margin, at the end of the run, by which another pool vector must be
+            nearer to take an index. It grows from 0.
+        fixed_share: The last part of the run, in which no index changes.
+        calibration_samples: How many of the latest samples are kept. None is saved.
+        seed: For the clustering.
+    """
+
+    def __init__(
+        self,
+        *,
+        latent_rate: float = 1.0,
+        hysteresis: float = 0.3,
+        fixed_share: float = 0.1,
+        calibration_samples: int = 2048,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if latent_rate <= 0 or hysteresis < 0 or not 0 <= fixed_share <= 1:
+            raise WeightPoolError(
+                "WeightPoolCallback needs latent_rate > 0, hysteresis >= 0 and a fixed_share from "
+                "0 to 1."
+            )
+        self.latent_rate, self.hysteresis, self.fixed_share = latent_rate, hysteresis, fixed_share
+        self.calibration_samples, self.seed = calibration_samples, seed
+        self._recent: deque[list[tf.Tensor]] = deque()
+        self._stale = False
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._wrappers = _checked_wrappers(self.model)
+        self._takes_dict = isinstance(trace(self.model).input_structure, dict)
+        self._steps_per_epoch = self.params.get("steps")
+        self._steps_taken, self._margin = 0, -1.0
+        # Keras shows callbacks no data, so this one stands between fit and the train function.
+        function = self.model.train_function
+        owner = getattr(function, "__self__", None)  # left behind by a fit that was interrupted
+        self._train = owner._train if isinstance(owner, WeightPoolCallback) else function
+        self.model.train_function = self._step
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        self._epoch, self._step_in_epoch = epoch, 0
+
+    def on_test_begin(self, logs: Any = None) -> None:
+        self._settle()
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        self._steps_per_epoch = self._steps_per_epoch or self._step_in_epoch
+        self._settle()
+
+    def on_train_end(self, logs: Any = None) -> None:
+        self.model.train_function = self._train
+        if getattr(self.model.optimizer, "use_ema", False):  # fit has just swapped the weights
+            self._stale = bool(self._recent)
+            self._settle()
+        self._recent.clear()
+
+    def _step(self, iterator: Iterator[Any]) -> Any:
+        batches = list(itertools.islice(iterator, self.model.steps_per_execution))
+        if not batches:
+            self._settle()
+            raise StopIteration
+        for batch in batches:
+            self._remember(batch)
+        if self._steps_taken == 0 and not all(wrapper.clustered for wrapper in self._wrappers):
+            cluster(self.model, self._samples(), latent_rate=self.latent_rate, seed=self.seed)
+        elif self._steps_taken in (4, 16, 64, 256):  # activations move fastest at the start
+            calibrate(self.model, self._samples(), batch_norm=False)
+        self._set_margin()
+        logs = self._train(iter(batches))
+        self._stale = True
+        self._steps_taken += 1
+        self._step_in_epoch += len(batches)
+        if self._step_in_epoch == self._steps_per_epoch:
+            self._settle()  # now, so that a checkpoint listed before this callback sees it
+        return logs
+
+    def _remember(self, batch: Any) -> None:
+        local = self.model.distribute_strategy.experimental_local_results(batch)
+        for part in local:
+            x = keras.utils.unpack_x_y_sample_weight(part)[0]
+            if isinstance(x, dict) and not self._takes_dict:
+                x = [x[tensor.name] for tensor in self.model.inputs]
+            self._recent.append(keras.tree.flatten(x))
+        while len(self._recent) > 1 and (
+            (len(self._recent) - 1) * self._recent[0][0].shape[0] >= self.calibration_samples
+        ):
+            self._recent.popleft()
+
+    def _samples(self) -> list[tf.Tensor]:
+        return [tf.concat(parts, 0) for parts in zip(*self._recent, strict=True)]
+
+    def _set_margin(self) -> None:
+        part = self._step_in_epoch / self._steps_per_epoch if self._steps_per_epoch else 0
+        done = (self._epoch + part) / self.params["epochs"]
+        margin = self.hysteresis * math.floor(done * 50) / 50
+        if done >= 1 - self.fixed_share:
+            margin = _FROZEN
+        if margin != self._margin:
+            self._margin = margin
+            for wrapper in self._wrappers:
+                wrapper.margin.assign(margin)
+
+    def _settle(self) -> None:
+        if self._stale:
+            self._stale = False
+            calibrate(self.model, self._samples())
+
+
+def cluster(model: keras.Model, x: Any, *, latent_rate: float = 1.0, seed: int = 0) -> None:
+    """Find the pool and calibrate on `x`, as the callback does before the first step.
+
+    The model then converts, with its true size and speed, but is not accurate until it is trained.
+    """
+    wrappers = _checked_wrappers(model)
+    fresh = [wrapper for wrapper in wrappers if not wrapper.clustered]
+    if donor := next((wrapper for wrapper in wrappers if wrapper.clustered), None):
+        pool, step = donor.pool.numpy(), float(donor.pool_step.numpy())
+    else:
+        vectors = np.concatenate([wrapper.unit_vectors() for wrapper in fresh])
+        pool, step = find_pool(vectors, fresh[0].settings, seed)
+    for wrapper in fresh:
+        wrapper.adopt_pool(pool, step, latent_rate if wrapper.trainable else 1.0)
+    calibrate(model, x)
+
+
+def _checked_wrappers(model: keras.Model) -> list[WeightPool]:
+    lower(trace(model))  # refuse now what could not be converted after the training
+    wrappers = wrappers_of(model)
+    if not wrappers:
+        raise WeightPoolError(
+            "The model has no WeightPool layer; fit the model that wp.pool_model(model) returns."
+        )
+    for wrapper in wrappers:
+        if wrapper.settings != wrappers[0].settings:
+            raise WeightPoolError(
+                f"Layers '{wrappers[0].name}' and '{wrapper.name}' ask for different pools, but a "
+                "network has one; give them the same settings (activation_bits may differ)."
+            )
+    return wrappers

@@ -1,0 +1,67 @@
+"""Finds the pool: k-means over the network's weight vectors, ending on small integers."""
+
+import numpy as np
+
+from wp_keras.settings import PoolSettings
+
+_MAX_VECTORS = 40_000  # more would not move 256 centres
+_FLOAT_ROUNDS, _INTEGER_ROUNDS = 40, 10
+
+
+def find_pool(vectors: np.ndarray, settings: PoolSettings, seed: int) -> tuple[np.ndarray, float]:
+    """Return integer vectors, and the step that takes them to the units of `vectors`."""
+    rng = np.random.default_rng(seed)
+    if len(vectors) > _MAX_VECTORS:
+        vectors = vectors[rng.choice(len(vectors), _MAX_VECTORS, replace=False)]
+    mirrored = settings.mirrored and settings.pool_size % 2 == 0
+    count = settings.pool_size // 2 if mirrored else settings.pool_size
+    cosine = settings.distance == "cosine"
+
+    def whole(centres: np.ndarray) -> np.ndarray:
+        return np.concatenate([centres, -centres]) if mirrored else centres
+
+    def recentre(centres: np.ndarray) -> np.ndarray:
+        nearest = _nearest(vectors, whole(centres), cosine)
+        sums = np.zeros_like(centres)
+        np.add.at(sums, nearest % count, np.where((nearest < count)[:, None], vectors, -vectors))
+        members = np.bincount(nearest % count, minlength=count)[:, None]
+        fresh = vectors[rng.integers(len(vectors), size=count)]
+        return np.where(members > 0, sums / np.maximum(members, 1), fresh).astype(np.float32)
+
+    centres = rng.normal(0, 0.5, (count, settings.group_size)).astype(np.float32)
+    for _ in range(_FLOAT_ROUNDS):
+        centres = recentre(centres)
+    limit = settings.largest_sum
+    step = _best_step(centres, limit)
+    for _ in range(_INTEGER_ROUNDS):
+        centres = recentre(round_within(centres / step, limit) * step)
+    return whole(round_within(centres / step, limit)), step
+
+
+def round_within(vectors: np.ndarray, limit: int) -> np.ndarray:
+    """Round to int8 values whose positive parts, and negative parts, each sum to `limit` at most."""
+    rounded = np.clip(np.round(vectors), -127, 127)
+    rows = np.arange(len(vectors))
+    for sign in (1, -1):
+        while (over := np.maximum(sign * rounded, 0).sum(axis=1) > limit).any():
+            overshoot = np.where(sign * rounded > 0, sign * (rounded - vectors), -np.inf)
+            rounded[rows[over], overshoot.argmax(axis=1)[over]] -= sign
+    return rounded
+
+
+def _best_step(centres: np.ndarray, limit: int) -> float:
+    """Trade the rounding of all centres against the shrinking of the longest."""
+    sums = np.maximum(np.maximum(centres, 0).sum(axis=1), np.maximum(-centres, 0).sum(axis=1))
+    widest = max(sums.max() / limit, np.abs(centres).max() / 127, 1e-6)
+
+    def error(step: float) -> float:
+        return float(np.square(round_within(centres / step, limit) * step - centres).sum())
+
+    return min((float(widest * share) for share in np.linspace(0.5, 1, 21)), key=error)
+
+
+def _nearest(vectors: np.ndarray, pool: np.ndarray, cosine: bool) -> np.ndarray:
+    lengths = np.linalg.norm(pool, axis=1)
+    if cosine:
+        return (vectors @ (pool.T / np.maximum(lengths, 1e-9))).argmax(axis=1)
+    return (vectors @ pool.T - lengths**2 / 2).argmax(axis=1)

@@ -1,0 +1,152 @@
+"""The recipe behind `wp-convert --data`: fine-tuning with the float model as the teacher."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from wp_common.files import PathLike
+from wp_common.progress import progress
+from wp_keras.callback import WeightPoolCallback
+from wp_keras.inference import on_lists
+from wp_keras.lowering import lower
+from wp_keras.tracing import trace
+
+_BATCH = 32
+_PROBE_SAMPLES = 512
+
+
+def fine_tune(
+    pooled: keras.Model,
+    teacher: keras.Model,
+    x: Any,
+    y: np.ndarray | None = None,
+    epochs: int = 10,
+    *,
+    learning_rate: float = 0.003,
+    callbacks: Sequence[keras.callbacks.Callback] = (),
+    checkpoint: PathLike | None = None,
+    seed: int = 0,
+) -> keras.Model:
+    """Train `pooled` to give `teacher`'s outputs on `x`, and the class labels `y` if there are any.
+
+    Images are mirrored and shifted only where the teacher shows that this keeps their meaning.
+    With a `checkpoint` folder, a run that was cut off resumes after its last whole epoch.
+    `pooled` is returned, and is left uncompiled.
+    """
+    inputs = [np.asarray(array) for array in keras.tree.flatten(x)]
+    network = lower(trace(teacher))
+    kinds = {op.output: op.kind for op in network.ops}
+    heads = [kinds.get(value, "") for value in network.outputs]
+    labels = _class_labels(y, network.outputs[0].shape) if len(heads) == 1 else None
+    if labels is not None and heads[0] not in ("softmax", "sigmoid"):
+        heads = ["logits"]
+    teach, student = on_lists(teacher), on_lists(pooled)
+    is_classifier = heads in (["softmax"], ["logits"]) and len(network.outputs[0].shape) == 1
+    changes = _harmless_changes(teach, inputs) if is_classifier else []
+    spreads = [max(float(np.var(out)), 1e-12) for out in teach(_floats(inputs, slice(256)))]
+    rng = np.random.default_rng(seed)
+    steps = -(-len(inputs[0]) // _BATCH)
+
+    def batches() -> Any:
+        while True:
+            for rows in np.array_split(rng.permutation(len(inputs[0])), steps):
+                batch = _floats(inputs, rows)
+                for change in changes:
+                    batch = [change(batch[0], rng)]
+                yield tuple(batch), (np.zeros(len(rows), int) if labels is None else labels[rows])
+
+    class Trainer(keras.Model):
+        def compute_loss(self, x: Any, y: Any, y_pred: Any, *_: Any, **__: Any) -> tf.Tensor:
+            wanted = [tf.stop_gradient(out) for out in teach(x)]
+            pairs = zip(heads, wanted, keras.tree.flatten(y_pred), spreads, strict=True)
+            given = None if labels is None else y
+            return tf.add_n(
+                [_loss(*pair, given) for pair in pairs]
+            )  # no weight decay: it cost accuracy
+
+    symbols = tuple(keras.Input(value.shape) for value in network.inputs)
+    trainer = Trainer(symbols, student(symbols, None))
+    total = steps * epochs
+    warmup = total // 30
+    schedule = keras.optimizers.schedules.CosineDecay(
+        0.0 if warmup else learning_rate,
+        total - warmup,
+        warmup_target=learning_rate,
+        warmup_steps=warmup,
+    )
+    trainer.compile(keras.optimizers.Adam(schedule), jit_compile=False)
+    if not any(isinstance(callback, WeightPoolCallback) for callback in callbacks):
+        callbacks = [WeightPoolCallback(seed=seed), *callbacks]
+    if checkpoint:
+        callbacks = [
+            *callbacks,
+            keras.callbacks.BackupAndRestore(str(checkpoint), double_checkpoint=True),
+        ]
+    with progress("Fine-tuning", total=total) as bar:
+        tick = keras.callbacks.LambdaCallback(
+            on_epoch_begin=lambda epoch, logs: bar.update(epoch * steps - bar.n),
+            on_train_batch_end=lambda batch, logs: bar.update(),
+        )
+        trainer.fit(
+            batches(),
+            steps_per_epoch=steps,
+            epochs=epochs,
+            callbacks=[*callbacks, tick],
+            shuffle=False,
+            verbose=0,
+        )
+    return pooled
+
+
+def _floats(inputs: list[np.ndarray], rows: Any) -> list[np.ndarray]:
+    return [array[rows].astype(np.float32) for array in inputs]
+
+
+def _class_labels(y: np.ndarray | None, output_shape: tuple[int, ...]) -> np.ndarray | None:
+    if y is None or np.ndim(y) != 1 or len(output_shape) != 1 or output_shape[0] < 2:
+        return None
+    return np.asarray(y) if np.issubdtype(np.asarray(y).dtype, np.integer) else None
+
+
+def _loss(head: str, wanted: Any, got: Any, spread: float, labels: Any) -> tf.Tensor:
+    if head == "sigmoid":
+        return tf.reduce_mean(keras.losses.binary_crossentropy(wanted, got))
+    if head not in ("softmax", "logits"):
+        return tf.reduce_mean(tf.square(wanted - got)) / spread
+    if head == "logits":
+        wanted = tf.nn.softmax(wanted)
+    if labels is not None:
+        wanted = (wanted + tf.one_hot(labels, wanted.shape[-1])) / 2
+    return tf.reduce_mean(keras.losses.categorical_crossentropy(wanted, got, head == "logits"))
+
+
+def _mirror(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.where(rng.random((len(images), 1, 1, 1)) < 0.5, images[:, :, ::-1], images)
+
+
+def _shift(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    _, height, width, _ = images.shape
+    dy, dx = height // 16, width // 16
+    padded = np.pad(images, ((0, 0), (dy, dy), (dx, dx), (0, 0)), "edge")
+    corners = rng.integers((2 * dy + 1, 2 * dx + 1), size=(len(images), 2))
+    return np.stack(
+        [im[y : y + height, x : x + width] for im, (y, x) in zip(padded, corners, strict=True)]
+    )
+
+
+def _harmless_changes(teach: Any, inputs: list[np.ndarray]) -> list[Any]:
+    """The changes of an image after which the teacher mostly names the same class."""
+    if len(inputs) != 1 or inputs[0].ndim != 4:
+        return []
+    rng = np.random.default_rng(0)
+    probe = _floats(inputs, rng.permutation(len(inputs[0]))[:_PROBE_SAMPLES])[0]
+
+    def classes(images: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(images, -(-len(images) // 64))
+        return np.concatenate([np.argmax(teach([chunk])[0], axis=-1) for chunk in chunks])
+
+    before = classes(probe)
+    return [c for c in (_mirror, _shift) if np.mean(classes(c(probe, rng)) == before) >= 0.88]

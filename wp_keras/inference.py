@@ -1,0 +1,32 @@
+"""Calls a model on flat lists of arrays, whatever the structure of its inputs and outputs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+
+from wp_keras.tracing import trace
+
+_BATCH = 128
+
+
+def on_lists(model: keras.Model) -> Callable[..., list[Any]]:
+    structure = trace(model).input_structure
+
+    def run(inputs: Sequence[Any], training: bool | None = False) -> list[Any]:
+        options = {} if training is None else {"training": training}
+        packed = keras.tree.pack_sequence_as(structure, keras.tree.flatten(inputs))
+        return keras.tree.flatten(model(packed, **options))
+
+    return run
+
+
+def first_output(model: keras.Model, x: Any) -> np.ndarray:
+    """Eagerly, unlike `predict`, which would not notice a change of activation bits."""
+    run, inputs = on_lists(model), keras.tree.flatten(x)
+    batches = (
+        [np.asarray(array[first : first + _BATCH], np.float32) for array in inputs]
+        for first in range(0, len(inputs[0]), _BATCH)
+    )
+    return np.concatenate([run(batch)[0] for batch in batches])

@@ -1,0 +1,134 @@
+"""Opens a saved model with the reader that its own version asks for, and runs none of its code."""
+
+import contextlib
+import json
+import os
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import keras
+
+from wp_common import WeightPoolError
+from wp_common.errors import first_line
+from wp_common.files import PathLike, require_file
+from wp_keras.keras2 import TFMOT_LAYERS, to_keras3
+from wp_keras.tracing import refusal
+from wp_keras.wrapper import require_known_format
+
+MAX_MODEL_BYTES = 2 << 30
+_REMEDY = 'give the file that model.save("model.keras") writes'
+_MODELS = ("Functional", "Sequential", "Model", "TFOpLambda")
+
+
+def load_model(path: PathLike) -> keras.Model:
+    """Load an `.h5` or `.keras` file of Keras 2 or 3, float or pooled, as a Keras 3 model."""
+    path = Path(path)
+    if (path / "saved_model.pb").exists():
+        raise WeightPoolError(
+            f"{path} is a SavedModel folder, which has no Keras layers; {_REMEDY}."
+        )
+    require_file(path, MAX_MODEL_BYTES)
+    try:
+        suffix, version, config = _describe(path)
+        kinds = {_check_layer(layer) for layer in _layers_of(config)}
+        with _named_with(path, suffix) as named:
+            if version.startswith(("1.", "2.")):
+                return to_keras3(
+                    _load_keras2(named, any(k.startswith(TFMOT_LAYERS) for k in kinds))
+                )
+            return keras.saving.load_model(named, compile=False, safe_mode=True)
+    except WeightPoolError:
+        raise
+    except Exception as error:  # the readers raise all kinds
+        raise WeightPoolError(
+            f"{path} is cut off or damaged ({first_line(error)}); save it again."
+        ) from error
+
+
+def _describe(path: Path) -> tuple[str, str, dict[str, Any]]:
+    """The suffix that suits the content, the version of Keras that wrote it, and the model's config."""
+    with path.open("rb") as file:
+        head = file.read(8)
+    if head.startswith(b"PK"):
+        with zipfile.ZipFile(path) as archive:
+            if "config.json" not in archive.namelist():
+                raise WeightPoolError(f"{path} is an archive with no Keras model in it; {_REMEDY}.")
+            if sum(item.file_size for item in archive.infolist()) > MAX_MODEL_BYTES:
+                raise WeightPoolError(f"{path} unpacks past {MAX_MODEL_BYTES:,} bytes; give less.")
+            version = json.loads(archive.read("metadata.json"))["keras_version"]
+            return ".keras", version, json.loads(archive.read("config.json"))
+    if head.startswith(b"\x89HDF"):
+        with h5py.File(path) as stored:
+            if "model_config" not in stored.attrs:
+                raise WeightPoolError(f"{path} holds weights alone, with no layers; {_REMEDY}.")
+            version = stored.attrs["keras_version"]
+            version = version.decode() if isinstance(version, bytes) else version
+            return ".h5", version, json.loads(stored.attrs["model_config"])
+    kind = "a .tflite, which is converted already" if head[4:] == b"TFL3" else "no Keras file"
+    raise WeightPoolError(f"{path} is {kind}; {_REMEDY}.")
+
+
+def _layers_of(entry: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    yield entry
+    config = entry.get("config", {})
+    for inner in [*config.get("layers", ()), *([config["layer"]] if "layer" in config else ())]:
+        yield from _layers_of(inner)
+
+
+def _check_layer(entry: dict[str, Any]) -> str:
+    kind, config = entry["class_name"].split(">")[-1], entry.get("config", {})
+    if kind == "WeightPool":
+        require_known_format(config["format_version"])
+        return kind
+    known = hasattr(keras.layers, kind) or kind in _MODELS or kind.startswith(TFMOT_LAYERS)
+    registered = keras.saving.get_registered_object(
+        entry.get("registered_name") or entry["class_name"]
+    )
+    is_op = (entry.get("module") or "").startswith("keras.")
+    if kind == "Lambda" or not (known or registered or is_op):
+        raise refusal(
+            config.get("name", kind),
+            f"a {kind} is code, which is never run from a file; replace it with built-in layers, or "
+            "call wp.pool_model on the live model",
+        )
+    return kind
+
+
+@contextlib.contextmanager
+def _named_with(path: Path, suffix: str) -> Iterator[str]:
+    """Keras goes by a file's name, where we go by its content."""
+    if path.suffix == suffix:
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / f"model{suffix}"
+        copy.write_bytes(path.read_bytes())
+        yield str(copy)
+
+
+def _load_keras2(path: str, has_tfmot_layers: bool) -> Any:
+    import tf_keras
+
+    with contextlib.ExitStack() as scopes:
+        if has_tfmot_layers:
+            tools = _import_tfmot()
+            scopes.enter_context(tools.sparsity.keras.prune_scope())
+            scopes.enter_context(tools.clustering.keras.cluster_scope())
+            scopes.enter_context(tools.quantization.keras.quantize_scope())
+        return tf_keras.models.load_model(path, compile=False)
+
+
+def _import_tfmot() -> Any:
+    """Importing it sets a variable that would turn `tf.keras` into Keras 2 in child processes too."""
+    before = os.environ.get("TF_USE_LEGACY_KERAS")
+    import tensorflow_model_optimization
+
+    if before is None:
+        os.environ.pop("TF_USE_LEGACY_KERAS", None)
+    else:
+        os.environ["TF_USE_LEGACY_KERAS"] = before
+    return tensorflow_model_optimization

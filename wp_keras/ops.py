@@ -1,0 +1,124 @@
+"""The network as the device sees it: a few kinds of op in float, with batch norm folded away."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from wp_keras.tracing import Value
+from wp_keras.wrapper import WeightPool
+
+# Ops that only move or pick values, so that their output shares their input's grid.
+GRID_KEEPING = {"reshape", "pad", "max_pool", "average_pool", "max", "crop", "upsample", "permute"}
+# Ops whose output range the TFLite specification fixes.
+FIXED_RANGES = {"sigmoid": (0.0, 255 / 256), "softmax": (0.0, 255 / 256), "tanh": (-1.0, 127 / 128)}
+CLAMPS = {None: (-np.inf, np.inf), "relu": (0.0, np.inf), "relu6": (0.0, 6.0)}
+
+
+@dataclass
+class Filters:
+    """A bank of filters: weights[f] * scales[f], plus bias[f]."""
+
+    weights: np.ndarray  # [filters, height, width, channels]; whole numbers if pooled
+    scales: np.ndarray
+    bias: np.ndarray
+    strides: tuple[int, int] = (1, 1)
+    dilations: tuple[int, int] = (1, 1)
+    padding: str = "valid"
+    wrapper: WeightPool | None = None
+    why_plain: str = ""
+
+    @property
+    def real(self) -> np.ndarray:
+        return self.weights * self.scales[:, None, None, None]
+
+
+@dataclass(eq=False)
+class Op:
+    kind: str
+    layer: str
+    inputs: list[Value]
+    output: Value
+    options: dict[str, Any] = field(default_factory=dict)
+    filters: Filters | None = None
+    clamp: str | None = None
+
+
+@dataclass
+class Network:
+    inputs: list[Value]
+    ops: list[Op]
+    outputs: list[Value]
+    output_names: list[str]
+
+    def readers(self, value: Value) -> list[Op]:
+        return [op for op in self.ops if value in op.inputs]
+
+    def range_key(self, value: Value) -> str:
+        """Inputs go by position, as Keras names a Sequential's implicit one anew each time."""
+        return f"input {self.inputs.index(value)}" if value in self.inputs else value.name
+
+
+def image_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Height, width and channels: a sequence is one row, and a vector one pixel."""
+    return (1,) * (3 - len(shape)) + shape
+
+
+def evaluate(op: Op, inputs: list[tf.Tensor]) -> tf.Tensor:
+    """Run `op` in float on a batch."""
+    images = [
+        tf.reshape(tensor, (-1, *image_shape(value.shape)))
+        for tensor, value in zip(inputs, op.inputs, strict=True)
+    ]
+    result = _convolve(op, op.filters, images[0]) if op.filters else _apply(op, images)
+    if op.clamp:
+        result = tf.clip_by_value(result, *CLAMPS[op.clamp])
+    return tf.reshape(result, (-1, *op.output.shape))
+
+
+def _convolve(op: Op, filters: Filters, x: tf.Tensor) -> tf.Tensor:
+    kernel = filters.real.astype(np.float32).transpose(1, 2, 3, 0)
+    geometry = {
+        "strides": filters.strides,
+        "padding": filters.padding,
+        "dilation_rate": filters.dilations,
+    }
+    if op.kind == "depthwise":
+        y = keras.ops.depthwise_conv(
+            x, kernel.reshape(*kernel.shape[:2], x.shape[-1], -1), **geometry
+        )
+    elif op.kind == "transpose_conv":
+        y = keras.ops.conv_transpose(x, kernel.transpose(0, 1, 3, 2), **geometry)
+    else:
+        groups = x.shape[-1] // kernel.shape[2]
+        parts = zip(tf.split(x, groups, -1), np.split(kernel, groups, -1), strict=True)
+        y = tf.concat([keras.ops.conv(part, bank, **geometry) for part, bank in parts], -1)
+    return y + filters.bias.astype(np.float32)
+
+
+def _apply(op: Op, inputs: list[tf.Tensor]) -> tf.Tensor:
+    x, options = inputs[0], op.options
+    match op.kind:
+        case "reshape" | "clamp":
+            return x
+        case "rescale":
+            return x * options["factor"]
+        case "add" | "subtract" | "multiply":
+            return getattr(tf, op.kind)(*inputs)
+        case "concatenate":
+            return tf.concat(inputs, options["axis"])
+        case "pad":
+            return tf.pad(x, [(0, 0), *options["amounts"], (0, 0)])
+        case "crop":
+            (top, bottom), (left, right) = options["amounts"]
+            return x[:, top : x.shape[1] - bottom, left : x.shape[2] - right]
+        case "upsample":
+            return tf.repeat(tf.repeat(x, options["size"][0], 1), options["size"][1], 2)
+        case "permute":
+            return tf.transpose(x, options["order"])
+        case "mean" | "max":
+            return getattr(keras.ops, op.kind)(x, axis=(1, 2))
+        case _:
+            return getattr(keras.ops, op.kind)(x, **options)

@@ -1,0 +1,71 @@
+"""Activation grids: the int8 grid of a tensor, and the coarser levels that a pooled layer reads."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+Range = tuple[float, float]
+_SEARCHED_VALUES = 100_000
+
+
+class Grid(NamedTuple):
+    """real = scale * (int8 - zero_point)"""
+
+    scale: float
+    zero_point: int
+
+    @classmethod
+    def covering(cls, low: float, high: float) -> "Grid":
+        low, high = min(low, 0.0), max(high, 0.0)
+        if high - low < 1e-12:  # a dead tensor: any grid holds its zeros
+            high = 1.0
+        scale = float(np.float32((high - low) / 255))
+        return cls(scale, int(np.clip(round(-low / scale), 0, 255)) - 128)
+
+
+class Levels(NamedTuple):
+    """level = clip(round((int8 - zero_point) / step) + zero, 0, 2**bits - 1)"""
+
+    step: int
+    zero: int
+
+
+def search_range(values: np.ndarray) -> Range:
+    """The range whose int8 grid has the least squared error: rounding against clipping."""
+    low, high = min(float(values.min()), 0.0), max(float(values.max()), 0.0)
+    counts, edges = np.histogram(_thinned(values), 1024, (low, max(high, low + 1e-12)))
+    centres = (edges[1:] + edges[:-1]) / 2
+    rounded = np.count_nonzero(_thinned(values))  # zero is always exact
+
+    def error(candidate: Range) -> float:
+        clipped = counts @ np.square(centres - np.clip(centres, *candidate))
+        return float(clipped + rounded * ((candidate[1] - candidate[0]) / 255) ** 2 / 12)
+
+    shares = np.linspace(1, 0.3, 15).tolist()
+    low = min(((low * share, high) for share in shares), key=error)[0]
+    return min(((low, high * share) for share in shares), key=error)
+
+
+def search_levels(values: np.ndarray, grid: Grid) -> list[Levels]:
+    """The levels of least squared error for each width from 1 to 8 bits."""
+    codes = np.clip(np.round(_thinned(values) / grid.scale) + grid.zero_point, -128, 127)
+    counts = np.bincount((codes + 128).astype(np.int64), minlength=256)
+    offsets = np.arange(-128, 128) - grid.zero_point
+    found = []
+    for bits in range(1, 8):
+        top = 2**bits - 1
+        steps = np.arange(1, -(-255 // top) + 1)[:, None, None]
+        zeros = np.arange(top + 1 if grid.zero_point > -128 else 1)[None, :, None]
+        restored = np.clip((offsets + steps // 2) // steps, -zeros, top - zeros) * steps
+        errors = np.square(restored - offsets) @ counts
+        step, zero = np.unravel_index(errors.argmin(), errors.shape)
+        found.append(Levels(int(step) + 1, int(zero)))
+    return [*found, Levels(1, grid.zero_point + 128)]
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    """A random sample, since a regular stride could fall on the same few channels."""
+    flat = values.reshape(-1)
+    if flat.size <= _SEARCHED_VALUES:
+        return flat
+    return flat[np.random.default_rng(0).integers(flat.size, size=_SEARCHED_VALUES)]

@@ -1,0 +1,184 @@
+"""Turns any Keras model, however nested, into one flat list of layer calls."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import keras
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.errors import first_line
+from wp_keras.wrapper import WeightPool
+
+
+@dataclass(eq=False)
+class Value:
+    """A tensor between layers. Its shape leaves out the batch."""
+
+    name: str
+    shape: tuple[int, ...]
+
+
+@dataclass
+class Call:
+    layer: keras.layers.Layer
+    name: str  # unique among layers, and the same for all calls of one layer
+    inputs: list[Value]
+    output: Value
+    frozen_statistics: bool = False  # called with training=False, as in transfer learning
+
+
+@dataclass
+class Trace:
+    inputs: list[Value] = field(default_factory=list)
+    calls: list[Call] = field(default_factory=list)
+    outputs: list[Value] = field(default_factory=list)
+    output_names: list[str] = field(default_factory=list)
+    input_structure: Any = None
+    output_structure: Any = None
+
+    def run(self, inputs: list[Any], apply: Callable[[Call, Any], Any]) -> list[Any]:
+        """Push `inputs` through `apply(call, argument)`, dropping tensors after their last use."""
+        tensors = dict(zip(self.inputs, inputs, strict=True))
+        last_use = {value: call for call in self.calls for value in call.inputs}
+        for call in self.calls:
+            given = [tensors[value] for value in call.inputs]
+            tensors[call.output] = apply(call, given if len(given) > 1 else given[0])
+            for value in set(call.inputs) - set(self.outputs):
+                if last_use[value] is call:
+                    del tensors[value]
+        return [tensors[value] for value in self.outputs]
+
+
+def refusal(name: str, reason: str) -> WeightPoolError:
+    return WeightPoolError(f"Layer '{name}' cannot be converted: {reason}.")
+
+
+def trace(model: keras.Model) -> Trace:
+    inputs, outputs = _graph_of(model, None)
+    tracer = _Tracer()
+    result = tracer.result
+    result.input_structure, result.output_structure = inputs, outputs
+    for tensor in keras.tree.flatten(inputs):
+        name = tensor._keras_history.operation.name
+        if None in tensor.shape[1:]:
+            raise WeightPoolError(
+                f"Input '{name}' has the shape {tensor.shape}, but a microcontroller needs fixed "
+                "sizes; give keras.Input every dimension."
+            )
+        if "float" not in tensor.dtype and tensor.dtype != "uint8":
+            raise WeightPoolError(f"Input '{name}' is {tensor.dtype}; make it float32.")
+        result.inputs.append(Value(name, tuple(tensor.shape[1:])))
+        tracer.taken.add(name)
+    result.outputs = tracer.walk(inputs, outputs, result.inputs, frozen=False)
+    result.output_names = (
+        sorted(outputs)
+        if isinstance(outputs, dict)
+        else [tensor._keras_history.operation.name for tensor in keras.tree.flatten(outputs)]
+    )
+    return result
+
+
+def _graph_of(layer: keras.layers.Layer, arguments: Any) -> tuple[Any, Any]:
+    """The symbolic inputs and outputs of a model, or of a layer made of other layers."""
+    graph = layer._functional if isinstance(layer, keras.Sequential) else layer
+    if hasattr(graph, "_outputs_struct"):
+        return graph._inputs_struct, graph._outputs_struct
+    if arguments is None:
+        shapes = list((layer._build_shapes_dict or {}).values())
+        if not shapes:
+            raise WeightPoolError(
+                f"Model '{layer.name}' has no input shape yet; start it with keras.Input, or call "
+                "it on a batch first."
+            )
+        names = (f"input_{number}" for number in range(1, 100))
+        inputs = keras.tree.map_shape_structure(
+            lambda shape: keras.Input(shape[1:], name=next(names)), shapes[0]
+        )
+    else:
+        inputs = keras.tree.map_structure(lambda tensor: keras.Input(tensor.shape[1:]), arguments)
+    try:
+        return inputs, layer.call(inputs)
+    except Exception as error:  # the user's own code, which may raise anything
+        raise refusal(
+            layer.name,
+            f"its call() is not made of Keras layers alone ({first_line(error)}); rewrite it with "
+            "built-in layers",
+        ) from error
+
+
+class _Tracer:
+    def __init__(self) -> None:
+        self.result = Trace()
+        self.taken: set[str] = set()
+        self.names: dict[keras.layers.Layer, str] = {}
+        self.uses: Counter[str] = Counter()
+
+    def walk(self, inputs: Any, outputs: Any, given: list[Value], frozen: bool) -> list[Value]:
+        values = {id(t): value for t, value in zip(keras.tree.flatten(inputs), given, strict=True)}
+        pending = keras.tree.flatten(outputs)[::-1]
+        while pending:  # depth first, without recursion: networks are deeper than Python's stack
+            if id(pending[-1]) in values:
+                pending.pop()
+                continue
+            operation, number, _ = pending[-1]._keras_history
+            node = operation._inbound_nodes[number]
+            if missing := [t for t in node.input_tensors if id(t) not in values]:
+                pending.extend(missing[::-1])
+                continue
+            made = self._visit(node, [values[id(t)] for t in node.input_tensors], frozen)
+            values.update(zip(map(id, node.outputs), made, strict=True))
+        return [values[id(tensor)] for tensor in keras.tree.flatten(outputs)]
+
+    def _visit(self, node: Any, inputs: list[Value], frozen: bool) -> list[Value]:
+        layer, arguments = node.operation, node.arguments.args
+        frozen = frozen or node.arguments.kwargs.get("training") is False
+        if not isinstance(layer, keras.layers.Layer):
+            layer = _layer_for(layer, arguments, f"op_{len(self.result.calls)}")
+        elif isinstance(layer, keras.Model) or not _is_builtin(layer):
+            return self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
+        if len(node.outputs) != 1:
+            raise refusal(layer.name, "it has several outputs; use layers that have one")
+        if layer not in self.names:
+            name = layer.name
+            while name in self.taken:
+                name += "_"
+            self.names[layer] = name
+            self.taken.add(name)
+        name = self.names[layer]
+        self.uses[name] += 1
+        suffix = f"#{self.uses[name]}" if self.uses[name] > 1 else ""
+        output = Value(name + suffix, tuple(node.outputs[0].shape[1:]))
+        self.result.calls.append(Call(layer, name, inputs, output, frozen))
+        return [output]
+
+
+def _is_builtin(layer: keras.layers.Layer) -> bool:
+    return isinstance(layer, WeightPool) or type(layer).__module__.startswith("keras.")
+
+
+def _layer_for(operation: Any, arguments: tuple[Any, ...], name: str) -> keras.layers.Layer:
+    """The layer that does what a bare `keras.ops` function or an operator such as + does."""
+    kind, layers = type(operation).__name__, keras.layers
+    constants = [a for a in arguments if not isinstance(a, keras.KerasTensor | list | tuple)]
+    if not constants:
+        if kind in ("Add", "Subtract", "Multiply"):
+            return getattr(layers, kind)(name=name)
+        if kind == "Concatenate":
+            return layers.Concatenate(operation.axis, name=name)
+        if kind in ("Relu", "Relu6", "ReLU", "Sigmoid", "Tanh", "Silu"):
+            return layers.Activation(kind.lower(), name=name)
+    elif len(arguments) == 2 and np.ndim(constants[0]) <= 1:
+        constant, first = np.asarray(constants[0], np.float64), arguments[0] is constants[0]
+        if kind == "Add":
+            return layers.Rescaling(1.0, constant.tolist(), name=name)
+        if kind == "Subtract":
+            sign = -1.0 if first else 1.0
+            return layers.Rescaling(sign, (-sign * constant).tolist(), name=name)
+        if kind == "Multiply":
+            return layers.Rescaling(constant.tolist(), name=name)
+        if kind in ("Divide", "TrueDivide") and not first:
+            return layers.Rescaling((1 / constant).tolist(), name=name)
+    raise refusal(operation.name, f"keras.ops' {kind} is not supported; use a built-in layer")

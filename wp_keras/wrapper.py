@@ -1,0 +1,259 @@
+"""The layer wrapper: latent weights, snapped to the pool in every forward pass."""
+
+import dataclasses
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from wp_common import WeightPoolError
+from wp_keras.quantizers import Grid, Levels, Range
+from wp_keras.settings import PoolSettings, require_whole
+
+FORMAT_VERSION = 1
+MAX_TENSORS = 512
+_TINY = 1e-30
+
+
+@keras.saving.register_keras_serializable(package="weight_pools")
+class WeightPool(keras.layers.Layer):
+    """Makes a Conv2D, Conv1D or Dense layer draw its weights from the network's pool.
+
+    `pool_model` wraps every layer that suits, and explains the arguments. To choose by hand:
+
+        x = wp.WeightPool(keras.layers.Conv2D(32, 3, padding="same"), activation_bits=4)(x)
+
+    The wrapper computes what the wrapped layer would, until `WeightPoolCallback` has found the
+    pool. All its state is in Keras weights, so checkpoints keep it consistent.
+    """
+
+    def __init__(
+        self,
+        layer: keras.layers.Layer,
+        pool_size: int = 64,
+        group_size: int = 8,
+        activation_bits: int = 8,
+        lut_bits: int = 8,
+        *,
+        sum_limit: int | None = None,
+        mirrored: bool = True,
+        distance: str = "euclidean",
+        **kwargs: Any,
+    ) -> None:
+        if not can_wrap(layer):
+            raise WeightPoolError(
+                f"WeightPool cannot wrap '{getattr(layer, 'name', layer)}'; give it an ungrouped, "
+                "channels-last Conv2D, Conv1D or Dense layer, or let pool_model choose."
+            )
+        kwargs.setdefault("trainable", layer.trainable)
+        super().__init__(**kwargs)
+        self.layer = layer
+        self.settings = PoolSettings(pool_size, group_size, lut_bits, sum_limit, mirrored, distance)
+        self.activation_bits = require_whole("activation_bits", activation_bits, 1, 8)
+
+    def build(self, input_shape: tuple[int | None, ...]) -> None:
+        if not self.layer.built:
+            self.layer.build(input_shape)
+        *taps, self.channels, self.filters = self.layer.kernel.shape
+        size = self.settings.group_size
+        self.taps, self.groups = int(np.prod(taps)), -(-self.channels // size)
+
+        def state(name: str, *shape: int, dtype: str = "float32", start: str = "zeros") -> Any:
+            return self.add_weight(
+                shape, start, dtype, trainable=False, aggregation="only_first_replica", name=name
+            )
+
+        self.pool = state("pool", self.settings.pool_size, size)
+        self.pool_step = state("pool_step")  # 0 until there is a pool
+        self.indices = state("indices", self.filters, self.taps * self.groups, dtype="int32")
+        self.gain = state("gain", start="ones")  # the layer's weights over the latent ones
+        self.margin = state("margin")  # what another pool vector must gain to take an index
+        self.input_scale = state("input_scale")  # 0 until calibrated
+        self.levels = state("levels", 8, 2)
+        # A model wrapped by hand has no other place for the ranges of its plain layers, so each
+        # wrapper carries those of the whole network, by a checksum of the tensor's name.
+        self.range_keys = state("range_keys", MAX_TENSORS, dtype="int32")
+        self.range_bounds = state("range_bounds", MAX_TENSORS, 2)
+
+    def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> Any:
+        return self.layer.compute_output_shape(input_shape)
+
+    def call(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
+        latent = tf.convert_to_tensor(self.layer.kernel)
+        vectors = self._vectors(tf.stop_gradient(latent))
+        if training:
+            self._require_pool()
+            indices = self._reassign(vectors) if self.trainable else self.indices.value
+            # Straight through: the pooled weights go forward, the latent ones take the gradient.
+            kernel = self._snapped(vectors, indices) + (latent - tf.stop_gradient(latent))
+            inputs = self.quantize(inputs)
+        else:
+            kernel = tf.where(self.pool_step > 0, self._snapped(vectors, self.indices), latent)
+            inputs = tf.cond(self.input_scale > 0, lambda: self.quantize(inputs), lambda: inputs)
+        kernel *= self.gain
+        if isinstance(self.layer, keras.layers.Dense):
+            outputs = keras.ops.matmul(inputs, kernel)
+        else:
+            if self.layer.padding == "causal":
+                reach = self.layer.dilation_rate[0] * (self.taps - 1)
+                inputs = tf.pad(inputs, [[0, 0], [reach, 0], [0, 0]])
+            padding = "same" if self.layer.padding == "same" else "valid"
+            outputs = keras.ops.conv(
+                inputs, kernel, self.layer.strides, padding, None, self.layer.dilation_rate
+            )
+        if self.layer.use_bias:
+            outputs = tf.nn.bias_add(outputs, self.layer.bias)
+        return self.layer.activation(outputs)
+
+    def quantize(self, inputs: tf.Tensor) -> tf.Tensor:
+        """Round as the device does: to int8, then to this layer's levels."""
+        step, zero = tf.unstack(self.levels[self.activation_bits - 1])
+        width = step * self.input_scale
+        if self.activation_bits < 8:
+            # The device rounds halves up, which an even step meets on a whole int8 code.
+            nudge = (1 - step % 2) * self.input_scale / 2
+            inputs = tf.minimum(inputs + nudge, (2**self.activation_bits - 1 - zero) * width)
+        return tf.quantization.fake_quant_with_min_max_vars(
+            inputs, -zero * width, (255 - zero) * width
+        )
+
+    @property
+    def clustered(self) -> bool:
+        return bool(self.pool_step.numpy() > 0)
+
+    def unit_vectors(self) -> np.ndarray:
+        """The latent vectors, each filter brought to unit power: what the pool must stand for."""
+        vectors = self._normalized(self._vectors(tf.convert_to_tensor(self.layer.kernel)))
+        return vectors.numpy().reshape(-1, self.settings.group_size)
+
+    def adopt_pool(self, pool: np.ndarray, step: float, latent_rate: float) -> None:
+        """Take `pool`, and shrink the latent weights so that an optimizer's step counts for more."""
+        self.pool.assign(pool)
+        self.pool_step.assign(step)
+        self.layer.kernel.assign(self.layer.kernel * self.gain / latent_rate)
+        self.gain.assign(latent_rate)
+        distances = self._distances(self._vectors(tf.convert_to_tensor(self.layer.kernel)))
+        self.indices.assign(tf.argmin(distances, axis=-1, output_type=tf.int32))
+
+    def filter_scales(self) -> np.ndarray:
+        """Per filter, the factor from the pool's integers to the layer's weights."""
+        vectors = self._vectors(tf.convert_to_tensor(self.layer.kernel))
+        return (self._scales(vectors, self._entries(self.indices)) * self.gain).numpy().reshape(-1)
+
+    def set_input_grid(self, grid: Grid, levels: list[Levels]) -> None:
+        self.input_scale.assign(grid.scale)
+        self.levels.assign(np.array(levels, np.float32))
+
+    def store_ranges(self, ranges: Mapping[str, Range]) -> None:
+        spare = MAX_TENSORS - len(ranges)
+        self.range_keys.assign(np.array([_key(name) for name in ranges] + [0] * spare, np.int32))
+        self.range_bounds.assign(np.array([*ranges.values()] + [(0, 0)] * spare, np.float32))
+
+    def stored_range(self, name: str) -> Range | None:
+        rows = np.flatnonzero(self.range_keys.numpy() == _key(name))
+        if not len(rows):
+            return None
+        low, high = self.range_bounds.numpy()[rows[0]].tolist()
+        return low, high
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **super().get_config(),
+            **dataclasses.asdict(self.settings),
+            "activation_bits": self.activation_bits,
+            "layer": keras.saving.serialize_keras_object(self.layer),
+            "format_version": FORMAT_VERSION,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "WeightPool":
+        config = dict(config)
+        require_known_format(config.pop("format_version"))
+        return cls(keras.saving.deserialize_keras_object(config.pop("layer")), **config)
+
+    def _require_pool(self) -> None:
+        with tf.init_scope():  # the step is being traced, and the answer is needed now
+            ready = self.clustered
+        if not ready:
+            raise WeightPoolError(
+                f"Layer '{self.name}' has no pool yet; pass callbacks=[wp.WeightPoolCallback()] "
+                "to fit."
+            )
+
+    def _vectors(self, kernel: tf.Tensor) -> tf.Tensor:
+        """[..., channels, filters] -> [filters, taps * groups, group size]"""
+        size = self.settings.group_size
+        rows = tf.transpose(tf.reshape(kernel, (self.taps, self.channels, -1)), (2, 0, 1))
+        rows = tf.pad(rows, [[0, 0], [0, 0], [0, -self.channels % size]])
+        return tf.reshape(rows, (self.filters, -1, size))
+
+    def _mask(self) -> np.ndarray:
+        """[taps * groups, group size]: 0 where the last group is padding."""
+        real = np.arange(self.groups * self.settings.group_size) < self.channels
+        return np.tile(real.reshape(self.groups, -1), (self.taps, 1)).astype(np.float32)
+
+    def _normalized(self, vectors: tf.Tensor) -> tf.Tensor:
+        power = tf.reduce_sum(tf.square(vectors), (1, 2), keepdims=True)
+        return vectors * tf.math.rsqrt(power / (self.taps * self.channels) + _TINY)
+
+    def _distances(self, vectors: tf.Tensor) -> tf.Tensor:
+        """Squared distance to each pool vector, less a term that is the same for all of them."""
+        pool = self.pool * self.pool_step
+        lengths = tf.matmul(self._mask(), tf.square(pool), transpose_b=True)
+        products = tf.tensordot(self._normalized(vectors), pool, [[2], [1]])
+        if self.settings.distance == "cosine":
+            return -2 * products * tf.math.rsqrt(lengths + _TINY)
+        return lengths - 2 * products
+
+    def _reassign(self, vectors: tf.Tensor) -> tf.Tensor:
+        held = tf.one_hot(self.indices, self.settings.pool_size, on_value=self.margin.value)
+        indices = tf.argmin(self._distances(vectors) - held, axis=-1, output_type=tf.int32)
+        self.indices.assign(indices)
+        return indices
+
+    def _entries(self, indices: tf.Tensor) -> tf.Tensor:
+        return tf.gather(self.pool, indices) * self._mask()
+
+    def _scales(self, vectors: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
+        """Per filter, the least-squares factor from pool entries to latent vectors."""
+        return tf.math.divide_no_nan(
+            tf.reduce_sum(vectors * entries, (1, 2), keepdims=True),
+            tf.reduce_sum(tf.square(entries), (1, 2), keepdims=True),
+        )
+
+    def _snapped(self, vectors: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
+        entries = self._entries(indices)
+        rows = tf.reshape(entries * self._scales(vectors, entries), (self.filters, self.taps, -1))
+        kernel = tf.transpose(rows[..., : self.channels], (1, 2, 0))
+        return tf.reshape(kernel, self.layer.kernel.shape)
+
+
+def can_wrap(layer: object) -> bool:
+    return (
+        type(layer) in (keras.layers.Conv2D, keras.layers.Conv1D, keras.layers.Dense)
+        and getattr(layer, "groups", 1) == 1
+        and getattr(layer, "data_format", "channels_last") == "channels_last"
+    )
+
+
+def wrappers_of(model: keras.Model) -> list[WeightPool]:
+    return [layer for layer in model._flatten_layers() if isinstance(layer, WeightPool)]
+
+
+def is_pooled(model: keras.Model) -> bool:
+    return isinstance(model, keras.Model) and bool(wrappers_of(model))
+
+
+def require_known_format(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise WeightPoolError(
+            f"The model has WeightPool format {version}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade weight-pools."
+        )
+
+
+def _key(name: str) -> int:
+    return zlib.crc32(name.encode()) >> 1 or 1  # 0 marks a free row
