@@ -1,0 +1,16 @@
+# add_subdirectory(tflm_ops), then target_link_libraries(app PRIVATE weight_pools::ops).
+cmake_minimum_required(VERSION 3.18)
+project(weight_pools_ops LANGUAGES CXX)
+
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cc)
+if(NOT MSVC AND NOT APPLE)
+  enable_language(ASM)
+  list(APPEND sources src/wp/inner_loops_thumb2.S)
+  # The CPU flags decide whether the Thumb-2 loops exist, so both languages must see the same.
+  set(CMAKE_ASM_FLAGS "${CMAKE_ASM_FLAGS} ${CMAKE_CXX_FLAGS}")
+endif()
+
+add_library(weight_pools_ops STATIC ${sources})
+add_library(weight_pools::ops ALIAS weight_pools_ops)
+target_include_directories(weight_pools_ops PUBLIC src)
+target_compile_features(weight_pools_ops PUBLIC cxx_std_11)

@@ -1,0 +1,69 @@
+// WP_CONV: an int8 convolution whose weights come from a pool. See docs/format.md.
+#pragma once
+
+#include <stddef.h>
+#include <stdint.h>
+
+#include "wp/output.h"
+#include "wp/requantize.h"
+#include "wp/window.h"
+
+namespace wp {
+
+constexpr int kFormatVersion = 1;
+
+enum Kernel : uint8_t { kBitserial, kCached, kPrecompute, kTiled };
+
+enum Flags : uint8_t {
+  kInlineLut = 1,  // the LUT ends the options; otherwise it is the op's second input
+  kMirrored = 2,   // the pool's second half is the negative of its first
+  kLutInRam = 4,   // copy the LUT to scratch first, as whole rows
+};
+
+// The start of the custom options, little-endian. wp_convert/options.py is its twin.
+struct ConvHeader {
+  uint8_t version, kernel, flags, index_bits;
+  Window window;
+  uint16_t pool_size, lut_bias;
+  uint8_t group_size, lut_bits, part_bits, activation_bits;
+  int8_t input_zero_point;
+  OutputRange range;
+  uint8_t steps[8], zeros[8];  // the activation levels for 1 to 8 bits
+  uint16_t strip_words, tile_groups, tile_filters, reserved;
+
+  int groups() const { return divide_up(window.channels, group_size); }
+  int lut_columns() const { return (pool_size + 15) & ~15; }
+  size_t lut_bytes() const {
+    return (group_size / part_bits << part_bits) * lut_columns() * lut_bits / 8;
+  }
+};
+static_assert(sizeof(ConvHeader) == 68, "the file format fixes this layout");
+
+// A view of options that stay where they are, in flash.
+struct Conv : ConvHeader {
+  FilterScales scales;
+  const uint8_t* indices;
+  const uint8_t* lut;
+};
+
+// Returns null if the kernels can safely run these options, and otherwise the reason why not.
+// `shared_lut` is null if the op has no second input.
+const char* check_conv(const uint8_t* options, size_t size, const uint8_t* shared_lut,
+                       size_t shared_lut_size);
+
+// For options that have been checked. Activations get at most `bit_limit` bits.
+Conv view_conv(const uint8_t* options, const uint8_t* shared_lut, int bit_limit = 8);
+
+size_t conv_scratch_bytes(const Conv& conv);
+
+// Runs the kernel that the options name. `scratch` is word-aligned.
+void run_conv(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+
+// The kernels themselves, for firmware that links only those in use. Each needs options that name
+// it, since the order of the indices depends on the kernel. All give the same bytes.
+void conv_bitserial(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+void conv_cached(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+void conv_precompute(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+void conv_tiled(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+
+}  // namespace wp

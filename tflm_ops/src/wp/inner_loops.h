@@ -1,0 +1,56 @@
+// The three loops that take nearly all the time. Each is written twice: in Thumb-2, because it
+// needs all 14 registers and compilers spill, and in portable C++, which says what it does.
+#pragma once
+
+#if defined(__thumb2__) && !defined(WP_PORTABLE)
+#define WP_THUMB2 1
+#endif
+
+#define WP_MAX_TERMS 24
+
+#ifndef __ASSEMBLER__
+#include <stdint.h>
+
+#include "wp/requantize.h"
+
+// For each filter, adds up `terms` runs of table words, each picked by one of the filter's indices.
+struct WpGather {
+  const uint8_t* indices;
+  uint32_t index_pitch;  // bytes from one filter's indices to the next's
+  wp::PairSum* sums;
+  uint32_t sums_pitch;  // bytes likewise
+  uint32_t filters;
+  uint32_t terms;
+  uint32_t entry_pitch;                   // bytes from one pool entry's words to the next's
+  const uint32_t* columns[WP_MAX_TERMS];  // each term's run for pool entry 0
+};
+
+// For each filter, sums[0..4) = start[0..4) + the sum over k of weights[k] * patches[k][0..4).
+struct WpMultiply {
+  const uint32_t* patches;
+  const uint8_t* weights;
+  wp::PairSum* sums;
+  uint32_t filters;
+  uint32_t depth;  // a multiple of 3
+  wp::PairSum start[4];
+};
+
+extern "C" {
+
+// out = fill + the sum over k < planes of rows[k] << k, for `blocks` blocks of 16 one-byte entries.
+// Four entries make two words of 16-bit lanes: entries 0 and 2, then 1 and 3. Clobbers `rows`.
+void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks);
+
+// Runs of 1, 2 or 4 words of any value, at two adds a word.
+void wp_gather_wide1(const WpGather* job);
+void wp_gather_wide2(const WpGather* job);
+void wp_gather_wide4(const WpGather* job);
+
+// Runs of 2, 4 or 8 words at one add a word. The terms must not overflow a 16-bit lane.
+void wp_gather_narrow2(const WpGather* job);
+void wp_gather_narrow4(const WpGather* job);
+void wp_gather_narrow8(const WpGather* job);
+
+void wp_multiply_patches(const WpMultiply* job);
+}
+#endif

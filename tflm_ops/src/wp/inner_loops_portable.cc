@@ -1,0 +1,60 @@
+#include "wp/inner_loops.h"
+
+#ifndef WP_THUMB2
+#include "wp/memory.h"
+
+namespace {
+
+template <int kWords, bool kNarrow>
+void gather(const WpGather& job) {
+  for (uint32_t f = 0; f < job.filters; ++f) {
+    const uint8_t* indices = job.indices + f * job.index_pitch;
+    wp::PairSum* sums = job.sums + f * job.sums_pitch / sizeof(wp::PairSum);
+    uint32_t lanes[kWords] = {};
+    for (uint32_t term = 0; term < job.terms; ++term) {
+      const uint32_t* run = job.columns[term] + indices[term] * job.entry_pitch / 4;
+      for (int i = 0; i < kWords; ++i) {
+        if (kNarrow) {
+          lanes[i] += run[i];
+        } else {
+          sums[i].add(run[i]);
+        }
+      }
+    }
+    for (int i = 0; i < kWords; ++i) sums[i].add(lanes[i]);
+  }
+}
+
+}  // namespace
+
+void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks) {
+  for (int word = 0; word < 4 * blocks; ++word) {
+    uint32_t even = fill, odd = fill;
+    for (int k = 0; k < planes; ++k) {
+      const uint32_t entries = wp::load_word(rows[k] + 4 * word);
+      even += (entries & 0x00FF00FF) << k;
+      odd += (entries >> 8 & 0x00FF00FF) << k;
+    }
+    *out++ = even;
+    *out++ = odd;
+  }
+}
+
+void wp_gather_wide1(const WpGather* job) { gather<1, false>(*job); }
+void wp_gather_wide2(const WpGather* job) { gather<2, false>(*job); }
+void wp_gather_wide4(const WpGather* job) { gather<4, false>(*job); }
+void wp_gather_narrow2(const WpGather* job) { gather<2, true>(*job); }
+void wp_gather_narrow4(const WpGather* job) { gather<4, true>(*job); }
+void wp_gather_narrow8(const WpGather* job) { gather<8, true>(*job); }
+
+void wp_multiply_patches(const WpMultiply* job) {
+  const uint8_t* weights = job->weights;
+  for (uint32_t f = 0; f < job->filters; ++f, weights += job->depth) {
+    for (int i = 0; i < 4; ++i) {
+      wp::PairSum sum = job->start[i];
+      for (uint32_t k = 0; k < job->depth; ++k) sum.add(weights[k] * job->patches[4 * k + i]);
+      job->sums[4 * f + i] = sum;
+    }
+  }
+}
+#endif

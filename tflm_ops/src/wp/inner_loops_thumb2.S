@@ -1,0 +1,276 @@
+// inner_loops.h for the Cortex-M3 and later. Throughout, r6-r12 and lr hold the eight accumulators
+// and r0-r3 what was just loaded: low registers give 16-bit instructions, which slow flash can feed.
+#include "wp/inner_loops.h"
+
+#ifdef WP_THUMB2
+  .syntax unified
+  .thumb
+
+.macro function name
+  .section .text.\name, "ax", %progbits
+  .global \name
+  .type \name, %function
+  .balign 4
+\name:
+  push {r4-r11, lr}
+.endm
+
+.macro return frame
+  add sp, #\frame
+  pop {r4-r11, pc}
+.endm
+
+.macro add_pair both, high, word
+  add \both, \word
+  add \high, \high, \word, lsr #16
+.endm
+
+// ---- wp_sum_planes ----
+// `all` takes whole words and `odd` their odd bytes, so the even bytes are all - (odd << 8) at the
+// end: three instructions for four entries. A block is one 16-byte line of flash.
+
+.macro add_entries all, odd, word, k
+  add.w \all, \all, \word, lsl #\k
+  and.w \word, \word, #0xFF00FF00
+  add.w \odd, \odd, \word, lsr #8-\k
+.endm
+
+function wp_sum_planes
+  ldr r5, [sp, #36]
+  add r5, r3, r5, lsl #5          // the end of out
+  adr r4, 2f + 1
+  movs r6, #(2f - 1f) / 8
+  mls r4, r1, r6, r4              // enter the unrolled planes at the highest in use
+  add r1, r2, r2, lsl #8
+  push {r1-r5}                    // all's start, odd's start, out, entry, end
+  mov r4, r0
+0:
+  ldrd r6, r7, [sp]
+  mov r8, r6
+  mov r9, r7
+  mov r10, r6
+  mov r11, r7
+  mov r12, r6
+  mov lr, r7
+  ldr pc, [sp, #12]
+1:
+  .irp k, 7, 6, 5, 4, 3, 2, 1, 0
+  ldr r5, [r4, #4 * \k]
+  ldm r5!, {r0-r3}
+  str r5, [r4, #4 * \k]
+  add_entries r6, r7, r0, \k
+  add_entries r8, r9, r1, \k
+  add_entries r10, r11, r2, \k
+  add_entries r12, lr, r3, \k
+  .endr
+2:
+  ldr r0, [sp, #8]
+  ldr r1, [sp, #16]
+  sub r6, r6, r7, lsl #8
+  sub r8, r8, r9, lsl #8
+  sub r10, r10, r11, lsl #8
+  sub r12, r12, lr, lsl #8
+  stm r0!, {r6-r12, lr}
+  str r0, [sp, #8]
+  cmp r0, r1
+  bne 0b
+  return 20
+
+// ---- wp_gather_* ----
+// No register is left for a loop over terms, so they are unrolled, last first, and entered by a
+// computed jump. The job is copied to the stack, where sp addresses it. r4 walks the indices and r5
+// holds the entry pitch. One add of each term is held back, to fill the cycle between computing the
+// next address and using it.
+
+.equ INDEX_PITCH, 4
+.equ SUMS, 8
+.equ SUMS_PITCH, 12
+.equ SUMS_END, 16                 // in place of `filters`
+.equ ENTRY, 20                    // in place of `terms`
+.equ ENTRY_PITCH, 24
+.equ COLUMNS, 28
+.equ JOB_BYTES, COLUMNS + 4 * WP_MAX_TERMS
+
+// `unrolled` terms lie between the labels 1 and 2, and the others come before them.
+.macro begin_gather name, unrolled
+function \name
+  sub sp, #JOB_BYTES
+  mov r1, sp
+  ldm r0!, {r4-r10}
+  mla r8, r8, r7, r6
+  adr r2, 2f + 1
+  movs r3, #(2f - 1f) / \unrolled
+  sub r11, r9, #WP_MAX_TERMS - \unrolled
+  mov r12, r9
+  mls r9, r11, r3, r2
+  stm r1!, {r4-r10}
+  mov r5, r10
+3:
+  ldm r0!, {r6-r11}
+  stm r1!, {r6-r11}
+  subs r12, #6
+  bgt 3b
+0:
+.endm
+
+.macro find_run term
+  ldrb r2, [r4, #\term]
+  ldr r3, [sp, #COLUMNS + 4 * \term]
+  mla r3, r2, r5, r3
+.endm
+
+// Expects the next filter's sums in r5.
+.macro next_filter
+  str r5, [sp, #SUMS]
+  ldr r0, [sp, #SUMS_END]
+  ldr r1, [sp, #INDEX_PITCH]
+  ldr r2, [sp, #ENTRY_PITCH]
+  add r4, r1
+  cmp r5, r0
+  mov r5, r2
+  bne 0b
+  return JOB_BYTES
+.endm
+
+.macro gather_wide words, accumulators:vararg
+begin_gather wp_gather_wide\words, WP_MAX_TERMS
+  ldr r1, [sp, #SUMS]
+  ldm r1, {\accumulators}
+  movs r0, #0
+  ldr pc, [sp, #ENTRY]
+1:
+  .set term, WP_MAX_TERMS
+  .rept WP_MAX_TERMS
+  .set term, term - 1
+  find_run term
+  add r6, r0
+  .if \words == 1
+  ldr r0, [r3]
+  .elseif \words == 2
+  ldm r3!, {r0, r1}
+  add_pair r8, r9, r1
+  .else
+  ldm r3, {r0-r3}
+  add_pair r8, r9, r1
+  add_pair r10, r11, r2
+  add_pair r12, lr, r3
+  .endif
+  add r7, r7, r0, lsr #16
+  .endr
+2:
+  ldr r5, [sp, #SUMS]
+  ldr r1, [sp, #SUMS_PITCH]
+  add r6, r0
+  stm r5, {\accumulators}
+  add r5, r1
+  next_filter
+.endm
+
+.macro flush first, second
+  ldm r5, {r0-r3}
+  add_pair r0, r1, \first
+  add_pair r2, r3, \second
+  stm r5!, {r0-r3}
+.endm
+
+// Term 0 is loaded straight into the accumulators. The sums of successive filters must adjoin.
+.macro gather_narrow words, accumulators:vararg
+begin_gather wp_gather_narrow\words, (WP_MAX_TERMS - 1)
+  find_run 0
+  movs r0, #0
+  ldm r3, {\accumulators}
+  ldr pc, [sp, #ENTRY]
+1:
+  .set term, WP_MAX_TERMS
+  .rept WP_MAX_TERMS - 1
+  .set term, term - 1
+  find_run term
+  add r6, r0
+  .if \words == 2
+  ldm r3!, {r0, r1}
+  add r7, r1
+  .elseif \words == 4
+  ldm r3, {r0-r3}
+  add r7, r1
+  add r8, r2
+  add r9, r3
+  .else
+  ldr r0, [r3, #28]
+  ldr r1, [r3, #24]
+  ldr r2, [r3, #20]
+  add lr, r0
+  add r12, r1
+  add r11, r2
+  ldr r0, [r3, #16]
+  add r10, r0
+  ldm r3, {r0-r3}
+  add r7, r1
+  add r8, r2
+  add r9, r3
+  .endif
+  .endr
+2:
+  add r6, r0
+  ldr r5, [sp, #SUMS]
+  flush r6, r7
+  .if \words >= 4
+  flush r8, r9
+  .endif
+  .if \words == 8
+  flush r10, r11
+  flush r12, lr
+  .endif
+  next_filter
+.endm
+
+gather_wide 1, r6, r7
+gather_wide 2, r6-r9
+gather_wide 4, r6-r12, lr
+gather_narrow 2, r6, r7
+gather_narrow 4, r6-r9
+gather_narrow 8, r6-r12, lr
+
+// ---- wp_multiply_patches ----
+// One MUL serves two pixels. r4 walks the weights and r5 the patches, up to r3.
+
+.macro multiply_into both, high, word
+  muls \word, r2
+  add_pair \both, \high, \word
+.endm
+
+function wp_multiply_patches
+  ldm r0!, {r1, r4-r7}
+  add r3, r1, r7, lsl #4
+  add r6, r5, r6, lsl #5
+  push {r0, r1, r5, r6}           // start, patches, sums, the end of sums
+0:
+  ldr r0, [sp]
+  ldr r5, [sp, #4]
+  ldm r0, {r6-r12, lr}
+1:
+  .irp k, 0, 1, 2
+  ldrb r2, [r4, #\k]
+  ldr r0, [r5, #8]
+  ldr r1, [r5, #12]
+  multiply_into r10, r11, r0
+  multiply_into r12, lr, r1
+  ldr r1, [r5, #4]
+  ldr r0, [r5], #16
+  multiply_into r8, r9, r1
+  multiply_into r6, r7, r0
+  .endr
+  adds r4, #3
+  cmp r5, r3
+  bne 1b
+  ldr r0, [sp, #8]
+  ldr r1, [sp, #12]
+  stm r0!, {r6-r12, lr}
+  str r0, [sp, #8]
+  cmp r0, r1
+  bne 0b
+  return 16
+#endif
+
+#if defined(__ELF__) && defined(__linux__)
+  .section .note.GNU-stack, "", %progbits
+#endif

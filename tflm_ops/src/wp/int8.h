@@ -1,0 +1,94 @@
+// The plain int8 ops of the standalone runtime. They give the bytes of TFLM's reference kernels.
+// Their parameters come from wp-convert, which has checked them and laid the weights out.
+#pragma once
+
+#include <stdint.h>
+
+#include "wp/memory.h"
+#include "wp/output.h"
+#include "wp/requantize.h"
+#include "wp/window.h"
+
+namespace wp {
+
+// Weights are stored plus 128, and the input's zero point is folded into the bias, so that products
+// are unsigned and two fit one multiply.
+struct Int8Conv {
+  Window window;
+  uint16_t groups;
+  int8_t input_zero_point;
+  const uint8_t* weights;  // [filter][tap][channel], each filter padded to a multiple of 3
+  FilterScales scales;
+};
+// Scratch: 16 bytes for each weight of one filter, and 40 for each of up to kConvFilters filters.
+constexpr int kConvFilters = 32;
+void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* scratch);
+
+struct Dense {
+  uint32_t rows, depth, units;
+  const uint32_t* weights;  // [unit / 4][depth][unit % 4], stored like Int8Conv's
+  FilterScales scales;
+};
+void dense(const Dense& op, const int8_t* input, int8_t* output);
+
+struct Depthwise {
+  Window window;
+  int8_t input_zero_point;
+  const int8_t* weights;  // [tap][filter]
+  FilterScales scales;
+};
+// Scratch: 4 bytes a filter, and two pointers a tap.
+void depthwise(const Depthwise& op, const int8_t* input, int8_t* output, void* scratch);
+
+void max_pool(const Window& window, const int8_t* input, int8_t* output);
+void average_pool(const Window& window, const int8_t* input, int8_t* output);
+
+// Outputs that pool what a convolution writes, so that its feature map never exists whole. An
+// average needs two bytes an output until finish_average_pool, and a window of at most 256.
+Output max_pooled_output(const Window& window, int8_t* data);
+Output average_pooled_output(const Window& window, int8_t* data);
+void finish_average_pool(const Window& window, int8_t* data);
+
+// Over the middle axis of [outer][count][inner].
+struct Reduction {
+  uint32_t outer, count, inner;
+  int8_t input_zero_point;
+  Multiplier multiplier;
+  OutputRange range;
+};
+void reduce_mean(const Reduction& op, const int8_t* input, int8_t* output);
+void reduce_max(const Reduction& op, const int8_t* input, int8_t* output);
+
+// Three axes of the output, and each input's strides along them: 0 where it is broadcast.
+struct Broadcast {
+  uint32_t sizes[3], strides_a[3], strides_b[3];
+};
+
+// `a` is the input with the coarser scale. Either input may be subtracted.
+struct Add {
+  Broadcast axes;
+  int8_t zero_point_a, zero_point_b, sign_a, sign_b;
+  Multiplier multiplier_b, multiplier;
+  OutputRange range;
+};
+// Scratch: 1024 bytes. Here and below, the output may be an input of the same size.
+void add(const Add& op, const int8_t* a, const int8_t* b, int8_t* output, void* scratch);
+
+struct Multiply {
+  Broadcast axes;
+  int8_t zero_point_a, zero_point_b;
+  Multiplier multiplier;
+  OutputRange range;
+};
+void multiply(const Multiply& op, const int8_t* a, const int8_t* b, int8_t* output);
+
+// Any function of one int8 value: table[value + 128].
+void map(const int8_t* table, int count, const int8_t* input, int8_t* output);
+
+// exps[d] is the exponential, in Q0.31, of a logit d codes below the largest.
+void softmax(const int32_t* exps, int rows, int depth, const int8_t* input, int8_t* output);
+
+// Copies `rows` packed rows to every `pitch` bytes: concatenation, and padding after a fill.
+void copy_rows(const int8_t* input, int rows, int row_bytes, int8_t* output, int pitch);
+
+}  // namespace wp

@@ -1,0 +1,69 @@
+#include "wp/int8.h"
+
+namespace wp {
+namespace {
+
+// output = requantizer(combine(a, b)). Not inlined, so that the loop has the registers to itself.
+template <typename Combine, typename Requantizer>
+__attribute__((noinline)) void run_axis(const int8_t* a, int step_a, const int8_t* b, int step_b,
+                                        int8_t* output, int count, Combine combine,
+                                        Requantizer requantizer) {
+  const int8_t* end = output + count;
+  do {
+    *output++ = requantizer(combine(*a, *b));
+    a += step_a, b += step_b;
+  } while (output != end);
+}
+
+template <typename Op, typename Combine>
+void run_binary(const Op& op, const int8_t* a, const int8_t* b, int8_t* output, Combine combine) {
+  const Broadcast& axes = op.axes;
+  const Multiplier multiplier = op.multiplier;
+  const OutputRange range = op.range;
+  for (uint32_t i = 0; i < axes.sizes[0]; ++i) {
+    for (uint32_t j = 0; j < axes.sizes[1]; ++j, output += axes.sizes[2]) {
+      const int8_t* from_a = a + i * axes.strides_a[0] + j * axes.strides_a[1];
+      const int8_t* from_b = b + i * axes.strides_b[0] + j * axes.strides_b[1];
+      if (range.is_full() && QuickRequantizer::suits(multiplier)) {
+        run_axis(from_a, axes.strides_a[2], from_b, axes.strides_b[2], output, axes.sizes[2],
+                 combine, QuickRequantizer(multiplier, range.zero_point));
+      } else {
+        run_axis(from_a, axes.strides_a[2], from_b, axes.strides_b[2], output, axes.sizes[2],
+                 combine, [=](uint32_t sum) { return range.place(multiplier.apply(sum)); });
+      }
+    }
+  }
+}
+
+}  // namespace
+
+// TFLM shifts both inputs left by 20 and scales each before it adds them. For `a` that scale is
+// exactly one half. For `b` it takes a multiply, which a table does once for each value.
+void add(const Add& op, const int8_t* a, const int8_t* b, int8_t* output, void* scratch) {
+  int32_t* scaled_b = static_cast<int32_t*>(scratch) + 128;
+  const int32_t unit_a = op.sign_a * (1 << 19), offset = -op.zero_point_a * unit_a;
+  const Multiplier multiplier = op.multiplier_b;
+  const int zero_point = op.zero_point_b, sign = op.sign_b;
+  for (int value = -128; value < 128; ++value) {
+    scaled_b[value] = offset + sign * multiplier.apply((value - zero_point) * (1 << 20));
+  }
+  run_binary(op, a, b, output, [=](int x, int y) { return x * unit_a + scaled_b[y]; });
+}
+
+void multiply(const Multiply& op, const int8_t* a, const int8_t* b, int8_t* output) {
+  const int zero_a = op.zero_point_a, zero_b = op.zero_point_b;
+  run_binary(op, a, b, output, [=](int x, int y) { return (x - zero_a) * (y - zero_b); });
+}
+
+void map(const int8_t* table, int count, const int8_t* input, int8_t* output) {
+  table += 128;
+  for (const int8_t* end = input + count; input != end;) *output++ = table[*input++];
+}
+
+void copy_rows(const int8_t* input, int rows, int row_bytes, int8_t* output, int pitch) {
+  for (int row = 0; row < rows; ++row) {
+    copy_bytes(output + row * pitch, input + row * row_bytes, row_bytes);
+  }
+}
+
+}  // namespace wp

@@ -1,0 +1,43 @@
+// Hands out LUT rows of one or two bytes an entry, however the file stores them.
+#pragma once
+
+#include "wp/conv.h"
+#include "wp/memory.h"
+#include "wp/pooled/planes.h"
+
+namespace wp {
+
+class Lut {
+ public:
+  // Serves the first `columns` entries of each row, a multiple of 16.
+  Lut(const Conv& conv, int columns, bool always_copy, Scratch& scratch);
+
+  // Fills the scratch that the constructor took.
+  void prepare();
+
+  bool has_wide_entries() const { return bits_ == 16; }
+
+  // Points `rows` at the row of each plane: in place if the LUT holds whole rows, and otherwise in
+  // a cache that lasts until the next call.
+  void find_rows(const Planes& planes, const uint8_t** rows) const {
+    if (cache_words_) return cache_rows(planes, rows);
+    const uint8_t* data = data_;
+    const int pitch = pitch_;
+#pragma GCC unroll 8
+    for (int k = 0; k < 8; ++k) rows[k] = data + planes.patterns[k] * pitch;
+  }
+
+ private:
+  void cache_rows(const Planes& planes, const uint8_t** rows) const;
+  void assemble(unsigned pattern, uint32_t* row) const;
+
+  const uint8_t* data_;
+  int bits_, parts_, part_bits_;
+  int pitch_;      // bytes from one stored row to the next
+  int row_words_;  // of a row as it is handed out
+  int copy_rows_, cache_words_;
+  uint32_t* copy_;
+  uint32_t* cache_;
+};
+
+}  // namespace wp

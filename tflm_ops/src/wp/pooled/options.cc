@@ -1,0 +1,138 @@
+// Reads and checks WP_CONV's custom options.
+#include <string.h>
+
+#include "wp/conv.h"
+#include "wp/pooled/indices.h"
+
+namespace wp {
+namespace {
+
+// These keep every offset that a kernel computes well inside an int.
+constexpr uint64_t kMaxElements = 1 << 24;
+constexpr int kMaxSpan = 1 << 12;
+
+struct Layout {
+  size_t mantissas, exponents, indices, lut, end;
+};
+
+uint64_t index_count(const ConvHeader& h) {
+  return uint64_t{h.window.filters} * h.window.height * h.window.width * h.groups();
+}
+
+Layout layout_of(const ConvHeader& h) {
+  Layout at;
+  at.mantissas = sizeof h + 4 * h.window.filters;
+  at.exponents = at.mantissas + 4 * h.window.filters;
+  at.indices = (at.exponents + h.window.filters + 3) & ~3;
+  at.end = at.indices + divide_up(index_count(h), kIndexBlock) * 4 * h.index_bits;
+  at.lut = (at.end + 15) & ~15;
+  if (h.flags & kInlineLut) at.end = at.lut + h.lut_bytes();
+  return at;
+}
+
+bool within(int value, int low, int high) { return low <= value && value <= high; }
+bool is_4_8_or_16(int value) { return value == 4 || value == 8 || value == 16; }
+
+bool axis_fits(int in, int out, int taps, int stride, int dilation, int pad) {
+  if (!in || !out || !within(taps, 1, kMaxSpan) || !within(stride, 1, kMaxSpan) ||
+      !within(dilation, 1, kMaxSpan)) {
+    return false;
+  }
+  const int span = (taps - 1) * dilation + 1;
+  return span <= kMaxSpan && pad < span && (out - 1) * stride - pad < in;
+}
+
+const char* check_header(const ConvHeader& h) {
+  const Window& w = h.window;
+  if (h.kernel > kTiled || h.flags & ~(kInlineLut | kMirrored | kLutInRam) || h.reserved) {
+    return "unknown kernel or flags";
+  }
+  if (!within(h.pool_size, 16, 256) || !is_4_8_or_16(h.group_size) || !is_4_8_or_16(h.lut_bits) ||
+      !within(h.index_bits, 4, 8) || (h.part_bits != 4 && h.part_bits != 8) ||
+      h.part_bits > h.group_size || !within(h.lut_bias, 1, (1 << (h.lut_bits - 1)) - 1) ||
+      (h.flags & kMirrored && h.pool_size % 32) || (h.flags & kLutInRam && h.group_size > 8)) {
+    return "bad pool or LUT settings";
+  }
+  if (!w.channels || !w.filters ||
+      !axis_fits(w.in_height, w.out_height, w.height, w.stride_y, w.dilation_y, w.pad_top) ||
+      !axis_fits(w.in_width, w.out_width, w.width, w.stride_x, w.dilation_x, w.pad_left)) {
+    return "bad geometry";
+  }
+  if (uint64_t{w.in_height} * w.in_width * w.channels > kMaxElements ||
+      uint64_t{w.out_height} * w.out_width * w.filters > kMaxElements ||
+      index_count(h) > kMaxElements) {
+    return "the layer is too large";
+  }
+  if (!within(h.activation_bits, 1, 8) || h.range.low > h.range.high) return "bad quantization";
+  for (int bits = 1; bits <= 8; ++bits) {
+    if (!h.steps[bits - 1] || h.zeros[bits - 1] >> bits) return "bad activation levels";
+  }
+  if (h.kernel == kTiled) {
+    const uint64_t columns = (w.width - 1) * w.dilation_x + 8 * w.width;
+    const uint64_t rows = (w.height - 1) * w.dilation_y + 1;
+    if (!within(h.strip_words, 1, 8) || h.strip_words & (h.strip_words - 1) ||
+        !within(h.tile_groups, 1, h.groups()) || !within(h.tile_filters, 1, w.filters) ||
+        columns * h.tile_groups * h.pool_size > kMaxElements ||
+        rows * h.tile_filters > kMaxElements / 16) {
+      return "bad tiling";
+    }
+  }
+  return nullptr;
+}
+
+const char* check_arrays(const Conv& conv) {
+  for (int f = 0; f < conv.window.filters; ++f) {
+    if (conv.scales.mantissa[f] == INT32_MIN || !within(conv.scales.exponent[f], -31, 30)) {
+      return "bad multiplier";
+    }
+  }
+  uint32_t buffer[index_buffer_words(kIndexBlock)];
+  const int count = index_count(conv);
+  for (int first = 0; first < count; first += kIndexBlock) {
+    const uint8_t* indices = read_indices(conv, first, kIndexBlock, buffer);
+    for (int i = 0; i < kIndexBlock; ++i) {
+      if (indices[i] >= conv.pool_size) return "an index is past the pool";
+    }
+  }
+  return nullptr;
+}
+
+}  // namespace
+
+const char* check_conv(const uint8_t* options, size_t size, const uint8_t* shared_lut,
+                       size_t shared_lut_size) {
+  if (size > 0 && options[0] > kFormatVersion) {
+    return "the options are of a newer format version; update the weight-pools library";
+  }
+  ConvHeader header;
+  if (size < sizeof header) return "the options are cut off";
+  memcpy(&header, options, sizeof header);
+  if (header.version != kFormatVersion) return "the options have no known format version";
+  if (const char* fault = check_header(header)) return fault;
+  if (size != layout_of(header).end) return "the options are cut off or too long";
+  if (header.flags & kInlineLut ? shared_lut != nullptr
+                                : !shared_lut || shared_lut_size != header.lut_bytes()) {
+    return "the LUT input is missing or of the wrong size";
+  }
+  if ((reinterpret_cast<uintptr_t>(options) | reinterpret_cast<uintptr_t>(shared_lut)) % 4) {
+    return "the model is not aligned; declare its array alignas(16)";
+  }
+  return check_arrays(view_conv(options, shared_lut));
+}
+
+Conv view_conv(const uint8_t* options, const uint8_t* shared_lut, int bit_limit) {
+  ConvHeader header;
+  memcpy(&header, options, sizeof header);
+  header.activation_bits = max(1, min(header.activation_bits, bit_limit));
+  const Layout at = layout_of(header);
+  Conv conv;
+  static_cast<ConvHeader&>(conv) = header;
+  conv.scales = {reinterpret_cast<const int32_t*>(options + sizeof header),
+                 reinterpret_cast<const int32_t*>(options + at.mantissas),
+                 reinterpret_cast<const int8_t*>(options + at.exponents), header.range};
+  conv.indices = options + at.indices;
+  conv.lut = header.flags & kInlineLut ? options + at.lut : shared_lut;
+  return conv;
+}
+
+}  // namespace wp

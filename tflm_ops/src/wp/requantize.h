@@ -1,0 +1,115 @@
+// From int32 sums to int8, with the very rounding of TFLM's reference kernels.
+//
+// Sums are unsigned, so that they wrap rather than overflow whatever a file holds.
+#pragma once
+
+#include <stdint.h>
+
+#include "wp/window.h"
+
+namespace wp {
+
+// a * b / 2^31, with halves rounded up.
+inline int32_t multiply_q31(int32_t a, int32_t b) {
+  return static_cast<int32_t>((static_cast<int64_t>(a) * b + (1 << 30)) >> 31);
+}
+
+// x / 2^shift, with halves rounded away from zero.
+inline int32_t shift_rounding(int32_t x, int shift) {
+  const uint32_t mask = (1u << shift) - 1;
+  return (x >> shift) + ((x & mask) > (mask >> 1) + (x < 0));
+}
+
+// The factor mantissa / 2^31 * 2^exponent.
+struct Multiplier {
+  int32_t mantissa;
+  int32_t exponent;
+
+  int32_t apply(uint32_t x) const {
+    return shift_rounding(multiply_q31(x << max(exponent, 0), mantissa), max(-exponent, 0));
+  }
+};
+
+struct OutputRange {
+  int8_t zero_point, low, high;
+
+  int8_t place(int32_t x) const {
+    return min(max(x, low - zero_point), high - zero_point) + zero_point;
+  }
+  bool is_full() const { return low == -128 && high == 127; }
+};
+
+inline int8_t saturate(int32_t x) {
+#if defined(__ARM_FEATURE_SAT)
+  return __builtin_arm_ssat(x, 8);
+#else
+  return min(max(x, -128), 127);
+#endif
+}
+
+// Multiplier and OutputRange in ten cycles, for the usual factors and the full int8 range. A ReLU
+// needs no clamp of its own, since its zero point is -128.
+class QuickRequantizer {
+ public:
+  static bool suits(Multiplier m) {
+    return m.mantissa >= 1 << 30 && static_cast<uint32_t>(-1 - m.exponent) < 22;
+  }
+
+  QuickRequantizer(Multiplier m, int zero_point)
+      : doubled_(static_cast<uint32_t>(m.mantissa) << 1),
+        shift_(-m.exponent),
+        offset_(static_cast<uint32_t>(2 * zero_point + 1) << (shift_ - 1)) {}
+
+  int8_t operator()(uint32_t x) const {
+    // doubled_ has wrapped to 2 * mantissa - 2^32, so adding x mends the product's high word.
+    const uint64_t product = static_cast<int64_t>(static_cast<int32_t>(x)) * doubled_;
+    const uint32_t y =
+        static_cast<uint32_t>(product >> 32) + x + (static_cast<uint32_t>(product) >> 31);
+    return saturate(static_cast<int32_t>(y - (y >> 31) + offset_) >> shift_);
+  }
+
+ private:
+  int32_t doubled_;
+  int shift_;
+  uint32_t offset_;
+};
+
+inline int8_t requantize(uint32_t sum, Multiplier multiplier, OutputRange range) {
+  if (range.is_full() && QuickRequantizer::suits(multiplier)) {
+    return QuickRequantizer(multiplier, range.zero_point)(sum);
+  }
+  return range.place(multiplier.apply(sum));
+}
+
+// What each filter of a layer does with its dot product.
+struct FilterScales {
+  const int32_t* bias;
+  const int32_t* mantissa;  // negative if the dot product is to be subtracted from the bias
+  const int8_t* exponent;
+  OutputRange range;
+
+  Multiplier multiplier(int f) const {
+    return {mantissa[f] < 0 ? -mantissa[f] : mantissa[f], exponent[f]};
+  }
+  uint32_t signed_step(int f, int step) const { return mantissa[f] < 0 ? -step : step; }
+};
+
+// Two pixels' sums. Words of two 16-bit lanes are added to `both`, and their upper lanes to `high`
+// as well. That is two adds for two pixels, and no lane can overflow.
+struct PairSum {
+  uint32_t both, high;
+
+  uint32_t low() const { return both - (high << 16); }
+  void add(uint32_t word) { both += word, high += word >> 16; }
+};
+
+// Writes filters [first, first + count) of one pixel. A dot product is (sum - surplus) * step.
+void requantize_pixel(const uint32_t* sums, int first, int count, uint32_t surplus, int step,
+                      const FilterScales& scales, int8_t* out);
+
+// The same for sums[filter][pairs], which it clears. Pair i holds pixels i and i + pairs, and `out`
+// is [pixel][filter].
+void requantize_pairs(PairSum* sums, int pairs, int first, int count, uint32_t surplus, int step,
+                      const FilterScales& scales, int8_t* out);
+
+}  // namespace wp
