@@ -1,0 +1,197 @@
+"""Keras model -> .tflite, its twin and the report."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.files import PathLike, write_files
+from wp_convert.boards import F207, Target, find_target
+from wp_convert.flatbuffer import write_model
+from wp_convert.graph import Graph, Operator, Tensor
+from wp_convert.options import KERNELS, encode
+from wp_convert.plan import Plan, make_plan
+from wp_convert.pooled_graph import with_convs
+from wp_convert.report import LayerReport, Report
+
+if TYPE_CHECKING:
+    from wp_convert.quantize import Twin
+
+CHOICES = {
+    "kernel": ("auto", *KERNELS),
+    "optimize": ("speed", "size"),
+    "lut": ("auto", "inline", "shared"),
+}
+_SCRATCH_WITHOUT_BOARD = 32 << 10
+
+
+@dataclass
+class Conversion:
+    model: bytes
+    twin: bytes  # the same network in builtin ops, which any TFLite runtime opens
+    report: Report
+
+    def save(self, path: PathLike, twin: PathLike | None = None) -> None:
+        write_files({Path(path): self.model} | ({Path(twin): self.twin} if twin else {}))
+
+
+def convert(
+    model: Any,
+    *,
+    board: str | None = None,
+    activation_bits: int | None = None,
+    kernel: str = "auto",
+    optimize: str = "speed",
+    lut: str = "auto",
+) -> Conversion:
+    """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
+
+        conversion = wp_convert.convert("model.h5", board="nucleo_f207zg")
+        conversion.save("model.tflite")
+        print(conversion.report)
+
+    The arguments are those of `wp-convert`. A model that cannot fit `board` is refused.
+    """
+    for name, value in (("kernel", kernel), ("optimize", optimize), ("lut", lut)):
+        if value not in CHOICES[name]:
+            raise WeightPoolError(f"{name} is {value!r}; give one of {', '.join(CHOICES[name])}.")
+    if activation_bits not in (None, *range(1, 9)):
+        raise WeightPoolError(f"activation_bits is {activation_bits!r}; give 1 to 8.")
+    target = find_target(board) if board else None
+    twin = _twin_of(model)
+    shared_lut = lut == "shared" or (lut == "auto" and len(twin.pooled) > 1)
+
+    def planned(compact: bool) -> tuple[Graph, Plan]:
+        pool = dataclasses.replace(next(iter(twin.pooled.values())).pool, compact=compact)
+        convs = {
+            op: dataclasses.replace(
+                c, pool=pool, activation_bits=activation_bits or c.activation_bits
+            )
+            for op, c in twin.pooled.items()
+        }
+        graph = with_convs(twin.graph, convs, shared_lut)
+        pairs = zip(graph.operators, twin.graph.operators, strict=True)
+        convs = {op: convs[source] for op, source in pairs if source in convs}
+        if target:
+            return graph, make_plan(graph, convs, target, kernel)
+        return graph, make_plan(graph, convs, Target(F207, True), kernel, _SCRATCH_WITHOUT_BOARD)
+
+    graph, plan = planned(optimize == "size")
+    if target:
+        plan.require_fit()
+    final = with_convs(graph, plan.convs, shared_lut)
+    content = (
+        write_model(_stripped(final), names=False) if optimize == "size" else write_model(final)
+    )
+    twin_content = write_model(twin.graph)
+    report = _report(twin, graph, plan, shared_lut, len(content), len(twin_content))
+    if optimize == "size":
+        report.size_slowdown = plan.total_cycles / planned(False)[1].total_cycles
+    if target:
+        report.board, report.flash_bytes, report.ram_bytes = board, plan.flash_bytes, plan.ram_bytes
+        report.board_flash_bytes, report.board_ram_bytes = target.board[1:3]
+        report.cycles = plan.total_cycles
+        report.milliseconds = 1000 * plan.total_cycles / target.board.hertz
+    else:
+        for layer in report.layers:
+            layer.cycles = layer.milliseconds = None
+    return Conversion(content, twin_content, report)
+
+
+def rehearse(pooled: Any, **options: Any) -> Report:
+    """What `convert` will report, or refuse, once `pooled` is trained. The model stays as it is."""
+    import wp_keras
+    from wp_keras.tracing import trace
+
+    rng, weights = np.random.default_rng(0), pooled.get_weights()
+    try:
+        wp_keras.cluster(pooled, [rng.random((4, *x.shape)) for x in trace(pooled).inputs])
+        return convert(pooled, **options).report
+    finally:
+        pooled.set_weights(weights)
+
+
+def cycles_by_bits(pooled: Any, **options: Any) -> dict[str, list[int]]:
+    """Each pooled layer's estimated cycles at 1 to 8 activation bits, for `wp_keras.search_bits`."""
+    options["board"] = options.get("board") or F207.name
+    cycles: dict[str, list[int]] = {}
+    for bits in range(1, 9):
+        for layer in convert(pooled, **options | {"activation_bits": bits}).report.layers:
+            if layer.pooled:
+                cycles.setdefault(layer.name, [0] * 8)[bits - 1] += layer.cycles or 0
+    return cycles
+
+
+def _twin_of(model: Any) -> "Twin":
+    # TensorFlow takes seconds to import, and those who only read a .tflite should not need it.
+    import wp_keras
+    from wp_convert.quantize import build_twin
+    from wp_keras.lowering import lower
+    from wp_keras.tracing import trace
+
+    if isinstance(model, str | Path):
+        model = wp_keras.load_model(model)
+    if not wp_keras.is_pooled(model):
+        raise WeightPoolError(
+            "The model is not pooled, and pooling it untrained would ruin it; fit "
+            "wp.pool_model(model) with WeightPoolCallback, or use wp-convert MODEL --data DATA."
+        )
+    return build_twin(lower(trace(model)))
+
+
+def _stripped(graph: Graph) -> Graph:
+    """Without the scales of convolutions' biases, which TFLM works out for itself."""
+
+    def stripped(op: Operator) -> Operator:
+        if op.kind not in ("CONV_2D", "DEPTHWISE_CONV_2D"):
+            return op
+        return dataclasses.replace(
+            op, inputs=[*op.inputs[:2], Tensor.constant("", op.inputs[2].data)]
+        )
+
+    return Graph(graph.inputs, list(map(stripped, graph.operators)), graph.outputs)
+
+
+def _report(
+    twin: "Twin", graph: Graph, plan: Plan, shared_lut: bool, file_bytes: int, twin_bytes: int
+) -> Report:
+    steps = {step.op: step for step in plan.steps}
+    pool = next(iter(plan.convs.values())).pool
+    lut_bytes = len(pool.lut) * (1 if shared_lut else len(plan.convs))
+    layers, conv_before, conv_after = [], 0, lut_bytes
+    for op, source in zip(graph.operators, twin.graph.operators, strict=True):
+        if op.kind == "RESHAPE":
+            continue
+        conv, step = plan.convs.get(op), steps.get(op)
+        weighted = conv is not None or source in twin.why_plain
+        before = sum(t.data.nbytes for t in source.inputs if t.data is not None) * weighted
+        if weighted and op.kind != "FULLY_CONNECTED":
+            conv_before += source.inputs[1].size
+            conv_after += conv.index_bytes if conv else source.inputs[1].size
+        cycles = plan.cycles(step) if step else None
+        live = {t for t in (*op.inputs, step.output) if t.data is None} if step else set()
+        scratch = step.scratch_bytes if step else 0
+        layers.append(
+            LayerReport(
+                op.name,
+                "mean" if op.kind == "CONV_2D" and not weighted else op.kind.lower(),
+                conv is not None,
+                twin.why_plain.get(source, ""),
+                conv.schedule.kernel if conv else "int8" if step else "fused",
+                conv.activation_bits if conv else 8,
+                before,
+                len(encode(conv, not shared_lut)) if conv else before,
+                scratch,
+                scratch + sum(tensor.size for tensor in live),
+                cycles,
+                cycles and 1000 * cycles / plan.target.board.hertz,
+            )
+        )
+    arena = make_plan(graph, plan.convs, Target(F207, True), max_scratch=1 << 30).arena_bytes
+    sizes = (lut_bytes, file_bytes, twin_bytes, conv_before / conv_after, arena)
+    use = sum(np.bincount(c.indices.ravel(), minlength=pool.size) for c in plan.convs.values())
+    pictures = (pool.vectors.tolist(), np.ravel(use).tolist())
+    return Report(layers, pool.size, pool.group_size, pool.lut_bits, *sizes, *pictures)

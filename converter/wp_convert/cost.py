@@ -1,0 +1,57 @@
+"""The cost model: events, such as a pass of an inner loop, times the cycles that each takes.
+
+benchmarks/fit_costs.py fits the cycles to the emulator's meter, and writes costs.json.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from functools import cache
+from importlib import resources
+
+from wp_convert.boards import Board
+from wp_convert.kernel_model import count_events, scratch_bytes, straightened
+from wp_convert.options import KERNELS, PooledConv, Schedule
+
+_WORTH_THE_RAM = 1.01  # a schedule with more scratch must gain more than this
+
+
+@cache
+def _costs() -> dict[str, dict[str, float]]:
+    return json.loads(resources.files("wp_convert").joinpath("costs.json").read_text())
+
+
+def cycles_of(events: Mapping[str, int], board: Board) -> int:
+    costs = _costs()[board.name]
+    return round(sum(costs[event] * count for event, count in events.items() if count))
+
+
+def schedules(conv: PooledConv, kernel: str = "auto") -> Iterator[Schedule]:
+    """All that are worth a look."""
+    w = straightened(conv.window)
+    tile_filters = sorted({-(-w.filters // passes) for passes in (1, 2, 3, 4, 6, 8, 16, 32)})
+    for name in KERNELS if kernel == "auto" else (kernel,):
+        for lut_in_ram in (False, True) if conv.pool.group_size <= 8 else (False,):
+            if name != "tiled":
+                yield Schedule(name, lut_in_ram)
+                continue
+            for words in (words for words in (1, 2, 4, 8) if words < 2 * w.out_width):
+                for groups in range(1, min(conv.groups, max(24 // w.width, 1)) + 1):
+                    for filters in tile_filters:
+                        yield Schedule(name, lut_in_ram, words, groups, filters)
+
+
+def least_scratch(conv: PooledConv, kernel: str = "auto") -> int:
+    return min(scratch_bytes(conv, schedule) for schedule in schedules(conv, kernel))
+
+
+def best_schedule(conv: PooledConv, board: Board, budget: int, kernel: str = "auto") -> Schedule:
+    """The fastest whose scratch fits `budget`, or the smallest if none does."""
+    scratch = {schedule: scratch_bytes(conv, schedule) for schedule in schedules(conv, kernel)}
+    budget = max(budget, min(scratch.values()))
+    cycles = {
+        schedule: cycles_of(count_events(conv, schedule), board)
+        for schedule, size in scratch.items()
+        if size <= budget
+    }
+    good_enough = min(cycles.values()) * _WORTH_THE_RAM
+    return min((s for s in cycles if cycles[s] <= good_enough), key=scratch.__getitem__)

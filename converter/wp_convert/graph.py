@@ -1,0 +1,74 @@
+"""A TFLite model in memory: the part of the schema that TFLM reads."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+WP_CONV = "WP_CONV"
+
+
+@dataclass(eq=False)
+class Tensor:
+    name: str
+    shape: tuple[int, ...]
+    dtype: str = "int8"
+    scales: tuple[float, ...] = ()
+    zero_points: tuple[int, ...] = ()
+    data: np.ndarray | None = None
+    channel_axis: int = 0
+
+    @classmethod
+    def constant(cls, name: str, values: Any, dtype: str = "int32", **rest: Any) -> "Tensor":
+        data = np.ascontiguousarray(values, dtype)
+        return cls(name, data.shape, dtype, data=data, **rest)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        return self.shape[1:] if self.shape[:1] == (1,) else self.shape
+
+    @property
+    def scale(self) -> float:
+        return self.scales[0]
+
+    @property
+    def zero_point(self) -> int:
+        return self.zero_points[0]
+
+    @property
+    def values(self) -> np.ndarray:
+        if self.data is None:
+            raise ValueError(f"tensor '{self.name}' is not constant")
+        return self.data
+
+
+@dataclass(eq=False)
+class Operator:
+    kind: str  # the schema's name of a builtin, or a custom op's own
+    inputs: list[Tensor]
+    output: Tensor
+    options: dict[str, Any] = field(default_factory=dict)  # by the schema's field names
+    custom_options: bytes = b""
+
+    @property
+    def name(self) -> str:
+        return self.output.name or self.kind.lower()
+
+
+@dataclass
+class Graph:
+    inputs: list[Tensor]
+    operators: list[Operator]
+    outputs: list[Tensor]
+
+    def tensors(self) -> list[Tensor]:
+        used = [tensor for op in self.operators for tensor in (*op.inputs, op.output)]
+        return list(dict.fromkeys([*self.inputs, *used, *self.outputs]))
+
+    def readers(self, tensor: Tensor) -> list[Operator]:
+        return [op for op in self.operators if tensor in op.inputs]

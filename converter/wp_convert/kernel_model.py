@@ -1,0 +1,229 @@
+"""What the WP_CONV kernels need and do: bytes of scratch, and how often each of their loops runs.
+
+This follows the C++ in wp/pooled/. The scratch must match to the byte, and a test holds it to that.
+"""
+
+import math
+from collections import Counter
+from functools import lru_cache
+
+from wp_convert.options import PooledConv, Schedule
+from wp_convert.window import Window
+
+Events = Counter[str]
+_MAX_TERMS, _MIN_NARROW_TERMS = 24, 6
+
+
+def scratch_bytes(conv: PooledConv, schedule: Schedule) -> int:
+    pool, filters = conv.pool, conv.window.filters
+    row_words = _columns(conv, schedule) * max(pool.lut_bits, 8) // 32
+    words = 64 + row_words * (
+        (schedule.lut_in_ram << pool.group_size) + 8 * _caches_rows(conv, schedule)
+    )
+    if schedule.kernel == "tiled":
+        w = straightened(conv.window)
+        pairs = schedule.tile_filters * schedule.strip_words
+        tables = pool.columns * schedule.tile_groups * sum(_phases(w, schedule.strip_words))
+        words += 8 * row_words + 2 * _open_rows(w) * pairs + max(tables, -(-pairs // 2))
+        unpacked = schedule.tile_filters * schedule.tile_groups * w.width
+    else:
+        words += 2 * filters + -(-filters // 4)
+        words += 6 * row_words + pool.columns if schedule.kernel == "precompute" else 0
+        unpacked = filters
+    return 4 * (words + ((unpacked + 64) // 4 if pool.index_bits < 8 else 0))
+
+
+def count_events(conv: PooledConv, schedule: Schedule) -> Events:
+    """For activations that use all their bits; planes of zeros are skipped, and so cost less."""
+    events: Events = Counter({"pooled_layer": 1})
+    if conv.activation_bits < 8:
+        events["level_table"] = 1
+    if schedule.lut_in_ram:
+        _count_assembly(events, conv, schedule, 1 << conv.pool.group_size, stored=True)
+    if schedule.kernel == "tiled":
+        _count_tiled(events, conv, schedule)
+    else:
+        _count_pixelwise(events, conv, schedule)
+    return events
+
+
+def straightened(w: Window) -> Window:
+    if w.taps == w.stride_y == w.stride_x == 1 and w.pixels <= 0xFFFF:
+        return w._replace(in_height=1, out_height=1, in_width=w.pixels, out_width=w.pixels)
+    return w
+
+
+def _columns(conv: PooledConv, schedule: Schedule) -> int:
+    halved = conv.pool.mirrored and schedule.kernel in ("precompute", "tiled")
+    return conv.pool.columns // (1 + halved)
+
+
+def _caches_rows(conv: PooledConv, schedule: Schedule) -> bool:
+    whole = schedule.lut_in_ram or (conv.pool.parts == 1 and conv.pool.lut_bits != 4)
+    return schedule.kernel == "cached" or not whole
+
+
+def _open_rows(w: Window) -> int:
+    return min((w.height - 1) * w.dilation_y // w.stride_y + 1, w.out_height)
+
+
+def _phases(w: Window, words: int) -> list[int]:
+    """The words that each phase of one group's table takes."""
+    divisor = math.gcd(w.stride_x, w.dilation_x)
+    period, tap_words = w.stride_x // divisor, w.dilation_x // divisor
+    return [words + (w.width - 1 - i) // period * tap_words for i in range(min(period, w.width))]
+
+
+@lru_cache(4096)
+def _inside(w: Window) -> tuple[int, int, int]:
+    """Input rows in use, pairs of output row and tap row, and taps: all without the padding."""
+    return len(set(w.row_taps())), len(w.row_taps()), w.taps_inside()
+
+
+@lru_cache(4096)
+def _strips(w: Window, strip_words: int, lanes: int) -> dict[int, tuple[int, int]]:
+    """By a strip's words: how many such strips there are, and the real pixels that they compute."""
+    found: dict[int, tuple[int, int]] = {}
+    x = 0
+    while x < w.out_width:
+        words = strip_words
+        while words > 1 and lanes * words // 2 >= w.out_width - x:
+            words //= 2
+        real = sum(
+            0 <= (x + position) * w.stride_x + phase * w.dilation_x - w.pad_left < w.in_width
+            for phase, count in enumerate(_phases(w, words))
+            for position in range(count + (lanes - 1) * words)
+        )
+        count, pixels = found.get(words, (0, 0))
+        found[words] = count + 1, pixels + real
+        x += lanes * words
+    return found
+
+
+def _count_assembly(
+    events: Events, conv: PooledConv, schedule: Schedule, rows: int, stored: bool
+) -> None:
+    pool = conv.pool
+    words = rows * _columns(conv, schedule) * max(pool.lut_bits, 8) // 32
+    events["row"] += rows
+    if not stored:
+        events["row_word_ram"] += words
+    elif pool.lut_bits == 4:
+        events["row_word_nibbles"] += words
+        events["row_word_nibble_part"] += words * (pool.parts - 1)
+    elif pool.parts == 1:
+        events["row_word_copied"] += words
+    else:
+        events["row_part"] += rows * (pool.parts - 1)
+        events["row_word_added"] += words * (pool.parts - 1)
+
+
+def _count_splits(events: Events, conv: PooledConv, schedule: Schedule, splits: int) -> str:
+    """Count the splits and the finding of their rows. Return where the rows then are."""
+    pool, bits = conv.pool, conv.activation_bits
+    events[f"split{pool.group_size}"] += splits
+    events["level"] += splits * pool.group_size * (bits < 8)
+    if conv.window.channels % pool.group_size:
+        events["padded_channel"] += splits // conv.groups * pool.group_size
+    if _caches_rows(conv, schedule):
+        _count_assembly(events, conv, schedule, splits * bits, stored=not schedule.lut_in_ram)
+        return "ram"
+    return "ram" if schedule.lut_in_ram else "flash"
+
+
+def _count_dot_products(events: Events, conv: PooledConv, schedule: Schedule, count: int) -> None:
+    place, columns = _count_splits(events, conv, schedule, count), _columns(conv, schedule)
+    wide, bits = conv.pool.lut_bits == 16, conv.activation_bits
+    events["dots"] += count
+    events["wide_block" if wide else "block"] += count * columns // 16
+    events[f"{'wide_' * wide}plane_block_{place}"] += count * bits * columns // 16
+    if conv.levels[bits - 1][1]:
+        events["signed_block"] += count * columns // 16 * (1 + wide)
+
+
+def _count_unpacking(events: Events, conv: PooledConv, reads: int, indices: int) -> None:
+    if conv.pool.index_bits < 8:
+        events["unpack"] += reads
+        events[f"unpack{conv.pool.index_bits}"] += indices
+    else:
+        events["flash_index"] += indices
+
+
+def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+    w, pool = straightened(conv.window), conv.pool
+    lanes = 1 if pool.lut_bits == 16 else 2
+    rows, row_taps, _ = _inside(w)
+    passes = -(-w.filters // schedule.tile_filters)
+    whole, rest = divmod(conv.groups, schedule.tile_groups)
+    tiles = [(whole, schedule.tile_groups * w.width), (int(rest > 0), rest * w.width)]
+    tile_count, all_terms = whole + (rest > 0), conv.groups * w.width
+    headroom = (
+        0xFFFF // (2 * pool.bias * (2**conv.activation_bits - 1)) if lanes == 2 else _MAX_TERMS
+    )
+    for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes).items():
+        _count_dot_products(events, conv, schedule, passes * rows * conv.groups * pixels)
+        phases = _phases(w, words)
+        stores = passes * rows * conv.groups * strips * sum(phases)
+        events["phase"] += passes * rows * conv.groups * strips * len(phases)
+        events["store"] += stores
+        kind = "single" if lanes == 1 else "mirrored" if pool.mirrored else "pair"
+        events[f"store_{kind}"] += stores * pool.columns
+
+        narrow = words > 1 and headroom >= min(tiles[0][1], _MIN_NARROW_TERMS)
+        most = min(headroom, _MAX_TERMS) if narrow else _MAX_TERMS
+        loop = f"narrow{words}" if narrow else f"wide{min(words, 4)}"
+        sweeps = strips * row_taps * (2 if not narrow and words == 8 else 1)
+        calls = sum(count * -(-terms // most) for count, terms in tiles)
+        events["tile_row"] += passes * strips * w.in_height * tile_count * _open_rows(w)
+        events["gather"] += passes * sweeps * calls
+        if calls > tile_count or sweeps > strips * row_taps:
+            events["listed_term"] += passes * sweeps * all_terms
+            events["listed_tap"] += passes * sweeps * calls * min(w.width, most)
+        events[f"{loop}_filter"] += sweeps * calls * w.filters
+        events[f"{loop}_term"] += sweeps * all_terms * w.filters
+        reads = strips * row_taps
+        _count_unpacking(events, conv, reads * passes * tile_count, reads * all_terms * w.filters)
+
+        events["finished_row"] += passes * strips * w.out_height
+        events["pairs_filter"] += strips * w.out_height * w.filters
+        events["pair"] += strips * w.out_height * w.filters * words
+        events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
+    events["copy"] += w.pixels * passes * (passes > 1)
+    events["copied_byte"] += w.pixels * w.filters
+
+
+def _count_pixelwise(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+    w, bits = conv.window, conv.activation_bits
+    visits, real = (w.pixels + 1) * w.taps * conv.groups, _inside(w)[2] * conv.groups
+    events["pixel"] += w.pixels
+    events["pixel_filter"] += w.pixels * w.filters
+    events["tap"] += (w.pixels + 1) * w.taps
+    events["visit"] += visits
+    if conv.pool.index_bits < 8:
+        _count_unpacking(events, conv, visits, visits * (w.filters + 16))
+    if schedule.kernel == "precompute":
+        _count_dot_products(events, conv, schedule, real)
+        events["spread"] += real
+        events["spread_mirrored" if conv.pool.mirrored else "spread_entry"] += (
+            real * conv.pool.columns
+        )
+        events["precomputed_lookup"] += real * w.filters
+        events["odd_lookup"] += real * (w.filters % 4)
+        return
+    place = _count_splits(events, conv, schedule, real)
+    zero_planes = conv.levels[bits - 1][1].bit_length()
+    planes = real * bits + (visits - real) * zero_planes
+    if _caches_rows(conv, schedule):
+        _count_assembly(events, conv, schedule, planes - real * bits, not schedule.lut_in_ram)
+    calls = visits if zero_planes else real
+    events["lookups"] += calls
+    events["lookups_plane"] += planes
+    if conv.pool.lut_bits == 16:
+        events[f"wide_lookup_{place}"] += planes * w.filters
+    else:
+        events["lookup_filter"] += calls * w.filters
+        events["lookup"] += planes * w.filters
+        if place == "flash":  # the F207 caches 8 lines of flash, and a row takes several
+            missed = max(1 - 7 / (bits * conv.pool.columns / 16), 0)
+            events["lookup_flash"] += planes * w.filters
+            events["lookup_missed"] += round(planes * w.filters * missed)

@@ -1,0 +1,193 @@
+"""WP_CONV's custom options (docs/format.md). Their twin in C++ is wp/conv.h."""
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.errors import first_line
+from wp_convert.fixed_point import OutputRange, filter_multipliers
+from wp_convert.flatbuffer import damaged
+from wp_convert.graph import Operator
+from wp_convert.pool import Pool
+from wp_convert.window import Window
+
+FORMAT_VERSION = 1
+KERNELS = ("bitserial", "cached", "precompute", "tiled")
+_INLINE_LUT, _MIRRORED, _LUT_IN_RAM = 1, 2, 4
+_HEADER = struct.Struct("<4B 14H 2H 4B 4b 8B 8B 4H")
+_INDEX_BLOCK = 32
+
+
+class Schedule(NamedTuple):
+    """How a layer is computed. It changes cycles and scratch, and never the result."""
+
+    kernel: str = "bitserial"
+    lut_in_ram: bool = False
+    strip_words: int = 0
+    tile_groups: int = 0
+    tile_filters: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class PooledConv:
+    window: Window
+    pool: Pool
+    indices: np.ndarray  # [filter, tap row, tap column, group]
+    bias: np.ndarray
+    mantissas: np.ndarray  # negative where a filter is the negative of its pool vectors
+    exponents: np.ndarray
+    input_zero_point: int
+    output_range: OutputRange
+    levels: tuple[tuple[int, int], ...]  # step and zero, for 1 to 8 bits
+    activation_bits: int = 8
+    schedule: Schedule = Schedule()  # noqa: RUF009 (immutable)
+
+    @classmethod
+    def of(
+        cls,
+        twin: Operator,
+        pool: Pool,
+        indices: np.ndarray,
+        negated: np.ndarray,
+        levels: Sequence[tuple[int, int]],
+        activation_bits: int = 8,
+    ) -> "PooledConv":
+        """What stands for the CONV_2D `twin`. `levels` are those for 1 to 7 bits."""
+        w, zero_point = Window.of(twin), twin.inputs[0].zero_point
+        mantissas, exponents = filter_multipliers(twin)
+        return cls(
+            w,
+            pool,
+            indices.reshape(w.filters, w.height, w.width, -1),
+            twin.inputs[2].values,
+            np.where(negated, -mantissas, mantissas),
+            exponents,
+            zero_point,
+            OutputRange.of(twin),
+            (*levels, (1, zero_point + 128)),
+            activation_bits,
+        )
+
+    @property
+    def groups(self) -> int:
+        return self.indices.shape[3]
+
+    @property
+    def index_bytes(self) -> int:
+        return -(-self.indices.size // _INDEX_BLOCK) * 4 * self.pool.index_bits
+
+
+def encode(conv: PooledConv, inline_lut: bool) -> bytes:
+    pool, schedule = conv.pool, conv.schedule
+    flags = _INLINE_LUT * inline_lut + _MIRRORED * pool.mirrored + _LUT_IN_RAM * schedule.lut_in_ram
+    steps, zeros = zip(*conv.levels, strict=True)
+    options = _HEADER.pack(
+        *(FORMAT_VERSION, KERNELS.index(schedule.kernel), flags, pool.index_bits),
+        *conv.window,
+        *(pool.size, pool.bias),
+        *(pool.group_size, pool.lut_bits, pool.part_bits, conv.activation_bits),
+        *(conv.input_zero_point, *conv.output_range),
+        *steps,
+        *zeros,
+        *(schedule.strip_words, schedule.tile_groups, schedule.tile_filters, 0),
+    )
+    options += conv.bias.astype("<i4").tobytes() + conv.mantissas.astype("<i4").tobytes()
+    options = _padded(options + conv.exponents.astype("i1").tobytes(), 4)
+    order = _reading_order(conv.indices.shape, schedule)
+    options += _pack(conv.indices.reshape(-1)[order], pool.index_bits)
+    return _padded(options, 16) + pool.lut if inline_lut else options
+
+
+def decode(op: Operator) -> PooledConv:
+    options = op.custom_options
+    if options[:1] > bytes([FORMAT_VERSION]):
+        raise WeightPoolError(
+            f"Layer '{op.name}' has WP_CONV format {options[0]}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade weight-pools."
+        )
+    try:
+        shared = op.inputs[1].values.tobytes() if len(op.inputs) > 1 else None
+        conv = _decode(options, shared)
+        w = conv.window
+        # Writing it out again checks every redundant field, and the whole LUT, in one stroke.
+        if (
+            encode(conv, shared is None) != options
+            or shared not in (None, conv.pool.lut)
+            or conv.indices.max() >= conv.pool.size
+            or op.inputs[0].shape != (1, w.in_height, w.in_width, w.channels)
+            or op.output.shape != (1, w.out_height, w.out_width, w.filters)
+        ):
+            raise ValueError("its options, LUT and shapes disagree")
+    except (struct.error, ValueError, LookupError, ArithmeticError) as error:
+        raise damaged(f"layer '{op.name}': {first_line(error)}") from error
+    return conv
+
+
+def _decode(options: bytes, shared_lut: bytes | None) -> PooledConv:
+    fields = _HEADER.unpack_from(options)
+    _, kernel, flags, index_bits = fields[:4]
+    window = Window._make(fields[4:18])
+    pool_size, _, group_size, lut_bits, part_bits, activation_bits, zero_point = fields[18:25]
+    schedule = Schedule(KERNELS[kernel], bool(flags & _LUT_IN_RAM), *fields[44:47])
+    filters = window.filters
+    shape = (filters, window.height, window.width, -(-window.channels // group_size))
+    if min(window[:12]) < 1 or not 1 <= activation_bits <= 8 or not 4 <= index_bits <= 8:
+        raise ValueError("a field is out of range")
+    count, start = window.taps * filters * shape[3], (_HEADER.size + 9 * filters + 3) & ~3
+    end = start + -(-count // _INDEX_BLOCK) * 4 * index_bits
+    if end > len(options):
+        raise ValueError("its options are cut off")
+    indices = np.empty(count, np.uint8)
+    indices[_reading_order(shape, schedule)] = _unpack(options[start:end], index_bits)[:count]
+    lut = options[(end + 15) & ~15 :] if shared_lut is None else shared_lut
+    compact = index_bits < 8 or part_bits < min(group_size, 8)
+    return PooledConv(
+        window,
+        Pool.from_lut(lut, pool_size, group_size, lut_bits, part_bits, compact),
+        indices.reshape(shape),
+        np.frombuffer(options, "<i4", filters, _HEADER.size),
+        np.frombuffer(options, "<i4", filters, _HEADER.size + 4 * filters),
+        np.frombuffer(options, "i1", filters, _HEADER.size + 8 * filters),
+        zero_point,
+        OutputRange(*fields[25:28]),
+        tuple(zip(fields[28:36], fields[36:44], strict=True)),
+        activation_bits,
+        schedule,
+    )
+
+
+def _reading_order(shape: tuple[int, ...], schedule: Schedule) -> np.ndarray:
+    """The positions in [filter, tap row, tap column, group], in the order the kernel reads them."""
+    positions = np.arange(np.prod(shape)).reshape(shape)
+    if schedule.kernel != "tiled":
+        return positions.transpose(1, 2, 3, 0).reshape(-1)
+    rows, size = positions.transpose(1, 0, 3, 2), schedule.tile_groups
+    tiles = [row[:, first : first + size] for row in rows for first in range(0, shape[3], size)]
+    return np.concatenate([tile.reshape(-1) for tile in tiles])
+
+
+def _pack(indices: np.ndarray, bits: int) -> bytes:
+    words = np.pad(indices, (0, -len(indices) % _INDEX_BLOCK)).astype(np.uint8).reshape(-1, 8, 4)
+    packed = words[:, :bits].copy()
+    for j in range(bits):
+        for k in range(bits, 8):
+            packed[:, j] |= (words[:, k] >> j & 1) << k
+    return packed.tobytes()
+
+
+def _unpack(data: bytes, bits: int) -> np.ndarray:
+    packed = np.frombuffer(data, np.uint8).reshape(-1, bits, 4)
+    words = np.zeros((len(packed), 8, 4), np.uint8)
+    words[:, :bits] = packed & ((1 << bits) - 1)
+    for j in range(bits):
+        for k in range(bits, 8):
+            words[:, k] |= (packed[:, j] >> k & 1) << j
+    return words.reshape(-1)
+
+
+def _padded(data: bytes, multiple: int) -> bytes:
+    return data + bytes(-len(data) % multiple)

@@ -1,0 +1,101 @@
+"""The report of a conversion: its numbers, and their rendering as text."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from tabulate import tabulate
+
+
+@dataclass
+class LayerReport:
+    name: str
+    op: str
+    pooled: bool
+    why_not: str  # of a layer that has weights and is not pooled
+    kernel: str
+    activation_bits: int
+    bytes_before: int  # as int8 weights and int32 biases
+    bytes_after: int
+    scratch_bytes: int
+    ram_bytes: int  # the layer's inputs, output and scratch
+    cycles: int | None
+    milliseconds: float | None
+
+    @property
+    def verdict(self) -> str:
+        return "yes" if self.pooled else self.why_not and f"no: {self.why_not}"
+
+
+@dataclass
+class Report:
+    layers: list[LayerReport]
+    pool_size: int
+    group_size: int
+    lut_bits: int
+    lut_bytes: int
+    file_bytes: int
+    twin_bytes: int
+    conv_compression: float  # the convolutions' int8 weights over indices, LUT and unpooled ones
+    tflm_arena_bytes: int
+    pool: list[list[int]]
+    pool_use: list[int]  # how many indices name each vector
+    board: str | None = None
+    flash_bytes: int | None = None
+    ram_bytes: int | None = None
+    board_flash_bytes: int | None = None
+    board_ram_bytes: int | None = None
+    cycles: int | None = None
+    milliseconds: float | None = None
+    size_slowdown: float | None = None  # of --optimize size: its cycles over those of speed
+
+    def as_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def table(self) -> tuple[list[str], list[list[Any]]]:
+        headers = ["layer", "op", "pooled", "kernel", "bits", "int8 bytes", "bytes", "scratch"]
+        headers += ["cycles", "ms"] if self.board else []
+        rows = [
+            [
+                "".join(c if c.isprintable() else "?" for c in layer.name),
+                layer.op,
+                layer.verdict,
+                layer.kernel,
+                layer.activation_bits,
+                layer.bytes_before or None,
+                layer.bytes_after or None,
+                layer.scratch_bytes or None,
+                layer.cycles,
+                layer.milliseconds,
+            ][: len(headers)]
+            for layer in self.layers
+        ]
+        totals = [sum(row[column] or 0 for row in rows) for column in (5, 6)]
+        peak = max(layer.scratch_bytes for layer in self.layers)
+        last = ["total", "", "", "", None, *totals, peak, self.cycles, self.milliseconds]
+        return headers, [*rows, last[: len(headers)]]
+
+    def summary(self) -> list[str]:
+        lines = [
+            f"Pool: {self.pool_size} vectors of {self.group_size}, in a {self.lut_bits}-bit LUT of "
+            f"{self.lut_bytes:,} bytes. Convolution weights are {self.conv_compression:.1f}x smaller.",
+            f"File: {self.file_bytes:,} bytes, {self.twin_bytes / self.file_bytes:.1f}x smaller than "
+            f"as plain int8 ({self.twin_bytes:,}). TFLM arena: {self.tflm_arena_bytes:,} bytes.",
+        ]
+        if self.board:
+            counted = " in WP_CONV" if self.board.endswith("_tflm") else ""
+            lines.append(
+                f"{self.board}: flash {self.flash_bytes:,} of {self.board_flash_bytes:,} bytes, RAM "
+                f"{self.ram_bytes:,} of {self.board_ram_bytes:,} (stack included), an estimated "
+                f"{self.cycles:,} cycles ({self.milliseconds:.1f} ms){counted}."
+            )
+        if self.size_slowdown:
+            lines.append(
+                f"--optimize size takes an estimated {self.size_slowdown:.2f}x the cycles of speed."
+            )
+        return lines
+
+    def __str__(self) -> str:
+        headers, rows = self.table()
+        table = tabulate(rows, headers, intfmt=",", floatfmt=".2f", disable_numparse=[0])
+        return "\n".join([table, "", *self.summary()])

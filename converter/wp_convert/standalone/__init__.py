@@ -1,0 +1,1 @@
+"""The standalone runtime's compiler: a .tflite becomes straight calls of the kernel core."""

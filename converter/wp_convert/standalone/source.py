@@ -1,0 +1,138 @@
+"""Writes a planned model as C++: constants, one arena, and a call for each step."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from wp_convert.cpp import array_definition, string_literal
+from wp_convert.graph import Graph, Operator, Tensor
+from wp_convert.memory import aligned
+from wp_convert.options import PooledConv, encode
+from wp_convert.standalone.steps import SCRATCH, SINK, At, Call, Step, Struct
+from wp_convert.window import Window
+
+# Bytes of Cortex-M3 code, from GCC 12 at -O2: of the application with no layers, and of each piece
+# that a step may link in. Tests hold the sums against real images.
+_APPLICATION_BYTES = 3000
+_POOLED = {"pooled": 2500, "requantize": 150}
+_CODE_BYTES: dict[str, dict[str, int]] = {
+    "conv_bitserial": {"bitserial": 2000, "requantize_pixel": 330, **_POOLED},
+    "conv_cached": {"bitserial": 2000, "requantize_pixel": 330, **_POOLED},
+    "conv_precompute": {"precompute": 1200, "dots": 1600, "requantize_pixel": 330, **_POOLED},
+    "conv_tiled": {"tiled": 7000, "dots": 1600, "requantize_pairs": 700, **_POOLED},
+    "conv": {"conv": 1050, "requantize_pairs": 700},
+    "dense": {"dense": 600, "requantize_pixel": 330},
+    "depthwise": {"depthwise": 760, "requantize_pixel": 330},
+    "max_pool": {"max_pool": 400, "keep_larger": 220},
+    "max_pooled_output": {"max_pooled": 400, "keep_larger": 220},
+    "reduce_max": {"reduce_max": 100, "keep_larger": 220},
+    "average_pool": {"average_pool": 350},
+    "average_pooled_output": {"average_pooled": 450},
+    "finish_average_pool": {"finish_average": 220},
+    "reduce_mean": {"reduce_mean": 280},
+    "add": {"add": 820},
+    "multiply": {"multiply": 600},
+    "softmax": {"softmax": 460},
+    "plain_output": {"plain_output": 130},
+}
+_SMALL_FUNCTION_BYTES, _CALL_BYTES, _STRUCT_BYTES = 40, 28, 56
+
+
+class Source:
+    """`text` is the C++, and `flash_bytes` what the whole firmware will take with it."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        steps: list[Step],
+        convs: Mapping[Operator, PooledConv],
+        offsets: Mapping[Tensor | Step, int],
+        arena_bytes: int,
+    ) -> None:
+        self._offsets = offsets
+        self._definitions: list[str] = []
+        self._arrays: dict[tuple[str, bytes], str] = {}
+        self._code: dict[str, int] = {}
+        self._data_bytes = sum(len(t.name.encode()) + 24 for t in graph.inputs + graph.outputs)
+        body = []
+        for step in steps:
+            self._step = step
+            if calls := self._calls(convs.get(step.op)):
+                body.append(f"  // {string_literal(step.op.name)}\n")
+                body += [f"  {self._value(call)};\n" for call in calls]
+                body.append(f"  lap({graph.operators.index(step.op)});\n")
+        ends = [", ".join(self._value(At(t)) for t in end) for end in (graph.inputs, graph.outputs)]
+        self.flash_bytes = _APPLICATION_BYTES + sum(self._code.values()) + self._data_bytes
+        self.text = (
+            '#include "model/model.h"\n#include "model/profile.h"\n'
+            '#include "wp/conv.h"\n#include "wp/int8.h"\n\n'
+            "namespace model {\nnamespace {\n\n"
+            f"alignas(8) int8_t arena[{arena_bytes}];\nint bit_limit = 8;\n"
+            f"int8_t* const kInputData[] = {{{ends[0]}}};\n"
+            f"const int8_t* const kOutputData[] = {{{ends[1]}}};\n\n"
+            f"{''.join(self._definitions)}\n}}  // namespace\n\n"
+            "bool begin() { return true; }\n"
+            "int8_t* input(int index) { return kInputData[index]; }\n"
+            "const int8_t* output(int index) { return kOutputData[index]; }\n"
+            "void limit_activation_bits(int bits) { bit_limit = bits; }\n\n"
+            f"bool invoke() {{\n  start_laps();\n{''.join(body)}  return true;\n}}\n\n"
+            "}  // namespace model\n"
+        )
+
+    def _calls(self, conv: PooledConv | None) -> list[Call]:
+        step, calls = self._step, self._step.calls
+        if conv:
+            options, lut = (
+                np.frombuffer(b, np.uint8) for b in (encode(conv, False), conv.pool.lut)
+            )
+            view = Call("view_conv", (options, lut, "bit_limit"))
+            arguments = (view, At(step.op.inputs[0]), SINK, SCRATCH)
+            calls = [Call(f"conv_{conv.schedule.kernel}", arguments)]
+        if step.pooling and step.averages:
+            window = Struct("Window", Window.of(step.pooling))
+            calls = [*calls, Call("finish_average_pool", (window, At(step.output)))]
+        return calls
+
+    def _sink(self) -> Call:
+        step = self._step
+        if step.pooling is None:
+            return Call("plain_output", (At(step.output), step.output.shape[3]))
+        function = "average_pooled_output" if step.averages else "max_pooled_output"
+        return Call(function, (Struct("Window", Window.of(step.pooling)), At(step.output)))
+
+    def _value(self, value: Any) -> str:
+        if value is SINK:
+            value = self._sink()
+        if value is SCRATCH:
+            return f"arena + {self._offsets[self._step]}"
+        if isinstance(value, Call):
+            self._code |= _CODE_BYTES.get(value.function, {value.function: _SMALL_FUNCTION_BYTES})
+            self._data_bytes += _CALL_BYTES
+            return f"wp::{value.function}({', '.join(map(self._value, value.arguments))})"
+        if isinstance(value, At):
+            if value.tensor.data is not None:
+                return f"{self._value(value.tensor.data)} + {value.offset}"
+            return f"arena + {self._offsets[value.tensor] + value.offset}"
+        if isinstance(value, Struct):
+            fields, name = (
+                self._value(tuple(value.fields)),
+                f"k{value.kind}{len(self._definitions)}",
+            )
+            self._definitions.append(f"const wp::{value.kind} {name} = {fields};\n")
+            self._data_bytes += _STRUCT_BYTES
+            return name
+        if isinstance(value, np.ndarray) and value.ndim:
+            return self._array(value)
+        if isinstance(value, tuple | list):
+            return "{" + ", ".join(map(self._value, value)) + "}"
+        return str(value)
+
+    def _array(self, values: np.ndarray) -> str:
+        key = (values.dtype.name, values.tobytes())  # so that all layers share one LUT
+        if key not in self._arrays:
+            self._arrays[key] = name = f"kData{len(self._definitions)}"
+            alignment = 16 if values.dtype == np.uint8 else 4
+            self._definitions.append(array_definition(name, values, alignment))
+            self._data_bytes += aligned(values.nbytes, 4) + alignment - 4
+        return self._arrays[key]

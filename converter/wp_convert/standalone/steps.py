@@ -1,0 +1,347 @@
+"""Each operator as a call of a kernel in wp/int8.h or wp/conv.h, with its weights laid out."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_convert.fixed_point import OutputRange, filter_multipliers, split_multiplier
+from wp_convert.graph import WP_CONV, Graph, Operator, Tensor
+from wp_convert.kernel_model import Events
+from wp_convert.standalone.tables import ACTIVATIONS, activation_table, softmax_table
+from wp_convert.window import Window
+
+_CONV_FILTERS = 32  # wp::kConvFilters
+_MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
+
+
+class Struct(NamedTuple):
+    """A constant of a C++ type, by its fields in order."""
+
+    kind: str
+    fields: tuple[Any, ...]
+
+
+class At(NamedTuple):
+    """A pointer into a tensor."""
+
+    tensor: Tensor
+    offset: int = 0
+
+
+class Call(NamedTuple):
+    function: str
+    arguments: tuple[Any, ...]
+
+
+SCRATCH, SINK = object(), object()  # arguments that the memory plan and the fusion decide
+
+
+@dataclass(eq=False)
+class Step:
+    op: Operator
+    calls: list[Call] = field(default_factory=list)  # none for a reshape, or yet for a WP_CONV
+    events: Events = field(default_factory=Counter)
+    scratch_bytes: int = 0
+    in_place: bool = False  # the output may overwrite an input of its size
+    pooling: Operator | None = None  # fused with it
+
+    @property
+    def output(self) -> Tensor:
+        return (self.pooling or self.op).output
+
+    @property
+    def averages(self) -> bool:
+        return self.pooling is not None and self.pooling.kind == "AVERAGE_POOL_2D"
+
+
+def steps_of(graph: Graph) -> list[Step]:
+    steps: list[Step] = []
+    for op in graph.operators:
+        if any(step.pooling is op for step in steps):
+            continue
+        step = _step(op)
+        takes_sink = op.kind == WP_CONV or any(call.function == "conv" for call in step.calls)
+        readers = graph.readers(op.output)
+        private = len(readers) == 1 and op.output not in graph.outputs
+        if takes_sink and private and _can_fuse(readers[0]):
+            step.pooling = readers[0]
+            w, kind = Window.of(readers[0]), "sum" if step.averages else "max"
+            step.events["pooled_pixel"] = w.in_height * w.in_width
+            step.events["merge"] = w.taps_inside()
+            step.events[f"merged_{kind}"] = w.taps_inside() * w.channels
+            step.events["average"] = w.pixels * w.channels * step.averages
+        steps.append(step)
+    return steps
+
+
+def unsupported(op: Operator, reason: str) -> WeightPoolError:
+    return WeightPoolError(
+        f"Layer '{op.name}': the standalone runtime has no {reason}; use the TFLM runtime "
+        "(--board nucleo_f207zg_tflm)."
+    )
+
+
+def _can_fuse(op: Operator) -> bool:
+    if op.kind not in ("MAX_POOL_2D", "AVERAGE_POOL_2D") or OutputRange.of(op)[1:] != (-128, 127):
+        return False
+    small = Window.of(op).taps <= _MAX_FUSED_AVERAGE and 2 * op.output.size < op.inputs[0].size
+    return op.kind == "MAX_POOL_2D" or small
+
+
+def _step(op: Operator) -> Step:
+    if op.kind in (WP_CONV, "RESHAPE"):
+        return Step(op)
+    builder = _activation if op.kind in ACTIVATIONS else _BUILDERS.get(op.kind)
+    if builder is None:
+        raise unsupported(op, op.kind)
+    tensors = [tensor for tensor in (*op.inputs, op.output) if tensor.data is None]
+    if any(
+        tensor.dtype != "int8"
+        or (max(tensor.shape) > 0xFFFF and len(tensor.shape) == 4 and "Padding" in op.options)
+        for tensor in tensors
+    ):
+        raise unsupported(op, f"{op.kind} of this type or size")
+    return builder(op)
+
+
+def _single(op: Operator, function: str, *arguments: Any, scratch: int = 0, **events: int) -> Step:
+    return Step(op, [Call(function, arguments)], Counter(call=1, **events), scratch)
+
+
+def _filter_scales(op: Operator, weights: np.ndarray | None) -> tuple[Any, ...]:
+    """With `weights`, for kernels that multiply by input + 128 rather than input - zero point."""
+    bias = op.inputs[2].values.astype(np.int64) if len(op.inputs) > 2 else 0
+    if weights is not None:
+        bias = bias - (op.inputs[0].zero_point + 128) * weights.sum(axis=1, dtype=np.int64)
+    mantissas, exponents = filter_multipliers(op)
+    bias = np.broadcast_to(bias, mantissas.shape).astype(np.int32)
+    return bias, mantissas.astype(np.int32), exponents.astype(np.int8), OutputRange.of(op)
+
+
+def _unsigned(weights: np.ndarray) -> np.ndarray:
+    return (weights.astype(np.int16) + 128).astype(np.uint8)
+
+
+def _conv(op: Operator) -> Step:
+    w, x, kernel = Window.of(op), op.inputs[0], op.inputs[1].values
+    weights, groups = kernel.reshape(w.filters, -1), w.channels // kernel.shape[3]
+    whole_height = w.height == w.in_height and w.out_height == 1 and not w.pad_top
+    scales = _filter_scales(op, weights)
+    is_sum = (
+        kernel.shape == (1, w.height, 1, 1) and (kernel == 1).all() and w.out_width == x.shape[2]
+    )
+    if whole_height and is_sum and w.channels == 1 and not _filter_scales(op, None)[0].any():
+        return _reduction_call(op, "mean", (1, w.height, w.in_width), (scales[1][0], scales[2][0]))
+    if w.pixels == 1 and weights.shape[1] == x.size and whole_height and not w.pad_left:
+        return _dense(op)
+    depth = -(-weights.shape[1] // 3) * 3
+    stored = _unsigned(np.pad(weights, ((0, 0), (0, depth - weights.shape[1]))))
+    parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales))
+    blocks, filters = -(-w.pixels // 8), w.filters // groups
+    one_run = w.dilation_x == 1 and groups == 1
+    edges = w.out_width * w.width - len(w.column_taps()) if one_run else w.out_width
+    return _single(
+        op,
+        "conv",
+        *(parameters, At(x), SINK, SCRATCH),
+        scratch=16 * depth + 40 * min(filters, _CONV_FILTERS),
+        window=w.pixels * groups,
+        window_run=(w.pixels + min(edges, w.out_width) * w.out_height * (w.width - 1))
+        * w.height
+        * groups,
+        packed_value=w.pixels * weights.shape[1] * groups,
+        multiply=blocks * groups * -(-filters // _CONV_FILTERS),
+        multiplied_filter=blocks * w.filters,
+        multiplied_weight=blocks * w.filters * depth,
+    )
+
+
+def _dense(op: Operator) -> Step:
+    x, units = op.inputs[0], op.inputs[1].shape[0]
+    weights = op.inputs[1].values.reshape(units, -1)
+    rows, depth = x.size // weights.shape[1], weights.shape[1]
+    fours = _unsigned(np.pad(weights, ((0, -units % 4), (0, 0)))).reshape(-1, 4, depth)
+    stored = np.ascontiguousarray(fours.transpose(0, 2, 1)).view("<u4")
+    return _single(
+        op,
+        "dense",
+        *(Struct("Dense", (rows, depth, units, stored, _filter_scales(op, weights))),),
+        *(At(x), At(op.output)),
+        dense_input=x.size,
+        dense_four=rows * len(fours),
+        dense_word=rows * stored.size,
+    )
+
+
+def _depthwise(op: Operator) -> Step:
+    w, x = Window.of(op), op.inputs[0]
+    fields = (w, x.zero_point, op.inputs[1].values, _filter_scales(op, None))
+    fours = w.filters // 4 if w.filters == w.channels else 0
+    return _single(
+        op,
+        "depthwise",
+        *(Struct("Depthwise", fields), At(x), At(op.output), SCRATCH),
+        scratch=4 * w.filters + 16 * w.taps,
+        depthwise_pixel=w.pixels,
+        depthwise_tap=w.pixels * w.taps,
+        depthwise_output=op.output.size,
+        depthwise_four=w.taps_inside() * fours,
+        depthwise_single=w.taps_inside() * (w.filters - 4 * fours),
+    )
+
+
+def _pool(op: Operator) -> Step:
+    if OutputRange.of(op)[1:] != (-128, 127):
+        raise unsupported(op, "pooling with an activation")
+    w, function = Window.of(op), op.kind.removesuffix("_2D").lower()
+    events = {"pool_pixel": w.pixels}
+    if function == "max_pool":
+        merges = w.taps_inside() - w.pixels
+        events |= {"merge": merges, "merged_max": merges * w.channels}
+    else:
+        events |= {
+            "average": op.output.size,
+            "averaged_row": len(w.row_taps()) * w.out_width * w.channels,
+            "summed": w.taps_inside() * w.channels,
+        }
+    return _single(op, function, Struct("Window", w), At(op.inputs[0]), At(op.output), **events)
+
+
+def _reduction(op: Operator) -> Step:
+    x = op.inputs[0]
+    axes = sorted({axis % len(x.shape) for axis in op.inputs[1].values.reshape(-1).tolist()})
+    first, end = axes[0], axes[-1] + 1
+    if len(axes) != end - first:
+        raise unsupported(op, "reduction over axes that do not adjoin")
+    sizes = tuple(math.prod(part) for part in (x.shape[:first], x.shape[first:end], x.shape[end:]))
+    mantissa, exponent = map(int, split_multiplier(x.scale / op.output.scale))
+    shift = min(sizes[1].bit_length() - 1, 31 + exponent)  # TFLM folds in the division like this
+    multiplier = ((mantissa << shift) // sizes[1], exponent - shift)
+    return _reduction_call(op, "mean" if op.kind == "MEAN" else "max", sizes, multiplier)
+
+
+def _reduction_call(op: Operator, kind: str, sizes: tuple[int, ...], multiplier: Any) -> Step:
+    x = op.inputs[0]
+    parameters = Struct("Reduction", (*sizes, x.zero_point, multiplier, OutputRange.of(op)))
+    if kind == "mean":
+        events = {"mean": op.output.size, "summed": x.size}
+    else:
+        events = {"merge": sizes[0] * sizes[1], "merged_max": x.size}
+    return _single(op, f"reduce_{kind}", parameters, At(x), At(op.output), **events)
+
+
+def _broadcast(op: Operator, a: Tensor, b: Tensor) -> tuple[list[int], ...]:
+    """Sizes and strides over three axes, with neighbours that broadcast alike made one."""
+    rank = len(op.output.shape)
+    shapes = [(1,) * (rank - len(tensor.shape)) + tensor.shape for tensor in (a, b)]
+    sizes: list[int] = []
+    spans: list[tuple[bool, ...]] = []
+    for size, *own in zip(op.output.shape, *shapes, strict=True):
+        span = tuple(length > 1 for length in own)
+        if spans and spans[-1] == span:
+            sizes[-1] *= size
+        elif size > 1:
+            sizes.append(size)
+            spans.append(span)
+    if len(sizes) > 3:
+        raise unsupported(op, "broadcast over four axes")
+    spans = [(False, False)] * (3 - len(sizes)) + spans
+    sizes = [1] * (3 - len(sizes)) + sizes
+    lengths = [
+        [size if span[i] else 1 for size, span in zip(sizes, spans, strict=True)] for i in (0, 1)
+    ]
+    return sizes, *([math.prod(own[k + 1 :]) * (own[k] > 1) for k in range(3)] for own in lengths)
+
+
+def _binary(op: Operator) -> Step:
+    (a, b), signs, out = op.inputs, (1, -1 if op.kind == "SUB" else 1), op.output
+    if op.kind != "MUL" and b.scale > a.scale:
+        a, b, signs = b, a, signs[::-1]
+    axes = _broadcast(op, a, b)
+    common, pointers = (axes, a.zero_point, b.zero_point), (At(a), At(b), At(out))
+    events = {"binary_run": out.size // axes[0][2]}
+    if op.kind == "MUL":
+        multiplier = split_multiplier(a.scale * b.scale / out.scale)
+        parameters = Struct("Multiply", (*common, multiplier, OutputRange.of(op)))
+        step = _single(op, "multiply", parameters, *pointers, product=out.size, **events)
+    else:
+        factors = np.array([b.scale / (2 * a.scale), 2 * a.scale / (2**20 * out.scale)])
+        factors = factors.astype(np.float32) if op.kind == "SUB" else factors  # as TFLM has them
+        fields = (*common, *signs, *map(split_multiplier, factors), OutputRange.of(op))
+        arguments = (Struct("Add", fields), *pointers, SCRATCH)
+        step = _single(op, "add", *arguments, scratch=1024, add_table=1, added=out.size, **events)
+    step.in_place = True
+    return step
+
+
+def _activation(op: Operator) -> Step:
+    x = op.inputs[0]
+    step = _single(op, "map", activation_table(op), x.size, At(x), At(op.output), mapped=x.size)
+    step.in_place = True
+    return step
+
+
+def _softmax(op: Operator) -> Step:
+    x, depth = op.inputs[0], op.output.shape[-1]
+    arguments = (softmax_table(op), x.size // depth, depth, At(x), At(op.output))
+    step = _single(op, "softmax", *arguments, softmax_row=x.size // depth, softmax_value=x.size)
+    step.in_place = True
+    return step
+
+
+def _concatenation(op: Operator) -> Step:
+    rows = math.prod(op.output.shape[: op.options["Axis"] % len(op.output.shape)])
+    step, offset = Step(op), 0
+    for x in op.inputs:
+        arguments = (At(x), rows, x.size // rows, At(op.output, offset), op.output.size // rows)
+        step.calls.append(Call("copy_rows", arguments))
+        step.events.update(call=1, copy=rows, copied_byte=x.size)
+        offset += x.size // rows
+    return step
+
+
+def _pad(op: Operator) -> Step:
+    x, out, amounts = op.inputs[0], op.output, op.inputs[1].values
+    if len(out.shape) != 4 or amounts[0].any():
+        raise unsupported(op, "padding of other than an image")
+    _, height, width, channels = x.shape
+    corner, pitch = int(np.ravel_multi_index(amounts[:, 0], out.shape)), out.size // out.shape[1]
+    if channels == out.shape[3]:
+        copies = [(At(x), height, width * channels, At(out, corner), pitch)]
+    else:
+        copies = [
+            (
+                At(x, y * width * channels),
+                width,
+                channels,
+                At(out, corner + y * pitch),
+                out.shape[3],
+            )
+            for y in range(height)
+        ]
+    calls = [Call("fill", (At(out), out.zero_point, out.size))]
+    calls += [Call("copy_rows", arguments) for arguments in copies]
+    rows = sum(arguments[1] for arguments in copies)
+    return Step(op, calls, Counter(call=len(calls), copy=rows, copied_byte=x.size, filled=out.size))
+
+
+_BUILDERS = {
+    "ADD": _binary,
+    "AVERAGE_POOL_2D": _pool,
+    "CONCATENATION": _concatenation,
+    "CONV_2D": _conv,
+    "DEPTHWISE_CONV_2D": _depthwise,
+    "FULLY_CONNECTED": _dense,
+    "MAX_POOL_2D": _pool,
+    "MEAN": _reduction,
+    "MUL": _binary,
+    "PAD": _pad,
+    "REDUCE_MAX": _reduction,
+    "SOFTMAX": _softmax,
+    "SUB": _binary,
+}
+SUPPORTED = (*_BUILDERS, *ACTIVATIONS)
