@@ -1,0 +1,131 @@
+"""wp-convert"""
+
+import argparse
+import json
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from wp_cli.command import BOARDS, Parser, import_tensorflow_quietly, positive
+from wp_common import WeightPoolError
+from wp_common.files import require_distinct, require_writable, write_files
+
+_POOLING = ("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8")
+_NEED_DATA = (*_POOLING, "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs")
+
+
+def parser() -> Parser:
+    parser = Parser(
+        "wp-convert", description="Convert a Keras model to a .tflite with WP_CONV ops."
+    )
+    add = parser.add_argument
+    add("model", metavar="MODEL", type=Path, help="an .h5 or .keras file")
+    add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
+    add("--board", choices=BOARDS, help="tune for it, and report flash, RAM and time")
+    add("--project", metavar="DIR", type=Path, help="write a PlatformIO project")
+    add("--twin", metavar="TWIN.tflite", type=Path, help="write the network in builtin ops too")
+    add("--report", metavar="FILE.html", type=Path, help="write the report as a web page")
+    add("--json", action="store_true", help="print one JSON object and nothing else")
+    add("--activation-bits", metavar="N", type=int, choices=range(1, 9), help="default: as trained")
+    add("--kernel", default="auto", choices=("auto", "bitserial", "cached", "precompute", "tiled"))
+    add("--optimize", default="speed", choices=("speed", "size"))
+    add("--lut", default="auto", choices=("auto", "inline", "shared"))
+
+    add = parser.add_argument_group("pooling and fine-tuning a float model").add_argument
+    add("--data", type=Path, help="an .npz, an .npy or a folder of images")
+    add("--epochs", metavar="N", type=positive, help="default: 10, or none for a pooled model")
+    add("--checkpoint", metavar="DIR", type=Path, help="save each epoch here, and resume from it")
+    add("--pool-size", metavar="N", type=positive, help="16 to 256; default: 64")
+    add("--group-size", type=int, choices=(4, 8, 16), help="default: 8")
+    add("--lut-bits", type=int, choices=(4, 8, 16), help="default: 8")
+    add("--pool-dense", action="store_true", default=None, help="pool dense layers too")
+    add("--pool-first", action="store_true", default=None, help="pool layers with few channels too")
+    add("--keep-int8", metavar="LAYER", action="append", help="leave it unpooled; may be repeated")
+
+    add = parser.add_argument_group("finding the fewest activation bits, with --data").add_argument
+    add("--search-bits", choices=("network", "layer"), help="one width, or one for each layer")
+    add("--accuracy-budget", metavar="POINTS", type=float, help="the most to lose; default: 1")
+    add("--search-epochs", metavar="N", type=positive, help="fine-tune at the widths found")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return parser().run(_convert, argv)
+
+
+def _convert(arguments: argparse.Namespace) -> None:
+    output = arguments.output or arguments.model.parent / f"{arguments.model.stem}.tflite"
+    tuned_path = output.parent / f"{output.stem}.pooled.keras"
+    _check(arguments, output, tuned_path)
+    import_tensorflow_quietly()
+    import wp_convert
+    import wp_keras
+    import wp_runtime
+    from wp_cli.tuning import Tuning
+    from wp_convert.project import project_files, require_project_folder
+
+    if arguments.project:
+        require_project_folder(arguments.project)
+    options = {
+        name: getattr(arguments, name) for name in ("activation_bits", "kernel", "optimize", "lut")
+    }
+    options["board"] = arguments.board or (arguments.project and BOARDS[0])
+    model, tuning = wp_keras.load_model(arguments.model), None
+    if arguments.data:
+        tuning = Tuning(model, arguments, _given(arguments, _POOLING), options)
+        model = tuning.run(tuned_path)
+    elif not wp_keras.is_pooled(model):
+        raise WeightPoolError(
+            f"{arguments.model} is a float model, and pooling it untrained would ruin it; run: "
+            f"wp-convert {shlex.quote(str(arguments.model))} --data DATA --epochs 10"
+        )
+    conversion = wp_convert.convert(model, **options)
+    accuracies = tuning.compare(conversion.model) if tuning else {}
+
+    files = {output: conversion.model}
+    if arguments.twin:
+        files[arguments.twin] = conversion.twin
+    if arguments.report:
+        page = wp_convert.html_report(conversion.report, arguments.model.name)
+        files[arguments.report] = page.encode(errors="replace")
+    written = [*files, *([tuned_path] if tuning and tuning.changed else [])]
+    if arguments.project:
+        expected = wp_runtime.self_test_output(conversion.model)
+        files |= project_files(conversion.model, arguments.project, options["board"], expected)
+        written.append(arguments.project)
+    write_files(files)
+
+    if arguments.json:
+        print(json.dumps({"output": str(output), **conversion.report.as_dict(), **accuracies}))
+        return
+    print(f"{conversion.report}\nWrote {', '.join(map(str, written))}.")
+    if arguments.project:
+        print(f"To flash it: cd {shlex.quote(str(arguments.project))} && pio run -t upload")
+    if tuning:
+        print(tuning.summary)
+
+
+def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, object]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _check(arguments: argparse.Namespace, output: Path, tuned_path: Path) -> None:
+    """All that can be refused before TensorFlow has loaded."""
+    for needed, names in (
+        ("data", _NEED_DATA),
+        ("search_bits", ("accuracy_budget", "search_epochs")),
+    ):
+        for name in _given(arguments, names) if not getattr(arguments, needed) else ():
+            raise WeightPoolError(f"--{name} needs --{needed}; give that too.".replace("_", "-"))
+    if arguments.search_bits and arguments.activation_bits:
+        raise WeightPoolError("--search-bits chooses what --activation-bits fixes; give just one.")
+    if not (arguments.accuracy_budget or 0) >= 0:
+        raise WeightPoolError("--accuracy-budget is negative; give 0 or more points.")
+    if not arguments.model.exists():
+        raise WeightPoolError(f"{arguments.model} does not exist; check the path.")
+    outputs = [output, arguments.twin, arguments.report, arguments.data and tuned_path]
+    outputs = [path for path in outputs if path]
+    for path in outputs:
+        require_writable(path)
+    if arguments.output or arguments.model.suffix != ".tflite":  # load_model explains that mistake
+        require_distinct(outputs, [path for path in (arguments.model, arguments.data) if path])

@@ -1,0 +1,92 @@
+"""wp-run"""
+
+import argparse
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from wp_cli.command import BOARDS, Parser, positive
+from wp_common import WeightPoolError
+from wp_common.files import require_distinct, require_writable, write_files
+
+
+def parser() -> Parser:
+    parser = Parser(
+        "wp-run", description="Run a .tflite on the host, or on an emulated or real board."
+    )
+    add = parser.add_argument
+    add("model", metavar="MODEL.tflite", type=Path)
+    add("--data", required=True, type=Path, help="an .npz, an .npy or a folder of images")
+    add(
+        "--on", default="host", choices=("host", *BOARDS), help="a board is emulated without --port"
+    )
+    add("--port", metavar="DEVICE", help="the serial port of a board that holds this model")
+    add("--limit", metavar="N", type=positive, help="run only the first N samples")
+    add("--activation-bits", metavar="N", type=int, default=8, help="at most N in pooled layers")
+    add("--timeout", metavar="SECONDS", type=positive, default=60, help="for a reply on --port")
+    add("--save", metavar="OUT.npy", type=Path, help="write the int8 outputs, one row a sample")
+    add("--json", action="store_true", help="print one JSON object and nothing else")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return parser().run(_run, argv)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    import numpy as np
+
+    import wp_runtime
+
+    if arguments.save:
+        require_writable(arguments.save)
+        require_distinct([arguments.save], [arguments.model, arguments.data])
+    names = ("on", "port", "limit", "activation_bits", "timeout")
+    options = {name: getattr(arguments, name) for name in names}
+    result = wp_runtime.run(arguments.model, arguments.data, **options)
+    if arguments.save:
+        content = io.BytesIO()
+        np.save(content, result.rows)
+        write_files({arguments.save: content.getvalue()})
+    facts = result.as_dict()
+    print(json.dumps(facts) if arguments.json else _text(facts))
+    if facts.get("matches_host") is False:
+        raise WeightPoolError(
+            "The board's outputs differ from the host's; flash it again, and check that its "
+            "firmware writes nothing into the model's memory."
+        )
+
+
+def _text(facts: dict[str, Any]) -> str:
+    from tabulate import tabulate
+
+    accuracy = facts["accuracy"]
+    lines = [
+        f"{facts['samples']:,} samples, "
+        + ("no class labels." if accuracy is None else f"accuracy {accuracy:.2%}.")
+    ]
+    if "cycles" not in facts:
+        return lines[0]
+    rows = [
+        [
+            layer["name"],
+            layer["op"].lower(),
+            layer["cycles"],
+            layer["cycles"] / max(facts["cycles"], 1),
+        ]
+        for layer in facts["layers"]
+        if layer["cycles"]
+    ]
+    if rows:
+        headers = ["layer", "op", f"{facts['cycles_are']} cycles", "share"]
+        lines[:0] = [tabulate(rows, headers, intfmt=",", floatfmt=".1%", disable_numparse=[0]), ""]
+    lines += [
+        f"{facts['cycles']:,} {facts['cycles_are']} cycles an inference: "
+        f"{facts['milliseconds']:.1f} ms at {facts['hertz'] / 1e6:g} MHz.",
+        f"Flash {facts['flash_bytes']:,} bytes, RAM {facts['ram_bytes']:,} bytes.",
+    ]
+    if facts["matches_host"]:
+        lines.append("Every output byte equals the host's.")
+    return "\n".join(lines)

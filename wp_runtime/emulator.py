@@ -1,0 +1,134 @@
+"""An emulated Nucleo: exactly the board's memory, and the peripherals that the firmware uses."""
+
+import queue
+import struct
+import threading
+from collections import defaultdict
+from functools import partial
+from typing import Any, NamedTuple
+
+import unicorn
+from unicorn import arm_const
+
+from wp_common import WeightPoolError
+from wp_convert.boards import F103, F207, Board
+from wp_runtime.meter import FLASH, Meter
+
+RAM = 0x20000000
+_CYCLE_COUNTER = 0xE0001004
+_IDLE_POLLS = 50
+
+
+class _Chip(NamedTuple):
+    clock_control: int
+    clock_config: int
+    usart: int
+
+
+_CHIPS = {
+    F207: _Chip(0x40023800, 0x40023808, 0x40004800),
+    F103: _Chip(0x40021000, 0x40021004, 0x40004400),
+}
+
+
+def cortex_m3(image: bytes, flash_bytes: int, ram_bytes: int) -> unicorn.Uc:
+    engine = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
+    engine.ctl_set_cpu_model(arm_const.UC_CPU_ARM_CORTEX_M3)
+    engine.mem_map(FLASH, flash_bytes, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
+    engine.mem_write(FLASH, image)
+    engine.mem_map(RAM, ram_bytes, unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE)
+    return engine
+
+
+class EmulatedBoard:
+    """Runs a flash image from reset, and is read and written like the board's serial port."""
+
+    def __init__(self, image: bytes, board: Board, external_clock: bool = True) -> None:
+        if len(image) > board.flash_bytes:
+            raise WeightPoolError(f"The image does not fit {board.name}; build it for that board.")
+        self.registers: dict[int, int] = defaultdict(int)
+        self._chip, self._external_clock = _CHIPS[board], external_clock
+        self._to_board: queue.SimpleQueue[int | None] = queue.SimpleQueue()
+        self._from_board: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._received: int | None = None
+        self._polls, self._closed = 0, False
+
+        engine = cortex_m3(image, board.flash_bytes, board.ram_bytes)
+        engine.mem_write(RAM, b"\xa5" * board.ram_bytes)  # real RAM does not start as zeros
+        for base, size in ((0x40000000, 0x30000), (0xE0000000, 0x10000)):
+            engine.mmio_map(
+                base, size, partial(self._read, base), None, partial(self._write, base), None
+            )
+        self._engine, self._meter = engine, Meter(engine, image, board)
+        self._thread = threading.Thread(target=self._run, args=(image,), daemon=True)
+        self._thread.start()
+
+    def write(self, data: bytes) -> None:
+        for byte in data:
+            self._to_board.put(byte)
+
+    def read(self, size: int = 1) -> bytes:
+        """What has arrived, up to `size` bytes, after a short wait for the first."""
+        data = bytearray()
+        try:
+            while len(data) < size:
+                data.append(self._from_board.get(not data, 0.05))
+        except queue.Empty:
+            pass
+        return bytes(data)
+
+    def close(self) -> None:
+        self._closed = True
+        self._to_board.put(None)
+        while self._thread.is_alive():
+            self._engine.emu_stop()
+            self._thread.join(0.02)
+
+    def _run(self, image: bytes) -> None:
+        stack, reset, _, hard_fault = struct.unpack_from("<4I", image)
+        engine = self._engine
+        engine.reg_write(arm_const.UC_ARM_REG_SP, stack)
+        for entry in (reset, hard_fault):  # a second fault locks the core up
+            try:
+                engine.emu_start(entry, 0)
+                return
+            except unicorn.UcError:
+                stack = engine.reg_read(arm_const.UC_ARM_REG_SP) - 32
+                if stack - 32 < RAM:  # a PUSH that faults has not moved the pointer yet
+                    stack -= 32
+                else:
+                    pc = engine.reg_read(arm_const.UC_ARM_REG_PC)
+                    engine.mem_write(stack + 24, struct.pack("<I", pc))
+                engine.reg_write(arm_const.UC_ARM_REG_SP, stack)
+
+    def _read(self, base: int, _engine: Any, offset: int, _size: int, _data: Any) -> int:
+        address, chip = base + offset, self._chip
+        value = self.registers[address]
+        if address == chip.usart:
+            self._poll_serial()
+            return 0xC0 | (self._received is not None) << 5
+        if address == chip.usart + 4:
+            value, self._received, self._polls = self._received or 0, None, 0
+        elif address == _CYCLE_COUNTER:
+            value, self._polls = self._meter.cycles & 0xFFFFFFFF, 0
+        elif address == chip.clock_control:  # each clock's ready bit follows its enable bit
+            value |= (value & (1 << 24 | self._external_clock << 16)) << 1
+        elif address == chip.clock_config:
+            value = value & ~0xC | (value & 3) << 2
+        return value
+
+    def _write(
+        self, base: int, _engine: Any, offset: int, _size: int, value: int, _data: Any
+    ) -> None:
+        self.registers[base + offset] = value
+        if base + offset == self._chip.usart + 4:
+            self._polls = 0
+            self._from_board.put(value & 0xFF)
+
+    def _poll_serial(self) -> None:
+        if self._received is None and not self._closed:
+            self._polls += 1
+            try:  # firmware that only polls is idle, and need not burn a core
+                self._received = self._to_board.get(self._polls > _IDLE_POLLS, 0.05)
+            except queue.Empty:
+                pass

@@ -1,0 +1,116 @@
+"""Runs a .tflite in TFLM's official x86 wheel, with WP_CONV from our plugin.
+
+The interpreter trusts its model and aborts on a bad one, so it lives in a process of its own.
+"""
+
+import atexit
+import contextlib
+import pickle
+import subprocess
+import sys
+import tempfile
+import threading
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.progress import progress
+from wp_convert.flatbuffer import read_model
+from wp_runtime.libraries import library_path
+
+# The plugin mirrors this build's structures, and would crash another.
+WHEEL_VERSION = "0.dev20260930204519"
+_CHUNK = 64
+_lock = threading.Lock()
+
+
+def require_host() -> None:
+    try:
+        version = metadata.version("tflite-micro")
+    except metadata.PackageNotFoundError:
+        version = "none"
+    if version != WHEEL_VERSION:
+        raise WeightPoolError(
+            f"Running on the host needs tflite-micro=={WHEEL_VERSION} (installed: {version}), which "
+            "exists for x86-64 Linux only; install it, or run on a board with --on."
+        )
+    library_path("wp_tflm_plugin")
+
+
+def has_host() -> bool:
+    try:
+        require_host()
+    except WeightPoolError:
+        return False
+    return True
+
+
+def run_on_host(
+    model: bytes, inputs: list[np.ndarray], activation_bits: int = 8, arena_bytes: int | None = None
+) -> list[np.ndarray]:
+    """int8 in, int8 out: an array for each input and output, with a row for each sample."""
+    graph = read_model(model)
+    activations = sum(tensor.size for tensor in graph.tensors() if tensor.data is None)
+    arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)
+    pairs = zip(inputs, graph.inputs, strict=True)
+    inputs = [np.ascontiguousarray(x).reshape(len(x), *tensor.shape) for x, tensor in pairs]
+    parts = []
+    with progress("Running on the host", total=len(inputs[0])) as bar:
+        for first in range(0, len(inputs[0]), _CHUNK):
+            chunk = [x[first : first + _CHUNK] for x in inputs]
+            with _lock:
+                parts.append(
+                    _worker().run((model, chunk, len(graph.outputs), arena, activation_bits))
+                )
+            bar.update(len(chunk[0]))
+    outputs = zip(zip(*parts, strict=True), graph.outputs, strict=True)
+    return [np.concatenate(column).reshape(-1, *tensor.sample_shape) for column, tensor in outputs]
+
+
+class _Worker:
+    def __init__(self) -> None:
+        require_host()
+        self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (lives as long as the process)
+        script = Path(__file__).with_name("host_worker.py")
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", script, library_path("wp_tflm_plugin")],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+        )
+        atexit.register(self._stop)
+
+    def run(self, job: tuple[object, ...]) -> list[np.ndarray]:
+        assert self._process.stdin and self._process.stdout
+        self._log.truncate(0)
+        result = []
+        try:
+            with contextlib.suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+                pickle.dump(job, self._process.stdin)
+                self._process.stdin.flush()
+                result = pickle.load(self._process.stdout)
+        finally:
+            if not result:  # failed, crashed or interrupted: the next job gets a new process
+                self._stop()
+        if not result:
+            self._log.seek(0)
+            said = self._log.read(4096).decode(errors="replace").strip().splitlines()
+            raise WeightPoolError(
+                f"TFLM cannot run the model ({said[0].strip() if said else 'it aborted'}); convert "
+                "it again."
+            )
+        return result
+
+    def _stop(self) -> None:
+        _worker.cache_clear()
+        self._process.kill()
+        with contextlib.suppress(OSError, ValueError):
+            self._process.communicate()
+
+
+@cache
+def _worker() -> _Worker:
+    return _Worker()

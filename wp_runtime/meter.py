@@ -1,0 +1,40 @@
+"""Attaches the cycle model in native/ to a Unicorn engine."""
+
+import ctypes
+import weakref
+
+import unicorn
+from unicorn.unicorn_py3.unicorn import uclib
+
+from wp_convert.boards import F207, Board
+from wp_runtime.libraries import library_path
+
+FLASH = 0x08000000
+
+
+class Meter:
+    def __init__(self, engine: unicorn.Uc, flash: bytes, board: Board) -> None:
+        self._library = library = ctypes.CDLL(str(library_path("wp_meter")))
+        library.meter_new.restype = ctypes.c_void_p
+        library.meter_cycles.restype = ctypes.c_uint64
+        accelerated = board == F207
+        wait_states = 3 if accelerated else 2
+        self._meter = ctypes.c_void_p(
+            library.meter_new(flash, len(flash), wait_states, accelerated)
+        )
+        weakref.finalize(self, library.meter_delete, self._meter).atexit = False
+        # Hooks added through Unicorn's Python class would enter Python for every instruction.
+        for kind, function, first, last in (
+            (unicorn.UC_HOOK_CODE, library.meter_on_code, FLASH, FLASH + len(flash) - 1),
+            (unicorn.UC_HOOK_MEM_READ, library.meter_on_read, 0, 0x3FFFFFFF),
+        ):
+            handle = ctypes.byref(ctypes.c_size_t())
+            bounds = ctypes.c_uint64(first), ctypes.c_uint64(last)
+            if status := uclib.uc_hook_add(
+                engine._uch, handle, kind, function, self._meter, *bounds
+            ):
+                raise unicorn.UcError(status)
+
+    @property
+    def cycles(self) -> int:
+        return int(self._library.meter_cycles(self._meter))

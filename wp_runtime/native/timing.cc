@@ -1,0 +1,124 @@
+// The encodings are those of the ARMv7-M Architecture Reference Manual, chapter A5.
+#include "timing.h"
+
+namespace {
+
+constexpr int kSp = 13, kPc = 15;
+
+unsigned field(unsigned word, int high, int low) {
+  return word >> low & ((2u << (high - low)) - 1);
+}
+uint16_t mask(unsigned reg) { return 1u << reg; }
+
+Timing taking(int cycles) {
+  Timing timing;
+  timing.cycles = cycles;
+  return timing;
+}
+
+Timing compute(unsigned result, int cycles = 1) {
+  Timing timing = taking(cycles);
+  timing.computes = result == kPc ? 0 : mask(result);  // comparisons name the PC
+  return timing;
+}
+
+Timing indirect(int cycles) {
+  Timing timing = taking(cycles);
+  timing.late_target = true;
+  return timing;
+}
+
+Timing multiple(unsigned registers) { return indirect(1 + __builtin_popcount(registers)); }
+
+// A store with an immediate offset takes one cycle, as its data goes out behind the next
+// instruction.
+Timing transfer(bool is_load, unsigned data, unsigned base, int index = -1,
+                bool writeback = false) {
+  Timing timing = taking(is_load || index >= 0 ? 2 : 1);
+  timing.overlaps_load = timing.cycles == 2;
+  timing.hides_next = is_load && !writeback;
+  timing.loads = is_load ? mask(data) : 0;
+  timing.late_target = is_load && data == kPc;
+  timing.addresses_with = mask(base) | (index >= 0 ? mask(index) : 0);
+  return timing;
+}
+
+Timing decode_miscellaneous(unsigned op) {
+  if (field(op, 10, 9) == 2) return multiple(field(op, 8, 0));  // PUSH, POP
+  Timing timing;
+  switch (field(op, 11, 8)) {
+    case 0x0:
+      return compute(kSp);
+    case 0x2:  // extend
+    case 0xA:  // reverse
+      return compute(field(op, 2, 0));
+    case 0xF:
+      if (field(op, 3, 0)) timing.it_length = 4 - __builtin_ctz(op);
+  }
+  return timing;
+}
+
+Timing decode_narrow(unsigned op) {
+  const unsigned low = field(op, 2, 0), middle = field(op, 5, 3), upper = field(op, 10, 8);
+  const bool is_load = field(op, 11, 11);
+  switch (op >> 12) {
+    case 0x0:
+    case 0x1:
+      return compute(low);
+    case 0x2:
+    case 0x3:
+      return compute(field(op, 12, 11) == 1 ? kPc : upper);
+    case 0x4:
+      if (is_load) return transfer(true, upper, kPc);
+      if (field(op, 10, 10)) {  // ADD, CMP, MOV and BX on any register
+        if (field(op, 9, 8) == 3) return indirect(1);
+        return compute(field(op, 9, 8) == 1 ? kPc : low | field(op, 7, 7) << 3);
+      }
+      return compute(0x0D00 >> field(op, 9, 6) & 1 ? kPc : low);  // TST, CMP, CMN
+    case 0x5:
+      return transfer(field(op, 11, 9) >= 3, low, middle, field(op, 8, 6));
+    case 0x6:
+    case 0x7:
+    case 0x8:
+      return transfer(is_load, low, middle);
+    case 0x9:
+      return transfer(is_load, upper, kSp);
+    case 0xA:
+      return compute(upper);
+    case 0xB:
+      return decode_miscellaneous(op);
+    case 0xC:
+      return multiple(field(op, 7, 0));
+    default:
+      return {};
+  }
+}
+
+Timing decode_wide(unsigned op, unsigned rest) {
+  const unsigned base = field(op, 3, 0), data = field(rest, 15, 12), result = field(rest, 11, 8);
+  if ((op & 0xFE40) == 0xE800) return multiple(rest);
+  if ((op & 0xFFF0) == 0xE8D0) return indirect(2);          // TBB, TBH
+  if ((op & 0xFE40) == 0xE840) return taking(3);            // LDRD, STRD
+  if ((op & 0xF800) == 0xF000 && rest & 0x8000) return {};  // branches
+  if ((op & 0xFE00) == 0xF800) {
+    const bool is_load = field(op, 4, 4);
+    if (field(op, 7, 7) || base == kPc) return transfer(is_load, data, base);
+    if (field(rest, 11, 11)) return transfer(is_load, data, base, -1, field(rest, 8, 8));
+    return transfer(is_load, data, base, field(rest, 3, 0));
+  }
+  if ((op & 0xFF80) == 0xFB00) return compute(result, data == kPc ? 1 : 2);  // MUL; MLA, MLS
+  if ((op & 0xFF80) == 0xFB80) {
+    if (field(op, 4, 4)) return compute(result, 7);  // division
+    return compute(data, field(op, 6, 6) ? 5 : 4);   // long multiplies, with and without a sum
+  }
+  return compute(result);
+}
+
+}  // namespace
+
+Timing decode(uint16_t first, uint16_t second) {
+  const bool is_wide = first >= 0xE800;
+  Timing timing = is_wide ? decode_wide(first, second) : decode_narrow(first);
+  timing.bytes = is_wide ? 4 : 2;
+  return timing;
+}

@@ -1,0 +1,20 @@
+// What one Thumb instruction costs on a Cortex-M3, by the instruction timings of Arm's Technical
+// Reference Manual. Where the manual gives a range (long multiplies, division), this takes its
+// middle.
+#pragma once
+
+#include <cstdint>
+
+struct Timing {
+  uint8_t bytes = 0;  // 0 until decoded
+  uint8_t cycles = 1;
+  uint8_t it_length = 0;
+  bool late_target = false;    // if it branches, the target is not known at decode
+  bool overlaps_load = false;  // its address phase can hide in the data phase of a load before it
+  bool hides_next = false;     // it is such a load
+  uint16_t computes = 0;       // masks of registers
+  uint16_t loads = 0;
+  uint16_t addresses_with = 0;
+};
+
+Timing decode(uint16_t first, uint16_t second);
