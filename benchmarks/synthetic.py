@@ -1,0 +1,203 @@
+"""Layers with random weights, made without TensorFlow, for benchmarks and tests alike."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import tflite
+
+from wp_convert.graph import Graph, Operator, Tensor
+from wp_convert.options import PooledConv, Schedule
+from wp_convert.pool import Pool
+from wp_convert.pooled_graph import with_convs
+from wp_convert.window import Window
+
+Random = np.random.Generator
+
+
+class PooledLayer(NamedTuple):
+    twin: Graph
+    conv: PooledConv
+
+    def graph(self, schedule: Schedule, shared_lut: bool = True, **changes: Any) -> Graph:
+        conv = dataclasses.replace(self.conv, schedule=schedule, **changes)
+        return with_convs(self.twin, {self.twin.operators[0]: conv}, shared_lut)
+
+
+def random_pool(
+    rng: Random, size: int = 64, group: int = 8, limit: int = 10, mirrored: bool = True, **rest: Any
+) -> Pool:
+    """The defaults are those of training. The first vector reaches the limit on subset sums."""
+    vectors = rng.normal(size=(size, group))
+    widest = np.maximum(np.maximum(vectors, 0).sum(1), np.maximum(-vectors, 0).sum(1))
+    vectors = np.trunc(np.clip(vectors * limit / widest[:, None], -127, 127)).astype(np.int64)
+    vectors[0] = np.diff(np.linspace(0, min(limit, 127 * group), group + 1).astype(int))
+    if mirrored:
+        vectors[size - size // 2 :] = -vectors[: size // 2]
+    return Pool(vectors, **rest)
+
+
+def activation(shape: tuple[int, ...], scale: float = 0.05, zero_point: int = -128) -> Tensor:
+    return Tensor("", (1, *shape), "int8", (float(np.float32(scale)),), (int(zero_point),))
+
+
+def random_inputs(rng: Random, graph: Graph, count: int = 1) -> list[np.ndarray]:
+    return [rng.integers(-128, 128, (count, *x.shape[1:]), np.int8) for x in graph.inputs]
+
+
+def single(kind: str, inputs: list[Tensor], output: Tensor, **options: Any) -> Graph:
+    live = [tensor for tensor in inputs if tensor.data is None]
+    return Graph(live, [Operator(kind, inputs, output, options)], [output])
+
+
+def window_options(w: Window) -> dict[str, Any]:
+    valid = Window.over(w[:3], w.filters, w[6:8], w[8:10], w[10:12], same=False)
+    padding = tflite.Padding.VALID if w == valid else tflite.Padding.SAME
+    return {"Padding": padding, "StrideH": w.stride_y, "StrideW": w.stride_x}
+
+
+def weighted_layer(
+    rng: Random,
+    w: Window,
+    kind: str = "CONV_2D",
+    weights: np.ndarray | None = None,
+    zero_points: tuple[int, int] = (-128, -128),
+    fused: int = tflite.ActivationFunctionType.RELU,
+) -> Graph:
+    """A convolution, depthwise or dense layer whose outputs spread over int8."""
+    depthwise, dense = kind == "DEPTHWISE_CONV_2D", kind == "FULLY_CONNECTED"
+    if weights is None:
+        weights = rng.integers(
+            -127, 128, (w.filters, w.height, w.width, 1 if depthwise else w.channels)
+        )
+    rows = weights.reshape(w.filters, -1).astype(float)
+    spread = 74 * np.sqrt(np.square(rows).sum(axis=1) + 1)
+    scales = (rng.uniform(20, 80, w.filters) / spread).astype(np.float32)[: 1 if dense else None]
+    bias = np.round(rows.sum(axis=1) * zero_points[0] + rng.normal(0, spread / 2))
+    x = activation(w[:3], zero_point=zero_points[0])
+    y = activation(w[3:6], zero_point=zero_points[1])
+    options: dict[str, Any] = {"FusedActivationFunction": fused}
+    if dense:
+        weights, y.shape = rows, (1, w.filters)
+    else:
+        options |= window_options(w) | {
+            "DilationHFactor": w.dilation_y,
+            "DilationWFactor": w.dilation_x,
+        }
+    if depthwise:
+        weights, options["DepthMultiplier"] = weights.transpose(3, 1, 2, 0), w.filters // w.channels
+    zeros = (0,) * len(scales)
+    kernel = Tensor.constant("", weights, "int8", scales=tuple(scales.tolist()), zero_points=zeros)
+    kernel.channel_axis = 3 * depthwise
+    offsets = Tensor.constant(
+        "", bias, scales=tuple((scales * x.scale).tolist()), zero_points=zeros
+    )
+    return single(kind, [x, kernel, offsets], y, **options)
+
+
+def pooled_layer(
+    rng: Random, w: Window, pool: Pool, indices: np.ndarray | None = None, **options: Any
+) -> PooledLayer:
+    if indices is None:
+        shape = (w.filters, w.height, w.width, math.ceil(w.channels / pool.group_size))
+        indices = rng.integers(pool.size, size=shape)
+    negated = rng.random(w.filters) < 0.3
+    weights = pool.vectors[indices].reshape(*indices.shape[:3], -1)[..., : w.channels]
+    twin = weighted_layer(
+        rng, w, weights=np.where(negated[:, None, None, None], -weights, weights), **options
+    )
+    zero = twin.inputs[0].zero_point + 128
+    levels = [(256 >> bits, zero >> (8 - bits)) for bits in range(1, 8)]
+    return PooledLayer(twin, PooledConv.of(twin.operators[0], pool, indices, negated, levels))
+
+
+def pooling_layer(kind: str, w: Window, x: Tensor | None = None) -> Graph:
+    x = x or activation(w[:3])
+    options = window_options(w) | {"FilterHeight": w.height, "FilterWidth": w.width}
+    return single(kind, [x], activation(w[3:6], x.scale, x.zero_point), **options)
+
+
+def followed_by_pooling(
+    graph: Graph, kind: str, size: int, stride: int, same: bool = True
+) -> Graph:
+    x = graph.outputs[0]
+    w = Window.over(x.shape[1:], x.shape[3], (size, size), (stride, stride), same=same)
+    pooling = pooling_layer(kind, w, x)
+    return Graph(graph.inputs, graph.operators + pooling.operators, pooling.outputs)
+
+
+def random_window(
+    rng: Random, side: int, channels: int, filters: int, plain: bool = False
+) -> Window:
+    """Of at most these sizes. With `plain`, it has no dilation."""
+    while True:
+        image = (*rng.integers(1, side + 1, 2).tolist(), int(rng.integers(1, channels + 1)))
+        size, strides = (
+            rng.choice(c, 2).tolist() for c in ([1, 1, 2, 3, 3, 3, 4, 5, 7], [1, 1, 1, 2, 2, 3])
+        )
+        dilations = [1, 1] if plain else rng.choice([1, 1, 1, 2, 3], 2).tolist()
+        w = Window.over(
+            image, int(rng.integers(1, filters + 1)), size, strides, dilations, rng.random() < 0.6
+        )
+        if min(w.out_height, w.out_width) > 0:
+            return w
+
+
+def plain_layer(rng: Random, kind: str, side: int = 12, channels: int = 24) -> Graph:
+    """A builtin op of the standalone runtime, with random shapes and quantization."""
+    w = random_window(rng, side, channels, channels, plain="POOL" in kind)
+    shape = w[:3]
+
+    def tensor(shape: tuple[int, ...]) -> Tensor:
+        return activation(
+            shape, 10 ** rng.uniform(-2, -0.7), rng.choice([-128, rng.integers(-128, 128)])
+        )
+
+    x, y = tensor(shape), tensor(shape)
+    fused = int(rng.choice([0, 0, 1, 3]))
+
+    def like_x(shape: tuple[int, ...]) -> Tensor:
+        return activation(shape, x.scale, x.zero_point)
+
+    match kind:
+        case "CONV_2D" | "DEPTHWISE_CONV_2D" | "FULLY_CONNECTED":
+            if kind == "DEPTHWISE_CONV_2D":
+                w = w._replace(filters=w.channels * int(rng.choice([1, 1, 1, 2])))
+            elif kind == "FULLY_CONNECTED":
+                w = Window.over((1, 1, w.channels * w.in_width), w.filters, (1, 1))
+            return weighted_layer(rng, w, kind, None, (x.zero_point, y.zero_point), fused)
+        case "MAX_POOL_2D" | "AVERAGE_POOL_2D":
+            return pooling_layer(kind, w._replace(filters=w.channels), x)
+        case "ADD" | "SUB" | "MUL":
+            other = tensor(
+                shape
+                if rng.random() < 0.6
+                else tuple(np.where(rng.random(3) < 0.5, shape, 1).tolist())
+            )
+            y = activation(shape, (x.scale + other.scale) * rng.uniform(0.3, 2), y.zero_point)
+            return single(
+                kind, [x, other][:: rng.choice([1, -1])], y, FusedActivationFunction=fused
+            )
+        case "MEAN" | "REDUCE_MAX":
+            y = (tensor if kind == "MEAN" else like_x)((1, 1, w.channels))
+            return single(kind, [x, Tensor.constant("", [1, 2])], y, KeepDims=True)
+        case "CONCATENATION":
+            axis, other = int(rng.integers(3)), list(shape)
+            other[axis] = int(rng.integers(1, 9))
+            joined = tuple(size + other[axis] * (i == axis) for i, size in enumerate(shape))
+            return single(kind, [x, like_x(tuple(other))], like_x(joined), Axis=axis + 1)
+        case "PAD":
+            amounts = rng.integers(3, size=(4, 2)) * np.array([[0], [1], [1], [rng.random() < 0.2]])
+            padded = like_x(tuple((amounts.sum(axis=1)[1:] + shape).tolist()))
+            return single(kind, [x, Tensor.constant("", amounts)], padded)
+        case "SOFTMAX":
+            return single(kind, [x], activation(shape, 1 / 256), Beta=1.0)
+        case "LEAKY_RELU":
+            return single(kind, [x], y, Alpha=float(np.float32(rng.uniform(0.01, 0.5))))
+    fixed = {
+        "LOGISTIC": activation(shape, 1 / 256),
+        "TANH": activation(shape, 1 / 128, 0),
+        "RELU6": like_x(shape),
+    }
+    return single(kind, [x], fixed.get(kind, y))

@@ -1,0 +1,49 @@
+"""Seeded random WP_CONV layers, over every setting that the format has."""
+
+import dataclasses
+
+import numpy as np
+
+from benchmarks.synthetic import pooled_layer, random_inputs, random_pool, random_window
+from wp_convert.options import Schedule
+
+
+def random_layer(seed):
+    """A layer, and inputs that include the extremes."""
+    rng = np.random.default_rng(seed)
+    lut_bits, group = int(rng.choice([4, 8, 8, 8, 16])), int(rng.choice([4, 8, 8, 16]))
+    limit = int(rng.choice({4: [7], 8: [10, 10, 20, 127], 16: [300, 2032]}[lut_bits]))
+    size = int(rng.choice([16, 17, 32, 48, 64, 64, 100, 128, 256]))
+    mirrored, compact = rng.random() < 0.6, rng.random() < 0.3
+    pool = random_pool(rng, size, group, limit, mirrored, lut_bits=lut_bits, compact=compact)
+    zero_points = [int(rng.choice([-128, -128, 127, rng.integers(-128, 128)])) for _ in range(2)]
+    window = random_window(rng, int(rng.choice([4, 10, 20])), int(rng.choice([20, 80])), 20)
+    layer = pooled_layer(
+        rng, window, pool, zero_points=zero_points, fused=int(rng.choice([0, 1, 3]))
+    )
+    [x] = random_inputs(rng, layer.twin, 5)
+    x[1], x[2] = 127, -128
+    x[3] = np.where(rng.random(x[3].shape) < 0.9, zero_points[0], x[3])
+    x[4] = x[4] // 16 - 120  # upper planes of zeros
+    return layer, x
+
+
+def random_schedule(seed, conv, kernel):
+    rng = np.random.default_rng(seed)
+    schedule = Schedule(kernel, conv.pool.group_size <= 8 and rng.random() < 0.3)
+    if kernel != "tiled":
+        return schedule
+    filters = conv.window.filters
+    return schedule._replace(
+        strip_words=int(rng.choice([1, 2, 4, 8])),
+        tile_groups=int(rng.integers(1, conv.groups + 1)),
+        tile_filters=int(rng.choice([filters, rng.integers(1, filters + 1)])),
+    )
+
+
+def random_conv(seed, kernel):
+    """A layer on a random schedule and at a random width: its graph, its options, and inputs."""
+    layer, x = random_layer(seed)
+    schedule, bits = random_schedule(seed, layer.conv, kernel), min(seed % 11 + 1, 8)
+    conv = dataclasses.replace(layer.conv, schedule=schedule, activation_bits=bits)
+    return layer.graph(schedule, seed % 2 == 0, activation_bits=bits), conv, x

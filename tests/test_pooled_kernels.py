@@ -1,0 +1,120 @@
+"""The four kernels: inside TFLM's wheel against its builtin convolution, and on the Cortex-M3."""
+
+import ctypes
+
+import numpy as np
+import pytest
+
+from benchmarks import harness
+from benchmarks.synthetic import followed_by_pooling, pooled_layer, random_pool
+from reference import reference_conv
+from sweep import random_conv, random_layer, random_schedule
+from wp_convert.boards import F207
+from wp_convert.flatbuffer import read_model, write_model
+from wp_convert.kernel_model import scratch_bytes
+from wp_convert.options import KERNELS, Schedule, decode, encode
+from wp_convert.window import Window
+from wp_runtime import run_on_host
+from wp_runtime.libraries import library_path
+
+
+def on_host(graph, x, bits=8):
+    return run_on_host(write_model(graph), [x], bits)[0]
+
+
+def assert_on_m3(cases, *extra):
+    """Each case is a graph, one sample and the right output."""
+    programs = [harness.standalone(graph, [x]) for graph, x, _ in cases]
+    results = harness.measure(programs, extra=extra)[F207]
+    for number, (result, case) in enumerate(zip(results, cases, strict=True)):
+        np.testing.assert_array_equal(result.outputs[0], case[2].ravel(), f"case {number}")
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_every_kernel_gives_the_bytes_of_the_builtin_convolution(seed):
+    layer, x = random_layer(seed)
+    expected = on_host(layer.twin, x)
+    np.testing.assert_array_equal(reference_conv(layer.conv, x, 8), expected)
+    for kernel in KERNELS:
+        graph = layer.graph(random_schedule(seed, layer.conv, kernel), shared_lut=seed % 2)
+        np.testing.assert_array_equal(on_host(graph, x), expected, kernel)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1070))
+def test_fewer_bits_give_the_reference_whether_stored_or_set_at_run_time(seed):
+    layer, x = random_layer(seed)
+    bits = seed % 7 + 1
+    expected = reference_conv(layer.conv, x, bits)
+    for kernel in KERNELS:
+        schedule = random_schedule(seed, layer.conv, kernel)
+        stored = layer.graph(schedule, activation_bits=bits)
+        np.testing.assert_array_equal(on_host(stored, x), expected, kernel)
+        np.testing.assert_array_equal(on_host(layer.graph(schedule), x, bits), expected, kernel)
+
+
+@pytest.mark.parametrize(("lut_bits", "limit"), [(4, 7), (8, 10), (8, 21), (8, 127), (16, 1016)])
+@pytest.mark.parametrize("zero_point", [-128, 127])
+def test_the_largest_sums_overflow_no_lane(lut_bits, limit, zero_point):
+    rng = np.random.default_rng(0)
+    pool = random_pool(rng, limit=limit, lut_bits=lut_bits)
+    indices = np.zeros((4, 3, 3, 16), int)
+    indices[2:] = 32  # the vector with the largest sum, and its negative
+    layer = pooled_layer(
+        rng,
+        Window.over((3, 16, 128), 4, (3, 3)),
+        pool,
+        indices,
+        zero_points=(zero_point, 0),
+        fused=0,
+    )
+    kernel, bias = layer.twin.operators[0].inputs[1:]
+    kernel.scales, bias.data = (100 / (255 * limit * 144),) * 4, np.zeros(4, np.int32)
+    conv = layer.conv.of(
+        layer.twin.operators[0], pool, indices, layer.conv.mantissas < 0, layer.conv.levels[:7]
+    )
+    layer = layer._replace(conv=conv)
+    x = np.full((1, 3, 16, 128), -1 - zero_point, np.int8)
+    expected = on_host(layer.twin, x)
+    assert np.abs(expected).max() == 100  # not hidden by saturation
+    schedules = [Schedule(name) for name in KERNELS[:3]]
+    schedules += [
+        Schedule("tiled", False, words, groups, 4) for words in (2, 8) for groups in (4, 16)
+    ]
+    for schedule in schedules:
+        np.testing.assert_array_equal(on_host(layer.graph(schedule), x), expected)
+    assert_on_m3([(layer.graph(schedule), x[0], expected) for schedule in schedules])
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("portable", [False, True])
+def test_the_cortex_m3_gives_the_reference(kernel, portable):
+    cases = []
+    for seed in range(2000, 2000 + (100 if kernel == "tiled" and not portable else 15)):
+        graph, conv, x = random_conv(seed, kernel)
+        sample = x[[0, 0, 1, 3, 4][seed % 5]]
+        cases.append((graph, sample, reference_conv(conv, sample[None], conv.activation_bits)))
+    assert_on_m3(cases, *[harness.core_library("-DWP_PORTABLE")] * portable)
+
+
+def test_pooling_fused_into_a_pooled_layer_gives_the_bytes_of_tflm():
+    cases = []
+    for seed in range(3000, 3060):
+        graph, _, x = random_conv(seed, KERNELS[min(seed % 7, 3)])
+        kind = "AVERAGE_POOL_2D" if seed % 3 == 0 else "MAX_POOL_2D"
+        graph = followed_by_pooling(graph, kind, 2 + seed % 2, 1 + seed % 5 // 2)
+        cases.append((graph, x[0], on_host(graph, x[:1])))
+    assert_on_m3(cases)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_python_and_cpp_agree_on_the_options(kernel):
+    plugin = ctypes.CDLL(str(library_path("wp_tflm_plugin")))
+    plugin.wp_scratch_bytes.restype = ctypes.c_size_t
+    for seed in range(4000, 4100):
+        graph, conv, _ = random_conv(seed, kernel)
+        options = encode(conv, inline_lut=False)
+        assert plugin.wp_scratch_bytes(options) == scratch_bytes(conv, conv.schedule), seed
+        again = decode(read_model(write_model(graph)).operators[0])
+        np.testing.assert_array_equal(again.indices, conv.indices)
+        np.testing.assert_array_equal(again.pool.vectors, conv.pool.vectors)
+        assert encode(again, inline_lut=False) == options
