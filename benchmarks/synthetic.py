@@ -144,8 +144,13 @@ def random_window(
             return w
 
 
-def plain_layer(rng: Random, kind: str, side: int = 12, channels: int = 24) -> Graph:
-    """A builtin op of the standalone runtime, with random shapes and quantization."""
+def plain_layer(
+    rng: Random, kind: str, side: int = 12, channels: int = 24, usual: bool = False
+) -> Graph:
+    """A builtin op of the standalone runtime, with random shapes and quantization.
+
+    With `usual`, its activation clamps to the whole of int8, as those of converted models do.
+    """
     w = random_window(rng, side, channels, channels, plain="POOL" in kind)
     shape = w[:3]
 
@@ -155,7 +160,7 @@ def plain_layer(rng: Random, kind: str, side: int = 12, channels: int = 24) -> G
         )
 
     x, y = tensor(shape), tensor(shape)
-    fused = int(rng.choice([0, 0, 1, 3]))
+    fused = 0 if usual else int(rng.choice([0, 0, 1, 3]))
 
     def like_x(shape: tuple[int, ...]) -> Tensor:
         return activation(shape, x.scale, x.zero_point)

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from wp_common.files import PathLike
 from wp_common.progress import progress
+from wp_keras.augmentation import mirror, shift
 from wp_keras.callback import WeightPoolCallback
 from wp_keras.inference import on_lists
 from wp_keras.lowering import lower
@@ -123,20 +124,6 @@ def _loss(head: str, wanted: Any, got: Any, spread: float, labels: Any) -> tf.Te
     return tf.reduce_mean(keras.losses.categorical_crossentropy(wanted, got, head == "logits"))
 
 
-def _mirror(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return np.where(rng.random((len(images), 1, 1, 1)) < 0.5, images[:, :, ::-1], images)
-
-
-def _shift(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    _, height, width, _ = images.shape
-    dy, dx = height // 16, width // 16
-    padded = np.pad(images, ((0, 0), (dy, dy), (dx, dx), (0, 0)), "edge")
-    corners = rng.integers((2 * dy + 1, 2 * dx + 1), size=(len(images), 2))
-    return np.stack(
-        [im[y : y + height, x : x + width] for im, (y, x) in zip(padded, corners, strict=True)]
-    )
-
-
 def _harmless_changes(teach: Any, inputs: list[np.ndarray]) -> list[Any]:
     """The changes of an image after which the teacher mostly names the same class."""
     if len(inputs) != 1 or inputs[0].ndim != 4:
@@ -149,4 +136,4 @@ def _harmless_changes(teach: Any, inputs: list[np.ndarray]) -> list[Any]:
         return np.concatenate([np.argmax(teach([chunk])[0], axis=-1) for chunk in chunks])
 
     before = classes(probe)
-    return [c for c in (_mirror, _shift) if np.mean(classes(c(probe, rng)) == before) >= 0.88]
+    return [c for c in (mirror, shift) if np.mean(classes(c(probe, rng)) == before) >= 0.88]

@@ -41,7 +41,11 @@ def to_keras3(model: Any) -> keras.Model:
                 lambda argument: tensors.get(id(argument), argument), list(node.call_args)
             )
             made = _call_copy(node, arguments, copies)
-            tensors.update(zip(map(id, node.flat_outputs), keras.tree.flatten(made), strict=True))
+            tensors.update(
+                zip(
+                    map(id, keras.tree.flatten(node.outputs)), keras.tree.flatten(made), strict=True
+                )
+            )
     outputs = [tensors[id(tensor)] for tensor in model.outputs]
     return keras.Model(
         inputs if len(inputs) > 1 else inputs[0],

@@ -85,6 +85,20 @@ def unsupported(op: Operator, reason: str) -> WeightPoolError:
     )
 
 
+def is_mean(op: Operator) -> bool:
+    """Whether it is the filter of ones, down each column, that the converter writes for a mean."""
+    if op.kind != "CONV_2D" or op.inputs[1].shape != (1, op.inputs[0].shape[1], 1, 1):
+        return False
+    x, ones, *bias = op.inputs
+    unbiased = not any(tensor.values.any() for tensor in bias)
+    return (
+        op.output.shape == (1, 1, x.shape[2], 1)
+        and x.shape[3] == 1
+        and unbiased
+        and bool((ones.values == 1).all())
+    )
+
+
 def _can_fuse(op: Operator) -> bool:
     if op.kind not in ("MAX_POOL_2D", "AVERAGE_POOL_2D") or OutputRange.of(op)[1:] != (-128, 127):
         return False
@@ -131,10 +145,7 @@ def _conv(op: Operator) -> Step:
     weights, groups = kernel.reshape(w.filters, -1), w.channels // kernel.shape[3]
     whole_height = w.height == w.in_height and w.out_height == 1 and not w.pad_top
     scales = _filter_scales(op, weights)
-    is_sum = (
-        kernel.shape == (1, w.height, 1, 1) and (kernel == 1).all() and w.out_width == x.shape[2]
-    )
-    if whole_height and is_sum and w.channels == 1 and not _filter_scales(op, None)[0].any():
+    if is_mean(op):
         return _reduction_call(op, "mean", (1, w.height, w.in_width), (scales[1][0], scales[2][0]))
     if w.pixels == 1 and weights.shape[1] == x.size and whole_height and not w.pad_left:
         return _dense(op)

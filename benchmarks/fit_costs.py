@@ -1,0 +1,112 @@
+"""Fits the converter's cost model to the meter. Run it after any change to a kernel.
+
+python -m benchmarks.fit_costs
+"""
+
+import dataclasses
+import json
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import nnls
+
+from benchmarks import harness, synthetic
+from wp_common.progress import progress
+from wp_convert.boards import F103, F207
+from wp_convert.cost import schedules
+from wp_convert.graph import Graph
+from wp_convert.kernel_model import Events, count_events
+from wp_convert.options import KERNELS
+from wp_convert.pooled_graph import decode_convs
+from wp_convert.standalone.steps import SUPPORTED, steps_of
+from wp_convert.window import Window
+
+_POOLED_CASES, _CASES_PER_OP, _BATCH = 1300, 25, 100
+_MAX_WORK = 1_000_000  # multiply-adds, to keep the run to minutes
+
+
+def events_of(graph: Graph) -> Events:
+    pooled = [count_events(conv, conv.schedule) for conv in decode_convs(graph).values()]
+    return sum([*pooled, *(step.events for step in steps_of(graph))], Counter())
+
+
+def pooled_case(rng: np.random.Generator) -> Graph:
+    kernel = rng.choice(KERNELS, p=[0.12, 0.08, 0.12, 0.68])
+    while True:
+        w = synthetic.random_window(rng, int(rng.choice([2, 5, 10, 18, 34])), 128, 192)
+        w = w._replace(channels=-(-w.channels // 8) * 8) if rng.random() < 0.8 else w
+        if w.multiply_adds < _MAX_WORK / (1 if kernel == "tiled" else 8):
+            break
+    lut_bits = int(rng.choice([4, 8, 16], p=[0.07, 0.86, 0.07]))
+    pool = synthetic.random_pool(
+        rng,
+        int(rng.choice([16, 32, 64, 64, 64, 64, 128, 256])),
+        int(rng.choice([4, 8, 16], p=[0.08, 0.84, 0.08])),
+        {4: 7, 8: int(rng.choice([10, 10, 10, 127])), 16: 1000}[lut_bits],
+        rng.random() < 0.75,
+        lut_bits=lut_bits,
+        compact=rng.random() < 0.25,
+    )
+    layer = synthetic.pooled_layer(
+        rng, w, pool, zero_points=(int(rng.choice([-128, -128, -128, 3])), -128)
+    )
+    bits = int(rng.choice([8, 8, 8, 4, rng.integers(1, 8)]))
+    options = list(schedules(dataclasses.replace(layer.conv, activation_bits=bits), kernel))
+    # Weighted toward the schedules that `auto` would consider.
+    odds = np.array([(1 + s.tile_filters) ** 3 * (1 + s.strip_words) ** 1.5 for s in options])
+    return layer.graph(options[rng.choice(len(options), p=odds / odds.sum())], activation_bits=bits)
+
+
+def cases(rng: np.random.Generator) -> Iterator[Graph]:
+    for _ in range(_POOLED_CASES):
+        yield pooled_case(rng)
+    for kind in SUPPORTED:
+        for _ in range(_CASES_PER_OP * (3 if "CONV" in kind else 1)):
+            yield synthetic.plain_layer(
+                rng, kind, int(rng.choice([4, 12])), int(rng.choice([8, 48])), usual=True
+            )
+    for kind in ("MAX_POOL_2D", "AVERAGE_POOL_2D"):
+        for _ in range(2 * _CASES_PER_OP):
+            side, filters, size = (
+                int(rng.choice(c)) for c in ([8, 12, 16], [8, 16, 32, 64], [1, 3, 5])
+            )
+            w = Window.over((side, side, int(rng.integers(1, 4))), filters, (size, size))
+            yield synthetic.followed_by_pooling(
+                synthetic.weighted_layer(rng, w), kind, int(rng.integers(2, 4)), 2
+            )
+
+
+def main() -> None:
+    rng = np.random.default_rng(0)
+    graphs = list(cases(rng))
+    events = list(map(events_of, graphs))
+    names = sorted({name for each in events for name in each})
+    counts = np.array([[each[name] for name in names] for each in events], float)
+    cycles: dict[str, list[int]] = {F207.name: [], F103.name: []}
+    for first in progress("Measuring", range(0, len(graphs), _BATCH)):
+        programs = [
+            harness.standalone(g, synthetic.random_inputs(rng, g))
+            for g in graphs[first : first + _BATCH]
+        ]
+        for board, results in harness.measure(programs, (F207, F103)).items():
+            cycles[board.name] += [result.cycles for result in results]
+    costs = {}
+    for board_name, measured in cycles.items():
+        shares = (
+            counts / np.array(measured)[:, None]
+        )  # so that it is the relative error that counts
+        norms = np.linalg.norm(shares, axis=0)
+        fitted = nnls(shares / norms, np.ones(len(shares)), maxiter=100_000)[0] / norms
+        errors = np.abs(shares @ fitted - 1)
+        print(
+            f"{board_name}: median error {np.median(errors):.1%}, 99th percentile {np.quantile(errors, 0.99):.1%}"
+        )
+        costs[board_name] = dict(zip(names, np.round(fitted, 2).tolist(), strict=True))
+    (harness.ROOT / "converter/wp_convert/costs.json").write_text(
+        json.dumps(costs, indent=1) + "\n"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Modelled cycles per multiply-add of single layers: CMSIS-NN and the four kernels, side by side.
+
+python -m benchmarks.layers
+"""
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from tabulate import tabulate
+
+from benchmarks import cmsis, harness
+from benchmarks.synthetic import PooledLayer, pooled_layer, random_inputs, random_pool
+from wp_convert.boards import F207, TARGETS, Board
+from wp_convert.cost import best_schedule
+from wp_convert.graph import Graph
+from wp_convert.options import KERNELS
+from wp_convert.window import Window
+
+LAYERS = [
+    Window.over((side, side, n), n, (3, 3)) for side, n in ((32, 16), (16, 32), (16, 64), (8, 128))
+]
+POOLS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "unconstrained": {"limit": 127, "mirrored": False},
+}
+
+
+def scratch_budget(board: Board) -> int:
+    return min(board.ram_bytes // 2, 32 << 10)
+
+
+def scheduled(layer: PooledLayer, board: Board, kernel: str, bits: int) -> Graph:
+    conv = dataclasses.replace(layer.conv, activation_bits=bits)
+    return layer.graph(
+        best_schedule(conv, board, scratch_budget(board), kernel), activation_bits=bits
+    )
+
+
+def compare(
+    layer: PooledLayer, board: Board, variants: Sequence[tuple[str, int]]
+) -> tuple[int, list[int]]:
+    """CMSIS-NN's cycles, and ours for each kernel and width. At 8 bits the bytes must be equal."""
+    inputs = random_inputs(np.random.default_rng(0), layer.twin)
+    [baseline] = cmsis.measure([(layer.twin, inputs)], [board])[board]
+    programs = [
+        harness.standalone(scheduled(layer, board, *variant), inputs) for variant in variants
+    ]
+    results = harness.measure(programs, [board])[board]
+    for (kernel, bits), result in zip(variants, results, strict=True):
+        if bits == 8 and not np.array_equal(result.outputs[0], baseline.outputs[0]):
+            raise SystemExit(f"{kernel} and CMSIS-NN disagree on {layer.conv.window}")
+    return baseline.cycles, [result.cycles for result in results]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--board", choices=[n for n in TARGETS if "tflm" not in n], default=F207.name
+    )
+    board = TARGETS[parser.parse_args().board].board
+    variants = [(kernel, bits) for kernel in KERNELS for bits in (8, 4)]
+    rows = []
+    for pool_name, settings in POOLS.items():
+        for w in LAYERS:
+            rng = np.random.default_rng(0)
+            baseline, ours = compare(
+                pooled_layer(rng, w, random_pool(rng, **settings)), board, variants
+            )
+            pairs = (np.reshape(ours, (-1, 2)) / w.multiply_adds).tolist()
+            name = f"{w.in_height}x{w.in_width}, {w.channels} to {w.filters}"
+            rows.append(
+                [
+                    name,
+                    pool_name,
+                    baseline / w.multiply_adds,
+                    *(f"{a:.2f} / {b:.2f}" for a, b in pairs),
+                ]
+            )
+    print(f"Modelled cycles per multiply-add on {board.name}, at 8 / 4 activation bits\n")
+    print(tabulate(rows, ["Layer", "Pool", "CMSIS-NN", *KERNELS], "github", ".2f"))
+
+
+if __name__ == "__main__":
+    main()
