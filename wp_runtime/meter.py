@@ -4,6 +4,7 @@ import ctypes
 import weakref
 
 import unicorn
+from unicorn import arm_const
 from unicorn.unicorn_py3.unicorn import uclib
 
 from wp_convert.boards import F207, Board
@@ -19,21 +20,15 @@ class Meter:
         library.meter_cycles.restype = ctypes.c_uint64
         accelerated = board == F207
         wait_states = 3 if accelerated else 2
-        self._meter = ctypes.c_void_p(
-            library.meter_new(flash, len(flash), wait_states, accelerated)
-        )
+        numbers = (ctypes.c_int * 15)(*(getattr(arm_const, f"UC_ARM_REG_R{n}") for n in range(15)))
+        registers = (uclib.uc_reg_read, engine._uch, numbers)
+        self._meter = ctypes.c_void_p(library.meter_new(flash, len(flash), wait_states, accelerated, *registers))
         weakref.finalize(self, library.meter_delete, self._meter).atexit = False
-        # Hooks added through Unicorn's Python class would enter Python for every instruction.
-        for kind, function, first, last in (
-            (unicorn.UC_HOOK_CODE, library.meter_on_code, FLASH, FLASH + len(flash) - 1),
-            (unicorn.UC_HOOK_MEM_READ, library.meter_on_read, 0, 0x3FFFFFFF),
-        ):
-            handle = ctypes.byref(ctypes.c_size_t())
-            bounds = ctypes.c_uint64(first), ctypes.c_uint64(last)
-            if status := uclib.uc_hook_add(
-                engine._uch, handle, kind, function, self._meter, *bounds
-            ):
-                raise unicorn.UcError(status)
+        # A hook added through Unicorn's Python class would enter Python for every instruction.
+        hook = (ctypes.byref(ctypes.c_size_t()), unicorn.UC_HOOK_CODE, library.meter_on_code)
+        bounds = ctypes.c_uint64(FLASH), ctypes.c_uint64(FLASH + len(flash) - 1)
+        if status := uclib.uc_hook_add(engine._uch, *hook, self._meter, *bounds):
+            raise unicorn.UcError(status)
 
     @property
     def cycles(self) -> int:

@@ -28,10 +28,22 @@ class LineCache {
   uint32_t lines_[kLines] = {};
 };
 
+// Unicorn's uc_reg_read, and its numbers for r0 to r14.
+struct Registers {
+  int (*read)(void* engine, int number, void* value);
+  void* engine;
+  int numbers[15];
+
+  uint32_t operator[](int index) const {
+    uint32_t value;
+    read(engine, numbers[index], &value);
+    return value;
+  }
+};
+
 class Meter {
  public:
-  Meter(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches)
-      : code_(size / 2 + 1),
+  Meter(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches, const Registers& registers) : registers_(registers), code_(size / 2 + 1),
         timings_(size / 2),
         wait_states_(wait_states),
         has_caches_(has_caches) {
@@ -64,21 +76,30 @@ class Meter {
       --cycles_;
     }
     if (timing.it_length) in_it_block_ = timing.it_length;
+    if (timing.load.count) charge_load(timing.load, address);
     previous_ = &timing;
     next_ = address + timing.bytes;
+  }
+
+ private:
+  // Unicorn's own hook for reads is slow, and corrupts the state of an IT block around a load.
+  void charge_load(const Load& load, uint32_t pc) {
+    uint32_t address = load.base == kPc ? pc + 4 : registers_[load.base];
+    if (load.base == kPc && load.index < 0) address &= ~3u;
+    address += load.offset + (load.index < 0 ? 0 : registers_[load.index] << load.shift);
+    for (int i = 0; i < load.count; ++i) read(address + 4 * i, load.size);
   }
 
   void read(uint32_t address, int size) {
     if (size == 4 && address % 2) {
       cycles_ += 2;  // a byte, a halfword and a byte
-    } else if (address % std::min(size, 4)) {
+    } else if (address & (size - 1)) {
       cycles_ += 1;
     }
     const bool in_flash = address - kFlash < 2 * timings_.size();
     if (in_flash && (!has_caches_ || !data_cache_.touch(address))) cycles_ += wait_states_;
   }
 
- private:
   const Timing& at(uint32_t address) {
     const uint32_t index = (address - kFlash) / 2;
     if (!timings_[index].bytes) timings_[index] = decode(code_[index], code_[index + 1]);
@@ -94,6 +115,7 @@ class Meter {
     }
   }
 
+  const Registers registers_;
   std::vector<uint16_t> code_;
   std::vector<Timing> timings_;
   const int wait_states_;
@@ -112,18 +134,17 @@ class Meter {
 #pragma GCC visibility push(default)
 extern "C" {
 
-void* meter_new(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches) {
-  return new Meter(flash, size, wait_states, has_caches);
+void* meter_new(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches, decltype(Registers::read) read_register, void* engine, const int* numbers) {
+  Registers registers = {read_register, engine, {}};
+  std::copy_n(numbers, 15, registers.numbers);
+  return new Meter(flash, size, wait_states, has_caches, registers);
 }
 void meter_delete(void* meter) { delete static_cast<Meter*>(meter); }
 uint64_t meter_cycles(void* meter) { return static_cast<Meter*>(meter)->cycles(); }
 
-// Unicorn's UC_HOOK_CODE and UC_HOOK_MEM_READ.
+// Unicorn's UC_HOOK_CODE.
 void meter_on_code(void*, uint64_t address, uint32_t, void* meter) {
   static_cast<Meter*>(meter)->execute(address);
-}
-void meter_on_read(void*, int, uint64_t address, int size, int64_t, void* meter) {
-  static_cast<Meter*>(meter)->read(address, size);
 }
 }
 #pragma GCC visibility pop

@@ -3,8 +3,6 @@
 
 namespace {
 
-constexpr int kSp = 13, kPc = 15;
-
 unsigned field(unsigned word, int high, int low) {
   return word >> low & ((2u << (high - low)) - 1);
 }
@@ -114,11 +112,50 @@ Timing decode_wide(unsigned op, unsigned rest) {
   return compute(result);
 }
 
+Load load(int count, int size, int base, int offset, int index = -1, int shift = 0) {
+  return {uint8_t(count), uint8_t(size), uint8_t(base), int16_t(offset), int8_t(index), uint8_t(shift)};
+}
+
+// Leaves out loads from the stack, which is aligned and in RAM, and so never costs more.
+Load narrow_load(unsigned op) {
+  const int base = field(op, 5, 3), offset = field(op, 10, 6);
+  if (op >> 12 == 0x5 && field(op, 11, 9) >= 3) {
+    constexpr int kSizes[] = {1, 4, 2, 1, 2};
+    return load(1, kSizes[field(op, 11, 9) - 3], base, 0, field(op, 8, 6));
+  }
+  switch (op >> 11) {
+    case 0x09: return load(1, 4, kPc, 4 * field(op, 7, 0));
+    case 0x0D: return load(1, 4, base, 4 * offset);
+    case 0x0F: return load(1, 1, base, offset);
+    case 0x11: return load(1, 2, base, 2 * offset);
+    case 0x19: return load(__builtin_popcount(field(op, 7, 0)), 4, field(op, 10, 8), 0);
+    default: return {};
+  }
+}
+
+Load wide_load(unsigned op, unsigned rest) {
+  const int base = field(op, 3, 0), index = field(rest, 3, 0);
+  const auto offset = [](bool applies, bool adds, int size) { return !applies ? 0 : adds ? size : -size; };
+  if (base == kSp) return {};
+  if ((op & 0xFE50) == 0xE810) {
+    const int count = __builtin_popcount(rest);
+    return load(count, 4, base, offset(field(op, 8, 8), false, 4 * count));
+  }
+  if ((op & 0xFFF0) == 0xE8D0) return load(1, 1 + field(rest, 4, 4), base, 0, index, field(rest, 4, 4));
+  if ((op & 0xFE50) == 0xE850) return load(2, 4, base, offset(field(op, 8, 8), field(op, 7, 7), 4 * field(rest, 7, 0)));
+  if ((op & 0xFE10) != 0xF810) return {};
+  const int size = 1 << field(op, 6, 5);
+  if (field(op, 7, 7) || base == kPc) return load(1, size, base, offset(true, field(op, 7, 7), field(rest, 11, 0)));
+  if (field(rest, 11, 11)) return load(1, size, base, offset(field(rest, 10, 10), field(rest, 9, 9), field(rest, 7, 0)));
+  return load(1, size, base, 0, index, field(rest, 5, 4));
+}
+
 }  // namespace
 
 Timing decode(uint16_t first, uint16_t second) {
   const bool is_wide = first >= 0xE800;
   Timing timing = is_wide ? decode_wide(first, second) : decode_narrow(first);
   timing.bytes = is_wide ? 4 : 2;
+  timing.load = is_wide ? wide_load(first, second) : narrow_load(first);
   return timing;
 }

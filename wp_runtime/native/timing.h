@@ -5,7 +5,18 @@
 
 #include <cstdint>
 
+constexpr int kSp = 13, kPc = 15;
+
+// Reads `count` items of `size` bytes, from base + (index << shift) + offset on.
+struct Load {
+  uint8_t count = 0, size = 4, base = 0;
+  int16_t offset = 0;
+  int8_t index = -1;
+  uint8_t shift = 0;
+};
+
 struct Timing {
+  Load load;
   uint8_t bytes = 0;  // 0 until decoded
   uint8_t cycles = 1;
   uint8_t it_length = 0;
