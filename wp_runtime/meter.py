@@ -22,7 +22,9 @@ class Meter:
         wait_states = 3 if accelerated else 2
         numbers = (ctypes.c_int * 15)(*(getattr(arm_const, f"UC_ARM_REG_R{n}") for n in range(15)))
         registers = (uclib.uc_reg_read, engine._uch, numbers)
-        self._meter = ctypes.c_void_p(library.meter_new(flash, len(flash), wait_states, accelerated, *registers))
+        self._meter = ctypes.c_void_p(
+            library.meter_new(flash, len(flash), wait_states, accelerated, *registers)
+        )
         weakref.finalize(self, library.meter_delete, self._meter).atexit = False
         # A hook added through Unicorn's Python class would enter Python for every instruction.
         hook = (ctypes.byref(ctypes.c_size_t()), unicorn.UC_HOOK_CODE, library.meter_on_code)

@@ -43,7 +43,10 @@ struct Registers {
 
 class Meter {
  public:
-  Meter(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches, const Registers& registers) : registers_(registers), code_(size / 2 + 1),
+  Meter(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches,
+        const Registers& registers)
+      : registers_(registers),
+        code_(size / 2 + 1),
         timings_(size / 2),
         wait_states_(wait_states),
         has_caches_(has_caches) {
@@ -134,7 +137,8 @@ class Meter {
 #pragma GCC visibility push(default)
 extern "C" {
 
-void* meter_new(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches, decltype(Registers::read) read_register, void* engine, const int* numbers) {
+void* meter_new(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches,
+                decltype(Registers::read) read_register, void* engine, const int* numbers) {
   Registers registers = {read_register, engine, {}};
   std::copy_n(numbers, 15, registers.numbers);
   return new Meter(flash, size, wait_states, has_caches, registers);

@@ -113,7 +113,8 @@ Timing decode_wide(unsigned op, unsigned rest) {
 }
 
 Load load(int count, int size, int base, int offset, int index = -1, int shift = 0) {
-  return {uint8_t(count), uint8_t(size), uint8_t(base), int16_t(offset), int8_t(index), uint8_t(shift)};
+  return {uint8_t(count),  uint8_t(size), uint8_t(base),
+          int16_t(offset), int8_t(index), uint8_t(shift)};
 }
 
 // Leaves out loads from the stack, which is aligned and in RAM, and so never costs more.
@@ -124,29 +125,41 @@ Load narrow_load(unsigned op) {
     return load(1, kSizes[field(op, 11, 9) - 3], base, 0, field(op, 8, 6));
   }
   switch (op >> 11) {
-    case 0x09: return load(1, 4, kPc, 4 * field(op, 7, 0));
-    case 0x0D: return load(1, 4, base, 4 * offset);
-    case 0x0F: return load(1, 1, base, offset);
-    case 0x11: return load(1, 2, base, 2 * offset);
-    case 0x19: return load(__builtin_popcount(field(op, 7, 0)), 4, field(op, 10, 8), 0);
-    default: return {};
+    case 0x09:
+      return load(1, 4, kPc, 4 * field(op, 7, 0));
+    case 0x0D:
+      return load(1, 4, base, 4 * offset);
+    case 0x0F:
+      return load(1, 1, base, offset);
+    case 0x11:
+      return load(1, 2, base, 2 * offset);
+    case 0x19:
+      return load(__builtin_popcount(field(op, 7, 0)), 4, field(op, 10, 8), 0);
+    default:
+      return {};
   }
 }
 
 Load wide_load(unsigned op, unsigned rest) {
   const int base = field(op, 3, 0), index = field(rest, 3, 0);
-  const auto offset = [](bool applies, bool adds, int size) { return !applies ? 0 : adds ? size : -size; };
+  const auto offset = [](bool applies, bool adds, int size) {
+    return !applies ? 0 : adds ? size : -size;
+  };
   if (base == kSp) return {};
   if ((op & 0xFE50) == 0xE810) {
     const int count = __builtin_popcount(rest);
     return load(count, 4, base, offset(field(op, 8, 8), false, 4 * count));
   }
-  if ((op & 0xFFF0) == 0xE8D0) return load(1, 1 + field(rest, 4, 4), base, 0, index, field(rest, 4, 4));
-  if ((op & 0xFE50) == 0xE850) return load(2, 4, base, offset(field(op, 8, 8), field(op, 7, 7), 4 * field(rest, 7, 0)));
+  if ((op & 0xFFF0) == 0xE8D0)
+    return load(1, 1 + field(rest, 4, 4), base, 0, index, field(rest, 4, 4));
+  if ((op & 0xFE50) == 0xE850)
+    return load(2, 4, base, offset(field(op, 8, 8), field(op, 7, 7), 4 * field(rest, 7, 0)));
   if ((op & 0xFE10) != 0xF810) return {};
   const int size = 1 << field(op, 6, 5);
-  if (field(op, 7, 7) || base == kPc) return load(1, size, base, offset(true, field(op, 7, 7), field(rest, 11, 0)));
-  if (field(rest, 11, 11)) return load(1, size, base, offset(field(rest, 10, 10), field(rest, 9, 9), field(rest, 7, 0)));
+  if (field(op, 7, 7) || base == kPc)
+    return load(1, size, base, offset(true, field(op, 7, 7), field(rest, 11, 0)));
+  if (field(rest, 11, 11))
+    return load(1, size, base, offset(field(rest, 10, 10), field(rest, 9, 9), field(rest, 7, 0)));
   return load(1, size, base, 0, index, field(rest, 5, 4));
 }
 

@@ -1,6 +1,8 @@
 """Writes a planned model as C++: constants, one arena, and a call for each step."""
 
+import json
 from collections.abc import Mapping
+from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -12,31 +14,15 @@ from wp_convert.options import PooledConv, encode
 from wp_convert.standalone.steps import SCRATCH, SINK, At, Call, Step, Struct
 from wp_convert.window import Window
 
-# Bytes of Cortex-M3 code, from GCC 12 at -O2: of the application with no layers, and of each piece
-# that a step may link in. Tests hold the sums against real images.
-_APPLICATION_BYTES = 3000
-_POOLED = {"pooled": 2500, "requantize": 150}
-_CODE_BYTES: dict[str, dict[str, int]] = {
-    "conv_bitserial": {"bitserial": 2000, "requantize_pixel": 330, **_POOLED},
-    "conv_cached": {"bitserial": 2000, "requantize_pixel": 330, **_POOLED},
-    "conv_precompute": {"precompute": 1200, "dots": 1600, "requantize_pixel": 330, **_POOLED},
-    "conv_tiled": {"tiled": 7000, "dots": 1600, "requantize_pairs": 700, **_POOLED},
-    "conv": {"conv": 1050, "requantize_pairs": 700},
-    "dense": {"dense": 600, "requantize_pixel": 330},
-    "depthwise": {"depthwise": 760, "requantize_pixel": 330},
-    "max_pool": {"max_pool": 400, "keep_larger": 220},
-    "max_pooled_output": {"max_pooled": 400, "keep_larger": 220},
-    "reduce_max": {"reduce_max": 100, "keep_larger": 220},
-    "average_pool": {"average_pool": 350},
-    "average_pooled_output": {"average_pooled": 450},
-    "finish_average_pool": {"finish_average": 220},
-    "reduce_mean": {"reduce_mean": 280},
-    "add": {"add": 820},
-    "multiply": {"multiply": 600},
-    "softmax": {"softmax": 460},
-    "plain_output": {"plain_output": 130},
-}
-_SMALL_FUNCTION_BYTES, _CALL_BYTES, _STRUCT_BYTES = 40, 28, 56
+# Bytes of flash, from GCC 12 at -O2. Tests hold the sums against real images.
+_APPLICATION_BYTES = 4000  # with no layers
+_CALL_BYTES, _STRUCT_BYTES = 28, 60
+
+
+def _kernel_bytes(functions: set[str]) -> int:
+    """benchmarks/code_sizes.py lists each piece of code under the functions that link it in."""
+    pieces = json.loads(resources.files(__package__).joinpath("code_sizes.json").read_text())
+    return sum(size for users, size in pieces.items() if functions.intersection(users.split()))
 
 
 class Source:
@@ -53,7 +39,7 @@ class Source:
         self._offsets = offsets
         self._definitions: list[str] = []
         self._arrays: dict[tuple[str, bytes], str] = {}
-        self._code: dict[str, int] = {}
+        self._functions: set[str] = set()
         self._data_bytes = sum(len(t.name.encode()) + 24 for t in graph.inputs + graph.outputs)
         body = []
         for step in steps:
@@ -63,7 +49,7 @@ class Source:
                 body += [f"  {self._value(call)};\n" for call in calls]
                 body.append(f"  lap({graph.operators.index(step.op)});\n")
         ends = [", ".join(self._value(At(t)) for t in end) for end in (graph.inputs, graph.outputs)]
-        self.flash_bytes = _APPLICATION_BYTES + sum(self._code.values()) + self._data_bytes
+        self.flash_bytes = _APPLICATION_BYTES + _kernel_bytes(self._functions) + self._data_bytes
         self.text = (
             '#include "model/model.h"\n#include "model/profile.h"\n'
             '#include "wp/conv.h"\n#include "wp/int8.h"\n\n'
@@ -107,7 +93,7 @@ class Source:
         if value is SCRATCH:
             return f"arena + {self._offsets[self._step]}"
         if isinstance(value, Call):
-            self._code |= _CODE_BYTES.get(value.function, {value.function: _SMALL_FUNCTION_BYTES})
+            self._functions.add(value.function)
             self._data_bytes += _CALL_BYTES
             return f"wp::{value.function}({', '.join(map(self._value, value.arguments))})"
         if isinstance(value, At):

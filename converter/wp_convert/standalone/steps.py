@@ -153,18 +153,19 @@ def _conv(op: Operator) -> Step:
     stored = _unsigned(np.pad(weights, ((0, 0), (0, depth - weights.shape[1]))))
     parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales))
     blocks, filters = -(-w.pixels // 8), w.filters // groups
-    one_run = w.dilation_x == 1 and groups == 1
-    edges = w.out_width * w.width - len(w.column_taps()) if one_run else w.out_width
+    pairs = 4 * blocks * groups
+    edges = sum(
+        not 0 <= x * w.stride_x - w.pad_left <= w.in_width - w.width for x in range(w.out_width)
+    )
+    split = min(pairs, edges * w.out_height) if w.dilation_x == 1 and groups == 1 else pairs
     return _single(
         op,
         "conv",
         *(parameters, At(x), SINK, SCRATCH),
-        scratch=16 * depth + 40 * min(filters, _CONV_FILTERS),
-        window=w.pixels * groups,
-        window_run=(w.pixels + min(edges, w.out_width) * w.out_height * (w.width - 1))
-        * w.height
-        * groups,
-        packed_value=w.pixels * weights.shape[1] * groups,
+        scratch=17 * depth + 3 + 40 * min(filters, _CONV_FILTERS),
+        window=pairs,
+        window_run=(pairs + split * (w.width - 1)) * w.height,
+        packed_value=pairs * weights.shape[1],
         multiply=blocks * groups * -(-filters // _CONV_FILTERS),
         multiplied_filter=blocks * w.filters,
         multiplied_weight=blocks * w.filters * depth,

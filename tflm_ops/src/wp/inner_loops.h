@@ -1,4 +1,4 @@
-// The three loops that take nearly all the time. Each is written twice: in Thumb-2, because it
+// The loops that take nearly all the time. Each is written twice: in Thumb-2, because it
 // needs all 14 registers and compilers spill, and in portable C++, which says what it does.
 #pragma once
 
@@ -35,11 +35,24 @@ struct WpMultiply {
   wp::PairSum start[4];
 };
 
+struct WpTableShape {
+  uint32_t entry_pitch;  // bytes
+  uint32_t entries;      // a multiple of 16
+  uint32_t full;         // what an entry and its mirror add up to
+};
+
 extern "C" {
 
 // out = fill + the sum over k < planes of rows[k] << k, for `blocks` blocks of 16 one-byte entries.
 // Four entries make two words of 16-bit lanes: entries 0 and 2, then 1 and 3. Clobbers `rows`.
 void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks);
+
+// Turns two pixels' results, whose lanes are pool entries, into a word for each entry whose lanes
+// are the pixels. The second also writes each entry's mirror, `entries` further on.
+void wp_store_pair(const uint32_t* low, const uint32_t* high, uint32_t* to,
+                   const WpTableShape* shape);
+void wp_store_mirrored(const uint32_t* low, const uint32_t* high, uint32_t* to,
+                       const WpTableShape* shape);
 
 // Runs of 1, 2 or 4 words of any value, at two adds a word.
 void wp_gather_wide1(const WpGather* job);

@@ -40,6 +40,21 @@ void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* ou
   }
 }
 
+void wp_store_pair(const uint32_t* low, const uint32_t* high, uint32_t* to,
+                   const WpTableShape* shape) {
+  for (uint32_t entry = 0; entry < shape->entries; ++entry, to += shape->entry_pitch / 4) {
+    const uint32_t word = entry / 4 * 2 + entry % 2, shift = entry & 2 ? 16 : 0;
+    *to = (low[word] >> shift & 0xFFFF) | high[word] >> shift << 16;
+  }
+}
+
+void wp_store_mirrored(const uint32_t* low, const uint32_t* high, uint32_t* to,
+                       const WpTableShape* shape) {
+  wp_store_pair(low, high, to, shape);
+  const uint32_t pitch = shape->entry_pitch / 4, half = shape->entries * pitch;
+  for (uint32_t i = 0; i < half; i += pitch) to[half + i] = shape->full - to[i];
+}
+
 void wp_gather_wide1(const WpGather* job) { gather<1, false>(*job); }
 void wp_gather_wide2(const WpGather* job) { gather<2, false>(*job); }
 void wp_gather_wide4(const WpGather* job) { gather<4, false>(*job); }

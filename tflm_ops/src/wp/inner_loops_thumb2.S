@@ -1,5 +1,5 @@
-// inner_loops.h for the Cortex-M3 and later. Throughout, r6-r12 and lr hold the eight accumulators
-// and r0-r3 what was just loaded: low registers give 16-bit instructions, which slow flash can feed.
+// inner_loops.h for the Cortex-M3 and later. Where there are eight accumulators they are r6-r12
+// and lr, and r0-r3 hold what was just loaded: low registers give 16-bit instructions, which slow flash can feed.
 #include "wp/inner_loops.h"
 
 #ifdef WP_THUMB2
@@ -75,6 +75,48 @@ function wp_sum_planes
   cmp r0, r1
   bne 0b
   return 20
+
+// ---- wp_store_* ----
+// r0 and r1 walk the results, r2 the entries and r3 their mirrors. Each pointer steps well before its
+// next use, which would otherwise stall.
+
+.macro store_entry word, mirrored
+  str \word, [r2]
+  add r2, r8
+  .if \mirrored
+  sub \word, r10, \word
+  str \word, [r3]
+  add r3, r8
+  .endif
+.endm
+
+.macro store_table name, mirrored
+function \name
+  ldm r3, {r8-r10}
+  mla r3, r8, r9, r2
+  add r9, r0, r9, lsl #1          // the end of `low`
+0:
+  .rept 4
+  ldm r0!, {r4, r5}
+  ldm r1!, {r6, r7}
+  lsr r11, r4, #16
+  bfi r4, r6, #16, #16
+  store_entry r4, \mirrored
+  lsrs r4, r5, #16
+  bfi r5, r7, #16, #16
+  store_entry r5, \mirrored
+  bfi r6, r11, #0, #16
+  store_entry r6, \mirrored
+  bfi r7, r4, #0, #16
+  store_entry r7, \mirrored
+  .endr
+  cmp r0, r9
+  bne 0b
+  pop {r4-r11, pc}
+.endm
+
+store_table wp_store_pair, 0
+store_table wp_store_mirrored, 1
 
 // ---- wp_gather_* ----
 // No register is left for a loop over terms, so they are unrolled, last first, and entered by a

@@ -20,7 +20,7 @@ struct Int8Conv {
   const uint8_t* weights;  // [filter][tap][channel], each filter padded to a multiple of 3
   FilterScales scales;
 };
-// Scratch: 16 bytes for each weight of one filter, and 40 for each of up to kConvFilters filters.
+// Scratch: 17 bytes for each weight of one filter, and 40 for each of up to kConvFilters filters.
 constexpr int kConvFilters = 32;
 void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* scratch);
 

@@ -1,48 +1,93 @@
+// Each function runs a tight loop while QuickRequantizer suits, and steps out of it for a filter
+// that it does not. The loops are not inlined, so that each has the registers to itself.
 #include "wp/requantize.h"
 
 namespace wp {
 namespace {
 
-// Not inlined, so that the loop has the registers to itself.
-template <typename Requantizer>
-__attribute__((noinline)) void requantize_filter(PairSum* sums, int pairs, uint32_t step,
-                                                 uint32_t bias, int8_t* out, int pitch,
-                                                 Requantizer requantizer) {
+// Filters from `first` up to `end`. A dot product is (sum - surplus) * step.
+struct Span {
+  const FilterScales& scales;
+  int first, end;
+  uint32_t surplus;
+  int step;
+};
+
+// With kPlain, sums are dot products as they stand.
+template <bool kPlain>
+__attribute__((noinline)) int run_pixel(const Span& span, const uint32_t* sums, int8_t* out) {
+  const FilterScales scales = span.scales;  // a copy, which stores to `out` cannot alias
+  const uint32_t surplus = span.surplus;
+  const int step = span.step, end = span.end;
+  int f = span.first;
+  for (; f != end; ++f) {
+    const uint32_t bias = scales.bias[f], sum = *sums++;
+    const Multiplier multiplier =
+        kPlain ? Multiplier{scales.mantissa[f], scales.exponent[f]} : scales.multiplier(f);
+    if (!QuickRequantizer::suits(multiplier)) break;
+    const uint32_t product = kPlain ? sum : (sum - surplus) * scales.signed_step(f, step);
+    *out++ = QuickRequantizer(multiplier, scales.range.zero_point)(product + bias);
+  }
+  return f;
+}
+
+__attribute__((noinline)) int run_pairs(const Span& span, PairSum* sums, int pairs, int8_t* out,
+                                        int pitch) {
+  const FilterScales scales = span.scales;
   const int far = pairs * pitch;
-  const PairSum* end = sums + pairs;
-  do {
-    const PairSum pair = *sums;
-    *sums++ = {0, 0};
-    out[far] = requantizer(pair.high * step + bias);
-    out[0] = requantizer(pair.low() * step + bias);
-    out += pitch;
-  } while (sums != end);
+  int f = span.first;
+  for (; f != span.end; ++f, out += 1 - far) {
+    const Multiplier multiplier = scales.multiplier(f);
+    if (!QuickRequantizer::suits(multiplier)) break;
+    const QuickRequantizer requantizer(multiplier, scales.range.zero_point);
+    const uint32_t step = scales.signed_step(f, span.step);
+    const uint32_t bias = scales.bias[f] - span.surplus * step;
+    const PairSum* end = sums + pairs;
+    do {
+      const PairSum pair = *sums;
+      *sums++ = {0, 0};
+      out[far] = requantizer(pair.high * step + bias);
+      out[0] = requantizer(pair.low() * step + bias);
+      out += pitch;
+    } while (sums != end);
+  }
+  return f;
+}
+
+__attribute__((noinline)) int8_t requantize_any(const Span& span, uint32_t sum) {
+  const FilterScales& scales = span.scales;
+  const int f = span.first;
+  sum = (sum - span.surplus) * scales.signed_step(f, span.step) + scales.bias[f];
+  return scales.range.place(scales.multiplier(f).apply(sum));
 }
 
 }  // namespace
 
 void requantize_pixel(const uint32_t* sums, int first, int count, uint32_t surplus, int step,
-                      const FilterScales& filter_scales, int8_t* out) {
-  const FilterScales scales = filter_scales;  // a copy, which stores to `out` cannot alias
-  for (int f = first; f < first + count; ++f) {
-    const uint32_t sum = (*sums++ - surplus) * scales.signed_step(f, step) + scales.bias[f];
-    *out++ = requantize(sum, scales.multiplier(f), scales.range);
+                      const FilterScales& scales, int8_t* out) {
+  const auto run = surplus == 0 && step == 1 ? run_pixel<true> : run_pixel<false>;
+  for (Span span = {scales, first, first + count, surplus, step}; span.first < span.end;
+       ++span.first) {
+    int done = span.first - first;
+    if (scales.range.is_full()) span.first = run(span, sums + done, out + done);
+    done = span.first - first;
+    if (done < count) out[done] = requantize_any(span, sums[done]);
   }
 }
 
 void requantize_pairs(PairSum* sums, int pairs, int first, int count, uint32_t surplus, int step,
                       const FilterScales& scales, int8_t* out) {
-  const OutputRange range = scales.range;
-  for (int f = first; f < first + count; ++f, sums += pairs, ++out) {
-    const Multiplier multiplier = scales.multiplier(f);
-    const uint32_t factor = scales.signed_step(f, step);
-    const uint32_t bias = scales.bias[f] - surplus * factor;
-    if (range.is_full() && QuickRequantizer::suits(multiplier)) {
-      requantize_filter(sums, pairs, factor, bias, out, count,
-                        QuickRequantizer(multiplier, range.zero_point));
-    } else {
-      requantize_filter(sums, pairs, factor, bias, out, count,
-                        [=](uint32_t sum) { return range.place(multiplier.apply(sum)); });
+  for (Span span = {scales, first, first + count, surplus, step}; span.first < span.end;
+       ++span.first) {
+    int done = span.first - first;
+    if (scales.range.is_full())
+      span.first = run_pairs(span, sums + done * pairs, pairs, out + done, count);
+    done = span.first - first;
+    for (int i = 0; i < pairs && done < count; ++i) {
+      PairSum& pair = sums[done * pairs + i];
+      out[done + i * count] = requantize_any(span, pair.low());
+      out[done + (i + pairs) * count] = requantize_any(span, pair.high);
+      pair = {0, 0};
     }
   }
 }

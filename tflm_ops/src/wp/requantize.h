@@ -74,13 +74,6 @@ class QuickRequantizer {
   uint32_t offset_;
 };
 
-inline int8_t requantize(uint32_t sum, Multiplier multiplier, OutputRange range) {
-  if (range.is_full() && QuickRequantizer::suits(multiplier)) {
-    return QuickRequantizer(multiplier, range.zero_point)(sum);
-  }
-  return range.place(multiplier.apply(sum));
-}
-
 // What each filter of a layer does with its dot product.
 struct FilterScales {
   const int32_t* bias;

@@ -9,32 +9,42 @@ namespace {
 
 constexpr int kPairs = 4, kPixels = 2 * kPairs;
 
-// Writes one pixel's window, plus 128, into its lane of each patch word. Returns the sum.
-uint32_t pack_window(const Int8Conv& op, const int8_t* input, int pixel, int channels,
-                     uint8_t* lane) {
-  const Window w = op.window;
-  const int out_y = pixel / w.out_width, out_x = pixel % w.out_width;
-  const int first_x = w.column(out_x, 0);
+// Not inlined, so that the loop has the registers to itself.
+__attribute__((noinline)) uint32_t* pack_run(const int8_t* low, const int8_t* high, int count,
+                                             uint32_t* to, PairSum& total) {
+  PairSum sum = total;
+  const int8_t* end = low + count;
+  do {
+    const uint32_t word =
+        (static_cast<uint8_t>(*low++) | static_cast<uint8_t>(*high++) << 16) ^ 0x00800080;
+    *to = word, to += kPairs;
+    sum.add(word);
+  } while (low != end);
+  total = sum;
+  return to;
+}
+
+// Writes the windows of two pixels, plus 128, into the lanes of every fourth word. Returns their
+// sums.
+PairSum pack_pair(const Window& w, const int8_t* input, const int8_t* padding, int channels,
+                  const int (&pixels)[2], uint32_t* to) {
+  const int ys[] = {w.row(pixels[0] / w.out_width, 0), w.row(pixels[1] / w.out_width, 0)};
+  const int xs[] = {w.column(pixels[0] % w.out_width, 0), w.column(pixels[1] % w.out_width, 0)};
   // Away from the sides, the taps of a row adjoin in memory and make one run.
-  const bool one_run = w.dilation_x == 1 && channels == w.channels && first_x >= 0 &&
-                       first_x + w.width <= w.in_width;
-  const int runs = one_run ? 1 : w.width, run = one_run ? w.width * channels : channels;
-  const uint8_t zero = op.input_zero_point + 128;
-  uint32_t sum = 0;
-  for (int tap_y = 0; tap_y < w.height; ++tap_y) {
-    for (int tap_x = 0; tap_x < runs; ++tap_x) {
-      const int y = w.row(out_y, tap_y), x = w.column(out_x, tap_x);
-      if (w.has_row(y) && w.has_column(x)) {
-        const int8_t* from = input + (y * w.in_width + x) * w.channels;
-        for (const int8_t* end = from + run; from != end; lane += 4 * kPairs) {
-          const uint32_t value = *from++ + 128;
-          *lane = value;
-          sum += value;
-        }
-      } else {
-        for (int i = 0; i < run; ++i, lane += 4 * kPairs) *lane = zero;
-        sum += zero * run;
-      }
+  const bool one_run = w.dilation_x == 1 && channels == w.channels && min(xs[0], xs[1]) >= 0 &&
+                       max(xs[0], xs[1]) + w.width <= w.in_width;
+  const int reach_x = one_run ? 1 : w.width * w.dilation_x, reach_y = w.height * w.dilation_y;
+  const int run = one_run ? w.width * channels : channels, pitch = w.in_width * w.channels;
+  const int corners[] = {ys[0] * pitch + xs[0] * w.channels, ys[1] * pitch + xs[1] * w.channels};
+  PairSum sum = {0, 0};
+  for (int dy = 0; dy < reach_y; dy += w.dilation_y) {
+    for (int dx = 0; dx < reach_x; dx += w.dilation_x) {
+      const int offset = dy * pitch + dx * w.channels;
+      const auto source = [&](int i) {
+        return w.has_row(ys[i] + dy) && w.has_column(xs[i] + dx) ? input + (corners[i] + offset)
+                                                                 : padding;
+      };
+      to = pack_run(source(0), source(1), run, to, sum);
     }
   }
   return sum;
@@ -49,22 +59,24 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
   WpMultiply job;
   job.depth = divide_up(w.height * w.width * channels, 3) * 3;
   Scratch scratch(buffer);
-  uint8_t* patches = scratch.bytes(4 * kPairs * job.depth);
-  job.patches = reinterpret_cast<const uint32_t*>(patches);
+  uint32_t* patches = scratch.words(kPairs * job.depth);
+  job.patches = patches;
   job.sums = reinterpret_cast<PairSum*>(scratch.words(kPixels * most));
   int8_t* line = reinterpret_cast<int8_t*>(scratch.bytes(kPixels * most));
+  int8_t* padding = reinterpret_cast<int8_t*>(scratch.bytes(w.width * channels));
+  memset(padding, op.input_zero_point, w.width * channels);
   memset(patches, 0, 4 * kPairs * job.depth);
 
   for (int group = 0; group < op.groups; ++group) {
     for (int first = 0; first < all_pixels; first += kPixels) {
       const int pixels = min(kPixels, all_pixels - first);
-      uint32_t sums[kPixels] = {};
-      for (int i = 0; i < pixels; ++i) {
-        uint8_t* lane = patches + 4 * (i % kPairs) + 2 * (i / kPairs);
-        sums[i] = pack_window(op, input + group * channels, first + i, channels, lane);
-      }
-      for (int i = 0; i < kPairs; ++i) {  // takes off what the 128 in each weight adds
-        job.start[i] = {-128 * (sums[i] + (sums[i + kPairs] << 16)), -128 * sums[i + kPairs]};
+      for (int i = 0; i < kPairs; ++i) {
+        const int pair[] = {min(first + i, all_pixels - 1),
+                            min(first + i + kPairs, all_pixels - 1)};
+        const PairSum sum =
+            pack_pair(w, input + group * channels, padding, channels, pair, patches + i);
+        job.start[i] = {-128 * sum.both,
+                        -128 * sum.high};  // takes off what the 128 in each weight adds
       }
       for (int f = group * filters, end = f + filters; f < end; f += most) {
         const int count = min(most, end - f);

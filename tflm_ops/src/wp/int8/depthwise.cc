@@ -9,19 +9,24 @@ struct Tap {
   const int8_t* weights;
 };
 
-// Four channels at a time, which share the loads of a tap's pointers.
+int signed_byte(uint32_t word, int i) { return static_cast<int32_t>(word << (24 - 8 * i)) >> 24; }
+
+// Four channels at a time, in one load of inputs and one of weights. After a ReLU the zero point is
+// -128, and flipping the sign bits takes it off all four at once.
+template <bool kAfterRelu>
 __attribute__((noinline)) void sum_fours(const Tap* taps, const Tap* end, int channels, int zero,
                                          uint32_t* sums) {
   for (int c = 0; c < channels; c += 4, sums += 4) {
-    int32_t s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+    int32_t four[4] = {};
     for (const Tap* tap = taps; tap != end; ++tap) {
-      const int8_t *x = tap->input + c, *w = tap->weights + c;
-      s0 += (x[0] - zero) * w[0];
-      s1 += (x[1] - zero) * w[1];
-      s2 += (x[2] - zero) * w[2];
-      s3 += (x[3] - zero) * w[3];
+      const uint32_t x = load_word(tap->input + c), w = load_word(tap->weights + c);
+#pragma GCC unroll 4
+      for (int i = 0; i < 4; ++i) {
+        const int value = kAfterRelu ? (x ^ kSignBits) >> 8 * i & 0xFF : signed_byte(x, i) - zero;
+        four[i] += value * signed_byte(w, i);
+      }
     }
-    sums[0] = s0, sums[1] = s1, sums[2] = s2, sums[3] = s3;
+    sums[0] = four[0], sums[1] = four[1], sums[2] = four[2], sums[3] = four[3];
   }
 }
 
@@ -43,7 +48,8 @@ void depthwise(const Depthwise& op, const int8_t* input, int8_t* output, void* s
                     op.weights + (tap_y * w.width + tap_x) * w.filters};
         }
       }
-      sum_fours(taps, end, fours, op.input_zero_point, sums);
+      (op.input_zero_point == -128 ? sum_fours<true> : sum_fours<false>)(taps, end, fours,
+                                                                         op.input_zero_point, sums);
       for (int f = fours; f < w.filters; ++f) {
         const int c = f / copies;
         int32_t sum = 0;

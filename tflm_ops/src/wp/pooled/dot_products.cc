@@ -1,5 +1,7 @@
 #include "wp/pooled/dot_products.h"
 
+#include <limits.h>
+
 namespace wp {
 namespace {
 
@@ -22,6 +24,7 @@ DotProducts::DotProducts(const Conv& conv, Scratch& scratch)
     : columns_(conv.flags & kMirrored ? conv.pool_size / 2 : conv.lut_columns()),
       words_(conv.lut_bits == 16 ? columns_ : columns_ / 2),
       lut_bias_(conv.lut_bias),
+      full_fill_(lut_bias_ << conv.activation_bits),
       splitter_(conv, scratch),
       lut_(conv, columns_, false, scratch),
       zeros_(scratch.words(words_)),
@@ -30,6 +33,7 @@ DotProducts::DotProducts(const Conv& conv, Scratch& scratch)
 void DotProducts::prepare() {
   splitter_.prepare();
   lut_.prepare();
+  usual_channels_ = splitter_.group_size() == 8 && has_lanes() && lut_.is_in_place() ? 8 : INT_MAX;
   Planes planes;
   splitter_.split_zeros(planes);
   sum_planes(planes, zero_level_);
@@ -39,32 +43,33 @@ void DotProducts::prepare() {
   }
 }
 
-inline void DotProducts::sum_planes(const Planes& planes, uint32_t* out) const {
-  const uint8_t* rows[8];
-  lut_.find_rows(planes, rows);
-  // The planes that are skipped would each have added just the LUT's bias.
-  const uint32_t fill = lut_bias_ * (splitter_.top_level() + 1 - (1 << planes.count));
-  if (has_lanes()) {
-    wp_sum_planes(rows, planes.count, fill * kBothLanes, out, columns_ / 16u);
-  } else {
-    sum_wide_planes(rows, planes.count, fill, out, columns_);
+void DotProducts::remove_zero_level(uint32_t* result) const {
+  const uint32_t* __restrict level = zero_level_;
+  for (uint32_t *to = result, *end = to + words_; to != end; to += 4, level += 4) {
+    const uint32_t a = to[0] - level[0], b = to[1] - level[1];
+    const uint32_t c = to[2] - level[2], d = to[3] - level[3];
+    to[0] = a, to[1] = b, to[2] = c, to[3] = d;
   }
 }
 
-const uint32_t* DotProducts::compute(const int8_t* input, int available, uint32_t* buffer) const {
+const uint32_t* DotProducts::compute_any(const int8_t* input, int available,
+                                         uint32_t* buffer) const {
   Planes planes;
   splitter_.split(input, available, planes);
   if (planes.count == 0 && !splitter_.is_signed()) return zeros_;
   sum_planes(planes, buffer);
-  if (splitter_.is_signed()) {
-    const uint32_t* __restrict level = zero_level_;
-    for (uint32_t *to = buffer, *end = to + words_; to != end; to += 4, level += 4) {
-      const uint32_t a = to[0] - level[0], b = to[1] - level[1];
-      const uint32_t c = to[2] - level[2], d = to[3] - level[3];
-      to[0] = a, to[1] = b, to[2] = c, to[3] = d;
-    }
-  }
+  if (splitter_.is_signed()) remove_zero_level(buffer);
   return buffer;
+}
+
+void DotProducts::sum_planes(const Planes& planes, uint32_t* out) const {
+  const uint8_t* rows[8];
+  lut_.find_rows(planes, rows);
+  if (has_lanes()) {
+    wp_sum_planes(rows, planes.count, fill(planes.count) * kBothLanes, out, columns_ / 16u);
+  } else {
+    sum_wide_planes(rows, planes.count, fill(planes.count), out, columns_);
+  }
 }
 
 }  // namespace wp

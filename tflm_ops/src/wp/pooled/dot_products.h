@@ -29,13 +29,30 @@ class DotProducts {
   const uint32_t* zeros() const { return zeros_; }
 
   // Returns `buffer`, filled, or zeros().
-  const uint32_t* compute(const int8_t* input, int available, uint32_t* buffer) const;
+  const uint32_t* compute(const int8_t* input, int available, uint32_t* buffer) const {
+    if (available < usual_channels_) return compute_any(input, available, buffer);
+    // The usual case, with the planes in two registers throughout.
+    const EightPlanes planes = splitter_.split_eight(input);
+    if (!planes.low && !planes.high && !splitter_.is_signed()) return zeros_;
+    const uint8_t* rows[8];
+    lut_.find_four_rows(planes.low, rows);
+    if (planes.high) lut_.find_four_rows(planes.high, rows + 4);
+    const int count = planes.count();
+    wp_sum_planes(rows, count, fill(count) * kBothLanes, buffer, columns_ / 16u);
+    if (splitter_.is_signed()) remove_zero_level(buffer);
+    return buffer;
+  }
 
  private:
+  // The planes that are skipped would each have added just the LUT's bias.
+  uint32_t fill(int planes) const { return full_fill_ - (lut_bias_ << planes); }
+  const uint32_t* compute_any(const int8_t* input, int available, uint32_t* buffer) const;
+  void remove_zero_level(uint32_t* result) const;
   void sum_planes(const Planes& planes, uint32_t* out) const;
 
   int columns_, words_;
-  uint32_t lut_bias_;
+  int usual_channels_ = 0;  // the fewest that the usual case needs
+  uint32_t lut_bias_, full_fill_;
   Splitter splitter_;
   Lut lut_;
   uint32_t* zeros_;

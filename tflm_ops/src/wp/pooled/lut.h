@@ -21,10 +21,16 @@ class Lut {
   // a cache that lasts until the next call.
   void find_rows(const Planes& planes, const uint8_t** rows) const {
     if (cache_words_) return cache_rows(planes, rows);
+    find_four_rows(planes.first.low, rows);
+    if (planes.count > 4) find_four_rows(planes.first.high, rows + 4);
+  }
+
+  bool is_in_place() const { return !cache_words_; }
+  void find_four_rows(uint32_t patterns, const uint8_t** rows) const {
     const uint8_t* data = data_;
     const int pitch = pitch_;
-#pragma GCC unroll 8
-    for (int k = 0; k < 8; ++k) rows[k] = data + planes.patterns[k] * pitch;
+#pragma GCC unroll 4
+    for (int k = 0; k < 4; ++k) rows[k] = data + (patterns >> 8 * k & 0xFF) * pitch;
   }
 
  private:

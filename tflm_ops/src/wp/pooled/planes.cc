@@ -24,18 +24,16 @@ void Splitter::prepare() {
 
 void Splitter::split_any(const int8_t* input, int available, Planes& planes) const {
   int8_t padded[16];
-  if (available < group_size_) {
-    for (int i = 0; i < group_size_; ++i) padded[i] = i < available ? input[i] : zero_point_;
+  if (available < group_size_ || group_size_ == 4) {
+    memset(padded, zero_point_, sizeof padded);
+    for (int i = 0; i < min(available, group_size_); ++i) padded[i] = input[i];
     input = padded;
   }
-  const uint32_t second = group_size_ > 4 ? levels(input + 4) : 0;
-  planes.count = transpose(levels(input), second, planes.patterns);
-  if (group_size_ == 16) {
-    const int upper = transpose(levels(input + 8), levels(input + 12), planes.patterns + 8);
-    planes.count = max(planes.count, upper);
-  } else {
-    memset(planes.patterns + 8, 0, 8);
-  }
+  planes.first = split_eight(input);
+  planes.second = group_size_ == 16 ? split_eight(input + 8) : EightPlanes{0, 0};
+  if (group_size_ == 4)
+    planes.first = {planes.first.low & 0x0F0F0F0F, planes.first.high & 0x0F0F0F0F};
+  planes.count = max(planes.first.count(), planes.second.count());
 }
 
 }  // namespace wp

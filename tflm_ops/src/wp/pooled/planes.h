@@ -6,12 +6,22 @@
 
 namespace wp {
 
-struct Planes {
-  // Bit i of patterns[k] is bit k of channel i's level. Channels 8 to 15 follow from patterns[8].
-  alignas(4) uint8_t patterns[16];
-  int count;  // the planes above these are all zero
+// Bit i of byte k is bit k of channel i's level.
+struct EightPlanes {
+  uint32_t low, high;
 
-  unsigned pattern(int k) const { return patterns[k] | patterns[8 + k] << 8; }
+  // The planes above these are all zero.
+  int count() const {
+    return high ? 8 - __builtin_clz(high) / 8 : low ? 4 - __builtin_clz(low) / 8 : 0;
+  }
+  unsigned pattern(int k) const { return (k < 4 ? low : high) >> 8 * (k & 3) & 0xFF; }
+};
+
+struct Planes {
+  EightPlanes first, second;  // channels 0 to 7, and 8 to 15
+  int count;
+
+  unsigned pattern(int k) const { return first.pattern(k) | second.pattern(k) << 8; }
 };
 
 class Splitter {
@@ -21,6 +31,7 @@ class Splitter {
   // Fills the scratch that the constructor took.
   void prepare();
 
+  int group_size() const { return group_size_; }
   int step() const { return step_; }
   int top_level() const { return top_; }
   bool is_signed() const { return zero_ != 0; }
@@ -28,16 +39,20 @@ class Splitter {
   // Channels from `available` on, past the end of the pixel, count as real zero.
   void split(const int8_t* input, int available, Planes& planes) const {
     if (available < group_size_ || group_size_ != 8) return split_any(input, available, planes);
-    planes.count = transpose(levels(input), levels(input + 4), planes.patterns);
-    store_word(planes.patterns + 8, 0);
-    store_word(planes.patterns + 12, 0);
+    const EightPlanes eight = split_eight(input);
+    planes = {eight, {0, 0}, eight.count()};
+  }
+
+  EightPlanes split_eight(const int8_t* input) const {
+    if (is_identity_)
+      return transpose(load_word(input) ^ kSignBits, load_word(input + 4) ^ kSignBits);
+    return transpose(levels(input), levels(input + 4));
   }
 
   void split_zeros(Planes& planes) const { split_any(nullptr, 0, planes); }
 
  private:
   uint32_t levels(const int8_t* four) const {
-    if (is_identity_) return load_word(four) ^ kSignBits;
     const uint8_t* level = table_ + 128;
     return level[four[0]] | level[four[1]] << 8 | level[four[2]] << 16 |
            static_cast<uint32_t>(level[four[3]]) << 24;
@@ -48,16 +63,12 @@ class Splitter {
     return word ^ differing ^ differing << distance;
   }
 
-  // Transposes 8 x 8 bits by swapping ever larger blocks. Returns the number of planes in use.
-  static int transpose(uint32_t low, uint32_t high, uint8_t* patterns) {
+  // Transposes 8 x 8 bits by swapping ever larger blocks.
+  static EightPlanes transpose(uint32_t low, uint32_t high) {
     low = swap_bits(swap_bits(low, 0x00AA00AA, 7), 0x0000CCCC, 14);
     high = swap_bits(swap_bits(high, 0x00AA00AA, 7), 0x0000CCCC, 14);
     const uint32_t differing = (low ^ high << 4) & 0xF0F0F0F0;
-    low ^= differing;
-    high ^= differing >> 4;
-    store_word(patterns, low);
-    store_word(patterns + 4, high);
-    return high ? 8 - __builtin_clz(high) / 8 : low ? 4 - __builtin_clz(low) / 8 : 0;
+    return {low ^ differing, high ^ differing >> 4};
   }
 
   void split_any(const int8_t* input, int available, Planes& planes) const;

@@ -5,29 +5,6 @@ namespace {
 
 int greatest_common_divisor(int a, int b) { return b ? greatest_common_divisor(b, a % b) : a; }
 
-// Turns two pixels' results, whose lanes are pool entries, into words whose lanes are the pixels.
-template <bool kMirror>
-__attribute__((noinline)) void store_pair(const uint32_t* low, const uint32_t* high, int columns,
-                                          uint32_t* to, int pitch, uint32_t full) {
-  uint32_t* mirror = kMirror ? to + columns * pitch : nullptr;
-  const auto put = [&](uint32_t word) {
-    *to = word, to += pitch;
-    if (kMirror) *mirror = full - word, mirror += pitch;
-  };
-  for (const uint32_t* end = low + columns / 2; low != end;) {
-#pragma GCC unroll 2
-    for (int i = 0; i < 2; ++i, low += 2, high += 2) {
-      const uint32_t a = low[0], b = low[1], c = high[0], d = high[1];
-      // Swaps the upper lane of the one with the lower lane of the other.
-      const uint32_t even = (a >> 16 ^ c) & 0xFFFF, odd = (b >> 16 ^ d) & 0xFFFF;
-      put(a ^ even << 16);
-      put(b ^ odd << 16);
-      put(c ^ even);
-      put(d ^ odd);
-    }
-  }
-}
-
 // A 16-bit LUT's results are too large for lanes, so a word holds one pixel.
 void store_single(const uint32_t* result, int columns, uint32_t* to, int pitch, uint32_t full,
                   bool mirrored) {
@@ -68,27 +45,29 @@ void RowTables::build(const int8_t* row, int first_group, int groups) const {
 
 void RowTables::build_phase(const int8_t* row, int channel, int first_x, int count,
                             uint32_t* to) const {
-  const auto result = [&](int position, uint32_t* buffer) {
-    const int x = first_x + position * window_.stride_x;
-    if (!window_.has_column(x)) return dots_.zeros();
-    return dots_.compute(row + x * window_.channels + channel, window_.channels - channel, buffer);
+  const int stride = window_.stride_x, channels = window_.channels;
+  const unsigned width = window_.in_width;
+  const auto result = [=](int position, uint32_t* buffer) {
+    const unsigned x = first_x + position * stride;
+    return x < width ? dots_.compute(row + x * channels + channel, channels - channel, buffer)
+                     : dots_.zeros();
   };
   const int columns = dots_.columns(), pitch = entry_pitch();
   const bool mirrored = conv_.flags & kMirrored;
   const uint32_t full = 2 * dots_.bias();
-  if (!dots_.has_lanes()) {
-    for (int i = 0; i < count; ++i) {
-      store_single(result(i, buffers_[0]), columns, to + i, pitch, full, mirrored);
-    }
-    return;
-  }
-  const auto store = mirrored ? store_pair<true> : store_pair<false>;
-  for (int first = 0; first < words_; ++first) {
-    // The upper pixel of word i is the lower pixel of word i + words_: none is computed twice.
-    const uint32_t* low = result(first, buffers_[0]);
-    for (int i = first, spare = 1; i < count; i += words_, spare ^= 1) {
-      const uint32_t* high = result(i + words_, buffers_[spare]);
-      store(low, high, columns, to + i, pitch, full * kBothLanes);
+  const auto store = mirrored ? wp_store_mirrored : wp_store_pair;
+  const WpTableShape shape = {4u * pitch, static_cast<uint32_t>(columns), full * kBothLanes};
+  const int step = words_, end = dots_.has_lanes() ? count + step : count;
+  for (int first = 0; first < step; ++first) {
+    // The upper pixel of word i is the lower pixel of word i + step, so none is computed twice.
+    const uint32_t* low = nullptr;
+    for (int i = first; i < end; i += step) {
+      const uint32_t* high = result(i, buffers_[low == buffers_[0]]);
+      if (!dots_.has_lanes()) {
+        store_single(high, columns, to + i, pitch, full, mirrored);
+      } else if (low) {
+        store(low, high, to + i - step, &shape);
+      }
       low = high;
     }
   }
