@@ -125,6 +125,8 @@ def _check(arguments: argparse.Namespace, output: Path, tuned_path: Path) -> Non
         raise WeightPoolError(f"{arguments.model} does not exist; check the path.")
     outputs = [output, arguments.twin, arguments.report, arguments.data and tuned_path]
     outputs = [path for path in outputs if path]
+    if arguments.checkpoint:
+        require_writable(arguments.checkpoint / "weights")
     for path in outputs:
         require_writable(path)
     if arguments.output or arguments.model.suffix != ".tflite":  # load_model explains that mistake

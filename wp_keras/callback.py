@@ -62,6 +62,8 @@ class WeightPoolCallback(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: Any = None) -> None:
         self._wrappers = _checked_wrappers(self.model)
+        for wrapper in self._wrappers:
+            wrapper.supervised = True
         self._takes_dict = isinstance(trace(self.model).input_structure, dict)
         self._steps_per_epoch = self.params.get("steps")
         self._steps_taken, self._margin = 0, -1.0
@@ -87,6 +89,8 @@ class WeightPoolCallback(keras.callbacks.Callback):
             self._stale = bool(self._recent)
             self._settle()
         self._recent.clear()
+        for wrapper in self._wrappers:
+            wrapper.supervised = False
 
     def _step(self, iterator: Iterator[Any]) -> Any:
         batches = list(itertools.islice(iterator, self.model.steps_per_execution))

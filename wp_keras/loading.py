@@ -115,14 +115,14 @@ def _load_keras2(path: str, has_tfmot_layers: bool) -> Any:
 
     with contextlib.ExitStack() as scopes:
         if has_tfmot_layers:
-            tools = _import_tfmot()
+            tools = import_tfmot()
             scopes.enter_context(tools.sparsity.keras.prune_scope())
             scopes.enter_context(tools.clustering.keras.cluster_scope())
             scopes.enter_context(tools.quantization.keras.quantize_scope())
         return tf_keras.models.load_model(path, compile=False)
 
 
-def _import_tfmot() -> Any:
+def import_tfmot() -> Any:
     """Importing it sets a variable that would turn `tf.keras` into Keras 2 in child processes too."""
     before = os.environ.get("TF_USE_LEGACY_KERAS")
     import tensorflow_model_optimization

@@ -115,6 +115,7 @@ class _Tracer:
         self.taken: set[str] = set()
         self.names: dict[keras.layers.Layer, str] = {}
         self.uses: Counter[str] = Counter()
+        self.custom: list[str] = []  # the custom layers whose insides are being walked
 
     def walk(self, inputs: Any, outputs: Any, given: list[Value], frozen: bool) -> list[Value]:
         values = {id(t): value for t, value in zip(keras.tree.flatten(inputs), given, strict=True)}
@@ -137,8 +138,17 @@ class _Tracer:
         frozen = frozen or node.arguments.kwargs.get("training") is False
         if not isinstance(layer, keras.layers.Layer):
             layer = _layer_for(layer, arguments, f"op_{len(self.result.calls)}")
-        elif isinstance(layer, keras.Model) or not _is_builtin(layer):
+            if layer is None:
+                reason = f"keras.ops' {type(node.operation).__name__} is not supported"
+                owner = self.custom[-1] if self.custom else node.operation.name
+                raise refusal(owner, f"{reason}; use a built-in layer")
+        elif isinstance(layer, keras.Model):
             return self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
+        elif not _is_builtin(layer):
+            self.custom.append(layer.name)
+            outputs = self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
+            self.custom.pop()
+            return outputs
         if len(node.outputs) != 1:
             raise refusal(layer.name, "it has several outputs; use layers that have one")
         if layer not in self.names:
@@ -159,7 +169,7 @@ def _is_builtin(layer: keras.layers.Layer) -> bool:
     return isinstance(layer, WeightPool) or type(layer).__module__.startswith("keras.")
 
 
-def _layer_for(operation: Any, arguments: tuple[Any, ...], name: str) -> keras.layers.Layer:
+def _layer_for(operation: Any, arguments: tuple[Any, ...], name: str) -> keras.layers.Layer | None:
     """The layer that does what a bare `keras.ops` function or an operator such as + does."""
     kind, layers = type(operation).__name__, keras.layers
     constants = [a for a in arguments if not isinstance(a, keras.KerasTensor | list | tuple)]
@@ -181,4 +191,4 @@ def _layer_for(operation: Any, arguments: tuple[Any, ...], name: str) -> keras.l
             return layers.Rescaling(constant.tolist(), name=name)
         if kind in ("Divide", "TrueDivide") and not first:
             return layers.Rescaling((1 / constant).tolist(), name=name)
-    raise refusal(operation.name, f"keras.ops' {kind} is not supported; use a built-in layer")
+    return None

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from wp_common import WeightPoolError
+from wp_common.errors import warn
 from wp_keras.quantizers import Grid, Levels, Range
 from wp_keras.settings import PoolSettings, require_whole
 
@@ -51,6 +52,7 @@ class WeightPool(keras.layers.Layer):
         kwargs.setdefault("trainable", layer.trainable)
         super().__init__(**kwargs)
         self.layer = layer
+        self.supervised = False  # by a WeightPoolCallback, just now
         self.settings = PoolSettings(pool_size, group_size, lut_bits, sum_limit, mirrored, distance)
         self.activation_bits = require_whole("activation_bits", activation_bits, 1, 8)
 
@@ -181,6 +183,11 @@ class WeightPool(keras.layers.Layer):
             raise WeightPoolError(
                 f"Layer '{self.name}' has no pool yet; pass callbacks=[wp.WeightPoolCallback()] "
                 "to fit."
+            )
+        if not self.supervised:
+            warn(
+                "A pooled model is training without WeightPoolCallback, so its ranges will go "
+                "stale; pass it to fit, or call wp.calibrate(model, x) afterwards."
             )
 
     def _vectors(self, kernel: tf.Tensor) -> tf.Tensor:

@@ -77,10 +77,10 @@ class Report:
 
     def summary(self) -> list[str]:
         lines = [
-            f"Pool: {self.pool_size} vectors of {self.group_size}, in a {self.lut_bits}-bit LUT of "
-            f"{self.lut_bytes:,} bytes. Convolution weights are {self.conv_compression:.1f}x smaller.",
-            f"File: {self.file_bytes:,} bytes, {self.twin_bytes / self.file_bytes:.1f}x smaller than "
-            f"as plain int8 ({self.twin_bytes:,}). TFLM arena: {self.tflm_arena_bytes:,} bytes.",
+            f"Pool: {self.pool_size} vectors of {self.group_size}, with {self.lut_bytes:,} bytes of "
+            f"{self.lut_bits}-bit LUT. Convolution weights are {_times(self.conv_compression)}.",
+            f"File: {self.file_bytes:,} bytes, {_times(self.twin_bytes / self.file_bytes)} than as "
+            f"plain int8 ({self.twin_bytes:,}). TFLM arena: {self.tflm_arena_bytes:,} bytes.",
         ]
         if self.board:
             counted = " in WP_CONV" if self.board.endswith("_tflm") else ""
@@ -93,9 +93,15 @@ class Report:
             lines.append(
                 f"--optimize size takes an estimated {self.size_slowdown:.2f}x the cycles of speed."
             )
+        elif self.lut_bytes > self.file_bytes / 2:
+            lines.append("The LUT is most of this file; --optimize size shrinks it.")
         return lines
 
     def __str__(self) -> str:
         headers, rows = self.table()
         table = tabulate(rows, headers, intfmt=",", floatfmt=".2f", disable_numparse=[0])
         return "\n".join([table, "", *self.summary()])
+
+
+def _times(ratio: float) -> str:
+    return f"{ratio:.1f}x smaller" if ratio >= 1 else f"{1 / ratio:.1f}x larger"

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+BIN := .venv/bin
+NATIVE := $(shell find tflm_ops wp_runtime/native -type f)
+CPP := $(shell find tflm_ops platformio_project/src wp_runtime benchmarks tests \
+         \( -name '*.cc' -o -name '*.h' \) -not -path '*/generated/*')
+COMPILERS := g++ gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-eabi-newlib
+
+.PHONY: demo test lint format generated benchmark compilers test-tools
+
+demo: .venv/installed
+	$(BIN)/wp-demo
+
+test: lint test-tools
+	$(BIN)/pytest -n 2 --dist loadfile -q
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	@$(BIN)/clang-format --dry-run -Werror $(CPP)
+
+format: .venv/installed
+	$(BIN)/ruff check --fix --exit-zero -q .
+	$(BIN)/ruff format .
+	@$(BIN)/clang-format -i $(CPP)
+
+# What must follow a change to the kernels or to the generator.
+generated: .venv/installed
+	$(BIN)/python -m benchmarks.code_sizes
+	$(BIN)/python -m benchmarks.fit_costs
+	$(BIN)/python -m examples.checkout_project
+
+benchmark: .venv/installed
+	$(BIN)/python -m benchmarks.layers
+	$(BIN)/python -m benchmarks.auto
+	$(BIN)/python -m benchmarks.networks
+
+.venv/installed: pyproject.toml CMakeLists.txt $(NATIVE) | compilers
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+compilers:
+	@.ci/require 'g++ arm-none-eabi-g++' $(COMPILERS)
+
+test-tools:
+	@.ci/require 'qemu-system-arm clang++' qemu-system-arm clang libclang-rt-dev

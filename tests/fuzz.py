@@ -1,0 +1,56 @@
+"""Builds the fuzzers under AddressSanitizer and UBSan, and runs one.
+
+python tests/fuzz.py conv|serial SECONDS
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT))
+CORE, FIRMWARE = ROOT / "tflm_ops/src", ROOT / "platformio_project/src"
+SOURCES = {
+    "conv": [*CORE.glob("wp/*.cc"), *CORE.glob("wp/pooled/*.cc")],
+    "serial": [FIRMWARE / "monitor/frame.cc"],
+}
+
+
+def seeds(name):
+    from sweep import random_conv
+    from wp_convert.options import KERNELS, encode
+
+    if name == "serial":
+        return [command + bytes(11) for command in (b"I", b"W", b"R", b"O", b"C")]
+    convs = [random_conv(seed, kernel)[1] for seed in range(100) for kernel in KERNELS]
+    return [encode(conv, inline_lut=number % 5 == 0) for number, conv in enumerate(convs)]
+
+
+def fuzz(name, folder, *options):
+    """Returns the finished process. Its corpus starts as a sweep of valid inputs."""
+    program, corpus = folder / name, folder / "corpus"
+    flags = [
+        "-std=c++17",
+        "-O1",
+        "-g",
+        "-fsanitize=fuzzer,address,undefined",
+        "-fno-sanitize-recover=all",
+    ]
+    flags += ["-Wall", "-Wextra", "-Werror", f"-I{CORE}", f"-I{FIRMWARE}", "-o", program]
+    subprocess.run(
+        ["clang++", *flags, ROOT / f"tests/native/fuzz_{name}.cc", *SOURCES[name]], check=True
+    )
+    corpus.mkdir()
+    for number, seed in enumerate(seeds(name)):
+        (corpus / str(number)).write_bytes(seed)
+    return subprocess.run(
+        [program, corpus, "-timeout=60", *options], capture_output=True, text=True, errors="replace"
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        done = fuzz(sys.argv[1], Path(scratch), f"-max_total_time={sys.argv[2]}")
+    print(done.stderr[-4000 if done.returncode else -300 :])
+    sys.exit(done.returncode)
