@@ -1,1 +1,1 @@
-"""Speed and size, on the modelled Cortex-M3. docs/benchmarks.md has the commands and the results."""
+"""Speed and size, on the modelled Cortex-M3. docs/benchmarks.md has commands and results."""

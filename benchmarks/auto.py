@@ -4,6 +4,7 @@ python -m benchmarks.auto
 """
 
 import argparse
+from typing import Any
 
 import numpy as np
 from tabulate import tabulate
@@ -60,7 +61,7 @@ def main() -> None:
         cycles = np.reshape(
             [each.cycles for each in harness.measure(programs, [board])[board]], (len(layers), -1)
         )
-        rows = []
+        rows: list[list[Any]] = []
         for (chosen, *_), (auto, *others), baseline in zip(graphs, cycles, baselines, strict=True):
             [conv] = decode_convs(chosen).values()
             w, estimate = conv.window, cycles_of(count_events(conv, conv.schedule), board)
@@ -78,9 +79,12 @@ def main() -> None:
         headers = ["Layer", "Filters", "auto", "Over the best", "Estimate over meter", "Speed-up"]
         print(tabulate(rows, headers, floatfmt=".2f"))
         print(
-            f"{board.name}: auto is within {max(row[3] for row in rows) - 1:.1%} of the best kernel, the "
-            f"estimate within {max(abs(row[4] - 1) for row in rows):.1%} of the meter, and with 16 or "
-            f"more filters at least {min(row[5] for row in rows if row[1] >= 16):.2f}x CMSIS-NN's speed.\n"
+            f"{board.name}: auto is within {max(row[3] for row in rows) - 1:.1%} of the best "
+            "kernel, the "
+            f"estimate within {max(abs(row[4] - 1) for row in rows):.1%} of the meter, and with "
+            "16 or "
+            f"more filters at least {min(row[5] for row in rows if row[1] >= 16):.2f}x CMSIS-NN's "
+            "speed.\n"
         )
 
 

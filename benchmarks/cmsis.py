@@ -66,7 +66,8 @@ def _program(twin: Graph, inputs: list[np.ndarray]) -> harness.Program:
                 for i, x in enumerate(live)
             ]
             body.append(
-                f"op{number}::invoke();\nmemcpy({target}, op{number}::output(0), {op.output.size});\n"
+                f"op{number}::invoke();\nmemcpy({target}, op{number}::output(0), "
+                f"{op.output.size});\n"
             )
     ends = [", ".join(names[tensor] for tensor in end) for end in (twin.inputs, twin.outputs)]
     parts.append(
@@ -83,6 +84,7 @@ def _call(op: Operator, source: str, target: str) -> tuple[str, str]:
     """The constants that a call needs, and the call."""
     x, (zero, *limits) = op.inputs[0], OutputRange.of(op)
     constants: list[str] = []
+    shapes: list[tuple[int, ...]]
 
     def braces(value: Any) -> str:
         return (

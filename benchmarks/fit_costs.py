@@ -51,7 +51,7 @@ def pooled_case(rng: np.random.Generator) -> Graph:
     layer = synthetic.pooled_layer(
         rng, w, pool, zero_points=(int(rng.choice([-128, -128, -128, 3])), -128)
     )
-    bits = int(rng.choice([8, 8, 8, 4, rng.integers(1, 8)]))
+    bits = int(rng.choice([8, 8, 8, 4, int(rng.integers(1, 8))]))
     options = list(schedules(dataclasses.replace(layer.conv, activation_bits=bits), kernel))
     # Weighted toward the schedules that `auto` would consider.
     odds = np.array([(1 + s.tile_filters) ** 3 * (1 + s.strip_words) ** 1.5 for s in options])
@@ -100,7 +100,8 @@ def main() -> None:
         fitted = nnls(shares / norms, np.ones(len(shares)), maxiter=100_000)[0] / norms
         errors = np.abs(shares @ fitted - 1)
         print(
-            f"{board_name}: median error {np.median(errors):.1%}, 99th percentile {np.quantile(errors, 0.99):.1%}"
+            f"{board_name}: median error {np.median(errors):.1%}, 99th percentile "
+            f"{np.quantile(errors, 0.99):.1%}"
         )
         costs[board_name] = dict(zip(names, np.round(fitted, 2).tolist(), strict=True))
     (harness.ROOT / "converter/wp_convert/costs.json").write_text(

@@ -106,7 +106,8 @@ def link(programs: Sequence[Program], elf: Path, extra: Sequence[Any] = ()) -> b
     source, script, image = (elf.with_suffix(suffix) for suffix in (".cc", ".ld", ".bin"))
     source.write_text("".join(parts))
     script.write_text(
-        f"ENTRY(start) SECTIONS {{ .text {FLASH} : {{ *(.init) *(.text*) }} .rodata : {{ *(.rodata*) }}"
+        "ENTRY(start) SECTIONS "
+        f"{{ .text {FLASH} : {{ *(.init) *(.text*) }} .rodata : {{ *(.rodata*) }}"
         f" .bss {RAM} (NOLOAD) : {{ *(.bss* COMMON) }} /DISCARD/ : {{ *(.ARM.exidx*) }} }}"
     )
     _call(

@@ -33,7 +33,7 @@ def photographs(count: int = 64) -> np.ndarray:
     rng, sources = np.random.default_rng(0), load_sample_images().images
     corners = rng.integers((427 - 160, 640 - 160), size=(count, 2))
     crops = [sources[n % 2][y : y + 160, x : x + 160] for n, (y, x) in enumerate(corners)]
-    return np.stack([np.asarray(Image.fromarray(crop).resize(CIFAR[:2])) for crop in crops])
+    return np.stack([np.asarray(Image.fromarray(crop).resize((32, 32))) for crop in crops])
 
 
 def pooled_network(name: str, images: np.ndarray, pool_size: int = 64, **shape: Any) -> Any:
@@ -97,7 +97,8 @@ def speed_rows(
     name: str, images: np.ndarray, board: Board, arguments: argparse.Namespace
 ) -> list[list[Any]]:
     shape = {"classes": 10} if (name, board) == ("tinyconv", F103) else {}
-    rows, baseline = [], []
+    rows = []
+    baseline: list[int] = []
     for pool_size in arguments.pools:
         pooled = pooled_network(name, images, pool_size, **shape)
         try:

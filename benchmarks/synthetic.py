@@ -156,7 +156,9 @@ def plain_layer(
 
     def tensor(shape: tuple[int, ...]) -> Tensor:
         return activation(
-            shape, 10 ** rng.uniform(-2, -0.7), rng.choice([-128, rng.integers(-128, 128)])
+            shape,
+            10 ** rng.uniform(-2, -0.7),
+            int(rng.choice([-128, int(rng.integers(-128, 128))])),
         )
 
     x, y = tensor(shape), tensor(shape)
@@ -188,10 +190,10 @@ def plain_layer(
             y = (tensor if kind == "MEAN" else like_x)((1, 1, w.channels))
             return single(kind, [x, Tensor.constant("", [1, 2])], y, KeepDims=True)
         case "CONCATENATION":
-            axis, other = int(rng.integers(3)), list(shape)
-            other[axis] = int(rng.integers(1, 9))
-            joined = tuple(size + other[axis] * (i == axis) for i, size in enumerate(shape))
-            return single(kind, [x, like_x(tuple(other))], like_x(joined), Axis=axis + 1)
+            axis, sizes = int(rng.integers(3)), list(shape)
+            sizes[axis] = int(rng.integers(1, 9))
+            joined = tuple(size + sizes[axis] * (i == axis) for i, size in enumerate(shape))
+            return single(kind, [x, like_x(tuple(sizes))], like_x(joined), Axis=axis + 1)
         case "PAD":
             amounts = rng.integers(3, size=(4, 2)) * np.array([[0], [1], [1], [rng.random() < 0.2]])
             padded = like_x(tuple((amounts.sum(axis=1)[1:] + shape).tolist()))

@@ -61,7 +61,7 @@ def train_and_convert(arguments: argparse.Namespace) -> None:
     choices = [arguments.epochs, *map(int, pooling.values()), *["paper"] * arguments.paper]
     float_path = Path(f"{stem}.keras")
     path = Path(f"{stem}-{'-'.join(map(str, choices))}.keras")
-    recipe = {}
+    recipe: dict[str, Any] = {}
     if arguments.paper:
         pooling |= {"distance": "cosine", "mirrored": False, "sum_limit": 127}
         recipe = {"hysteresis": 0.0, "fixed_share": 0.0}

@@ -104,7 +104,10 @@ def test_a_float_model_is_pooled_with_data_and_refused_without(capsys):
     (model := compiled(small_classifier())).fit(x[:1280], y[:1280], epochs=5, verbose=0)
     model.save("float.keras")
     assert "wp-convert float.keras --data DATA" in error_of(convert, "float.keras", capsys)
-    line = "float.keras --data digits.npz --epochs 3 --pool-size 32 --search-bits layer --search-epochs 1 --json"
+    line = (
+        "float.keras --data digits.npz --epochs 3 --pool-size 32 --search-bits layer "
+        "--search-epochs 1 --json"
+    )
     assert convert.main(line.split()) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["pool_size"] == 32 and report["accuracy"] > report["float_accuracy"] - 0.04
@@ -199,7 +202,10 @@ def test_the_pinned_wheel_is_the_one_that_the_plugin_mirrors():
 
 
 def test_progress_shows_on_a_terminal_only():
-    script = "import time; from wp_common.progress import progress; [time.sleep(.2) for _ in progress('Working', range(5))]"
+    script = (
+        "import time; from wp_common.progress import progress; [time.sleep(.2) for _ in "
+        "progress('Working', range(5))]"
+    )
     ours, theirs = pty.openpty()
     subprocess.run(["stty", "cols", "80", "rows", "24"], stdin=theirs, check=True)
     subprocess.run([sys.executable, "-c", script], stderr=theirs, check=True)

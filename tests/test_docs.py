@@ -66,7 +66,10 @@ def test_the_training_example(tmp_path, capsys):
     np.savez(
         tmp_path / "digits.npz", x_train=x[:640], y_train=y[:640], x_test=x[-200:], y_test=y[-200:]
     )
-    line = f"tinyconv --data {tmp_path}/digits.npz --shape 8 8 1 --no-mirror --folder {tmp_path} --float-epochs 8 --epochs 4 --paper"
+    line = (
+        f"tinyconv --data {tmp_path}/digits.npz --shape 8 8 1 --no-mirror --folder {tmp_path} "
+        "--float-epochs 8 --epochs 4 --paper"
+    )
     assert train.main(line.split()) == 0
     assert float(re.search(r"in TFLM: ([\d.]+)%", capsys.readouterr().out)[1]) > 80
 

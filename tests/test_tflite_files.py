@@ -57,7 +57,10 @@ def test_two_interpreters_at_once_and_two_inferences_in_a_row(tflite, samples):
 
 
 def test_a_stock_interpreter_gives_the_error_that_the_docs_name(stored, request):
-    script = "import sys; sys.modules['tensorflow'] = None; from tflite_micro import runtime; runtime.Interpreter.from_file(sys.argv[1])"
+    script = (
+        "import sys; sys.modules['tensorflow'] = None; from tflite_micro import runtime; "
+        "runtime.Interpreter.from_file(sys.argv[1])"
+    )
     said = subprocess.run(
         [sys.executable, "-c", script, stored / "model.tflite"], capture_output=True, text=True
     ).stderr

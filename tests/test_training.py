@@ -120,7 +120,8 @@ def test_a_distribution_strategy_on_two_logical_cpus(tmp_path):
     script = (
         "import sys, tensorflow as tf\n"
         "cpu = tf.config.list_physical_devices('CPU')[0]\n"
-        "tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)\n"
+        "tf.config.set_logical_device_configuration(cpu, "
+        "[tf.config.LogicalDeviceConfiguration()] * 2)\n"
         "import wp_keras as wp\nfrom support import compiled, digits, small_classifier\n"
         "with tf.distribute.MirroredStrategy(['CPU:0', 'CPU:1']).scope():\n"
         "    pooled = compiled(wp.pool_model(small_classifier()), 0.01)\n"

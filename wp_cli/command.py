@@ -45,7 +45,9 @@ class Parser(argparse.ArgumentParser):
             return self._fail("Out of memory; give less data or a smaller model.")
         return 0
 
-    def _show_warning(self, message: Warning | str, category: type[Warning], *_: Any) -> None:
+    def _show_warning(
+        self, message: Warning | str, category: type[Warning], *_: Any, **__: Any
+    ) -> None:
         if issubclass(category, WeightPoolWarning):
             self._say("warning", str(message))
 

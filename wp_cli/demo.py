@@ -92,7 +92,7 @@ def _say(text: str) -> None:
 
 
 def _digits() -> list[Any]:
-    """Optical Recognition of Handwritten Digits (Alpaydin and Kaynak, UCI), as scikit-learn has it."""
+    """Optical Recognition of Handwritten Digits (Alpaydin and Kaynak, UCI), from scikit-learn."""
     from sklearn.datasets import load_digits
     from sklearn.model_selection import train_test_split
 

@@ -93,8 +93,8 @@ class Tuning:
         )
         if before - after > _WORRYING_LOSS:
             warn(
-                f"The model lost {100 * (before - after):.1f} points of accuracy; try more --epochs, "
-                "more data, --pool-size 256, more activation bits, or a wider network."
+                f"The model lost {100 * (before - after):.1f} points of accuracy; try more "
+                "--epochs, more data, --pool-size 256, more activation bits, or a wider network."
             )
         return {
             "float_accuracy" if self._was_float else "keras_accuracy": before,

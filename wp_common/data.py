@@ -144,8 +144,8 @@ def _conform_input(x: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarr
 
     if squeezed(shape) not in (squeezed(x.shape[1:]), squeezed(x.shape)):
         raise WeightPoolError(
-            f"The data has the shape {x.shape}, but input '{name}' takes samples of {shape}; reshape "
-            "or resize it."
+            f"The data has the shape {x.shape}, but input '{name}' takes samples of {shape}; "
+            "reshape or resize it."
         )
     if not (math.isfinite(x.min()) and math.isfinite(x.max())):
         raise WeightPoolError("The data holds NaN or infinity; clean it.")

@@ -15,7 +15,7 @@ _MODES = {1: "L", 3: "RGB", 4: "RGBA"}
 def read_image_folder(
     folder: Path, shape: tuple[int, ...], max_bytes: int
 ) -> dict[str, tuple[np.ndarray, np.ndarray | None]]:
-    """Pixels from 0 to 255 and labels, by split. Classes are numbered in the order of their names."""
+    """Pixels from 0 to 255 and labels, by split. Classes are numbered in order of name."""
     if len(shape) not in (2, 3) or (*shape, 1)[2] not in _MODES:
         raise WeightPoolError(f"The model takes samples of {shape}, not images; give an .npz.")
     splits = {name: folder / name for name in ("train", "test") if _subfolders(folder / name)}

@@ -28,9 +28,10 @@ def search_bits(
     per_layer: bool = False,
     cycles: Mapping[str, Sequence[int]] | None = None,
 ) -> Widths:
-    """Give a trained model the fewest bits that lose at most `budget` points of accuracy on `x`, `y`.
+    """Give a trained model the fewest bits that lose at most `budget` points on `x`, `y`.
 
-        wp.search_bits(pooled, x_val, y_val, per_layer=True, cycles=wp_convert.cycles_by_bits(pooled))
+        cycles = wp_convert.cycles_by_bits(pooled)
+    wp.search_bits(pooled, x_val, y_val, per_layer=True, cycles=cycles)
 
     Returns the widths by layer name. A `fit` after this trains at those widths.
 

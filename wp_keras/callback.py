@@ -59,6 +59,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
         self.calibration_samples, self.seed = calibration_samples, seed
         self._recent: deque[list[tf.Tensor]] = deque()
         self._stale = False
+        self._train: Any = None
 
     def on_train_begin(self, logs: Any = None) -> None:
         self._wrappers = _checked_wrappers(self.model)

@@ -39,7 +39,7 @@ def find_pool(vectors: np.ndarray, settings: PoolSettings, seed: int) -> tuple[n
 
 
 def round_within(vectors: np.ndarray, limit: int) -> np.ndarray:
-    """Round to int8 values whose positive parts, and negative parts, each sum to `limit` at most."""
+    """Round to int8 values whose positive and negative parts each sum to `limit` at most."""
     rounded = np.clip(np.round(vectors), -127, 127)
     rows = np.arange(len(vectors))
     for sign in (1, -1):

@@ -50,7 +50,7 @@ def load_model(path: PathLike) -> keras.Model:
 
 
 def _describe(path: Path) -> tuple[str, str, dict[str, Any]]:
-    """The suffix that suits the content, the version of Keras that wrote it, and the model's config."""
+    """The suffix that suits the content, the version of Keras that wrote it, and its config."""
     with path.open("rb") as file:
         head = file.read(8)
     if head.startswith(b"PK"):
@@ -92,8 +92,8 @@ def _check_layer(entry: dict[str, Any]) -> str:
     if kind == "Lambda" or not (known or registered or is_op):
         raise refusal(
             config.get("name", kind),
-            f"a {kind} is code, which is never run from a file; replace it with built-in layers, or "
-            "call wp.pool_model on the live model",
+            f"a {kind} is code, which is never run from a file; replace it with built-in layers, "
+            "or call wp.pool_model on the live model",
         )
     return kind
 
@@ -123,7 +123,7 @@ def _load_keras2(path: str, has_tfmot_layers: bool) -> Any:
 
 
 def import_tfmot() -> Any:
-    """Importing it sets a variable that would turn `tf.keras` into Keras 2 in child processes too."""
+    """Importing it sets a variable that would turn `tf.keras` into Keras 2 in child processes."""
     before = os.environ.get("TF_USE_LEGACY_KERAS")
     import tensorflow_model_optimization
 

@@ -63,7 +63,8 @@ def pool_model(
     traced = trace(model)
     if (count := model.count_params()) > MAX_WEIGHTS:
         raise WeightPoolError(
-            f"The model has {count:,} weights, past the limit of {MAX_WEIGHTS:,}; use a smaller one."
+            f"The model has {count:,} weights, past the limit of {MAX_WEIGHTS:,}; use a smaller "
+            "one."
         )
     lower(traced)
     keep_int8 = [keep_int8] if isinstance(keep_int8, str) else keep_int8

@@ -132,7 +132,7 @@ class WeightPool(keras.layers.Layer):
         return vectors.numpy().reshape(-1, self.settings.group_size)
 
     def adopt_pool(self, pool: np.ndarray, step: float, latent_rate: float) -> None:
-        """Take `pool`, and shrink the latent weights so that an optimizer's step counts for more."""
+        """Take `pool`, and shrink the latent weights so that each step counts for more."""
         self.pool.assign(pool)
         self.pool_step.assign(step)
         self.layer.kernel.assign(self.layer.kernel * self.gain / latent_rate)

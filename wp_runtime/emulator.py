@@ -1,5 +1,6 @@
 """An emulated Nucleo: exactly the board's memory, and the peripherals that the firmware uses."""
 
+import contextlib
 import queue
 import struct
 import threading
@@ -128,7 +129,5 @@ class EmulatedBoard:
     def _poll_serial(self) -> None:
         if self._received is None and not self._closed:
             self._polls += 1
-            try:  # firmware that only polls is idle, and need not burn a core
+            with contextlib.suppress(queue.Empty):  # firmware that only polls need not burn a core
                 self._received = self._to_board.get(self._polls > _IDLE_POLLS, 0.05)
-            except queue.Empty:
-                pass

@@ -1,4 +1,4 @@
-"""Builds firmware with PlatformIO, on the system's Arm compiler and without PlatformIO's registry."""
+"""Builds firmware with PlatformIO, on the system's Arm compiler and with no downloads."""
 
 import json
 import os
@@ -25,7 +25,7 @@ def require_compiler() -> None:
 
 
 def offline_environment() -> dict[str, str]:
-    """The environment in which `pio` takes our stand-in platform, and the SCons that pip installed."""
+    """The environment in which `pio` takes our stand-in platform, and pip's SCons."""
     from platformio.dependencies import get_core_dependencies
 
     require_compiler()

@@ -34,8 +34,8 @@ def require_host() -> None:
         version = "none"
     if version != WHEEL_VERSION:
         raise WeightPoolError(
-            f"Running on the host needs tflite-micro=={WHEEL_VERSION} (installed: {version}), which "
-            "exists for x86-64 Linux only; install it, or run on a board with --on."
+            f"Running on the host needs tflite-micro=={WHEEL_VERSION} (installed: {version}), "
+            "which exists for x86-64 Linux only; install it, or run on a board with --on."
         )
     library_path("wp_tflm_plugin")
 
@@ -52,6 +52,7 @@ def run_on_host(
     model: bytes, inputs: list[np.ndarray], activation_bits: int = 8, arena_bytes: int | None = None
 ) -> list[np.ndarray]:
     """int8 in, int8 out: an array for each input and output, with a row for each sample."""
+    require_host()
     graph = read_model(model)
     activations = sum(tensor.size for tensor in graph.tensors() if tensor.data is None)
     arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)
@@ -72,7 +73,6 @@ def run_on_host(
 
 class _Worker:
     def __init__(self) -> None:
-        require_host()
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (lives as long as the process)
         script = Path(__file__).with_name("host_worker.py")
         self._process = subprocess.Popen(

@@ -51,8 +51,8 @@ def open_port(device: str) -> Port:
         return serial.Serial(device, 115200, timeout=0.005, write_timeout=5)
     except (serial.SerialException, ValueError) as error:
         raise WeightPoolError(
-            f"Cannot open {device} ({first_line(error)}); check the cable and your permissions, and "
-            "see `pio device list`."
+            f"Cannot open {device} ({first_line(error)}); check the cable and your permissions, "
+            "and see `pio device list`."
         ) from error
 
 

@@ -75,6 +75,10 @@ def run(
     samples = samples.select(slice(limit))
     inputs = [quantize(x, tensor) for x, tensor in zip(samples.x, graph.inputs, strict=True)]
 
+    on_board = port or target
+    # First, since TFLM also finds faults in a file that would crash a board.
+    hosts = run_on_host(model, inputs, activation_bits) if has_host() or not on_board else []
+    result = Run(hosts)
     if port:
         with contextlib.closing(open_port(port)) as line:
             result = _run_on_board(Link(line, timeout), model, graph, inputs, activation_bits)
@@ -83,10 +87,11 @@ def run(
         with contextlib.closing(board):
             link = Link(board, _EMULATOR_TIMEOUT, retry=_EMULATOR_TIMEOUT)
             result = _run_on_board(link, model, graph, inputs, activation_bits)
-    else:
-        result = Run(run_on_host(model, inputs, activation_bits))
-    if result.board:
+    if on_board:
         result.board["cycles_are"] = "measured" if port else "modelled"
+        result.board["matches_host"] = (
+            all(map(np.array_equal, result.outputs, hosts)) if hosts else None
+        )
     scores = (result.outputs[0].astype(np.float32) - graph.outputs[0].zero_point) * graph.outputs[
         0
     ].scale
@@ -107,8 +112,8 @@ def quantize(x: np.ndarray, tensor: Tensor) -> np.ndarray:
     least, most, width = float(x.min()), float(x.max()), high - low
     if least < low - width / 2 or most > high + width / 2 or 0 < most - least < width / 50:
         warn(
-            f"The data runs from {least:.4g} to {most:.4g}, but input '{tensor.name}' was calibrated "
-            f"on {low:.4g} to {high:.4g}; scale the data as it was in training."
+            f"The data runs from {least:.4g} to {most:.4g}, but input '{tensor.name}' was "
+            f"calibrated on {low:.4g} to {high:.4g}; scale the data as it was in training."
         )
     codes = np.empty(x.shape, np.int8)
     for first in range(0, len(x), 1024):  # in parts, as floats take four times the memory
@@ -129,9 +134,6 @@ def _run_on_board(
     outputs = [np.stack(column) for column in zip(*(i.outputs for i in inferences), strict=True)]
     cycles = round(float(np.mean([inference.cycles for inference in inferences])))
     by_layer = np.mean([inference.layer_cycles for inference in inferences], axis=0)
-    matches = None
-    if has_host():
-        matches = all(map(np.array_equal, outputs, run_on_host(model, inputs, activation_bits)))
     board = {
         "cycles": cycles,
         "milliseconds": 1000 * cycles / facts.hertz,
@@ -139,7 +141,6 @@ def _run_on_board(
         "flash_bytes": facts.flash_bytes,
         "ram_bytes": facts.ram_bytes,
         "stack_bytes": facts.stack_bytes,
-        "matches_host": matches,
         "layers": [
             {"name": op.name, "op": op.kind, "cycles": round(float(spent))}
             for op, spent in zip(graph.operators, by_layer, strict=True)

@@ -115,11 +115,12 @@ def rehearse(pooled: Any, **options: Any) -> Report:
 
 
 def cycles_by_bits(pooled: Any, **options: Any) -> dict[str, list[int]]:
-    """Each pooled layer's estimated cycles at 1 to 8 activation bits, for `wp_keras.search_bits`."""
+    """Each pooled layer's estimated cycles at 1 to 8 bits, for `wp_keras.search_bits`."""
     options["board"] = options.get("board") or F207.name
     cycles: dict[str, list[int]] = {}
     for bits in range(1, 9):
-        for layer in convert(pooled, **options | {"activation_bits": bits}).report.layers:
+        options["activation_bits"] = bits
+        for layer in convert(pooled, **options).report.layers:
             if layer.pooled:
                 cycles.setdefault(layer.name, [0] * 8)[bits - 1] += layer.cycles or 0
     return cycles

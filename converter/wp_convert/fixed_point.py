@@ -23,7 +23,7 @@ class OutputRange(NamedTuple):
             kinds.RELU6: (0, 6),
             kinds.RELU_N1_TO_1: (-1, 1),
         }[op.options.get("FusedActivationFunction", kinds.NONE)]
-        codes = zero + round_away(np.float32([low, high]) / np.float32(op.output.scale))
+        codes = zero + round_away(np.array([low, high], np.float32) / np.float32(op.output.scale))
         return cls(zero, *np.clip(codes, -128, 127).astype(int).tolist())
 
 

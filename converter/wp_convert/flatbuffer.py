@@ -1,7 +1,8 @@
 """Graph <-> .tflite."""
 
+import contextlib
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import flatbuffers
@@ -157,16 +158,28 @@ class _Writer:
 def read_model(content: bytes) -> Graph:
     if content[4:8] != b"TFL3":
         raise WeightPoolError("The model is no .tflite file; give the one that wp-convert wrote.")
-    try:
+    with as_damage():
         return _read(tflite.Model.GetRootAs(content))
+
+
+@contextlib.contextmanager
+def as_damage(place: str = "") -> Iterator[None]:
+    """For code that trusts a file: whatever it trips over is the file's fault."""
+    try:
+        yield
     except WeightPoolError:
         raise
-    except (struct.error, LookupError, TypeError, ValueError, AttributeError) as error:
-        raise damaged(first_line(error)) from error
-
-
-def damaged(reason: str) -> WeightPoolError:
-    return WeightPoolError(f"The .tflite file is cut off or damaged ({reason}); convert it again.")
+    except (
+        struct.error,
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise WeightPoolError(
+            f"The .tflite file is cut off or damaged ({place}{first_line(error)}); convert it again."
+        ) from error
 
 
 def _read(model: Any) -> Graph:

@@ -5,7 +5,7 @@ from html import escape
 from wp_convert.report import LayerReport, Report
 
 _STYLE = """
-body { font: 15px system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em; color: #1c2430 }
+body { font: 15px system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; width: 100% }
 th, td { padding: .25em .6em; text-align: left; border-bottom: 1px solid #e3e7ec }
 td:first-child { overflow-wrap: anywhere }
@@ -70,7 +70,10 @@ def _pool(report: Report) -> str:
             f'fill="{"#1766c2" if w > 0 else "#d9590f"}"/>'
             for y, w in enumerate(vector)
         )
-        bar = f'<rect x="{x}" y="{height + 1}" width=".92" height="{6 * use / busiest:.2f}" fill="#66717f"/>'
+        bar = (
+            f'<rect x="{x}" y="{height + 1}" width=".92" height="{6 * use / busiest:.2f}" '
+            'fill="#66717f"/>'
+        )
         shapes.append(f"<g><title>{x}: {vector}, used {use:,} times</title>{cells}{bar}</g>")
     return (
         "<h2>The pool</h2><p>A column is a vector: blue is positive and orange negative. The bar "

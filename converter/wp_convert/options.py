@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.errors import first_line
 from wp_convert.fixed_point import OutputRange, filter_multipliers
-from wp_convert.flatbuffer import damaged
+from wp_convert.flatbuffer import as_damage
 from wp_convert.graph import Operator
 from wp_convert.pool import Pool
 from wp_convert.window import Window
@@ -109,7 +108,7 @@ def decode(op: Operator) -> PooledConv:
             f"Layer '{op.name}' has WP_CONV format {options[0]}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade weight-pools."
         )
-    try:
+    with as_damage(f"layer '{op.name}': "):
         shared = op.inputs[1].values.tobytes() if len(op.inputs) > 1 else None
         conv = _decode(options, shared)
         w = conv.window
@@ -122,8 +121,6 @@ def decode(op: Operator) -> PooledConv:
             or op.output.shape != (1, w.out_height, w.out_width, w.filters)
         ):
             raise ValueError("its options, LUT and shapes disagree")
-    except (struct.error, ValueError, LookupError, ArithmeticError) as error:
-        raise damaged(f"layer '{op.name}': {first_line(error)}") from error
     return conv
 
 

@@ -1,4 +1,4 @@
-"""Fits a model to a target: where each tensor lives, how each WP_CONV runs, and what it all takes."""
+"""Fits a model to a target: where each tensor lives, how each WP_CONV runs, and what it takes."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -124,7 +124,8 @@ def make_plan(
         text = tflm_source.tflm_header(graph, content, arena)
         flash = tflm_source.INTERPRETER_FLASH_BYTES + len(content)
     else:
-        offsets = {owner: buffer.offset for owner, buffer in (*homes.items(), *scratch.items())}
+        offsets: dict[Tensor | Step, int] = {x: buffer.offset for x, buffer in homes.items()}
+        offsets.update((step, buffer.offset) for step, buffer in scratch.items())
         source = Source(graph, steps, chosen, offsets, arena)
         text, flash = source.text, source.flash_bytes
     peak = steps[memory.busiest_step(buffers)].op.name

@@ -13,7 +13,7 @@ from wp_common.errors import warn
 from wp_common.files import PathLike, require_writable, write_files
 from wp_convert.boards import F207, TARGETS, Target, find_target
 from wp_convert.cpp import NOTICE, string_literal
-from wp_convert.flatbuffer import read_model
+from wp_convert.flatbuffer import as_damage, read_model
 from wp_convert.graph import Graph, Tensor
 from wp_convert.plan import make_plan
 from wp_convert.pooled_graph import decode_convs
@@ -95,7 +95,8 @@ def model_files(
     variants: dict[bool, dict[str, list[str]]] = {False: defaultdict(list), True: defaultdict(list)}
     for target in TARGETS.values():
         try:
-            plan = make_plan(graph, convs, target)
+            with as_damage():
+                plan = make_plan(graph, convs, target)
             plan.require_fit()
             text = plan.source
         except WeightPoolError as error:

@@ -1,4 +1,4 @@
-"""The trained network -> the twin: an int8 graph of builtin ops, on the ranges that training kept."""
+"""The trained network -> the twin: an int8 graph of builtin ops, on the ranges of training."""
 
 import dataclasses
 from dataclasses import dataclass, field

@@ -55,7 +55,7 @@ class Report:
     def table(self) -> tuple[list[str], list[list[Any]]]:
         headers = ["layer", "op", "pooled", "kernel", "bits", "int8 bytes", "bytes", "scratch"]
         headers += ["cycles", "ms"] if self.board else []
-        rows = [
+        rows: list[list[Any]] = [
             [
                 "".join(c if c.isprintable() else "?" for c in layer.name),
                 layer.op,
@@ -77,15 +77,16 @@ class Report:
 
     def summary(self) -> list[str]:
         lines = [
-            f"Pool: {self.pool_size} vectors of {self.group_size}, with {self.lut_bytes:,} bytes of "
-            f"{self.lut_bits}-bit LUT. Convolution weights are {_times(self.conv_compression)}.",
+            f"Pool: {self.pool_size} vectors of {self.group_size}, with {self.lut_bytes:,} bytes "
+            f"of {self.lut_bits}-bit LUT. Convolution weights are {_times(self.conv_compression)}.",
             f"File: {self.file_bytes:,} bytes, {_times(self.twin_bytes / self.file_bytes)} than as "
             f"plain int8 ({self.twin_bytes:,}). TFLM arena: {self.tflm_arena_bytes:,} bytes.",
         ]
         if self.board:
             counted = " in WP_CONV" if self.board.endswith("_tflm") else ""
             lines.append(
-                f"{self.board}: flash {self.flash_bytes:,} of {self.board_flash_bytes:,} bytes, RAM "
+                f"{self.board}: flash {self.flash_bytes:,} of {self.board_flash_bytes:,} bytes, "
+                "RAM "
                 f"{self.ram_bytes:,} of {self.board_ram_bytes:,} (stack included), an estimated "
                 f"{self.cycles:,} cycles ({self.milliseconds:.1f} ms){counted}."
             )

@@ -49,6 +49,7 @@ uint32_t flash_bytes() { return 0; }
 uint32_t ram_bytes() { return 0; }
 uint32_t stack_bytes() { return 0; }
 void check_stack() {}
+void start_cycle_counter() {}
 }  // namespace board
 
 namespace model {

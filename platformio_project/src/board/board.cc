@@ -46,8 +46,12 @@ void start_board() {
   connect_serial_pins();
   reg(kUsart + kBrr) = (clocks.serial_hertz + kBaud / 2) / kBaud;
   reg(kUsart + kCr1) = 1 << 13 | 1 << 3 | 1 << 2;  // enable, transmit, receive
-  set_field(kDemcr, 24, 1, 1);                     // TRCENA
-  set_field(kDwtCtrl, 0, 1, 1);                    // CYCCNTENA
+  start_cycle_counter();
+}
+
+void start_cycle_counter() {
+  set_field(kDemcr, 24, 1, 1);   // TRCENA
+  set_field(kDwtCtrl, 0, 1, 1);  // CYCCNTENA
 }
 
 uint32_t hertz() { return clocks.core_hertz; }

@@ -11,6 +11,7 @@ uint32_t hertz();
 bool has_external_clock();
 
 // DWT's count of core cycles, which wraps.
+void start_cycle_counter();  // again, since a debugger may stop it as it leaves
 inline uint32_t cycles() { return *reinterpret_cast<volatile uint32_t*>(0xE0001004); }
 
 // The ST-Link's virtual COM port: 115200 baud, 8N1.

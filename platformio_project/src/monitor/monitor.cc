@@ -29,6 +29,7 @@ bool has_result;  // of the inputs last written
 uint32_t run_cycles;
 
 void run() {
+  board::start_cycle_counter();
   const uint32_t start = board::cycles();
   if (!model::invoke()) board::halt("the model failed to run");
   run_cycles = board::cycles() - start;
