@@ -17,7 +17,7 @@ from wp_convert.boards import F103, F207
 from wp_convert.cost import schedules
 from wp_convert.graph import Graph
 from wp_convert.kernel_model import Events, count_events
-from wp_convert.options import KERNELS
+from wp_convert.options import ALL_KERNELS
 from wp_convert.pooled_graph import decode_convs
 from wp_convert.standalone.steps import SUPPORTED, steps_of
 from wp_convert.window import Window
@@ -32,7 +32,7 @@ def events_of(graph: Graph) -> Events:
 
 
 def pooled_case(rng: np.random.Generator) -> Graph:
-    kernel = rng.choice(KERNELS, p=[0.12, 0.08, 0.12, 0.68])
+    kernel = rng.choice(ALL_KERNELS, p=[0.1, 0.06, 0.1, 0.66, 0.08])
     while True:
         w = synthetic.random_window(rng, int(rng.choice([2, 5, 10, 18, 34])), 128, 192)
         w = w._replace(channels=-(-w.channels // 8) * 8) if rng.random() < 0.8 else w

@@ -14,19 +14,19 @@ CIFAR: Shape = (32, 32, 3)
 
 
 def resnet_s(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
-    return _resnet(shape, classes, (16, 32, 64))
+    return resnet(shape, classes, (16, 32, 64))
 
 
 def resnet_10(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
-    return _resnet(shape, classes, (64, 128))
+    return resnet(shape, classes, (64, 128))
 
 
 def resnet_14(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
-    return _resnet(shape, classes, (64, 128, 256))
+    return resnet(shape, classes, (64, 128, 256))
 
 
 def resnet_8(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
-    return _resnet(shape, classes, (16, 32, 64), blocks=1, max_pool=False)
+    return resnet(shape, classes, (16, 32, 64), blocks=1, max_pool=False)
 
 
 def tinyconv(shape: Shape = CIFAR, classes: int = 100) -> keras.Model:
@@ -68,7 +68,7 @@ def _conv(x: Any, filters: int, name: str, size: int = 3, stride: int = 1) -> An
     return layers.BatchNormalization(momentum=0.9)(x)
 
 
-def _resnet(
+def resnet(
     shape: Shape, classes: int, widths: Sequence[int], blocks: int = 2, max_pool: bool = True
 ) -> keras.Model:
     image = keras.Input(shape, name="image")

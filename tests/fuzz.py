@@ -12,18 +12,18 @@ ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 CORE, FIRMWARE = ROOT / "tflm_ops/src", ROOT / "platformio_project/src"
 SOURCES = {
-    "conv": [*CORE.glob("wp/*.cc"), *CORE.glob("wp/pooled/*.cc")],
+    "conv": [*CORE.glob("wp/*.cc"), *CORE.glob("wp/pooled/*.cc"), CORE / "wp/int8/conv.cc"],
     "serial": [FIRMWARE / "monitor/frame.cc"],
 }
 
 
 def seeds(name):
     from sweep import random_conv
-    from wp_convert.options import KERNELS, encode
+    from wp_convert.options import ALL_KERNELS, encode
 
     if name == "serial":
         return [command + bytes(11) for command in (b"I", b"W", b"R", b"O", b"C")]
-    convs = [random_conv(seed, kernel)[1] for seed in range(100) for kernel in KERNELS]
+    convs = [random_conv(seed, kernel)[1] for seed in range(100) for kernel in ALL_KERNELS]
     return [encode(conv, inline_lut=number % 5 == 0) for number, conv in enumerate(convs)]
 
 

@@ -12,7 +12,7 @@ from sweep import random_conv, random_layer, random_schedule
 from wp_convert.boards import F207
 from wp_convert.flatbuffer import read_model, write_model
 from wp_convert.kernel_model import scratch_bytes
-from wp_convert.options import KERNELS, Schedule, decode, encode
+from wp_convert.options import ALL_KERNELS, Schedule, decode, encode
 from wp_convert.window import Window
 from wp_runtime import run_on_host
 from wp_runtime.libraries import library_path
@@ -35,7 +35,7 @@ def test_every_kernel_gives_the_bytes_of_the_builtin_convolution(seed):
     layer, x = random_layer(seed)
     expected = on_host(layer.twin, x)
     np.testing.assert_array_equal(reference_conv(layer.conv, x, 8), expected)
-    for kernel in KERNELS:
+    for kernel in ALL_KERNELS:
         graph = layer.graph(random_schedule(seed, layer.conv, kernel), shared_lut=seed % 2)
         np.testing.assert_array_equal(on_host(graph, x), expected, kernel)
 
@@ -45,7 +45,7 @@ def test_fewer_bits_give_the_reference_whether_stored_or_set_at_run_time(seed):
     layer, x = random_layer(seed)
     bits = seed % 7 + 1
     expected = reference_conv(layer.conv, x, bits)
-    for kernel in KERNELS:
+    for kernel in ALL_KERNELS:
         schedule = random_schedule(seed, layer.conv, kernel)
         stored = layer.graph(schedule, activation_bits=bits)
         np.testing.assert_array_equal(on_host(stored, x), expected, kernel)
@@ -76,7 +76,7 @@ def test_the_largest_sums_overflow_no_lane(lut_bits, limit, zero_point):
     x = np.full((1, 3, 16, 128), -1 - zero_point, np.int8)
     expected = on_host(layer.twin, x)
     assert np.abs(expected).max() == 100  # not hidden by saturation
-    schedules = [Schedule(name) for name in KERNELS[:3]]
+    schedules = [Schedule(name) for name in ALL_KERNELS if name != "tiled"]
     schedules += [
         Schedule("tiled", False, words, groups, 4) for words in (2, 8) for groups in (4, 16)
     ]
@@ -85,7 +85,7 @@ def test_the_largest_sums_overflow_no_lane(lut_bits, limit, zero_point):
     assert_on_m3([(layer.graph(schedule), x[0], expected) for schedule in schedules])
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", ALL_KERNELS)
 @pytest.mark.parametrize("portable", [False, True])
 def test_the_cortex_m3_gives_the_reference(kernel, portable):
     cases = []
@@ -99,14 +99,14 @@ def test_the_cortex_m3_gives_the_reference(kernel, portable):
 def test_pooling_fused_into_a_pooled_layer_gives_the_bytes_of_tflm():
     cases = []
     for seed in range(3000, 3060):
-        graph, _, x = random_conv(seed, KERNELS[min(seed % 7, 3)])
+        graph, _, x = random_conv(seed, (*ALL_KERNELS, "tiled", "tiled")[seed % 7])
         kind = "AVERAGE_POOL_2D" if seed % 3 == 0 else "MAX_POOL_2D"
         graph = followed_by_pooling(graph, kind, 2 + seed % 2, 1 + seed % 5 // 2)
         cases.append((graph, x[0], on_host(graph, x[:1])))
     assert_on_m3(cases)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", ALL_KERNELS)
 def test_python_and_cpp_agree_on_the_options(kernel):
     plugin = ctypes.CDLL(str(library_path("wp_tflm_plugin")))
     plugin.wp_scratch_bytes.restype = ctypes.c_size_t

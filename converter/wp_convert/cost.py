@@ -12,6 +12,7 @@ from wp_convert.boards import Board
 from wp_convert.kernel_model import count_events, scratch_bytes, straightened
 from wp_convert.options import KERNELS, PooledConv, Schedule
 
+_MAX_EXPANDED = 1 << 16  # indices, as in wp::check_conv
 _WORTH_THE_RAM = 1.01  # a schedule with more scratch must gain more than this
 
 
@@ -29,7 +30,9 @@ def schedules(conv: PooledConv, kernel: str = "auto") -> Iterator[Schedule]:
     """All that are worth a look."""
     w = straightened(conv.window)
     tile_filters = sorted({-(-w.filters // passes) for passes in (1, 2, 3, 4, 6, 8, 16, 32)})
-    for name in KERNELS if kernel == "auto" else (kernel,):
+    if kernel in ("auto", "expanded") and conv.indices.size <= _MAX_EXPANDED:
+        yield Schedule("expanded")
+    for name in (name for name in KERNELS if kernel in ("auto", name)):
         for lut_in_ram in (False, True) if conv.pool.group_size <= 8 else (False,):
             if name != "tiled":
                 yield Schedule(name, lut_in_ram)

@@ -11,6 +11,7 @@ from wp_convert.options import PooledConv, Schedule
 from wp_convert.window import Window
 
 Events = Counter[str]
+_CONV_FILTERS = 32  # wp::kConvFilters
 _MAX_TERMS, _MIN_NARROW_TERMS = 24, 6
 
 
@@ -26,6 +27,10 @@ def scratch_bytes(conv: PooledConv, schedule: Schedule) -> int:
         tables = pool.columns * schedule.tile_groups * sum(_phases(w, schedule.strip_words))
         words += 8 * row_words + 2 * _open_rows(w) * pairs + max(tables, -(-pairs // 2))
         unpacked = schedule.tile_filters * schedule.tile_groups * w.width
+    elif schedule.kernel == "expanded":
+        sizes = (filters * _padded_depth(conv.window), 4 * filters, int8_conv_scratch(conv.window))
+        words += sum(-(-size // 4) for size in sizes)
+        unpacked = filters
     else:
         words += 2 * filters + -(-filters // 4)
         words += 6 * row_words + pool.columns if schedule.kernel == "precompute" else 0
@@ -35,16 +40,42 @@ def scratch_bytes(conv: PooledConv, schedule: Schedule) -> int:
 
 def count_events(conv: PooledConv, schedule: Schedule) -> Events:
     """For activations that use all their bits; planes of zeros are skipped, and so cost less."""
-    events: Events = Counter({"pooled_layer": 1})
+    events: Events = Counter({f"{schedule.kernel}_layer": 1})
     if conv.activation_bits < 8:
         events["level_table"] = 1
     if schedule.lut_in_ram:
         _count_assembly(events, conv, schedule, 1 << conv.pool.group_size, stored=True)
     if schedule.kernel == "tiled":
         _count_tiled(events, conv, schedule)
+    elif schedule.kernel == "expanded":
+        _count_expanded(events, conv, schedule)
     else:
         _count_pixelwise(events, conv, schedule)
     return events
+
+
+def int8_conv_scratch(w: Window, groups: int = 1) -> int:
+    return 17 * _padded_depth(w, groups) + 3 + 40 * min(w.filters // groups, _CONV_FILTERS)
+
+
+def int8_conv_events(w: Window, groups: int = 1) -> dict[str, int]:
+    blocks = -(-w.pixels // 8)
+    pairs = 4 * blocks * groups
+    starts = (x * w.stride_x - w.pad_left for x in range(w.out_width))
+    edges = sum(not 0 <= x <= w.in_width - w.width for x in starts)
+    split = min(pairs, edges * w.out_height) if w.dilation_x == 1 and groups == 1 else pairs
+    return {
+        "window": pairs,
+        "window_run": (pairs + split * (w.width - 1)) * w.height,
+        "packed_value": pairs * w.taps * w.channels // groups,
+        "multiply": blocks * groups * -(-w.filters // groups // _CONV_FILTERS),
+        "multiplied_filter": blocks * w.filters,
+        "multiplied_weight": blocks * w.filters * _padded_depth(w, groups),
+    }
+
+
+def _padded_depth(w: Window, groups: int = 1) -> int:
+    return -(-w.taps * (w.channels // groups) // 3) * 3
 
 
 def straightened(w: Window) -> Window:
@@ -190,6 +221,18 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
         events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
     events["copy"] += w.pixels * passes * (passes > 1)
     events["copied_byte"] += w.pixels * w.filters
+
+
+def _count_expanded(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+    w, bits = conv.window, conv.activation_bits
+    depth = w.taps * w.channels
+    events.update(int8_conv_events(w), expanded_filter=w.filters, expanded_row=depth)
+    events["expanded_weight"] = depth * w.filters
+    events["summed_weight"] = depth * w.filters * bool(conv.levels[bits - 1][1])
+    events["mapped_value"] = events["packed_value"] * (bits < 8)
+    _count_unpacking(events, conv, w.taps * conv.groups, conv.indices.size)
+    if _caches_rows(conv, schedule):
+        _count_assembly(events, conv, schedule, depth, stored=True)
 
 
 def _count_pixelwise(events: Events, conv: PooledConv, schedule: Schedule) -> None:

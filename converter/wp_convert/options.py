@@ -16,6 +16,7 @@ from wp_convert.window import Window
 
 FORMAT_VERSION = 1
 KERNELS = ("bitserial", "cached", "precompute", "tiled")
+ALL_KERNELS = (*KERNELS, "expanded")  # that one suits few layers, and only `auto` picks it
 _INLINE_LUT, _MIRRORED, _LUT_IN_RAM = 1, 2, 4
 _HEADER = struct.Struct("<4B 14H 2H 4B 4b 8B 8B 4H")
 _INDEX_BLOCK = 32
@@ -85,7 +86,7 @@ def encode(conv: PooledConv, inline_lut: bool) -> bytes:
     flags = _INLINE_LUT * inline_lut + _MIRRORED * pool.mirrored + _LUT_IN_RAM * schedule.lut_in_ram
     steps, zeros = zip(*conv.levels, strict=True)
     options = _HEADER.pack(
-        *(FORMAT_VERSION, KERNELS.index(schedule.kernel), flags, pool.index_bits),
+        *(FORMAT_VERSION, ALL_KERNELS.index(schedule.kernel), flags, pool.index_bits),
         *conv.window,
         *(pool.size, pool.bias),
         *(pool.group_size, pool.lut_bits, pool.part_bits, conv.activation_bits),
@@ -129,7 +130,7 @@ def _decode(options: bytes, shared_lut: bytes | None) -> PooledConv:
     _, kernel, flags, index_bits = fields[:4]
     window = Window._make(fields[4:18])
     pool_size, _, group_size, lut_bits, part_bits, activation_bits, zero_point = fields[18:25]
-    schedule = Schedule(KERNELS[kernel], bool(flags & _LUT_IN_RAM), *fields[44:47])
+    schedule = Schedule(ALL_KERNELS[kernel], bool(flags & _LUT_IN_RAM), *fields[44:47])
     filters = window.filters
     shape = (filters, window.height, window.width, -(-window.channels // group_size))
     if min(window[:12]) < 1 or not 1 <= activation_bits <= 8 or not 4 <= index_bits <= 8:

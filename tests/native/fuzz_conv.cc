@@ -18,7 +18,7 @@ void run(const std::vector<uint8_t>& options, const std::vector<uint8_t>& lut) {
   const uint64_t inputs = w.in_height * w.in_width * w.channels;
   const uint64_t outputs = w.out_height * w.out_width * w.filters;
   const uint64_t scratch_bytes = wp::conv_scratch_bytes(conv);
-  if (outputs * w.height * w.width * conv.groups() + inputs * w.filters + scratch_bytes > kMaxWork)
+  if (outputs * w.height * w.width * w.channels / 4 + inputs * w.filters + scratch_bytes > kMaxWork)
     return;
 
   std::vector<int8_t> input(inputs), output(outputs);

@@ -10,11 +10,10 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_convert.fixed_point import OutputRange, filter_multipliers, split_multiplier
 from wp_convert.graph import WP_CONV, Graph, Operator, Tensor
-from wp_convert.kernel_model import Events
+from wp_convert.kernel_model import Events, int8_conv_events, int8_conv_scratch
 from wp_convert.standalone.tables import ACTIVATIONS, activation_table, softmax_table
 from wp_convert.window import Window
 
-_CONV_FILTERS = 32  # wp::kConvFilters
 _MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
 
 
@@ -149,27 +148,10 @@ def _conv(op: Operator) -> Step:
         return _reduction_call(op, "mean", (1, w.height, w.in_width), (scales[1][0], scales[2][0]))
     if w.pixels == 1 and weights.shape[1] == x.size and whole_height and not w.pad_left:
         return _dense(op)
-    depth = -(-weights.shape[1] // 3) * 3
-    stored = _unsigned(np.pad(weights, ((0, 0), (0, depth - weights.shape[1]))))
-    parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales))
-    blocks, filters = -(-w.pixels // 8), w.filters // groups
-    pairs = 4 * blocks * groups
-    edges = sum(
-        not 0 <= x * w.stride_x - w.pad_left <= w.in_width - w.width for x in range(w.out_width)
-    )
-    split = min(pairs, edges * w.out_height) if w.dilation_x == 1 and groups == 1 else pairs
-    return _single(
-        op,
-        "conv",
-        *(parameters, At(x), SINK, SCRATCH),
-        scratch=17 * depth + 3 + 40 * min(filters, _CONV_FILTERS),
-        window=pairs,
-        window_run=(pairs + split * (w.width - 1)) * w.height,
-        packed_value=pairs * weights.shape[1],
-        multiply=blocks * groups * -(-filters // _CONV_FILTERS),
-        multiplied_filter=blocks * w.filters,
-        multiplied_weight=blocks * w.filters * depth,
-    )
+    stored = _unsigned(np.pad(weights, ((0, 0), (0, -weights.shape[1] % 3))))
+    parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales, "nullptr", 1))
+    arguments, events = (parameters, At(x), SINK, SCRATCH), int8_conv_events(w, groups)
+    return _single(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
 
 
 def _dense(op: Operator) -> Step:

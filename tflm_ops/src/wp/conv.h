@@ -12,7 +12,7 @@ namespace wp {
 
 constexpr int kFormatVersion = 1;
 
-enum Kernel : uint8_t { kBitserial, kCached, kPrecompute, kTiled };
+enum Kernel : uint8_t { kBitserial, kCached, kPrecompute, kTiled, kExpanded };
 
 enum Flags : uint8_t {
   kInlineLut = 1,  // the LUT ends the options; otherwise it is the op's second input
@@ -64,6 +64,7 @@ void run_conv(const Conv& conv, const int8_t* input, const Output& output, void*
 void conv_bitserial(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 void conv_cached(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 void conv_precompute(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+void conv_expanded(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 void conv_tiled(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 
 }  // namespace wp

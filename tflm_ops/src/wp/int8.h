@@ -19,6 +19,8 @@ struct Int8Conv {
   int8_t input_zero_point;
   const uint8_t* weights;  // [filter][tap][channel], each filter padded to a multiple of 3
   FilterScales scales;
+  const uint8_t* levels;  // if not null, levels[input + 128] stands for input + 128,
+  int step;               // and dot products are multiplied by this
 };
 // Scratch: 17 bytes for each weight of one filter, and 40 for each of up to kConvFilters filters.
 constexpr int kConvFilters = 32;

@@ -10,13 +10,16 @@ namespace {
 constexpr int kPairs = 4, kPixels = 2 * kPairs;
 
 // Not inlined, so that the loop has the registers to itself.
+template <bool kMapped>
 __attribute__((noinline)) uint32_t* pack_run(const int8_t* low, const int8_t* high, int count,
-                                             uint32_t* to, PairSum& total) {
+                                             uint32_t* to, PairSum& total, const uint8_t* levels) {
   PairSum sum = total;
   const int8_t* end = low + count;
   do {
     const uint32_t word =
-        (static_cast<uint8_t>(*low++) | static_cast<uint8_t>(*high++) << 16) ^ 0x00800080;
+        kMapped ? levels[*low + 128] | levels[*high + 128] << 16
+                : (static_cast<uint8_t>(*low) | static_cast<uint8_t>(*high) << 16) ^ 0x00800080;
+    ++low, ++high;
     *to = word, to += kPairs;
     sum.add(word);
   } while (low != end);
@@ -27,24 +30,27 @@ __attribute__((noinline)) uint32_t* pack_run(const int8_t* low, const int8_t* hi
 // Writes the windows of two pixels, plus 128, into the lanes of every fourth word. Returns their
 // sums.
 PairSum pack_pair(const Window& w, const int8_t* input, const int8_t* padding, int channels,
-                  const int (&pixels)[2], uint32_t* to) {
+                  const uint8_t* levels, const int (&pixels)[2], uint32_t* to) {
   const int ys[] = {w.row(pixels[0] / w.out_width, 0), w.row(pixels[1] / w.out_width, 0)};
   const int xs[] = {w.column(pixels[0] % w.out_width, 0), w.column(pixels[1] % w.out_width, 0)};
   // Away from the sides, the taps of a row adjoin in memory and make one run.
   const bool one_run = w.dilation_x == 1 && channels == w.channels && min(xs[0], xs[1]) >= 0 &&
                        max(xs[0], xs[1]) + w.width <= w.in_width;
   const int reach_x = one_run ? 1 : w.width * w.dilation_x, reach_y = w.height * w.dilation_y;
-  const int run = one_run ? w.width * channels : channels, pitch = w.in_width * w.channels;
-  const int corners[] = {ys[0] * pitch + xs[0] * w.channels, ys[1] * pitch + xs[1] * w.channels};
+  const int run = one_run ? w.width * channels : channels;
+  const uint32_t pixel = w.channels,
+                 pitch = w.in_width * pixel;  // unsigned, as offsets in the padding may wrap
+  const uint32_t corners[] = {ys[0] * pitch + xs[0] * pixel, ys[1] * pitch + xs[1] * pixel};
   PairSum sum = {0, 0};
   for (int dy = 0; dy < reach_y; dy += w.dilation_y) {
     for (int dx = 0; dx < reach_x; dx += w.dilation_x) {
-      const int offset = dy * pitch + dx * w.channels;
+      const uint32_t offset = dy * pitch + dx * pixel;
       const auto source = [&](int i) {
         return w.has_row(ys[i] + dy) && w.has_column(xs[i] + dx) ? input + (corners[i] + offset)
                                                                  : padding;
       };
-      to = pack_run(source(0), source(1), run, to, sum);
+      to = levels ? pack_run<true>(source(0), source(1), run, to, sum, levels)
+                  : pack_run<false>(source(0), source(1), run, to, sum, nullptr);
     }
   }
   return sum;
@@ -74,7 +80,7 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
         const int pair[] = {min(first + i, all_pixels - 1),
                             min(first + i + kPairs, all_pixels - 1)};
         const PairSum sum =
-            pack_pair(w, input + group * channels, padding, channels, pair, patches + i);
+            pack_pair(w, input + group * channels, padding, channels, op.levels, pair, patches + i);
         job.start[i] = {-128 * sum.both,
                         -128 * sum.high};  // takes off what the 128 in each weight adds
       }
@@ -83,7 +89,7 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
         job.filters = count;
         job.weights = op.weights + f * job.depth;
         wp_multiply_patches(&job);
-        requantize_pairs(job.sums, kPairs, f, count, 0, 1, op.scales, line);
+        requantize_pairs(job.sums, kPairs, f, count, 0, op.step, op.scales, line);
         output.write({line, first, pixels, f, count});
       }
     }

@@ -7,6 +7,8 @@ size_t conv_scratch_bytes(const Conv& conv) {
   switch (conv.kernel) {
     case kTiled:
       return tiled_scratch_bytes(conv);
+    case kExpanded:
+      return expanded_scratch_bytes(conv);
     case kPrecompute:
       return precompute_scratch_bytes(conv);
     default:
@@ -16,7 +18,7 @@ size_t conv_scratch_bytes(const Conv& conv) {
 
 void run_conv(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
   static constexpr decltype(&run_conv) kKernels[] = {conv_bitserial, conv_cached, conv_precompute,
-                                                     conv_tiled};
+                                                     conv_tiled, conv_expanded};
   kKernels[conv.kernel](conv, input, output, scratch);
 }
 

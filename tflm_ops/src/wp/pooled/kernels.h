@@ -8,6 +8,7 @@ namespace wp {
 
 size_t bitserial_scratch_bytes(const Conv& conv);  // serves `cached` too
 size_t precompute_scratch_bytes(const Conv& conv);
+size_t expanded_scratch_bytes(const Conv& conv);
 size_t tiled_scratch_bytes(const Conv& conv);
 
 template <typename Kernel>

@@ -25,6 +25,12 @@ class Lut {
     if (planes.count > 4) find_four_rows(planes.first.high, rows + 4);
   }
 
+  const uint8_t* find_row(unsigned pattern) const {
+    if (is_in_place()) return data_ + pattern * pitch_;
+    assemble(pattern, cache_);
+    return reinterpret_cast<const uint8_t*>(cache_);
+  }
+
   bool is_in_place() const { return !cache_words_; }
   void find_four_rows(uint32_t patterns, const uint8_t** rows) const {
     const uint8_t* data = data_;

@@ -44,7 +44,7 @@ bool axis_fits(int in, int out, int taps, int stride, int dilation, int pad) {
 
 const char* check_header(const ConvHeader& h) {
   const Window& w = h.window;
-  if (h.kernel > kTiled || h.flags & ~(kInlineLut | kMirrored | kLutInRam) || h.reserved) {
+  if (h.kernel > kExpanded || h.flags & ~(kInlineLut | kMirrored | kLutInRam) || h.reserved) {
     return "unknown kernel or flags";
   }
   if (!within(h.pool_size, 16, 256) || !is_4_8_or_16(h.group_size) || !is_4_8_or_16(h.lut_bits) ||
@@ -67,6 +67,8 @@ const char* check_header(const ConvHeader& h) {
   for (int bits = 1; bits <= 8; ++bits) {
     if (!h.steps[bits - 1] || h.zeros[bits - 1] >> bits) return "bad activation levels";
   }
+  if (h.kernel == kExpanded && index_count(h) > kMaxElements / 256)
+    return "too many weights to expand";
   if (h.kernel == kTiled) {
     const uint64_t columns = (w.width - 1) * w.dilation_x + 8 * w.width;
     const uint64_t rows = (w.height - 1) * w.dilation_y + 1;

@@ -33,6 +33,7 @@ class Splitter {
 
   int group_size() const { return group_size_; }
   int step() const { return step_; }
+  const uint8_t* levels() const { return is_identity_ ? nullptr : table_; }
   int top_level() const { return top_; }
   bool is_signed() const { return zero_ != 0; }
 

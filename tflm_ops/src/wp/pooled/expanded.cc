@@ -1,0 +1,91 @@
+// The `expanded` kernel, for layers with so few filters and taps that a pixel's table of dot
+// products costs more than it saves. It reads the weights back out of the LUT, and multiplies.
+//
+// Indices are stored as [tap][group][filter].
+#include "wp/int8.h"
+#include "wp/pooled/indices.h"
+#include "wp/pooled/kernels.h"
+#include "wp/pooled/lut.h"
+
+namespace wp {
+namespace {
+
+// Not inlined, so that the loop has the registers to itself.
+__attribute__((noinline)) void expand_column(const uint8_t* row, int entry_bytes,
+                                             const uint8_t* indices, int filters, int offset,
+                                             uint8_t* to, int pitch) {
+  const uint8_t* end = indices + filters;
+  do {
+    *to = row[entry_bytes * *indices++] + offset;  // the low byte is enough
+    to += pitch;
+  } while (indices != end);
+}
+
+class Expanded {
+ public:
+  Expanded(const Conv& conv, Scratch& scratch)
+      : conv_(conv),
+        w_(conv.window),
+        splitter_(conv, scratch),
+        lut_(conv, conv.lut_columns(), false, scratch) {
+    depth_ = divide_up(w_.height * w_.width * w_.channels, 3) * 3;
+    weights_ = scratch.bytes(w_.filters * depth_);
+    bias_ = scratch.words(w_.filters);
+    unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(w_.filters) : 0);
+    rest_ = scratch.bytes(17 * depth_ + 3 + 40 * min(w_.filters, kConvFilters));
+  }
+
+  void run(const int8_t* input, const Output& output) {
+    splitter_.prepare();
+    lut_.prepare();
+    expand_weights();
+    FilterScales scales = conv_.scales;
+    const uint32_t zero_level = conv_.zeros[conv_.activation_bits - 1];
+    for (int f = 0; f < w_.filters; ++f) {
+      uint32_t sum = 0;
+      if (zero_level) {
+        for (int k = 0; k < w_.height * w_.width * w_.channels; ++k)
+          sum += weights_[f * depth_ + k] - 128;
+      }
+      bias_[f] = scales.bias[f] - zero_level * sum * scales.signed_step(f, splitter_.step());
+    }
+    scales.bias = reinterpret_cast<const int32_t*>(bias_);
+    conv({w_, 1, conv_.input_zero_point, weights_, scales, splitter_.levels(), splitter_.step()},
+         input, output, rest_);
+  }
+
+ private:
+  // The row of a pattern with one bit set holds that channel's weight in every pool vector.
+  void expand_weights() {
+    const int filters = w_.filters, pitch = depth_, offset = 128 - conv_.lut_bias;
+    const int size = lut_.has_wide_entries() ? 2 : 1;
+    uint8_t* column = weights_;
+    for (int tap = 0, first = 0; tap < w_.height * w_.width; ++tap) {
+      for (int c = 0; c < w_.channels; c += conv_.group_size, first += filters) {
+        const uint8_t* indices = read_indices(conv_, first, filters, unpacked_);
+        for (int i = 0; i < min(conv_.group_size, w_.channels - c); ++i, ++column) {
+          expand_column(lut_.find_row(1 << i), size, indices, filters, offset, column, pitch);
+        }
+      }
+    }
+  }
+
+  const Conv& conv_;
+  const Window& w_;
+  Splitter splitter_;
+  Lut lut_;
+  int depth_;
+  uint8_t* weights_;
+  uint32_t *bias_, *unpacked_;
+  void* rest_;
+};
+
+}  // namespace
+
+size_t expanded_scratch_bytes(const Conv& conv) { return measure_kernel<Expanded>(conv); }
+
+void conv_expanded(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
+  run_kernel<Expanded>(conv, input, output, scratch);
+}
+
+}  // namespace wp
