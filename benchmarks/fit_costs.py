@@ -34,7 +34,12 @@ def events_of(graph: Graph) -> Events:
 def pooled_case(rng: np.random.Generator) -> Graph:
     kernel = rng.choice(ALL_KERNELS, p=[0.1, 0.06, 0.1, 0.66, 0.08])
     while True:
-        w = synthetic.random_window(rng, int(rng.choice([2, 5, 10, 18, 34])), 128, 192)
+        w = synthetic.random_window(
+            rng,
+            int(rng.choice([2, 5, 10, 18, 34])),
+            int(rng.choice([32, 128])),
+            int(rng.choice([32, 192, 192])),
+        )
         w = w._replace(channels=-(-w.channels // 8) * 8) if rng.random() < 0.8 else w
         if w.multiply_adds < _MAX_WORK / (1 if kernel == "tiled" else 8):
             break

@@ -10,8 +10,9 @@ from benchmarks.synthetic import followed_by_pooling, pooled_layer, random_pool
 from reference import reference_conv
 from sweep import random_conv, random_layer, random_schedule
 from wp_convert.boards import F207
+from wp_convert.cost import cycles_of
 from wp_convert.flatbuffer import read_model, write_model
-from wp_convert.kernel_model import scratch_bytes
+from wp_convert.kernel_model import count_events, scratch_bytes
 from wp_convert.options import ALL_KERNELS, Schedule, decode, encode
 from wp_convert.window import Window
 from wp_runtime import run_on_host
@@ -114,6 +115,7 @@ def test_python_and_cpp_agree_on_the_options(kernel):
         graph, conv, _ = random_conv(seed, kernel)
         options = encode(conv, inline_lut=False)
         assert plugin.wp_scratch_bytes(options) == scratch_bytes(conv, conv.schedule), seed
+        assert cycles_of(count_events(conv, conv.schedule), F207) > 0  # every event has its cost
         again = decode(read_model(write_model(graph)).operators[0])
         np.testing.assert_array_equal(again.indices, conv.indices)
         np.testing.assert_array_equal(again.pool.vectors, conv.pool.vectors)

@@ -43,6 +43,8 @@ def count_events(conv: PooledConv, schedule: Schedule) -> Events:
     events: Events = Counter({f"{schedule.kernel}_layer": 1})
     if conv.activation_bits < 8:
         events["level_table"] = 1
+    if conv.levels[conv.activation_bits - 1][1] and schedule.kernel in ("precompute", "tiled"):
+        events["zero_level"] = 1
     if schedule.lut_in_ram:
         _count_assembly(events, conv, schedule, 1 << conv.pool.group_size, stored=True)
     if schedule.kernel == "tiled":
@@ -69,6 +71,7 @@ def int8_conv_events(w: Window, groups: int = 1) -> dict[str, int]:
         "window_run": (pairs + split * (w.width - 1)) * w.height,
         "packed_value": pairs * w.taps * w.channels // groups,
         "multiply": blocks * groups * -(-w.filters // groups // _CONV_FILTERS),
+        "paired_output": w.pixels * w.filters,
         "multiplied_filter": blocks * w.filters,
         "multiplied_weight": blocks * w.filters * _padded_depth(w, groups),
     }
@@ -219,6 +222,7 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
         events["pairs_filter"] += strips * w.out_height * w.filters
         events["pair"] += strips * w.out_height * w.filters * words
         events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
+    events["paired_output"] += w.pixels * w.filters
     events["copy"] += w.pixels * passes * (passes > 1)
     events["copied_byte"] += w.pixels * w.filters
 

@@ -11,6 +11,7 @@ from wp_common import WeightPoolError
 from wp_convert.graph import Graph, Operator, Tensor
 from wp_convert.options import PooledConv
 from wp_convert.pool import Pool
+from wp_convert.rounding import round_balanced
 from wp_keras.ops import FIXED_RANGES, GRID_KEEPING, Filters, Network, Op, image_shape
 from wp_keras.quantizers import Grid
 from wp_keras.tracing import Value, refusal
@@ -232,7 +233,7 @@ class _Builder:
         scales = np.maximum(scales, least / x.scale)
         scales = scales.max(keepdims=True) if is_dense else scales
         if not filters.wrapper:
-            weights = np.round(filters.real / scales[:, None, None, None])
+            weights = round_balanced(filters.real / scales[:, None, None, None])
         kernel, bias = self.constants(x, weights, scales, filters.bias)
         options = {"FusedActivationFunction": _FUSED[op.clamp]}
         if is_dense:

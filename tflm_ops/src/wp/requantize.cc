@@ -31,8 +31,10 @@ __attribute__((noinline)) int run_pixel(const Span& span, const uint32_t* sums, 
   return f;
 }
 
-__attribute__((noinline)) int run_pairs(const Span& span, PairSum* sums, int pairs, int8_t* out,
-                                        int pitch) {
+// With kRagged, the last `empty` pairs have no upper pixel.
+template <bool kRagged>
+__attribute__((noinline)) int run_pairs(const Span& span, PairSum* sums, int pairs, int empty,
+                                        int8_t* out, int pitch) {
   const FilterScales scales = span.scales;
   const int far = pairs * pitch;
   int f = span.first;
@@ -46,7 +48,7 @@ __attribute__((noinline)) int run_pairs(const Span& span, PairSum* sums, int pai
     do {
       const PairSum pair = *sums;
       *sums++ = {0, 0};
-      out[far] = requantizer(pair.high * step + bias);
+      if (!kRagged || end - sums >= empty) out[far] = requantizer(pair.high * step + bias);
       out[0] = requantizer(pair.low() * step + bias);
       out += pitch;
     } while (sums != end);
@@ -75,13 +77,15 @@ void requantize_pixel(const uint32_t* sums, int first, int count, uint32_t surpl
   }
 }
 
-void requantize_pairs(PairSum* sums, int pairs, int first, int count, uint32_t surplus, int step,
-                      const FilterScales& scales, int8_t* out) {
+void requantize_pairs(PairSum* sums, int pairs, int pixels, int first, int count, uint32_t surplus,
+                      int step, const FilterScales& scales, int8_t* out) {
+  const int empty = 2 * pairs - pixels;
+  const auto run = empty ? run_pairs<true> : run_pairs<false>;
   for (Span span = {scales, first, first + count, surplus, step}; span.first < span.end;
        ++span.first) {
     int done = span.first - first;
     if (scales.range.is_full())
-      span.first = run_pairs(span, sums + done * pairs, pairs, out + done, count);
+      span.first = run(span, sums + done * pairs, pairs, empty, out + done, count);
     done = span.first - first;
     for (int i = 0; i < pairs && done < count; ++i) {
       PairSum& pair = sums[done * pairs + i];

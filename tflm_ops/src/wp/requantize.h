@@ -101,8 +101,8 @@ void requantize_pixel(const uint32_t* sums, int first, int count, uint32_t surpl
                       const FilterScales& scales, int8_t* out);
 
 // The same for sums[filter][pairs], which it clears. Pair i holds pixels i and i + pairs, and `out`
-// is [pixel][filter].
-void requantize_pairs(PairSum* sums, int pairs, int first, int count, uint32_t surplus, int step,
-                      const FilterScales& scales, int8_t* out);
+// is [pixel][filter], with room for all of them. Only the first `pixels` count.
+void requantize_pairs(PairSum* sums, int pairs, int pixels, int first, int count, uint32_t surplus,
+                      int step, const FilterScales& scales, int8_t* out);
 
 }  // namespace wp

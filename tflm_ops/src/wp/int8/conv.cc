@@ -89,7 +89,7 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
         job.filters = count;
         job.weights = op.weights + f * job.depth;
         wp_multiply_patches(&job);
-        requantize_pairs(job.sums, kPairs, f, count, 0, op.step, op.scales, line);
+        requantize_pairs(job.sums, kPairs, pixels, f, count, 0, op.step, op.scales, line);
         output.write({line, first, pixels, f, count});
       }
     }

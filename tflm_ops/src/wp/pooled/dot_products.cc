@@ -34,13 +34,13 @@ void DotProducts::prepare() {
   splitter_.prepare();
   lut_.prepare();
   usual_channels_ = splitter_.group_size() == 8 && has_lanes() && lut_.is_in_place() ? 8 : INT_MAX;
+  const uint32_t zero = has_lanes() ? bias() * kBothLanes : bias();
+  for (uint32_t *to = zeros_, *end = to + words_; to != end;) *to++ = zero;
+  if (!splitter_.is_signed()) return;
   Planes planes;
   splitter_.split_zeros(planes);
   sum_planes(planes, zero_level_);
-  for (int i = 0; i < words_; ++i) {
-    zeros_[i] = has_lanes() ? bias() * kBothLanes : bias();
-    zero_level_[i] -= zeros_[i];
-  }
+  for (int i = 0; i < words_; ++i) zero_level_[i] -= zero;
 }
 
 void DotProducts::remove_zero_level(uint32_t* result) const {

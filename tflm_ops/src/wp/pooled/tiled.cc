@@ -61,7 +61,7 @@ class Tiled {
       for (const int last = min(w_.row(out_y, w_.height - 1), w_.in_height - 1); y <= last; ++y) {
         add_row(input + y * w_.in_width * w_.channels, y, out_y);
       }
-      finish_row(out_y);
+      finish_row(out_y, pixels);
       output.write({line(), out_y * w_.out_width + first_x, pixels, first_filter_, filters_});
     }
   }
@@ -131,7 +131,7 @@ class Tiled {
       job_.columns[i] = job_.columns[i - w_.width] + group_words;
   }
 
-  void finish_row(int out_y) {
+  void finish_row(int out_y, int pixels) {
     const DotProducts& dots = tables_.dots();
     PairSum* sums = row_sums(out_y);
     if (!dots.has_lanes()) {
@@ -140,8 +140,8 @@ class Tiled {
     uint32_t terms = 0;  // rows of padding were skipped, and brought no bias
     for (int tap_y = 0; tap_y < w_.height; ++tap_y) terms += w_.has_row(w_.row(out_y, tap_y));
     terms *= conv_.groups() * w_.width;
-    requantize_pairs(sums, words_, first_filter_, filters_, terms * dots.bias(), dots.step(),
-                     conv_.scales, line());
+    requantize_pairs(sums, words_, pixels, first_filter_, filters_, terms * dots.bias(),
+                     dots.step(), conv_.scales, line());
   }
 
   PairSum* row_sums(int out_y) const { return sums_ + out_y % open_rows_ * filters_ * words_; }
