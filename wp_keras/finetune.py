@@ -13,7 +13,8 @@ from wp_keras.augmentation import mirror, shift
 from wp_keras.callback import WeightPoolCallback
 from wp_keras.inference import on_lists
 from wp_keras.lowering import lower
-from wp_keras.tracing import trace
+from wp_keras.tracing import Call, trace
+from wp_keras.wrapper import WeightPool
 
 _BATCH = 32
 _PROBE_SAMPLES = 512
@@ -28,14 +29,16 @@ def fine_tune(
     *,
     learning_rate: float = 0.003,
     callbacks: Sequence[keras.callbacks.Callback] = (),
+    hint_weight: float = 30.0,
     checkpoint: PathLike | None = None,
     seed: int = 0,
 ) -> keras.Model:
     """Train `pooled` to give `teacher`'s outputs on `x`, and the class labels `y` if there are any.
 
-    Images are mirrored and shifted only where the teacher shows that this keeps their meaning.
-    With a `checkpoint` folder, a run that was cut off resumes after its last whole epoch.
-    `pooled` is returned, and is left uncompiled.
+    Its inner activations are drawn toward the teacher's too, by `hint_weight` at first and not at
+    all in the end. Images are mirrored and shifted only where the teacher shows that this keeps
+    their meaning. With a `checkpoint` folder, a run that was cut off resumes after its last whole
+    epoch. `pooled` is returned, and is left uncompiled.
     """
     inputs = [np.asarray(array) for array in keras.tree.flatten(x)]
     network = lower(trace(teacher))
@@ -44,7 +47,7 @@ def fine_tune(
     labels = _class_labels(y, network.outputs[0].shape) if len(heads) == 1 else None
     if labels is not None and heads[0] not in ("softmax", "sigmoid"):
         heads = ["logits"]
-    teach, student = on_lists(teacher), on_lists(pooled)
+    teach = on_lists(teacher)
     is_classifier = heads in (["softmax"], ["logits"]) and len(network.outputs[0].shape) == 1
     changes = _harmless_changes(teach, inputs) if is_classifier else []
     spreads = [max(float(np.var(out)), 1e-12) for out in teach(_floats(inputs, slice(256)))]
@@ -59,17 +62,25 @@ def fine_tune(
                     batch = [change(batch[0], rng)]
                 yield tuple(batch), (np.zeros(len(rows), int) if labels is None else labels[rows])
 
+    symbols = tuple(keras.Input(value.shape) for value in network.inputs)
+    hinted = _hinted_values(pooled, teacher)
+    guide = _with_hints(teacher, symbols, hinted)
+
     class Trainer(keras.Model):
         def compute_loss(self, x: Any, y: Any, y_pred: Any, *_: Any, **__: Any) -> tf.Tensor:
-            wanted = [tf.stop_gradient(out) for out in teach(x)]
-            pairs = zip(heads, wanted, keras.tree.flatten(y_pred), spreads, strict=True)
-            given = None if labels is None else y
-            return tf.add_n(
-                [_loss(*pair, given) for pair in pairs]
-            )  # no weight decay: it cost accuracy
+            wanted = [tf.stop_gradient(out) for out in guide(x, training=False)]
+            given, count = None if labels is None else y, len(heads)
+            pairs = zip(heads, wanted[:count], y_pred[:count], spreads, strict=True)
+            loss = tf.add_n([_loss(*pair, given) for pair in pairs])  # weight decay cost accuracy
+            left = 1 - tf.cast(self.optimizer.iterations, tf.float32) / total
+            for theirs, ours in zip(wanted[count:], y_pred[count:], strict=True):
+                error = tf.reduce_mean(tf.square(theirs - ours)) / (
+                    tf.reduce_mean(tf.square(theirs)) + 1e-12
+                )
+                loss += hint_weight * left * error / len(hinted)
+            return loss
 
-    symbols = tuple(keras.Input(value.shape) for value in network.inputs)
-    trainer = Trainer(symbols, student(symbols, None))
+    trainer = Trainer(symbols, _with_hints(pooled, symbols, hinted)(symbols))
     total = steps * epochs
     warmup = total // 30
     schedule = keras.optimizers.schedules.CosineDecay(
@@ -100,6 +111,29 @@ def fine_tune(
             verbose=0,
         )
     return pooled
+
+
+def _hinted_values(pooled: keras.Model, teacher: keras.Model) -> list[str]:
+    """The tensors, by name, that enter a layer with a kernel in both models."""
+    known = {call.output.name: call.output.shape for call in trace(teacher).calls}
+    read = [
+        call.inputs[0]
+        for call in trace(pooled).calls
+        if isinstance(call.layer, WeightPool | keras.layers.Dense)
+    ]
+    return list(dict.fromkeys(x.name for x in read if known.get(x.name) == x.shape))
+
+
+def _with_hints(model: keras.Model, symbols: tuple[Any, ...], hinted: list[str]) -> keras.Model:
+    """The same layers, giving the hinted tensors after the outputs."""
+    seen = {}
+
+    def apply(call: Call, x: Any) -> Any:
+        seen[call.output.name] = call.apply(call.layer, x)
+        return seen[call.output.name]
+
+    outputs = trace(model).run(list(symbols), apply)
+    return keras.Model(symbols, outputs + [seen[name] for name in hinted])
 
 
 def _floats(inputs: list[np.ndarray], rows: Any) -> list[np.ndarray]:

@@ -100,9 +100,7 @@ def pool_model(
                     options = dataclasses.asdict(settings)
                     layer = WeightPool(layer, activation_bits=bits, name=layer.name, **options)
                 copies.setdefault(call.name, []).append(layer)
-            layer = copies[call.name][number]
-            is_norm = isinstance(layer, keras.layers.BatchNormalization)
-            x = layer(x, training=False) if is_norm and call.frozen_statistics else layer(x)
+            x = call.apply(copies[call.name][number], x)
         for part, weights in parts:
             part.set_weights(weights)
         return x

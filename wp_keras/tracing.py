@@ -29,6 +29,11 @@ class Call:
     output: Value
     frozen_statistics: bool = False  # called with training=False, as in transfer learning
 
+    def apply(self, layer: keras.layers.Layer, x: Any) -> Any:
+        """Call `layer`, which stands for this call's own, as the model did."""
+        frozen = self.frozen_statistics and isinstance(layer, keras.layers.BatchNormalization)
+        return layer(x, training=False) if frozen else layer(x)
+
 
 @dataclass
 class Trace:
