@@ -173,8 +173,6 @@ def _report(
             conv_before += source.inputs[1].size
             conv_after += conv.index_bytes if conv else source.inputs[1].size
         cycles = plan.cycles(step) if step else None
-        live = {t for t in (*op.inputs, step.output) if t.data is None} if step else set()
-        scratch = step.scratch_bytes if step else 0
         layers.append(
             LayerReport(
                 op.name,
@@ -185,8 +183,8 @@ def _report(
                 conv.activation_bits if conv else 8,
                 before,
                 len(encode(conv, not shared_lut)) if conv else before,
-                scratch,
-                scratch + sum(tensor.size for tensor in live),
+                step.scratch_bytes if step else 0,
+                step.live_bytes if step else 0,
                 cycles,
                 cycles and 1000 * cycles / plan.target.board.hertz,
             )

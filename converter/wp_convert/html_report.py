@@ -8,7 +8,7 @@ _STYLE = """
 body { font: 15px system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; width: 100% }
 th, td { padding: .25em .6em; text-align: left; border-bottom: 1px solid #e3e7ec }
-td:first-child { overflow-wrap: anywhere }
+td:first-child { min-width: 10em; overflow-wrap: anywhere }
 .bar { min-width: 9em; text-align: right; padding: .1em .4em; font-variant-numeric: tabular-nums;
        background: linear-gradient(to right, #a9cdf5 var(--share), #f1f4f8 var(--share)) }
 svg { width: 100%; max-height: 22em }

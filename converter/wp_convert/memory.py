@@ -55,8 +55,5 @@ def place_tightly(buffers: Sequence[Buffer]) -> int:
     return place_in_order(min(orders, key=place_in_order))
 
 
-def busiest_step(buffers: Sequence[Buffer]) -> int:
-    def live(step: int) -> int:
-        return sum(buffer.size for buffer in buffers if buffer.first <= step <= buffer.last)
-
-    return max(sorted({buffer.first for buffer in buffers}), key=live)
+def live_bytes(buffers: Sequence[Buffer], step: int) -> int:
+    return sum(buffer.size for buffer in buffers if buffer.first <= step <= buffer.last)

@@ -128,7 +128,9 @@ def make_plan(
         offsets.update((step, buffer.offset) for step, buffer in scratch.items())
         source = Source(graph, steps, chosen, offsets, arena)
         text, flash = source.text, source.flash_bytes
-    peak = steps[memory.busiest_step(buffers)].op.name
+    for number, step in enumerate(steps):
+        step.live_bytes = memory.live_bytes(buffers, number)
+    peak = max(steps, key=lambda step: step.live_bytes).op.name
     return Plan(target, steps, chosen, text, arena, arena + fixed, flash, peak)
 
 

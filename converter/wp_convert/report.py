@@ -18,7 +18,7 @@ class LayerReport:
     bytes_before: int  # as int8 weights and int32 biases
     bytes_after: int
     scratch_bytes: int
-    ram_bytes: int  # the layer's inputs, output and scratch
+    ram_bytes: int  # of all tensors that live while it runs, and its scratch
     cycles: int | None
     milliseconds: float | None
 

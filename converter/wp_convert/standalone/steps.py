@@ -45,6 +45,7 @@ class Step:
     calls: list[Call] = field(default_factory=list)  # none for a reshape, or yet for a WP_CONV
     events: Events = field(default_factory=Counter)
     scratch_bytes: int = 0
+    live_bytes: int = 0  # of the arena, once it is planned
     in_place: bool = False  # the output may overwrite an input of its size
     pooling: Operator | None = None  # fused with it
 
