@@ -56,6 +56,9 @@ def run_ours(pooled: Any, images: np.ndarray, board: Board, **options: Any) -> d
     )
     if not np.array_equal(run.rows, expected.rows):
         raise SystemExit(f"The firmware's outputs are not TFLM's, with {options}")
+    for name in ("flash_bytes", "ram_bytes"):
+        if not run.board[name] <= getattr(conversion.report, name) <= 1.05 * run.board[name]:
+            raise SystemExit(f"The report's {name} is too far from the image's, with {options}")
     return run.board | {"report": conversion.report}
 
 

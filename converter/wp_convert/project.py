@@ -157,7 +157,7 @@ def _template_files() -> dict[str, bytes]:
     return {
         place.as_posix(): path.read_bytes()
         for path, place in sorted(places.items())
-        if path.is_file() and not place.as_posix().startswith(_GENERATED)
+        if path.is_file() and path.suffix != ".pyc" and not place.as_posix().startswith(_GENERATED)
     }
 
 
