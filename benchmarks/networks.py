@@ -16,7 +16,7 @@ from tabulate import tabulate
 import wp_convert
 import wp_keras as wp
 import wp_runtime
-from benchmarks import cmsis, plots
+from benchmarks import cmsis, harness, plots
 from examples.networks import CIFAR, NETWORKS
 from wp_common import WeightPoolError
 from wp_common.data import load_data
@@ -25,7 +25,8 @@ from wp_convert.flatbuffer import read_model
 from wp_runtime.running import quantize
 
 PAPERS_KERNELS = ("bitserial", "cached", "precompute")
-_SAMPLES = 2  # to run; more are used to calibrate
+_SAMPLES = 1  # to run; more are used to calibrate
+_PROJECT = harness.ROOT / "build" / "benchmark"  # kept, so that only the model is compiled again
 
 
 def photographs(count: int = 64) -> np.ndarray:
@@ -49,7 +50,9 @@ def pooled_network(name: str, images: np.ndarray, pool_size: int = 64, **shape: 
 def run_ours(pooled: Any, images: np.ndarray, board: Board, **options: Any) -> dict[str, Any]:
     """The real firmware. Its bytes must be host TFLM's, and at 8 bits the twin's as well."""
     conversion = wp_convert.convert(pooled, board=board.name, **options)
-    run = wp_runtime.run(conversion.model, images, on=board.name, limit=_SAMPLES)
+    wp_convert.write_project(conversion.model, _PROJECT, board.name)
+    firmware = wp_runtime.build_project(_PROJECT, board.name)
+    run = wp_runtime.run(conversion.model, images, on=board.name, limit=_SAMPLES, image=firmware)
     exact = options.get("activation_bits", 8) == 8
     expected = wp_runtime.run(
         conversion.twin if exact else conversion.model, images, limit=_SAMPLES
@@ -118,7 +121,8 @@ def speed_rows(
             runs[f"{kernel}, {bits}"] = run_ours(
                 pooled, images, board, kernel=kernel, activation_bits=bits
             )
-        runs["auto, 8, size"] = run_ours(pooled, images, board, optimize="size")
+        if pool_size == arguments.pools[0]:
+            runs["auto, 8, size"] = run_ours(pooled, images, board, optimize="size")
         baseline = baseline or run_baseline(
             pooled, images, board
         )  # the pool does not change its time
@@ -152,7 +156,9 @@ def main() -> None:
     )
     add("--networks", nargs="+", choices=NETWORKS, default=[n for n in NETWORKS if n != "widenet"])
     add("--boards", nargs="+", choices=[F207.name, F103.name], default=[F207.name, F103.name])
-    add("--pools", nargs="+", type=int, default=[64, 32])
+    add(
+        "--pools", nargs="+", type=int, default=[64, 32], help="the first also with --optimize size"
+    )
     add("--quick", action="store_true", help="leave out the paper's kernels and the plots")
     add("--no-profile", dest="profile", action="store_false")
     add("--plots", type=Path, default=Path("build"), help="the folder for the two plots")

@@ -117,11 +117,10 @@ class RandomGraph:
         )
 
     def pooling(self, x):
-        size = np.minimum(self.each_axis(2, 3), x.shape[1:-1]).tolist()
-        family = self.pick("MaxPooling", "AveragePooling")
-        return self.layer(family, size, self.each_axis(1, 2), self.pick("same", "valid"))(
-            self.pick(x, self.reducing(x))
-        )
+        size, family = self.each_axis(2, 3), self.pick("MaxPooling", "AveragePooling")
+        options = self.each_axis(1, 2), self.pick("same", "valid")
+        size, x = np.minimum(size, x.shape[1:-1]), self.pick(x, self.reducing(x))
+        return self.layer(family, np.minimum(size, x.shape[1:-1]).tolist(), *options)(x)
 
     def padded(self, x):
         amounts = self.each_axis((0, 1), (1, 1), (2, 0))
