@@ -50,7 +50,10 @@ def reading(folder: Path) -> None:
                 Image.fromarray(_IMAGES[number]).save(path)
             else:
                 path.hardlink_to(path.with_name(f"{number % 10}.png"))
-        script = f"import sys; from wp_common.data import load_data; load_data(sys.argv[1], {{'x': {CIFAR}}})"
+        script = (
+            "import sys; from wp_common.data import load_data; load_data(sys.argv[1], "
+            f"{{'x': {CIFAR}}})"
+        )
         print(f"Reading {count:,} images: {spent(script, folder / str(count))}", flush=True)
 
 

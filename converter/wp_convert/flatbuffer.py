@@ -178,7 +178,8 @@ def as_damage(place: str = "") -> Iterator[None]:
         ValueError,
     ) as error:
         raise WeightPoolError(
-            f"The .tflite file is cut off or damaged ({place}{first_line(error)}); convert it again."
+            f"The .tflite file is cut off or damaged ({place}{first_line(error)}); convert it "
+            "again."
         ) from error
 
 

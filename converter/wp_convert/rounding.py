@@ -1,7 +1,7 @@
 """Rounds weights so that their errors cancel, as in SQuant (Guo et al., ICLR 2022).
 
-Neighbouring pixels are alike and activations have a mean, so what reaches the output is mostly the sum
-of a channel's errors over its taps, and of all errors over the filter. This needs no data.
+Neighbouring pixels are alike and activations have a mean, so what reaches the output is mostly the
+sum of a channel's errors over its taps, and of all errors over the filter. This needs no data.
 """
 
 import numpy as np
