@@ -23,6 +23,7 @@ from wp_cli.command import Parser, positive
 from wp_common import WeightPoolError
 from wp_common.data import Samples, load_data
 from wp_keras.augmentation import mirror, shift
+from wp_keras.fused_norm import fused_batch_norm
 
 BATCH = 64
 
@@ -36,8 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--data", type=Path, help="with a training and a test split; default: CIFAR-10")
     add("--shape", type=positive, nargs=3, default=CIFAR, metavar=("HEIGHT", "WIDTH", "CHANNELS"))
     add("--folder", type=Path, default=Path("build/examples"))
-    add("--float-epochs", type=positive, default=30)
-    add("--epochs", type=positive, default=30, help="of pooled training")
+    add("--float-epochs", type=positive, default=40)
+    add("--epochs", type=positive, default=20, help="of pooled training")
     add("--no-mirror", action="store_true", help="if a mirrored image means something else")
     for option, default in (
         ("pool-size", 64),
@@ -124,20 +125,23 @@ def fit(
     rate = keras.optimizers.schedules.CosineDecay(
         0.0, max(steps * epochs - warmup, 1), warmup_target=0.003, warmup_steps=warmup
     )
+    optimizer = keras.optimizers.AdamW(rate, weight_decay=0.02 if wp.is_pooled(model) else 0.1)
+    optimizer.exclude_from_weight_decay(var_names=["gamma", "beta", "bias"])
     model.compile(
-        keras.optimizers.AdamW(rate, weight_decay=0.02),
+        optimizer,
         keras.losses.CategoricalCrossentropy(label_smoothing=0.1),
         metrics=["accuracy"],
         jit_compile=False,
     )
-    model.fit(
-        batches(),
-        epochs=epochs,
-        steps_per_epoch=steps,
-        shuffle=False,
-        callbacks=[*callbacks, keras.callbacks.BackupAndRestore(path.with_suffix(".resume"))],
-        verbose=1 if sys.stdout.isatty() else 2,
-    )
+    with fused_batch_norm(model):
+        model.fit(
+            batches(),
+            epochs=epochs,
+            steps_per_epoch=steps,
+            shuffle=False,
+            callbacks=[*callbacks, keras.callbacks.BackupAndRestore(path.with_suffix(".resume"))],
+            verbose=1 if sys.stdout.isatty() else 2,
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
     model.save(path)
 

@@ -126,7 +126,8 @@ def test_stored_models_give_their_stored_outputs(name, stored, samples):
     model = wp.load_model(stored / name)
     np.testing.assert_allclose(model(samples["x"]), samples["keras"], atol=0.02)
     converted = wp_runtime.run(wp_convert.convert(model).model, samples["x"]).rows
-    np.testing.assert_allclose(converted, samples["int8"], atol=2)
+    # Against Keras's outputs, as a later converter is free to round the plain layers better.
+    np.testing.assert_allclose((converted + 128.0) / 256, samples["keras"], atol=0.04)
 
 
 def test_the_stored_tflite_gives_its_stored_bytes(tflite, samples):

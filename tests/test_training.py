@@ -11,11 +11,12 @@ import tensorflow as tf
 import wp_convert
 import wp_keras as wp
 import wp_runtime
-from support import compiled, digits, distance_to_keras, small_classifier
+from support import chain, compiled, digits, distance_to_keras, small_classifier
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Samples
 from wp_convert.flatbuffer import read_model
 from wp_keras.clustering import find_pool
+from wp_keras.fused_norm import fused_batch_norm
 from wp_keras.settings import PoolSettings
 
 X, Y = digits()
@@ -51,6 +52,23 @@ def test_validation_accuracy_is_the_converted_models_at_every_epoch(teacher, bit
     for epoch, expected in enumerate(history["val_accuracy"], 1):
         assert converted_accuracy(tmp_path / f"{epoch}.keras") == pytest.approx(expected, abs=0.012)
     assert history["val_accuracy"][-1] > 0.92
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_fused_batch_norm_is_keras_own(training):
+    x = tf.constant(np.random.default_rng(0).normal(3, 2, (16, 8, 8, 4)), tf.float32)
+
+    def step(fused):
+        model = chain((8, 8, 4), keras.layers.BatchNormalization())
+        with fused_batch_norm(*[model] * fused), tf.GradientTape() as tape:
+            tape.watch(x)
+            y = model(x, training=training)
+            loss = tf.reduce_sum(tf.sin(y))
+        assert "call" not in vars(model.layers[-1])
+        return [y, *tape.gradient(loss, [x, *model.trainable_weights]), *model.get_weights()]
+
+    for ours, theirs in zip(step(True), step(False), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
 def test_ranges_start_from_the_data():

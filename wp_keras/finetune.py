@@ -11,6 +11,7 @@ from wp_common.files import PathLike
 from wp_common.progress import progress
 from wp_keras.augmentation import mirror, shift
 from wp_keras.callback import WeightPoolCallback
+from wp_keras.fused_norm import fused_batch_norm
 from wp_keras.inference import on_lists
 from wp_keras.lowering import lower
 from wp_keras.tracing import Call, trace
@@ -97,7 +98,7 @@ def fine_tune(
             *callbacks,
             keras.callbacks.BackupAndRestore(str(checkpoint), double_checkpoint=True),
         ]
-    with progress("Fine-tuning", total=total) as bar:
+    with fused_batch_norm(trainer, guide), progress("Fine-tuning", total=total) as bar:
         tick = keras.callbacks.LambdaCallback(
             on_epoch_begin=lambda epoch, logs: bar.update(epoch * steps - bar.n),
             on_train_batch_end=lambda batch, logs: bar.update(),

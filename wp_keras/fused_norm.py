@@ -1,0 +1,51 @@
+"""Batch norm as one TensorFlow op. Keras 3 spells it out in a dozen, a third of a CPU step."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+BatchNorm = keras.layers.BatchNormalization
+
+
+@contextlib.contextmanager
+def fused_batch_norm(*models: keras.Model) -> Iterator[None]:
+    """Steps that are traced inside use the fused op. The models are as before afterwards."""
+    layers = {
+        layer
+        for model in models
+        for layer in model._flatten_layers()
+        if type(layer) is BatchNorm and layer.center and layer.scale and not layer.synchronized
+    }
+    for layer in layers:
+        layer.call = functools.partial(_call, layer)
+    try:
+        yield
+    finally:
+        for layer in layers:
+            del layer.call
+
+
+def _call(layer: BatchNorm, inputs: Any, training: bool | None = None, mask: Any = None) -> Any:
+    suits = len(inputs.shape) == 4 and layer.axis in (-1, 3) and inputs.dtype == tf.float32
+    if not suits or mask is not None:
+        return BatchNorm.call(layer, inputs, training, mask)
+    learns = bool(training and layer.trainable)
+    moving = (layer.moving_mean, layer.moving_variance)
+    mean, variance = ([], []) if learns else moving
+    outputs, *seen = tf.raw_ops.FusedBatchNormV3(
+        x=inputs,
+        scale=tf.convert_to_tensor(layer.gamma),
+        offset=tf.convert_to_tensor(layer.beta),
+        mean=tf.convert_to_tensor(mean, tf.float32),
+        variance=tf.convert_to_tensor(variance, tf.float32),
+        epsilon=layer.epsilon,
+        is_training=learns,
+    )[:3]
+    if learns:
+        for variable, latest in zip(moving, seen, strict=True):
+            variable.assign(variable * layer.momentum + latest * (1 - layer.momentum))
+    return outputs
