@@ -159,6 +159,10 @@ def _count_splits(events: Events, conv: PooledConv, schedule: Schedule, splits: 
     events["level"] += splits * pool.group_size * (bits < 8)
     if conv.window.channels % pool.group_size:
         events["padded_channel"] += splits // conv.groups * pool.group_size
+    in_halves = (pool.parts, pool.part_bits, pool.lut_bits) == (2, 4, 8) and not schedule.lut_in_ram
+    if in_halves and schedule.kernel in ("precompute", "tiled"):
+        events["halves"] += splits
+        return "halves"
     if _caches_rows(conv, schedule):
         _count_assembly(events, conv, schedule, splits * bits, stored=not schedule.lut_in_ram)
         return "ram"

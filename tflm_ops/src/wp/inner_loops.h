@@ -47,6 +47,9 @@ extern "C" {
 // Four entries make two words of 16-bit lanes: entries 0 and 2, then 1 and 3. Clobbers `rows`.
 void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks);
 
+// The same for a LUT in halves, where row k is halves[2 * k] + halves[2 * k + 1], of 16 pointers.
+void wp_sum_halves(const uint8_t** halves, int planes, uint32_t fill, uint32_t* out, int blocks);
+
 // Turns two pixels' results, whose lanes are pool entries, into a word for each entry whose lanes
 // are the pixels. The second also writes each entry's mirror, `entries` further on.
 void wp_store_pair(const uint32_t* low, const uint32_t* high, uint32_t* to,

@@ -25,19 +25,28 @@ void gather(const WpGather& job) {
   }
 }
 
-}  // namespace
-
-void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks) {
+template <int kParts>
+void sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks) {
   for (int word = 0; word < 4 * blocks; ++word) {
     uint32_t even = fill, odd = fill;
-    for (int k = 0; k < planes; ++k) {
-      const uint32_t entries = wp::load_word(rows[k] + 4 * word);
-      even += (entries & 0x00FF00FF) << k;
-      odd += (entries >> 8 & 0x00FF00FF) << k;
+    for (int i = 0; i < planes * kParts; ++i) {
+      const uint32_t entries = wp::load_word(rows[i] + 4 * word);
+      even += (entries & 0x00FF00FF) << i / kParts;
+      odd += (entries >> 8 & 0x00FF00FF) << i / kParts;
     }
     *out++ = even;
     *out++ = odd;
   }
+}
+
+}  // namespace
+
+void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks) {
+  sum_planes<1>(rows, planes, fill, out, blocks);
+}
+
+void wp_sum_halves(const uint8_t** halves, int planes, uint32_t fill, uint32_t* out, int blocks) {
+  sum_planes<2>(halves, planes, fill, out, blocks);
 }
 
 void wp_store_pair(const uint32_t* low, const uint32_t* high, uint32_t* to,

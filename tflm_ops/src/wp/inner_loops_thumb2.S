@@ -25,7 +25,7 @@
   add \high, \high, \word, lsr #16
 .endm
 
-// ---- wp_sum_planes ----
+// ---- wp_sum_* ----
 // `all` takes whole words and `odd` their odd bytes, so the even bytes are all - (odd << 8) at the
 // end: three instructions for four entries. A block is one 16-byte line of flash.
 
@@ -35,8 +35,34 @@
   add.w \odd, \odd, \word, lsr #8-\k
 .endm
 
-function wp_sum_planes
-  ldr r5, [sp, #36]
+.macro add_row k
+  ldr r5, [r4, #4 * \k]
+  ldm r5!, {r0-r3}
+  str r5, [r4, #4 * \k]
+  add_entries r6, r7, r0, \k
+  add_entries r8, r9, r1, \k
+  add_entries r10, r11, r2, \k
+  add_entries r12, lr, r3, \k
+.endm
+
+.macro add_two_words k, all0, odd0, all1, odd1
+  ldm r4!, {r0, r1}
+  ldm r5!, {r2, r3}
+  add r0, r2
+  add r1, r3
+  add_entries \all0, \odd0, r0, \k
+  add_entries \all1, \odd1, r1, \k
+.endm
+
+.macro add_halves k
+  ldrd r4, r5, [sp, #20 + 8 * \k]
+  add_two_words \k, r6, r7, r8, r9
+  add_two_words \k, r10, r11, r12, lr
+  strd r4, r5, [sp, #20 + 8 * \k]
+.endm
+
+// r5 holds `blocks`.
+.macro sum_planes add_plane
   add r5, r3, r5, lsl #5          // the end of out
   adr r4, 2f + 1
   movs r6, #(2f - 1f) / 8
@@ -55,13 +81,7 @@ function wp_sum_planes
   ldr pc, [sp, #12]
 1:
   .irp k, 7, 6, 5, 4, 3, 2, 1, 0
-  ldr r5, [r4, #4 * \k]
-  ldm r5!, {r0-r3}
-  str r5, [r4, #4 * \k]
-  add_entries r6, r7, r0, \k
-  add_entries r8, r9, r1, \k
-  add_entries r10, r11, r2, \k
-  add_entries r12, lr, r3, \k
+  \add_plane \k
   .endr
 2:
   ldr r0, [sp, #8]
@@ -74,7 +94,22 @@ function wp_sum_planes
   str r0, [sp, #8]
   cmp r0, r1
   bne 0b
+.endm
+
+function wp_sum_planes
+  ldr r5, [sp, #36]
+  sum_planes add_row
   return 20
+
+function wp_sum_halves
+  add r12, r0, #32                // two pointers take the register of the list, so sp addresses it
+  ldm r12, {r4-r11}
+  push {r4-r11}
+  ldm r0, {r4-r11}
+  push {r4-r11}
+  ldr r5, [sp, #100]
+  sum_planes add_halves
+  return 84
 
 // ---- wp_store_* ----
 // r0 and r1 walk the results, r2 the entries and r3 their mirrors. Each pointer steps well before its

@@ -63,7 +63,12 @@ const uint32_t* DotProducts::compute_any(const int8_t* input, int available,
 }
 
 void DotProducts::sum_planes(const Planes& planes, uint32_t* out) const {
-  const uint8_t* rows[8];
+  const uint8_t* rows[16];
+  if (lut_.is_in_halves()) {
+    lut_.find_four_halves(planes.first.low, rows);
+    if (planes.count > 4) lut_.find_four_halves(planes.first.high, rows + 8);
+    return wp_sum_halves(rows, planes.count, fill(planes.count) * kBothLanes, out, columns_ / 16u);
+  }
   lut_.find_rows(planes, rows);
   if (has_lanes()) {
     wp_sum_planes(rows, planes.count, fill(planes.count) * kBothLanes, out, columns_ / 16u);

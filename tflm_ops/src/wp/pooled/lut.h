@@ -39,6 +39,18 @@ class Lut {
     for (int k = 0; k < 4; ++k) rows[k] = data + (patterns >> 8 * k & 0xFF) * pitch;
   }
 
+  // Adding the two halves of a row as they are read is faster than putting it in the cache.
+  bool is_in_halves() const { return parts_ == 2 && part_bits_ == 4 && bits_ == 8; }
+  void find_four_halves(uint32_t patterns, const uint8_t** halves) const {
+    const int pitch = pitch_;
+    const uint8_t *low = data_, *high = low + 16 * pitch;
+#pragma GCC unroll 4
+    for (int k = 0; k < 4; ++k) {
+      halves[2 * k] = low + (patterns >> 8 * k & 15) * pitch;
+      halves[2 * k + 1] = high + (patterns >> (8 * k + 4) & 15) * pitch;
+    }
+  }
+
  private:
   void cache_rows(const Planes& planes, const uint8_t** rows) const;
   void assemble(unsigned pattern, uint32_t* row) const;
