@@ -8,9 +8,8 @@ Run the same command again to resume it. Runs in one --folder share their float 
 
 import argparse
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
@@ -18,14 +17,9 @@ import numpy as np
 import wp_convert
 import wp_keras as wp
 import wp_runtime
+from examples.fitting import PAPERS_CALLBACK, PAPERS_POOL, load, trained
 from examples.networks import CIFAR, NETWORKS
 from wp_cli.command import Parser, positive
-from wp_common import WeightPoolError
-from wp_common.data import Samples, load_data
-from wp_keras.augmentation import mirror, shift
-from wp_keras.fused_norm import fused_batch_norm
-
-BATCH = 64
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -58,92 +52,28 @@ def train_and_convert(arguments: argparse.Namespace) -> None:
     mirrored = not arguments.no_mirror
     names = ("pool_size", "group_size", "activation_bits", "lut_bits", "pool_dense")
     pooling = {name: getattr(arguments, name) for name in names}
-    stem = arguments.folder / f"{arguments.network}-{arguments.float_epochs}"
     choices = [arguments.epochs, *map(int, pooling.values()), *["paper"] * arguments.paper]
-    float_path = Path(f"{stem}.keras")
-    path = Path(f"{stem}-{'-'.join(map(str, choices))}.keras")
-    recipe: dict[str, Any] = {}
-    if arguments.paper:
-        pooling |= {"distance": "cosine", "mirrored": False, "sum_limit": 127}
-        recipe = {"hysteresis": 0.0, "fixed_share": 0.0}
+    float_path = arguments.folder / f"{arguments.network}-{arguments.float_epochs}.keras"
+    path = float_path.with_stem("-".join(map(str, [float_path.stem, *choices])))
+    pooling |= PAPERS_POOL if arguments.paper else {}
+    callback = wp.WeightPoolCallback(**PAPERS_CALLBACK if arguments.paper else {})
 
-    if not float_path.exists():
-        model = NETWORKS[arguments.network](
-            tuple(arguments.shape), int(np.asarray(train.y).max()) + 1
-        )
-        wp.pool_model(model, **pooling)  # refuses bad options before the training
-        fit(model, train, arguments.float_epochs, float_path, mirrored)
-    model = wp.load_model(float_path)
-    if not path.exists():
-        pooled = wp.pool_model(model, **pooling)
-        fit(pooled, train, arguments.epochs, path, mirrored, wp.WeightPoolCallback(**recipe))
+    model = NETWORKS[arguments.network](tuple(arguments.shape), int(np.asarray(train.y).max()) + 1)
+    wp.pool_model(model, **pooling)  # refuses bad options before the training
+    model = trained(model, train, arguments.float_epochs, float_path, mirrored)
+    pooled = trained(
+        wp.pool_model(model, **pooling), train, arguments.epochs, path, mirrored, callback
+    )
 
-    conversion = wp_convert.convert(path, board="nucleo_f207zg")
+    conversion = wp_convert.convert(pooled, board="nucleo_f207zg")
     conversion.save(path.with_suffix(".tflite"))
     print(f"{conversion.report}\nWrote {path.with_suffix('.tflite')}.")
-    for name, each in (("float", model), ("pooled, in Keras", wp.load_model(path))):
+    for name, each in (("float", model), ("pooled, in Keras", pooled)):
         classes = each.predict(test.x[0].astype("float32"), verbose=0).argmax(axis=1)
         print(f"Test accuracy, {name}: {np.mean(classes == test.y):.2%}")
     print(
         f"Test accuracy, converted, in TFLM: {wp_runtime.run(conversion.model, test).accuracy:.2%}"
     )
-
-
-def load(path: Path | None, shape: tuple[int, ...]) -> tuple[Samples, Samples]:
-    if path is None:
-        try:
-            train, test = (
-                Samples([x], y.ravel().astype(int)) for x, y in keras.datasets.cifar10.load_data()
-            )
-        except Exception as error:  # Keras raises a bare Exception when a download fails
-            raise WeightPoolError(
-                "Keras could not download CIFAR-10; give a copy with --data."
-            ) from error
-        return train, test
-    data = load_data(path, {"image": shape})
-    if not (data.train and data.test) or data.train.y is None or data.train.y.ndim != 1:
-        raise WeightPoolError(
-            f"{path} lacks class labels or a split; give x_train, y_train, x_test and y_test."
-        )
-    return data.train, data.test
-
-
-def fit(
-    model: keras.Model, train: Samples, epochs: int, path: Path, mirrored: bool, *callbacks: Any
-) -> None:
-    steps, classes = -(-len(train) // BATCH), model.output.shape[-1]
-    rng = np.random.default_rng(0)
-
-    def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        while True:
-            for rows in np.array_split(rng.permutation(len(train)), steps):
-                batch = train.select(rows)
-                x = shift(mirror(batch.x[0], rng) if mirrored else batch.x[0], rng)
-                yield x.astype("float32"), keras.utils.to_categorical(batch.y, classes)
-
-    warmup = steps * epochs // 30 + 1
-    rate = keras.optimizers.schedules.CosineDecay(
-        0.0, max(steps * epochs - warmup, 1), warmup_target=0.003, warmup_steps=warmup
-    )
-    optimizer = keras.optimizers.AdamW(rate, weight_decay=0.02 if wp.is_pooled(model) else 0.1)
-    optimizer.exclude_from_weight_decay(var_names=["gamma", "beta", "bias"])
-    model.compile(
-        optimizer,
-        keras.losses.CategoricalCrossentropy(label_smoothing=0.1),
-        metrics=["accuracy"],
-        jit_compile=False,
-    )
-    with fused_batch_norm(model):
-        model.fit(
-            batches(),
-            epochs=epochs,
-            steps_per_epoch=steps,
-            shuffle=False,
-            callbacks=[*callbacks, keras.callbacks.BackupAndRestore(path.with_suffix(".resume"))],
-            verbose=1 if sys.stdout.isatty() else 2,
-        )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    model.save(path)
 
 
 if __name__ == "__main__":

@@ -56,24 +56,6 @@ def test_the_demo(tmp_path):
     assert "with the bytes of the host" in said and "modelled cycles" in said
 
 
-def test_the_training_example(tmp_path, capsys):
-    import numpy as np
-
-    from examples import train
-    from support import digits
-
-    x, y = digits()
-    np.savez(
-        tmp_path / "digits.npz", x_train=x[:640], y_train=y[:640], x_test=x[-200:], y_test=y[-200:]
-    )
-    line = (
-        f"tinyconv --data {tmp_path}/digits.npz --shape 8 8 1 --no-mirror --folder {tmp_path} "
-        "--float-epochs 8 --epochs 4 --paper"
-    )
-    assert train.main(line.split()) == 0
-    assert float(re.search(r"in TFLM: ([\d.]+)%", capsys.readouterr().out)[1]) > 80
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text())

@@ -19,6 +19,7 @@ from wp_keras.wrapper import WeightPool
 
 _BATCH = 32
 _PROBE_SAMPLES = 512
+_HINT_STEPS = 500  # hints speed up the first recovery; kept on, they hold a small network back
 
 
 def fine_tune(
@@ -36,8 +37,8 @@ def fine_tune(
 ) -> keras.Model:
     """Train `pooled` to give `teacher`'s outputs on `x`, and the class labels `y` if there are any.
 
-    Its inner activations are drawn toward the teacher's too, by `hint_weight` at first and not at
-    all in the end. Images are mirrored and shifted only where the teacher shows that this keeps
+    Its inner activations are drawn toward the teacher's too, by `hint_weight` at first, fading
+    within 500 steps. Images are mirrored and shifted only where the teacher shows that this keeps
     their meaning. With a `checkpoint` folder, a run that was cut off resumes after its last whole
     epoch. `pooled` is returned, and is left uncompiled.
     """
@@ -73,7 +74,8 @@ def fine_tune(
             given, count = None if labels is None else y, len(heads)
             pairs = zip(heads, wanted[:count], y_pred[:count], spreads, strict=True)
             loss = tf.add_n([_loss(*pair, given) for pair in pairs])  # weight decay cost accuracy
-            left = 1 - tf.cast(self.optimizer.iterations, tf.float32) / total
+            taken = tf.cast(self.optimizer.iterations, tf.float32)
+            left = tf.nn.relu(1 - taken / min(total, _HINT_STEPS))
             for theirs, ours in zip(wanted[count:], y_pred[count:], strict=True):
                 error = tf.reduce_mean(tf.square(theirs - ours)) / (
                     tf.reduce_mean(tf.square(theirs)) + 1e-12

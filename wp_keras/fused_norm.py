@@ -7,8 +7,7 @@ from typing import Any
 
 import keras
 import tensorflow as tf
-
-BatchNorm = keras.layers.BatchNormalization
+from keras.layers import BatchNormalization
 
 
 @contextlib.contextmanager
@@ -18,7 +17,10 @@ def fused_batch_norm(*models: keras.Model) -> Iterator[None]:
         layer
         for model in models
         for layer in model._flatten_layers()
-        if type(layer) is BatchNorm and layer.center and layer.scale and not layer.synchronized
+        if type(layer) is BatchNormalization
+        and layer.center
+        and layer.scale
+        and not layer.synchronized
     }
     for layer in layers:
         layer.call = functools.partial(_call, layer)
@@ -29,10 +31,12 @@ def fused_batch_norm(*models: keras.Model) -> Iterator[None]:
             del layer.call
 
 
-def _call(layer: BatchNorm, inputs: Any, training: bool | None = None, mask: Any = None) -> Any:
+def _call(
+    layer: BatchNormalization, inputs: Any, training: bool | None = None, mask: Any = None
+) -> Any:
     suits = len(inputs.shape) == 4 and layer.axis in (-1, 3) and inputs.dtype == tf.float32
     if not suits or mask is not None:
-        return BatchNorm.call(layer, inputs, training, mask)
+        return BatchNormalization.call(layer, inputs, training, mask)
     learns = bool(training and layer.trainable)
     moving = (layer.moving_mean, layer.moving_variance)
     mean, variance = ([], []) if learns else moving

@@ -1,0 +1,93 @@
+"""The data and the training schedule that the examples and the accuracy benchmark share."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+import wp_keras as wp
+from wp_common import WeightPoolError
+from wp_common.data import Samples, load_data
+from wp_keras.augmentation import mirror, shift
+from wp_keras.fused_norm import fused_batch_norm
+
+# The paper's recipe: cosine distance to a finely rounded pool, and indices that are always free.
+PAPERS_POOL: dict[str, Any] = {"distance": "cosine", "mirrored": False, "sum_limit": 127}
+PAPERS_CALLBACK: dict[str, Any] = {"hysteresis": 0.0, "fixed_share": 0.0}
+_BATCH = 64
+_FLOAT_DECAY, _TUNING_DECAY = 0.1, 0.02
+
+
+def load(path: Path | None, shape: tuple[int, ...]) -> tuple[Samples, Samples]:
+    if path is None:
+        try:
+            train, test = (
+                Samples([x], y.ravel().astype(int)) for x, y in keras.datasets.cifar10.load_data()
+            )
+        except Exception as error:  # Keras raises a bare Exception when a download fails
+            raise WeightPoolError(
+                "Keras could not download CIFAR-10; give a copy with --data."
+            ) from error
+        return train, test
+    data = load_data(path, {"image": shape})
+    if not (data.train and data.test) or data.train.y is None or data.train.y.ndim != 1:
+        raise WeightPoolError(
+            f"{path} lacks class labels or a split; give x_train, y_train, x_test and y_test."
+        )
+    return data.train, data.test
+
+
+def trained(
+    model: keras.Model, train: Samples, epochs: int, path: Path, mirrored: bool, *callbacks: Any
+) -> keras.Model:
+    """The model in `path`. If there is none yet, `model` is trained and saved there."""
+    if not path.exists():
+        backup = keras.callbacks.BackupAndRestore(
+            path.with_suffix(".resume"), double_checkpoint=True
+        )
+        decay = _TUNING_DECAY if wp.is_pooled(model) else _FLOAT_DECAY
+        with fused_batch_norm(model):
+            fit(model, train, epochs, mirrored, *callbacks, backup, decay=decay)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        model.save(path)
+    return wp.load_model(path)
+
+
+def fit(
+    model: Any,
+    train: Samples,
+    epochs: int,
+    mirrored: bool,
+    *callbacks: Any,
+    decay: float = _TUNING_DECAY,
+    api: Any = keras,  # or tf_keras, for a model of Keras 2
+) -> None:
+    steps, classes = -(-len(train) // _BATCH), model.output.shape[-1]
+    rng = np.random.default_rng(0)
+
+    def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        while True:
+            for rows in np.array_split(rng.permutation(len(train)), steps):
+                batch = train.select(rows)
+                x = shift(mirror(batch.x[0], rng) if mirrored else batch.x[0], rng)
+                yield x.astype("float32"), keras.utils.to_categorical(batch.y, classes)
+
+    warmup = steps * epochs // 30 + 1
+    rate = api.optimizers.schedules.CosineDecay(
+        0.0, max(steps * epochs - warmup, 1), warmup_target=0.003, warmup_steps=warmup
+    )
+    optimizer = api.optimizers.AdamW(rate, weight_decay=decay)
+    optimizer.exclude_from_weight_decay(var_names=["gamma", "beta", "bias"])
+    loss = api.losses.CategoricalCrossentropy(label_smoothing=0.1)
+    model.compile(optimizer, loss, metrics=["accuracy"], jit_compile=False)
+    model.fit(
+        batches(),
+        epochs=epochs,
+        steps_per_epoch=steps,
+        shuffle=False,
+        callbacks=list(callbacks),
+        verbose=1 if sys.stdout.isatty() else 2,
+    )

@@ -1,0 +1,51 @@
+"""The training example and the accuracy benchmark, on digits."""
+
+import re
+
+import numpy as np
+import pytest
+
+from benchmarks import accuracy, other_methods
+from examples import train
+from examples.networks import resnet
+from support import digits
+from wp_common.data import Samples
+
+X, Y = digits()
+
+
+@pytest.fixture
+def data(tmp_path):
+    np.savez(tmp_path / "d.npz", x_train=X[:640], y_train=Y[:640], x_test=X[-200:], y_test=Y[-200:])
+    return f"--data {tmp_path}/d.npz --shape 8 8 1 --folder {tmp_path}"
+
+
+def test_the_training_example(data, capsys):
+    line = f"tinyconv {data} --no-mirror --float-epochs 8 --epochs 4 --paper"
+    assert train.main(line.split()) == 0
+    assert float(re.search(r"in TFLM: ([\d.]+)%", capsys.readouterr().out)[1]) > 80
+
+
+def test_the_accuracy_benchmark_runs_both_kinds_of_file(data, capsys):
+    accuracy.main([*f"{data} --float-epochs 8 --only".split(), "Not pooled", "Defaults"])
+    results = re.findall(r"\| +([\d.]+)% +\|", capsys.readouterr().out)
+    assert len(results) == 2 and min(map(float, results)) > 50
+
+
+def tuned_kernel(method, **options):
+    model = resnet((8, 8, 1), 10, [16], blocks=1)
+    tuned = method(model, Samples([X[:64]], Y[:64]), 1, **options)
+    name = next(layer.name for layer in tuned.layers if layer.name.endswith("block1_1_a"))
+    return tuned.get_layer(name).kernel.numpy()
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_a_kernel_pool_leaves_64_directions(scaled):
+    kernels = tuned_kernel(other_methods.kernel_pool, scaled=scaled).reshape(9, -1).T
+    kernels /= np.linalg.norm(kernels, axis=1)[:, None]
+    is_new = ~np.tril(np.abs(kernels @ kernels.T) > 0.9999, -1).any(axis=1)
+    assert 32 < is_new.sum() <= 64
+
+
+def test_tfmot_leaves_two_values():
+    assert len(np.unique(tuned_kernel(other_methods.tfmot_clustering, values=2))) == 2
