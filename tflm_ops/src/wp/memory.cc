@@ -14,4 +14,15 @@ void copy_bytes(void* destination, const void* source, int count) {
   for (; count > 0; --count) *to++ = *from++;
 }
 
+void fill(void* destination, int8_t value, int count) {
+  uint8_t* to = static_cast<uint8_t*>(destination);
+  const uint32_t word = static_cast<uint8_t>(value) * 0x01010101u;
+  for (; count >= 32; count -= 32, to += 32) {
+#pragma GCC unroll 8
+    for (int i = 0; i < 32; i += 4) store_word(to + i, word);
+  }
+  for (; count >= 4; count -= 4, to += 4) store_word(to, word);
+  for (; count > 0; --count) *to++ = value;
+}
+
 }  // namespace wp

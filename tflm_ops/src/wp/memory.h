@@ -34,10 +34,9 @@ inline uint32_t load_word(const void* from) {
 }
 inline void store_word(void* to, uint32_t word) { memcpy(to, &word, sizeof word); }
 
-// Not memcpy, which goes byte by byte in newlib-nano.
+// Not memcpy and memset, which go byte by byte in newlib-nano.
 void copy_bytes(void* to, const void* from, int count);
-
-inline void fill(int8_t* to, int8_t value, int count) { memset(to, value, count); }
+void fill(void* to, int8_t value, int count);
 
 constexpr uint32_t kSignBits = 0x80808080;  // of four int8; flipping them adds 128 to each
 constexpr uint32_t kBothLanes = 0x00010001;

@@ -45,13 +45,17 @@ __attribute__((noinline)) int run_pairs(const Span& span, PairSum* sums, int pai
     const uint32_t step = scales.signed_step(f, span.step);
     const uint32_t bias = scales.bias[f] - span.surplus * step;
     const PairSum* end = sums + pairs;
-    do {
-      const PairSum pair = *sums;
-      *sums++ = {0, 0};
-      if (!kRagged || end - sums >= empty) out[far] = requantizer(pair.high * step + bias);
-      out[0] = requantizer(pair.low() * step + bias);
-      out += pitch;
-    } while (sums != end);
+    const auto run = [&](const PairSum* until, bool has_upper) {
+      do {
+        const PairSum pair = *sums;
+        *sums++ = {0, 0};
+        if (has_upper) out[far] = requantizer(pair.high * step + bias);
+        out[0] = requantizer(pair.low() * step + bias);
+        out += pitch;
+      } while (sums != until);
+    };
+    if (!kRagged || empty < pairs) run(kRagged ? end - empty : end, true);
+    if (kRagged) run(end, false);
   }
   return f;
 }

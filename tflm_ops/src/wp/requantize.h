@@ -47,6 +47,17 @@ inline int8_t saturate(int32_t x) {
 #endif
 }
 
+// In a loop GCC may widen `b` beforehand, and then needs three multiplies in place of one.
+inline int64_t multiply_long(int32_t a, int32_t b) {
+#if defined(__thumb2__)
+  int64_t product;
+  asm("smull %Q0, %R0, %1, %2" : "=r"(product) : "r"(a), "r"(b));
+  return product;
+#else
+  return static_cast<int64_t>(a) * b;
+#endif
+}
+
 // Multiplier and OutputRange in ten cycles, for the usual factors and the full int8 range. A ReLU
 // needs no clamp of its own, since its zero point is -128.
 class QuickRequantizer {
@@ -62,7 +73,7 @@ class QuickRequantizer {
 
   int8_t operator()(uint32_t x) const {
     // doubled_ has wrapped to 2 * mantissa - 2^32, so adding x mends the product's high word.
-    const uint64_t product = static_cast<int64_t>(static_cast<int32_t>(x)) * doubled_;
+    const uint64_t product = multiply_long(x, doubled_);
     const uint32_t y =
         static_cast<uint32_t>(product >> 32) + x + (static_cast<uint32_t>(product) >> 31);
     return saturate(static_cast<int32_t>(y - (y >> 31) + offset_) >> shift_);

@@ -70,8 +70,8 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
   job.sums = reinterpret_cast<PairSum*>(scratch.words(kPixels * most));
   int8_t* line = reinterpret_cast<int8_t*>(scratch.bytes(kPixels * most));
   int8_t* padding = reinterpret_cast<int8_t*>(scratch.bytes(w.width * channels));
-  memset(padding, op.input_zero_point, w.width * channels);
-  memset(patches, 0, 4 * kPairs * job.depth);
+  fill(padding, op.input_zero_point, w.width * channels);
+  fill(patches, 0, 4 * kPairs * job.depth);
 
   for (int group = 0; group < op.groups; ++group) {
     for (int first = 0; first < all_pixels; first += kPixels) {

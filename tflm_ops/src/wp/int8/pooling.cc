@@ -83,12 +83,12 @@ int output_size(const Window& w) { return w.out_height * w.out_width * w.channel
 }  // namespace
 
 Output max_pooled_output(const Window& window, int8_t* data) {
-  memset(data, -128, output_size(window));
+  fill(data, -128, output_size(window));
   return {accept_maxima, data, window.channels, &window};
 }
 
 Output average_pooled_output(const Window& window, int8_t* data) {
-  memset(data, 0, sizeof(PartialSum) * output_size(window));
+  fill(data, 0, sizeof(PartialSum) * output_size(window));
   return {accept_sums, data, window.channels, &window};
 }
 
@@ -138,7 +138,7 @@ void average_pool(const Window& window, const int8_t* input, int8_t* output) {
 
 void reduce_max(const Reduction& op, const int8_t* input, int8_t* output) {
   for (uint32_t outer = 0; outer < op.outer; ++outer, output += op.inner) {
-    memset(output, -128, op.inner);
+    fill(output, -128, op.inner);
     for (uint32_t i = 0; i < op.count; ++i, input += op.inner) keep_larger(output, input, op.inner);
   }
 }

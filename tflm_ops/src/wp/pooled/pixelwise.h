@@ -28,7 +28,7 @@ class Pixelwise {
     const Window& w = conv_.window;
     lookup_.prepare();
     // Whatever a window of real zeros sums to must come off every pixel.
-    memset(sums_, 0, 4 * w.filters);
+    fill(sums_, 0, 4 * w.filters);
     const uint32_t surplus_of_zeros = add_window(nullptr, 0, 0);
     for (int f = 0; f < w.filters; ++f) start_[f] = surplus_of_zeros - sums_[f];
 

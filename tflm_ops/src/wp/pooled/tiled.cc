@@ -40,7 +40,7 @@ class Tiled {
 
   void run(const int8_t* input, const Output& output) {
     tables_.prepare();
-    memset(sums_, 0, sizeof(PairSum) * open_rows_ * conv_.tile_filters * conv_.strip_words);
+    fill(sums_, 0, sizeof(PairSum) * open_rows_ * conv_.tile_filters * conv_.strip_words);
     const int lanes = tables_.dots().has_lanes() ? 2 : 1;
     for (first_filter_ = 0; first_filter_ < w_.filters; first_filter_ += filters_) {
       filters_ = min(conv_.tile_filters, w_.filters - first_filter_);
