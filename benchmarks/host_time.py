@@ -8,15 +8,16 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
-import keras
 import numpy as np
 from PIL import Image
 
 import wp_keras as wp
 from examples.networks import CIFAR, resnet, resnet_8, resnet_s
+from wp_common import WeightPoolWarning
 
 _IMAGES = np.random.default_rng(0).integers(256, size=(64, *CIFAR), dtype=np.uint8)
 
@@ -58,24 +59,20 @@ def reading(folder: Path) -> None:
 
 
 def training() -> None:
+    x, y = _IMAGES.astype("float32"), np.arange(len(_IMAGES)) % 10
+    warnings.simplefilter("ignore", WeightPoolWarning)  # bare steps need no callback
     for build in (resnet_s, resnet_8):
-        seconds = []
-        for model in (build(), wp.pool_model(build())):
-            if wp.is_pooled(model):
-                wp.cluster(model, _IMAGES)
-            model.compile(
-                keras.optimizers.Adam(), "sparse_categorical_crossentropy", jit_compile=False
-            )
-            times = []
-            for _ in range(14):
-                start = time.process_time()
-                model.train_on_batch(_IMAGES.astype("float32"), np.arange(64) % 10)
-                times.append(time.process_time() - start)
-            seconds.append(np.median(times[3:]))
-        print(
-            f"A pooled step of {build.__name__} takes {seconds[1] / seconds[0]:.2f}x a float one",
-            flush=True,
-        )
+        models = build(), wp.pool_model(build())
+        wp.cluster(models[1], _IMAGES)
+        for model in models:
+            model.compile("adam", "sparse_categorical_crossentropy", jit_compile=False)
+        seconds = np.zeros((30, 2))
+        for step, which in np.ndindex(seconds.shape):  # in turns, so both meet the same noise
+            start = time.process_time()
+            models[which].train_on_batch(x, y)
+            seconds[step, which] = time.process_time() - start
+        plain, pooled = np.median(seconds, axis=0)
+        print(f"A pooled step of {build.__name__} takes {pooled / plain:.2f}x a float one")
 
 
 if __name__ == "__main__":
