@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from wp_common import WeightPoolError
 from wp_common.errors import warn
+from wp_keras import assignment
 from wp_keras.quantizers import Grid, Levels, Range
 from wp_keras.settings import PoolSettings, require_whole
 
@@ -88,7 +89,9 @@ class WeightPool(keras.layers.Layer):
         vectors = self._vectors(tf.stop_gradient(latent))
         if training:
             self._require_pool()
-            indices = self._reassign(vectors) if self.trainable else self.indices.value
+            indices = self.indices.value
+            if self.trainable:
+                indices = self._reassign(vectors, self.margin.value)
             # Straight through: the pooled weights go forward, the latent ones take the gradient.
             kernel = self._snapped(vectors, indices) + (latent - tf.stop_gradient(latent))
             inputs = self.quantize(inputs)
@@ -137,8 +140,7 @@ class WeightPool(keras.layers.Layer):
         self.pool_step.assign(step)
         self.layer.kernel.assign(self.layer.kernel * self.gain / latent_rate)
         self.gain.assign(latent_rate)
-        distances = self._distances(self._vectors(tf.convert_to_tensor(self.layer.kernel)))
-        self.indices.assign(tf.argmin(distances, axis=-1, output_type=tf.int32))
+        self._reassign(self._vectors(tf.convert_to_tensor(self.layer.kernel)), margin=0.0)
 
     def filter_scales(self) -> np.ndarray:
         """Per filter, the factor from the pool's integers to the layer's weights."""
@@ -206,18 +208,16 @@ class WeightPool(keras.layers.Layer):
         power = tf.reduce_sum(tf.square(vectors), (1, 2), keepdims=True)
         return vectors * tf.math.rsqrt(power / (self.taps * self.channels) + _TINY)
 
-    def _distances(self, vectors: tf.Tensor) -> tf.Tensor:
-        """Squared distance to each pool vector, less a term that is the same for all of them."""
-        pool = self.pool * self.pool_step
-        lengths = tf.matmul(self._mask(), tf.square(pool), transpose_b=True)
-        products = tf.tensordot(self._normalized(vectors), pool, [[2], [1]])
+    def _reassign(self, vectors: tf.Tensor, margin: Any) -> tf.Tensor:
+        shape = (self.filters, self.taps, self.groups)
+        held = tf.one_hot(tf.reshape(self.indices, shape), self.settings.pool_size, margin)
+        units = tf.reshape(self._normalized(vectors), (*shape, -1))
+        given = units, self.pool * self.pool_step, self._mask()[: self.groups], held
         if self.settings.distance == "cosine":
-            return -2 * products * tf.math.rsqrt(lengths + _TINY)
-        return lengths - 2 * products
-
-    def _reassign(self, vectors: tf.Tensor) -> tf.Tensor:
-        held = tf.one_hot(self.indices, self.settings.pool_size, on_value=self.margin.value)
-        indices = tf.argmin(self._distances(vectors) - held, axis=-1, output_type=tf.int32)
+            indices = assignment.by_angle(*given)
+        else:
+            indices = assignment.by_distance(*given, tuple(self.layer.kernel.shape[:-2]))
+        indices = tf.reshape(indices, self.indices.shape)
         self.indices.assign(indices)
         return indices
 

@@ -1,0 +1,68 @@
+"""Chooses a pool entry for each weight vector.
+
+Vectors are [filters, taps, groups, group size], and indices [filters, taps, groups]. `mask` is
+[groups, group size], with 0 where the last group is padding. `head_start` is taken off the squared
+distance to each entry.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+# Neighbouring taps see nearly the same input, so opposite errors in them cancel in the output.
+# Carrying much more than half pushes the vectors out of a small pool's reach.
+_CARRIED = 0.5
+_MAX_TAPS = 49  # taps take turns, which would make a longer kernel slow to train
+
+
+def by_angle(
+    vectors: tf.Tensor, pool: tf.Tensor, mask: np.ndarray, head_start: tf.Tensor
+) -> tf.Tensor:
+    """The paper's rule."""
+    scale = 2 * tf.math.rsqrt(_squared_lengths(pool, mask) + 1e-30)
+    return tf.argmax(_products(vectors, pool) * scale + head_start, -1, tf.int32)
+
+
+def by_distance(
+    vectors: tf.Tensor,
+    pool: tf.Tensor,
+    mask: np.ndarray,
+    head_start: tf.Tensor,
+    window: tuple[int, ...],
+) -> tf.Tensor:
+    """Tap by tap, each making up for the errors of its neighbours, as in dithering an image."""
+    costs = _squared_lengths(pool, mask) - head_start
+
+    def nearest(wanted: tf.Tensor, costs: tf.Tensor) -> tf.Tensor:
+        return tf.argmin(costs - _products(wanted, 2 * pool), -1, tf.int32)
+
+    if not 1 < np.prod(window) <= _MAX_TAPS:
+        return nearest(vectors, costs)
+    shares = _shares(window)
+    indices, errors = [], list[tf.Tensor]()
+    turns = zip(tf.unstack(vectors, axis=1), tf.unstack(costs, axis=1), strict=True)
+    for tap, (wanted, cost) in enumerate(turns):
+        for earlier in np.flatnonzero(shares[tap, :tap]):
+            wanted += shares[tap, earlier] * errors[earlier]
+        indices.append(nearest(wanted, cost))
+        errors.append((wanted - tf.gather(pool, indices[-1])) * mask)
+    return tf.stack(indices, axis=1)
+
+
+def _shares(window: tuple[int, ...]) -> np.ndarray:
+    """[tap, earlier tap]: how much of an error moves on.
+
+    These are the best shares for inputs whose correlation falls by `_CARRIED` a tap on each axis.
+    """
+    axes: list[Any] = [np.eye(size) - _CARRIED * np.eye(size, k=-1) for size in window]
+    return -functools.reduce(np.kron, axes).astype(np.float32)
+
+
+def _squared_lengths(pool: tf.Tensor, mask: np.ndarray) -> tf.Tensor:
+    return tf.matmul(mask, tf.square(pool), transpose_b=True)
+
+
+def _products(vectors: tf.Tensor, pool: tf.Tensor) -> tf.Tensor:
+    return tf.tensordot(vectors, pool, [[vectors.shape.rank - 1], [1]])
