@@ -140,6 +140,8 @@ def test_a_model_too_large_is_refused_before_any_training(capsys, monkeypatch):
         (convert, "absent.h5", "does not exist"),
         (convert, ".", "is a folder"),
         (convert, "model.tflite", "converted already"),
+        (convert, "model.tflite --project p --optimize size", "leave out --optimize"),
+        (convert, "absent.tflite --project p", "does not exist"),
         (convert, "model.h5 -o model.h5", "overwritten"),
         (convert, "model.h5 --twin model.tflite", "overwritten"),
         (convert, "model.h5 -o model.h5/out.tflite", "no writable folder"),
@@ -195,6 +197,19 @@ def test_without_tflm_or_a_compiler_converting_works_and_the_rest_says_what_to_i
     assert "apt install gcc-arm" in error_of(
         run, "model.tflite --data samples.npz --on nucleo_f103rb", capsys
     )
+
+
+def test_a_converted_file_gives_the_same_project(capsys):
+    assert convert.main(["model.h5", "-o", "new.tflite", "--project", "first"]) == 0
+    assert convert.main(["new.tflite", "--project", "second"]) == 0
+    files = [
+        {path.relative_to(top): data for path, data in contents().items() if top in path.parents}
+        for top in (Path("first"), Path("second"))
+    ]
+    assert files[0] and files[0] == files[1]
+    capsys.readouterr()
+    Path("cut.tflite").write_bytes(Path("new.tflite").read_bytes()[:2000])
+    assert "damaged" in error_of(convert, "cut.tflite --project third", capsys)
 
 
 def test_the_pinned_wheel_is_the_one_that_the_plugin_mirrors():

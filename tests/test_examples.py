@@ -1,14 +1,17 @@
 """The training example and the accuracy benchmark, on digits."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import wp_runtime
 from benchmarks import accuracy, other_methods
 from examples import train
 from examples.networks import resnet
 from support import digits
+from wp_cli import convert
 from wp_common.data import Samples
 
 X, Y = digits()
@@ -30,6 +33,15 @@ def test_the_accuracy_benchmark_runs_both_kinds_of_file(data, capsys):
     accuracy.main([*f"{data} --float-epochs 8 --only".split(), "Not pooled", "Defaults"])
     results = re.findall(r"\| +([\d.]+)% +\|", capsys.readouterr().out)
     assert len(results) == 2 and min(map(float, results)) > 50
+
+
+def test_the_example_file_runs_on_the_board_in_half_the_cycles_of_int8_resnet_8(tmp_path):
+    model, board = Path(train.__file__).with_name("widenet.tflite"), "nucleo_f207zg"
+    assert convert.main([str(model), "--project", str(tmp_path)]) == 0
+    images = np.random.default_rng(0).integers(256, size=(2, 32, 32, 3))
+    image = wp_runtime.build_project(tmp_path, board)
+    facts = wp_runtime.run(model, images, on=board, image=image).board
+    assert facts["matches_host"] and facts["cycles"] < 35_000_000
 
 
 def tuned_kernel(method, **options):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from wp_cli.command import BOARDS, Parser, import_tensorflow_quietly, positive
 from wp_common import WeightPoolError
-from wp_common.files import require_distinct, require_writable, write_files
+from wp_common.files import require_distinct, require_file, require_writable, write_files
 
 _POOLING = ("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8")
 _NEED_DATA = (*_POOLING, "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs")
@@ -19,7 +19,12 @@ def parser() -> Parser:
         "wp-convert", description="Convert a Keras model to a .tflite with WP_CONV ops."
     )
     add = parser.add_argument
-    add("model", metavar="MODEL", type=Path, help="an .h5 or .keras file")
+    add(
+        "model",
+        metavar="MODEL",
+        type=Path,
+        help="an .h5 or .keras file; for --project, a .tflite too",
+    )
     add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
     add("--board", choices=BOARDS, help="tune for it, and report flash, RAM and time")
     add("--project", metavar="DIR", type=Path, help="write a PlatformIO project")
@@ -54,6 +59,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _convert(arguments: argparse.Namespace) -> None:
+    if arguments.project and arguments.model.suffix == ".tflite":
+        _write_project_alone(arguments)
+        return
     output = arguments.output or arguments.model.parent / f"{arguments.model.stem}.tflite"
     tuned_path = output.parent / f"{output.stem}.pooled.keras"
     _check(arguments, output, tuned_path)
@@ -100,9 +108,33 @@ def _convert(arguments: argparse.Namespace) -> None:
         return
     print(f"{conversion.report}\nWrote {', '.join(map(str, written))}.")
     if arguments.project:
-        print(f"To flash it: cd {shlex.quote(str(arguments.project))} && pio run -t upload")
+        print(_how_to_flash(arguments.project))
     if tuning:
         print(tuning.summary)
+
+
+def _write_project_alone(arguments: argparse.Namespace) -> None:
+    """For a model that is converted already."""
+    for name, default in vars(parser().parse_args(["MODEL"])).items():
+        if name not in ("model", "project", "board") and getattr(arguments, name) != default:
+            raise WeightPoolError(
+                f"{arguments.model} is converted already; leave out --{name.replace('_', '-')}, "
+                "or give the Keras model."
+            )
+    import wp_convert
+    import wp_runtime
+    from wp_convert.flatbuffer import MAX_FILE_BYTES, read_model
+    from wp_convert.pooled_graph import decode_convs
+
+    model = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
+    decode_convs(read_model(model))  # names a damaged or newer layer before anything runs
+    expected = wp_runtime.self_test_output(model)
+    wp_convert.write_project(model, arguments.project, arguments.board or BOARDS[0], expected)
+    print(f"Wrote {arguments.project}.\n{_how_to_flash(arguments.project)}")
+
+
+def _how_to_flash(project: Path) -> str:
+    return f"To flash it: cd {shlex.quote(str(project))} && pio run -t upload"
 
 
 def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, object]:
