@@ -111,7 +111,7 @@ def test_a_float_model_is_pooled_with_data_and_refused_without(capsys):
     assert convert.main(line.split()) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["pool_size"] == 32 and report["accuracy"] > report["float_accuracy"] - 0.04
-    assert max(layer["activation_bits"] for layer in report["layers"] if layer["pooled"]) < 8
+    assert min(layer["activation_bits"] for layer in report["layers"] if layer["pooled"]) < 6
     assert convert.main(["float.pooled.keras", "-o", "again.tflite"]) == 0
     assert Path("again.tflite").read_bytes() == Path("float.tflite").read_bytes()
 

@@ -103,7 +103,10 @@ def test_a_checkpoint_resumes_in_a_new_process_with_its_pool(stored, tmp_path):
         "    model.fit(data['x'], data['y'], callbacks=[wp.WeightPoolCallback(seed=seed)])\n"
         "model.save(sys.argv[3])\n"
     )
-    paths = [stored / "model.keras", stored / "samples.npz", tmp_path / "resumed.keras"]
+    paths = [tmp_path / "saved.keras", stored / "samples.npz", tmp_path / "resumed.keras"]
+    model, data = compiled(wp.load_model(stored / "model.keras")), np.load(paths[1])
+    fit(model, data["x"], data["y"])
+    model.save(paths[0])
     subprocess.run([sys.executable, "-c", script, *paths], check=True)
     before, after = wp.load_model(paths[0]), wp.load_model(paths[2])
     np.testing.assert_array_equal(state(before), state(after))
