@@ -8,7 +8,7 @@ from pathlib import Path
 
 from wp_cli.command import BOARDS, Parser, import_tensorflow_quietly, positive
 from wp_common import WeightPoolError
-from wp_common.files import require_distinct, require_file, require_writable, write_files
+from wp_common.files import require_distinct, require_writable, write_files
 
 _POOLING = ("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8")
 _NEED_DATA = (*_POOLING, "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs")
@@ -122,13 +122,10 @@ def _write_project_alone(arguments: argparse.Namespace) -> None:
                 "or give the Keras model."
             )
     import wp_convert
-    import wp_runtime
-    from wp_convert.flatbuffer import MAX_FILE_BYTES, read_model
-    from wp_convert.pooled_graph import decode_convs
+    from wp_runtime.running import read_checked, self_test_output
 
-    model = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
-    decode_convs(read_model(model))  # names a damaged or newer layer before anything runs
-    expected = wp_runtime.self_test_output(model)
+    model, _ = read_checked(arguments.model)
+    expected = self_test_output(model)
     wp_convert.write_project(model, arguments.project, arguments.board or BOARDS[0], expected)
     print(f"Wrote {arguments.project}.\n{_how_to_flash(arguments.project)}")
 

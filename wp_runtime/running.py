@@ -62,10 +62,7 @@ def run(
     if activation_bits not in range(1, 9):
         raise WeightPoolError(f"activation_bits is {activation_bits}; give 1 to 8.")
     target = None if on == "host" else find_target(on)
-    if not isinstance(model, bytes):
-        model = require_file(model, MAX_FILE_BYTES).read_bytes()
-    graph = read_model(model)
-    decode_convs(graph)  # names a damaged or newer layer before anything runs
+    model, graph = read_checked(model)
     shapes = {tensor.name or str(i): tensor.sample_shape for i, tensor in enumerate(graph.inputs)}
     if isinstance(data, np.ndarray):
         data = Samples([data])
@@ -97,6 +94,15 @@ def run(
     ].scale
     result.accuracy = accuracy(scores, samples.y)
     return result
+
+
+def read_checked(model: bytes | PathLike) -> tuple[bytes, Graph]:
+    """Names a damaged or newer layer before anything runs."""
+    if not isinstance(model, bytes):
+        model = require_file(model, MAX_FILE_BYTES).read_bytes()
+    graph = read_model(model)
+    decode_convs(graph)
+    return model, graph
 
 
 def self_test_output(model: bytes) -> bytes | None:
