@@ -16,7 +16,7 @@ from wp_keras.fused_norm import fused_batch_norm
 
 # The paper's recipe: cosine distance to a finely rounded pool, and indices that are always free.
 PAPERS_POOL: dict[str, Any] = {"distance": "cosine", "mirrored": False, "sum_limit": 127}
-PAPERS_CALLBACK: dict[str, Any] = {"hysteresis": 0.0, "fixed_share": 0.0}
+PAPERS_CALLBACK: dict[str, Any] = {"pull": 0.0, "fixed_share": 0.0}
 _BATCH = 64
 _FLOAT_DECAY, _TUNING_DECAY = 0.1, 0.02
 

@@ -17,6 +17,7 @@ from wp_common.data import Samples
 from wp_convert.flatbuffer import read_model
 from wp_keras.clustering import find_pool
 from wp_keras.fused_norm import fused_batch_norm
+from wp_keras.optimizer import ProportionalAdam
 from wp_keras.settings import PoolSettings
 
 X, Y = digits()
@@ -69,6 +70,25 @@ def test_fused_batch_norm_is_keras_own(training):
 
     for ours, theirs in zip(step(True), step(False), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
+
+
+def test_the_pull_keeps_latent_weights_nearer_to_their_pool_vectors(teacher):
+    def distance(pull):
+        keras.utils.set_random_seed(0)
+        pooled = compiled(wp.pool_model(teacher), 0.01)
+        pooled.fit(*TRAIN, epochs=3, callbacks=[wp.WeightPoolCallback(pull=pull)], verbose=0)
+        entries = (state(pooled) * state(pooled, "pool_step"))[state(pooled, "indices").ravel()]
+        return np.mean(np.square(pooled.get_layer("second").unit_vectors() - entries))
+
+    assert distance(1.0) < 0.7 * distance(0.0)
+
+
+def test_large_tensors_take_longer_steps_in_fine_tuning():
+    starts = np.array([0.0, 0.1, 0.6, -100.0])
+    variables = [keras.Variable(np.full(3, start, "float32")) for start in starts]
+    ProportionalAdam(0.01).apply([tf.ones(3)] * len(starts), variables)
+    steps = starts - [variable.numpy()[0] for variable in variables]
+    np.testing.assert_allclose(steps, [0.01, 0.01, 0.04, 0.1], rtol=1e-3)
 
 
 def test_ranges_start_from_the_data():

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+TINY = 1e-30  # keeps a length of zero from dividing
 # Neighbouring taps see nearly the same input, so opposite errors in them cancel in the output.
 # Carrying much more than half pushes the vectors out of a small pool's reach.
 _CARRIED = 0.5
@@ -21,7 +22,7 @@ def by_angle(
     vectors: tf.Tensor, pool: tf.Tensor, mask: np.ndarray, head_start: tf.Tensor
 ) -> tf.Tensor:
     """The paper's rule."""
-    scale = 2 * tf.math.rsqrt(_squared_lengths(pool, mask) + 1e-30)
+    scale = 2 * tf.math.rsqrt(_squared_lengths(pool, mask) + TINY)
     return tf.argmax(_products(vectors, pool) * scale + head_start, -1, tf.int32)
 
 

@@ -33,6 +33,8 @@ class WeightPoolCallback(keras.callbacks.Callback):
     Args:
         latent_rate: How many times faster than the others the latent weights move under Adam
             and its kin. They must travel far to change an index.
+        pull: How strongly, at the end of the run, latent weights are drawn to their pool vectors,
+            as a share of their gradient. It grows from 0, so indices settle little by little.
         hysteresis: The margin, at the end of the run, by which another pool vector must be
             nearer to take an index. It grows from 0.
         fixed_share: The last part of the run, in which no index changes.
@@ -44,19 +46,20 @@ class WeightPoolCallback(keras.callbacks.Callback):
         self,
         *,
         latent_rate: float = 1.0,
-        hysteresis: float = 0.3,
+        pull: float = 0.2,
+        hysteresis: float = 0.0,
         fixed_share: float = 0.1,
         calibration_samples: int = 2048,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if latent_rate <= 0 or hysteresis < 0 or not 0 <= fixed_share <= 1:
+        if latent_rate <= 0 or hysteresis < 0 or not (0 <= pull <= 1 and 0 <= fixed_share <= 1):
             raise WeightPoolError(
-                "WeightPoolCallback needs latent_rate > 0, hysteresis >= 0 and a fixed_share from "
-                "0 to 1."
+                "WeightPoolCallback needs latent_rate > 0, hysteresis >= 0, and a pull and a "
+                "fixed_share from 0 to 1."
             )
         self.latent_rate, self.hysteresis, self.fixed_share = latent_rate, hysteresis, fixed_share
-        self.calibration_samples, self.seed = calibration_samples, seed
+        self.pull, self.calibration_samples, self.seed = pull, calibration_samples, seed
         self._recent: deque[list[tf.Tensor]] = deque()
         self._stale = False
         self._train: Any = None
@@ -67,7 +70,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
             wrapper.supervised = True
         self._takes_dict = isinstance(trace(self.model).input_structure, dict)
         self._steps_per_epoch = self.params.get("steps")
-        self._steps_taken, self._margin = 0, -1.0
+        self._steps_taken, self._steering = 0, (-1.0, -1.0)
         # Keras shows callbacks no data, so this one stands between fit and the train function.
         function = self.model.train_function
         owner = getattr(function, "__self__", None)  # left behind by a fit that was interrupted
@@ -104,7 +107,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
             cluster(self.model, self._samples(), latent_rate=self.latent_rate, seed=self.seed)
         elif self._steps_taken in (4, 16, 64, 256):  # activations move fastest at the start
             calibrate(self.model, self._samples(), batch_norm=False)
-        self._set_margin()
+        self._steer()
         logs = self._train(iter(batches))
         self._stale = True
         self._steps_taken += 1
@@ -128,16 +131,16 @@ class WeightPoolCallback(keras.callbacks.Callback):
     def _samples(self) -> list[tf.Tensor]:
         return [tf.concat(parts, 0) for parts in zip(*self._recent, strict=True)]
 
-    def _set_margin(self) -> None:
+    def _steer(self) -> None:
         part = self._step_in_epoch / self._steps_per_epoch if self._steps_per_epoch else 0
         done = (self._epoch + part) / self.params["epochs"]
-        margin = self.hysteresis * math.floor(done * 50) / 50
-        if done >= 1 - self.fixed_share:
-            margin = _FROZEN
-        if margin != self._margin:
-            self._margin = margin
+        growth = math.floor(done * 50) / 50  # in stages, which spares most steps the assigning
+        margin = _FROZEN if done >= 1 - self.fixed_share else self.hysteresis * growth
+        if (steering := (margin, self.pull * growth)) != self._steering:
+            self._steering = steering
             for wrapper in self._wrappers:
                 wrapper.margin.assign(margin)
+                wrapper.pull.assign(self.pull * growth)
 
     def _settle(self) -> None:
         if self._stale:

@@ -14,10 +14,11 @@ from wp_keras.callback import WeightPoolCallback
 from wp_keras.fused_norm import fused_batch_norm
 from wp_keras.inference import on_lists
 from wp_keras.lowering import lower
+from wp_keras.optimizer import ProportionalAdam
 from wp_keras.tracing import Call, trace
 from wp_keras.wrapper import WeightPool
 
-_BATCH = 32
+_MANY_SAMPLES = 16_000  # with fewer, steps are scarce, and batches are half as large
 _PROBE_SAMPLES = 512
 _HINT_STEPS = 500  # hints speed up the first recovery; kept on, they hold a small network back
 
@@ -54,7 +55,7 @@ def fine_tune(
     changes = _harmless_changes(teach, inputs) if is_classifier else []
     spreads = [max(float(np.var(out)), 1e-12) for out in teach(_floats(inputs, slice(256)))]
     rng = np.random.default_rng(seed)
-    steps = -(-len(inputs[0]) // _BATCH)
+    steps = -(-len(inputs[0]) // (64 if len(inputs[0]) >= _MANY_SAMPLES else 32))
 
     def batches() -> Any:
         while True:
@@ -92,7 +93,9 @@ def fine_tune(
         warmup_target=learning_rate,
         warmup_steps=warmup,
     )
-    trainer.compile(keras.optimizers.Adam(schedule), jit_compile=False)
+    optimizer = ProportionalAdam(schedule)
+    optimizer.build(trainer.trainable_variables)  # now, before a checkpoint changes their sizes
+    trainer.compile(optimizer, jit_compile=False)
     if not any(isinstance(callback, WeightPoolCallback) for callback in callbacks):
         callbacks = [WeightPoolCallback(seed=seed), *callbacks]
     if checkpoint:

@@ -12,12 +12,12 @@ import tensorflow as tf
 from wp_common import WeightPoolError
 from wp_common.errors import warn
 from wp_keras import assignment
+from wp_keras.assignment import TINY
 from wp_keras.quantizers import Grid, Levels, Range
 from wp_keras.settings import PoolSettings, require_whole
 
 FORMAT_VERSION = 1
 MAX_TENSORS = 512
-_TINY = 1e-30
 
 
 @keras.saving.register_keras_serializable(package="weight_pools")
@@ -80,6 +80,8 @@ class WeightPool(keras.layers.Layer):
         # wrapper carries those of the whole network, by a checksum of the tensor's name.
         self.range_keys = state("range_keys", MAX_TENSORS, dtype="int32")
         self.range_bounds = state("range_bounds", MAX_TENSORS, 2)
+        with tf.init_scope():  # no Keras weight: the callback sets it anew in every fit
+            self.pull = tf.Variable(0.0, trainable=False, name="pull")
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> Any:
         return self.layer.compute_output_shape(input_shape)
@@ -92,8 +94,7 @@ class WeightPool(keras.layers.Layer):
             indices = self.indices.value
             if self.trainable:
                 indices = self._reassign(vectors, self.margin.value)
-            # Straight through: the pooled weights go forward, the latent ones take the gradient.
-            kernel = self._snapped(vectors, indices) + (latent - tf.stop_gradient(latent))
+            kernel = _straight_through(latent, self._snapped(vectors, indices), self.pull)
             inputs = self.quantize(inputs)
         else:
             kernel = tf.where(self.pool_step > 0, self._snapped(vectors, self.indices), latent)
@@ -206,7 +207,7 @@ class WeightPool(keras.layers.Layer):
 
     def _normalized(self, vectors: tf.Tensor) -> tf.Tensor:
         power = tf.reduce_sum(tf.square(vectors), (1, 2), keepdims=True)
-        return vectors * tf.math.rsqrt(power / (self.taps * self.channels) + _TINY)
+        return vectors * tf.math.rsqrt(power / (self.taps * self.channels) + TINY)
 
     def _reassign(self, vectors: tf.Tensor, margin: Any) -> tf.Tensor:
         shape = (self.filters, self.taps, self.groups)
@@ -236,6 +237,22 @@ class WeightPool(keras.layers.Layer):
         rows = tf.reshape(entries * self._scales(vectors, entries), (self.filters, self.taps, -1))
         kernel = tf.transpose(rows[..., : self.channels], (1, 2, 0))
         return tf.reshape(kernel, self.layer.kernel.shape)
+
+
+def _straight_through(latent: tf.Tensor, snapped: tf.Tensor, pull: tf.Variable) -> tf.Tensor:
+    """`snapped` goes forward and `latent` takes the gradient, tilted toward `snapped`.
+
+    Left alone, latent weights gather on the borders between pool vectors and hop to and fro. The
+    tilt is a share of the gradient itself (Lee, Kim and Ham, CVPR 2021), so it suits any loss.
+    """
+    power = tf.reduce_mean(tf.square(latent), list(range(latent.shape.rank - 1)))
+    tilt = pull * tf.clip_by_value((latent - snapped) * tf.math.rsqrt(power + TINY), -1.0, 1.0)
+
+    @tf.custom_gradient
+    def forward(_: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        return tf.identity(snapped), lambda gradient: gradient + tilt * tf.abs(gradient)
+
+    return forward(latent)
 
 
 def can_wrap(layer: object) -> bool:

@@ -1,0 +1,26 @@
+"""The optimizer of `fine_tune`, which has to suit weights of any size."""
+
+from typing import Any
+
+import keras
+import numpy as np
+
+_USUAL_SIZE = 0.15  # root mean square; few convolution kernels are larger
+_MOST_FASTER = 10.0
+
+
+class ProportionalAdam(keras.optimizers.Adam):
+    """Adam with longer steps for tensors that start large.
+
+    Adam moves every weight about equally far. At a rate that suits convolution kernels, batch
+    norm's scales and a classifier's weights are too slow to make up for what pooling changed.
+    """
+
+    def build(self, var_list: list[keras.Variable]) -> None:
+        super().build(var_list)
+        sizes = np.array([np.sqrt(np.mean(np.square(each.numpy()))) for each in var_list])
+        self._factors = tuple(np.clip(sizes / _USUAL_SIZE, 1, _MOST_FASTER).tolist())
+
+    def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
+        factor = self._factors[self._get_variable_index(variable)]
+        super().update_step(gradient, variable, learning_rate * factor)
