@@ -19,6 +19,7 @@ PAPERS_POOL: dict[str, Any] = {"distance": "cosine", "mirrored": False, "sum_lim
 PAPERS_CALLBACK: dict[str, Any] = {"pull": 0.0, "fixed_share": 0.0}
 _BATCH = 64
 _FLOAT_DECAY, _TUNING_DECAY = 0.1, 0.02
+_FLOAT_RATE, TUNING_RATE = 0.003, 0.0012
 
 
 def load(path: Path | None, shape: tuple[int, ...]) -> tuple[Samples, Samples]:
@@ -41,16 +42,23 @@ def load(path: Path | None, shape: tuple[int, ...]) -> tuple[Samples, Samples]:
 
 
 def trained(
-    model: keras.Model, train: Samples, epochs: int, path: Path, mirrored: bool, *callbacks: Any
+    model: keras.Model,
+    train: Samples,
+    epochs: int,
+    path: Path,
+    mirrored: bool,
+    *callbacks: Any,
+    tuning_rate: float = TUNING_RATE,
 ) -> keras.Model:
     """The model in `path`. If there is none yet, `model` is trained and saved there."""
     if not path.exists():
         backup = keras.callbacks.BackupAndRestore(
             path.with_suffix(".resume"), double_checkpoint=True
         )
-        decay = _TUNING_DECAY if wp.is_pooled(model) else _FLOAT_DECAY
+        pooled = wp.is_pooled(model)
+        rate, decay = (tuning_rate, _TUNING_DECAY) if pooled else (_FLOAT_RATE, _FLOAT_DECAY)
         with fused_batch_norm(model):
-            fit(model, train, epochs, mirrored, *callbacks, backup, decay=decay)
+            fit(model, train, epochs, mirrored, *callbacks, backup, rate=rate, decay=decay)
         path.parent.mkdir(parents=True, exist_ok=True)
         model.save(path)
     return wp.load_model(path)
@@ -62,6 +70,7 @@ def fit(
     epochs: int,
     mirrored: bool,
     *callbacks: Any,
+    rate: float = TUNING_RATE,
     decay: float = _TUNING_DECAY,
     api: Any = keras,  # or tf_keras, for a model of Keras 2
 ) -> None:
@@ -76,10 +85,10 @@ def fit(
                 yield x.astype("float32"), keras.utils.to_categorical(batch.y, classes)
 
     warmup = steps * epochs // 30 + 1
-    rate = api.optimizers.schedules.CosineDecay(
-        0.0, max(steps * epochs - warmup, 1), warmup_target=0.003, warmup_steps=warmup
+    schedule = api.optimizers.schedules.CosineDecay(
+        0.0, max(steps * epochs - warmup, 1), warmup_target=rate, warmup_steps=warmup
     )
-    optimizer = api.optimizers.AdamW(rate, weight_decay=decay)
+    optimizer = api.optimizers.AdamW(schedule, weight_decay=decay)
     optimizer.exclude_from_weight_decay(var_names=["gamma", "beta", "bias"])
     loss = api.losses.CategoricalCrossentropy(label_smoothing=0.1)
     model.compile(optimizer, loss, metrics=["accuracy"], jit_compile=False)

@@ -7,6 +7,7 @@ Run the same command again to resume it. Runs in one --folder share their float 
 """
 
 import argparse
+import contextlib
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 import wp_convert
 import wp_keras as wp
 import wp_runtime
-from examples.fitting import PAPERS_CALLBACK, PAPERS_POOL, load, trained
+from examples.fitting import PAPERS_CALLBACK, PAPERS_POOL, TUNING_RATE, load, trained
 from examples.networks import CIFAR, NETWORKS
 from wp_cli.command import Parser, positive
 
@@ -33,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--folder", type=Path, default=Path("build/examples"))
     add("--float-epochs", type=positive, default=40)
     add("--epochs", type=positive, default=20, help="of pooled training")
+    add("--learning-rate", type=_rate, default=TUNING_RATE, help="its peak in pooled training")
     add("--no-mirror", action="store_true", help="if a mirrored image means something else")
     for option, default in (
         ("pool-size", 64),
@@ -46,6 +48,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return parser.run(train_and_convert, argv)
 
 
+def _rate(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1")
+
+
 def train_and_convert(arguments: argparse.Namespace) -> None:
     keras.utils.set_random_seed(0)
     train, test = load(arguments.data, tuple(arguments.shape))
@@ -53,6 +62,8 @@ def train_and_convert(arguments: argparse.Namespace) -> None:
     names = ("pool_size", "group_size", "activation_bits", "lut_bits", "pool_dense")
     pooling = {name: getattr(arguments, name) for name in names}
     choices = [arguments.epochs, *map(int, pooling.values()), *["paper"] * arguments.paper]
+    rate = arguments.learning_rate
+    choices += [rate] * (rate != TUNING_RATE)
     float_path = arguments.folder / f"{arguments.network}-{arguments.float_epochs}.keras"
     path = float_path.with_stem("-".join(map(str, [float_path.stem, *choices])))
     pooling |= PAPERS_POOL if arguments.paper else {}
@@ -61,9 +72,8 @@ def train_and_convert(arguments: argparse.Namespace) -> None:
     model = NETWORKS[arguments.network](tuple(arguments.shape), int(np.asarray(train.y).max()) + 1)
     wp.pool_model(model, **pooling)  # refuses bad options before the training
     model = trained(model, train, arguments.float_epochs, float_path, mirrored)
-    pooled = trained(
-        wp.pool_model(model, **pooling), train, arguments.epochs, path, mirrored, callback
-    )
+    pooled = wp.pool_model(model, **pooling)
+    pooled = trained(pooled, train, arguments.epochs, path, mirrored, callback, tuning_rate=rate)
 
     conversion = wp_convert.convert(pooled, board="nucleo_f207zg")
     conversion.save(path.with_suffix(".tflite"))

@@ -23,10 +23,18 @@ def data(tmp_path):
     return f"--data {tmp_path}/d.npz --shape 8 8 1 --folder {tmp_path}"
 
 
-def test_the_training_example(data, capsys):
-    line = f"tinyconv {data} --no-mirror --float-epochs 8 --epochs 4 --paper"
+def test_the_training_example(data, tmp_path, capsys):
+    line = f"tinyconv {data} --no-mirror --float-epochs 8 --epochs 4 --paper --learning-rate 0.003"
     assert train.main(line.split()) == 0
     assert float(re.search(r"in TFLM: ([\d.]+)%", capsys.readouterr().out)[1]) > 80
+    assert (tmp_path / "tinyconv-8-4-64-8-8-8-0-paper-0.003.tflite").exists()
+
+
+@pytest.mark.parametrize("rate", ["0", "3", "nan", "fast"])
+def test_a_bad_learning_rate_is_refused(rate, capsys):
+    with pytest.raises(SystemExit):
+        train.main(["tinyconv", "--learning-rate", rate])
+    assert "between 0 and 1" in capsys.readouterr().err
 
 
 def test_the_accuracy_benchmark_runs_both_kinds_of_file(data, capsys):
