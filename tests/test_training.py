@@ -202,29 +202,36 @@ def test_a_rehearsal_gives_the_size_and_leaves_the_model_alone(teacher, stored):
 
 
 def test_fine_tuning_resumes_after_its_last_whole_epoch(teacher, tmp_path):
-    begun = []
+    begun, states = [], []
 
-    def interrupt(epoch, logs):
-        begun.append(epoch)
-        if begun == [0, 1, 2]:
-            raise KeyboardInterrupt
+    class Interrupter(keras.callbacks.Callback):
+        def on_epoch_begin(self, epoch, logs=None):
+            begun.append(epoch)
+            states.append([v.numpy() for v in self.model.weights + self.model.optimizer.variables])
+            if begun == [0, 1, 2]:
+                raise KeyboardInterrupt
 
-    def tuned():
-        callbacks = [keras.callbacks.LambdaCallback(on_epoch_begin=interrupt)]
+    def tuned(pool_size=64):
         return wp.fine_tune(
-            wp.pool_model(teacher),
+            wp.pool_model(teacher, pool_size),
             teacher,
             TRAIN[0],
             None,
             3,
-            callbacks=callbacks,
+            callbacks=[Interrupter()],
             checkpoint=tmp_path / "run",
         )
 
     with pytest.raises(KeyboardInterrupt):
         tuned()
+    (notes := tmp_path / "run/notes.txt").write_text("the user's own")
+    with pytest.raises(WeightPoolError, match=r"other options; .* a new folder"):
+        tuned(pool_size=32)
     assert converted_accuracy(tuned()) > 0.9
+    assert list(notes.parent.iterdir()) == [notes]
     assert begun == [0, 1, 2, 2]
+    for saved, restored in zip(*states[2:], strict=True):
+        np.testing.assert_array_equal(restored, saved)
 
 
 def test_the_bit_search_keeps_its_budget_and_no_more_bits(stored):

@@ -11,6 +11,7 @@ from wp_common.files import PathLike
 from wp_common.progress import progress
 from wp_keras.augmentation import mirror, shift
 from wp_keras.callback import WeightPoolCallback
+from wp_keras.checkpoints import Checkpoints
 from wp_keras.fused_norm import fused_batch_norm
 from wp_keras.inference import on_lists
 from wp_keras.lowering import lower
@@ -99,10 +100,7 @@ def fine_tune(
     if not any(isinstance(callback, WeightPoolCallback) for callback in callbacks):
         callbacks = [WeightPoolCallback(seed=seed), *callbacks]
     if checkpoint:
-        callbacks = [
-            *callbacks,
-            keras.callbacks.BackupAndRestore(str(checkpoint), double_checkpoint=True),
-        ]
+        callbacks = [*callbacks, Checkpoints(checkpoint)]
     with fused_batch_norm(trainer, guide), progress("Fine-tuning", total=total) as bar:
         tick = keras.callbacks.LambdaCallback(
             on_epoch_begin=lambda epoch, logs: bar.update(epoch * steps - bar.n),
