@@ -12,6 +12,7 @@ import wp_keras as wp
 from wp_common import WeightPoolError
 from wp_common.data import Samples, load_data
 from wp_keras.augmentation import mirror, shift
+from wp_keras.checkpoints import Checkpoints
 from wp_keras.fused_norm import fused_batch_norm
 
 # The paper's recipe: cosine distance to a finely rounded pool, and indices that are always free.
@@ -52,9 +53,7 @@ def trained(
 ) -> keras.Model:
     """The model in `path`. If there is none yet, `model` is trained and saved there."""
     if not path.exists():
-        backup = keras.callbacks.BackupAndRestore(
-            path.with_suffix(".resume"), double_checkpoint=True
-        )
+        backup = Checkpoints(path.with_suffix(".resume"))
         pooled = wp.is_pooled(model)
         rate, decay = (tuning_rate, _TUNING_DECAY) if pooled else (_FLOAT_RATE, _FLOAT_DECAY)
         with fused_batch_norm(model):
