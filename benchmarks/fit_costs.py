@@ -22,7 +22,7 @@ from wp_convert.pooled_graph import decode_convs
 from wp_convert.standalone.steps import SUPPORTED, steps_of
 from wp_convert.window import Window
 
-_POOLED_CASES, _CASES_PER_OP, _BATCH = 1300, 25, 100
+_POOLED_CASES, _CASES_PER_OP, _BATCH = 2000, 25, 100
 _MAX_WORK = 1_000_000  # multiply-adds, to keep the run to minutes
 
 
@@ -44,17 +44,21 @@ def pooled_case(rng: np.random.Generator) -> Graph:
         if w.multiply_adds < _MAX_WORK / (1 if kernel == "tiled" else 8):
             break
     lut_bits = int(rng.choice([4, 8, 16], p=[0.07, 0.86, 0.07]))
-    pool = synthetic.random_pool(
-        rng,
-        int(rng.choice([16, 32, 64, 64, 64, 64, 128, 256])),
-        int(rng.choice([4, 8, 16], p=[0.08, 0.84, 0.08])),
-        {4: 7, 8: int(rng.choice([10, 10, 10, 127])), 16: 1000}[lut_bits],
-        rng.random() < 0.75,
-        lut_bits=lut_bits,
-        compact=rng.random() < 0.25,
-    )
+    size = int(rng.choice([16, 32, 64, 64, 64, 64, 128, 256]))
+    group = int(rng.choice([4, 8, 16], p=[0.08, 0.84, 0.08]))
+    mirrored, storage = rng.random() < 0.75, {"lut_bits": lut_bits, "compact": rng.random() < 0.25}
+    if rng.random() < 0.45:
+        pool = synthetic.sparse_pool(rng, size, group, mirrored, small_lut=True, **storage)
+    else:
+        limit = {4: 7, 8: int(rng.choice([10, 10, 10, 127])), 16: 1000}[lut_bits]
+        pool = synthetic.random_pool(rng, size, group, limit, mirrored, **storage)
+    terms = int(rng.choice([1, 1, 1, 2, 3, 4, 5]))
     layer = synthetic.pooled_layer(
-        rng, w, pool, zero_points=(int(rng.choice([-128, -128, -128, 3])), -128)
+        rng,
+        w,
+        pool,
+        coefficients=synthetic.random_coefficients(rng, pool, terms),
+        zero_points=(int(rng.choice([-128, -128, -128, 3])), -128),
     )
     bits = int(rng.choice([8, 8, 8, 4, int(rng.integers(1, 8))]))
     options = list(schedules(dataclasses.replace(layer.conv, activation_bits=bits), kernel))

@@ -28,11 +28,22 @@ class PooledLayer(NamedTuple):
 def random_pool(
     rng: Random, size: int = 64, group: int = 8, limit: int = 10, mirrored: bool = True, **rest: Any
 ) -> Pool:
-    """The defaults are those of training. The first vector reaches the limit on subset sums."""
+    """A dense pool, by default as training finds it. The first vector reaches the limit on subset sums."""
     vectors = rng.normal(size=(size, group))
     widest = np.maximum(np.maximum(vectors, 0).sum(1), np.maximum(-vectors, 0).sum(1))
     vectors = np.trunc(np.clip(vectors * limit / widest[:, None], -127, 127)).astype(np.int64)
     vectors[0] = np.diff(np.linspace(0, min(limit, 127 * group), group + 1).astype(int))
+    if mirrored:
+        vectors[size - size // 2 :] = -vectors[: size // 2]
+    return Pool(vectors, **rest)
+
+
+def sparse_pool(
+    rng: Random, size: int = 64, group: int = 8, mirrored: bool = True, **rest: Any
+) -> Pool:
+    """Vectors of three ±1s, as training finds by default. The first has no negative entry."""
+    vectors = rng.permuted(np.tile(np.arange(group) < 3, (size, 1)), axis=1).astype(np.int64)
+    vectors[1:] *= rng.choice([-1, 1], (size - 1, group))
     if mirrored:
         vectors[size - size // 2 :] = -vectors[: size // 2]
     return Pool(vectors, **rest)
@@ -97,19 +108,38 @@ def weighted_layer(
 
 
 def pooled_layer(
-    rng: Random, w: Window, pool: Pool, indices: np.ndarray | None = None, **options: Any
+    rng: Random,
+    w: Window,
+    pool: Pool,
+    indices: np.ndarray | None = None,
+    coefficients: tuple[int, ...] = (1,),
+    **options: Any,
 ) -> PooledLayer:
+    terms = len(coefficients)
     if indices is None:
-        shape = (w.filters, w.height, w.width, math.ceil(w.channels / pool.group_size))
+        shape = (w.filters * terms, w.height, w.width, math.ceil(w.channels / pool.group_size))
         indices = rng.integers(pool.size, size=shape)
     negated = rng.random(w.filters) < 0.3
-    weights = pool.vectors[indices].reshape(*indices.shape[:3], -1)[..., : w.channels]
+    vectors = pool.vectors[indices].reshape(w.filters, terms, w.height, w.width, -1)
+    weights = np.einsum("t,ftyxc->fyxc", coefficients, vectors[..., : w.channels])
     twin = weighted_layer(
         rng, w, weights=np.where(negated[:, None, None, None], -weights, weights), **options
     )
     zero = twin.inputs[0].zero_point + 128
     levels = [(256 >> bits, zero >> (8 - bits)) for bits in range(1, 8)]
-    return PooledLayer(twin, PooledConv.of(twin.operators[0], pool, indices, negated, levels))
+    conv = PooledConv.of(twin.operators[0], pool, indices, negated, levels, 8, coefficients)
+    return PooledLayer(twin, conv)
+
+
+def random_coefficients(rng: Random, pool: Pool, terms: int) -> tuple[int, ...]:
+    """Any that keep the weights in int8, for at most `terms` terms. Some reach that bound."""
+    most = 127 // int(np.abs(pool.vectors).max())
+    terms = min(terms, most)
+    if terms == 1:
+        return (1,)
+    total = int(rng.choice([most, int(rng.integers(terms, most + 1))]))
+    cuts = np.sort(rng.choice(np.arange(1, total), terms - 1, replace=False))
+    return tuple(np.diff([0, *cuts, total]).tolist())
 
 
 def pooling_layer(kind: str, w: Window, x: Tensor | None = None) -> Graph:

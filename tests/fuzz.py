@@ -24,7 +24,10 @@ def seeds(name):
     if name == "serial":
         return [command + bytes(11) for command in (b"I", b"W", b"R", b"O", b"C")]
     convs = [random_conv(seed, kernel)[1] for seed in range(100) for kernel in ALL_KERNELS]
-    return [encode(conv, inline_lut=number % 5 == 0) for number, conv in enumerate(convs)]
+    return [
+        encode(conv, inline_lut=number % 5 == 0 or conv.schedule.direct_tables)
+        for number, conv in enumerate(convs)
+    ]
 
 
 def fuzz(name, folder, *options):

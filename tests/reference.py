@@ -9,7 +9,8 @@ def reference_conv(conv, x, bits):
     w, (step, zero) = conv.window, conv.levels[bits - 1]
     offsets = x.astype(np.int64) - conv.input_zero_point
     values = (np.clip((offsets + step // 2) // step + zero, 0, 2**bits - 1) - zero) * step
-    weights = conv.pool.vectors[conv.indices].reshape(w.filters, w.height, w.width, -1)
+    terms = conv.pool.vectors[conv.indices].reshape(w.filters, conv.terms, w.height, w.width, -1)
+    weights = sum(c * terms[:, term] for term, c in enumerate(conv.coefficients))
     reach = (w.height * w.dilation_y, w.width * w.dilation_x)
     values = np.pad(values, ((0, 0), (w.pad_top, reach[0]), (w.pad_left, reach[1]), (0, 0)))
     sums = 0

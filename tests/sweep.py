@@ -4,7 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from benchmarks.synthetic import pooled_layer, random_inputs, random_pool, random_window
+from benchmarks.synthetic import (
+    pooled_layer,
+    random_coefficients,
+    random_inputs,
+    random_pool,
+    random_window,
+    sparse_pool,
+)
 from wp_convert.options import Schedule
 
 
@@ -15,11 +22,22 @@ def random_layer(seed):
     limit = int(rng.choice({4: [7], 8: [10, 10, 20, 127], 16: [300, 2032]}[lut_bits]))
     size = int(rng.choice([16, 17, 32, 48, 64, 64, 100, 128, 256]))
     mirrored, compact = rng.random() < 0.6, rng.random() < 0.3
-    pool = random_pool(rng, size, group, limit, mirrored, lut_bits=lut_bits, compact=compact)
+    storage = {"lut_bits": lut_bits, "compact": compact, "small_lut": rng.random() < 0.3}
+    if rng.random() < 0.45:
+        pool = sparse_pool(rng, size, group, mirrored, **storage)
+    else:
+        pool = random_pool(rng, size, group, limit, mirrored, **storage)
+    coefficients = random_coefficients(rng, pool, int(rng.choice([1, 1, 2, 3, 4, 5])))
     zero_points = [int(rng.choice([-128, -128, 127, rng.integers(-128, 128)])) for _ in range(2)]
     window = random_window(rng, int(rng.choice([4, 10, 20])), int(rng.choice([20, 80])), 20)
     layer = pooled_layer(
-        rng, window, pool, zero_points=zero_points, fused=int(rng.choice([0, 1, 3]))
+        rng,
+        window,
+        pool,
+        None,
+        coefficients,
+        zero_points=zero_points,
+        fused=int(rng.choice([0, 1, 3])),
     )
     [x] = random_inputs(rng, layer.twin, 5)
     x[1], x[2] = 127, -128
@@ -34,6 +52,8 @@ def random_schedule(seed, conv, kernel):
     if kernel != "tiled":
         return schedule
     filters = conv.window.filters
+    if conv.pool.sparse and rng.random() < 0.85:
+        schedule = Schedule(kernel, direct_tables=True)
     return schedule._replace(
         strip_words=int(rng.choice([1, 2, 4, 8])),
         tile_groups=int(rng.integers(1, conv.groups + 1)),

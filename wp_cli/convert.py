@@ -5,13 +5,17 @@ import json
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from wp_cli.command import BOARDS, Parser, import_tensorflow_quietly, positive
+from wp_cli.command import BOARDS, Parser, import_tensorflow_quietly, positive, whole
 from wp_common import WeightPoolError
+from wp_common.errors import flag
 from wp_common.files import require_distinct, require_writable, write_files
 
-_POOLING = ("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8")
-_NEED_DATA = (*_POOLING, "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs")
+_NEED_DATA = (
+    *("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8", "sparse"),
+    *("terms", "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs"),
+)
 
 
 def parser() -> Parser:
@@ -36,20 +40,22 @@ def parser() -> Parser:
     add("--optimize", default="speed", choices=("speed", "size"))
     add("--lut", default="auto", choices=("auto", "inline", "shared"))
 
-    add = parser.add_argument_group("pooling and fine-tuning a float model").add_argument
+    add = parser.add_argument_group("pooling a float model").add_argument
     add("--data", type=Path, help="an .npz, an .npy or a folder of images")
-    add("--epochs", metavar="N", type=positive, help="default: 10, or none for a pooled model")
+    add("--accuracy-budget", metavar="POINTS", type=float, help="the most to lose; default: 1")
+    add("--epochs", metavar="N", type=whole, help="0 trains nothing; default: 10, or 0 if pooled")
+    add("--terms", metavar="N", type=int, choices=range(1, 6), help="1 to 5; default: by budget")
     add("--checkpoint", metavar="DIR", type=Path, help="save each epoch here, and resume from it")
     add("--pool-size", metavar="N", type=positive, help="16 to 256; default: 64")
     add("--group-size", type=int, choices=(4, 8, 16), help="default: 8")
     add("--lut-bits", type=int, choices=(4, 8, 16), help="default: 8")
-    add("--pool-dense", action="store_true", default=None, help="pool dense layers too")
-    add("--pool-first", action="store_true", default=None, help="pool layers with few channels too")
+    add("--no-sparse", dest="sparse", action="store_false", default=None, help="a k-means pool")
+    add("--pool-dense", action="store_true", default=None, help="always pool dense layers")
+    add("--pool-first", action="store_true", default=None, help="always pool those of few channels")
     add("--keep-int8", metavar="LAYER", action="append", help="leave it unpooled; may be repeated")
 
     add = parser.add_argument_group("finding the fewest activation bits, with --data").add_argument
     add("--search-bits", choices=("network", "layer"), help="one width, or one for each layer")
-    add("--accuracy-budget", metavar="POINTS", type=float, help="the most to lose; default: 1")
     add("--search-epochs", metavar="N", type=positive, help="fine-tune at the widths found")
     return parser
 
@@ -66,11 +72,12 @@ def _convert(arguments: argparse.Namespace) -> None:
     tuned_path = output.parent / f"{output.stem}.pooled.keras"
     _check(arguments, output, tuned_path)
     import_tensorflow_quietly()
+    import wp_compress
     import wp_convert
     import wp_keras
     import wp_runtime
-    from wp_cli.tuning import Tuning
     from wp_convert.project import project_files, require_project_folder
+    from wp_keras.ranges import keepers_of
 
     if arguments.project:
         require_project_folder(arguments.project)
@@ -78,25 +85,26 @@ def _convert(arguments: argparse.Namespace) -> None:
         name: getattr(arguments, name) for name in ("activation_bits", "kernel", "optimize", "lut")
     }
     options["board"] = arguments.board or (arguments.project and BOARDS[0])
-    model, tuning = wp_keras.load_model(arguments.model), None
+    model, result = wp_keras.load_model(arguments.model), None
     if arguments.data:
-        tuning = Tuning(model, arguments, _given(arguments, _POOLING), options)
-        model = tuning.run(tuned_path)
-    elif not wp_keras.is_pooled(model):
+        given = _given(arguments, _NEED_DATA)
+        result = wp_compress.compress(model, arguments.data, **options, **given)
+    elif not keepers_of(model):
         raise WeightPoolError(
-            f"{arguments.model} is a float model, and pooling it untrained would ruin it; run: "
-            f"wp-convert {shlex.quote(str(arguments.model))} --data DATA --epochs 10"
+            f"{arguments.model} is a float model, and pooling it needs samples; run: "
+            f"wp-convert {shlex.quote(str(arguments.model))} --data DATA"
         )
-    conversion = wp_convert.convert(model, **options)
-    accuracies = tuning.compare(conversion.model) if tuning else {}
+    conversion = result.conversion if result else wp_convert.convert(model, **options)
 
     files = {output: conversion.model}
+    if result and result.changed:
+        write_files({tuned_path: result.keras_file()})  # first: it may hold hours of training
     if arguments.twin:
         files[arguments.twin] = conversion.twin
     if arguments.report:
         page = wp_convert.html_report(conversion.report, arguments.model.name)
         files[arguments.report] = page.encode(errors="replace")
-    written = [*files, *([tuned_path] if tuning and tuning.changed else [])]
+    written = [*files, *([tuned_path] if result and result.changed else [])]
     if arguments.project:
         expected = wp_runtime.self_test_output(conversion.model)
         files |= project_files(conversion.model, arguments.project, options["board"], expected)
@@ -104,13 +112,13 @@ def _convert(arguments: argparse.Namespace) -> None:
     write_files(files)
 
     if arguments.json:
-        print(json.dumps({"output": str(output), **conversion.report.as_dict(), **accuracies}))
+        print(json.dumps({"output": str(output), **(result or conversion.report).as_dict()}))
         return
     print(f"{conversion.report}\nWrote {', '.join(map(str, written))}.")
     if arguments.project:
         print(_how_to_flash(arguments.project))
-    if tuning:
-        print(tuning.summary)
+    if result:
+        print(result.summary)
 
 
 def _write_project_alone(arguments: argparse.Namespace) -> None:
@@ -118,7 +126,7 @@ def _write_project_alone(arguments: argparse.Namespace) -> None:
     for name, default in vars(parser().parse_args(["MODEL"])).items():
         if name not in ("model", "project", "board") and getattr(arguments, name) != default:
             raise WeightPoolError(
-                f"{arguments.model} is converted already; leave out --{name.replace('_', '-')}, "
+                f"{arguments.model} is converted already; leave out {flag(name)}, "
                 "or give the Keras model."
             )
     import wp_convert
@@ -134,7 +142,7 @@ def _how_to_flash(project: Path) -> str:
     return f"To flash it: cd {shlex.quote(str(project))} && pio run -t upload"
 
 
-def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, object]:
+def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
@@ -142,12 +150,10 @@ def _check(arguments: argparse.Namespace, output: Path, tuned_path: Path) -> Non
     """All that can be refused before TensorFlow has loaded."""
     for needed, names in (
         ("data", _NEED_DATA),
-        ("search_bits", ("accuracy_budget", "search_epochs")),
+        ("search_bits", ("search_epochs",)),
     ):
         for name in _given(arguments, names) if not getattr(arguments, needed) else ():
-            raise WeightPoolError(f"--{name} needs --{needed}; give that too.".replace("_", "-"))
-    if arguments.search_bits and arguments.activation_bits:
-        raise WeightPoolError("--search-bits chooses what --activation-bits fixes; give just one.")
+            raise WeightPoolError(f"{flag(name)} needs {flag(needed)}; give that too.")
     if not (arguments.accuracy_budget or 0) >= 0:
         raise WeightPoolError("--accuracy-budget is negative; give 0 or more points.")
     if not arguments.model.exists():

@@ -19,3 +19,8 @@ def first_line(error: BaseException) -> str:
     """The gist of another library's error, short enough to quote in ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:200].rstrip(".") if lines else type(error).__name__
+
+
+def flag(argument: str) -> str:
+    """The option of wp-convert that stands for a Python argument."""
+    return "--no-sparse" if argument == "sparse" else f"--{argument.replace('_', '-')}"

@@ -6,6 +6,7 @@ from wp_keras.callback import WeightPoolCallback, cluster
 from wp_keras.finetune import fine_tune
 from wp_keras.loading import load_model
 from wp_keras.pooling import pool_model
+from wp_keras.untrained import pool_untrained
 from wp_keras.wrapper import WeightPool, is_pooled
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "is_pooled",
     "load_model",
     "pool_model",
+    "pool_untrained",
     "search_bits",
 ]

@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from wp_keras.terms import nearest_sums, summed
+
 TINY = 1e-30  # keeps a length of zero from dividing
 # Neighbouring taps see nearly the same input, so opposite errors in them cancel in the output.
 # Carrying much more than half pushes the vectors out of a small pool's reach.
 _CARRIED = 0.5
 _MAX_TAPS = 49  # taps take turns, which would make a longer kernel slow to train
+_BEAM = 6
 
 
 def by_angle(
@@ -50,6 +53,41 @@ def by_distance(
         indices.append(nearest(wanted, cost))
         errors.append((wanted - tf.gather(pool, indices[-1])) * mask)
     return tf.stack(indices, axis=1)
+
+
+def by_terms(
+    vectors: np.ndarray,
+    pool: np.ndarray,
+    coefficients: tuple[int, ...],
+    channels: int,
+    held: np.ndarray,
+    head_start: float,
+    window: tuple[int, ...],
+) -> np.ndarray:
+    """`by_distance` for sums of terms, with the terms as the indices' last axis.
+
+    The search is narrow, so the `held` indices stay wherever it finds no better.
+    """
+    size = pool.shape[1]
+    whole, rest = divmod(channels, size)
+    carries = 1 < np.prod(window) <= _MAX_TAPS
+    turns = vectors.shape[1] if carries else 1
+    shares = _shares(window) if carries else np.zeros((1, 1))
+    indices = held.copy()
+    for groups, width in ((slice(whole), size), (slice(whole, None), rest)):
+        part, entries = vectors[:, :, groups, :width], pool[:, :width]
+        errors = list[np.ndarray]()
+        for turn, wanted in enumerate(np.split(part, turns, axis=1) if part.size else ()):
+            for earlier in np.flatnonzero(shares[turn, :turn]):
+                wanted = wanted + shares[turn, earlier] * errors[earlier]
+            kept = indices[:, turn : turn + wanted.shape[1], groups]
+            found = nearest_sums(wanted.reshape(-1, width), entries, coefficients, _BEAM)
+            found = found.reshape(kept.shape)
+            old, new = (wanted - summed(entries, coefficients, each) for each in (kept, found))
+            wins = (np.square(old) - np.square(new)).sum(axis=-1, keepdims=True) > head_start
+            kept[:] = np.where(wins, found, kept)
+            errors.append(np.where(wins, new, old))
+    return indices
 
 
 def _shares(window: tuple[int, ...]) -> np.ndarray:

@@ -11,8 +11,9 @@ from wp_common import WeightPoolError
 from wp_keras.lowering import lower
 from wp_keras.ops import FIXED_RANGES, GRID_KEEPING, Network, Op, evaluate
 from wp_keras.quantizers import Grid, Range, search_levels, search_range
+from wp_keras.ranges import keepers_of
 from wp_keras.tracing import Call, Trace, Value, trace
-from wp_keras.wrapper import WeightPool, wrappers_of
+from wp_keras.wrapper import WeightPool
 
 _RANGE_SAMPLES = 512
 _CHUNK = 256
@@ -34,8 +35,8 @@ def calibrate(model: keras.Model, x: Any, batch_norm: bool = True) -> None:
     if batch_norm:
         _take_statistics(traced, inputs, min(_CHUNK, fitting))
     ranges = _find_ranges(lower(traced), [x[-min(_RANGE_SAMPLES, fitting) :] for x in inputs])
-    for wrapper in wrappers_of(model):
-        wrapper.store_ranges(ranges)
+    for keeper in keepers_of(model):
+        keeper.store_ranges(ranges)
 
 
 def _take_statistics(traced: Trace, inputs: list[tf.Tensor], chunk: int) -> None:

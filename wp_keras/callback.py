@@ -14,10 +14,11 @@ from wp_common import WeightPoolError
 from wp_keras.calibration import calibrate
 from wp_keras.clustering import find_pool
 from wp_keras.lowering import lower
+from wp_keras.terms import largest_entry
 from wp_keras.tracing import trace
-from wp_keras.wrapper import WeightPool, wrappers_of
+from wp_keras.wrapper import FROZEN, WeightPool, wrappers_of
 
-_FROZEN = 1e9  # a margin that no pool vector can win by
+_SEARCH_PERIOD = 8  # steps; a search for several terms takes as long as a step, and finds little
 
 
 class WeightPoolCallback(keras.callbacks.Callback):
@@ -65,7 +66,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
         self._train: Any = None
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self._wrappers = _checked_wrappers(self.model)
+        self._wrappers = checked_wrappers(self.model)
         for wrapper in self._wrappers:
             wrapper.supervised = True
         self._takes_dict = isinstance(trace(self.model).input_structure, dict)
@@ -95,6 +96,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
         self._recent.clear()
         for wrapper in self._wrappers:
             wrapper.supervised = False
+            wrapper.searching.assign(True)
 
     def _step(self, iterator: Iterator[Any]) -> Any:
         batches = list(itertools.islice(iterator, self.model.steps_per_execution))
@@ -135,12 +137,15 @@ class WeightPoolCallback(keras.callbacks.Callback):
         part = self._step_in_epoch / self._steps_per_epoch if self._steps_per_epoch else 0
         done = (self._epoch + part) / self.params["epochs"]
         growth = math.floor(done * 50) / 50  # in stages, which spares most steps the assigning
-        margin = _FROZEN if done >= 1 - self.fixed_share else self.hysteresis * growth
+        margin = FROZEN if done >= 1 - self.fixed_share else self.hysteresis * growth
         if (steering := (margin, self.pull * growth)) != self._steering:
             self._steering = steering
             for wrapper in self._wrappers:
                 wrapper.margin.assign(margin)
                 wrapper.pull.assign(self.pull * growth)
+        for wrapper in self._wrappers:
+            if wrapper.terms > 1 and self._steps_taken % _SEARCH_PERIOD < 2:
+                wrapper.searching.assign(self._steps_taken % _SEARCH_PERIOD == 0)
 
     def _settle(self) -> None:
         if self._stale:
@@ -152,20 +157,32 @@ def cluster(model: keras.Model, x: Any, *, latent_rate: float = 1.0, seed: int =
     """Find the pool and calibrate on `x`, as the callback does before the first step.
 
     The model then converts, with its true size and speed, but is not accurate until it is trained.
+    `pool_untrained` takes longer, and is.
     """
-    wrappers = _checked_wrappers(model)
+    wrappers = checked_wrappers(model)
     fresh = [wrapper for wrapper in wrappers if not wrapper.clustered]
-    if donor := next((wrapper for wrapper in wrappers if wrapper.clustered), None):
-        pool, step = donor.pool.numpy(), float(donor.pool_step.numpy())
-    else:
-        vectors = np.concatenate([wrapper.unit_vectors() for wrapper in fresh])
-        pool, step = find_pool(vectors, fresh[0].settings, seed)
+    pool, step = pool_for(wrappers, seed)
     for wrapper in fresh:
         wrapper.adopt_pool(pool, step, latent_rate if wrapper.trainable else 1.0)
     calibrate(model, x)
 
 
-def _checked_wrappers(model: keras.Model) -> list[WeightPool]:
+def pool_for(wrappers: list[WeightPool], seed: int) -> tuple[np.ndarray, float]:
+    """The pool that one of them has already, or else a new one."""
+    widest = max(wrappers, key=lambda wrapper: sum(wrapper.coefficients))
+    bound = largest_entry(widest.coefficients)
+    if donor := next((wrapper for wrapper in wrappers if wrapper.clustered), None):
+        if np.abs(donor.pool.numpy()).max() > bound:
+            raise WeightPoolError(
+                f"Layer '{widest.name}' has {widest.terms} terms, whose sum overflows int8 with "
+                "the model's pool; give it fewer, or pool the float model in one go."
+            )
+        return donor.pool.numpy(), float(donor.pool_step.numpy())
+    vectors = np.concatenate([wrapper.unit_vectors() for wrapper in wrappers])
+    return find_pool(vectors, wrappers[0].settings, seed, bound)
+
+
+def checked_wrappers(model: keras.Model) -> list[WeightPool]:
     lower(trace(model))  # refuse now what could not be converted after the training
     wrappers = wrappers_of(model)
     if not wrappers:
@@ -176,6 +193,6 @@ def _checked_wrappers(model: keras.Model) -> list[WeightPool]:
         if wrapper.settings != wrappers[0].settings:
             raise WeightPoolError(
                 f"Layers '{wrappers[0].name}' and '{wrapper.name}' ask for different pools, but a "
-                "network has one; give them the same settings (activation_bits may differ)."
+                "network has one; give them the same settings (bits and terms may differ)."
             )
     return wrappers

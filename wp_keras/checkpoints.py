@@ -25,16 +25,24 @@ class Checkpoints(keras.callbacks.BackupAndRestore):
                 warnings.filterwarnings("ignore", "Skipping (variable|nested)")  # an error follows
                 super().on_train_begin(logs)
         except (OSError, ValueError, KeyError) as error:
-            raise WeightPoolError(
-                f"The checkpoint in {self.backup_dir} is damaged, or is of another model or other "
-                "options; repeat the command that made it, or give a new folder."
-            ) from error
+            raise foreign_checkpoint(self.backup_dir) from error
 
     def on_train_end(self, logs: Any = None) -> None:
-        folder = Path(self.backup_dir)
-        for name in _KERAS_FILES:
-            for suffix in ("", ".bkp"):
-                (folder / (name + suffix)).unlink(missing_ok=True)
-        if folder.resolve() != Path.cwd():
-            with suppress(OSError):  # not empty
-                folder.rmdir()
+        names = [name + suffix for name in _KERAS_FILES for suffix in ("", ".bkp")]
+        remove_files(Path(self.backup_dir), names)
+
+
+def foreign_checkpoint(folder: PathLike) -> WeightPoolError:
+    return WeightPoolError(
+        f"The checkpoint in {folder} is damaged, or is of another model or other options; repeat "
+        "the command that made it, or give a new folder."
+    )
+
+
+def remove_files(folder: Path, names: list[str]) -> None:
+    """And then the folder, if that leaves it empty."""
+    for name in names:
+        (folder / name).unlink(missing_ok=True)
+    if folder.resolve() != Path.cwd():
+        with suppress(OSError):
+            folder.rmdir()

@@ -1,5 +1,6 @@
 """The recipe behind `wp-convert --data`: fine-tuning with the float model as the teacher."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,6 +37,7 @@ def fine_tune(
     hint_weight: float = 30.0,
     checkpoint: PathLike | None = None,
     seed: int = 0,
+    as_deployed: bool = False,
 ) -> keras.Model:
     """Train `pooled` to give `teacher`'s outputs on `x`, and the class labels `y` if there are any.
 
@@ -43,6 +45,9 @@ def fine_tune(
     within 500 steps. Images are mirrored and shifted only where the teacher shows that this keeps
     their meaning. With a `checkpoint` folder, a run that was cut off resumes after its last whole
     epoch. `pooled` is returned, and is left uncompiled.
+
+    With `as_deployed`, batch norm keeps its statistics and dropout is off. That suits a model from
+    `pool_untrained`, which is near its teacher already, and would lose that to their noise.
     """
     inputs = [np.asarray(array) for array in keras.tree.flatten(x)]
     network = lower(trace(teacher))
@@ -67,7 +72,7 @@ def fine_tune(
                 yield tuple(batch), (np.zeros(len(rows), int) if labels is None else labels[rows])
 
     symbols = tuple(keras.Input(value.shape) for value in network.inputs)
-    hinted = _hinted_values(pooled, teacher)
+    hinted = _hinted_values(pooled, teacher) if hint_weight else []
     guide = _with_hints(teacher, symbols, hinted)
 
     class Trainer(keras.Model):
@@ -85,7 +90,7 @@ def fine_tune(
                 loss += hint_weight * left * error / len(hinted)
             return loss
 
-    trainer = Trainer(symbols, _with_hints(pooled, symbols, hinted)(symbols))
+    trainer = Trainer(symbols, _with_hints(pooled, symbols, hinted, as_deployed)(symbols))
     total = steps * epochs
     warmup = total // 30
     schedule = keras.optimizers.schedules.CosineDecay(
@@ -95,6 +100,7 @@ def fine_tune(
         warmup_steps=warmup,
     )
     optimizer = ProportionalAdam(schedule)
+    optimizer.slows_small_kernels = as_deployed
     optimizer.build(trainer.trainable_variables)  # now, before a checkpoint changes their sizes
     trainer.compile(optimizer, jit_compile=False)
     if not any(isinstance(callback, WeightPoolCallback) for callback in callbacks):
@@ -128,12 +134,18 @@ def _hinted_values(pooled: keras.Model, teacher: keras.Model) -> list[str]:
     return list(dict.fromkeys(x.name for x in read if known.get(x.name) == x.shape))
 
 
-def _with_hints(model: keras.Model, symbols: tuple[Any, ...], hinted: list[str]) -> keras.Model:
+def _with_hints(
+    model: keras.Model, symbols: tuple[Any, ...], hinted: list[str], as_deployed: bool = False
+) -> keras.Model:
     """The same layers, giving the hinted tensors after the outputs."""
     seen = {}
 
     def apply(call: Call, x: Any) -> Any:
-        seen[call.output.name] = call.apply(call.layer, x)
+        layer, trains = call.layer, isinstance(call.layer, WeightPool)
+        if as_deployed and not trains and "training" in inspect.signature(layer.call).parameters:
+            seen[call.output.name] = layer(x, training=False)
+        else:
+            seen[call.output.name] = call.apply(layer, x)
         return seen[call.output.name]
 
     outputs = trace(model).run(list(symbols), apply)

@@ -23,10 +23,14 @@ def on_lists(model: keras.Model) -> Callable[..., list[Any]]:
 
 
 def first_output(model: keras.Model, x: Any) -> np.ndarray:
+    return all_outputs(model, x)[0]
+
+
+def all_outputs(model: keras.Model, x: Any) -> list[np.ndarray]:
     """Eagerly, unlike `predict`, which would not notice a change of activation bits."""
     run, inputs = on_lists(model), keras.tree.flatten(x)
     batches = (
         [np.asarray(array[first : first + _BATCH], np.float32) for array in inputs]
         for first in range(0, len(inputs[0]), _BATCH)
     )
-    return np.concatenate([run(batch)[0] for batch in batches])
+    return [np.concatenate(column) for column in zip(*map(run, batches), strict=True)]

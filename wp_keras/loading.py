@@ -16,8 +16,8 @@ from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_common.files import PathLike, require_file
 from wp_keras.keras2 import TFMOT_LAYERS, to_keras3
+from wp_keras.ranges import require_known_format
 from wp_keras.tracing import refusal
-from wp_keras.wrapper import require_known_format
 
 MAX_MODEL_BYTES = 2 << 30
 _REMEDY = 'give the file that model.save("model.keras") writes'
@@ -81,7 +81,7 @@ def _layers_of(entry: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 def _check_layer(entry: dict[str, Any]) -> str:
     kind, config = entry["class_name"].split(">")[-1], entry.get("config", {})
-    if kind == "WeightPool":
+    if kind in ("WeightPool", "RangeKeeper"):
         require_known_format(config["format_version"])
         return kind
     known = hasattr(keras.layers, kind) or kind in _MODELS or kind.startswith(TFMOT_LAYERS)

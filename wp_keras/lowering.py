@@ -10,12 +10,13 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_keras.ops import Filters, Network, Op, image_shape
+from wp_keras.ranges import MAX_TENSORS
 from wp_keras.tracing import Call, Trace, Value, refusal
-from wp_keras.wrapper import MAX_TENSORS, WeightPool
+from wp_keras.wrapper import WeightPool
 
 _TRAINING_ONLY = ("Dropout", "SpatialDropout", "Gaussian", "AlphaDropout", "Random", "Activity")
 _SEE_DOCS = "replace it with one from docs/supported.md"
-_MAX_DEPTH = 32_768  # of a pooled filter, so that its sum and its bias fit an int32
+MAX_DEPTH = 32_768  # of a pooled filter, so that its sum and its bias fit an int32
 _MAX_VALUES, _MAX_SIDE = 1 << 24, 65_535  # of a tensor; WP_CONV's options hold no more
 _MERGES = {"Add": "add", "Subtract": "subtract", "Multiply": "multiply", "Average": "add"}
 
@@ -89,7 +90,7 @@ class _Lowering:
         if kind.startswith(_TRAINING_ONLY) and x.shape == self.call.output.shape:
             return x
         match family:
-            case "Identity":
+            case "Identity" | "RangeKeeper":
                 return x
             case "Conv" | "DepthwiseConv" | "SeparableConv" | "Dense" | "Conv2DTranspose":
                 return self.activation(self.weighted(layer, family, x), layer.activation)
@@ -147,7 +148,10 @@ class _Lowering:
             raise self.refuse("TFLM's transposed convolution has no dilation or output padding")
         bank = _bank(layer.kernel.numpy(), bias, kind, **geometry)
         if isinstance(self.call.layer, WeightPool):
-            if bank.weights[0].size > _MAX_DEPTH or bank.weights.size > 4 * _MAX_VALUES:
+            if (
+                bank.weights[0].size > MAX_DEPTH
+                or math.prod(self.call.layer.indices.shape) > _MAX_VALUES
+            ):
                 raise self.refuse("it has too many weights to pool", "make it smaller")
             bank = _pooled(bank, self.call.layer)
         elif kind == "conv" and layer.groups > 1:
@@ -273,7 +277,6 @@ def _bank(kernel: np.ndarray, bias: Any, kind: str, **geometry: Any) -> Filters:
 def _pooled(bank: Filters, wrapper: WeightPool) -> Filters:
     if not wrapper.clustered:
         return dataclasses.replace(bank, wrapper=wrapper)
-    entries = wrapper.pool.numpy()[wrapper.indices.numpy()]
-    weights = entries.reshape(*bank.weights.shape[:3], -1)[..., : wrapper.channels]
+    weights = wrapper.whole_weights().reshape(bank.weights.shape)
     scales = wrapper.filter_scales().astype(float)
     return dataclasses.replace(bank, weights=weights, scales=scales, wrapper=wrapper, why_plain="")

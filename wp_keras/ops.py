@@ -15,6 +15,8 @@ GRID_KEEPING = {"reshape", "pad", "max_pool", "average_pool", "max", "crop", "up
 # Ops whose output range the TFLite specification fixes.
 FIXED_RANGES = {"sigmoid": (0.0, 255 / 256), "softmax": (0.0, 255 / 256), "tanh": (-1.0, 127 / 128)}
 CLAMPS = {None: (-np.inf, np.inf), "relu": (0.0, np.inf), "relu6": (0.0, 6.0)}
+Tensors = dict[Value, np.ndarray]
+_CHUNK_VALUES = 1 << 21
 
 
 @dataclass
@@ -56,6 +58,10 @@ class Network:
     def readers(self, value: Value) -> list[Op]:
         return [op for op in self.ops if value in op.inputs]
 
+    def spent(self, op: Op) -> set[Value]:
+        """The inputs of `op` that nothing needs after it."""
+        return {x for x in op.inputs if self.readers(x)[-1] is op and x not in self.outputs}
+
     def range_key(self, value: Value) -> str:
         """Inputs go by position, as Keras names a Sequential's implicit one anew each time."""
         return f"input {self.inputs.index(value)}" if value in self.inputs else value.name
@@ -76,6 +82,15 @@ def evaluate(op: Op, inputs: list[tf.Tensor]) -> tf.Tensor:
     if op.clamp:
         result = tf.clip_by_value(result, *CLAMPS[op.clamp])
     return tf.reshape(result, (-1, *op.output.shape))
+
+
+def evaluate_in_chunks(op: Op, inputs: list[np.ndarray]) -> np.ndarray:
+    """For many samples, whose temporaries would take several times their own memory."""
+    result = np.empty((len(inputs[0]), *op.output.shape), np.float32)
+    size = max(_CHUNK_VALUES // max(result[0].size, inputs[0][0].size), 1)
+    for rows in (slice(first, first + size) for first in range(0, len(result), size)):
+        result[rows] = evaluate(op, [tf.constant(x[rows]) for x in inputs])
+    return result
 
 
 def _convolve(op: Op, filters: Filters, x: tf.Tensor) -> tf.Tensor:

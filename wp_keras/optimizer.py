@@ -6,6 +6,7 @@ import keras
 import numpy as np
 
 _USUAL_SIZE = 0.15  # root mean square; few convolution kernels are larger
+_SMALL_SIZE = 0.06
 _MOST_FASTER = 10.0
 
 
@@ -16,10 +17,15 @@ class ProportionalAdam(keras.optimizers.Adam):
     norm's scales and a classifier's weights are too slow to make up for what pooling changed.
     """
 
+    # For batch norm with fixed statistics, which no longer undoes a step that is too long.
+    slows_small_kernels = False
+
     def build(self, var_list: list[keras.Variable]) -> None:
         super().build(var_list)
         sizes = np.array([np.sqrt(np.mean(np.square(each.numpy()))) for each in var_list])
-        self._factors = tuple(np.clip(sizes / _USUAL_SIZE, 1, _MOST_FASTER).tolist())
+        slowed = [self.slows_small_kernels and len(each.shape) > 1 for each in var_list]
+        least = np.where(slowed, np.minimum(sizes / _SMALL_SIZE, 1), 1)
+        self._factors = tuple(np.clip(sizes / _USUAL_SIZE, least, _MOST_FASTER).tolist())
 
     def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
         factor = self._factors[self._get_variable_index(variable)]

@@ -1,8 +1,10 @@
 """`pool_model`: a flat copy of a model, with the layers that suit wrapped in `WeightPool`."""
 
 import dataclasses
+import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -10,11 +12,14 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_keras.keras2 import is_keras2, to_keras3
 from wp_keras.lowering import lower
+from wp_keras.ranges import RangeKeeper
 from wp_keras.settings import PoolSettings, require_whole
+from wp_keras.terms import MAX_TERMS
 from wp_keras.tracing import Call, trace
 from wp_keras.wrapper import WeightPool, can_wrap
 
 MAX_WEIGHTS = 100_000_000
+_SEPARABLE = (keras.layers.SeparableConv1D, keras.layers.SeparableConv2D)
 
 
 def pool_model(
@@ -30,6 +35,8 @@ def pool_model(
     sum_limit: int | None = None,
     mirrored: bool = True,
     distance: str = "euclidean",
+    sparse: bool | None = None,
+    terms: int | Mapping[str, int] = 1,
 ) -> keras.Model:
     """Return a copy of `model` to fine-tune with `WeightPoolCallback`; `model` stays as it is.
 
@@ -50,9 +57,64 @@ def pool_model(
         sum_limit: The bound on a pool vector's subset sums. A small one is faster.
         mirrored: Make the pool's second half the negative of its first, which halves the work
             of building tables.
-        distance: "euclidean", or the paper's "cosine".
+        distance: "euclidean", or the paper's "cosine", which applies to layers of one term.
+        sparse: Make each pool vector three ±1s, whose tables are the fastest to build. It is the
+            default, unless `lut_bits`, `sum_limit`, `mirrored`, `distance` or groups of 4 ask
+            for a dense pool.
+        terms: How many pool vectors, 1 to 5, add up to a weight vector: for all pooled layers, or
+            by layer name (1 for the rest). Each term takes time and flash, and more than halves
+            the error. A layer that is named is pooled, even a dense or a narrow one.
     """
-    settings = PoolSettings(pool_size, group_size, lut_bits, sum_limit, mirrored, distance)
+    settings = PoolSettings(pool_size, group_size, lut_bits, sum_limit, mirrored, distance, sparse)
+    model = checked_float_model(model)
+    keep_int8 = [keep_int8] if isinstance(keep_int8, str) else keep_int8
+    bits = _by_layer("activation_bits", activation_bits, 8, 8)
+    counts = _by_layer("terms", terms, 1, MAX_TERMS)
+    require_layers(model, [*keep_int8, *bits, *counts])
+    candidates = poolable_layers(model)
+    named = set(counts)
+    if refused := sorted(named - {each.name for each in candidates} | named & {*keep_int8}):
+        raise WeightPoolError(
+            f"Layer '{refused[0]}' stays int8, so it has no terms; leave it out of terms."
+        )
+    chosen = {
+        each.name: counts[each.name]
+        for each in candidates
+        if each.name in named
+        or (each.name not in keep_int8 and each.suits(group_size, pool_dense, pool_first))
+    }
+    if not chosen:
+        raise WeightPoolError(
+            f"Nothing to pool: no convolution has {group_size} or more input channels; pool dense "
+            "layers (pool_dense) or narrow ones (pool_first)."
+        )
+    return wrapped_copy(model, settings, chosen, bits)
+
+
+class Poolable(NamedTuple):
+    name: str
+    is_dense: bool
+    channels: int
+    weights: int
+    filters: int
+
+    def suits(self, group_size: int, pool_dense: bool, pool_first: bool) -> bool:
+        return (pool_dense or not self.is_dense) and (pool_first or self.channels >= group_size)
+
+
+def poolable_layers(model: keras.Model) -> list[Poolable]:
+    found = {}
+    for call in trace(model).calls:
+        separable = isinstance(call.layer, _SEPARABLE)
+        if separable or can_wrap(call.layer):
+            shape = (call.layer.pointwise_kernel if separable else call.layer.kernel).shape
+            is_dense = isinstance(call.layer, keras.layers.Dense)
+            found[call.name] = Poolable(call.name, is_dense, shape[-2], math.prod(shape), shape[-1])
+    return list(found.values())
+
+
+def checked_float_model(model: Any) -> keras.Model:
+    """`model` in Keras 3, if it can be converted."""
     if is_keras2(model):
         model = to_keras3(model)
     if not isinstance(model, keras.Model):
@@ -67,51 +129,50 @@ def pool_model(
             "one."
         )
     lower(traced)
-    keep_int8 = [keep_int8] if isinstance(keep_int8, str) else keep_int8
-    by_name = activation_bits if isinstance(activation_bits, Mapping) else {}
-    default_bits = 8 if isinstance(activation_bits, Mapping) else activation_bits
-    require_whole("activation_bits", default_bits, 1, 8)
-    if unknown := sorted({*keep_int8, *by_name} - {call.name for call in traced.calls}):
-        raise WeightPoolError(f"The model has no layer '{unknown[0]}'; see model.summary().")
-
-    def suits(layer: keras.layers.Layer, channels: int) -> bool:
-        return (
-            can_wrap(layer)
-            and layer.name not in keep_int8
-            and (pool_dense or not isinstance(layer, keras.layers.Dense))
-            and (pool_first or channels >= group_size)
-        )
-
-    copies: dict[str, list[keras.layers.Layer]] = {}
-
-    def apply(call: Call, x: Any) -> Any:
+    for call in traced.calls:
         if isinstance(call.layer, WeightPool):
             raise WeightPoolError(
                 f"Layer '{call.name}' is pooled already; fit this model as it is, or give "
                 "pool_model the float one."
             )
-        first_call = call.name not in copies
-        parts = _parts(call) if first_call else []
-        for number in range(len(parts) or len(copies[call.name])):
-            if first_call:
-                layer = parts[number][0]
-                if suits(layer, x.shape[-1] if can_wrap(layer) else 0):
-                    bits = by_name.get(call.name, default_bits)
-                    options = dataclasses.asdict(settings)
-                    layer = WeightPool(layer, activation_bits=bits, name=layer.name, **options)
-                copies.setdefault(call.name, []).append(layer)
-            x = call.apply(copies[call.name][number], x)
+    return model
+
+
+def require_layers(model: keras.Model, names: Collection[str]) -> None:
+    if unknown := sorted({*names} - {call.name for call in trace(model).calls}):
+        raise WeightPoolError(f"The model has no layer '{unknown[0]}'; see model.summary().")
+
+
+def wrapped_copy(
+    model: keras.Model,
+    settings: PoolSettings,
+    terms: Mapping[str, int],
+    bits: Mapping[str, int],
+    add_biases: bool = False,
+) -> keras.Model:
+    """A flat copy in which the layers of `terms` are wrapped. `bits` has each one's width."""
+    traced = trace(model)
+    copies: dict[str, list[keras.layers.Layer]] = {}
+
+    def wrapped(layer: keras.layers.Layer) -> keras.layers.Layer:
+        name, options = layer.name, dataclasses.asdict(settings)
+        if name not in terms:
+            return layer
+        return WeightPool(
+            layer, activation_bits=bits[name], terms=terms[name], name=name, **options
+        )
+
+    def apply(call: Call, x: Any) -> Any:
+        parts = [] if call.name in copies else _parts(call, add_biases)
+        for layer in copies.setdefault(call.name, [wrapped(part) for part, _ in parts]):
+            x = call.apply(layer, x)
         for part, weights in parts:
             part.set_weights(weights)
         return x
 
     inputs = [keras.Input(value.shape, name=value.name) for value in traced.inputs]
-    outputs = traced.run(inputs, apply)
-    if not any(isinstance(layer, WeightPool) for parts in copies.values() for layer in parts):
-        raise WeightPoolError(
-            f"Nothing to pool: no convolution has {group_size} or more input channels; pool dense "
-            "layers (pool_dense) or narrow ones (pool_first)."
-        )
+    kept = inputs if terms else [RangeKeeper(name="wp_ranges")(inputs[0]), *inputs[1:]]
+    outputs = traced.run(kept, apply)
     if len(outputs) > 1 and not isinstance(traced.output_structure, dict):
         # Losses go by output name, which a nested model loses when it is flattened.
         for number, name in enumerate(traced.output_names):
@@ -126,18 +187,30 @@ def pool_model(
     return pooled
 
 
+def _by_layer(
+    name: str, given: int | Mapping[str, int], default: int, most: int
+) -> defaultdict[str, int]:
+    if isinstance(given, Mapping):
+        return defaultdict(lambda: default, given)
+    value = require_whole(name, given, 1, most)
+    return defaultdict(lambda: value)
+
+
 def _packed(structure: Any, tensors: list[Any]) -> Any:
     if len(tensors) == 1 and not isinstance(structure, dict):
         return tensors[0]
     return keras.tree.pack_sequence_as(structure, tensors)
 
 
-def _parts(call: Call) -> list[tuple[keras.layers.Layer, list[np.ndarray]]]:
+def _parts(call: Call, add_biases: bool) -> list[tuple[keras.layers.Layer, list[np.ndarray]]]:
     """Fresh layers that do what the called one does, each with the weights it should get."""
     layer, layers = call.layer, keras.layers
     config = {**layer.get_config(), "name": call.name, "dtype": "float32"}
     weights = layer.get_weights()
-    if not isinstance(layer, layers.SeparableConv1D | layers.SeparableConv2D):
+    if add_biases and (can_wrap(layer) or isinstance(layer, _SEPARABLE)) and not layer.use_bias:
+        config["use_bias"] = True
+        weights.append(np.zeros(weights[-1].shape[-1], np.float32))
+    if not isinstance(layer, _SEPARABLE):
         if isinstance(layer, layers.Normalization):  # adapt() leaves its result outside the config
             mean, variance = (np.ravel(term).tolist() for term in (layer.mean, layer.variance))
             config.update(mean=mean, variance=variance, axis=-1 if len(mean) > 1 else None)
@@ -158,7 +231,7 @@ def _parts(call: Call) -> list[tuple[keras.layers.Layer, list[np.ndarray]]]:
         layer.filters,
         1,
         activation=layer.activation,
-        use_bias=layer.use_bias,
+        use_bias=config["use_bias"],
         kernel_regularizer=layer.pointwise_regularizer,
         trainable=layer.trainable,
         name=call.name,

@@ -63,6 +63,15 @@ def search_levels(values: np.ndarray, grid: Grid) -> list[Levels]:
     return [*found, Levels(1, grid.zero_point + 128)]
 
 
+def at_levels(values: np.ndarray, bits: int) -> np.ndarray:
+    """`values` as a pooled layer of that width would read them, once calibrated on them."""
+    grid = Grid.covering(*search_range(values))
+    step, zero = search_levels(values, grid)[bits - 1]
+    codes = np.round(values / np.float32(grid.scale))
+    levels = np.clip((codes + step // 2) // step, -zero, 2**bits - 1 - zero)
+    return levels * np.float32(step * grid.scale)
+
+
 def _thinned(values: np.ndarray) -> np.ndarray:
     """A random sample, since a regular stride could fall on the same few channels."""
     flat = values.reshape(-1)

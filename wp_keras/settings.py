@@ -25,6 +25,7 @@ class PoolSettings:
     sum_limit: int | None = None
     mirrored: bool = True
     distance: str = "euclidean"
+    sparse: bool | None = None  # None becomes true unless another field asks for a dense pool
 
     def __post_init__(self) -> None:
         require_whole("pool_size", self.pool_size, 16, 256)
@@ -37,10 +38,19 @@ class PoolSettings:
                 raise WeightPoolError(f"{name} is {getattr(self, name)!r}; give one of {choices}.")
         if self.sum_limit is not None:
             require_whole("sum_limit", self.sum_limit, 4, _LUT_CAPACITY[self.lut_bits])
+        if self.sparse is None:
+            usual = (self.lut_bits, self.sum_limit, self.mirrored, self.distance)
+            # Groups of 4 have only 32 sparse vectors.
+            sparse = usual == (8, None, True, "euclidean") and self.group_size > 4
+            object.__setattr__(self, "sparse", sparse)
+        elif self.sparse and self.group_size == 4 and self.pool_size > 32:
+            raise WeightPoolError(
+                "Groups of 4 have only 32 sparse vectors; give a smaller pool, or sparse=False."
+            )
 
     @property
     def largest_sum(self) -> int:
-        """The bound on any subset sum of a pool vector."""
+        """The bound on any subset sum of a dense pool's vector."""
         if self.sum_limit is not None:
             return self.sum_limit
         if self.lut_bits == 8:

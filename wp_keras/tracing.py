@@ -10,7 +10,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
-from wp_keras.wrapper import WeightPool
+from wp_keras.ranges import RangeKeeper
 
 
 @dataclass(eq=False)
@@ -171,7 +171,7 @@ class _Tracer:
 
 
 def _is_builtin(layer: keras.layers.Layer) -> bool:
-    return isinstance(layer, WeightPool) or type(layer).__module__.startswith("keras.")
+    return isinstance(layer, RangeKeeper) or type(layer).__module__.startswith("keras.")
 
 
 def _layer_for(operation: Any, arguments: tuple[Any, ...], name: str) -> keras.layers.Layer | None:

@@ -1,8 +1,6 @@
 """The layer wrapper: latent weights, snapped to the pool in every forward pass."""
 
 import dataclasses
-import zlib
-from collections.abc import Mapping
 from typing import Any
 
 import keras
@@ -13,15 +11,18 @@ from wp_common import WeightPoolError
 from wp_common.errors import warn
 from wp_keras import assignment
 from wp_keras.assignment import TINY
-from wp_keras.quantizers import Grid, Levels, Range
+from wp_keras.quantizers import Grid, Levels
+from wp_keras.ranges import FORMAT_VERSION as FORMAT_VERSION
+from wp_keras.ranges import MAX_TENSORS as MAX_TENSORS
+from wp_keras.ranges import RangeKeeper, require_known_format
 from wp_keras.settings import PoolSettings, require_whole
+from wp_keras.terms import COEFFICIENTS, MAX_TERMS, step_share
 
-FORMAT_VERSION = 1
-MAX_TENSORS = 512
+FROZEN = 1e9  # a margin that no pool vector can win by
 
 
 @keras.saving.register_keras_serializable(package="weight_pools")
-class WeightPool(keras.layers.Layer):
+class WeightPool(RangeKeeper):
     """Makes a Conv2D, Conv1D or Dense layer draw its weights from the network's pool.
 
     `pool_model` wraps every layer that suits, and explains the arguments. To choose by hand:
@@ -43,6 +44,8 @@ class WeightPool(keras.layers.Layer):
         sum_limit: int | None = None,
         mirrored: bool = True,
         distance: str = "euclidean",
+        sparse: bool | None = None,
+        terms: int = 1,
         **kwargs: Any,
     ) -> None:
         if not can_wrap(layer):
@@ -54,7 +57,12 @@ class WeightPool(keras.layers.Layer):
         super().__init__(**kwargs)
         self.layer = layer
         self.supervised = False  # by a WeightPoolCallback, just now
-        self.settings = PoolSettings(pool_size, group_size, lut_bits, sum_limit, mirrored, distance)
+        self.settings = PoolSettings(
+            pool_size, group_size, lut_bits, sum_limit, mirrored, distance, sparse
+        )
+        self.terms = require_whole("terms", terms, 1, MAX_TERMS)
+        self.coefficients: tuple[int, ...] = COEFFICIENTS[self.terms]
+        self.supports_jit = self.terms == 1  # the search for several runs in NumPy
         self.activation_bits = require_whole("activation_bits", activation_bits, 1, 8)
 
     def build(self, input_shape: tuple[int | None, ...]) -> None:
@@ -63,25 +71,19 @@ class WeightPool(keras.layers.Layer):
         *taps, self.channels, self.filters = self.layer.kernel.shape
         size = self.settings.group_size
         self.taps, self.groups = int(np.prod(taps)), -(-self.channels // size)
-
-        def state(name: str, *shape: int, dtype: str = "float32", start: str = "zeros") -> Any:
-            return self.add_weight(
-                shape, start, dtype, trainable=False, aggregation="only_first_replica", name=name
-            )
-
+        state = self._state
         self.pool = state("pool", self.settings.pool_size, size)
         self.pool_step = state("pool_step")  # 0 until there is a pool
-        self.indices = state("indices", self.filters, self.taps * self.groups, dtype="int32")
+        rows = self.filters * self.terms  # a filter's terms adjoin
+        self.indices = state("indices", rows, self.taps * self.groups, dtype="int32")
         self.gain = state("gain", start="ones")  # the layer's weights over the latent ones
         self.margin = state("margin")  # what another pool vector must gain to take an index
         self.input_scale = state("input_scale")  # 0 until calibrated
         self.levels = state("levels", 8, 2)
-        # A model wrapped by hand has no other place for the ranges of its plain layers, so each
-        # wrapper carries those of the whole network, by a checksum of the tensor's name.
-        self.range_keys = state("range_keys", MAX_TENSORS, dtype="int32")
-        self.range_bounds = state("range_bounds", MAX_TENSORS, 2)
-        with tf.init_scope():  # no Keras weight: the callback sets it anew in every fit
+        super().build(input_shape)
+        with tf.init_scope():  # no Keras weights: the callback sets them anew in every fit
             self.pull = tf.Variable(0.0, trainable=False, name="pull")
+            self.searching = tf.Variable(True, trainable=False, name="searching")
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> Any:
         return self.layer.compute_output_shape(input_shape)
@@ -141,7 +143,25 @@ class WeightPool(keras.layers.Layer):
         self.pool_step.assign(step)
         self.layer.kernel.assign(self.layer.kernel * self.gain / latent_rate)
         self.gain.assign(latent_rate)
-        self._reassign(self._vectors(tf.convert_to_tensor(self.layer.kernel)), margin=0.0)
+        vectors = self._vectors(tf.convert_to_tensor(self.layer.kernel))
+        if self.terms == 1:
+            self._reassign(vectors, margin=0.0)
+        else:
+            units = self._normalized(vectors).numpy() / (step * step_share(self.coefficients))
+            self.indices.assign(self._search(units, pool, self.indices.numpy(), -FROZEN))
+
+    def hold(self, kernel: np.ndarray, indices: np.ndarray, pool: np.ndarray, step: float) -> None:
+        """Take latent weights together with the indices that were found for them."""
+        self.pool.assign(pool)
+        self.pool_step.assign(step)
+        self.gain.assign(1.0)
+        self.layer.kernel.assign(kernel.reshape(self.layer.kernel.shape))
+        self.indices.assign(indices.reshape(self.indices.shape))
+
+    def whole_weights(self) -> np.ndarray:
+        """[filters, taps, channels]: the sums of the terms."""
+        entries = self._entries(self.indices).numpy()
+        return entries.reshape(self.filters, self.taps, -1)[..., : self.channels]
 
     def filter_scales(self) -> np.ndarray:
         """Per filter, the factor from the pool's integers to the layer's weights."""
@@ -152,32 +172,24 @@ class WeightPool(keras.layers.Layer):
         self.input_scale.assign(grid.scale)
         self.levels.assign(np.array(levels, np.float32))
 
-    def store_ranges(self, ranges: Mapping[str, Range]) -> None:
-        spare = MAX_TENSORS - len(ranges)
-        self.range_keys.assign(np.array([_key(name) for name in ranges] + [0] * spare, np.int32))
-        self.range_bounds.assign(np.array([*ranges.values()] + [(0, 0)] * spare, np.float32))
-
-    def stored_range(self, name: str) -> Range | None:
-        rows = np.flatnonzero(self.range_keys.numpy() == _key(name))
-        if not len(rows):
-            return None
-        low, high = self.range_bounds.numpy()[rows[0]].tolist()
-        return low, high
-
     def get_config(self) -> dict[str, Any]:
         return {
             **super().get_config(),
             **dataclasses.asdict(self.settings),
             "activation_bits": self.activation_bits,
+            "coefficients": list(self.coefficients),
             "layer": keras.saving.serialize_keras_object(self.layer),
-            "format_version": FORMAT_VERSION,
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "WeightPool":
-        config = dict(config)
+        config = {"sparse": False, **config}  # format 1 has dense pools, and one term
         require_known_format(config.pop("format_version"))
-        return cls(keras.saving.deserialize_keras_object(config.pop("layer")), **config)
+        coefficients = config.pop("coefficients", [1])
+        layer = keras.saving.deserialize_keras_object(config.pop("layer"))
+        wrapper = cls(layer, terms=len(coefficients), **config)
+        wrapper.coefficients = tuple(require_whole("coefficient", c, 1, 127) for c in coefficients)
+        return wrapper
 
     def _require_pool(self) -> None:
         with tf.init_scope():  # the step is being traced, and the answer is needed now
@@ -210,6 +222,37 @@ class WeightPool(keras.layers.Layer):
         return vectors * tf.math.rsqrt(power / (self.taps * self.channels) + TINY)
 
     def _reassign(self, vectors: tf.Tensor, margin: Any) -> tf.Tensor:
+        indices = (self._nearest if self.terms == 1 else self._nearest_sums)(vectors, margin)
+        self.indices.assign(indices)
+        return indices
+
+    def _nearest_sums(self, vectors: tf.Tensor, margin: Any) -> tf.Tensor:
+        held = tf.convert_to_tensor(self.indices.value)
+
+        def search() -> tf.Tensor:
+            units = tf.math.divide_no_nan(vectors, self._scales(vectors, self._entries(held)))
+            lead = margin / tf.square(self.pool_step * step_share(self.coefficients))
+            found = tf.numpy_function(self._search, [units, self.pool.value, held, lead], tf.int32)
+            return tf.ensure_shape(found, held.shape)
+
+        return tf.cond(self.searching & (margin < FROZEN), search, lambda: held)
+
+    def _search(
+        self, units: np.ndarray, pool: np.ndarray, held: np.ndarray, lead: float
+    ) -> np.ndarray:
+        shape = (self.filters, self.taps, self.groups)
+        found = assignment.by_terms(
+            units.reshape(*shape, -1),
+            pool.astype(np.float32),
+            self.coefficients,
+            self.channels,
+            np.moveaxis(held.reshape(self.filters, self.terms, *shape[1:]), 1, -1),
+            lead,
+            tuple(self.layer.kernel.shape[:-2]),
+        )
+        return np.moveaxis(found, -1, 1).reshape(held.shape)
+
+    def _nearest(self, vectors: tf.Tensor, margin: Any) -> tf.Tensor:
         shape = (self.filters, self.taps, self.groups)
         held = tf.one_hot(tf.reshape(self.indices, shape), self.settings.pool_size, margin)
         units = tf.reshape(self._normalized(vectors), (*shape, -1))
@@ -218,12 +261,12 @@ class WeightPool(keras.layers.Layer):
             indices = assignment.by_angle(*given)
         else:
             indices = assignment.by_distance(*given, tuple(self.layer.kernel.shape[:-2]))
-        indices = tf.reshape(indices, self.indices.shape)
-        self.indices.assign(indices)
-        return indices
+        return tf.reshape(indices, self.indices.shape)
 
     def _entries(self, indices: tf.Tensor) -> tf.Tensor:
-        return tf.gather(self.pool, indices) * self._mask()
+        terms = tf.reshape(tf.gather(self.pool, indices), (self.filters, self.terms, -1))
+        sums = tf.reduce_sum(terms * np.array(self.coefficients, np.float32)[:, None], 1)
+        return tf.reshape(sums, (self.filters, *self._mask().shape)) * self._mask()
 
     def _scales(self, vectors: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
         """Per filter, the least-squares factor from pool entries to latent vectors."""
@@ -269,15 +312,3 @@ def wrappers_of(model: keras.Model) -> list[WeightPool]:
 
 def is_pooled(model: keras.Model) -> bool:
     return isinstance(model, keras.Model) and bool(wrappers_of(model))
-
-
-def require_known_format(version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise WeightPoolError(
-            f"The model has WeightPool format {version}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade weight-pools."
-        )
-
-
-def _key(name: str) -> int:
-    return zlib.crc32(name.encode()) >> 1 or 1  # 0 marks a free row

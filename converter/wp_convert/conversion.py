@@ -1,6 +1,7 @@
 """Keras model -> .tflite, its twin and the report."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,8 +13,9 @@ from wp_common.files import PathLike, write_files
 from wp_convert.boards import F207, Target, find_target
 from wp_convert.flatbuffer import write_model
 from wp_convert.graph import Graph, Operator, Tensor
-from wp_convert.options import KERNELS, encode
+from wp_convert.options import KERNELS, PooledConv, encode
 from wp_convert.plan import Plan, make_plan
+from wp_convert.pool import NO_POOL, Pool
 from wp_convert.pooled_graph import with_convs
 from wp_convert.report import LayerReport, Report
 
@@ -55,41 +57,29 @@ def convert(
 
     The arguments are those of `wp-convert`. A model that cannot fit `board` is refused.
     """
-    for name, value in (("kernel", kernel), ("optimize", optimize), ("lut", lut)):
-        if value not in CHOICES[name]:
-            raise WeightPoolError(f"{name} is {value!r}; give one of {', '.join(CHOICES[name])}.")
-    if activation_bits not in (None, *range(1, 9)):
-        raise WeightPoolError(f"activation_bits is {activation_bits!r}; give 1 to 8.")
+    check_options(activation_bits, kernel, optimize, lut)
     target = find_target(board) if board else None
-    twin = _twin_of(model)
+    twin = twin_of(model)
     shared_lut = lut == "shared" or (lut == "auto" and len(twin.pooled) > 1)
 
     def planned(compact: bool) -> tuple[Graph, Plan]:
-        pool = dataclasses.replace(next(iter(twin.pooled.values())).pool, compact=compact)
         convs = {
-            op: dataclasses.replace(
-                c, pool=pool, activation_bits=activation_bits or c.activation_bits
-            )
+            op: dataclasses.replace(c, activation_bits=activation_bits or c.activation_bits)
             for op, c in twin.pooled.items()
         }
-        graph = with_convs(twin.graph, convs, shared_lut)
-        pairs = zip(graph.operators, twin.graph.operators, strict=True)
-        convs = {op: convs[source] for op, source in pairs if source in convs}
-        if target:
-            return graph, make_plan(graph, convs, target, kernel)
-        return graph, make_plan(graph, convs, Target(F207, True), kernel, _SCRATCH_WITHOUT_BOARD)
+        return plan_twin(twin.graph, convs, target, kernel, compact, shared_lut)
 
     graph, plan = planned(optimize == "size")
     if target:
         plan.require_fit()
     final = with_convs(graph, plan.convs, shared_lut)
-    content = (
-        write_model(_stripped(final), names=False) if optimize == "size" else write_model(final)
-    )
+    # With no WP_CONV in it, runtimes other than TFLM can open the file, and they need it whole.
+    compact = optimize == "size"
+    content = file_of(final, compact) if plan.convs else write_model(final, names=not compact)
     twin_content = write_model(twin.graph)
     report = _report(twin, graph, plan, shared_lut, len(content), len(twin_content))
     if optimize == "size":
-        report.size_slowdown = plan.total_cycles / planned(False)[1].total_cycles
+        report.size_slowdown = max(plan.total_cycles, 1) / max(planned(False)[1].total_cycles, 1)
     if target:
         report.board, report.flash_bytes, report.ram_bytes = board, plan.flash_bytes, plan.ram_bytes
         report.board_flash_bytes, report.board_ram_bytes = target.board[1:3]
@@ -101,14 +91,54 @@ def convert(
     return Conversion(content, twin_content, report)
 
 
+def check_options(activation_bits: int | None, kernel: str, optimize: str, lut: str) -> None:
+    for name, value in (("kernel", kernel), ("optimize", optimize), ("lut", lut)):
+        if value not in CHOICES[name]:
+            raise WeightPoolError(f"{name} is {value!r}; give one of {', '.join(CHOICES[name])}.")
+    if activation_bits not in (None, *range(1, 9)):
+        raise WeightPoolError(f"activation_bits is {activation_bits!r}; give 1 to 8.")
+
+
+def plan_twin(
+    twin: Graph,
+    convs: Mapping[Operator, PooledConv],
+    target: Target | None,
+    kernel: str,
+    compact: bool,
+    shared_lut: bool,
+) -> tuple[Graph, Plan]:
+    """The graph in which `convs` are WP_CONVs, and its plan."""
+    pool = _pool_of(convs)
+    # Direct tables read the LUT only to learn the pool, so its smallest form will do.
+    small_lut = pool.sparse and kernel in ("auto", "tiled")
+    pool = dataclasses.replace(pool, compact=compact, small_lut=small_lut)
+    convs = {op: dataclasses.replace(conv, pool=pool) for op, conv in convs.items()}
+    graph = with_convs(twin, convs, shared_lut)
+    pairs = zip(graph.operators, twin.operators, strict=True)
+    convs = {op: convs[source] for op, source in pairs if source in convs}
+    if target:
+        return graph, make_plan(graph, convs, target, kernel)
+    return graph, make_plan(graph, convs, Target(F207, True), kernel, _SCRATCH_WITHOUT_BOARD)
+
+
+def file_of(graph: Graph, compact: bool) -> bytes:
+    return write_model(_stripped(graph), names=not compact)
+
+
 def rehearse(pooled: Any, **options: Any) -> Report:
     """What `convert` will report, or refuse, once `pooled` is trained. The model stays as it is."""
     import wp_keras
+    from wp_keras.ranges import keepers_of
     from wp_keras.tracing import trace
 
     rng, weights = np.random.default_rng(0), pooled.get_weights()
     try:
-        wp_keras.cluster(pooled, [rng.random((4, *x.shape)) for x in trace(pooled).inputs])
+        prepare = (
+            wp_keras.cluster
+            if wp_keras.is_pooled(pooled) or not keepers_of(pooled)
+            else wp_keras.calibrate
+        )
+        prepare(pooled, [rng.random((4, *x.shape)) for x in trace(pooled).inputs])
         return convert(pooled, **options).report
     finally:
         pooled.set_weights(weights)
@@ -126,21 +156,26 @@ def cycles_by_bits(pooled: Any, **options: Any) -> dict[str, list[int]]:
     return cycles
 
 
-def _twin_of(model: Any) -> "Twin":
+def _pool_of(convs: Mapping[Operator, PooledConv]) -> Pool:
+    return next((conv.pool for conv in convs.values()), NO_POOL)
+
+
+def twin_of(model: Any) -> "Twin":
     # TensorFlow takes seconds to import, and those who only read a .tflite should not need it.
     import wp_keras
     from wp_convert.quantize import build_twin
     from wp_keras.lowering import lower
+    from wp_keras.ranges import keepers_of
     from wp_keras.tracing import trace
 
     if isinstance(model, str | Path):
         model = wp_keras.load_model(model)
-    if not wp_keras.is_pooled(model):
+    if not (keepers := keepers_of(model)):
         raise WeightPoolError(
-            "The model is not pooled, and pooling it untrained would ruin it; fit "
+            "The model is not pooled, and pooling needs data; fit "
             "wp.pool_model(model) with WeightPoolCallback, or use wp-convert MODEL --data DATA."
         )
-    return build_twin(lower(trace(model)))
+    return build_twin(lower(trace(model)), keepers[0])
 
 
 def _stripped(graph: Graph) -> Graph:
@@ -160,8 +195,10 @@ def _report(
     twin: "Twin", graph: Graph, plan: Plan, shared_lut: bool, file_bytes: int, twin_bytes: int
 ) -> Report:
     steps = {step.op: step for step in plan.steps}
-    pool = next(iter(plan.convs.values())).pool
-    lut_bytes = len(pool.lut) * (1 if shared_lut else len(plan.convs))
+    pool = _pool_of(plan.convs)
+    lut_bytes = sum(
+        len(conv.pool.lut) for conv in list(plan.convs.values())[: 1 if shared_lut else None]
+    )
     layers, conv_before, conv_after = [], 0, lut_bytes
     for op, source in zip(graph.operators, twin.graph.operators, strict=True):
         if op.kind == "RESHAPE":
@@ -187,10 +224,17 @@ def _report(
                 step.live_bytes if step else 0,
                 cycles,
                 cycles and 1000 * cycles / plan.target.board.hertz,
+                conv.terms if conv else None,
             )
         )
     arena = make_plan(graph, plan.convs, Target(F207, True), max_scratch=1 << 30).arena_bytes
-    sizes = (lut_bytes, file_bytes, twin_bytes, conv_before / conv_after, arena)
-    use = sum(np.bincount(c.indices.ravel(), minlength=pool.size) for c in plan.convs.values())
-    pictures = (pool.vectors.tolist(), np.ravel(use).tolist())
+    sizes = (
+        lut_bytes,
+        file_bytes,
+        twin_bytes,
+        conv_before / conv_after if conv_after else 1.0,
+        arena,
+    )
+    use = [np.bincount(c.indices.ravel(), minlength=pool.size) for c in plan.convs.values()]
+    pictures = (pool.vectors.tolist(), np.sum(use, axis=0).tolist() if use else [])
     return Report(layers, pool.size, pool.group_size, pool.lut_bits, *sizes, *pictures)

@@ -32,15 +32,20 @@ def schedules(conv: PooledConv, kernel: str = "auto") -> Iterator[Schedule]:
     tile_filters = sorted({-(-w.filters // passes) for passes in (1, 2, 3, 4, 6, 8, 16, 32)})
     if kernel in ("auto", "expanded") and conv.indices.size <= _MAX_EXPANDED:
         yield Schedule("expanded")
+    tilings = [
+        (words, groups, filters)
+        for words in (1, 2, 4, 8)
+        if words < 2 * w.out_width
+        for groups in range(1, min(conv.groups, max(24 // w.width, 1)) + 1)
+        for filters in tile_filters
+    ]
     for name in (name for name in KERNELS if kernel in ("auto", name)):
+        if name == "tiled" and conv.pool.sparse:
+            yield from (Schedule(name, False, *tiling, direct_tables=True) for tiling in tilings)
+            continue
         for lut_in_ram in (False, True) if conv.pool.group_size <= 8 else (False,):
-            if name != "tiled":
-                yield Schedule(name, lut_in_ram)
-                continue
-            for words in (words for words in (1, 2, 4, 8) if words < 2 * w.out_width):
-                for groups in range(1, min(conv.groups, max(24 // w.width, 1)) + 1):
-                    for filters in tile_filters:
-                        yield Schedule(name, lut_in_ram, words, groups, filters)
+            for tiling in tilings if name == "tiled" else [()]:
+                yield Schedule(name, lut_in_ram, *tiling)
 
 
 def least_scratch(conv: PooledConv, kernel: str = "auto") -> int:

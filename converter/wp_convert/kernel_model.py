@@ -12,29 +12,32 @@ from wp_convert.window import Window
 
 Events = Counter[str]
 _CONV_FILTERS = 32  # wp::kConvFilters
-_MAX_TERMS, _MIN_NARROW_TERMS = 24, 6
+_MAX_RUNS, _MIN_NARROW_RUNS = 24, 6
+_MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
 
 
 def scratch_bytes(conv: PooledConv, schedule: Schedule) -> int:
     pool, filters = conv.pool, conv.window.filters
     row_words = _columns(conv, schedule) * max(pool.lut_bits, 8) // 32
-    words = 64 + row_words * (
-        (schedule.lut_in_ram << pool.group_size) + 8 * _caches_rows(conv, schedule)
-    )
+    cached_rows = (schedule.lut_in_ram << pool.group_size) + 8 * _caches_rows(conv, schedule)
+    words, unpacked = 64 + row_words * cached_rows, conv.rows
     if schedule.kernel == "tiled":
         w = straightened(conv.window)
         pairs = schedule.tile_filters * schedule.strip_words
-        tables = pool.columns * schedule.tile_groups * sum(_phases(w, schedule.strip_words))
-        words += 8 * row_words + 2 * _open_rows(w) * pairs + max(tables, -(-pairs // 2))
-        unpacked = schedule.tile_filters * schedule.tile_groups * w.width
+        pitch = schedule.tile_groups * sum(_phases(w, schedule.strip_words))
+        if schedule.direct_tables:
+            picks = -(-3 * _direct_entries(conv) // 4)
+            words = 64 + picks + 2 * max(pool.group_size, 8) * pitch + pool.group_size // 4
+        else:
+            words += 8 * row_words
+        words += 2 * _open_rows(w) * pairs + max(pool.columns * pitch, -(-pairs // 2))
+        unpacked = schedule.tile_filters * conv.terms * schedule.tile_groups * w.width
     elif schedule.kernel == "expanded":
         sizes = (filters * _padded_depth(conv.window), 4 * filters, int8_conv_scratch(conv.window))
         words += sum(-(-size // 4) for size in sizes)
-        unpacked = filters
     else:
-        words += 2 * filters + -(-filters // 4)
+        words += 2 * conv.rows + -(-filters // 4)
         words += 6 * row_words + pool.columns if schedule.kernel == "precompute" else 0
-        unpacked = filters
     return 4 * (words + ((unpacked + 64) // 4 if pool.index_bits < 8 else 0))
 
 
@@ -43,7 +46,9 @@ def count_events(conv: PooledConv, schedule: Schedule) -> Events:
     events: Events = Counter({f"{schedule.kernel}_layer": 1})
     if conv.activation_bits < 8:
         events["level_table"] = 1
-    if conv.levels[conv.activation_bits - 1][1] and schedule.kernel in ("precompute", "tiled"):
+    if schedule.direct_tables:
+        events["picked_weight"] = _direct_entries(conv) * conv.pool.group_size
+    elif conv.levels[conv.activation_bits - 1][1] and schedule.kernel in ("precompute", "tiled"):
         events["zero_level"] = 1
     if schedule.lut_in_ram:
         _count_assembly(events, conv, schedule, 1 << conv.pool.group_size, stored=True)
@@ -90,6 +95,10 @@ def straightened(w: Window) -> Window:
 def _columns(conv: PooledConv, schedule: Schedule) -> int:
     halved = conv.pool.mirrored and schedule.kernel in ("precompute", "tiled")
     return conv.pool.columns // (1 + halved)
+
+
+def _direct_entries(conv: PooledConv) -> int:
+    return conv.pool.size // (1 + conv.pool.mirrored)
 
 
 def _caches_rows(conv: PooledConv, schedule: Schedule) -> bool:
@@ -187,40 +196,70 @@ def _count_unpacking(events: Events, conv: PooledConv, reads: int, indices: int)
         events["flash_index"] += indices
 
 
+def _count_plane_tables(
+    events: Events, conv: PooledConv, schedule: Schedule, words: int, pixels: int
+) -> None:
+    pool = conv.pool
+    _count_dot_products(events, conv, schedule, conv.groups * pixels)
+    events["store"] += conv.groups * words
+    kind = "single" if pool.lut_bits == 16 else "mirrored" if pool.mirrored else "pair"
+    events[f"store_{kind}"] += conv.groups * words * pool.columns
+
+
+def _count_direct_tables(
+    events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+) -> None:
+    """`builds` times for each tile, of `words` words a group."""
+    size, channels, entries = conv.pool.group_size, conv.window.channels, _direct_entries(conv)
+    whole = channels // size if conv.activation_bits == 8 and size >= 8 else 0
+    singles = channels - whole * size
+    events["direct_build"] += builds * sum(count for count, _ in tiles)
+    events["base_word"] += builds * words * whole
+    events["base_channel"] += builds * words * whole * size
+    events["odd_base_word"] += builds * words * (conv.groups - whole)
+    events["mapped_channel" if conv.activation_bits < 8 else "odd_channel"] += (
+        builds * words * singles
+    )
+    events["blank_channel"] += builds * words * (conv.groups * max(size, 8) - channels)
+    calls = sum(count * -(-groups * words // _MAX_ADDED_WORDS) for count, groups in tiles)
+    events["added_row"] += builds * calls * entries
+    events["added_word"] += builds * conv.groups * words * entries
+
+
 def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
-    w, pool = straightened(conv.window), conv.pool
-    lanes = 1 if pool.lut_bits == 16 else 2
+    w, pool, direct = straightened(conv.window), conv.pool, schedule.direct_tables
+    lanes = 1 if pool.lut_bits == 16 and not direct else 2
     rows, row_taps, _ = _inside(w)
     passes = -(-w.filters // schedule.tile_filters)
     whole, rest = divmod(conv.groups, schedule.tile_groups)
-    tiles = [(whole, schedule.tile_groups * w.width), (int(rest > 0), rest * w.width)]
-    tile_count, all_terms = whole + (rest > 0), conv.groups * w.width
-    headroom = (
-        0xFFFF // (2 * pool.bias * (2**conv.activation_bits - 1)) if lanes == 2 else _MAX_TERMS
-    )
+    tiles = [(whole, schedule.tile_groups), (int(rest > 0), rest)]  # how many, of how many groups
+    tile_count, all_runs = whole + (rest > 0), conv.groups * w.width
+    bias = _DIRECT_BIAS if direct else pool.bias * (2**conv.activation_bits - 1)
+    headroom = 0xFFFF // (2 * bias) if lanes == 2 else _MAX_RUNS
     for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes).items():
-        _count_dot_products(events, conv, schedule, passes * rows * conv.groups * pixels)
-        phases = _phases(w, words)
-        stores = passes * rows * conv.groups * strips * sum(phases)
-        events["phase"] += passes * rows * conv.groups * strips * len(phases)
-        events["store"] += stores
-        kind = "single" if lanes == 1 else "mirrored" if pool.mirrored else "pair"
-        events[f"store_{kind}"] += stores * pool.columns
+        phases, builds = _phases(w, words), passes * rows * strips
+        events["direct_phase" if direct else "phase"] += builds * conv.groups * len(phases)
+        if direct:
+            _count_direct_tables(events, conv, tiles, builds, sum(phases))
+        else:
+            _count_plane_tables(
+                events, conv, schedule, builds * sum(phases), passes * rows * pixels
+            )
 
-        narrow = words > 1 and headroom >= min(tiles[0][1], _MIN_NARROW_TERMS)
-        most = min(headroom, _MAX_TERMS) if narrow else _MAX_TERMS
+        narrow = words > 1 and headroom >= min(schedule.tile_groups * w.width, _MIN_NARROW_RUNS)
+        most = min(headroom, _MAX_RUNS) if narrow else _MAX_RUNS
         loop = f"narrow{words}" if narrow else f"wide{min(words, 4)}"
         sweeps = strips * row_taps * (2 if not narrow and words == 8 else 1)
-        calls = sum(count * -(-terms // most) for count, terms in tiles)
+        calls = sum(count * -(-groups * w.width // most) for count, groups in tiles)
         events["tile_row"] += passes * strips * w.in_height * tile_count * _open_rows(w)
         events["gather"] += passes * sweeps * calls
         if calls > tile_count or sweeps > strips * row_taps:
-            events["listed_term"] += passes * sweeps * all_terms
+            events["listed_run"] += passes * sweeps * all_runs
             events["listed_tap"] += passes * sweeps * calls * min(w.width, most)
-        events[f"{loop}_filter"] += sweeps * calls * w.filters
-        events[f"{loop}_term"] += sweeps * all_terms * w.filters
+        events[f"{loop}_{'filter' if conv.terms == 1 else 'term'}"] += sweeps * calls * conv.rows
+        events[f"{loop}_run"] += sweeps * all_runs * conv.rows
         reads = strips * row_taps
-        _count_unpacking(events, conv, reads * passes * tile_count, reads * all_terms * w.filters)
+        _count_unpacking(events, conv, reads * passes * tile_count, reads * all_runs * conv.rows)
 
         events["finished_row"] += passes * strips * w.out_height
         events["pairs_filter"] += strips * w.out_height * w.filters
@@ -235,7 +274,8 @@ def _count_expanded(events: Events, conv: PooledConv, schedule: Schedule) -> Non
     w, bits = conv.window, conv.activation_bits
     depth = w.taps * w.channels
     events.update(int8_conv_events(w), expanded_filter=w.filters, expanded_row=depth)
-    events["expanded_weight"] = depth * w.filters
+    events["expanded_weight" if conv.terms == 1 else "expanded_sum"] = depth * w.filters
+    events["expanded_term"] = depth * conv.rows * (conv.terms > 1)
     events["summed_weight"] = depth * w.filters * bool(conv.levels[bits - 1][1])
     events["mapped_value"] = events["packed_value"] * (bits < 8)
     _count_unpacking(events, conv, w.taps * conv.groups, conv.indices.size)
@@ -248,18 +288,19 @@ def _count_pixelwise(events: Events, conv: PooledConv, schedule: Schedule) -> No
     visits, real = (w.pixels + 1) * w.taps * conv.groups, _inside(w)[2] * conv.groups
     events["pixel"] += w.pixels
     events["pixel_filter"] += w.pixels * w.filters
+    events["combined_term"] += w.pixels * conv.rows * (conv.terms > 1)
     events["tap"] += (w.pixels + 1) * w.taps
     events["visit"] += visits
     if conv.pool.index_bits < 8:
-        _count_unpacking(events, conv, visits, visits * (w.filters + 16))
+        _count_unpacking(events, conv, visits, visits * (conv.rows + 16))
     if schedule.kernel == "precompute":
         _count_dot_products(events, conv, schedule, real)
         events["spread"] += real
         events["spread_mirrored" if conv.pool.mirrored else "spread_entry"] += (
             real * conv.pool.columns
         )
-        events["precomputed_lookup"] += real * w.filters
-        events["odd_lookup"] += real * (w.filters % 4)
+        events["precomputed_lookup"] += real * conv.rows
+        events["odd_lookup"] += real * (conv.rows % 4)
         return
     place = _count_splits(events, conv, schedule, real)
     zero_planes = conv.levels[bits - 1][1].bit_length()
@@ -270,11 +311,11 @@ def _count_pixelwise(events: Events, conv: PooledConv, schedule: Schedule) -> No
     events["lookups"] += calls
     events["lookups_plane"] += planes
     if conv.pool.lut_bits == 16:
-        events[f"wide_lookup_{place}"] += planes * w.filters
+        events[f"wide_lookup_{place}"] += planes * conv.rows
     else:
-        events["lookup_filter"] += calls * w.filters
-        events["lookup"] += planes * w.filters
+        events["lookup_filter"] += calls * conv.rows
+        events["lookup"] += planes * conv.rows
         if place == "flash":  # the F207 caches 8 lines of flash, and a row takes several
             missed = max(1 - 7 / (bits * conv.pool.columns / 16), 0)
-            events["lookup_flash"] += planes * w.filters
-            events["lookup_missed"] += round(planes * w.filters * missed)
+            events["lookup_flash"] += planes * conv.rows
+            events["lookup_missed"] += round(planes * conv.rows * missed)

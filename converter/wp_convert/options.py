@@ -14,11 +14,12 @@ from wp_convert.graph import Operator
 from wp_convert.pool import Pool
 from wp_convert.window import Window
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KERNELS = ("bitserial", "cached", "precompute", "tiled")
 ALL_KERNELS = (*KERNELS, "expanded")  # that one suits few layers, and only `auto` picks it
-_INLINE_LUT, _MIRRORED, _LUT_IN_RAM = 1, 2, 4
+_INLINE_LUT, _MIRRORED, _LUT_IN_RAM, _DIRECT_TABLES = 1, 2, 4, 8
 _HEADER = struct.Struct("<4B 14H 2H 4B 4b 8B 8B 4H")
+_TERMS = struct.Struct("<B 5s 2x")
 _INDEX_BLOCK = 32
 
 
@@ -30,13 +31,14 @@ class Schedule(NamedTuple):
     strip_words: int = 0
     tile_groups: int = 0
     tile_filters: int = 0
+    direct_tables: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class PooledConv:
     window: Window
     pool: Pool
-    indices: np.ndarray  # [filter, tap row, tap column, group]
+    indices: np.ndarray  # [filter and term, tap row, tap column, group]
     bias: np.ndarray
     mantissas: np.ndarray  # negative where a filter is the negative of its pool vectors
     exponents: np.ndarray
@@ -45,6 +47,7 @@ class PooledConv:
     levels: tuple[tuple[int, int], ...]  # step and zero, for 1 to 8 bits
     activation_bits: int = 8
     schedule: Schedule = Schedule()  # noqa: RUF009 (immutable)
+    coefficients: tuple[int, ...] = (1,)  # of the terms
 
     @classmethod
     def of(
@@ -55,6 +58,7 @@ class PooledConv:
         negated: np.ndarray,
         levels: Sequence[tuple[int, int]],
         activation_bits: int = 8,
+        coefficients: tuple[int, ...] = (1,),
     ) -> "PooledConv":
         """What stands for the CONV_2D `twin`. `levels` are those for 1 to 7 bits."""
         w, zero_point = Window.of(twin), twin.inputs[0].zero_point
@@ -62,7 +66,7 @@ class PooledConv:
         return cls(
             w,
             pool,
-            indices.reshape(w.filters, w.height, w.width, -1),
+            indices.reshape(w.filters * len(coefficients), w.height, w.width, -1),
             twin.inputs[2].values,
             np.where(negated, -mantissas, mantissas),
             exponents,
@@ -70,7 +74,33 @@ class PooledConv:
             OutputRange.of(twin),
             (*levels, (1, zero_point + 128)),
             activation_bits,
+            coefficients=coefficients,
         )
+
+    @property
+    def terms(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def rows(self) -> int:
+        """Of indices: one for each term of each filter."""
+        return len(self.indices)
+
+    @property
+    def version(self) -> int:
+        """The oldest format that holds this layer, so that older libraries run what they can."""
+        pool = self.pool
+        could_pack = (pool.size - 1).bit_length() < pool.index_bits
+        unusual_lut = could_pack and pool.part_bits < min(pool.group_size, 8)
+        return 2 if self.terms > 1 or self.schedule.direct_tables or unusual_lut else 1
+
+    def weights(self) -> np.ndarray:
+        """[filter, tap row, tap column, channel], before a negative mantissa's sign."""
+        w, vectors = self.window, self.pool.vectors.astype(np.int32)
+        terms = (
+            c * vectors[self.indices[t :: self.terms]] for t, c in enumerate(self.coefficients)
+        )
+        return np.reshape(sum(terms), (w.filters, w.height, w.width, -1))[..., : w.channels]
 
     @property
     def groups(self) -> int:
@@ -84,9 +114,10 @@ class PooledConv:
 def encode(conv: PooledConv, inline_lut: bool) -> bytes:
     pool, schedule = conv.pool, conv.schedule
     flags = _INLINE_LUT * inline_lut + _MIRRORED * pool.mirrored + _LUT_IN_RAM * schedule.lut_in_ram
+    flags += _DIRECT_TABLES * schedule.direct_tables
     steps, zeros = zip(*conv.levels, strict=True)
     options = _HEADER.pack(
-        *(FORMAT_VERSION, ALL_KERNELS.index(schedule.kernel), flags, pool.index_bits),
+        *(conv.version, ALL_KERNELS.index(schedule.kernel), flags, pool.index_bits),
         *conv.window,
         *(pool.size, pool.bias),
         *(pool.group_size, pool.lut_bits, pool.part_bits, conv.activation_bits),
@@ -95,6 +126,8 @@ def encode(conv: PooledConv, inline_lut: bool) -> bytes:
         *zeros,
         *(schedule.strip_words, schedule.tile_groups, schedule.tile_filters, 0),
     )
+    if conv.version > 1:
+        options += _TERMS.pack(conv.terms, bytes(conv.coefficients))
     options += conv.bias.astype("<i4").tobytes() + conv.mantissas.astype("<i4").tobytes()
     options = _padded(options + conv.exponents.astype("i1").tobytes(), 4)
     order = _reading_order(conv.indices.shape, schedule)
@@ -122,44 +155,59 @@ def decode(op: Operator) -> PooledConv:
             or op.output.shape != (1, w.out_height, w.out_width, w.filters)
         ):
             raise ValueError("its options, LUT and shapes disagree")
+        if conv.schedule.direct_tables and not conv.pool.sparse:
+            raise ValueError("its direct tables need a sparse pool")
+        if conv.terms > 1 and np.abs(conv.weights()).max() > 127:
+            raise ValueError("its terms add up past int8")
     return conv
 
 
 def _decode(options: bytes, shared_lut: bytes | None) -> PooledConv:
     fields = _HEADER.unpack_from(options)
-    _, kernel, flags, index_bits = fields[:4]
+    version, kernel, flags, index_bits = fields[:4]
     window = Window._make(fields[4:18])
     pool_size, _, group_size, lut_bits, part_bits, activation_bits, zero_point = fields[18:25]
     schedule = Schedule(ALL_KERNELS[kernel], bool(flags & _LUT_IN_RAM), *fields[44:47])
-    filters = window.filters
-    shape = (filters, window.height, window.width, -(-window.channels // group_size))
+    schedule = schedule._replace(direct_tables=bool(flags & _DIRECT_TABLES))
+    coefficients = _read_coefficients(options) if version > 1 else (1,)
+    terms = len(coefficients)
+    filters, arrays = window.filters, _HEADER.size + _TERMS.size * (version > 1)
+    shape = (filters * terms, window.height, window.width, -(-window.channels // group_size))
     if min(window[:12]) < 1 or not 1 <= activation_bits <= 8 or not 4 <= index_bits <= 8:
         raise ValueError("a field is out of range")
-    count, start = window.taps * filters * shape[3], (_HEADER.size + 9 * filters + 3) & ~3
+    count, start = window.taps * shape[0] * shape[3], (arrays + 9 * filters + 3) & ~3
     end = start + -(-count // _INDEX_BLOCK) * 4 * index_bits
     if end > len(options):
         raise ValueError("its options are cut off")
     indices = np.empty(count, np.uint8)
     indices[_reading_order(shape, schedule)] = _unpack(options[start:end], index_bits)[:count]
     lut = options[(end + 15) & ~15 :] if shared_lut is None else shared_lut
-    compact = index_bits < 8 or part_bits < min(group_size, 8)
     return PooledConv(
         window,
-        Pool.from_lut(lut, pool_size, group_size, lut_bits, part_bits, compact),
+        Pool.from_lut(lut, pool_size, group_size, lut_bits, part_bits, index_bits < 8),
         indices.reshape(shape),
-        np.frombuffer(options, "<i4", filters, _HEADER.size),
-        np.frombuffer(options, "<i4", filters, _HEADER.size + 4 * filters),
-        np.frombuffer(options, "i1", filters, _HEADER.size + 8 * filters),
+        np.frombuffer(options, "<i4", filters, arrays),
+        np.frombuffer(options, "<i4", filters, arrays + 4 * filters),
+        np.frombuffer(options, "i1", filters, arrays + 8 * filters),
         zero_point,
         OutputRange(*fields[25:28]),
         tuple(zip(fields[28:36], fields[36:44], strict=True)),
         activation_bits,
         schedule,
+        coefficients,
     )
 
 
+def _read_coefficients(options: bytes) -> tuple[int, ...]:
+    count, padded = _TERMS.unpack_from(options, _HEADER.size)
+    coefficients = tuple(padded.rstrip(b"\0"))
+    if len(coefficients) != count or 0 in coefficients or not 0 < sum(coefficients) <= 127:
+        raise ValueError("its terms are out of range")
+    return coefficients if count > 1 else (1,)
+
+
 def _reading_order(shape: tuple[int, ...], schedule: Schedule) -> np.ndarray:
-    """The positions in [filter, tap row, tap column, group], in the order the kernel reads them."""
+    """The positions in [row, tap row, tap column, group], in the order that the kernel reads them."""
     positions = np.arange(np.prod(shape)).reshape(shape)
     if schedule.kernel != "tiled":
         return positions.transpose(1, 2, 3, 0).reshape(-1)

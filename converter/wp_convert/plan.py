@@ -20,6 +20,14 @@ from wp_convert.standalone.steps import Step, steps_of
 _APPLICATION_RAM_BYTES = 352  # the serial buffer and the other statics
 
 
+class DoesNotFit(WeightPoolError):
+    """`peak_layer` is set if RAM is short, and otherwise flash is, by `excess` bytes."""
+
+    def __init__(self, message: str, excess: int = 0, peak_layer: str | None = None) -> None:
+        super().__init__(message)
+        self.excess, self.peak_layer = excess, peak_layer
+
+
 @dataclass
 class Plan:
     target: Target
@@ -44,17 +52,20 @@ class Plan:
     def require_fit(self) -> None:
         board = self.target.board
         if self.ram_bytes > board.ram_bytes:
-            raise WeightPoolError(
+            raise DoesNotFit(
                 f"The model needs {self.ram_bytes:,} bytes of RAM and {self.target.name} has "
                 f"{board.ram_bytes:,}; the peak is at layer '{self.peak_layer}', so make its input "
-                "or output smaller, or take a larger board."
+                "or output smaller, or take a larger board.",
+                self.ram_bytes - board.ram_bytes,
+                self.peak_layer,
             )
         if self.flash_bytes > board.flash_bytes:
             largest = max(self.steps, key=self._stored_bytes).op.name
-            raise WeightPoolError(
+            raise DoesNotFit(
                 f"The model needs {self.flash_bytes:,} bytes of flash and {self.target.name} has "
                 f"{board.flash_bytes:,}; the largest layer is '{largest}', so shrink or pool it, "
-                "use --optimize size, or take a larger board."
+                "use --optimize size, or take a larger board.",
+                self.flash_bytes - board.flash_bytes,
             )
 
     def _stored_bytes(self, step: Step) -> int:

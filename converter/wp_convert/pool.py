@@ -11,6 +11,7 @@ class Pool:
     vectors: np.ndarray  # [pool size, group size], whole numbers
     lut_bits: int = 8
     compact: bool = False  # packed indices, and a LUT in parts of 16 rows
+    small_lut: bool = False  # that LUT, even where indices are not packed
 
     @property
     def size(self) -> int:
@@ -26,7 +27,7 @@ class Pool:
 
     @property
     def part_bits(self) -> int:
-        return 4 if self.compact else min(self.group_size, 8)
+        return 4 if self.compact or self.small_lut else min(self.group_size, 8)
 
     @property
     def parts(self) -> int:
@@ -46,6 +47,12 @@ class Pool:
     def mirrored(self) -> bool:
         half = self.size // 2
         return self.size % 32 == 0 and np.array_equal(self.vectors[half:], -self.vectors[:half])
+
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether every vector is three ±1s, which direct tables need."""
+        sizes = np.abs(self.vectors)
+        return bool(sizes.max(initial=0) == 1 and (sizes.sum(axis=1) == 3).all())
 
     @cached_property
     def lut(self) -> bytes:
@@ -74,4 +81,9 @@ class Pool:
             entries = np.concatenate([fours & 15, fours >> 4], axis=1)
         rows = entries.reshape(group // part_bits, 1 << part_bits, -1)
         weights = rows[:, 1 << np.arange(part_bits)] - rows[:, :1]
-        return cls(weights.reshape(group, -1).T[:size], lut_bits, compact)
+        return cls(
+            weights.reshape(group, -1).T[:size], lut_bits, compact, part_bits < min(group, 8)
+        )
+
+
+NO_POOL = Pool(np.zeros((0, 8), np.int64))  # of a network with no pooled layer

@@ -10,10 +10,11 @@ import tflite
 from wp_common import WeightPoolError
 from wp_convert.graph import Graph, Operator, Tensor
 from wp_convert.options import PooledConv
-from wp_convert.pool import Pool
+from wp_convert.pool import NO_POOL, Pool
 from wp_convert.rounding import round_balanced
 from wp_keras.ops import FIXED_RANGES, GRID_KEEPING, Filters, Network, Op, image_shape
 from wp_keras.quantizers import Grid
+from wp_keras.ranges import RangeKeeper
 from wp_keras.tracing import Value, refusal
 from wp_keras.wrapper import WeightPool
 
@@ -40,9 +41,11 @@ class Twin:
     graph: Graph
     pooled: dict[Operator, PooledConv] = field(default_factory=dict)
     why_plain: dict[Operator, str] = field(default_factory=dict)
+    layers: dict[Operator, str] = field(default_factory=dict)  # the names of those with weights
 
 
-def build_twin(network: Network) -> Twin:
+def build_twin(network: Network, keeper: RangeKeeper | None = None) -> Twin:
+    """`keeper` has the ranges, where no layer is pooled."""
     wrappers = [op.filters.wrapper for op in network.ops if op.filters and op.filters.wrapper]
     for wrapper in wrappers:
         if not wrapper.clustered:
@@ -52,7 +55,7 @@ def build_twin(network: Network) -> Twin:
             )
         if not np.array_equal(wrapper.pool.numpy(), wrappers[0].pool.numpy()):
             raise refusal(wrapper.name, "it has a pool of its own; pool the whole model in one go")
-    builder = _Builder(network, wrappers[0])
+    builder = _Builder(network, keeper or wrappers[0], next(iter(wrappers), None))
     for op in network.ops:
         builder.op = op
         builder.tensors[op.output] = builder.translate(op)
@@ -66,9 +69,11 @@ def _padding(name: str) -> int:
 class _Builder:
     op: Op
 
-    def __init__(self, network: Network, keeper: WeightPool) -> None:
+    def __init__(self, network: Network, keeper: RangeKeeper, donor: WeightPool | None) -> None:
         self.network, self.keeper = network, keeper
-        self.pool = Pool(keeper.pool.numpy().astype(np.int64), keeper.settings.lut_bits)
+        self.pool = NO_POOL
+        if donor:
+            self.pool = Pool(donor.pool.numpy().astype(np.int64), donor.settings.lut_bits)
         self.tensors = {
             value: self.activation(value.name, (1, *value.shape), self.grid(value))
             for value in network.inputs
@@ -218,6 +223,8 @@ class _Builder:
         if filters.wrapper:
             weights = filters.weights * np.where(filters.scales < 0, -1, 1)[:, None, None, None]
             scales = np.abs(filters.scales)
+            if np.abs(weights).max() > 127:
+                raise refusal(op.layer, "its terms add up past int8; pool the float model again")
         else:
             scales = np.abs(filters.real).max(axis=(1, 2, 3)) / 127
         # Older TFLMs have just one scale for a dense layer; a 1x1 convolution has one a row.
@@ -252,6 +259,7 @@ class _Builder:
         else:
             output = self.emit("CONV_2D", [x, kernel, bias], **options, **self.geometry(filters))
         made = self.twin.graph.operators[-1]
+        self.twin.layers[made] = op.layer
         if filters.wrapper:
             self.twin.pooled[made] = self.pooled(made, filters, filters.wrapper)
         else:
@@ -289,4 +297,5 @@ class _Builder:
             for step, zero in wrapper.levels.numpy()[:7].tolist()
         ]
         indices, negated = wrapper.indices.numpy(), filters.scales < 0
-        return PooledConv.of(op, self.pool, indices, negated, levels, wrapper.activation_bits)
+        bits, coefficients = wrapper.activation_bits, wrapper.coefficients
+        return PooledConv.of(op, self.pool, indices, negated, levels, bits, coefficients)

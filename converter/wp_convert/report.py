@@ -1,10 +1,12 @@
 """The report of a conversion: its numbers, and their rendering as text."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from tabulate import tabulate
+
+_SMALL_LUT_BYTES = 2048
 
 
 @dataclass
@@ -21,10 +23,21 @@ class LayerReport:
     ram_bytes: int  # of all tensors that live while it runs, and its scratch
     cycles: int | None
     milliseconds: float | None
+    terms: int | None = None  # of a pooled layer
 
     @property
     def verdict(self) -> str:
         return "yes" if self.pooled else self.why_not and f"no: {self.why_not}"
+
+
+@dataclass
+class Tradeoff:
+    """What the search expects of another choice of terms."""
+
+    loss: float  # in the budget's units
+    file_bytes: int
+    milliseconds: float  # on the report's board, or else the F207
+    chosen: bool = False
 
 
 @dataclass
@@ -48,18 +61,20 @@ class Report:
     cycles: int | None = None
     milliseconds: float | None = None
     size_slowdown: float | None = None  # of --optimize size: its cycles over those of speed
+    tradeoffs: list[Tradeoff] = field(default_factory=list)  # after a search for a budget
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 
     def table(self) -> tuple[list[str], list[list[Any]]]:
-        headers = ["layer", "op", "pooled", "kernel", "bits", "int8 bytes", "bytes", "scratch"]
-        headers += ["cycles", "ms"] if self.board else []
+        headers = ["layer", "op", "pooled", "terms", "kernel", "bits", "int8 bytes", "bytes"]
+        headers += ["scratch", "cycles", "ms"] if self.board else ["scratch"]
         rows: list[list[Any]] = [
             [
                 "".join(c if c.isprintable() else "?" for c in layer.name),
                 layer.op,
                 layer.verdict,
+                layer.terms,
                 layer.kernel,
                 layer.activation_bits,
                 layer.bytes_before or None,
@@ -70,15 +85,17 @@ class Report:
             ][: len(headers)]
             for layer in self.layers
         ]
-        totals = [sum(row[column] or 0 for row in rows) for column in (5, 6)]
+        totals = [sum(row[column] or 0 for row in rows) for column in (6, 7)]
         peak = max(layer.scratch_bytes for layer in self.layers)
-        last = ["total", "", "", "", None, *totals, peak, self.cycles, self.milliseconds]
+        last = ["total", "", "", None, "", None, *totals, peak, self.cycles, self.milliseconds]
         return headers, [*rows, last[: len(headers)]]
 
     def summary(self) -> list[str]:
         lines = [
             f"Pool: {self.pool_size} vectors of {self.group_size}, with {self.lut_bytes:,} bytes "
-            f"of {self.lut_bits}-bit LUT. Convolution weights are {_times(self.conv_compression)}.",
+            f"of {self.lut_bits}-bit LUT. Convolution weights are {_times(self.conv_compression)}."
+            if self.pool_size
+            else "No layer is pooled, so the file has only builtin ops.",
             f"File: {self.file_bytes:,} bytes, {_times(self.twin_bytes / self.file_bytes)} than as "
             f"plain int8 ({self.twin_bytes:,}). TFLM arena: {self.tflm_arena_bytes:,} bytes.",
         ]
@@ -94,7 +111,7 @@ class Report:
             lines.append(
                 f"--optimize size takes an estimated {self.size_slowdown:.2f}x the cycles of speed."
             )
-        elif self.lut_bytes > self.file_bytes / 2:
+        elif self.lut_bytes > max(self.file_bytes / 2, _SMALL_LUT_BYTES):
             lines.append("The LUT is most of this file; --optimize size shrinks it.")
         return lines
 

@@ -18,8 +18,8 @@ void run(const std::vector<uint8_t>& options, const std::vector<uint8_t>& lut) {
   const uint64_t inputs = w.in_height * w.in_width * w.channels;
   const uint64_t outputs = w.out_height * w.out_width * w.filters;
   const uint64_t scratch_bytes = wp::conv_scratch_bytes(conv);
-  if (outputs * w.height * w.width * w.channels / 4 + inputs * w.filters + scratch_bytes > kMaxWork)
-    return;
+  const uint64_t lookups = outputs * w.height * w.width * w.channels / 4 + inputs * w.filters;
+  if (lookups * conv.terms.count + scratch_bytes > kMaxWork) return;
 
   std::vector<int8_t> input(inputs), output(outputs);
   for (size_t i = 0; i < inputs; ++i) input[i] = i * 2654435761u >> 24;
@@ -36,18 +36,20 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   // A changed geometry seldom fits the size that it comes with, so try it at the size that it
   // needs.
   wp::ConvHeader h;
-  if (size < sizeof h) return 0;
+  if (size < sizeof h + sizeof(wp::Terms)) return 0;
   memcpy(&h, data, sizeof h);
   if (!h.group_size || !h.part_bits || h.part_bits > 8) return 0;
-  const uint64_t indices =
-      uint64_t{h.window.filters} * h.window.height * h.window.width * h.groups();
+  const size_t head = sizeof h + (h.version > 1 ? sizeof(wp::Terms) : 0);
+  const uint64_t terms = h.version > 1 ? data[sizeof h] : 1;
+  const uint64_t indices = terms * h.window.filters * h.window.height * h.window.width * h.groups();
   const uint64_t needed =
-      (sizeof h + 9 * h.window.filters + 3) / 4 * 4 + (indices + 31) / 32 * 4 * h.index_bits;
+      (head + 9 * h.window.filters + 3) / 4 * 4 + (indices + 31) / 32 * 4 * h.index_bits;
   if (needed > 1 << 16 || h.pool_size > 256 || h.group_size > 16 || h.lut_bits > 16) return 0;
   options.resize(needed);
   options[2] &= ~wp::kInlineLut;
-  for (size_t i = sizeof h + 8 * h.window.filters; i < needed; ++i) options[i] &= 0x0F;
-  for (size_t i = 0; i < h.lut_bytes(); ++i) lut.push_back(data[i % size]);
+  for (size_t i = head + 8 * h.window.filters; i < needed; ++i) options[i] &= 0x0F;
+  // From the end, where an inline LUT is: random bytes would never be those of a sparse pool.
+  for (size_t i = h.lut_bytes(); i > 0; --i) lut.push_back(data[size - 1 - (i - 1) % size]);
   run(std::vector<uint8_t>(options), std::vector<uint8_t>(lut));
   return 0;
 }

@@ -74,7 +74,10 @@ class Source:
             )
             view = Call("view_conv", (options, lut, "bit_limit"))
             arguments = (view, At(step.op.inputs[0]), SINK, SCRATCH)
-            calls = [Call(f"conv_{conv.schedule.kernel}", arguments)]
+            function = f"conv_{conv.schedule.kernel}"
+            if conv.schedule.kernel == "tiled":
+                function += "_direct" if conv.schedule.direct_tables else "_planes"
+            calls = [Call(function, arguments)]
         if step.pooling and step.averages:
             window = Struct("Window", Window.of(step.pooling))
             calls = [*calls, Call("finish_average_pool", (window, At(step.output)))]

@@ -63,7 +63,7 @@ def steps_of(graph: Graph) -> list[Step]:
     for op in graph.operators:
         if any(step.pooling is op for step in steps):
             continue
-        step = _step(op)
+        step = step_of(op)
         takes_sink = op.kind == WP_CONV or any(call.function == "conv" for call in step.calls)
         readers = graph.readers(op.output)
         private = len(readers) == 1 and op.output not in graph.outputs
@@ -106,7 +106,7 @@ def _can_fuse(op: Operator) -> bool:
     return op.kind == "MAX_POOL_2D" or small
 
 
-def _step(op: Operator) -> Step:
+def step_of(op: Operator) -> Step:
     if op.kind in (WP_CONV, "RESHAPE"):
         return Step(op)
     builder = _activation if op.kind in ACTIVATIONS else _BUILDERS.get(op.kind)

@@ -10,14 +10,16 @@
 
 namespace wp {
 
-constexpr int kFormatVersion = 1;
+constexpr int kFormatVersion = 2;  // the newest; all before it are read too
+constexpr int kMaxTerms = 5;
 
 enum Kernel : uint8_t { kBitserial, kCached, kPrecompute, kTiled, kExpanded };
 
 enum Flags : uint8_t {
-  kInlineLut = 1,  // the LUT ends the options; otherwise it is the op's second input
-  kMirrored = 2,   // the pool's second half is the negative of its first
-  kLutInRam = 4,   // copy the LUT to scratch first, as whole rows
+  kInlineLut = 1,     // the LUT ends the options; otherwise it is the op's second input
+  kMirrored = 2,      // the pool's second half is the negative of its first
+  kLutInRam = 4,      // copy the LUT to scratch first, as whole rows
+  kDirectTables = 8,  // from version 2: the pool is sparse, and `tiled` needs no bit planes
 };
 
 // The start of the custom options, little-endian. wp_convert/options.py is its twin.
@@ -39,11 +41,29 @@ struct ConvHeader {
 };
 static_assert(sizeof(ConvHeader) == 68, "the file format fixes this layout");
 
+// A weight vector is the sum of `count` pool vectors, each times its coefficient. From version 2
+// this follows the header.
+struct Terms {
+  uint8_t count;
+  uint8_t coefficients[kMaxTerms + 2];  // then zeros
+
+  uint32_t total() const {
+    uint32_t sum = 0;
+    for (int t = 0; t < count; ++t) sum += coefficients[t];
+    return sum;
+  }
+};
+static_assert(sizeof(Terms) == 8, "the file format fixes this layout");
+
 // A view of options that stay where they are, in flash.
 struct Conv : ConvHeader {
   FilterScales scales;
   const uint8_t* indices;
   const uint8_t* lut;
+  Terms terms = {1, {1}};
+
+  // Each term of each filter has a row of indices, and a filter's rows adjoin.
+  int rows() const { return window.filters * terms.count; }
 };
 
 // Returns null if the kernels can safely run these options, and otherwise the reason why not.
@@ -66,5 +86,9 @@ void conv_cached(const Conv& conv, const int8_t* input, const Output& output, vo
 void conv_precompute(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 void conv_expanded(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 void conv_tiled(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+
+// The two halves of conv_tiled, for options with kDirectTables and without.
+void conv_tiled_direct(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+void conv_tiled_planes(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 
 }  // namespace wp

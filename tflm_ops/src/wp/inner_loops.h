@@ -6,23 +6,28 @@
 #define WP_THUMB2 1
 #endif
 
-#define WP_MAX_TERMS 24
+#define WP_MAX_RUNS 24
+#define WP_MAX_ADDED_WORDS 24
+#define WP_BASE_BIAS 256  // covers any level, and makes a mirror's constant one immediate
 
 #ifndef __ASSEMBLER__
 #include <stdint.h>
 
 #include "wp/requantize.h"
 
-// For each filter, adds up `terms` runs of table words, each picked by one of the filter's indices.
+// For each filter, adds up `runs` runs of table words, each picked by one of the filter's indices.
+// It does so for each term, and adds the result times that term's coefficient to the sums.
 struct WpGather {
   const uint8_t* indices;
   uint32_t index_pitch;  // bytes from one filter's indices to the next's
   wp::PairSum* sums;
   uint32_t sums_pitch;  // bytes likewise
   uint32_t filters;
-  uint32_t terms;
-  uint32_t entry_pitch;                   // bytes from one pool entry's words to the next's
-  const uint32_t* columns[WP_MAX_TERMS];  // each term's run for pool entry 0
+  uint32_t runs;
+  uint32_t entry_pitch;                  // bytes from one pool entry's words to the next's
+  uint32_t term_pitch;                   // bytes from one term's indices to the next's
+  const uint8_t* coefficients;           // ended by 0
+  const uint32_t* columns[WP_MAX_RUNS];  // each run, for pool entry 0
 };
 
 // For each filter, sums[0..4) = start[0..4) + the sum over k of weights[k] * patches[k][0..4).
@@ -41,7 +46,22 @@ struct WpTableShape {
   uint32_t full;         // what an entry and its mirror add up to
 };
 
+// For each entry and word: the sum of three base words, and its mirror.
+struct WpAddRows {
+  const uint32_t* base;  // [word][base word]
+  const uint8_t* picks;  // three offsets in bytes for each entry
+  uint32_t* to;
+  uint32_t entry_pitch;  // bytes
+  uint32_t to_mirror;    // bytes; with 0 no mirror is left
+  uint32_t entries;
+  uint32_t words;  // 1 to WP_MAX_ADDED_WORDS
+};
+
 extern "C" {
+
+// For 8 channels, which have 16 base words, and for 16.
+void wp_add_rows8(const WpAddRows* job);
+void wp_add_rows16(const WpAddRows* job);
 
 // out = fill + the sum over k < planes of rows[k] << k, for `blocks` blocks of 16 one-byte entries.
 // Four entries make two words of 16-bit lanes: entries 0 and 2, then 1 and 3. Clobbers `rows`.
@@ -62,7 +82,7 @@ void wp_gather_wide1(const WpGather* job);
 void wp_gather_wide2(const WpGather* job);
 void wp_gather_wide4(const WpGather* job);
 
-// Runs of 2, 4 or 8 words at one add a word. The terms must not overflow a 16-bit lane.
+// Runs of 2, 4 or 8 words at one add a word. The runs must not overflow a 16-bit lane.
 void wp_gather_narrow2(const WpGather* job);
 void wp_gather_narrow4(const WpGather* job);
 void wp_gather_narrow8(const WpGather* job);

@@ -10,18 +10,37 @@ void gather(const WpGather& job) {
   for (uint32_t f = 0; f < job.filters; ++f) {
     const uint8_t* indices = job.indices + f * job.index_pitch;
     wp::PairSum* sums = job.sums + f * job.sums_pitch / sizeof(wp::PairSum);
-    uint32_t lanes[kWords] = {};
-    for (uint32_t term = 0; term < job.terms; ++term) {
-      const uint32_t* run = job.columns[term] + indices[term] * job.entry_pitch / 4;
-      for (int i = 0; i < kWords; ++i) {
-        if (kNarrow) {
-          lanes[i] += run[i];
-        } else {
-          sums[i].add(run[i]);
+    for (const uint8_t* coefficient = job.coefficients; *coefficient; ++coefficient) {
+      const uint32_t factor = *coefficient,
+                     first = (coefficient - job.coefficients) * job.term_pitch;
+      uint32_t both[kWords] = {}, high[kWords] = {};
+      for (uint32_t run = 0; run < job.runs; ++run) {
+        const uint32_t* words = job.columns[run] + indices[first + run] * job.entry_pitch / 4;
+        for (int i = 0; i < kWords; ++i) {
+          both[i] += words[i];
+          if (!kNarrow) high[i] += words[i] >> 16;
         }
       }
+      for (int i = 0; i < kWords; ++i) {
+        sums[i].both += factor * both[i];
+        sums[i].high += factor * (kNarrow ? both[i] >> 16 : high[i]);
+      }
     }
-    for (int i = 0; i < kWords; ++i) sums[i].add(lanes[i]);
+  }
+}
+
+template <int kChannels>
+void add_rows(const WpAddRows job) {
+  for (uint32_t entry = 0; entry < job.entries; ++entry) {
+    const uint8_t* picks = job.picks + 3 * entry;
+    const uint32_t *a = job.base + picks[0] / 4, *b = job.base + picks[1] / 4;
+    const uint32_t* c = job.base + picks[2] / 4;
+    uint32_t *to = job.to + entry * job.entry_pitch / 4, *mirror = to + job.to_mirror / 4;
+    for (uint32_t word = 0, at = 0; word < job.words; ++word, at += 2 * kChannels) {
+      const uint32_t sum = a[at] + b[at] + c[at];
+      mirror[word] = 6 * WP_BASE_BIAS * wp::kBothLanes - sum;
+      to[word] = sum;
+    }
   }
 }
 
@@ -40,6 +59,9 @@ void sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, 
 }
 
 }  // namespace
+
+void wp_add_rows8(const WpAddRows* job) { add_rows<8>(*job); }
+void wp_add_rows16(const WpAddRows* job) { add_rows<16>(*job); }
 
 void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks) {
   sum_planes<1>(rows, planes, fill, out, blocks);

@@ -153,46 +153,102 @@ function \name
 store_table wp_store_pair, 0
 store_table wp_store_mirrored, 1
 
+// ---- wp_add_rows* ----
+// The words are unrolled, last first, so that all offsets are immediates and no pointer moves.
+
+.macro add_rows channels
+function wp_add_rows\channels
+  ldm r0, {r1-r7}
+  mov r8, r1                      // base
+  mov r9, r2                      // picks
+  mov r10, r4                     // the entry pitch
+  mla r11, r6, r4, r3             // the end of the entries
+  adds r4, r3, r5                 // r3 walks the entries, and r4 their mirrors
+  adr r12, 2f + 1
+  movs r0, #(2f - 1f) / WP_MAX_ADDED_WORDS
+  mls r12, r7, r0, r12
+  b 3f
+1:
+  .set word, WP_MAX_ADDED_WORDS
+  .rept WP_MAX_ADDED_WORDS
+  .set word, word - 1
+  ldr.w r5, [r0, #8 * \channels * word]
+  ldr.w r6, [r1, #8 * \channels * word]
+  ldr.w r7, [r2, #8 * \channels * word]
+  add r5, r6
+  add r5, r7
+  rsb r6, r5, #6 * WP_BASE_BIAS * 0x10001
+  str r6, [r4, #4 * word]
+  str r5, [r3, #4 * word]
+  .endr
+2:
+  add r3, r10
+  add r4, r10
+  cmp r3, r11
+  beq 4f
+3:
+  ldrb r2, [r9, #2]
+  ldrb r1, [r9, #1]
+  ldrb r0, [r9], #3
+  add r0, r8
+  add r1, r8
+  add r2, r8
+  bx r12
+4:
+  pop {r4-r11, pc}
+.endm
+
+add_rows 8
+add_rows 16
+
 // ---- wp_gather_* ----
-// No register is left for a loop over terms, so they are unrolled, last first, and entered by a
+// No register is left for a loop over runs, so they are unrolled, last first, and entered by a
 // computed jump. The job is copied to the stack, where sp addresses it. r4 walks the indices and r5
-// holds the entry pitch. One add of each term is held back, to fill the cycle between computing the
+// holds the entry pitch. One add of each run is held back, to fill the cycle between computing the
 // next address and using it.
 
+.equ INDICES, 0
 .equ INDEX_PITCH, 4
 .equ SUMS, 8
 .equ SUMS_PITCH, 12
 .equ SUMS_END, 16                 // in place of `filters`
-.equ ENTRY, 20                    // in place of `terms`
+.equ ENTRY, 20                    // in place of `runs`
 .equ ENTRY_PITCH, 24
-.equ COLUMNS, 28
-.equ JOB_BYTES, COLUMNS + 4 * WP_MAX_TERMS
+.equ TERM_PITCH, 28
+.equ COEFFICIENTS, 32
+.equ COLUMNS, 36
+.equ FIRST_SUMS, COLUMNS + 4 * WP_MAX_RUNS
+.equ FACTOR, FIRST_SUMS + 4       // the coefficient in hand
+.equ JOB_BYTES, FACTOR + 4
 
-// `unrolled` terms lie between the labels 1 and 2, and the others come before them.
+// `unrolled` runs lie between the labels 1 and 2, and the others come before them.
 .macro begin_gather name, unrolled
 function \name
   sub sp, #JOB_BYTES
   mov r1, sp
-  ldm r0!, {r4-r10}
+  ldm r0!, {r4-r12}
+  ldrb r2, [r12]
+  str r6, [sp, #FIRST_SUMS]
+  str r2, [sp, #FACTOR]
   mla r8, r8, r7, r6
   adr r2, 2f + 1
   movs r3, #(2f - 1f) / \unrolled
-  sub r11, r9, #WP_MAX_TERMS - \unrolled
-  mov r12, r9
-  mls r9, r11, r3, r2
-  stm r1!, {r4-r10}
+  mov lr, r9
+  sub r9, #WP_MAX_RUNS - \unrolled
+  mls r9, r9, r3, r2
+  stm r1!, {r4-r12}
   mov r5, r10
 3:
   ldm r0!, {r6-r11}
   stm r1!, {r6-r11}
-  subs r12, #6
+  subs lr, #6
   bgt 3b
 0:
 .endm
 
-.macro find_run term
-  ldrb r2, [r4, #\term]
-  ldr r3, [sp, #COLUMNS + 4 * \term]
+.macro find_run run
+  ldrb r2, [r4, #\run]
+  ldr r3, [sp, #COLUMNS + 4 * \run]
   mla r3, r2, r5, r3
 .endm
 
@@ -206,20 +262,45 @@ function \name
   cmp r5, r0
   mov r5, r2
   bne 0b
+.endm
+
+// Goes through the filters again if there is another coefficient. Expects the entry pitch in r5.
+.macro next_term
+  ldr r0, [sp, #COEFFICIENTS]
+  ldr r4, [sp, #INDICES]
+  ldr r1, [sp, #TERM_PITCH]
+  ldr r3, [sp, #FIRST_SUMS]
+  ldrb r2, [r0, #1]!
+  add r4, r1
+  str r0, [sp, #COEFFICIENTS]
+  str r4, [sp, #INDICES]
+  str r3, [sp, #SUMS]
+  str r2, [sp, #FACTOR]
+  cmp r2, #0
+  bne 0b
   return JOB_BYTES
 .endm
 
+// The accumulators started as the sums at r5, and it is their gain that r2 multiplies.
+.macro scale_gain both, high, offset
+  ldrd r0, r3, [r5, #\offset]
+  sub \both, r0
+  sub \high, r3
+  mla \both, \both, r2, r0
+  mla \high, \high, r2, r3
+.endm
+
 .macro gather_wide words, accumulators:vararg
-begin_gather wp_gather_wide\words, WP_MAX_TERMS
+begin_gather wp_gather_wide\words, WP_MAX_RUNS
   ldr r1, [sp, #SUMS]
   ldm r1, {\accumulators}
   movs r0, #0
   ldr pc, [sp, #ENTRY]
 1:
-  .set term, WP_MAX_TERMS
-  .rept WP_MAX_TERMS
-  .set term, term - 1
-  find_run term
+  .set run, WP_MAX_RUNS
+  .rept WP_MAX_RUNS
+  .set run, run - 1
+  find_run run
   add r6, r0
   .if \words == 1
   ldr r0, [r3]
@@ -237,10 +318,25 @@ begin_gather wp_gather_wide\words, WP_MAX_TERMS
 2:
   ldr r5, [sp, #SUMS]
   ldr r1, [sp, #SUMS_PITCH]
+  ldr r2, [sp, #FACTOR]
   add r6, r0
+  cmp r2, #1
+  bne 5f
+4:
   stm r5, {\accumulators}
   add r5, r1
   next_filter
+  next_term
+5:
+  scale_gain r6, r7, 0
+  .if \words >= 2
+  scale_gain r8, r9, 8
+  .endif
+  .if \words == 4
+  scale_gain r10, r11, 16
+  scale_gain r12, lr, 24
+  .endif
+  b 4b
 .endm
 
 .macro flush first, second
@@ -250,18 +346,32 @@ begin_gather wp_gather_wide\words, WP_MAX_TERMS
   stm r5!, {r0-r3}
 .endm
 
-// Term 0 is loaded straight into the accumulators. The sums of successive filters must adjoin.
+.macro add_scaled both, high, word
+  mla \both, \word, r2, \both
+  lsrs \word, #16
+  mla \high, \word, r2, \high
+.endm
+
+// Needs r6 to be free.
+.macro flush_scaled first, second
+  ldm r5, {r0, r1, r3, r6}
+  add_scaled r0, r1, \first
+  add_scaled r3, r6, \second
+  stm r5!, {r0, r1, r3, r6}
+.endm
+
+// Run 0 is loaded straight into the accumulators. The sums of successive filters must adjoin.
 .macro gather_narrow words, accumulators:vararg
-begin_gather wp_gather_narrow\words, (WP_MAX_TERMS - 1)
+begin_gather wp_gather_narrow\words, (WP_MAX_RUNS - 1)
   find_run 0
   movs r0, #0
   ldm r3, {\accumulators}
   ldr pc, [sp, #ENTRY]
 1:
-  .set term, WP_MAX_TERMS
-  .rept WP_MAX_TERMS - 1
-  .set term, term - 1
-  find_run term
+  .set run, WP_MAX_RUNS
+  .rept WP_MAX_RUNS - 1
+  .set run, run - 1
+  find_run run
   add r6, r0
   .if \words == 2
   ldm r3!, {r0, r1}
@@ -289,6 +399,9 @@ begin_gather wp_gather_narrow\words, (WP_MAX_TERMS - 1)
 2:
   add r6, r0
   ldr r5, [sp, #SUMS]
+  ldr r2, [sp, #FACTOR]
+  cmp r2, #1
+  bne 5f
   flush r6, r7
   .if \words >= 4
   flush r8, r9
@@ -298,6 +411,23 @@ begin_gather wp_gather_narrow\words, (WP_MAX_TERMS - 1)
   flush r12, lr
   .endif
   next_filter
+4:
+  next_term
+5:
+  ldm r5, {r0, r1, r3}
+  add_scaled r0, r1, r6
+  ldr r6, [r5, #12]
+  add_scaled r3, r6, r7
+  stm r5!, {r0, r1, r3, r6}
+  .if \words >= 4
+  flush_scaled r8, r9
+  .endif
+  .if \words == 8
+  flush_scaled r10, r11
+  flush_scaled r12, lr
+  .endif
+  next_filter
+  b 4b
 .endm
 
 gather_wide 1, r6, r7

@@ -1,7 +1,7 @@
 // The `expanded` kernel, for layers with so few filters and taps that a pixel's table of dot
 // products costs more than it saves. It reads the weights back out of the LUT, and multiplies.
 //
-// Indices are stored as [tap][group][filter].
+// Indices are stored as [tap][group][filter][term].
 #include "wp/int8.h"
 #include "wp/pooled/indices.h"
 #include "wp/pooled/kernels.h"
@@ -21,6 +21,18 @@ __attribute__((noinline)) void expand_column(const uint8_t* row, int entry_bytes
   } while (indices != end);
 }
 
+__attribute__((noinline)) void expand_terms(const uint8_t* row, int entry_bytes,
+                                            const uint8_t* indices, int filters, int offset,
+                                            uint8_t* to, int pitch, const Terms terms) {
+  for (; filters > 0; --filters, to += pitch) {
+    int weight = offset;
+    for (int t = 0; t < terms.count; ++t) {
+      weight += terms.coefficients[t] * row[entry_bytes * *indices++];
+    }
+    *to = weight;
+  }
+}
+
 class Expanded {
  public:
   Expanded(const Conv& conv, Scratch& scratch)
@@ -31,7 +43,7 @@ class Expanded {
     depth_ = divide_up(w_.height * w_.width * w_.channels, 3) * 3;
     weights_ = scratch.bytes(w_.filters * depth_);
     bias_ = scratch.words(w_.filters);
-    unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(w_.filters) : 0);
+    unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(conv.rows()) : 0);
     rest_ = scratch.bytes(17 * depth_ + 3 + 40 * min(w_.filters, kConvFilters));
   }
 
@@ -57,14 +69,20 @@ class Expanded {
  private:
   // The row of a pattern with one bit set holds that channel's weight in every pool vector.
   void expand_weights() {
-    const int filters = w_.filters, pitch = depth_, offset = 128 - conv_.lut_bias;
+    const int filters = w_.filters, rows = conv_.rows(), pitch = depth_;
+    const int offset = 128 - conv_.lut_bias * static_cast<int>(conv_.terms.total());
     const int size = lut_.has_wide_entries() ? 2 : 1;
     uint8_t* column = weights_;
     for (int tap = 0, first = 0; tap < w_.height * w_.width; ++tap) {
-      for (int c = 0; c < w_.channels; c += conv_.group_size, first += filters) {
-        const uint8_t* indices = read_indices(conv_, first, filters, unpacked_);
+      for (int c = 0; c < w_.channels; c += conv_.group_size, first += rows) {
+        const uint8_t* indices = read_indices(conv_, first, rows, unpacked_);
         for (int i = 0; i < min(conv_.group_size, w_.channels - c); ++i, ++column) {
-          expand_column(lut_.find_row(1 << i), size, indices, filters, offset, column, pitch);
+          const uint8_t* row = lut_.find_row(1 << i);
+          if (rows == filters) {
+            expand_column(row, size, indices, filters, offset, column, pitch);
+          } else {
+            expand_terms(row, size, indices, filters, offset, column, pitch, conv_.terms);
+          }
         }
       }
     }

@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "wp/conv.h"
+#include "wp/pooled/direct_tables.h"
 #include "wp/pooled/indices.h"
 
 namespace wp {
@@ -12,16 +13,29 @@ constexpr uint64_t kMaxElements = 1 << 24;
 constexpr int kMaxSpan = 1 << 12;
 
 struct Layout {
-  size_t mantissas, exponents, indices, lut, end;
+  size_t biases, mantissas, exponents, indices, lut, end;
 };
 
-uint64_t index_count(const ConvHeader& h) {
-  return uint64_t{h.window.filters} * h.window.height * h.window.width * h.groups();
+size_t head_bytes(int version) { return sizeof(ConvHeader) + (version > 1 ? sizeof(Terms) : 0); }
+
+// The header and the terms.
+Conv read_head(const uint8_t* options) {
+  ConvHeader header;
+  memcpy(&header, options, sizeof header);
+  Conv conv;
+  static_cast<ConvHeader&>(conv) = header;
+  if (header.version > 1) memcpy(&conv.terms, options + sizeof header, sizeof conv.terms);
+  return conv;
 }
 
-Layout layout_of(const ConvHeader& h) {
+uint64_t index_count(const Conv& h) {
+  return static_cast<uint64_t>(h.rows()) * h.window.height * h.window.width * h.groups();
+}
+
+Layout layout_of(const Conv& h) {
   Layout at;
-  at.mantissas = sizeof h + 4 * h.window.filters;
+  at.biases = head_bytes(h.version);
+  at.mantissas = at.biases + 4 * h.window.filters;
   at.exponents = at.mantissas + 4 * h.window.filters;
   at.indices = (at.exponents + h.window.filters + 3) & ~3;
   at.end = at.indices + divide_up(index_count(h), kIndexBlock) * 4 * h.index_bits;
@@ -42,11 +56,20 @@ bool axis_fits(int in, int out, int taps, int stride, int dilation, int pad) {
   return span <= kMaxSpan && pad < span && (out - 1) * stride - pad < in;
 }
 
-const char* check_header(const ConvHeader& h) {
-  const Window& w = h.window;
-  if (h.kernel > kExpanded || h.flags & ~(kInlineLut | kMirrored | kLutInRam) || h.reserved) {
-    return "unknown kernel or flags";
+bool are_valid(const Terms& terms) {
+  for (int t = 0; t < kMaxTerms + 2; ++t) {
+    if ((terms.coefficients[t] != 0) != (t < terms.count)) return false;
   }
+  return within(terms.count, 1, kMaxTerms) && terms.total() <= (terms.count > 1 ? 127 : 1);
+}
+
+const char* check_header(const Conv& h) {
+  const Window& w = h.window;
+  const int known =
+      kInlineLut | kMirrored |
+      (h.version > 1 && h.kernel == kTiled && h.flags & kDirectTables ? kDirectTables : kLutInRam);
+  if (h.kernel > kExpanded || h.flags & ~known || h.reserved) return "unknown kernel or flags";
+  if (!are_valid(h.terms)) return "bad terms";
   if (!within(h.pool_size, 16, 256) || !is_4_8_or_16(h.group_size) || !is_4_8_or_16(h.lut_bits) ||
       !within(h.index_bits, 4, 8) || (h.part_bits != 4 && h.part_bits != 8) ||
       h.part_bits > h.group_size || !within(h.lut_bias, 1, (1 << (h.lut_bits - 1)) - 1) ||
@@ -88,6 +111,10 @@ const char* check_arrays(const Conv& conv) {
       return "bad multiplier";
     }
   }
+  for (int entry = 0; conv.flags & kDirectTables && entry < conv.pool_size; ++entry) {
+    uint8_t picks[3];
+    if (!find_picks(conv, entry, picks)) return "direct tables need a sparse pool";
+  }
   uint32_t buffer[index_buffer_words(kIndexBlock)];
   const int count = index_count(conv);
   for (int first = 0; first < count; first += kIndexBlock) {
@@ -106,10 +133,9 @@ const char* check_conv(const uint8_t* options, size_t size, const uint8_t* share
   if (size > 0 && options[0] > kFormatVersion) {
     return "the options are of a newer format version; update the weight-pools library";
   }
-  ConvHeader header;
-  if (size < sizeof header) return "the options are cut off";
-  memcpy(&header, options, sizeof header);
-  if (header.version != kFormatVersion) return "the options have no known format version";
+  if (size == 0 || size < head_bytes(options[0])) return "the options are cut off";
+  const Conv header = read_head(options);
+  if (!header.version) return "the options have no known format version";
   if (const char* fault = check_header(header)) return fault;
   if (size != layout_of(header).end) return "the options are cut off or too long";
   if (header.flags & kInlineLut ? shared_lut != nullptr
@@ -123,17 +149,14 @@ const char* check_conv(const uint8_t* options, size_t size, const uint8_t* share
 }
 
 Conv view_conv(const uint8_t* options, const uint8_t* shared_lut, int bit_limit) {
-  ConvHeader header;
-  memcpy(&header, options, sizeof header);
-  header.activation_bits = max(1, min(header.activation_bits, bit_limit));
-  const Layout at = layout_of(header);
-  Conv conv;
-  static_cast<ConvHeader&>(conv) = header;
-  conv.scales = {reinterpret_cast<const int32_t*>(options + sizeof header),
+  Conv conv = read_head(options);
+  conv.activation_bits = max(1, min(conv.activation_bits, bit_limit));
+  const Layout at = layout_of(conv);
+  conv.scales = {reinterpret_cast<const int32_t*>(options + at.biases),
                  reinterpret_cast<const int32_t*>(options + at.mantissas),
-                 reinterpret_cast<const int8_t*>(options + at.exponents), header.range};
+                 reinterpret_cast<const int8_t*>(options + at.exponents), conv.range};
   conv.indices = options + at.indices;
-  conv.lut = header.flags & kInlineLut ? options + at.lut : shared_lut;
+  conv.lut = conv.flags & kInlineLut ? options + at.lut : shared_lut;
   return conv;
 }
 

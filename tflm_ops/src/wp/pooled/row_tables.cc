@@ -3,8 +3,6 @@
 namespace wp {
 namespace {
 
-int greatest_common_divisor(int a, int b) { return b ? greatest_common_divisor(b, a % b) : a; }
-
 // A 16-bit LUT's results are too large for lanes, so a word holds one pixel.
 void store_single(const uint32_t* result, int columns, uint32_t* to, int pitch, uint32_t full,
                   bool mirrored) {
@@ -17,20 +15,8 @@ void store_single(const uint32_t* result, int columns, uint32_t* to, int pitch, 
 }  // namespace
 
 RowTables::RowTables(const Conv& conv, const Window& window, Scratch& scratch)
-    : conv_(conv), window_(window), dots_(conv, scratch) {
+    : TableLayout(conv, window), dots_(conv, scratch) {
   for (uint32_t*& buffer : buffers_) buffer = scratch.words(dots_.words());
-  const int divisor = greatest_common_divisor(window.stride_x, window.dilation_x);
-  period_ = window.stride_x / divisor;
-  tap_words_ = window.dilation_x / divisor;
-  phases_ = min(period_, window.width);
-  start_strip(nullptr, 0, conv.strip_words);
-}
-
-void RowTables::start_strip(uint32_t* memory, int first_x, int words) {
-  memory_ = memory;
-  first_x_ = first_x;
-  words_ = words;
-  group_words_ = phase_start(phases_);
 }
 
 void RowTables::build(const int8_t* row, int first_group, int groups) const {

@@ -2,8 +2,9 @@
 // touches it. This one goes through the input instead: it builds each pixel's dot products once,
 // and then one index serves a whole strip of up to 16 output pixels, two to a word.
 //
-// Indices are stored as [tap row][tile of groups][filter][group][tap column], the order of reading.
+// Indices are stored as [tap row][tile of groups][filter][term][group][tap column].
 #include "wp/inner_loops.h"
+#include "wp/pooled/direct_tables.h"
 #include "wp/pooled/indices.h"
 #include "wp/pooled/kernels.h"
 #include "wp/pooled/row_tables.h"
@@ -11,8 +12,8 @@
 namespace wp {
 namespace {
 
-// With fewer terms than this between flushes, the narrow loops lose what their single add gains.
-constexpr int kMinNarrowTerms = 6;
+// With fewer runs than this between flushes, the narrow loops lose what their single add gains.
+constexpr int kMinNarrowRuns = 6;
 
 // A 1x1 convolution does not care where rows end, and one long row fills its strips better.
 Window straightened(Window w) {
@@ -25,6 +26,7 @@ Window straightened(Window w) {
   return w;
 }
 
+template <typename Tables>
 class Tiled {
  public:
   Tiled(const Conv& conv, Scratch& scratch)
@@ -34,14 +36,14 @@ class Tiled {
     sums_ = reinterpret_cast<PairSum*>(scratch.words(2 * open_rows_ * row_pairs));
     // A finished row is requantized into the tables' memory, which is free by then.
     memory_ = scratch.words(max(tables_.memory_words(), divide_up(2 * row_pairs, 4)));
-    const int tile_indices = conv.tile_filters * conv.tile_groups * w_.width;
+    const int tile_indices = conv.tile_filters * conv.terms.count * conv.tile_groups * w_.width;
     unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(tile_indices) : 0);
   }
 
   void run(const int8_t* input, const Output& output) {
     tables_.prepare();
     fill(sums_, 0, sizeof(PairSum) * open_rows_ * conv_.tile_filters * conv_.strip_words);
-    const int lanes = tables_.dots().has_lanes() ? 2 : 1;
+    const int lanes = tables_.has_lanes() ? 2 : 1;
     for (first_filter_ = 0; first_filter_ < w_.filters; first_filter_ += filters_) {
       filters_ = min(conv_.tile_filters, w_.filters - first_filter_);
       for (int x = 0; x < w_.out_width; x += lanes * words_) {
@@ -67,10 +69,9 @@ class Tiled {
   }
 
   void choose_gather() {
-    const DotProducts& dots = tables_.dots();
-    const int headroom = dots.has_lanes() ? 0xFFFF / (2 * dots.bias()) : WP_MAX_TERMS;
-    const int terms = conv_.tile_groups * w_.width;
-    const bool narrow = words_ > 1 && headroom >= min(terms, kMinNarrowTerms);
+    const int headroom = tables_.has_lanes() ? 0xFFFF / (2 * tables_.bias()) : WP_MAX_RUNS;
+    const int runs = conv_.tile_groups * w_.width;
+    const bool narrow = words_ > 1 && headroom >= min(runs, kMinNarrowRuns);
     if (narrow) {
       gather_ = words_ == 8   ? wp_gather_narrow8
                 : words_ == 4 ? wp_gather_narrow4
@@ -79,10 +80,11 @@ class Tiled {
       gather_ = words_ >= 4 ? wp_gather_wide4 : words_ == 2 ? wp_gather_wide2 : wp_gather_wide1;
     }
     gather_words_ = narrow ? words_ : min(words_, 4);
-    max_terms_ = narrow ? min(headroom, WP_MAX_TERMS) : WP_MAX_TERMS;
+    max_runs_ = narrow ? min(headroom, WP_MAX_RUNS) : WP_MAX_RUNS;
     job_.sums_pitch = sizeof(PairSum) * words_;
     job_.filters = filters_;
     job_.entry_pitch = 4 * tables_.entry_pitch();
+    job_.coefficients = conv_.terms.coefficients;
     listed_ = -1;
   }
 
@@ -90,58 +92,59 @@ class Tiled {
   void add_row(const int8_t* row, int y, int first_open) {
     const int end_open = min(first_open + open_rows_, w_.out_height), all_groups = conv_.groups();
     for (int group = 0; group < all_groups; group += conv_.tile_groups) {
-      const int groups = min(conv_.tile_groups, all_groups - group), terms = groups * w_.width;
+      const int groups = min(conv_.tile_groups, all_groups - group), runs = groups * w_.width;
       bool built = false;  // a stride may skip the row altogether
       for (int out_y = first_open; out_y < end_open; ++out_y) {
         const int depth = y - w_.row(out_y, 0), tap_y = depth / w_.dilation_y;
         if (depth < 0 || depth % w_.dilation_y) continue;
         if (!built) tables_.build(row, group, groups);
         built = true;
-        const int first = (tap_y * all_groups + group) * w_.width * w_.filters;
-        gather(read_indices(conv_, first + first_filter_ * terms, filters_ * terms, unpacked_),
-               terms, row_sums(out_y));
+        const int first = (tap_y * all_groups + group) * w_.width * conv_.rows();
+        const int each = runs * conv_.terms.count;
+        gather(read_indices(conv_, first + first_filter_ * each, filters_ * each, unpacked_), runs,
+               row_sums(out_y));
       }
     }
   }
 
-  void gather(const uint8_t* indices, int terms, PairSum* sums) {
-    job_.index_pitch = terms;
+  void gather(const uint8_t* indices, int runs, PairSum* sums) {
+    job_.term_pitch = runs;
+    job_.index_pitch = runs * conv_.terms.count;
     for (int word = 0; word < words_; word += gather_words_) {
-      for (int first = 0; first < terms; first += max_terms_) {
+      for (int first = 0; first < runs; first += max_runs_) {
         list_runs(first, word);
         job_.indices = indices + first;
-        job_.terms = min(max_terms_, terms - first);
+        job_.runs = min(max_runs_, runs - first);
         job_.sums = sums + word;
         gather_(&job_);
       }
     }
   }
 
-  // Where each term's run starts. Most layers need just one list, and keep it for the whole strip.
-  void list_runs(int first_term, int word) {
-    if (listed_ == first_term * 8 + word) return;
-    listed_ = first_term * 8 + word;
-    const int count = min(max_terms_, conv_.tile_groups * w_.width - first_term);
+  // Where each run starts. Most layers need just one list, and keep it for the whole strip.
+  void list_runs(int first_run, int word) {
+    if (listed_ == first_run * 8 + word) return;
+    listed_ = first_run * 8 + word;
+    const int count = min(max_runs_, conv_.tile_groups * w_.width - first_run);
     const int group_words = tables_.entry_pitch() / conv_.tile_groups;
     for (int i = 0; i < min(count, w_.width); ++i) {
-      const int term = first_term + i;
-      job_.columns[i] = tables_.run(term / w_.width, term % w_.width) + word;
+      const int run = first_run + i;
+      job_.columns[i] = tables_.run(run / w_.width, run % w_.width) + word;
     }
     for (int i = w_.width; i < count; ++i)
       job_.columns[i] = job_.columns[i - w_.width] + group_words;
   }
 
   void finish_row(int out_y, int pixels) {
-    const DotProducts& dots = tables_.dots();
     PairSum* sums = row_sums(out_y);
-    if (!dots.has_lanes()) {
+    if (!tables_.has_lanes()) {
       for (int i = 0; i < filters_ * words_; ++i) sums[i].high = 0;
     }
-    uint32_t terms = 0;  // rows of padding were skipped, and brought no bias
-    for (int tap_y = 0; tap_y < w_.height; ++tap_y) terms += w_.has_row(w_.row(out_y, tap_y));
-    terms *= conv_.groups() * w_.width;
-    requantize_pairs(sums, words_, pixels, first_filter_, filters_, terms * dots.bias(),
-                     dots.step(), conv_.scales, line());
+    uint32_t runs = 0;  // rows of padding were skipped, and brought no bias
+    for (int tap_y = 0; tap_y < w_.height; ++tap_y) runs += w_.has_row(w_.row(out_y, tap_y));
+    runs *= conv_.groups() * w_.width * conv_.terms.total();
+    requantize_pairs(sums, words_, pixels, first_filter_, filters_, runs * tables_.bias(),
+                     tables_.step(), conv_.scales, line());
   }
 
   PairSum* row_sums(int out_y) const { return sums_ + out_y % open_rows_ * filters_ * words_; }
@@ -149,7 +152,7 @@ class Tiled {
 
   const Conv& conv_;
   const Window w_;
-  RowTables tables_;
+  Tables tables_;
   int open_rows_;  // output rows that one input row can feed
   PairSum* sums_;  // [open row][filter][word]
   uint32_t* memory_;
@@ -158,16 +161,28 @@ class Tiled {
   // The tile in hand.
   int first_filter_, filters_, words_;
   void (*gather_)(const WpGather*);
-  int gather_words_, max_terms_, listed_;
+  int gather_words_, max_runs_, listed_;
   WpGather job_;
 };
 
 }  // namespace
 
-size_t tiled_scratch_bytes(const Conv& conv) { return measure_kernel<Tiled>(conv); }
+size_t tiled_scratch_bytes(const Conv& conv) {
+  return conv.flags & kDirectTables ? measure_kernel<Tiled<DirectTables>>(conv)
+                                    : measure_kernel<Tiled<RowTables>>(conv);
+}
+
+void conv_tiled_direct(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
+  run_kernel<Tiled<DirectTables>>(conv, input, output, scratch);
+}
+
+void conv_tiled_planes(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
+  run_kernel<Tiled<RowTables>>(conv, input, output, scratch);
+}
 
 void conv_tiled(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
-  run_kernel<Tiled>(conv, input, output, scratch);
+  (conv.flags & kDirectTables ? conv_tiled_direct : conv_tiled_planes)(conv, input, output,
+                                                                       scratch);
 }
 
 }  // namespace wp

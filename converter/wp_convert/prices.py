@@ -1,0 +1,82 @@
+"""What each layer would take in time, file and flash: as int8, and at each number of terms."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wp_convert.boards import F207, Target, find_target
+from wp_convert.conversion import file_of, plan_twin, twin_of
+from wp_convert.cost import cycles_of
+from wp_convert.graph import Graph, Operator
+from wp_convert.kernel_model import count_events
+from wp_convert.options import PooledConv, encode
+from wp_convert.pooled_graph import with_convs
+from wp_convert.standalone.steps import SUPPORTED, step_of
+
+INT8 = 0  # in place of a number of terms
+_CMSIS_NN_CYCLES = 5.5  # a multiply-add; TFLM's int8 layers are taken to run on CMSIS-NN
+_BYTES_A_FILTER = 9  # bias, mantissa and exponent
+
+
+class Price(NamedTuple):
+    cycles: int
+    file_bytes: int
+    flash_bytes: int
+
+
+def layer_prices(
+    plain: Any,
+    pooled: Any,
+    codes: Mapping[int, tuple[int, ...]],
+    board: str | None,
+    kernel: str,
+    compact: bool,
+) -> tuple[dict[str, dict[int, Price]], int]:
+    """By layer and terms, for the layers that `pooled` wraps at one term. `plain` wraps none.
+
+    `codes` has the coefficients for each number of terms. The LUT is not counted. Also returns
+    the cycles of the rest of the network, as far as the standalone runtime has its ops.
+    """
+    target = find_target(board) if board else None
+    chip, uses_tflm = target or Target(F207)
+    sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3, int)))
+    twin = twin_of(pooled)
+    for terms, coefficients in codes.items():
+        convs = {op: _with_terms(conv, coefficients) for op, conv in twin.pooled.items()}
+        graph, plan = plan_twin(twin.graph, convs, target, kernel, compact, shared_lut=True)
+        for op, source in zip(graph.operators, twin.graph.operators, strict=True):
+            if conv := plan.convs.get(op):
+                cycles = cycles_of(count_events(conv, conv.schedule), chip)
+                [alone] = with_convs(Graph([], [op], []), {op: conv}, True).operators
+                size = _file_bytes(dataclasses.replace(alone, inputs=alone.inputs[:1]), compact)
+                flash = size if uses_tflm else len(encode(conv, False))
+                sums[twin.layers[source]][terms] += (cycles, size, flash)
+    twin, other_cycles = twin_of(plain), 0
+    for op in twin.graph.operators:
+        cycles = cycles_of(step_of(op).events, chip) if op.kind in SUPPORTED else 0
+        if (name := twin.layers.get(op, "")) not in sums:
+            other_cycles += cycles
+            continue
+        weights, size = op.inputs[1], _file_bytes(op, compact)
+        filters = weights.shape[0]
+        if uses_tflm:
+            cycles = round(_CMSIS_NN_CYCLES * op.output.size * weights.size / filters)
+        flash = size if uses_tflm else weights.size + _BYTES_A_FILTER * filters
+        sums[name][INT8] += (cycles, size, flash)
+    prices = {
+        name: {terms: Price(*price.tolist()) for terms, price in options.items()}
+        for name, options in sums.items()
+    }
+    return prices, other_cycles
+
+
+def _with_terms(conv: PooledConv, coefficients: tuple[int, ...]) -> PooledConv:
+    indices = np.repeat(conv.indices.astype(np.uint8), len(coefficients), axis=0)
+    return dataclasses.replace(conv, indices=indices, coefficients=coefficients)
+
+
+def _file_bytes(op: Operator, compact: bool) -> int:
+    return len(file_of(Graph(op.inputs[:1], [op], [op.output]), compact))

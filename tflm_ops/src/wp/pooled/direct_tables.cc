@@ -1,0 +1,138 @@
+#include "wp/pooled/direct_tables.h"
+
+namespace wp {
+namespace {
+
+// One phase of one group: word i pairs the pixels at x + i * stride and `reach` further on.
+struct Run {
+  const int8_t* input;
+  const int8_t* padding;
+  const uint8_t* levels;
+  unsigned x, stride, reach, width, pitch;
+  int count, channels;
+  uint32_t offset;  // from a level to its base word
+};
+
+void store_channel(uint32_t levels, uint32_t offset, uint32_t* to) {
+  to[0] = levels + offset;
+  to[1] = 2 * WP_BASE_BIAS * kBothLanes - to[0];
+}
+
+// The usual case: 8 bits, and a whole group. Not inlined, so that it has the registers to itself.
+template <int kChannels>
+__attribute__((noinline)) void unpack_whole(const Run& job, uint32_t* to) {
+  const Run run = job;  // a copy, which stores to `to` cannot alias
+  const uint32_t* end = to + 2 * kChannels * run.count;
+  for (unsigned x = run.x; to != end; x += run.stride) {
+    const unsigned far = x + run.reach;
+    const int8_t* low = x < run.width ? run.input + x * run.pitch : run.padding;
+    const int8_t* high = far < run.width ? run.input + far * run.pitch : run.padding;
+#pragma GCC unroll 4
+    for (int c = 0; c < kChannels; c += 4, to += 8) {
+      const uint32_t a = load_word(low + c) ^ kSignBits, b = load_word(high + c) ^ kSignBits;
+      const uint32_t first = (a & 0xFFFF) | b << 16, second = a >> 16 | (b & 0xFFFF0000);
+      store_channel(first & 0x00FF00FF, run.offset, to);
+      store_channel(first >> 8 & 0x00FF00FF, run.offset, to + 2);
+      store_channel(second & 0x00FF00FF, run.offset, to + 4);
+      store_channel(second >> 8 & 0x00FF00FF, run.offset, to + 6);
+    }
+  }
+}
+
+// Channels past the end of the pixel count as real zero.
+template <bool kMapped>
+__attribute__((noinline)) void unpack_any(const Run& job, int base_pitch, uint32_t* to) {
+  const Run run = job;
+  const uint8_t* level = kMapped ? run.levels + 128 : nullptr;
+  unsigned x = run.x;
+  for (int i = 0; i < run.count; ++i, x += run.stride) {
+    const unsigned far = x + run.reach;
+    const int8_t* low = x < run.width ? run.input + x * run.pitch : run.padding;
+    const int8_t* high = far < run.width ? run.input + far * run.pitch : run.padding;
+    const uint32_t* end = to + base_pitch;
+    for (const int8_t* last = low + run.channels; low != last; ++low, ++high, to += 2) {
+      store_channel(kMapped ? level[*low] | level[*high] << 16 : (*low + 128) | (*high + 128) << 16,
+                    run.offset, to);
+    }
+    for (; to != end; to += 2) store_channel(0, WP_BASE_BIAS * kBothLanes, to);
+  }
+}
+
+int lut_entry(const Conv& conv, int row, int entry) {
+  const int at = row * conv.lut_columns() + entry;
+  if (conv.lut_bits == 8) return conv.lut[at];
+  if (conv.lut_bits == 16) return conv.lut[2 * at] | conv.lut[2 * at + 1] << 8;
+  return conv.lut[at / 8 * 4 + at % 4] >> (at & 4) & 15;
+}
+
+}  // namespace
+
+// The row of a pattern with one bit set exceeds that of none by the channel's weight.
+bool find_picks(const Conv& conv, int entry, uint8_t* picks) {
+  int found = 0;
+  for (int channel = 0, first = 0; channel < conv.group_size; first += 1 << conv.part_bits) {
+    const int none = lut_entry(conv, first, entry);
+    for (int bit = 0; bit < conv.part_bits; ++bit, ++channel) {
+      const int weight = lut_entry(conv, first + (1 << bit), entry) - none;
+      if (!weight) continue;
+      if (found == 3 || (weight != 1 && weight != -1)) return false;
+      picks[found++] = 4 * (2 * channel + (weight < 0));
+    }
+  }
+  return found == 3;
+}
+
+DirectTables::DirectTables(const Conv& conv, const Window& window, Scratch& scratch)
+    : TableLayout(conv, window),
+      splitter_(conv, scratch),
+      entries_(conv.flags & kMirrored ? conv.pool_size / 2 : conv.pool_size),
+      base_pitch_(2 * max(conv.group_size, 8)),
+      picks_(scratch.bytes(3 * entries_)),
+      base_(scratch.words(base_pitch_ * entry_pitch())),
+      padding_(reinterpret_cast<int8_t*>(scratch.bytes(conv.group_size))) {}
+
+void DirectTables::prepare() {
+  splitter_.prepare();
+  fill(padding_, conv_.input_zero_point, conv_.group_size);
+  for (int entry = 0; entry < entries_; ++entry) find_picks(conv_, entry, picks_ + 3 * entry);
+}
+
+void DirectTables::build(const int8_t* row, int first_group, int groups) const {
+  const int size = conv_.group_size;
+  Run run;
+  run.padding = padding_;
+  run.levels = splitter_.levels();
+  run.stride = window_.stride_x, run.reach = words_ * run.stride;
+  run.width = window_.in_width, run.pitch = window_.channels;
+  run.offset = (WP_BASE_BIAS - conv_.zeros[conv_.activation_bits - 1]) * kBothLanes;
+  for (int phase = 0, start = 0; phase < phases_; ++phase, start += run.count) {
+    run.x = window_.column(first_x_, phase);
+    run.count = phase_start(phase + 1) - start;
+    for (int group = 0; group < groups; ++group) {
+      const int channel = (first_group + group) * size;
+      run.input = row + channel;
+      run.channels = min(size, window_.channels - channel);
+      uint32_t* to = base_ + (group * group_words_ + start) * base_pitch_;
+      if (run.levels) {
+        unpack_any<true>(run, base_pitch_, to);
+      } else if (2 * run.channels != base_pitch_) {
+        unpack_any<false>(run, base_pitch_, to);
+      } else {
+        (size == 8 ? unpack_whole<8> : unpack_whole<16>)(run, to);
+      }
+    }
+  }
+  WpAddRows job;
+  job.picks = picks_;
+  job.entries = entries_;
+  job.entry_pitch = 4 * entry_pitch();
+  job.to_mirror = conv_.flags & kMirrored ? entries_ * job.entry_pitch : 0;
+  for (int first = 0, end = groups * group_words_; first < end; first += WP_MAX_ADDED_WORDS) {
+    job.base = base_ + first * base_pitch_;
+    job.to = memory_ + first;
+    job.words = min(end - first, WP_MAX_ADDED_WORDS);
+    (size == 16 ? wp_add_rows16 : wp_add_rows8)(&job);
+  }
+}
+
+}  // namespace wp

@@ -1,0 +1,38 @@
+// Tables for a sparse pool, whose vectors are three ±1s. They need no bit planes.
+//
+// Each channel gives two base words, with a pixel in each lane: kBaseBias plus its level, and
+// kBaseBias minus it. An entry is the sum of three of those, already as the gathers read it.
+#pragma once
+
+#include "wp/inner_loops.h"
+#include "wp/memory.h"
+#include "wp/pooled/planes.h"
+#include "wp/pooled/table_layout.h"
+
+namespace wp {
+
+// Reads from the LUT which three base words make pool vector `entry`, as offsets in bytes. Returns
+// false if the vector is not sparse.
+bool find_picks(const Conv& conv, int entry, uint8_t* picks);
+
+class DirectTables : public TableLayout {
+ public:
+  DirectTables(const Conv& conv, const Window& window, Scratch& scratch);
+
+  void prepare();
+  void build(const int8_t* row, int first_group, int groups) const;
+
+  bool has_lanes() const { return true; }
+  int step() const { return splitter_.step(); }
+  uint32_t bias() const { return 3 * WP_BASE_BIAS; }
+
+ private:
+  Splitter splitter_;
+  int entries_;     // those that are no mirror
+  int base_pitch_;  // base words for each word of the tables
+  uint8_t* picks_;
+  uint32_t* base_;
+  int8_t* padding_;  // a group of real zeros
+};
+
+}  // namespace wp

@@ -1,0 +1,60 @@
+// The tiled kernel's tables: for a strip of one input row and a few channel groups, each pixel's
+// dot product with each pool vector, as [pool entry][group][word].
+//
+// A strip of 2 * words output pixels pairs pixel i with pixel i + words in the two lanes of a word.
+// A step of one tap is then a step of whole words, and each tap reads one run of `words` words.
+// With a stride, the input columns are sorted into phases so that this still holds.
+//
+// RowTables and DirectTables fill them. Each adds prepare(), build(row, first_group, groups),
+// has_lanes(), step() and bias(): an entry is a dot product plus bias(), from 0 to 2 * bias().
+#pragma once
+
+#include "wp/conv.h"
+
+namespace wp {
+
+class TableLayout {
+ public:
+  TableLayout(const Conv& conv, const Window& window) : conv_(conv), window_(window) {
+    const int divisor = greatest_common_divisor(window.stride_x, window.dilation_x);
+    period_ = window.stride_x / divisor;
+    tap_words_ = window.dilation_x / divisor;
+    phases_ = min(period_, window.width);
+    start_strip(nullptr, 0, conv.strip_words);
+  }
+
+  // The size of the tables of the widest strip.
+  int memory_words() const { return conv_.lut_columns() * entry_pitch(); }
+
+  void start_strip(uint32_t* memory, int first_x, int words) {
+    memory_ = memory;
+    first_x_ = first_x;
+    words_ = words;
+    group_words_ = phase_start(phases_);
+  }
+
+  int entry_pitch() const { return conv_.tile_groups * group_words_; }  // in words
+  const uint32_t* run(int group, int tap) const {
+    return memory_ + group * group_words_ + phase_start(tap % period_) + tap / period_ * tap_words_;
+  }
+
+ protected:
+  // Taps kx and kx + period_ read the same phase, tap_words_ words apart.
+  int phase_start(int phase) const {
+    const int full_rounds = window_.width / period_, rest = window_.width % period_;
+    return phase * (words_ + (full_rounds - 1) * tap_words_) + min(phase, rest) * tap_words_;
+  }
+
+  const Conv& conv_;
+  const Window& window_;
+  int period_, tap_words_, phases_;
+  uint32_t* memory_;
+  int first_x_, words_, group_words_;
+
+ private:
+  static int greatest_common_divisor(int a, int b) {
+    return b ? greatest_common_divisor(b, a % b) : a;
+  }
+};
+
+}  // namespace wp

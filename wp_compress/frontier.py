@@ -1,0 +1,81 @@
+"""The choices of terms that are worth having: none other is both cheaper and less harmful."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from wp_convert.prices import INT8, Price
+
+# What the other of time and size counts for. The least breaks near ties, and the greater ones
+# find fast choices that must also fit the flash.
+_TIE_BREAK, _FLASH_WEIGHTS = 0.05, (0.3, 1.0, 3.0, 20.0)
+_KEPT = 1500  # partial choices, from layer to layer
+
+
+class Choice(NamedTuple):
+    terms: dict[str, int]  # by layer; INT8 for one that is not pooled
+    harm: float
+    price: Price  # of these layers and the LUT
+    cost: float  # what is to be least
+
+    @property
+    def pooled(self) -> dict[str, int]:
+        return {name: terms for name, terms in self.terms.items() if terms != INT8}
+
+
+def frontier(
+    prices: Mapping[str, Mapping[int, Price]],
+    harms: Mapping[str, Mapping[int, float]],
+    lut_bytes: int,
+    optimize: str,
+    flash_bytes: float = np.inf,
+) -> list[Choice]:
+    """From the cheapest to the least harmful. Only the smallest is left if none fits the flash."""
+    usual = np.sum(
+        [np.median(list(each.values()), axis=0) for each in prices.values()] or [(1,) * 3], 0
+    )
+    weights = np.array([1, _TIE_BREAK, 0] if optimize == "speed" else [_TIE_BREAK, 1, 0]) / usual
+
+    def choice(terms: dict[str, int]) -> Choice:
+        lut = lut_bytes * any(count != INT8 for count in terms.values())
+        total = np.sum([(0, lut, lut), *(prices[n][count] for n, count in terms.items())], axis=0)
+        harm = sum(harms[name].get(count, 0.0) for name, count in terms.items())
+        return Choice(terms, harm, Price(*total.tolist()), float(total @ weights))
+
+    found = [choice(terms) for terms in _knapsack(prices, harms, weights)]
+    if all(INT8 in each for each in prices.values()):  # which alone is spared the LUT
+        found.append(choice(dict.fromkeys(prices, INT8)))
+    if max(each.price.flash_bytes for each in found) > flash_bytes:
+        for weight in _FLASH_WEIGHTS:
+            found += map(
+                choice, _knapsack(prices, harms, weights + np.array([0, 0, weight]) / usual)
+            )
+    fitting = [each for each in found if each.price.flash_bytes <= flash_bytes]
+    found = fitting or [min(found, key=lambda each: each.price.flash_bytes)]
+    rows = _undominated(*np.array([(each.cost, each.harm) for each in found]).T)
+    return [found[row] for row in rows]
+
+
+def _knapsack(
+    prices: Mapping[str, Mapping[int, Price]],
+    harms: Mapping[str, Mapping[int, float]],
+    weights: np.ndarray,
+) -> list[dict[str, int]]:
+    """Harms add up, as the layers' errors are independent."""
+    costs, totals, chosen = np.zeros(1), np.zeros(1), np.zeros((1, 0), int)
+    for name, options in prices.items():
+        costs = np.add.outer(costs, np.array(list(options.values())) @ weights).ravel()
+        totals = np.add.outer(totals, [harms[name].get(terms, 0.0) for terms in options]).ravel()
+        rows = _undominated(costs, totals)
+        rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _KEPT)).astype(int)]
+        parents, picks = np.divmod(rows, len(options))
+        chosen = np.column_stack([chosen[parents], np.array(list(options))[picks]])
+        costs, totals = costs[rows], totals[rows]
+    return [dict(zip(prices, row, strict=True)) for row in chosen.tolist()]
+
+
+def _undominated(costs: np.ndarray, harms: np.ndarray) -> np.ndarray:
+    order = np.lexsort((harms, costs))
+    least_before = np.minimum.accumulate([np.inf, *harms[order][:-1]])
+    return order[harms[order] < least_before]

@@ -1,0 +1,58 @@
+"""Keeps the finished stages of training in the checkpoint folder, beside the one under way."""
+
+import contextlib
+import hashlib
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from wp_common.files import PathLike, require_writable, write_files
+from wp_keras.checkpoints import foreign_checkpoint, remove_files
+
+_FINGERPRINT = "wp-run.sha256"
+
+
+class Stages:
+    def __init__(self, folder: PathLike | None, options: Any, arrays: Iterable[np.ndarray]) -> None:
+        """`options` and `arrays` tell this run from another."""
+        self.folder, self.count = Path(folder) if folder else None, 0
+        self._fingerprint = b""
+        if self.folder:
+            digest = hashlib.sha256(repr(options).encode())
+            for array in arrays:
+                digest.update(np.ascontiguousarray(array))
+            self._fingerprint, path = digest.hexdigest().encode(), self.folder / _FINGERPRINT
+            require_writable(path)
+            if path.exists() and path.read_bytes() != self._fingerprint:
+                raise foreign_checkpoint(self.folder)
+
+    @contextlib.contextmanager
+    def next(self, model: keras.Model) -> Iterator[bool]:
+        """Says whether `model` is yet to be trained. If not, it has been given its weights."""
+        self.count += 1
+        if not self.folder:
+            yield True
+        elif (path := self.folder / _name(self.count)).exists():
+            try:
+                model.load_weights(path)
+            except (OSError, ValueError, KeyError) as error:
+                raise foreign_checkpoint(self.folder) from error
+            yield False
+        else:
+            write_files({self.folder / _FINGERPRINT: self._fingerprint})
+            yield True
+            with tempfile.TemporaryDirectory() as scratch:
+                model.save_weights(staged := Path(scratch) / path.name)
+                write_files({path: staged.read_bytes()})
+
+    def remove(self) -> None:
+        if self.folder and self.count:
+            remove_files(self.folder, [_FINGERPRINT, *map(_name, range(1, self.count + 1))])
+
+
+def _name(stage: int) -> str:
+    return f"wp-stage-{stage}.weights.h5"

@@ -1,0 +1,106 @@
+"""Finds the cheapest choice of terms that keeps within the budget, by trying a few."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from wp_compress.frontier import Choice
+from wp_compress.menu import Menu
+from wp_compress.trials import Trial
+from wp_convert.boards import F207, find_target
+from wp_convert.report import Tradeoff
+
+_UNTRAINED_TRIES = 6
+_CLOSE = 1.01  # a choice must be this much cheaper than the best so far to be worth a try
+_AIM = 0.95  # of the budget
+_TRAINING_GAIN = 3.0  # how much more harm training is first expected to bear
+_EASY = 8.0  # an untrained loss of so many budgets may well train away
+_MAX_STRIDE = 3.0  # in harm, from one stage of training to the next
+_NEAR_MISS = 0.8
+_STAGES = 3
+
+
+def best(trials: Sequence[Trial], budget: float) -> Trial:
+    if passing := [trial for trial in trials if trial.passes(budget)]:
+        return min(passing, key=lambda trial: (trial.choice.cost, trial.estimate.loss))
+    return min(trials, key=lambda trial: (trial.estimate.loss, trial.choice.cost))
+
+
+def untrained(menu: Menu, budget: float, attempt: Callable[[Choice], Trial]) -> list[Trial]:
+    trials, allowed = list[Trial](), budget
+    for left in reversed(range(_UNTRAINED_TRIES)):
+        passed = any(trial.passes(budget) for trial in trials)
+        choice = menu.cheapest(allowed if left or passed else 0)
+        if passed and choice.cost * _CLOSE > best(trials, budget).choice.cost:
+            break
+        if any(trial.choice.terms == choice.terms for trial in trials):
+            break
+        trials.append(attempt(choice))
+        allowed = _next_harm(trials, budget)
+    return trials
+
+
+def trained(
+    menu: Menu,
+    budget: float,
+    start: Sequence[Trial],
+    epochs: int,
+    train: Callable[[Choice, int], Trial],
+) -> list[Trial]:
+    """Each stage goes on from the one before, with fewer terms or more as its loss allows."""
+    bearable, choices = (
+        max(best(start, budget).choice.harm, _next_harm(start, budget)),
+        menu.choices(),
+    )
+    allowed = np.inf if choices[0].harm <= _EASY * bearable else _TRAINING_GAIN * bearable
+    stages = min(_STAGES, max(epochs // 2, min(epochs, 2))) if len(choices) > 1 else 1
+    trials = list[Trial]()
+    for stage in range(stages):
+        choice = menu.cheapest(allowed)
+        if not choice.pooled:  # there is nothing to make up for
+            break
+        trials.append(train(choice, (epochs + stage) // stages))
+        room = _AIM * budget / max(trials[-1].bound(budget), 1e-9)
+        # More training is to come, so a near miss keeps its terms until the last stage.
+        if room > 1 or room < (_AIM if stage == stages - 2 else _NEAR_MISS):
+            allowed = choice.harm * float(np.clip(room, 1 / _MAX_STRIDE, _MAX_STRIDE))
+    return trials
+
+
+def annotate(chosen: Trial, trials: Sequence[Trial], menu: Menu, budget: float) -> None:
+    """Tell the report why layers stay int8, and what other budgets would give."""
+    report, mine = chosen.conversion.report, chosen.choice
+    for layer in report.layers:
+        if layer.why_not and layer.name in mine.terms:
+            layer.why_not = "int8 suits it better"
+    alike = [trial for trial in trials if trial.trained == chosen.trained]
+    losses, harms = np.sum([(t.estimate.loss, t.choice.harm) for t in alike], axis=0)
+    loss = max(chosen.estimate.loss, 0)
+    rate = loss / mine.harm if loss > 0.1 * budget and mine.harm else losses / max(harms, 1e-9)
+    hertz = (find_target(report.board).board if report.board else F207).hertz
+
+    def tradeoff(choice: Choice) -> Tradeoff:
+        cycles, file_bytes, _ = np.subtract(choice.price, mine.price).tolist()
+        expected = loss if choice is mine else choice.harm * max(rate, 0.05)
+        milliseconds = 1000 * (menu.other_cycles + mine.price.cycles + cycles) / hertz
+        return Tradeoff(expected, report.file_bytes + file_bytes, milliseconds, choice is mine)
+
+    choices, others = menu.choices(), {}
+    for harm in max(mine.harm, 0.1 * budget) * np.geomspace(1 / 16, 16, 13):
+        choice = next((each for each in choices if each.harm <= harm), choices[-1])
+        others[choice.cost] = choice
+    others[mine.cost] = mine
+    report.tradeoffs = sorted(map(tradeoff, others.values()), key=lambda each: each.loss)
+
+
+def _next_harm(trials: Sequence[Trial], budget: float) -> float:
+    """Where the loss should just meet the budget, given the trials either side of that."""
+    points = [(trial.choice.harm, trial.bound(budget), trial.passes(budget)) for trial in trials]
+    good = max(((harm, bound) for harm, bound, passes in points if passes), default=None)
+    low = good or (0.0, 0.0)
+    high = min(((h, b) for h, b, passes in points if not passes and h > low[0]), default=None)
+    # While all miss, the losses may have a floor that harm does not explain, so aim ever lower.
+    aim = budget * (_AIM if good else _AIM ** (2 * len(trials) ** 2))
+    if high is None:
+        return max(low[0], 0.01 * budget) * min(aim / max(low[1], 1e-9), 8)
+    return low[0] + (high[0] - low[0]) * max(aim - low[1], 0) / (high[1] - low[1])

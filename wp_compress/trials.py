@@ -1,0 +1,104 @@
+"""Makes a choice of terms into a model, with or without training, and measures it."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import keras
+import numpy as np
+
+import wp_keras
+from wp_common.data import Samples
+from wp_compress.frontier import Choice
+from wp_compress.judge import Estimate, Judge
+from wp_compress.recipe import Recipe
+from wp_compress.resuming import Stages
+from wp_compress.samples import Split, converted_outputs
+from wp_convert import Conversion
+from wp_keras.inference import all_outputs
+from wp_keras.lowering import lower
+from wp_keras.tracing import trace
+from wp_keras.untrained import solve
+from wp_keras.wrapper import WeightPool
+
+_LEARNING_RATE = 0.002
+
+
+@dataclasses.dataclass
+class Trial:
+    choice: Choice
+    model: keras.Model
+    conversion: Conversion
+    estimate: Estimate
+    trained: bool = False
+
+    def bound(self, budget: float) -> float:
+        """The loss with a margin for its noise. Few samples must not use up the whole budget."""
+        return self.estimate.loss + min(self.estimate.noise, budget / 2)
+
+    def passes(self, budget: float) -> bool:
+        return self.bound(budget) <= budget
+
+
+class Workshop:
+    pool: tuple[np.ndarray, float] | None = None  # if None, each model finds its own
+
+    def __init__(self, recipe: Recipe, split: Split, stages: Stages) -> None:
+        self._recipe, self._split, self._stages = recipe, split, stages
+        exact = all_outputs(recipe.model, split.held_out.x)
+        self.judge = Judge(lower(trace(recipe.model)), exact, split.held_out.y)
+        self._latest: keras.Model | None = None  # of training
+
+    def untrained(self, choice: Choice) -> Trial:
+        return self.measured(choice, self._solved(self._recipe.copy(choice.pooled)))
+
+    def trained(self, choice: Choice, epochs: int) -> Trial:
+        """Goes on from the model that was trained last."""
+        pooled, is_first = self._recipe.copy(choice.pooled), self._latest is None
+        if self._latest:
+            _carry_over(self._latest, pooled, choice.terms)
+        self._latest = self._solved(pooled)
+        with self._stages.next(pooled) as is_due:
+            if is_due:
+                train = self.training()
+                wp_keras.fine_tune(
+                    pooled,
+                    self._recipe.model,
+                    train.x,
+                    train.y,
+                    epochs,
+                    learning_rate=_LEARNING_RATE,
+                    hint_weight=30.0 * is_first,
+                    checkpoint=self._stages.folder,
+                    seed=self._stages.count,
+                    as_deployed=True,
+                )
+        return self.measured(choice, pooled, trained=True)
+
+    def training(self) -> Samples:
+        """Without labels, unless they are the classes of the model's output."""
+        train = self._split.training()
+        return train if self.judge.labels is not None else Samples(train.x)
+
+    def measured(self, choice: Choice, pooled: keras.Model, trained: bool = False) -> Trial:
+        conversion = self._recipe.convert(pooled)
+        outputs = converted_outputs(conversion.model, pooled, self._split.held_out)
+        return Trial(choice, pooled, conversion, self.judge.estimate(outputs, trained), trained)
+
+    def _solved(self, pooled: keras.Model) -> keras.Model:
+        solve(pooled, self._split.fitting.x, self.pool)
+        return pooled
+
+
+def _carry_over(source: keras.Model, target: keras.Model, terms: Mapping[str, int]) -> None:
+    """A layer whose terms change starts from the weights that the rest has learnt to work with."""
+    for layer in (layer for layer in target.layers if layer.weights):
+        old = source.get_layer(layer.name)
+        if layer.name not in terms or getattr(old, "terms", 0) == terms[layer.name]:
+            layer.set_weights(old.get_weights())
+            continue
+        inner = layer.layer if isinstance(layer, WeightPool) else layer
+        if isinstance(old, WeightPool):
+            kernel = old.whole_weights().transpose(1, 2, 0) * old.filter_scales()
+            inner.set_weights([kernel.reshape(inner.kernel.shape), old.layer.bias.numpy()])
+        else:
+            inner.set_weights(old.get_weights())

@@ -1,0 +1,73 @@
+"""Where a model keeps the ranges of its tensors."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_keras.quantizers import Range
+
+FORMAT_VERSION = 2
+MAX_TENSORS = 512
+
+
+@keras.saving.register_keras_serializable(package="weight_pools")
+class RangeKeeper(keras.layers.Layer):
+    """Holds the ranges of the whole network, by a checksum of each tensor's name.
+
+    A model wrapped by hand has no other place for the ranges of its plain layers, so every
+    `WeightPool` is one. By itself it passes its input on, for a network with nothing pooled.
+    """
+
+    def build(self, input_shape: tuple[int | None, ...]) -> None:
+        self.range_keys = self._state("range_keys", MAX_TENSORS, dtype="int32")
+        self.range_bounds = self._state("range_bounds", MAX_TENSORS, 2)
+
+    def call(self, inputs: Any) -> Any:
+        return inputs
+
+    def store_ranges(self, ranges: Mapping[str, Range]) -> None:
+        spare = MAX_TENSORS - len(ranges)
+        self.range_keys.assign(np.array([_key(name) for name in ranges] + [0] * spare, np.int32))
+        self.range_bounds.assign(np.array([*ranges.values()] + [(0, 0)] * spare, np.float32))
+
+    def stored_range(self, name: str) -> Range | None:
+        rows = np.flatnonzero(self.range_keys.numpy() == _key(name))
+        if not len(rows):
+            return None
+        low, high = self.range_bounds.numpy()[rows[0]].tolist()
+        return low, high
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "format_version": FORMAT_VERSION}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "RangeKeeper":
+        config = dict(config)
+        require_known_format(config.pop("format_version"))
+        return cls(**config)
+
+    def _state(self, name: str, *shape: int, dtype: str = "float32", start: str = "zeros") -> Any:
+        return self.add_weight(
+            shape, start, dtype, trainable=False, aggregation="only_first_replica", name=name
+        )
+
+
+def keepers_of(model: Any) -> list[RangeKeeper]:
+    layers = model._flatten_layers() if isinstance(model, keras.Model) else []
+    return [layer for layer in layers if isinstance(layer, RangeKeeper)]
+
+
+def require_known_format(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise WeightPoolError(
+            f"The model has WeightPool format {version}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade weight-pools."
+        )
+
+
+def _key(name: str) -> int:
+    return zlib.crc32(name.encode()) >> 1 or 1  # 0 marks a free row
