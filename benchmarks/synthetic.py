@@ -28,7 +28,7 @@ class PooledLayer(NamedTuple):
 def random_pool(
     rng: Random, size: int = 64, group: int = 8, limit: int = 10, mirrored: bool = True, **rest: Any
 ) -> Pool:
-    """A dense pool, by default as training finds it. The first vector reaches the limit on subset sums."""
+    """A dense pool, by default as k-means finds it. The first vector reaches the limit."""
     vectors = rng.normal(size=(size, group))
     widest = np.maximum(np.maximum(vectors, 0).sum(1), np.maximum(-vectors, 0).sum(1))
     vectors = np.trunc(np.clip(vectors * limit / widest[:, None], -127, 127)).astype(np.int64)

@@ -1,4 +1,4 @@
-"""Seeded random Keras graphs, each taken from pool_model to the emulated F207.
+"""Seeded random Keras graphs with mixed terms, each taken from pool_model to the emulated F207.
 
 python tests/random_graphs.py FIRST_SEED COUNT
 """
@@ -18,6 +18,7 @@ import wp_runtime
 from support import assert_works, inputs_for
 from wp_common import WeightPoolError
 from wp_common.data import Samples
+from wp_keras.pooling import poolable_layers
 
 BOARD = "nucleo_f207zg"
 ACTIVATIONS = ["relu"] * 4 + [
@@ -153,6 +154,9 @@ def outcome(seed, folder):
         "group_size": graph.pick(4, 8, 8),
         "pool_dense": graph.pick(False, False, True),
     }
+    rule = options["group_size"], options["pool_dense"], False
+    pooled = [layer for layer in poolable_layers(graph.model) if layer.suits(*rule)]
+    options["terms"] = {layer.name: graph.pick(1, 2, 3, 4, 5) for layer in pooled}
     try:
         wp_convert.rehearse(wp.pool_model(graph.model, **options), board=BOARD)
     except WeightPoolError as error:

@@ -121,8 +121,15 @@ def test_an_unknown_custom_layer_in_a_file_is_named(tmp_path):
         wp.load_model(tmp_path / "model.keras")
 
 
+@pytest.fixture(params=["format1", "format2"])
+def released(request, stored):
+    folder = stored.with_name(request.param)
+    return folder, np.load(folder / "samples.npz")
+
+
 @pytest.mark.parametrize("name", ["model.h5", "model.keras"])
-def test_stored_models_give_their_stored_outputs(name, stored, samples):
+def test_stored_models_give_their_stored_outputs(name, released):
+    stored, samples = released
     model = wp.load_model(stored / name)
     np.testing.assert_allclose(model(samples["x"]), samples["keras"], atol=0.02)
     converted = wp_runtime.run(wp_convert.convert(model).model, samples["x"]).rows
@@ -130,8 +137,24 @@ def test_stored_models_give_their_stored_outputs(name, stored, samples):
     np.testing.assert_allclose((converted + 128.0) / 256, samples["keras"], atol=0.04)
 
 
-def test_the_stored_tflite_gives_its_stored_bytes(tflite, samples):
-    np.testing.assert_array_equal(wp_runtime.run(tflite, samples["x"]).rows, samples["int8"])
+def test_the_stored_tflite_gives_its_stored_bytes(released):
+    stored, samples = released
+    rows = wp_runtime.run(stored / "model.tflite", samples["x"]).rows
+    np.testing.assert_array_equal(rows, samples["int8"])
+
+
+def test_a_format_1_model_is_saved_again_whole_and_still_converts_to_format_1(stored, tmp_path):
+    wp.load_model(stored / "model.h5").save(tmp_path / "again.keras")
+    content = wp_convert.convert(tmp_path / "again.keras").model
+    assert content == wp_convert.convert(stored / "model.h5").model
+    assert {op.custom_options[:1] for op in read_model(content).operators} == {b"", b"\1"}
+
+
+def test_the_stored_model_with_nothing_pooled_gives_its_stored_outputs(stored):
+    samples = np.load(stored.with_name("format2") / "samples.npz")
+    content = wp_convert.convert(stored.with_name("format2") / "unpooled.keras").model
+    converted = wp_runtime.run(content, samples["x"]).rows
+    np.testing.assert_allclose((converted + 128.0) / 256, samples["unpooled"], atol=0.04)
 
 
 def test_keras_itself_loads_them_in_a_new_process(stored):

@@ -4,9 +4,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from benchmarks import harness, synthetic
 from fuzz import CORE, FIRMWARE, ROOT, fuzz
+from reference import reference_conv
+from sweep import random_conv
+from wp_convert.options import ALL_KERNELS
+from wp_convert.standalone.steps import SUPPORTED
 
 STRICT = ["-Wall", "-Wextra", "-Werror"]
 CORTEX_M3 = ["-mthumb", "-mcpu=cortex-m3", "-fno-exceptions", "-fno-rtti"]
@@ -24,12 +30,41 @@ def test_a_short_seeded_fuzz_finds_nothing(name, runs, tmp_path):
     assert done.returncode == 0 and f"Done {runs} runs" in done.stderr, done.stderr[-4000:]
 
 
+def run_sanitized(graphs, calls, folder):
+    """The standalone code of each graph, as the namespaces m0, m1 and so on. Returns its output."""
+    (folder / "model").mkdir()
+    (folder / "model/profile.h").write_text(
+        "#pragma once\nvoid start_laps() {}\nvoid lap(int) {}\n"
+    )
+    parts = [
+        f"#define model m{n}\n{harness.standalone(graph, []).source}#undef model\n"
+        for n, graph in enumerate(graphs)
+    ]
+    (folder / "main.cc").write_text(
+        f"#include <stdio.h>\n{''.join(parts)}int main() {{\n{calls}}}\n"
+    )
+    flags = ["-std=c++17", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    flags += [f"-I{CORE}", f"-I{ROOT}/benchmarks/include"]
+    sources = [folder / "main.cc", *CORE.rglob("*.cc")]
+    subprocess.run(["clang++", *flags, *sources, "-o", folder / "main"], check=True)
+    return subprocess.check_output([folder / "main"])
+
+
+def test_the_pooled_kernels_give_the_reference_under_the_sanitizers(tmp_path):
+    kernels = (*ALL_KERNELS, "tiled", "tiled")
+    cases = [random_conv(seed, kernels[seed % 7]) for seed in range(5000, 5070)]
+    assert {conv.terms for _, conv, _ in cases if conv.schedule.direct_tables} == {1, 2, 3, 4, 5}
+    calls, expected = "", b""
+    for n, (graph, conv, x) in enumerate(cases):
+        size, values = x[0].size, ",".join(map(str, x[:3].ravel()))
+        calls += f"{{\nstatic const int8_t x[] = {{{values}}};\nfor (int i = 0; i < 3; ++i) {{\n"
+        calls += f"memcpy(m{n}::input(0), x + i * {size}, {size});\nm{n}::invoke();\n"
+        calls += f"fwrite(m{n}::output(0), 1, {graph.outputs[0].size}, stdout);\n}}}}\n"
+        expected += reference_conv(conv, x[:3], conv.activation_bits).tobytes()
+    assert run_sanitized([graph for graph, _, _ in cases], calls, tmp_path) == expected
+
+
 def test_the_int8_kernels_pass_the_sanitizers(tmp_path):
-    import numpy as np
-
-    from benchmarks import harness, synthetic
-    from wp_convert.standalone.steps import SUPPORTED
-
     rng = np.random.default_rng(0)
     graphs = [synthetic.plain_layer(rng, kind) for kind in SUPPORTED for _ in range(8)]
     graphs += [
@@ -38,31 +73,11 @@ def test_the_int8_kernels_pass_the_sanitizers(tmp_path):
         )
         for kind in ("MAX", "AVERAGE") * 8
     ]
-    (tmp_path / "model").mkdir()
-    (tmp_path / "model/profile.h").write_text(
-        "#pragma once\nvoid start_laps() {}\nvoid lap(int) {}\n"
-    )
-    parts = [
-        f"#define model m{n}\n{harness.standalone(graph, []).source}#undef model\n"
-        for n, graph in enumerate(graphs)
-    ]
     calls = "".join(
         f"for (auto& x : m{n}::arena) x = seed++ * 2654435761u >> 24;\nm{n}::invoke();\n"
         for n in range(len(graphs))
     )
-    (tmp_path / "main.cc").write_text(
-        f"{''.join(parts)}int main() {{\nunsigned seed = 0;\n{calls}}}\n"
-    )
-    flags = [
-        "-std=c++17",
-        "-fsanitize=address,undefined",
-        "-fno-sanitize-recover=all",
-        f"-I{CORE}",
-        f"-I{ROOT}/benchmarks/include",
-    ]
-    sources = [tmp_path / "main.cc", *CORE.glob("wp/*.cc"), *CORE.glob("wp/int8/*.cc")]
-    subprocess.run(["clang++", *flags, *sources, "-o", tmp_path / "main"], check=True)
-    assert subprocess.run([tmp_path / "main"]).returncode == 0
+    assert run_sanitized(graphs, f"unsigned seed = 0;\n{calls}", tmp_path) == b""
 
 
 @pytest.mark.parametrize("name", ["TFLMRegistration", "TfLiteRegistration"])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import harness
-from benchmarks.synthetic import followed_by_pooling, pooled_layer, random_pool
+from benchmarks.synthetic import followed_by_pooling, pooled_layer, random_pool, sparse_pool
 from reference import reference_conv
 from sweep import random_conv, random_layer, random_schedule
 from wp_convert.boards import F207
@@ -53,33 +53,47 @@ def test_fewer_bits_give_the_reference_whether_stored_or_set_at_run_time(seed):
         np.testing.assert_array_equal(on_host(layer.graph(schedule), x, bits), expected, kernel)
 
 
-@pytest.mark.parametrize(("lut_bits", "limit"), [(4, 7), (8, 10), (8, 21), (8, 127), (16, 1016)])
+@pytest.mark.parametrize(
+    ("lut_bits", "limit", "coefficients"),
+    [
+        *((bits, limit, (1,)) for bits, limit in [(4, 7), (8, 10), (8, 21), (8, 127), (16, 1016)]),
+        (8, 3, (1,)),
+        (8, 3, (123, 1, 1, 1, 1)),
+        (16, 3, (64, 63)),
+        (8, 10, (1, 62)),
+        (8, 127, (4, 2, 1)),
+    ],
+)
 @pytest.mark.parametrize("zero_point", [-128, 127])
-def test_the_largest_sums_overflow_no_lane(lut_bits, limit, zero_point):
-    rng = np.random.default_rng(0)
+def test_the_largest_sums_overflow_no_lane(lut_bits, limit, coefficients, zero_point):
+    rng, direct = np.random.default_rng(0), limit == 3
     pool = random_pool(rng, limit=limit, lut_bits=lut_bits)
-    indices = np.zeros((4, 3, 3, 16), int)
-    indices[2:] = 32  # the vector with the largest sum, and its negative
+    pool = sparse_pool(rng, lut_bits=lut_bits) if direct else pool
+    indices = np.zeros((4 * len(coefficients), 3, 3, 16), int)
+    indices[len(indices) // 2 :] = 32  # the vector with the largest sum, and its negative
     layer = pooled_layer(
         rng,
         Window.over((3, 16, 128), 4, (3, 3)),
         pool,
         indices,
+        coefficients,
         zero_points=(zero_point, 0),
         fused=0,
     )
     kernel, bias = layer.twin.operators[0].inputs[1:]
-    kernel.scales, bias.data = (100 / (255 * limit * 144),) * 4, np.zeros(4, np.int32)
-    conv = layer.conv.of(
-        layer.twin.operators[0], pool, indices, layer.conv.mantissas < 0, layer.conv.levels[:7]
-    )
+    largest = 255 * limit * 144 * sum(coefficients)
+    kernel.scales, bias.data = (100 / largest,) * 4, np.zeros(4, np.int32)
+    negated, levels = layer.conv.mantissas < 0, layer.conv.levels[:7]
+    conv = layer.conv.of(layer.twin.operators[0], pool, indices, negated, levels, 8, coefficients)
     layer = layer._replace(conv=conv)
     x = np.full((1, 3, 16, 128), -1 - zero_point, np.int8)
     expected = on_host(layer.twin, x)
     assert np.abs(expected).max() == 100  # not hidden by saturation
     schedules = [Schedule(name) for name in ALL_KERNELS if name != "tiled"]
     schedules += [
-        Schedule("tiled", False, words, groups, 4) for words in (2, 8) for groups in (4, 16)
+        Schedule("tiled", False, words, groups, 4, direct)
+        for words in (1, 2, 8)
+        for groups in (4, 16)
     ]
     for schedule in schedules:
         np.testing.assert_array_equal(on_host(layer.graph(schedule), x), expected)
@@ -90,7 +104,7 @@ def test_the_largest_sums_overflow_no_lane(lut_bits, limit, zero_point):
 @pytest.mark.parametrize("portable", [False, True])
 def test_the_cortex_m3_gives_the_reference(kernel, portable):
     cases = []
-    for seed in range(2000, 2000 + (100 if kernel == "tiled" and not portable else 15)):
+    for seed in range(2000, 2000 + (150 if kernel == "tiled" and not portable else 25)):
         graph, conv, x = random_conv(seed, kernel)
         sample = x[[0, 0, 1, 3, 4][seed % 5]]
         cases.append((graph, sample, reference_conv(conv, sample[None], conv.activation_bits)))
@@ -119,4 +133,5 @@ def test_python_and_cpp_agree_on_the_options(kernel):
         again = decode(read_model(write_model(graph)).operators[0])
         np.testing.assert_array_equal(again.indices, conv.indices)
         np.testing.assert_array_equal(again.pool.vectors, conv.pool.vectors)
+        assert (again.coefficients, again.schedule) == (conv.coefficients, conv.schedule)
         assert encode(again, inline_lut=False) == options

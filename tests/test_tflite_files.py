@@ -15,7 +15,7 @@ import wp_runtime
 from benchmarks.synthetic import random_inputs
 from wp_common import WeightPoolError
 from wp_convert.flatbuffer import read_model, write_model
-from wp_convert.options import encode
+from wp_convert.options import Schedule, encode
 from wp_convert.pooled_graph import decode_convs
 from wp_runtime.libraries import library_path
 
@@ -72,9 +72,26 @@ def past_the_pool(op, conv):
     op.custom_options = encode(dataclasses.replace(conv, indices=conv.indices | 64), False)
 
 
+def with_coefficients(*coefficients):
+    def alter(op, conv):
+        indices = np.repeat(conv.indices, len(coefficients), axis=0)
+        changed = dataclasses.replace(conv, indices=indices, coefficients=coefficients)
+        op.custom_options = encode(changed, False)
+
+    return alter
+
+
+def direct_tables_of_a_dense_pool(op, conv):
+    schedule = Schedule("tiled", False, 1, 1, 1, direct_tables=True)
+    op.custom_options = encode(dataclasses.replace(conv, schedule=schedule), False)
+
+
 FAULTS = {
+    "bad terms": with_coefficients(3, 0, 2),
+    "terms": with_coefficients(100, 100),
+    "need a sparse pool": direct_tables_of_a_dense_pool,
     "cut off": lambda op, _: setattr(op, "custom_options", op.custom_options[:-4]),
-    "newer format": lambda op, _: setattr(op, "custom_options", b"\2" + op.custom_options[1:]),
+    "newer format": lambda op, _: setattr(op, "custom_options", b"\3" + op.custom_options[1:]),
     "past the pool": past_the_pool,
     "shapes": lambda op, _: setattr(op.output, "shape", (1, 1, 4, 16)),
     "LUT input is missing": lambda op, _: op.inputs.pop(),
@@ -89,10 +106,20 @@ def test_prepare_fails_with_a_reason(reason, tflite):
         wp_runtime.run_on_host(write_model(graph), inputs_of(tflite))
 
 
+@pytest.mark.parametrize(
+    "fault", [with_coefficients(3, 0, 2), with_coefficients(60, 60), direct_tables_of_a_dense_pool]
+)
+def test_the_reader_refuses_terms_and_tables_that_cannot_be(fault, tflite):
+    graph = read_model(tflite)
+    fault(*list(decode_convs(graph).items())[-1])
+    with pytest.raises(WeightPoolError, match=r"damaged.*its (terms|direct tables)"):
+        decode_convs(graph)
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_cut_or_altered_file_runs_or_gets_a_clear_error(seed, stored, samples):
-    rng = np.random.default_rng(seed)
+    rng, stored = np.random.default_rng(seed), stored.with_name(f"format{1 + seed % 2}")
     whole = wp_convert.convert(stored / "model.keras", optimize="size").model
     for size in rng.integers(len(whole) - 16, size=30):
         with pytest.raises(WeightPoolError):

@@ -32,9 +32,8 @@ def frontier(
     flash_bytes: float = np.inf,
 ) -> list[Choice]:
     """From the cheapest to the least harmful. Only the smallest is left if none fits the flash."""
-    usual = np.sum(
-        [np.median(list(each.values()), axis=0) for each in prices.values()] or [(1,) * 3], 0
-    )
+    medians = [np.median(list(options.values()), axis=0) for options in prices.values()]
+    usual = np.sum(medians, axis=0)
     weights = np.array([1, _TIE_BREAK, 0] if optimize == "speed" else [_TIE_BREAK, 1, 0]) / usual
 
     def choice(terms: dict[str, int]) -> Choice:

@@ -11,7 +11,7 @@ Outputs = list[np.ndarray]  # of each output of the model, for each sample
 _POINTS_A_NAT = 35.0  # of KL divergence, from pooling that is untrained
 _SHARPNESSES = 2.0 ** np.arange(-1, 6.1, 0.25)
 _AS_LIKELY = 4.0  # nats; a sharpness this near the most likely one will do
-_MOST_CONFIDENT = 0.93
+_MOST_CONFIDENT, _MAX_SOFTENINGS = 0.93, 30
 # After training on labels, the share of the float model's estimate that is really lost.
 _SHARE, _SHARE_SPREAD = 0.7, 0.35
 
@@ -94,12 +94,9 @@ class _Classes:
             self._sharpness = likely[np.abs(np.log(likely)).argmin()]
         self._odds = special.softmax(self._sharpness * logits, axis=-1)
         # Where a model is sure of nearly every sample, a few would decide the harm.
-        while (
-            special.softmax(self._sharpness * logits, -1).max(-1).mean()
-            > _MOST_CONFIDENT
-            > 1 / logits.shape[-1]
-        ):
-            self._sharpness *= 0.8
+        for _ in range(_MAX_SOFTENINGS):
+            if special.softmax(self._sharpness * logits, -1).max(-1).mean() > _MOST_CONFIDENT:
+                self._sharpness *= 0.8
 
     def harm(self, outputs: np.ndarray, exact: np.ndarray) -> float:
         ours, theirs = (

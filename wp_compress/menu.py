@@ -72,7 +72,7 @@ class Menu:
             del self._prices[layer.name][INT8]
         settings = recipe.settings
         pool = Pool(np.zeros((settings.pool_size, settings.group_size), int), settings.lut_bits)
-        small = compact or (settings.sparse and options["kernel"] in ("auto", "tiled"))
+        small = compact or (bool(settings.sparse) and options["kernel"] in ("auto", "tiled"))
         self._lut_bytes = len(dataclasses.replace(pool, small_lut=small).lut)
         self._flash_bytes, self._fitting = np.inf, list[dict[str, int]]()
 

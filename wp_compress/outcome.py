@@ -76,16 +76,14 @@ class Compressed:
             self.accuracy_before, self.accuracy = (accuracy(e[0], samples.y) for e in (exact, ours))
         if self.accuracy_before is None or self.accuracy is None:
             self.summary += "There are no class labels for this model, so no accuracy to compare."
-        else:
-            self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, {self.accuracy:.2%} {after}"
-            if (
-                not self.was_float
-                and (lost := self.accuracy_before - self.accuracy) > _WORRYING_LOSS
-            ):
-                warn(
-                    f"The model lost {100 * lost:.1f} points of accuracy; try more --epochs, more "
-                    "data, more activation bits, or a wider network."
-                )
+            return judge.counted(ours)
+        self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
+        self.summary += f"{self.accuracy:.2%} {after}"
+        if not self.was_float and (lost := self.accuracy_before - self.accuracy) > _WORRYING_LOSS:
+            warn(
+                f"The model lost {100 * lost:.1f} points of accuracy; try more --epochs, more "
+                "data, more activation bits, or a wider network."
+            )
         return judge.counted(ours)
 
     def hold_to(
@@ -93,10 +91,9 @@ class Compressed:
     ) -> None:
         """The test split chooses nothing, but it can show that the estimate was wrong."""
         self.estimated_loss, self.within_budget = estimate.loss, estimate.loss <= budget
-        self.summary = (
-            f"Estimated loss: {estimate.loss:.2f} ± {estimate.noise:.2f} {unit}, "
-            f"{'within' if self.within_budget else 'OVER'} the budget of {budget:g}.\n{self.summary}"
-        )
+        verdict = f"{'within' if self.within_budget else 'OVER'} the budget of {budget:g}"
+        figure = f"{estimate.loss:.2f} +/- {estimate.noise:.2f} {unit}"
+        self.summary = f"Estimated loss: {figure}, {verdict}.\n{self.summary}"
         if not self.within_budget:
             warn(
                 f"The budget of {budget:g} is not met: the best model that was found loses "

@@ -24,7 +24,7 @@ class Stages:
         if self.folder:
             digest = hashlib.sha256(repr(options).encode())
             for array in arrays:
-                digest.update(np.ascontiguousarray(array))
+                digest.update(array.tobytes())
             self._fingerprint, path = digest.hexdigest().encode(), self.folder / _FINGERPRINT
             require_writable(path)
             if path.exists() and path.read_bytes() != self._fingerprint:

@@ -77,7 +77,8 @@ def fine_tune(
 
     class Trainer(keras.Model):
         def compute_loss(self, x: Any, y: Any, y_pred: Any, *_: Any, **__: Any) -> tf.Tensor:
-            wanted = [tf.stop_gradient(out) for out in guide(x, training=False)]
+            wanted = [tf.stop_gradient(out) for out in keras.tree.flatten(guide(x, training=False))]
+            y_pred = keras.tree.flatten(y_pred)
             given, count = None if labels is None else y, len(heads)
             pairs = zip(heads, wanted[:count], y_pred[:count], spreads, strict=True)
             loss = tf.add_n([_loss(*pair, given) for pair in pairs])  # weight decay cost accuracy

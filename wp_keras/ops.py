@@ -93,6 +93,13 @@ def evaluate_in_chunks(op: Op, inputs: list[np.ndarray]) -> np.ndarray:
     return result
 
 
+def advance(network: Network, op: Op, tensors: Tensors, stand_in: Op | None = None) -> None:
+    """Add the output of `op` to `tensors`, and drop those that are spent."""
+    tensors[op.output] = evaluate_in_chunks(stand_in or op, [tensors[x] for x in op.inputs])
+    for value in network.spent(op):
+        del tensors[value]
+
+
 def _convolve(op: Op, filters: Filters, x: tf.Tensor) -> tf.Tensor:
     kernel = filters.real.astype(np.float32).transpose(1, 2, 3, 0)
     geometry = {

@@ -1,4 +1,4 @@
-"""One layer as a least-squares problem: the float network's outputs, from the inputs it now gets."""
+"""A layer as a least-squares problem: the float network's outputs, from the inputs it now gets."""
 
 from typing import NamedTuple
 
@@ -79,12 +79,15 @@ def fit_layer(
     return Fit(blocks, means, weights @ means + (0 if missing is None else missed_means))
 
 
-def fit_without_data(bank: Filters, group_size: int) -> Fit:
-    """The weights as they are, with all inputs alike and uncorrelated."""
-    weights, parts = bank.weights.reshape(len(bank.weights), -1), _block_widths(bank, group_size)
-    columns = np.split(weights, np.cumsum([part.sum() for part in parts])[:-1], axis=1)
-    blocks = [Block(w, np.eye(w.shape[1]), part) for w, part in zip(columns, parts, strict=True)]
-    return Fit(blocks, np.zeros(weights.shape[1]), np.zeros(len(weights)))
+def merged(fits: list[Fit]) -> Fit:
+    """One problem for all the calls of a layer, each fitted with nothing missing."""
+    means, blocks, end = np.array([fit.input_means for fit in fits]), [], 0
+    for alike in zip(*(fit.blocks for fit in fits), strict=True):
+        start, end = end, end + len(alike[0].covariance)
+        between = np.cov(means[:, start:end], rowvar=False, bias=True)
+        within = np.mean([block.covariance for block in alike], axis=0)
+        blocks.append(alike[0]._replace(covariance=within + between))
+    return Fit(blocks, means.mean(axis=0), fits[0].weights @ means.mean(axis=0))
 
 
 def _block_widths(bank: Filters, group_size: int) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from wp_common.progress import progress
 from wp_keras.feedback import Effort, Rounded, round_layer
 from wp_keras.lowering import lower
-from wp_keras.ops import Filters, Network, Op, Tensors, evaluate_in_chunks
+from wp_keras.ops import Filters, Network, Op, Tensors, advance
 from wp_keras.regression import Fit, fit_layer
 from wp_keras.terms import COEFFICIENTS, step_share
 from wp_keras.tracing import trace
@@ -43,7 +43,7 @@ def layer_harms(
     def probe(op: Op, bank: Filters, rest: list[Op]) -> None:
         fit = fit_layer(op, bank, tensors[op.inputs[0]], None, pool.shape[1])
         probed = rounded(fit, _PROBED_TERMS)
-        changed = {op: with_weights(op, bank, fit, probed.weights)}
+        changed = with_weights(op, bank, fit, probed.weights)
         seen = harm(_outputs(network, rest, tensors, changed), exact)
         powers = np.square(bank.scales)
         rows = np.argsort(-probed.errors * powers)[: 2 * _COMPARED_FILTERS : 2]
@@ -54,20 +54,15 @@ def layer_harms(
     for number, op in enumerate(progress("Probing the layers", network.ops)):
         if op.filters and op.filters.wrapper:
             probe(op, op.filters, network.ops[number:])
-        _advance(network, op, op, tensors)
+        advance(network, op, tensors)
     return {name: dict(by_terms) for name, by_terms in harms.items()}
 
 
 def _outputs(
-    network: Network, ops: list[Op], tensors: Tensors, changed: dict[Op, Op] | None = None
+    network: Network, ops: list[Op], tensors: Tensors, first: Op | None = None
 ) -> list[np.ndarray]:
+    """`first` stands in for the first of `ops`."""
     tensors = dict(tensors)
     for op in ops:
-        _advance(network, op, (changed or {}).get(op, op), tensors)
+        advance(network, op, tensors, first if op is ops[0] else None)
     return [tensors[value] for value in network.outputs]
-
-
-def _advance(network: Network, op: Op, stand_in: Op, tensors: Tensors) -> None:
-    tensors[op.output] = evaluate_in_chunks(stand_in, [tensors[value] for value in op.inputs])
-    for value in network.spent(op):
-        del tensors[value]

@@ -12,9 +12,9 @@ from wp_keras.calibration import calibrate
 from wp_keras.callback import checked_wrappers, pool_for
 from wp_keras.feedback import Effort, round_layer
 from wp_keras.lowering import lower
-from wp_keras.ops import Filters, Network, Op, Tensors, evaluate_in_chunks
+from wp_keras.ops import Filters, Network, Op, Tensors, advance, evaluate_in_chunks
 from wp_keras.quantizers import at_levels
-from wp_keras.regression import Fit, fit_layer, fit_without_data
+from wp_keras.regression import Fit, fit_layer, merged
 from wp_keras.terms import step_share
 from wp_keras.tracing import trace
 from wp_keras.wrapper import WeightPool, can_wrap, wrappers_of
@@ -65,11 +65,7 @@ def sample_inputs(network: Network, x: Any, most: int) -> Tensors:
 
 def with_weights(op: Op, bank: Filters, fit: Fit, weights: np.ndarray) -> Op:
     bias = bank.bias + bank.scales * fit.bias_change(weights)
-    return _reweighted(op, dataclasses.replace(bank, bias=bias), weights)
-
-
-def _reweighted(op: Op, bank: Filters, weights: np.ndarray) -> Op:
-    bank = dataclasses.replace(bank, weights=weights.reshape(bank.weights.shape))
+    bank = dataclasses.replace(bank, weights=weights.reshape(bank.weights.shape), bias=bias)
     return dataclasses.replace(op, filters=bank)
 
 
@@ -78,31 +74,43 @@ class _Solver:
         self._model, self._network, self._pool, self._step = model, network, pool, step
         self._calls = Counter(op.layer for op in network.ops if op.kind in ("conv", "dense"))
         self._group_size = pool.shape[1]
-        self._shared: dict[str, np.ndarray] = {}  # the pooled weights, for a layer's later calls
+        self._solved: dict[str, tuple[Fit, np.ndarray]] = {}  # by layer
 
     def run(self, inputs: Tensors) -> None:
+        self._solve_shared_layers(dict(inputs))
         floats, ours = dict(inputs), dict(inputs)
         for op in progress("Pooling", self._network.ops):
             given, exact = ([tensors[value] for value in op.inputs] for tensors in (ours, floats))
             is_exact = all(a is b for a, b in zip(given, exact, strict=True))
-            layer = self._model.get_layer(op.layer) if op.kind in ("conv", "dense") else None
-            if isinstance(layer, WeightPool) and layer.activation_bits < 8:
-                given, is_exact = [at_levels(given[0], layer.activation_bits)], False
-            changed = op
-            if op.filters and op.layer in self._shared and layer:
-                changed = _reweighted(op, op.filters, self._shared[op.layer])
-            elif op.filters and layer and self._is_fitted(layer, is_exact):
-                missing = (
-                    None if is_exact else self._missing(op, op.filters, given[0], floats, ours)
-                )
-                changed = self._fitted(op, op.filters, layer, given[0], missing)
+            changed, bank = op, op.filters
+            if bank and op.kind in ("conv", "dense"):
+                layer = self._model.get_layer(op.layer)
+                if isinstance(layer, WeightPool) and layer.activation_bits < 8:
+                    given, is_exact = [at_levels(given[0], layer.activation_bits)], False
+                if self._is_due(layer, is_exact):
+                    lack = None if is_exact else self._missing(op, bank, given[0], floats, ours)
+                    self._solve(layer, fit_layer(op, bank, given[0], lack, self._group_size))
+                if op.layer in self._solved:
+                    changed = with_weights(op, bank, *self._solved[op.layer])
             floats[op.output] = ours[op.output] = evaluate_in_chunks(op, exact)
             if changed is not op or not is_exact:
                 ours[op.output] = evaluate_in_chunks(changed, given)
             for value in self._network.spent(op):
                 del floats[value], ours[value]
 
-    def _is_fitted(self, layer: Any, is_exact: bool) -> bool:
+    def _solve_shared_layers(self, tensors: Tensors) -> None:
+        """A later call's input depends on the weights, so these go by the float network's."""
+        fresh = {wrapper.name for wrapper in wrappers_of(self._model) if not wrapper.clustered}
+        fits: dict[str, list[Fit]] = {name: [] for name in fresh if self._calls[name] > 1}
+        for op in self._network.ops if fits else ():
+            if op.filters and op.filters.wrapper and op.layer in fits:
+                x = tensors[op.inputs[0]]
+                fits[op.layer].append(fit_layer(op, op.filters, x, None, self._group_size))
+            advance(self._network, op, tensors)
+        for name, each in fits.items():
+            self._solve(self._model.get_layer(name), merged(each))
+
+    def _is_due(self, layer: Any, is_exact: bool) -> bool:
         if isinstance(layer, WeightPool):
             return not layer.clustered
         return can_wrap(layer) and layer.trainable and self._calls[layer.name] == 1 and not is_exact
@@ -126,24 +134,17 @@ class _Solver:
                     missing += (floats[other] - ours[other]) * inverse
         return missing
 
-    def _fitted(
-        self, op: Op, bank: Filters, layer: Any, x: np.ndarray, missing: np.ndarray | None
-    ) -> Op:
-        if self._calls[op.layer] > 1:  # no one call's inputs speak for the others
-            fit = fit_without_data(bank, self._group_size)
-        else:
-            fit = fit_layer(op, bank, x, missing, self._group_size)
+    def _solve(self, layer: Any, fit: Fit) -> None:
         if isinstance(layer, WeightPool):
-            weights, layer = self._rounded(layer, fit), layer.layer
-            self._shared[op.layer] = weights
+            weights, inner = self._rounded(layer, fit), layer.layer
         else:
-            weights = fit.weights
-            layer.kernel.assign(weights.T.reshape(layer.kernel.shape))
-        if not layer.use_bias:
+            weights, inner = fit.weights, layer
+            inner.kernel.assign(weights.T.reshape(inner.kernel.shape))
+        if inner.use_bias:
+            inner.bias.assign_add(fit.bias_change(weights).astype(np.float32))
+        else:
             fit = fit._replace(output_means=weights @ fit.input_means)
-        else:
-            layer.bias.assign_add(fit.bias_change(weights).astype(np.float32))
-        return with_weights(op, bank, fit, weights)
+        self._solved[layer.name] = fit._replace(blocks=[]), weights  # covariances are large
 
     def _rounded(self, wrapper: WeightPool, fit: Fit) -> np.ndarray:
         effort = next(each for most, each in _EFFORTS.items() if fit.weights.size <= most)

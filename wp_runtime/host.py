@@ -5,12 +5,13 @@ The interpreter trusts its model and aborts on a bad one, so it lives in a proce
 
 import atexit
 import contextlib
+import os
 import pickle
+import queue
 import subprocess
 import sys
 import tempfile
-import threading
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
 
@@ -24,7 +25,8 @@ from wp_runtime.libraries import library_path
 # The plugin mirrors this build's structures, and would crash another.
 WHEEL_VERSION = "0.dev20260930204519"
 _CHUNK = 64
-_lock = threading.Lock()
+_MAX_WORKERS, _CHUNKS_A_WORKER = 8, 4  # a process takes a moment to start
+_idle: "queue.LifoQueue[_Worker]" = queue.LifoQueue()
 
 
 def require_host() -> None:
@@ -58,15 +60,24 @@ def run_on_host(
     arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)
     pairs = zip(inputs, graph.inputs, strict=True)
     inputs = [np.ascontiguousarray(x).reshape(len(x), *tensor.shape) for x, tensor in pairs]
-    parts = []
-    with progress("Running on the host", total=len(inputs[0])) as bar:
-        for first in range(0, len(inputs[0]), _CHUNK):
-            chunk = [x[first : first + _CHUNK] for x in inputs]
-            with _lock:
-                parts.append(
-                    _worker().run((model, chunk, len(graph.outputs), arena, activation_bits))
-                )
-            bar.update(len(chunk[0]))
+
+    def run_chunk(first: int) -> list[np.ndarray]:
+        try:
+            worker = _idle.get_nowait()
+        except queue.Empty:
+            worker = _Worker()
+        chunk = [x[first : first + _CHUNK] for x in inputs]
+        result = worker.run((model, chunk, len(graph.outputs), arena, activation_bits))
+        _idle.put(worker)  # not after a failure: the next job gets a new process
+        return result
+
+    firsts, parts = range(0, len(inputs[0]), _CHUNK), []
+    count = max(min(os.cpu_count() or 1, _MAX_WORKERS, len(firsts) // _CHUNKS_A_WORKER), 1)
+    bar = progress("Running on the host", total=len(inputs[0]))
+    with bar, ThreadPoolExecutor(count) as threads:
+        for part in (threads.map if count > 1 else map)(run_chunk, firsts):
+            parts.append(part)
+            bar.update(len(part[0]))
     outputs = zip(zip(*parts, strict=True), graph.outputs, strict=True)
     return [np.concatenate(column).reshape(-1, *tensor.sample_shape) for column, tensor in outputs]
 
@@ -93,7 +104,7 @@ class _Worker:
                 self._process.stdin.flush()
                 result = pickle.load(self._process.stdout)
         finally:
-            if not result:  # failed, crashed or interrupted: the next job gets a new process
+            if not result:  # failed, crashed or interrupted
                 self._stop()
         if not result:
             self._log.seek(0)
@@ -105,12 +116,6 @@ class _Worker:
         return result
 
     def _stop(self) -> None:
-        _worker.cache_clear()
         self._process.kill()
         with contextlib.suppress(OSError, ValueError):
             self._process.communicate()
-
-
-@cache
-def _worker() -> _Worker:
-    return _Worker()

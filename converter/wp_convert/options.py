@@ -207,7 +207,7 @@ def _read_coefficients(options: bytes) -> tuple[int, ...]:
 
 
 def _reading_order(shape: tuple[int, ...], schedule: Schedule) -> np.ndarray:
-    """The positions in [row, tap row, tap column, group], in the order that the kernel reads them."""
+    """The positions in [row, tap row, tap column, group], as the kernel reads them."""
     positions = np.arange(np.prod(shape)).reshape(shape)
     if schedule.kernel != "tiled":
         return positions.transpose(1, 2, 3, 0).reshape(-1)

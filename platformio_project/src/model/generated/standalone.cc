@@ -621,10 +621,10 @@ bool invoke() {
   wp::conv(kInt8Conv4, arena + 1376, wp::plain_output(arena + 800, 16), arena + 0);
   lap(0);
   // "second"
-  wp::conv_tiled(wp::view_conv(kData5, kData6, bit_limit), arena + 800, wp::plain_output(arena + 400, 16), arena + 1376);
+  wp::conv_tiled_planes(wp::view_conv(kData5, kData6, bit_limit), arena + 800, wp::plain_output(arena + 400, 16), arena + 1376);
   lap(1);
   // "third"
-  wp::conv_tiled(wp::view_conv(kData7, kData6, bit_limit), arena + 400, wp::plain_output(arena + 656, 16), arena + 720);
+  wp::conv_tiled_planes(wp::view_conv(kData7, kData6, bit_limit), arena + 400, wp::plain_output(arena + 656, 16), arena + 720);
   lap(2);
   // "scores"
   wp::dense(kDense12, arena + 656, arena + 0);
