@@ -2,6 +2,7 @@
 
 python -m benchmarks.accuracy [--data cifar10.npz] [--epochs 2] [--only 'LUT of 4 bits']
 
+All have one term, and all but the defaults a k-means pool, as in the paper.
 It shares its float model with examples.train, and keeps each result, so it can be resumed.
 """
 
@@ -32,7 +33,7 @@ _CALIBRATION_IMAGES = 256
 
 def pooled(callback: dict[str, Any] | None = None, **pooling: Any) -> Method:
     def convert(model: keras.Model, train: Samples, epochs: int) -> bytes:
-        model = wp.pool_model(model, **pooling)
+        model = wp.pool_model(model, **{"sparse": False} | pooling)
         with fused_batch_norm(model):
             fit(model, train, epochs, True, wp.WeightPoolCallback(**callback or {}))
         return wp_convert.convert(model, optimize="size").model
@@ -48,7 +49,8 @@ def plain(tune: Callable[..., keras.Model], **options: object) -> Method:
 
 METHODS: dict[str, Method] = {
     "Not pooled": plain(lambda model, *_: model),
-    "Defaults": pooled(),
+    "Defaults": pooled(sparse=True),
+    "K-means pool": pooled(),
     "The paper's recipe": pooled(PAPERS_CALLBACK, **PAPERS_POOL),
     **{f"LUT of {bits} bits": pooled(lut_bits=bits) for bits in (4, 16)},
     **{f"Groups of {size}": pooled(group_size=size) for size in (4, 16)},

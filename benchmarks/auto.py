@@ -4,6 +4,7 @@ python -m benchmarks.auto
 """
 
 import argparse
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ from tabulate import tabulate
 
 from benchmarks import cmsis, harness
 from benchmarks.layers import scheduled
-from benchmarks.synthetic import pooled_layer, random_inputs, random_pool
+from benchmarks.synthetic import pooled_layer, random_inputs, random_pool, sparse_pool
 from wp_convert.boards import F103, F207
 from wp_convert.cost import cycles_of
 from wp_convert.kernel_model import count_events
 from wp_convert.options import KERNELS
 from wp_convert.pooled_graph import decode_convs
 from wp_convert.window import Window
+from wp_keras.terms import COEFFICIENTS, largest_entry
 
 _MAX_WORK = 4_000_000  # multiply-adds
 
@@ -41,11 +43,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=50)
+    parser.add_argument("--terms", type=int, choices=COEFFICIENTS, default=1)
+    parser.add_argument("--no-sparse", action="store_true")
     arguments = parser.parse_args()
     rng = np.random.default_rng(arguments.seed)
-    layers = [
-        pooled_layer(rng, random_shape(rng), random_pool(rng)) for _ in range(arguments.count)
-    ]
+    coefficients = COEFFICIENTS[arguments.terms]
+    pool_of = partial(random_pool, limit=min(10, largest_entry(coefficients)))
+    pools = ((pool_of if arguments.no_sparse else sparse_pool)(rng) for _ in range(arguments.count))
+    layers = [pooled_layer(rng, random_shape(rng), p, coefficients=coefficients) for p in pools]
     inputs = [random_inputs(rng, layer.twin) for layer in layers]
     twins = [(layer.twin, x) for layer, x in zip(layers, inputs, strict=True)]
     for board, baselines in cmsis.measure(twins, (F207, F103)).items():

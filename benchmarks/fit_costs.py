@@ -23,6 +23,7 @@ from wp_convert.standalone.steps import SUPPORTED, steps_of
 from wp_convert.window import Window
 
 _POOLED_CASES, _CASES_PER_OP, _BATCH = 2000, 25, 100
+_SPARE_CASES, _LEAST_SEEN = 6000, 10
 _MAX_WORK = 1_000_000  # multiply-adds, to keep the run to minutes
 
 
@@ -64,12 +65,19 @@ def pooled_case(rng: np.random.Generator) -> Graph:
     options = list(schedules(dataclasses.replace(layer.conv, activation_bits=bits), kernel))
     # Weighted toward the schedules that `auto` would consider.
     odds = np.array([(1 + s.tile_filters) ** 3 * (1 + s.strip_words) ** 1.5 for s in options])
+    odds *= [1 + 4 * s.kept_rows for s in options]
     return layer.graph(options[rng.choice(len(options), p=odds / odds.sum())], activation_bits=bits)
 
 
 def cases(rng: np.random.Generator) -> Iterator[Graph]:
-    for _ in range(_POOLED_CASES):
-        yield pooled_case(rng)
+    seen = Counter[str]()
+    for number in range(_POOLED_CASES + _SPARE_CASES):
+        graph = pooled_case(rng)
+        names = list(+events_of(graph))
+        # An event that no case has would get no cost, so spare cases are searched for rare ones.
+        if number < _POOLED_CASES or min(seen[name] for name in names) < _LEAST_SEEN:
+            seen.update(names)
+            yield graph
     for kind in SUPPORTED:
         for _ in range(_CASES_PER_OP * (3 if "CONV" in kind else 1)):
             yield synthetic.plain_layer(

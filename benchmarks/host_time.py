@@ -1,6 +1,6 @@
-"""Time and memory on this machine: converting, reading images, and a step of training.
+"""Time and memory on this machine: converting, pooling, reading images, and a step of training.
 
-python -m benchmarks.host_time
+python -m benchmarks.host_time [converting] [pooling] [reading] [training]
 """
 
 import os
@@ -12,25 +12,29 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import keras
 import numpy as np
 from PIL import Image
 
 import wp_keras as wp
+from benchmarks.networks import photographs
 from examples.networks import CIFAR, resnet, resnet_8, resnet_s
 from wp_common import WeightPoolWarning
 
 _IMAGES = np.random.default_rng(0).integers(256, size=(64, *CIFAR), dtype=np.uint8)
+_CONVERT = "import sys; from wp_cli.convert import main; assert not main(sys.argv[1:])"
 
 
 def spent(script: str, *arguments: Any) -> str:
-    """Processor time and peak memory of a new process."""
+    """The time and the peak memory of a new process."""
     peak = "; print(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
     before = os.times()
     said = subprocess.check_output(
         [sys.executable, "-c", script + peak, *map(str, arguments)], text=True
     )
     seconds = sum(os.times()[2:4]) - sum(before[2:4])
-    return f"{seconds:.1f} s, {int(said.split()[-1]) / 1024:,.0f} MB"
+    clock, megabytes = os.times().elapsed - before.elapsed, int(said.split()[-1]) / 1024
+    return f"{clock:.1f} s, {seconds:.1f} s of processor time, {megabytes:,.0f} MB"
 
 
 def converting(folder: Path) -> None:
@@ -38,8 +42,21 @@ def converting(folder: Path) -> None:
         pooled = wp.pool_model(model := resnet(CIFAR, 10, widths))
         wp.cluster(pooled, _IMAGES[:4])
         pooled.save(path := folder / "model.keras")
-        script = "import sys; from wp_cli.convert import main; assert not main(sys.argv[1:])"
-        print(f"Converting {model.count_params():,} weights: {spent(script, path)}", flush=True)
+        print(f"Converting {model.count_params():,} weights: {spent(_CONVERT, path)}", flush=True)
+
+
+def pooling(folder: Path) -> None:
+    """Random weights lose no accuracy, so the softmax goes and the budget is one of variance."""
+    keras.utils.set_random_seed(0)
+    model, images = resnet(CIFAR, 10, (64, 128, 256)), photographs(50_000)
+    model.layers[-1].activation = keras.activations.linear
+    for _ in range(300):  # so that batch norm has statistics
+        model(images[:8].astype("float32"), training=True)
+    model.save(path := folder / "model.keras")
+    for count in (5_000, 50_000):
+        np.save(data := folder / "images.npy", images[:count])
+        took = spent(_CONVERT, path, "--data", data, "--epochs", 0)
+        print(f"Pooling ResNet-14 with no training, given {count:,} images: {took}", flush=True)
 
 
 def reading(folder: Path) -> None:
@@ -58,25 +75,27 @@ def reading(folder: Path) -> None:
         print(f"Reading {count:,} images: {spent(script, folder / str(count))}", flush=True)
 
 
-def training() -> None:
+def training(_: Path) -> None:
     x, y = _IMAGES.astype("float32"), np.arange(len(_IMAGES)) % 10
     warnings.simplefilter("ignore", WeightPoolWarning)  # bare steps need no callback
     for build in (resnet_s, resnet_8):
-        models = build(), wp.pool_model(build())
-        wp.cluster(models[1], _IMAGES)
+        models = [build(), *(wp.pool_model(build(), terms=terms) for terms in (1, 3, 5))]
         for model in models:
+            if wp.is_pooled(model):
+                wp.cluster(model, _IMAGES)
             model.compile("adam", "sparse_categorical_crossentropy", jit_compile=False)
-        seconds = np.zeros((30, 2))
-        for step, which in np.ndindex(seconds.shape):  # in turns, so both meet the same noise
-            start = time.process_time()
+        seconds = np.zeros((2 + 32, len(models)))
+        for step, which in np.ndindex(seconds.shape):  # in turns, so all meet the same noise
+            start = time.perf_counter()
             models[which].train_on_batch(x, y)
-            seconds[step, which] = time.process_time() - start
-        plain, pooled = np.median(seconds, axis=0)
-        print(f"A pooled step of {build.__name__} takes {pooled / plain:.2f}x a float one")
+            seconds[step, which] = time.perf_counter() - start
+        plain, *pooled = seconds[2:].mean(axis=0)  # no median: only some steps search for terms
+        ratios = ", ".join(f"{each / plain:.2f}x" for each in pooled)
+        print(f"A step of {build.__name__} at 1, 3 and 5 terms takes {ratios} a float one")
 
 
 if __name__ == "__main__":
+    works = {work.__name__: work for work in (converting, pooling, reading, training)}
     with tempfile.TemporaryDirectory() as scratch:
-        converting(Path(scratch))
-        reading(Path(scratch))
-    training()
+        for name in sys.argv[1:] or works:
+            works[name](Path(scratch))

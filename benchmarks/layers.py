@@ -5,26 +5,31 @@ python -m benchmarks.layers
 
 import argparse
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from tabulate import tabulate
 
 from benchmarks import cmsis, harness
-from benchmarks.synthetic import PooledLayer, pooled_layer, random_inputs, random_pool
+from benchmarks.synthetic import PooledLayer, pooled_layer, random_inputs, random_pool, sparse_pool
 from wp_convert.boards import F207, TARGETS, Board
 from wp_convert.cost import best_schedule
 from wp_convert.graph import Graph
 from wp_convert.options import KERNELS
+from wp_convert.pool import Pool
 from wp_convert.window import Window
+from wp_keras.terms import COEFFICIENTS
 
 LAYERS = [
     Window.over((side, side, n), n, (3, 3)) for side, n in ((32, 16), (16, 32), (16, 64), (8, 128))
 ]
-POOLS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "unconstrained": {"limit": 127, "mirrored": False},
+POOLS: dict[str, Callable[[np.random.Generator], Pool]] = {
+    "sparse": sparse_pool,
+    "k-means": random_pool,
+    "unconstrained": partial(random_pool, limit=127, mirrored=False),
 }
 
 
@@ -61,26 +66,30 @@ def main() -> None:
         "--board", choices=[n for n in TARGETS if "tflm" not in n], default=F207.name
     )
     board = TARGETS[parser.parse_args().board].board
-    variants = [(kernel, bits) for kernel in KERNELS for bits in (8, 4)]
-    rows = []
-    for pool_name, settings in POOLS.items():
-        for w in LAYERS:
-            rng = np.random.default_rng(0)
-            baseline, ours = compare(
-                pooled_layer(rng, w, random_pool(rng, **settings)), board, variants
-            )
-            pairs = (np.reshape(ours, (-1, 2)) / w.multiply_adds).tolist()
-            name = f"{w.in_height}x{w.in_width}, {w.channels} to {w.filters}"
-            rows.append(
-                [
-                    name,
-                    pool_name,
-                    baseline / w.multiply_adds,
-                    *(f"{a:.2f} / {b:.2f}" for a, b in pairs),
-                ]
-            )
+    rows: list[list[Any]] = []
+    for w, (name, pool_of) in itertools.product(LAYERS, POOLS.items()):
+        rng = np.random.default_rng(0)
+        variants = [(kernel, bits) for kernel in KERNELS for bits in (8, 4)]
+        baseline, ours = compare(pooled_layer(rng, w, pool_of(rng)), board, variants)
+        pairs = (np.reshape(ours, (-1, 2)) / w.multiply_adds).tolist()
+        cells = (f"{a:.2f} / {b:.2f}" for a, b in pairs)
+        rows.append([_name(w), name, baseline / w.multiply_adds, *cells])
     print(f"Modelled cycles per multiply-add on {board.name}, at 8 / 4 activation bits\n")
     print(tabulate(rows, ["Layer", "Pool", "CMSIS-NN", *KERNELS], "github", ".2f"))
+    print("\nThe same for `tiled` and a sparse pool, at 8 bits, by terms\n")
+    rows = [[_name(w), *_by_terms(w, board)] for w in LAYERS]
+    print(tabulate(rows, ["Layer", *map(str, COEFFICIENTS)], "github", ".2f"))
+
+
+def _name(w: Window) -> str:
+    return f"{w.in_height}x{w.in_width}, {w.channels} to {w.filters}"
+
+
+def _by_terms(w: Window, board: Board) -> Iterator[float]:
+    rng = np.random.default_rng(0)
+    for coefficients in COEFFICIENTS.values():
+        layer = pooled_layer(rng, w, sparse_pool(rng), coefficients=coefficients)
+        yield compare(layer, board, [("tiled", 8)])[1][0] / w.multiply_adds
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ python -m benchmarks.networks [--data cifar10.npz] [--networks resnet-10] [--qui
 """
 
 import argparse
+import contextlib
 import itertools
 from pathlib import Path
 from typing import Any
@@ -18,10 +19,10 @@ import wp_keras as wp
 import wp_runtime
 from benchmarks import cmsis, harness, plots
 from examples.networks import CIFAR, NETWORKS
-from wp_common import WeightPoolError
 from wp_common.data import load_data
 from wp_convert.boards import F103, F207, Board
 from wp_convert.flatbuffer import read_model
+from wp_convert.plan import DoesNotFit
 from wp_runtime.running import quantize
 
 PAPERS_KERNELS = ("bitserial", "cached", "precompute")
@@ -37,12 +38,14 @@ def photographs(count: int = 64) -> np.ndarray:
     return np.stack([np.asarray(Image.fromarray(crop).resize((32, 32))) for crop in crops])
 
 
-def pooled_network(name: str, images: np.ndarray, pool_size: int = 64, **shape: Any) -> Any:
+def pooled_network(
+    name: str, images: np.ndarray, pool_size: int = 64, terms: int = 1, **shape: Any
+) -> Any:
     """With random weights: training changes neither size nor, beyond a few percent, speed."""
     import keras
 
     keras.utils.set_random_seed(0)
-    pooled = wp.pool_model(NETWORKS[name](**shape), pool_size)
+    pooled = wp.pool_model(NETWORKS[name](**shape), pool_size, terms=terms)
     wp.cluster(pooled, images)
     return pooled
 
@@ -112,9 +115,7 @@ def speed_rows(
                 f"auto, {bits}": run_ours(pooled, images, board, activation_bits=bits)
                 for bits in (8, 4)
             }
-        except WeightPoolError as error:
-            if "bytes of" not in str(error):
-                raise
+        except DoesNotFit:
             return [[name, board.name, None, "does not fit"]]
         for bits in () if arguments.quick else (8, 4):
             kernel = papers_best(pooled, board, bits)
@@ -123,6 +124,9 @@ def speed_rows(
             )
         if pool_size == arguments.pools[0]:
             runs["auto, 8, size"] = run_ours(pooled, images, board, optimize="size")
+            with contextlib.suppress(DoesNotFit):
+                wider = pooled_network(name, images, pool_size, arguments.terms, **shape)
+                runs[f"auto, 8, {arguments.terms} terms"] = run_ours(wider, images, board)
         baseline = baseline or run_baseline(
             pooled, images, board
         )  # the pool does not change its time
@@ -159,6 +163,7 @@ def main() -> None:
     add(
         "--pools", nargs="+", type=int, default=[64, 32], help="the first also with --optimize size"
     )
+    add("--terms", type=int, default=3, help="the first pool is also run at so many")
     add("--quick", action="store_true", help="leave out the paper's kernels and the plots")
     add("--no-profile", dest="profile", action="store_false")
     add("--plots", type=Path, default=Path("build"), help="the folder for the two plots")

@@ -1,4 +1,4 @@
-"""The two plots of the paper, for a 3x3 layer on a 16x16 map on the F207."""
+"""The two plots of the paper, for a 3x3 layer on a 16x16 map on the F207, with a k-means pool."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -44,6 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     ):
         add(f"--{option}", type=positive, default=default)
     add("--pool-dense", action="store_true")
+    add("--terms", type=positive, default=1)
+    add("--no-sparse", action="store_true", help="a k-means pool")
     add("--paper", action="store_true", help="the paper's recipe: cosine distance, a float pool")
     return parser.run(train_and_convert, argv)
 
@@ -63,9 +65,11 @@ def train_and_convert(arguments: argparse.Namespace) -> None:
     pooling = {name: getattr(arguments, name) for name in names}
     choices = [arguments.epochs, *map(int, pooling.values()), *["paper"] * arguments.paper]
     rate = arguments.learning_rate
-    choices += [rate] * (rate != TUNING_RATE)
+    choices += [rate] * (rate != TUNING_RATE) + ["kmeans"] * arguments.no_sparse
+    choices += [f"{arguments.terms}terms"] * (arguments.terms > 1)
     float_path = arguments.folder / f"{arguments.network}-{arguments.float_epochs}.keras"
     path = float_path.with_stem("-".join(map(str, [float_path.stem, *choices])))
+    pooling |= {"terms": arguments.terms, "sparse": False if arguments.no_sparse else None}
     pooling |= PAPERS_POOL if arguments.paper else {}
     callback = wp.WeightPoolCallback(**PAPERS_CALLBACK if arguments.paper else {})
 

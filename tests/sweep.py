@@ -54,11 +54,13 @@ def random_schedule(seed, conv, kernel):
     filters = conv.window.filters
     if conv.pool.sparse and rng.random() < 0.85:
         schedule = Schedule(kernel, direct_tables=True)
-    return schedule._replace(
+    schedule = schedule._replace(
         strip_words=int(rng.choice([1, 2, 4, 8])),
         tile_groups=int(rng.integers(1, conv.groups + 1)),
         tile_filters=int(rng.choice([filters, rng.integers(1, filters + 1)])),
     )
+    kept = schedule._replace(tile_groups=conv.groups, kept_rows=True)
+    return kept if conv.can_keep_rows(kept) and rng.random() < 0.45 else schedule
 
 
 def random_conv(seed, kernel):

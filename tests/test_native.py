@@ -54,6 +54,7 @@ def test_the_pooled_kernels_give_the_reference_under_the_sanitizers(tmp_path):
     kernels = (*ALL_KERNELS, "tiled", "tiled")
     cases = [random_conv(seed, kernels[seed % 7]) for seed in range(5000, 5070)]
     assert {conv.terms for _, conv, _ in cases if conv.schedule.direct_tables} == {1, 2, 3, 4, 5}
+    assert any(conv.schedule.kept_rows and conv.window.height > 1 for _, conv, _ in cases)
     calls, expected = "", b""
     for n, (graph, conv, x) in enumerate(cases):
         size, values = x[0].size, ",".join(map(str, x[:3].ravel()))

@@ -95,6 +95,7 @@ def test_the_largest_sums_overflow_no_lane(lut_bits, limit, coefficients, zero_p
         for words in (1, 2, 8)
         for groups in (4, 16)
     ]
+    schedules += [Schedule("tiled", False, 2, 16, 4, True, kept_rows=True)] * direct
     for schedule in schedules:
         np.testing.assert_array_equal(on_host(layer.graph(schedule), x), expected)
     assert_on_m3([(layer.graph(schedule), x[0], expected) for schedule in schedules])

@@ -86,7 +86,13 @@ def direct_tables_of_a_dense_pool(op, conv):
     op.custom_options = encode(dataclasses.replace(conv, schedule=schedule), False)
 
 
+def kept_rows_of_plane_tables(op, conv):
+    schedule = Schedule("tiled", False, 1, conv.groups, 1, kept_rows=True)
+    op.custom_options = encode(dataclasses.replace(conv, schedule=schedule), False)
+
+
 FAULTS = {
+    "unknown kernel or flags": kept_rows_of_plane_tables,
     "bad terms": with_coefficients(3, 0, 2),
     "terms": with_coefficients(100, 100),
     "need a sparse pool": direct_tables_of_a_dense_pool,
@@ -107,12 +113,18 @@ def test_prepare_fails_with_a_reason(reason, tflite):
 
 
 @pytest.mark.parametrize(
-    "fault", [with_coefficients(3, 0, 2), with_coefficients(60, 60), direct_tables_of_a_dense_pool]
+    "fault",
+    [
+        with_coefficients(3, 0, 2),
+        with_coefficients(60, 60),
+        direct_tables_of_a_dense_pool,
+        kept_rows_of_plane_tables,
+    ],
 )
 def test_the_reader_refuses_terms_and_tables_that_cannot_be(fault, tflite):
     graph = read_model(tflite)
     fault(*list(decode_convs(graph).items())[-1])
-    with pytest.raises(WeightPoolError, match=r"damaged.*its (terms|direct tables)"):
+    with pytest.raises(WeightPoolError, match=r"damaged.*its (terms|direct tables|tiling)"):
         decode_convs(graph)
 
 

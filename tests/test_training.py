@@ -195,7 +195,7 @@ def test_mistakes_name_their_cause(teacher):
 
 
 def test_a_rehearsal_gives_the_size_and_leaves_the_model_alone(teacher, stored):
-    pooled = wp.pool_model(teacher)
+    pooled = wp.pool_model(teacher, sparse=False)
     report = wp_convert.rehearse(pooled)
     assert report.file_bytes == pytest.approx((stored / "model.tflite").stat().st_size, rel=0.01)
     assert not pooled.get_layer("second").clustered

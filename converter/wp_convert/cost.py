@@ -41,7 +41,10 @@ def schedules(conv: PooledConv, kernel: str = "auto") -> Iterator[Schedule]:
     ]
     for name in (name for name in KERNELS if kernel in ("auto", name)):
         if name == "tiled" and conv.pool.sparse:
-            yield from (Schedule(name, False, *tiling, direct_tables=True) for tiling in tilings)
+            for schedule in (Schedule(name, False, *each, direct_tables=True) for each in tilings):
+                yield schedule
+                if w.height > 1 and conv.can_keep_rows(schedule):
+                    yield schedule._replace(kept_rows=True)
             continue
         for lut_in_ram in (False, True) if conv.pool.group_size <= 8 else (False,):
             for tiling in tilings if name == "tiled" else [()]:

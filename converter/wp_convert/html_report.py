@@ -50,8 +50,8 @@ def _tradeoffs(report: Report) -> str:
         return ""
     return (
         "<h2>Other budgets</h2><p>What other choices of terms should give. The orange point is "
-        "this model. The others are estimates, scaled from its loss, for the same training. Times are "
-        f"modelled, on {report.board or 'nucleo_f207zg'}.</p>"
+        "this model. The others are estimates, scaled from its loss, for the same training. "
+        f"Times are modelled, on {report.board or 'nucleo_f207zg'}.</p>"
         + _plot(points, [point.file_bytes / 1000 for point in points], "File, kB")
         + _plot(points, [point.milliseconds for point in points], "Time, ms")
     )

@@ -30,8 +30,12 @@ def scratch_bytes(conv: PooledConv, schedule: Schedule) -> int:
             words = 64 + picks + 2 * max(pool.group_size, 8) * pitch + pool.group_size // 4
         else:
             words += 8 * row_words
-        words += 2 * _open_rows(w) * pairs + max(pool.columns * pitch, -(-pairs // 2))
+        tables, line = pool.columns * pitch, -(-pairs // 2)
         unpacked = schedule.tile_filters * conv.terms * schedule.tile_groups * w.width
+        if schedule.kept_rows:
+            words, unpacked = words + 2 * pairs + w.height * tables + line, w.height * unpacked
+        else:
+            words += 2 * _open_rows(w) * pairs + max(tables, line)
     elif schedule.kernel == "expanded":
         sizes = (filters * _padded_depth(conv.window), 4 * filters, int8_conv_scratch(conv.window))
         words += sum(-(-size // 4) for size in sizes)
@@ -106,6 +110,16 @@ def _caches_rows(conv: PooledConv, schedule: Schedule) -> bool:
     return schedule.kernel == "cached" or not whole
 
 
+def _lanes(conv: PooledConv, schedule: Schedule) -> int:
+    return 1 if conv.pool.lut_bits == 16 and not schedule.direct_tables else 2
+
+
+def _tiles(conv: PooledConv, schedule: Schedule) -> list[tuple[int, int]]:
+    """How many tiles, of how many groups."""
+    whole, rest = divmod(conv.groups, schedule.tile_groups)
+    return [(whole, schedule.tile_groups), (int(rest > 0), rest)]
+
+
 def _open_rows(w: Window) -> int:
     return min((w.height - 1) * w.dilation_y // w.stride_y + 1, w.out_height)
 
@@ -121,6 +135,13 @@ def _phases(w: Window, words: int) -> list[int]:
 def _inside(w: Window) -> tuple[int, int, int]:
     """Input rows in use, pairs of output row and tap row, and taps: all without the padding."""
     return len(set(w.row_taps())), len(w.row_taps()), w.taps_inside()
+
+
+@lru_cache(4096)
+def _heights(w: Window) -> Counter[int]:
+    """Output rows, by how many input rows they read. For a window with no dilation."""
+    tops = (y * w.stride_y - w.pad_top for y in range(w.out_height))
+    return Counter(min(top + w.height, w.in_height) - max(top, 0) for top in tops)
 
 
 @lru_cache(4096)
@@ -226,41 +247,52 @@ def _count_direct_tables(
     events["added_word"] += builds * conv.groups * words * entries
 
 
+def _count_gathers(
+    events: Events, conv: PooledConv, schedule: Schedule, words: int, strips: int
+) -> None:
+    """For `strips` strips of `words` words, and all filters."""
+    w, pool = straightened(conv.window), conv.pool
+    bias = _DIRECT_BIAS if schedule.direct_tables else pool.bias * (2**conv.activation_bits - 1)
+    headroom = 0xFFFF // (2 * bias) if _lanes(conv, schedule) == 2 else _MAX_RUNS
+    narrow = words > 1 and headroom >= min(schedule.tile_groups * w.width, _MIN_NARROW_RUNS)
+    most = min(headroom, _MAX_RUNS) if narrow else _MAX_RUNS
+    loop = f"narrow{words}" if narrow else f"wide{min(words, 4)}"
+    sweeps = strips * (2 if not narrow and words == 8 else 1)
+    passes, row_taps = -(-w.filters // schedule.tile_filters), _inside(w)[1]
+    tiles, all_runs = _tiles(conv, schedule), row_taps * conv.groups * w.width
+    tile_count = sum(count for count, _ in tiles)
+    if schedule.kept_rows:
+        sizes = [(count, height * conv.groups) for height, count in _heights(w).items()]
+        events["flash_index"] += strips * all_runs * conv.rows * (pool.index_bits == 8)
+    else:
+        sizes = [(row_taps * count, groups) for count, groups in tiles]
+        events["tile_row"] += passes * strips * w.in_height * tile_count * _open_rows(w)
+        reads = passes * strips * row_taps * tile_count
+        _count_unpacking(events, conv, reads, strips * all_runs * conv.rows)
+    calls = sweeps * sum(count * -(-groups * w.width // most) for count, groups in sizes)
+    events["gather"] += passes * calls
+    if schedule.kept_rows or calls > strips * row_taps * tile_count:
+        events["listed_run"] += passes * sweeps * all_runs
+        events["listed_tap"] += passes * calls * min(w.width, most)
+    events[f"{loop}_{'filter' if conv.terms == 1 else 'term'}"] += calls * conv.rows
+    events[f"{loop}_run"] += sweeps * all_runs * conv.rows
+
+
 def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
-    w, pool, direct = straightened(conv.window), conv.pool, schedule.direct_tables
-    lanes = 1 if pool.lut_bits == 16 and not direct else 2
-    rows, row_taps, _ = _inside(w)
-    passes = -(-w.filters // schedule.tile_filters)
-    whole, rest = divmod(conv.groups, schedule.tile_groups)
-    tiles = [(whole, schedule.tile_groups), (int(rest > 0), rest)]  # how many, of how many groups
-    tile_count, all_runs = whole + (rest > 0), conv.groups * w.width
-    bias = _DIRECT_BIAS if direct else pool.bias * (2**conv.activation_bits - 1)
-    headroom = 0xFFFF // (2 * bias) if lanes == 2 else _MAX_RUNS
+    w, direct, lanes = straightened(conv.window), schedule.direct_tables, _lanes(conv, schedule)
+    rows, passes = _inside(w)[0], -(-w.filters // schedule.tile_filters)
+    if schedule.kept_rows and conv.pool.index_bits < 8:
+        _count_unpacking(events, conv, passes, conv.indices.size)
     for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes).items():
         phases, builds = _phases(w, words), passes * rows * strips
         events["direct_phase" if direct else "phase"] += builds * conv.groups * len(phases)
         if direct:
-            _count_direct_tables(events, conv, tiles, builds, sum(phases))
+            _count_direct_tables(events, conv, _tiles(conv, schedule), builds, sum(phases))
         else:
             _count_plane_tables(
                 events, conv, schedule, builds * sum(phases), passes * rows * pixels
             )
-
-        narrow = words > 1 and headroom >= min(schedule.tile_groups * w.width, _MIN_NARROW_RUNS)
-        most = min(headroom, _MAX_RUNS) if narrow else _MAX_RUNS
-        loop = f"narrow{words}" if narrow else f"wide{min(words, 4)}"
-        sweeps = strips * row_taps * (2 if not narrow and words == 8 else 1)
-        calls = sum(count * -(-groups * w.width // most) for count, groups in tiles)
-        events["tile_row"] += passes * strips * w.in_height * tile_count * _open_rows(w)
-        events["gather"] += passes * sweeps * calls
-        if calls > tile_count or sweeps > strips * row_taps:
-            events["listed_run"] += passes * sweeps * all_runs
-            events["listed_tap"] += passes * sweeps * calls * min(w.width, most)
-        events[f"{loop}_{'filter' if conv.terms == 1 else 'term'}"] += sweeps * calls * conv.rows
-        events[f"{loop}_run"] += sweeps * all_runs * conv.rows
-        reads = strips * row_taps
-        _count_unpacking(events, conv, reads * passes * tile_count, reads * all_runs * conv.rows)
-
+        _count_gathers(events, conv, schedule, words, strips)
         events["finished_row"] += passes * strips * w.out_height
         events["pairs_filter"] += strips * w.out_height * w.filters
         events["pair"] += strips * w.out_height * w.filters * words

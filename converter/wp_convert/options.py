@@ -17,7 +17,7 @@ from wp_convert.window import Window
 FORMAT_VERSION = 2
 KERNELS = ("bitserial", "cached", "precompute", "tiled")
 ALL_KERNELS = (*KERNELS, "expanded")  # that one suits few layers, and only `auto` picks it
-_INLINE_LUT, _MIRRORED, _LUT_IN_RAM, _DIRECT_TABLES = 1, 2, 4, 8
+_INLINE_LUT, _MIRRORED, _LUT_IN_RAM, _DIRECT_TABLES, _KEPT_ROWS = 1, 2, 4, 8, 16
 _HEADER = struct.Struct("<4B 14H 2H 4B 4b 8B 8B 4H")
 _TERMS = struct.Struct("<B 5s 2x")
 _INDEX_BLOCK = 32
@@ -32,6 +32,7 @@ class Schedule(NamedTuple):
     tile_groups: int = 0
     tile_filters: int = 0
     direct_tables: bool = False
+    kept_rows: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +95,10 @@ class PooledConv:
         unusual_lut = could_pack and pool.part_bits < min(pool.group_size, 8)
         return 2 if self.terms > 1 or self.schedule.direct_tables or unusual_lut else 1
 
+    def can_keep_rows(self, schedule: Schedule) -> bool:
+        whole = schedule.tile_groups == self.groups
+        return schedule.direct_tables and whole and self.window.dilation_y == 1
+
     def weights(self) -> np.ndarray:
         """[filter, tap row, tap column, channel], before a negative mantissa's sign."""
         w, vectors = self.window, self.pool.vectors.astype(np.int32)
@@ -114,7 +119,7 @@ class PooledConv:
 def encode(conv: PooledConv, inline_lut: bool) -> bytes:
     pool, schedule = conv.pool, conv.schedule
     flags = _INLINE_LUT * inline_lut + _MIRRORED * pool.mirrored + _LUT_IN_RAM * schedule.lut_in_ram
-    flags += _DIRECT_TABLES * schedule.direct_tables
+    flags += _DIRECT_TABLES * schedule.direct_tables + _KEPT_ROWS * schedule.kept_rows
     steps, zeros = zip(*conv.levels, strict=True)
     options = _HEADER.pack(
         *(conv.version, ALL_KERNELS.index(schedule.kernel), flags, pool.index_bits),
@@ -157,6 +162,8 @@ def decode(op: Operator) -> PooledConv:
             raise ValueError("its options, LUT and shapes disagree")
         if conv.schedule.direct_tables and not conv.pool.sparse:
             raise ValueError("its direct tables need a sparse pool")
+        if conv.schedule.kept_rows and not conv.can_keep_rows(conv.schedule):
+            raise ValueError("its tiling cannot keep rows")
         if conv.terms > 1 and np.abs(conv.weights()).max() > 127:
             raise ValueError("its terms add up past int8")
     return conv
@@ -167,8 +174,8 @@ def _decode(options: bytes, shared_lut: bytes | None) -> PooledConv:
     version, kernel, flags, index_bits = fields[:4]
     window = Window._make(fields[4:18])
     pool_size, _, group_size, lut_bits, part_bits, activation_bits, zero_point = fields[18:25]
-    schedule = Schedule(ALL_KERNELS[kernel], bool(flags & _LUT_IN_RAM), *fields[44:47])
-    schedule = schedule._replace(direct_tables=bool(flags & _DIRECT_TABLES))
+    in_ram, *tables = (bool(flags & flag) for flag in (_LUT_IN_RAM, _DIRECT_TABLES, _KEPT_ROWS))
+    schedule = Schedule(ALL_KERNELS[kernel], in_ram, *fields[44:47], *tables)
     coefficients = _read_coefficients(options) if version > 1 else (1,)
     terms = len(coefficients)
     filters, arrays = window.filters, _HEADER.size + _TERMS.size * (version > 1)
@@ -211,6 +218,8 @@ def _reading_order(shape: tuple[int, ...], schedule: Schedule) -> np.ndarray:
     positions = np.arange(np.prod(shape)).reshape(shape)
     if schedule.kernel != "tiled":
         return positions.transpose(1, 2, 3, 0).reshape(-1)
+    if schedule.kept_rows:
+        return positions.transpose(0, 1, 3, 2).reshape(-1)
     rows, size = positions.transpose(1, 0, 3, 2), schedule.tile_groups
     tiles = [row[:, first : first + size] for row in rows for first in range(0, shape[3], size)]
     return np.concatenate([tile.reshape(-1) for tile in tiles])

@@ -20,6 +20,7 @@ enum Flags : uint8_t {
   kMirrored = 2,      // the pool's second half is the negative of its first
   kLutInRam = 4,      // copy the LUT to scratch first, as whole rows
   kDirectTables = 8,  // from version 2: the pool is sparse, and `tiled` needs no bit planes
+  kKeptRows = 16,     // with those: `tiled` keeps the tables of all the rows of a window
 };
 
 // The start of the custom options, little-endian. wp_convert/options.py is its twin.

@@ -88,7 +88,7 @@ DirectTables::DirectTables(const Conv& conv, const Window& window, Scratch& scra
       entries_(conv.flags & kMirrored ? conv.pool_size / 2 : conv.pool_size),
       base_pitch_(2 * max(conv.group_size, 8)),
       picks_(scratch.bytes(3 * entries_)),
-      base_(scratch.words(base_pitch_ * entry_pitch())),
+      base_(scratch.words(base_pitch_ * row_words())),
       padding_(reinterpret_cast<int8_t*>(scratch.bytes(conv.group_size))) {}
 
 void DirectTables::prepare() {
@@ -97,7 +97,7 @@ void DirectTables::prepare() {
   for (int entry = 0; entry < entries_; ++entry) find_picks(conv_, entry, picks_ + 3 * entry);
 }
 
-void DirectTables::build(const int8_t* row, int first_group, int groups) const {
+void DirectTables::build(const int8_t* row, int y, int first_group, int groups) const {
   const int size = conv_.group_size;
   Run run;
   run.padding = padding_;
@@ -129,7 +129,7 @@ void DirectTables::build(const int8_t* row, int first_group, int groups) const {
   job.to_mirror = conv_.flags & kMirrored ? entries_ * job.entry_pitch : 0;
   for (int first = 0, end = groups * group_words_; first < end; first += WP_MAX_ADDED_WORDS) {
     job.base = base_ + first * base_pitch_;
-    job.to = memory_ + first;
+    job.to = memory_ + y % rows_ * row_words() + first;
     job.words = min(end - first, WP_MAX_ADDED_WORDS);
     (size == 16 ? wp_add_rows16 : wp_add_rows8)(&job);
   }

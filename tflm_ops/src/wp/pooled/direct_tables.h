@@ -20,7 +20,7 @@ class DirectTables : public TableLayout {
   DirectTables(const Conv& conv, const Window& window, Scratch& scratch);
 
   void prepare();
-  void build(const int8_t* row, int first_group, int groups) const;
+  void build(const int8_t* row, int y, int first_group, int groups) const;
 
   bool has_lanes() const { return true; }
   int step() const { return splitter_.step(); }

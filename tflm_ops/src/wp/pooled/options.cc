@@ -65,9 +65,8 @@ bool are_valid(const Terms& terms) {
 
 const char* check_header(const Conv& h) {
   const Window& w = h.window;
-  const int known =
-      kInlineLut | kMirrored |
-      (h.version > 1 && h.kernel == kTiled && h.flags & kDirectTables ? kDirectTables : kLutInRam);
+  const bool direct = h.version > 1 && h.kernel == kTiled && h.flags & kDirectTables;
+  const int known = kInlineLut | kMirrored | (direct ? kDirectTables | kKeptRows : kLutInRam);
   if (h.kernel > kExpanded || h.flags & ~known || h.reserved) return "unknown kernel or flags";
   if (!are_valid(h.terms)) return "bad terms";
   if (!within(h.pool_size, 16, 256) || !is_4_8_or_16(h.group_size) || !is_4_8_or_16(h.lut_bits) ||
@@ -95,9 +94,11 @@ const char* check_header(const Conv& h) {
   if (h.kernel == kTiled) {
     const uint64_t columns = (w.width - 1) * w.dilation_x + 8 * w.width;
     const uint64_t rows = (w.height - 1) * w.dilation_y + 1;
+    const bool kept = h.flags & kKeptRows;
     if (!within(h.strip_words, 1, 8) || h.strip_words & (h.strip_words - 1) ||
         !within(h.tile_groups, 1, h.groups()) || !within(h.tile_filters, 1, w.filters) ||
-        columns * h.tile_groups * h.pool_size > kMaxElements ||
+        (kept && (w.dilation_y > 1 || h.tile_groups < h.groups())) ||
+        (kept ? w.height : 1) * columns * h.tile_groups * h.pool_size > kMaxElements ||
         rows * h.tile_filters > kMaxElements / 16) {
       return "bad tiling";
     }

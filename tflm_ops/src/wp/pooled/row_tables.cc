@@ -19,7 +19,7 @@ RowTables::RowTables(const Conv& conv, const Window& window, Scratch& scratch)
   for (uint32_t*& buffer : buffers_) buffer = scratch.words(dots_.words());
 }
 
-void RowTables::build(const int8_t* row, int first_group, int groups) const {
+void RowTables::build(const int8_t* row, int /* y */, int first_group, int groups) const {
   for (int phase = 0; phase < phases_; ++phase) {
     const int start = phase_start(phase), count = phase_start(phase + 1) - start;
     for (int group = 0; group < groups; ++group) {

@@ -11,7 +11,7 @@ class RowTables : public TableLayout {
   RowTables(const Conv& conv, const Window& window, Scratch& scratch);
 
   void prepare() { dots_.prepare(); }
-  void build(const int8_t* row, int first_group, int groups) const;
+  void build(const int8_t* row, int y, int first_group, int groups) const;
 
   bool has_lanes() const { return dots_.has_lanes(); }
   int step() const { return dots_.step(); }

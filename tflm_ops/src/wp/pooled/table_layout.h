@@ -1,11 +1,12 @@
 // The tiled kernel's tables: for a strip of one input row and a few channel groups, each pixel's
-// dot product with each pool vector, as [pool entry][group][word].
+// dot product with each pool vector, as [pool entry][group][word]. With kKeptRows they hold as many
+// input rows as a window has, as a ring: row y takes the groups of place y % height.
 //
 // A strip of 2 * words output pixels pairs pixel i with pixel i + words in the two lanes of a word.
 // A step of one tap is then a step of whole words, and each tap reads one run of `words` words.
 // With a stride, the input columns are sorted into phases so that this still holds.
 //
-// RowTables and DirectTables fill them. Each adds prepare(), build(row, first_group, groups),
+// RowTables and DirectTables fill them. Each adds prepare(), build(row, y, first_group, groups),
 // has_lanes(), step() and bias(): an entry is a dot product plus bias(), from 0 to 2 * bias().
 #pragma once
 
@@ -20,6 +21,7 @@ class TableLayout {
     period_ = window.stride_x / divisor;
     tap_words_ = window.dilation_x / divisor;
     phases_ = min(period_, window.width);
+    rows_ = conv.flags & kKeptRows ? window.height : 1;
     start_strip(nullptr, 0, conv.strip_words);
   }
 
@@ -33,7 +35,10 @@ class TableLayout {
     group_words_ = phase_start(phases_);
   }
 
-  int entry_pitch() const { return conv_.tile_groups * group_words_; }  // in words
+  int rows() const { return rows_; }
+  int group_words() const { return group_words_; }
+  int row_words() const { return conv_.tile_groups * group_words_; }
+  int entry_pitch() const { return rows_ * row_words(); }  // in words
   const uint32_t* run(int group, int tap) const {
     return memory_ + group * group_words_ + phase_start(tap % period_) + tap / period_ * tap_words_;
   }
@@ -47,7 +52,7 @@ class TableLayout {
 
   const Conv& conv_;
   const Window& window_;
-  int period_, tap_words_, phases_;
+  int period_, tap_words_, phases_, rows_;
   uint32_t* memory_;
   int first_x_, words_, group_words_;
 

@@ -2,7 +2,12 @@
 // touches it. This one goes through the input instead: it builds each pixel's dot products once,
 // and then one index serves a whole strip of up to 16 output pixels, two to a word.
 //
-// Indices are stored as [tap row][tile of groups][filter][term][group][tap column].
+// An input row's tables are added to every output row that it feeds, and then dropped. Indices are
+// stored as [tap row][tile of groups][filter][term][group][tap column].
+//
+// With kKeptRows the tables stay until the window has passed, and an output row is gathered at
+// once. That takes more RAM, but goes to the sums less often, which counts where channels are few
+// and terms many. Indices are then [filter][term][tap row][group][tap column].
 #include "wp/inner_loops.h"
 #include "wp/pooled/direct_tables.h"
 #include "wp/pooled/indices.h"
@@ -32,12 +37,16 @@ class Tiled {
   Tiled(const Conv& conv, Scratch& scratch)
       : conv_(conv), w_(straightened(conv.window)), tables_(conv, w_, scratch) {
     open_rows_ = min((w_.height - 1) * w_.dilation_y / w_.stride_y + 1, w_.out_height);
+    if (keeps_rows()) open_rows_ = 1;
     const int row_pairs = conv.tile_filters * conv.strip_words;
     sums_ = reinterpret_cast<PairSum*>(scratch.words(2 * open_rows_ * row_pairs));
-    // A finished row is requantized into the tables' memory, which is free by then.
-    memory_ = scratch.words(max(tables_.memory_words(), divide_up(2 * row_pairs, 4)));
-    const int tile_indices = conv.tile_filters * conv.terms.count * conv.tile_groups * w_.width;
-    unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(tile_indices) : 0);
+    // A finished row is requantized into the tables' memory, if that is free by then.
+    const int table_words = tables_.memory_words();
+    line_at_ = keeps_rows() ? table_words : 0;
+    memory_ = scratch.words(max(table_words, line_at_ + divide_up(2 * row_pairs, 4)));
+    tile_runs_ = tables_.rows() * conv.tile_groups * w_.width;
+    const int indices = conv.tile_filters * conv.terms.count * tile_runs_;
+    unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(indices) : 0);
   }
 
   void run(const int8_t* input, const Output& output) {
@@ -46,6 +55,7 @@ class Tiled {
     const int lanes = tables_.has_lanes() ? 2 : 1;
     for (first_filter_ = 0; first_filter_ < w_.filters; first_filter_ += filters_) {
       filters_ = min(conv_.tile_filters, w_.filters - first_filter_);
+      if (keeps_rows()) kept_indices_ = tile_indices(0, tile_runs_);
       for (int x = 0; x < w_.out_width; x += lanes * words_) {
         words_ = conv_.strip_words;
         while (words_ > 1 && lanes * words_ / 2 >= w_.out_width - x) words_ /= 2;
@@ -61,8 +71,14 @@ class Tiled {
     int y = 0;
     for (int out_y = 0; out_y < w_.out_height; ++out_y) {
       for (const int last = min(w_.row(out_y, w_.height - 1), w_.in_height - 1); y <= last; ++y) {
-        add_row(input + y * w_.in_width * w_.channels, y, out_y);
+        const int8_t* row = input + y * w_.in_width * w_.channels;
+        if (!keeps_rows()) {
+          add_row(row, y, out_y);
+        } else if (y >= w_.row(out_y, 0)) {
+          tables_.build(row, y, 0, conv_.tile_groups);
+        }
       }
+      if (keeps_rows()) add_window(out_y);
       finish_row(out_y, pixels);
       output.write({line(), out_y * w_.out_width + first_x, pixels, first_filter_, filters_});
     }
@@ -70,8 +86,7 @@ class Tiled {
 
   void choose_gather() {
     const int headroom = tables_.has_lanes() ? 0xFFFF / (2 * tables_.bias()) : WP_MAX_RUNS;
-    const int runs = conv_.tile_groups * w_.width;
-    const bool narrow = words_ > 1 && headroom >= min(runs, kMinNarrowRuns);
+    const bool narrow = words_ > 1 && headroom >= min(tile_runs_, kMinNarrowRuns);
     if (narrow) {
       gather_ = words_ == 8   ? wp_gather_narrow8
                 : words_ == 4 ? wp_gather_narrow4
@@ -97,19 +112,32 @@ class Tiled {
       for (int out_y = first_open; out_y < end_open; ++out_y) {
         const int depth = y - w_.row(out_y, 0), tap_y = depth / w_.dilation_y;
         if (depth < 0 || depth % w_.dilation_y) continue;
-        if (!built) tables_.build(row, group, groups);
+        if (!built) tables_.build(row, y, group, groups);
         built = true;
         const int first = (tap_y * all_groups + group) * w_.width * conv_.rows();
-        const int each = runs * conv_.terms.count;
-        gather(read_indices(conv_, first + first_filter_ * each, filters_ * each, unpacked_), runs,
-               row_sums(out_y));
+        gather(tile_indices(first, runs), runs, runs, row_sums(out_y));
       }
     }
   }
 
-  void gather(const uint8_t* indices, int runs, PairSum* sums) {
-    job_.term_pitch = runs;
-    job_.index_pitch = runs * conv_.terms.count;
+  // Adds all the kept rows that output row `out_y` reads.
+  void add_window(int out_y) {
+    const int top = w_.row(out_y, 0), first = max(top, 0), end = min(top + w_.height, w_.in_height);
+    const int row_runs = conv_.tile_groups * w_.width;
+    top_run_ = first % w_.height * row_runs;
+    listed_ = -1;
+    gather(kept_indices_ + (first - top) * row_runs, tile_runs_, (end - first) * row_runs, sums_);
+  }
+
+  // Those of the filters in hand, where filter 0 starts at `first` and a term has `term_pitch`.
+  const uint8_t* tile_indices(int first, int term_pitch) const {
+    const int each = term_pitch * conv_.terms.count;
+    return read_indices(conv_, first + first_filter_ * each, filters_ * each, unpacked_);
+  }
+
+  void gather(const uint8_t* indices, int term_pitch, int runs, PairSum* sums) {
+    job_.term_pitch = term_pitch;
+    job_.index_pitch = term_pitch * conv_.terms.count;
     for (int word = 0; word < words_; word += gather_words_) {
       for (int first = 0; first < runs; first += max_runs_) {
         list_runs(first, word);
@@ -125,14 +153,17 @@ class Tiled {
   void list_runs(int first_run, int word) {
     if (listed_ == first_run * 8 + word) return;
     listed_ = first_run * 8 + word;
-    const int count = min(max_runs_, conv_.tile_groups * w_.width - first_run);
-    const int group_words = tables_.entry_pitch() / conv_.tile_groups;
+    const int count = min(max_runs_, tile_runs_ - first_run);
     for (int i = 0; i < min(count, w_.width); ++i) {
-      const int run = first_run + i;
+      const int run = (top_run_ + first_run + i) % tile_runs_;
       job_.columns[i] = tables_.run(run / w_.width, run % w_.width) + word;
     }
-    for (int i = w_.width; i < count; ++i)
-      job_.columns[i] = job_.columns[i - w_.width] + group_words;
+    const int step = tables_.group_words(), ring = tables_.entry_pitch();
+    const uint32_t* last_group = memory_ + ring - step;
+    for (int i = w_.width; i < count; ++i) {
+      const uint32_t* before = job_.columns[i - w_.width];
+      job_.columns[i] = before + (before < last_group ? step : step - ring);
+    }
   }
 
   void finish_row(int out_y, int pixels) {
@@ -148,7 +179,8 @@ class Tiled {
   }
 
   PairSum* row_sums(int out_y) const { return sums_ + out_y % open_rows_ * filters_ * words_; }
-  int8_t* line() const { return reinterpret_cast<int8_t*>(memory_); }
+  int8_t* line() const { return reinterpret_cast<int8_t*>(memory_ + line_at_); }
+  bool keeps_rows() const { return conv_.flags & kKeptRows; }
 
   const Conv& conv_;
   const Window w_;
@@ -157,11 +189,15 @@ class Tiled {
   PairSum* sums_;  // [open row][filter][word]
   uint32_t* memory_;
   uint32_t* unpacked_;
+  int line_at_;    // in `memory_`
+  int tile_runs_;  // that the tables hold
 
   // The tile in hand.
   int first_filter_, filters_, words_;
   void (*gather_)(const WpGather*);
   int gather_words_, max_runs_, listed_;
+  const uint8_t* kept_indices_ = nullptr;
+  int top_run_ = 0;  // where the window starts in the ring of kept rows
   WpGather job_;
 };
 
