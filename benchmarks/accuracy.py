@@ -31,9 +31,9 @@ Method = Callable[[keras.Model, Samples, int], bytes]
 _CALIBRATION_IMAGES = 256
 
 
-def pooled(callback: dict[str, Any] | None = None, **pooling: Any) -> Method:
+def pooled(callback: dict[str, Any] | None = None, sparse: bool = False, **pooling: Any) -> Method:
     def convert(model: keras.Model, train: Samples, epochs: int) -> bytes:
-        model = wp.pool_model(model, **{"sparse": False} | pooling)
+        model = wp.pool_model(model, sparse=sparse, **pooling)
         with fused_batch_norm(model):
             fit(model, train, epochs, True, wp.WeightPoolCallback(**callback or {}))
         return wp_convert.convert(model, optimize="size").model

@@ -47,8 +47,10 @@ def fuzz(name, folder, *options):
     corpus.mkdir()
     for number, seed in enumerate(seeds(name)):
         (corpus / str(number)).write_bytes(seed)
+    (findings := ROOT / "build").mkdir(exist_ok=True)
+    options = ("-timeout=60", f"-artifact_prefix={findings}/", *options)
     return subprocess.run(
-        [program, corpus, "-timeout=60", *options], capture_output=True, text=True, errors="replace"
+        [program, corpus, *options], capture_output=True, text=True, errors="replace"
     )
 
 

@@ -10,6 +10,16 @@ namespace {
 
 constexpr uint64_t kMaxWork = 3'000'000;  // a larger layer only takes longer
 
+// Roughly how many `tiled` builds. With a large dilation they are far more than the lookups.
+double table_entries(const wp::Conv& conv) {
+  if (conv.kernel != wp::kTiled) return 0;
+  const wp::Window& w = conv.window;
+  const double passes = wp::divide_up(w.filters, conv.tile_filters);
+  const double words = (w.width - 1) * w.dilation_x + w.width * conv.strip_words;
+  const int strips = wp::divide_up(w.out_width, conv.strip_words);
+  return passes * strips * w.in_height * conv.groups() * words * conv.pool_size;
+}
+
 void run(const std::vector<uint8_t>& options, const std::vector<uint8_t>& lut) {
   const uint8_t* shared = lut.empty() ? nullptr : lut.data();
   if (wp::check_conv(options.data(), options.size(), shared, lut.size())) return;
@@ -19,7 +29,7 @@ void run(const std::vector<uint8_t>& options, const std::vector<uint8_t>& lut) {
   const uint64_t outputs = w.out_height * w.out_width * w.filters;
   const uint64_t scratch_bytes = wp::conv_scratch_bytes(conv);
   const uint64_t lookups = outputs * w.height * w.width * w.channels / 4 + inputs * w.filters;
-  if (lookups * conv.terms.count + scratch_bytes > kMaxWork) return;
+  if (lookups * conv.terms.count + table_entries(conv) / 16 + scratch_bytes > kMaxWork) return;
 
   std::vector<int8_t> input(inputs), output(outputs);
   for (size_t i = 0; i < inputs; ++i) input[i] = i * 2654435761u >> 24;
