@@ -180,7 +180,7 @@ if __name__ == "__main__":
             try:
                 results.append(outcome(seed, Path(scratch)))
             except Exception as error:
-                results.append(f"FAILED: {error!r}")
+                results.append(f"FAILED: {type(error).__name__}: {error}")
             print(seed, results[-1][:400], flush=True)
     print(f"{results.count('works')} of {count} work")
     sys.exit(any(result.startswith("FAILED") for result in results))

@@ -43,6 +43,10 @@ POOLED = {
         lambda: layers.Conv1D(8, 3, padding="causal", dilation_rate=2, name="it"),
     ),
     "separable": ((7, 7, 4), lambda: layers.SeparableConv2D(8, 3, depth_multiplier=2, name="it")),
+    "strided separable Conv1D": (
+        (21, 8),
+        lambda: layers.SeparableConv1D(8, 3, strides=2, name="it"),
+    ),
     "fewer vectors than pool entries": ((4, 4, 8), lambda: conv(2, 1, name="it")),
 }
 

@@ -108,6 +108,8 @@ def _convolve(op: Op, filters: Filters, x: tf.Tensor) -> tf.Tensor:
         "dilation_rate": filters.dilations,
     }
     if op.kind == "depthwise":
+        if x.shape[1] == kernel.shape[0] == 1:  # without oneDNN, both strides must be equal
+            geometry["strides"] = filters.strides[1]
         y = keras.ops.depthwise_conv(
             x, kernel.reshape(*kernel.shape[:2], x.shape[-1], -1), **geometry
         )
