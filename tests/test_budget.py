@@ -14,7 +14,7 @@ from support import chain, compiled, digits, op_kinds, small_classifier
 from wp_cli import convert
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Data, Samples
-from wp_compress import compress
+from wp_compress import compress, search, trials
 from wp_convert.flatbuffer import read_model
 from wp_keras import checkpoints
 
@@ -130,6 +130,13 @@ def test_fixed_terms_pool_what_is_asked_and_say_when_they_miss_the_budget():
     with pytest.warns(WeightPoolWarning, match="give more --terms"):
         result = compress(regressor(), SIGNALS, terms=1, epochs=0)
     assert terms_of(result) == [1, 1, 1] and result.within_budget is False
+
+
+def test_training_from_the_float_weights_keeps_the_budget_too(classifier, monkeypatch):
+    monkeypatch.setattr(trials, "_FAR", -1)  # no start is far on a task this easy
+    monkeypatch.setattr(search, "best", lambda tried, _: tried[-1])
+    result = compress(classifier, DIGITS, epochs=4, accuracy_budget=2)
+    assert set(terms_of(result)) == {1} and result.accuracy > result.accuracy_before - 0.02
 
 
 def test_a_run_resumes_at_its_stage_and_refuses_another_runs_folder(tmp_path, monkeypatch):

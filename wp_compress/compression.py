@@ -141,6 +141,7 @@ def _pool_float(
         recipe.rehearse(choice.pooled)
         workshop = Workshop(recipe, split, stages)
         trials = [workshop.untrained(choice)]
+        choice = choice._replace(harm=trials[0].estimate.loss)
         trials += [workshop.trained(choice, epochs)] if epochs and choice.pooled else []
         best = min(trials, key=lambda trial: trial.estimate.loss)
     if bits and best.choice.pooled:

@@ -18,9 +18,12 @@ from wp_keras.inference import all_outputs
 from wp_keras.lowering import lower
 from wp_keras.tracing import trace
 from wp_keras.untrained import solve
-from wp_keras.wrapper import WeightPool
+from wp_keras.wrapper import WeightPool, wrappers_of
 
-_LEARNING_RATE = 0.002
+# From a start that loses more points than this, the weights have far to go. They get there sooner
+# from the float ones, with longer steps, and with batch norm taking up each change of an index.
+_FAR = 10.0
+_NEAR_RATE, _FAR_RATE = 0.002, 0.003
 
 
 @dataclasses.dataclass
@@ -56,7 +59,12 @@ class Workshop:
         pooled, is_first = self._recipe.copy(choice.pooled), self._latest is None
         if self._latest:
             _carry_over(self._latest, pooled, choice.terms)
-        self._latest = self._solved(pooled)
+        is_near, self._latest = choice.harm <= _FAR, pooled
+        if is_near:
+            self._solved(pooled)
+        elif self.pool:
+            for wrapper in (each for each in wrappers_of(pooled) if not each.clustered):
+                wrapper.adopt_pool(*self.pool, latent_rate=1.0)
         with self._stages.next(pooled) as is_due:
             if is_due:
                 train = self.training()
@@ -66,11 +74,11 @@ class Workshop:
                     train.x,
                     train.y,
                     epochs,
-                    learning_rate=_LEARNING_RATE,
+                    learning_rate=_NEAR_RATE if is_near else _FAR_RATE,
                     hint_weight=30.0 * is_first,
                     checkpoint=self._stages.folder,
                     seed=self._stages.count,
-                    as_deployed=True,
+                    as_deployed=is_near,
                 )
         return self.measured(choice, pooled, trained=True)
 
