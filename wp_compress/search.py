@@ -16,7 +16,7 @@ _AIM = 0.95  # of the budget
 _TRAINING_GAIN = 3.0  # how much more harm training is first expected to bear
 _EASY = 8.0  # an untrained loss of so many budgets may well train away
 _MAX_STRIDE = 3.0  # in harm, from one stage of training to the next
-_NEAR_MISS = 0.8
+_NEAR_MISS = 1.2  # budgets
 _STAGES = 3
 
 
@@ -60,9 +60,10 @@ def trained(
         if not choice.pooled:  # there is nothing to make up for
             break
         trials.append(train(choice, (epochs + stage) // stages))
-        room = _AIM * budget / max(trials[-1].bound(budget), 1e-9)
-        # More training is to come, so a near miss keeps its terms until the last stage.
-        if room > 1 or room < (_AIM if stage == stages - 2 else _NEAR_MISS):
+        bound, doubt = trials[-1].bound(budget), min(trials[-1].estimate.noise, budget / 3)
+        room = _AIM * budget / max(bound, 1e-9)
+        # New terms undo some of the training, so a miss that more of it may mend keeps its terms.
+        if room > 1 or bound - doubt > budget * (1 if stage == stages - 2 else _NEAR_MISS):
             allowed = choice.harm * float(np.clip(room, 1 / _MAX_STRIDE, _MAX_STRIDE))
     return trials
 

@@ -33,10 +33,14 @@ class Trial:
     conversion: Conversion
     estimate: Estimate
     trained: bool = False
+    saw_labels: bool = False
 
     def bound(self, budget: float) -> float:
         """The loss with a margin for its noise. Few samples must not use up the whole budget."""
-        return self.estimate.loss + min(self.estimate.noise, budget / 2)
+        # A count of labels errs high as it is, since the float model has mostly learnt the
+        # held-out samples and fine-tuning forgets them. That stands for a small margin.
+        margin = self.estimate.noise - self.saw_labels * budget / 3
+        return self.estimate.loss + float(np.clip(margin, 0, budget / 2))
 
     def passes(self, budget: float) -> bool:
         return self.bound(budget) <= budget
@@ -50,6 +54,7 @@ class Workshop:
         exact = all_outputs(recipe.model, split.held_out.x)
         self.judge = Judge(lower(trace(recipe.model)), exact, split.held_out.y)
         self._latest: keras.Model | None = None  # of training
+        self._stage_terms: list[Mapping[str, int]] = []
 
     def untrained(self, choice: Choice) -> Trial:
         return self.measured(choice, self._solved(self._recipe.copy(choice.pooled)))
@@ -65,6 +70,9 @@ class Workshop:
         elif self.pool:
             for wrapper in (each for each in wrappers_of(pooled) if not each.clustered):
                 wrapper.adopt_pool(*self.pool, latent_rate=1.0)
+        # Terms that have been trained before need only settle.
+        rate = (_NEAR_RATE if is_near else _FAR_RATE) / 2 ** self._stage_terms.count(choice.terms)
+        self._stage_terms.append(choice.terms)
         with self._stages.next(pooled) as is_due:
             if is_due:
                 train = self.training()
@@ -74,7 +82,7 @@ class Workshop:
                     train.x,
                     train.y,
                     epochs,
-                    learning_rate=_NEAR_RATE if is_near else _FAR_RATE,
+                    learning_rate=rate,
                     hint_weight=30.0 * is_first,
                     checkpoint=self._stages.folder,
                     seed=self._stages.count,
@@ -90,7 +98,9 @@ class Workshop:
     def measured(self, choice: Choice, pooled: keras.Model, trained: bool = False) -> Trial:
         conversion = self._recipe.convert(pooled)
         outputs = converted_outputs(conversion.model, pooled, self._split.held_out)
-        return Trial(choice, pooled, conversion, self.judge.estimate(outputs, trained), trained)
+        saw_labels = trained and self.judge.labels is not None
+        estimate = self.judge.estimate(outputs, saw_labels)
+        return Trial(choice, pooled, conversion, estimate, trained, saw_labels)
 
     def _solved(self, pooled: keras.Model) -> keras.Model:
         solve(pooled, self._split.fitting.x, self.pool)
