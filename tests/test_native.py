@@ -106,7 +106,8 @@ def test_the_cmake_target_cross_compiles_with_no_warnings_heap_or_globals(tmp_pa
     settings = {
         "SYSTEM_NAME": "Generic",
         "CXX_COMPILER": "arm-none-eabi-g++",
-        "CXX_FLAGS": " ".join([*STRICT, *CORTEX_M3, "-O2"]),
+        "CXX_FLAGS": " ".join([*STRICT, *CORTEX_M3, "-O2", "--specs=nano.specs"]),
+        "ASM_FLAGS": "--specs=nano.specs",  # as toolchain files give it, to every language
         "CXX_STANDARD": "11",
         "TRY_COMPILE_TARGET_TYPE": "STATIC_LIBRARY",
     }
@@ -120,3 +121,10 @@ def test_the_cmake_target_cross_compiles_with_no_warnings_heap_or_globals(tmp_pa
     defined = {name for kind, name in symbols if kind != "U"}
     assert "wp_gather_narrow8" in defined and not {kind for kind, _ in symbols} & set("bBdD")
     assert {name for _, name in symbols} - defined <= {"memcpy", "memset"}
+
+
+def test_the_kernels_compile_as_for_a_gcc_that_lacks_the_saturating_builtin(tmp_path):
+    flags = ["-std=c++11", "-U__GNUC__", "-D__GNUC__=7", "-D__builtin_arm_ssat=missing"]
+    compile_all("arm-none-eabi-g++", [CORE / "wp/requantize.cc"], tmp_path, *CORTEX_M3, *flags)
+    listing = subprocess.check_output(["arm-none-eabi-objdump", "-d", "requantize.o"], cwd=tmp_path)
+    assert b"ssat" in listing

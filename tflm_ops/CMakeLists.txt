@@ -7,7 +7,9 @@ if(NOT MSVC AND NOT APPLE)
   enable_language(ASM)
   list(APPEND sources src/wp/inner_loops_thumb2.S)
   # The CPU flags decide whether the Thumb-2 loops exist, so both languages must see the same.
-  set(CMAKE_ASM_FLAGS "${CMAKE_ASM_FLAGS} ${CMAKE_CXX_FLAGS}")
+  # Only those are copied, as GCC refuses others, such as --specs, the second time.
+  string(REGEX MATCHALL " (-m|-D|--target=|-target +)[^ ]+" cpu_flags " ${CMAKE_CXX_FLAGS}")
+  string(APPEND CMAKE_ASM_FLAGS ${cpu_flags})
 endif()
 
 add_library(weight_pools_ops STATIC ${sources})

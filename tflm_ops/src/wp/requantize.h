@@ -40,8 +40,11 @@ struct OutputRange {
 };
 
 inline int8_t saturate(int32_t x) {
-#if defined(__ARM_FEATURE_SAT)
+#if defined(__ARM_FEATURE_SAT) && (defined(__clang__) || __GNUC__ >= 10)
   return __builtin_arm_ssat(x, 8);
+#elif defined(__ARM_FEATURE_SAT)  // older GCCs lack the builtin
+  asm("ssat %0, #8, %1" : "=r"(x) : "r"(x) : "cc");
+  return x;
 #else
   return min(max(x, -128), 127);
 #endif
