@@ -36,7 +36,11 @@ Timing transfer(bool is_load, unsigned data, unsigned base, int index = -1,
   timing.overlaps_load = timing.cycles == 2;
   timing.hides_next = is_load && !writeback;
   timing.loads = is_load ? mask(data) : 0;
-  timing.late_target = is_load && data == kPc;
+  if (is_load && data == kPc) {  // it blocks, and the pipeline takes three cycles to reload
+    timing.cycles = 3;
+    timing.overlaps_load = timing.hides_next = false;
+    timing.late_target = true;
+  }
   timing.addresses_with = mask(base) | (index >= 0 ? mask(index) : 0);
   return timing;
 }
