@@ -1,6 +1,5 @@
 """An emulated Nucleo: exactly the board's memory, and the peripherals that the firmware uses."""
 
-import contextlib
 import queue
 import struct
 import threading
@@ -14,21 +13,24 @@ from unicorn import arm_const
 from wp_common import WeightPoolError
 from wp_convert.boards import F103, F207, Board
 from wp_runtime.meter import FLASH, Meter
+from wp_runtime.usart import Usart
 
 RAM = 0x20000000
 _CYCLE_COUNTER = 0xE0001004
-_IDLE_POLLS = 50
+_DATA, _BAUD_RATE, _CONTROL = 4, 8, 12  # of a USART, after its status
+_USART_ON = 1 << 13 | 1 << 3 | 1 << 2
 
 
 class _Chip(NamedTuple):
     clock_control: int
     clock_config: int
     usart: int
+    bus_divider_bit: int  # of the USART's bus, in the clock's configuration
 
 
 _CHIPS = {
-    F207: _Chip(0x40023800, 0x40023808, 0x40004800),
-    F103: _Chip(0x40021000, 0x40021004, 0x40004400),
+    F207: _Chip(0x40023800, 0x40023808, 0x40004800, 10),
+    F103: _Chip(0x40021000, 0x40021004, 0x40004400, 8),
 }
 
 
@@ -49,10 +51,6 @@ class EmulatedBoard:
             raise WeightPoolError(f"The image does not fit {board.name}; build it for that board.")
         self.registers: dict[int, int] = defaultdict(int)
         self._chip, self._external_clock = _CHIPS[board], external_clock
-        self._to_board: queue.SimpleQueue[int | None] = queue.SimpleQueue()
-        self._from_board: queue.SimpleQueue[int] = queue.SimpleQueue()
-        self._received: int | None = None
-        self._polls, self._closed = 0, False
 
         engine = cortex_m3(image, board.flash_bytes, board.ram_bytes)
         engine.mem_write(RAM, b"\xa5" * board.ram_bytes)  # real RAM does not start as zeros
@@ -61,26 +59,26 @@ class EmulatedBoard:
                 base, size, partial(self._read, base), None, partial(self._write, base), None
             )
         self._engine, self._meter = engine, Meter(engine, image, board)
+        meter = self._meter
+        self.usart = Usart(lambda: meter.cycles, board.hertz)
         self._thread = threading.Thread(target=self._run, args=(image,), daemon=True)
         self._thread.start()
 
     def write(self, data: bytes) -> None:
-        for byte in data:
-            self._to_board.put(byte)
+        self.usart.send(bytes(data))
 
     def read(self, size: int = 1) -> bytes:
         """What has arrived, up to `size` bytes, after a short wait for the first."""
         data = bytearray()
         try:
             while len(data) < size:
-                data.append(self._from_board.get(not data, 0.05))
+                data.append(self.usart.sent.get(not data, 0.05))
         except queue.Empty:
             pass
         return bytes(data)
 
     def close(self) -> None:
-        self._closed = True
-        self._to_board.put(None)
+        self.usart.send(b"")  # wakes firmware that waits
         while self._thread.is_alive():
             self._engine.emu_stop()
             self._thread.join(0.02)
@@ -106,12 +104,11 @@ class EmulatedBoard:
         address, chip = base + offset, self._chip
         value = self.registers[address]
         if address == chip.usart:
-            self._poll_serial()
-            return 0xC0 | (self._received is not None) << 5
-        if address == chip.usart + 4:
-            value, self._received, self._polls = self._received or 0, None, 0
+            value = self.usart.read_status()
+        elif address == chip.usart + _DATA:
+            value = self.usart.read_data()
         elif address == _CYCLE_COUNTER:
-            value, self._polls = self._meter.cycles & 0xFFFFFFFF, 0
+            value = self.usart.now & 0xFFFFFFFF
         elif address == chip.clock_control:  # each clock's ready bit follows its enable bit
             value |= (value & (1 << 24 | self._external_clock << 16)) << 1
         elif address == chip.clock_config:
@@ -122,12 +119,10 @@ class EmulatedBoard:
         self, base: int, _engine: Any, offset: int, _size: int, value: int, _data: Any
     ) -> None:
         self.registers[base + offset] = value
-        if base + offset == self._chip.usart + 4:
-            self._polls = 0
-            self._from_board.put(value & 0xFF)
-
-    def _poll_serial(self) -> None:
-        if self._received is None and not self._closed:
-            self._polls += 1
-            with contextlib.suppress(queue.Empty):  # firmware that only polls need not burn a core
-                self._received = self._to_board.get(self._polls > _IDLE_POLLS, 0.05)
+        chip, registers = self._chip, self.registers
+        if base + offset == chip.usart + _DATA:
+            self.usart.write_data(value & 0xFF)
+            return
+        divider = 1 << max((registers[chip.clock_config] >> chip.bus_divider_bit & 7) - 3, 0)
+        is_on = registers.get(chip.usart + _CONTROL, 0) & _USART_ON == _USART_ON
+        self.usart.byte_cycles = 10 * registers[chip.usart + _BAUD_RATE] * divider * is_on

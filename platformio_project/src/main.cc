@@ -7,7 +7,7 @@
 int classify(const float* sample) {
   int8_t* input = model::input();
   for (uint32_t i = 0; i < model::kInputs[0].size; ++i) {
-    input[i] = model::kInputs[0].quantize(sample[i]);
+    input[i] = model::kInputs[0].quantize(sample[i], i);
   }
   if (!model::invoke()) board::halt("the model failed to run");
   return model::top_class();

@@ -9,7 +9,8 @@
 #include "board/board.h"
 #undef cycles
 namespace board {
-uint32_t cycles() { return 0; }
+uint32_t now;
+uint32_t cycles() { return now += 1000000; }
 }  // namespace board
 
 #include "monitor/frame.h"
@@ -38,6 +39,7 @@ uint32_t hertz() { return 8000000; }
 bool has_external_clock() { return true; }
 void write(uint8_t byte) { reply_count += replies.accept(byte) > 0; }
 int read() {
+  if (line.empty()) return -1;
   const int byte = line.front();
   line.pop_front();
   return byte;

@@ -3,20 +3,45 @@
 
 #include <stdint.h>
 
+#include "board/board.h"
+
 namespace model {
 
-// real = scale * (int8 - zero_point). Images are stored as [row][column][channel].
+// A first or last step that stays in float, because int8 could not hold the model's units.
+struct Edge {
+  float scale, offset;
+};
+
+// real = scale * (int8 - zero_point). With edges, value i is then that times the scale of
+// edges[i % edge_count], plus its offset. Images are stored as [row][column][channel].
 struct Tensor {
   const char* name;
   uint32_t size;
   float scale;
   int zero_point;
+  const Edge* edges = nullptr;
+  uint32_t edge_count = 0;
 
-  int8_t quantize(float real) const {
+  // `real` is in the model's units, and `index` is its place in the tensor.
+  int8_t quantize(float real, uint32_t index) const {
+    if (edge_count) real = (real - edge(index).offset) / edge(index).scale;
     const float code = real / scale + zero_point + 128.5f;
     return code < 0 ? -128 : code < 255 ? static_cast<int>(code) - 128 : 127;
   }
-  float dequantize(int8_t code) const { return scale * (code - zero_point); }
+  float dequantize(int8_t code, uint32_t index) const {
+    const float real = scale * (code - zero_point);
+    return edge_count ? real * edge(index).scale + edge(index).offset : real;
+  }
+
+  // For a tensor whose values are all in the same units.
+  int8_t quantize(float real) const { return quantize(real, any_index()); }
+  float dequantize(int8_t code) const { return dequantize(code, any_index()); }
+
+  const Edge& edge(uint32_t index) const { return edges[index % edge_count]; }
+  uint32_t any_index() const {
+    if (edge_count > 1) board::halt("give quantize() and dequantize() the index of the value");
+    return 0;
+  }
 };
 
 }  // namespace model
@@ -39,9 +64,12 @@ void limit_activation_bits(int bits);
 
 inline int top_class(int index = 0) {
   const int8_t* scores = output(index);
+  const Tensor& tensor = kOutputs[index];
   uint32_t best = 0;
-  for (uint32_t i = 1; i < kOutputs[index].size; ++i) {
-    if (scores[i] > scores[best]) best = i;
+  for (uint32_t i = 1; i < tensor.size; ++i) {
+    if (tensor.edge_count ? tensor.dequantize(scores[i], i) > tensor.dequantize(scores[best], best)
+                          : scores[i] > scores[best])
+      best = i;
   }
   return best;
 }

@@ -5,7 +5,7 @@
 namespace monitor {
 namespace {
 
-constexpr uint8_t kEnd = 0xC0, kEscape = 0xDB, kEscapedEnd = 0xDC, kEscapedEscape = 0xDD;
+constexpr uint8_t kEnd = kFrameEnd, kEscape = 0xDB, kEscapedEnd = 0xDC, kEscapedEscape = 0xDD;
 
 }  // namespace
 

@@ -6,6 +6,8 @@
 
 namespace monitor {
 
+constexpr uint8_t kFrameEnd = 0xC0;  // it also starts one
+
 // zlib's CRC-32. To go on with a checksum, pass it as `crc`.
 uint32_t crc32(const void* data, uint32_t size, uint32_t crc = 0);
 

@@ -15,6 +15,14 @@ constexpr uint32_t kProtocolVersion = 1;
 constexpr uint32_t kInputCount = sizeof model::kInputs / sizeof *model::kInputs;
 constexpr uint32_t kOutputCount = sizeof model::kOutputs / sizeof *model::kOutputs;
 
+template <uint32_t kCount>
+constexpr bool any_edge(const model::Tensor (&tensors)[kCount], uint32_t first = 0) {
+  return first < kCount && (tensors[first].edge_count || any_edge(tensors, first + 1));
+}
+
+// Other models are spared the flash that floats take.
+constexpr bool kHasEdges = any_edge(model::kInputs) || any_edge(model::kOutputs);
+
 enum Status : uint8_t { kOk, kBadRequest, kSampleLost };
 
 struct Request {
@@ -27,6 +35,7 @@ struct Request {
 FrameReader reader;
 bool has_result;  // of the inputs last written
 uint32_t run_cycles;
+uint8_t last_key;
 
 void run() {
   board::start_cycle_counter();
@@ -69,6 +78,32 @@ void handle_run(const Request& request) {
   reply(request, kOk, &run_cycles, sizeof run_cycles);
 }
 
+// For a tensor with an edge, which a host that knows nothing of it could not quantize.
+Status write_reals(const Request& request, const uint8_t* data, uint32_t count) {
+  if (request.which >= kInputCount) return kBadRequest;
+  const model::Tensor& tensor = model::kInputs[request.which];
+  if (!fits(request.value, count, tensor.size)) return kBadRequest;
+  for (uint32_t i = 0, at = request.value; i < count; ++i, ++at) {
+    float real;
+    memcpy(&real, data + i * sizeof real, sizeof real);
+    model::input(request.which)[at] = tensor.quantize(real, at);
+  }
+  has_result = false;
+  return kOk;
+}
+
+// Not inlined, or its array would lie on the stack while the model runs.
+__attribute__((noinline)) void reply_with_reals(const Request& request) {
+  float reals[60];
+  if (request.which >= kOutputCount || request.count > sizeof reals / sizeof *reals ||
+      !fits(request.value, request.count, model::kOutputs[request.which].size))
+    return reply(request, kBadRequest);
+  if (!has_result) return reply(request, kSampleLost);
+  for (uint32_t i = 0, at = request.value; i < request.count; ++i, ++at)
+    reals[i] = model::kOutputs[request.which].dequantize(model::output(request.which)[at], at);
+  reply(request, kOk, reals, request.count * sizeof *reals);
+}
+
 void handle(const uint8_t* payload, uint32_t size) {
   Request request;
   if (size < sizeof request) return;
@@ -87,6 +122,12 @@ void handle(const uint8_t* payload, uint32_t size) {
       memcpy(model::input(request.which) + request.value, payload + sizeof request, size);
       has_result = false;
       return reply(request, kOk);
+    case 'w':
+      if (!kHasEdges) break;
+      return reply(request, write_reals(request, payload + sizeof request, size / sizeof(float)));
+    case 'o':
+      if (!kHasEdges) break;
+      return reply_with_reals(request);
     case 'R':
       return handle_run(request);
     case 'O':
@@ -97,6 +138,28 @@ void handle(const uint8_t* payload, uint32_t size) {
       return reply_with_part(request, model::layer_cycles, sizeof model::layer_cycles);
   }
   reply(request, kBadRequest);
+}
+
+bool is_enter(int byte) { return byte == '\r' || byte == '\n'; }
+
+// The USART holds one byte, so frames are lost unless the line has our whole attention. It keeps
+// that for a quiet second, in which a host repeats what we missed. Returns the last byte.
+int converse() {
+  board::start_cycle_counter();
+  const uint32_t second = board::hertz();
+  int last = kFrameEnd;
+  reader.accept(last);
+  // The polls are counted too, for where the cycle counter stands still.
+  for (uint32_t since = board::cycles(), polls = 0;
+       board::cycles() - since < second && polls < second / 4; ++polls) {
+    const int byte = board::read();
+    if (byte < 0) continue;
+    last = byte;
+    if (reader.is_between_frames() && is_enter(byte)) break;  // no request starts so
+    if (const uint32_t size = reader.accept(byte)) handle(reader.payload(), size);
+    since = board::cycles(), polls = 0;
+  }
+  return last;
 }
 
 uint32_t self_test() {
@@ -130,10 +193,12 @@ void greet() {
 }
 
 void serve() {
-  const int byte = board::read();
+  int byte = board::read();
+  if (byte == kFrameEnd) last_key = 0, byte = converse();
   if (byte < 0) return;
-  if (reader.is_between_frames() && (byte == '\r' || byte == '\n')) return greet();
-  if (const uint32_t size = reader.accept(byte)) handle(reader.payload(), size);
+  const bool ends_cr_lf = byte == '\n' && last_key == '\r';
+  last_key = byte;
+  if (is_enter(byte) && !ends_cr_lf) greet();
 }
 
 }  // namespace monitor

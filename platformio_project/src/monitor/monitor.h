@@ -6,8 +6,8 @@ namespace monitor {
 // Prints a banner, and the result of running the model on a synthetic input.
 void greet();
 
-// Handles one byte, if one has come. The USART holds just one, so call this at least every 80
-// microseconds while wp-run is talking. Enter, in a serial monitor, greets again.
+// Returns at once if nothing has come. Enter, in a serial monitor, greets again. Once wp-run is
+// talking, this returns only after a quiet second, so call it as seldom as you like.
 void serve();
 
 }  // namespace monitor
