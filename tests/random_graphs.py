@@ -9,7 +9,6 @@ from pathlib import Path
 
 import keras
 import numpy as np
-from keras import layers
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import wp_convert
@@ -34,17 +33,19 @@ ACTIVATIONS = ["relu"] * 4 + [
 
 
 class RandomGraph:
-    def __init__(self, seed):
-        keras.utils.set_random_seed(seed)
+    gates = ("sigmoid", "hard_sigmoid")
+
+    def __init__(self, seed, library=keras):
+        self.keras, self.layers = library, library.layers
+        self.keras.utils.set_random_seed(seed)
         self.rng = np.random.default_rng(seed)
         self.rank = self.pick(1, 2, 2, 2)
         sides = self.rng.integers(3, 15 if self.rank == 2 else 60, self.rank).tolist()
         inputs = [
-            keras.Input((*sides, self.pick(1, 3, 8, 12))) for _ in range(self.pick(1, 1, 1, 1, 2))
+            self.keras.Input((*sides, self.pick(1, 3, 8, 12)))
+            for _ in range(self.pick(1, 1, 1, 1, 2))
         ]
-        x = self.conv(
-            layers.Concatenate()(inputs) if len(inputs) > 1 else inputs[0], self.pick(8, 12, 16)
-        )
+        x = self.conv(self.front(inputs), self.pick(8, 12, 16))
         x = self.conv(x, self.pick(8, 16, 20))
         blocks = (
             self.reducing,
@@ -57,10 +58,19 @@ class RandomGraph:
         )
         for _ in range(self.pick(1, 2, 3, 4)):
             x = self.pick(*blocks)(x)
-        outputs = [self.head(x) for _ in range(self.pick(1, 1, 1, 2))]
-        self.model = keras.Model(
+        outputs = self.heads(x)
+        self.model = self.keras.Model(
             *(each if len(each) > 1 else each[0] for each in (inputs, outputs))
         )
+
+    def front(self, inputs):
+        return self.layers.Concatenate()(inputs) if len(inputs) > 1 else inputs[0]
+
+    def heads(self, x):
+        return [self.head(x) for _ in range(self.pick(1, 1, 1, 2))]
+
+    def activation(self):
+        return self.layers.Activation(self.pick(*ACTIVATIONS))
 
     def pick(self, *choices):
         return choices[self.rng.integers(len(choices))]
@@ -69,14 +79,16 @@ class RandomGraph:
         return tuple(self.pick(*choices) for _ in range(self.rank))
 
     def layer(self, family, *arguments, **options):
-        return getattr(layers, f"{family}{self.rank}D")(*arguments, **options)
+        return getattr(self.layers, f"{family}{self.rank}D")(*arguments, **options)
 
     def norm(self, x):
-        gamma = keras.initializers.RandomNormal(0.6, 0.6, int(self.rng.integers(1000)))
-        return layers.BatchNormalization(gamma_initializer=gamma, beta_initializer="uniform")(x)
+        gamma = self.keras.initializers.RandomNormal(0.6, 0.6, int(self.rng.integers(1000)))
+        return self.layers.BatchNormalization(gamma_initializer=gamma, beta_initializer="uniform")(
+            x
+        )
 
     def finished(self, x):
-        activation = layers.Activation(self.pick(*ACTIVATIONS))
+        activation = self.activation()
         for step in self.pick(
             (self.norm, activation), (activation, self.norm), (activation,), (self.norm,)
         ):
@@ -99,21 +111,23 @@ class RandomGraph:
         )
 
     def residual(self, x):
-        merge = self.pick(layers.Add, layers.Add, layers.Subtract, layers.Average)
+        merge = self.pick(
+            self.layers.Add, self.layers.Add, self.layers.Subtract, self.layers.Average
+        )
         return self.finished(merge()([x, self.conv(x, x.shape[-1])]))
 
     def branches(self, x):
         pooled = self.layer(self.pick("MaxPooling", "AveragePooling"), 3, 1, "same")(x)
-        return layers.Concatenate()(
+        return self.layers.Concatenate()(
             [self.conv(x, self.pick(4, 7)), self.pick(x, pooled), self.conv(x, 8)]
         )
 
     def gate(self, x):
         squeezed = self.layer("GlobalAveragePooling", keepdims=self.pick(True, False))(x)
-        gate = layers.Dense(x.shape[-1], self.pick("sigmoid", "hard_sigmoid"))(
-            layers.Dense(4, "relu")(squeezed)
+        gate = self.layers.Dense(x.shape[-1], self.pick(*self.gates))(
+            self.layers.Dense(4, "relu")(squeezed)
         )
-        return layers.Multiply()(
+        return self.layers.Multiply()(
             [x, self.pick(gate, gate, self.layer("Conv", 1, 1, activation="sigmoid")(x))]
         )
 
@@ -139,10 +153,12 @@ class RandomGraph:
 
     def head(self, x):
         x = self.pick(
-            self.layer("GlobalAveragePooling"), self.layer("GlobalMaxPooling"), layers.Flatten()
+            self.layer("GlobalAveragePooling"),
+            self.layer("GlobalMaxPooling"),
+            self.layers.Flatten(),
         )(x)
-        return layers.Dense(self.pick(2, 5, 10), self.pick("softmax", "sigmoid", None))(
-            layers.Dropout(0.1)(x)
+        return self.layers.Dense(self.pick(2, 5, 10), self.pick("softmax", "sigmoid", None))(
+            self.layers.Dropout(0.1)(x)
         )
 
 

@@ -133,7 +133,7 @@ def test_fixed_terms_pool_what_is_asked_and_say_when_they_miss_the_budget():
 
 
 def test_training_from_the_float_weights_keeps_the_budget_too(classifier, monkeypatch):
-    monkeypatch.setattr(trials, "_FAR", -1)  # no start is far on a task this easy
+    monkeypatch.setattr(trials, "_FAR", -np.inf)  # no start is far on a task this easy
     monkeypatch.setattr(search, "best", lambda tried, _: tried[-1])
     result = compress(classifier, DIGITS, epochs=4, accuracy_budget=2)
     assert set(terms_of(result)) == {1} and result.accuracy > result.accuracy_before - 0.02

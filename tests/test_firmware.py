@@ -121,6 +121,9 @@ def test_the_report_holds_for_the_real_image(board, options, project, images, tm
     ).board
     report = conversion.report
     assert facts["matches_host"] and facts["stack_bytes"] < TARGETS[board.name].stack_bytes - 256
+    rows = [(layer["name"], layer["op"].lower()) for layer in facts["layers"] if layer["cycles"]]
+    assert {name for name, _ in rows} <= {layer.name for layer in report.layers}
+    assert name in dict(rows) and "mean" in dict(rows).values()
     assert facts["flash_bytes"] <= report.flash_bytes <= 1.05 * facts["flash_bytes"]
     assert facts["ram_bytes"] <= report.ram_bytes <= 1.05 * facts["ram_bytes"]
     assert report.cycles == pytest.approx(facts["cycles"], rel=0.12)

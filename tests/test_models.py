@@ -279,3 +279,8 @@ def test_layers_wrapped_by_hand_each_with_its_own_bits(tmp_path):
 def test_ops_that_only_tflm_has(tmp_path):
     stack = [layers.Cropping2D(1), layers.UpSampling2D(), layers.Permute((2, 1, 3)), layers.ELU()]
     assert_works(chain((5, 6, 8), conv(), *stack), tmp_path, standalone=False)
+
+
+def test_the_arena_has_room_for_the_turned_filters_of_a_transposed_convolution():
+    model = chain((2, 2, 8), conv(64, 1), layers.Conv2DTranspose(32, 4, 2))
+    assert wp_convert.rehearse(wp.pool_model(model)).tflm_arena_bytes > 32 * 4 * 4 * 64 + 4 * 1024

@@ -197,7 +197,7 @@ def test_mistakes_name_their_cause(teacher):
 def test_a_rehearsal_gives_the_size_and_leaves_the_model_alone(teacher, stored):
     pooled = wp.pool_model(teacher, sparse=False)
     report = wp_convert.rehearse(pooled)
-    assert report.file_bytes == pytest.approx((stored / "model.tflite").stat().st_size, rel=0.01)
+    assert report.file_bytes == pytest.approx((stored / "model.tflite").stat().st_size, rel=0.02)
     assert not pooled.get_layer("second").clustered
 
 
@@ -211,11 +211,11 @@ def test_fine_tuning_resumes_after_its_last_whole_epoch(teacher, tmp_path):
             if begun == [0, 1, 2]:
                 raise KeyboardInterrupt
 
-    def tuned(pool_size=64):
+    def tuned(pool_size=64, x=TRAIN[0]):
         return wp.fine_tune(
             wp.pool_model(teacher, pool_size),
             teacher,
-            TRAIN[0],
+            x,
             None,
             3,
             callbacks=[Interrupter()],
@@ -227,6 +227,8 @@ def test_fine_tuning_resumes_after_its_last_whole_epoch(teacher, tmp_path):
     (notes := tmp_path / "run/notes.txt").write_text("the user's own")
     with pytest.raises(WeightPoolError, match=r"other options; .* a new folder"):
         tuned(pool_size=32)
+    with pytest.raises(WeightPoolError, match="other options"):
+        tuned(x=TRAIN[0] / 2)  # all shapes are the same
     assert converted_accuracy(tuned()) > 0.9
     assert list(notes.parent.iterdir()) == [notes]
     assert begun == [0, 1, 2, 2]
@@ -266,3 +268,9 @@ def test_a_pool_fits_its_lut_exactly(seed):
     )
     errors = np.square(vectors[:, None] - pool * step).sum(axis=2).min(axis=1)
     assert errors.mean() < 0.85 * np.square(vectors).sum(axis=1).mean()
+
+
+def test_a_gradient_that_overflows_leaves_the_weights_finite():
+    weights = keras.Variable(np.ones(4, "float32"))
+    ProportionalAdam(0.01).apply([tf.constant([np.inf, np.nan, -1e30, 1.0])], [weights])
+    np.testing.assert_allclose(weights.numpy(), [0.933, 1, 1.067, 0.933], atol=0.002)

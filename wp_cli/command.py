@@ -60,6 +60,11 @@ class Parser(argparse.ArgumentParser):
         print(f"{self.prog}: {kind}: {line}", file=sys.stderr)
 
 
+def add_pixel_range(add: Callable[..., Any]) -> None:
+    told = "what pixels of 0 and 255 were in training"
+    add("--pixel-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help=told)
+
+
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")

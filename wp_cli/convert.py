@@ -7,7 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wp_cli.command import BOARDS, Parser, import_tensorflow_quietly, positive, whole
+from wp_cli.command import (
+    BOARDS,
+    Parser,
+    add_pixel_range,
+    import_tensorflow_quietly,
+    positive,
+    whole,
+)
 from wp_common import WeightPoolError
 from wp_common.errors import flag
 from wp_common.files import require_distinct, require_writable, write_files
@@ -15,6 +22,7 @@ from wp_common.files import require_distinct, require_writable, write_files
 _NEED_DATA = (
     *("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8", "sparse"),
     *("terms", "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs"),
+    "pixel_range",
 )
 
 
@@ -42,6 +50,7 @@ def parser() -> Parser:
 
     add = parser.add_argument_group("pooling a float model").add_argument
     add("--data", type=Path, help="an .npz, an .npy or a folder of images")
+    add_pixel_range(add)
     add("--accuracy-budget", metavar="POINTS", type=float, help="the most to lose; default: 1")
     add("--epochs", metavar="N", type=whole, help="0 trains nothing; default: 10, or 0 if pooled")
     add("--terms", metavar="N", type=int, choices=range(1, 6), help="1 to 5; default: by budget")
@@ -139,7 +148,10 @@ def _write_project_alone(arguments: argparse.Namespace) -> None:
 
 
 def _how_to_flash(project: Path) -> str:
-    return f"To flash it: cd {shlex.quote(str(project))} && pio run -t upload"
+    return (
+        f"To flash it: cd {shlex.quote(str(project))} && pio run -t upload\n"
+        "To see its self-test: run pio device monitor, and press Enter."
+    )
 
 
 def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wp_cli.command import BOARDS, Parser, positive
+from wp_cli.command import BOARDS, Parser, add_pixel_range, positive
 from wp_common import WeightPoolError
 from wp_common.files import require_distinct, require_writable, write_files
 
@@ -23,6 +23,7 @@ def parser() -> Parser:
         "--on", default="host", choices=("host", *BOARDS), help="a board is emulated without --port"
     )
     add("--port", metavar="DEVICE", help="the serial port of a board that holds this model")
+    add_pixel_range(add)
     add("--limit", metavar="N", type=positive, help="run only the first N samples")
     add("--activation-bits", metavar="N", type=int, default=8, help="at most N in pooled layers")
     add("--timeout", metavar="SECONDS", type=positive, default=60, help="for a reply on --port")
@@ -43,7 +44,7 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.save:
         require_writable(arguments.save)
         require_distinct([arguments.save], [arguments.model, arguments.data])
-    names = ("on", "port", "limit", "activation_bits", "timeout")
+    names = ("on", "port", "limit", "activation_bits", "timeout", "pixel_range")
     options = {name: getattr(arguments, name) for name in names}
     result = wp_runtime.run(arguments.model, arguments.data, **options)
     if arguments.save:

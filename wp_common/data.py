@@ -3,7 +3,7 @@
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from wp_common.images import read_image_folder
 
 MAX_DATA_BYTES = 16 << 30
 Shapes = Mapping[str, tuple[int, ...]]  # of one sample, for each input by name
+OutputShapes = Sequence[tuple[int, ...]]
 
 
 @dataclass
@@ -44,7 +45,7 @@ class Data:
         return next(part for part in (self.test, self.train) if part is not None)
 
 
-def load_data(path: PathLike, shapes: Shapes) -> Data:
+def load_data(path: PathLike, shapes: Shapes, outputs: OutputShapes = ()) -> Data:
     path = Path(path)
     if not path.is_dir():
         parts = _splits_of(path, _read_arrays(require_file(path, MAX_DATA_BYTES)), list(shapes))
@@ -55,10 +56,10 @@ def load_data(path: PathLike, shapes: Shapes) -> Data:
     else:
         found = read_image_folder(path, next(iter(shapes.values())), MAX_DATA_BYTES)
         parts = {split: Samples([x], y) for split, (x, y) in found.items()}
-    return Data(**{split: conform(samples, shapes) for split, samples in parts.items()})
+    return Data(**{split: conform(samples, shapes, outputs) for split, samples in parts.items()})
 
 
-def conform(samples: Samples, shapes: Shapes) -> Samples:
+def conform(samples: Samples, shapes: Shapes, outputs: OutputShapes = ()) -> Samples:
     """Check the samples, give them the model's shapes, and turn class labels into integers."""
     if len(samples.x) != len(shapes):
         raise WeightPoolError(f"The model has the inputs {list(shapes)}; give an array for each.")
@@ -69,7 +70,7 @@ def conform(samples: Samples, shapes: Shapes) -> Samples:
     if len({len(array) for array in x}) > 1:
         raise WeightPoolError("The inputs have different numbers of samples; make them equal.")
     return Samples(
-        x, None if samples.y is None else _conform_labels(np.asarray(samples.y), len(x[0]))
+        x, None if samples.y is None else conform_labels(np.asarray(samples.y), len(x[0]), outputs)
     )
 
 
@@ -152,7 +153,8 @@ def _conform_input(x: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarr
     return x.reshape(-1, *shape)
 
 
-def _conform_labels(y: np.ndarray, count: int) -> np.ndarray:
+def conform_labels(y: np.ndarray, count: int, outputs: OutputShapes = ()) -> np.ndarray:
+    """Integers for classes: one a sample, or [sample, cell] for an output that is a grid."""
     if y.dtype.kind not in "buif" or not np.isfinite(y).all():
         raise WeightPoolError("The labels are not all numbers; give class numbers or one-hot rows.")
     if count > 1 and y.shape[:1] != (count,):
@@ -164,4 +166,14 @@ def _conform_labels(y: np.ndarray, count: int) -> np.ndarray:
         return rows.astype(np.float32)
     if rows.shape[1] == 1:
         return rows[:, 0].astype(np.int64)
-    return rows.argmax(axis=1) if (rows.sum(axis=1) == 1).all() else rows.astype(np.float32)
+    is_one_hot = (rows.sum(axis=1) == 1).all()
+    grids = [shape for shape in outputs if math.prod(shape[:-1]) > 1]
+    if is_one_hot and any(rows.shape[1] == math.prod(s) for s in outputs if s not in grids):
+        grids = []
+    for *cells, classes in grids:
+        if rows.shape[1] == math.prod(cells) and rows.max() < max(classes, 2):
+            return rows.astype(np.int64)
+        has_all_scores = rows.shape[1] == math.prod(cells) * classes
+        if has_all_scores and (rows.reshape(-1, classes).sum(axis=1) == 1).all():
+            return rows.reshape(count, -1, classes).argmax(axis=2)
+    return rows.argmax(axis=1) if is_one_hot else rows.astype(np.float32)

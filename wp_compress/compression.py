@@ -1,7 +1,7 @@
 """`compress`: all that `wp-convert --data` does."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +14,25 @@ from wp_common import WeightPoolError
 from wp_common.data import Data, Samples
 from wp_common.errors import flag, warn
 from wp_common.files import PathLike
+from wp_common.task import Task
 from wp_compress import search
+from wp_compress.causes import cause_of_miss
 from wp_compress.frontier import Choice
 from wp_compress.menu import Menu
 from wp_compress.outcome import Compressed
+from wp_compress.preparing import input_ranges, prepare
 from wp_compress.recipe import Recipe
 from wp_compress.resuming import Stages
-from wp_compress.samples import Split, data_of
+from wp_compress.samples import Split
 from wp_compress.trials import Trial, Workshop
 from wp_compress.widths import BitSearch
 from wp_convert.conversion import check_options
 from wp_convert.prices import Price
 from wp_keras.callback import pool_for
+from wp_keras.diagnosis import blame_bits, blame_grid, on_device
 from wp_keras.lowering import lower
-from wp_keras.pooling import checked_float_model, require_layers
-from wp_keras.ranges import keepers_of
+from wp_keras.pooling import checked_float_model, layer_names, require_layers, unfreeze
+from wp_keras.ranges import keepers_of, store_task
 from wp_keras.sensitivity import layer_harms
 from wp_keras.settings import PoolSettings, require_whole
 from wp_keras.terms import MAX_TERMS
@@ -54,6 +58,7 @@ def compress(
     checkpoint: PathLike | None = None,
     search_bits: str | None = None,
     search_epochs: int | None = None,
+    pixel_range: Sequence[float] | None = None,
     **pooling: Any,
 ) -> Compressed:
     """Pool `model` for the fastest, or the smallest, network that loses at most the budget.
@@ -72,6 +77,7 @@ def compress(
             variance. 1 by default.
         epochs: Of fine-tuning: 10 by default, or none for a pooled model.
         terms: The same number for all pooled layers, in place of the search.
+        pixel_range: What pixels of 0 and 255 were in training, such as (0, 1).
         pooling: `pool_size`, `group_size`, `lut_bits`, `sum_limit`, `mirrored`, `distance`,
             `sparse`, `pool_dense`, `pool_first` and `keep_int8`, as for `pool_model`.
     """
@@ -93,26 +99,30 @@ def compress(
             )
     else:
         model = checked_float_model(model)
-    data = data_of(data, {x.name: x.shape for x in trace(model).inputs})
-    bits.require_labels(model, data.training)
+    data, task = prepare(model, data, pixel_range)
+    bits.require_labels(task)
     if is_pooled:
-        return _tune_pooled(model, data, options, epochs or 0, checkpoint, bits, budget)
-    recipe = _recipe(model, options, **pooling)
-    epochs = _DEFAULT_EPOCHS if epochs is None else epochs
-    return _pool_float(recipe, data, terms, epochs, checkpoint, bits, budget)
+        result = _tune_pooled(model, task, data, options, epochs or 0, checkpoint, bits, budget)
+    else:
+        recipe = _recipe(model, task, options, **pooling)
+        epochs = _DEFAULT_EPOCHS if epochs is None else epochs
+        result = _pool_float(recipe, data, terms, epochs, checkpoint, bits, budget)
+    result.summary = input_ranges(model, data) + result.summary
+    return result
 
 
 def _recipe(
     model: keras.Model,
+    task: Task,
     options: dict[str, Any],
     pool_dense: bool = False,
     pool_first: bool = False,
     keep_int8: Collection[str] = (),
     **settings: Any,
 ) -> Recipe:
-    keep_int8 = [keep_int8] if isinstance(keep_int8, str) else keep_int8
+    keep_int8 = layer_names(keep_int8)
     require_layers(model, keep_int8)
-    return Recipe(model, PoolSettings(**settings), pool_dense, pool_first, keep_int8, options)
+    return Recipe(model, PoolSettings(**settings), pool_dense, pool_first, keep_int8, options, task)
 
 
 def _pool_float(
@@ -128,7 +138,8 @@ def _pool_float(
     share = (0.2 if epochs else 0.3) if searches or bits else min(0.1, 1000 / len(data.training))
     split = Split(data.training, lower(trace(recipe.model)), share, trains=epochs > 0)
     asked = (dataclasses.replace(recipe, model=None), terms, epochs, budget, len(data.training))
-    stages = Stages(checkpoint, asked, [*recipe.model.get_weights(), *split.fitting.x])
+    labels = [] if data.training.y is None else [data.training.y]
+    stages = Stages(checkpoint, asked, [*recipe.model.get_weights(), *data.training.x, *labels])
     if searches:
         menu = Menu(recipe, [x[:4] for x in split.fitting.x])
         workshop = Workshop(recipe, split, stages)
@@ -157,11 +168,14 @@ def _pool_float(
         )
     result = Compressed(best.model, best.conversion, was_float=True)
     if data.train and data.test:
-        tested = result.compare(recipe.model, data.test, "test")
+        tested = result.compare(recipe.model, recipe.task, data.test, "test", budget)
     else:
-        result.compare(recipe.model, split.held_out, "held-out")
+        result.compare(recipe.model, recipe.task, split.held_out, "held-out", budget)
         tested = None
-    result.hold_to(budget, best.estimate, tested, workshop.judge.unit, _remedy(best, terms))
+    facts = best, recipe, workshop, split.fitting, result.output_error, terms is not None
+    result.hold_to(
+        budget, best.estimate, tested, workshop.judge.unit, lambda: cause_of_miss(*facts)
+    )
     stages.remove()
     return result
 
@@ -181,17 +195,9 @@ def _search(
     return search.best(trials, budget), trials
 
 
-def _remedy(best: Trial, terms: int | None) -> str:
-    if not best.choice.pooled:
-        return "no layer is pooled, so int8 itself loses that: check the data, or allow more"
-    if terms:
-        return "give more --terms, or leave that out to have them chosen"
-    board = best.conversion.report.board
-    return f"try more --epochs or more data{f', or a board larger than {board}' if board else ''}"
-
-
 def _tune_pooled(
     model: keras.Model,
+    task: Task,
     data: Data,
     options: dict[str, Any],
     epochs: int,
@@ -201,16 +207,30 @@ def _tune_pooled(
 ) -> Compressed:
     pooled = keras.models.clone_model(model)
     pooled.set_weights(model.get_weights())
+    for keeper in keepers_of(pooled):
+        keeper.findings = () if epochs else keeper.findings
+    if epochs:
+        unfreeze(pooled)
     for wrapper in wrappers_of(pooled):
         wrapper.activation_bits = options["activation_bits"] or wrapper.activation_bits
     wp_convert.rehearse(pooled, **options)
     changes = bool(wrappers_of(pooled) and (epochs or bits))
     split = Split(data.training, lower(trace(model)), 0.2 if bits else 0, trains=True)
+    if task.labelled is not None or task.meanings != on_device(pooled).task.meanings:
+        store_task(pooled, task)
     if changes and epochs:
         train = split.training()
         wp_keras.fine_tune(pooled, model, train.x, train.y, epochs, checkpoint=checkpoint)
     if changes and bits:
         bits.run(pooled, model, split.held_out, split.training, budget)
     result = Compressed(pooled, wp_convert.convert(pooled, **options), False, changes)
-    result.compare(model, data.testing, "test" if data.test else "training")
+    result.compare(model, task, data.testing, "test" if data.test else "training", budget)
+    result.warn_if_much_is_lost(
+        task,
+        lambda: (
+            blame_bits(pooled)
+            or blame_grid(pooled, split.fitting.x, result.output_error)
+            or "give --epochs, so that it is tuned and calibrated on this data"
+        ),
+    )
     return result

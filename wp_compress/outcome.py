@@ -1,6 +1,7 @@
 """What `compress` returns: the model, and how it compares with the one that was given."""
 
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,19 +9,24 @@ from typing import Any
 import keras
 import numpy as np
 
-from wp_common.data import Samples, accuracy
+from wp_common.data import Samples
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
-from wp_compress.judge import Estimate, Judge, variance_lost
+from wp_common.losses import ClassLoss, Estimate, class_losses
+from wp_common.task import ANSWERS, CLASSES, Task, answers
+from wp_compress.judge import Judge, Outputs
 from wp_compress.samples import converted_outputs
 from wp_convert import Conversion
+from wp_keras.diagnosis import output_error
 from wp_keras.inference import all_outputs
 from wp_keras.lowering import lower
 from wp_keras.tracing import trace
 from wp_runtime.host import has_host
 
 _MAX_COMPARED = 10_000
-_WORRYING_LOSS = 0.03
+_WORRYING_LOSS = 3.0  # points, or percent of the variance
+_FAR_OFF = 20.0  # percent of the variance, in scores whose answers keep the budget
+_CLASS_BUDGETS = 5.0  # what one class may lose with no warning
 _BEYOND_NOISE = 2.0  # standard errors
 
 
@@ -36,6 +42,7 @@ class Compressed:
     estimated_loss: float | None = None  # on held-out samples, in the budget's units
     within_budget: bool | None = None
     summary: str = ""
+    worst_class: ClassLoss | None = None
 
     def save(self, path: PathLike, pooled: PathLike | None = None) -> None:
         """Write the .tflite, and if asked the pooled Keras model as a .keras file."""
@@ -56,38 +63,79 @@ class Compressed:
             "output_error": self.output_error,
             "estimated_loss": self.estimated_loss,
             "within_budget": self.within_budget,
+            "worst_class": self.worst_class and self.worst_class._asdict(),
         }
 
-    def compare(self, original: keras.Model, samples: Samples, kind: str) -> Estimate | None:
+    def compare(
+        self, original: keras.Model, task: Task, samples: Samples, kind: str, budget: float
+    ) -> Estimate | None:
         """Fill in the figures. Returns the loss in the budget's units, if these samples show it."""
         if len(samples) > _MAX_COMPARED:
             samples = samples.select(
                 np.random.default_rng(0).permutation(len(samples))[:_MAX_COMPARED]
             )
         exact = all_outputs(original, samples.x)
-        ours = converted_outputs(self.conversion.model, self.pooled, samples)
-        judge = Judge(lower(trace(original)), exact, samples.y)
-        self.output_error = max(map(variance_lost, ours, exact)).loss
+        ours = converted_outputs(self.conversion.model, self.pooled, samples, self.was_float)
+        self.output_error = output_error(task.meanings, ours, exact)
         where = f"on {len(samples):,} {kind} samples"
-        after = "converted." if has_host() else "pooled (in Keras, as this machine has no TFLM)."
-        before = "float" if self.was_float else "in Keras"
         self.summary += f"Output error {where}: {self.output_error:.2f}% of the variance.\n"
-        if judge.scores_classes(samples.y):
-            self.accuracy_before, self.accuracy = (accuracy(e[0], samples.y) for e in (exact, ours))
+        self._compare_classes(task, ours, exact, samples.y, budget)
+        self.accuracy_before, self.accuracy = (task.accuracy(e, samples.y) for e in (exact, ours))
         if self.accuracy_before is None or self.accuracy is None:
             self.summary += "There are no class labels for this model, so no accuracy to compare."
-            return judge.counted(ours)
-        self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
-        self.summary += f"{self.accuracy:.2%} {after}"
-        if not self.was_float and (lost := self.accuracy_before - self.accuracy) > _WORRYING_LOSS:
-            warn(
-                f"The model lost {100 * lost:.1f} points of accuracy; try more --epochs, more "
-                "data, more activation bits, or a wider network."
+        else:
+            before = "float" if self.was_float else "in Keras"
+            after = (
+                "converted." if has_host() else "pooled (in Keras, as this machine has no TFLM)."
             )
-        return judge.counted(ours)
+            self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
+            self.summary += f"{self.accuracy:.2%} {after}"
+        return Judge(lower(trace(original)), exact, samples.y, task).counted(ours)
+
+    def _compare_classes(
+        self, task: Task, ours: Outputs, exact: Outputs, y: np.ndarray | None, budget: float
+    ) -> None:
+        """Without labels, a sample's class is the one that the given model names."""
+        scored = task.scored(exact, y)
+        number = (
+            task.meanings.index(CLASSES) if scored is None and CLASSES in task.meanings else scored
+        )
+        if number is None:
+            return
+        before, after = (answers(each[number], task.meanings[number]) for each in (exact, ours))
+        labels = before if scored is None or y is None else y
+        losses = class_losses(before, after, labels)
+        self.worst_class = worst = max(losses, key=lambda each: each.loss - each.noise)
+        if worst.loss <= 0:
+            self.summary += "No class lost beyond its noise.\n"
+            return
+        fall = f"from {worst.before:.1%} to {worst.after:.1%} of {worst.samples:,}"
+        of_what = " that the given model puts in it" * (scored is None)
+        self.summary += f"Class {worst.label} lost most: {fall}{of_what}.\n"
+        allowed = _CLASS_BUDGETS * max(budget, 1) / 100
+        if scored is not None and worst.loss - _BEYOND_NOISE * worst.noise > allowed:
+            warn(
+                f"Class {worst.label} fell {fall}; give more samples of it, or a smaller "
+                "--accuracy-budget."
+            )
+
+    def warn_if_much_is_lost(self, task: Task, cause: Callable[[], str]) -> None:
+        """For a model that was pooled before, and so has no budget."""
+        if self.accuracy_before is not None and self.accuracy is not None:
+            if (lost := 100 * (self.accuracy_before - self.accuracy)) > _WORRYING_LOSS:
+                warn(f"The model lost {lost:.1f} points of accuracy; {cause()}.")
+            if {*task.meanings} <= {*ANSWERS}:
+                return
+        if self.output_error > _WORRYING_LOSS:
+            warn(f"The output is off by {self.output_error:.1f}% of its variance; {cause()}.")
 
     def hold_to(
-        self, budget: float, estimate: Estimate, tested: Estimate | None, unit: str, remedy: str
+        self,
+        budget: float,
+        estimate: Estimate,
+        tested: Estimate | None,
+        unit: str,
+        cause: Callable[[], str],
     ) -> None:
         """The test split chooses nothing, but it can show that the estimate was wrong."""
         self.estimated_loss, self.within_budget = estimate.loss, estimate.loss <= budget
@@ -97,11 +145,16 @@ class Compressed:
         if not self.within_budget:
             warn(
                 f"The budget of {budget:g} is not met: the best model that was found loses "
-                f"{estimate.loss:.2f} {unit}; {remedy}."
+                f"{estimate.loss:.2f} {unit}; {cause()}."
             )
         elif tested and tested.loss - _BEYOND_NOISE * tested.noise > budget:
             self.within_budget = False
             warn(
                 f"The test samples lose {tested.loss:.2f} {unit}, past the budget of {budget:g}; "
                 "give training samples that are like them, or a smaller --accuracy-budget."
+            )
+        elif self.output_error > max(_FAR_OFF, _CLASS_BUDGETS * budget):
+            warn(
+                f"Few answers change, but the scores are off by {self.output_error:.0f}% of their "
+                "variance; check that the samples cover every class."
             )

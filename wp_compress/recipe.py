@@ -8,8 +8,10 @@ from typing import Any
 import keras
 
 import wp_convert
+from wp_common.task import Task
 from wp_keras.lowering import MAX_DEPTH
-from wp_keras.pooling import Poolable, poolable_layers, wrapped_copy
+from wp_keras.pooling import Poolable, poolable_layers, unfreeze, wrapped_copy
+from wp_keras.ranges import store_task
 from wp_keras.settings import PoolSettings
 
 
@@ -21,6 +23,7 @@ class Recipe:
     pool_first: bool
     keep_int8: Collection[str]
     options: dict[str, Any]  # for wp_convert.convert
+    task: Task
 
     @property
     def candidates(self) -> list[Poolable]:
@@ -46,7 +49,8 @@ class Recipe:
         """With biases to take up the mean errors, and nothing frozen: every layer has to adapt."""
         bits = defaultdict[str, int](lambda: self.options["activation_bits"] or 8)
         copy = wrapped_copy(self.model, self.settings, terms, bits, add_biases=True)
-        copy.trainable = True
+        unfreeze(copy)
+        store_task(copy, self.task)
         return copy
 
     def convert(self, pooled: keras.Model) -> wp_convert.Conversion:

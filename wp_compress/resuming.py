@@ -1,7 +1,6 @@
 """Keeps the finished stages of training in the checkpoint folder, beside the one under way."""
 
 import contextlib
-import hashlib
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -11,7 +10,7 @@ import keras
 import numpy as np
 
 from wp_common.files import PathLike, require_writable, write_files
-from wp_keras.checkpoints import foreign_checkpoint, remove_files
+from wp_keras.checkpoints import fingerprint, foreign_checkpoint, remove_files
 
 _FINGERPRINT = "wp-run.sha256"
 
@@ -22,10 +21,7 @@ class Stages:
         self.folder, self.count = Path(folder) if folder else None, 0
         self._fingerprint = b""
         if self.folder:
-            digest = hashlib.sha256(repr(options).encode())
-            for array in arrays:
-                digest.update(array.tobytes())
-            self._fingerprint, path = digest.hexdigest().encode(), self.folder / _FINGERPRINT
+            self._fingerprint, path = fingerprint(options, arrays), self.folder / _FINGERPRINT
             require_writable(path)
             if path.exists() and path.read_bytes() != self._fingerprint:
                 raise foreign_checkpoint(self.folder)

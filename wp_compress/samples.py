@@ -1,17 +1,24 @@
 """Which samples are fitted to and which are held out, and a converted model's outputs on them."""
 
+import contextlib
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 import wp_runtime
 from wp_common import WeightPoolError
-from wp_common.data import Data, Samples, Shapes, conform, load_data
+from wp_common.data import Data, Samples, conform, load_data
+from wp_common.task import Task
 from wp_compress.judge import Outputs
-from wp_convert.flatbuffer import read_model
+from wp_keras.device import task_of
 from wp_keras.inference import all_outputs
+from wp_keras.lowering import lower
 from wp_keras.ops import Network
+from wp_keras.ranges import keepers_of
+from wp_keras.sampling import extreme_rows
+from wp_keras.tracing import trace
 from wp_keras.untrained import MAX_SAMPLES
 from wp_runtime.host import has_host
 
@@ -19,7 +26,9 @@ _HELD_OUT = (2000, 5000)  # the most, for a large network and for a small one
 _HELD_OUT_WORK = 1e11  # multiply-adds
 
 
-def data_of(data: Any, shapes: Shapes) -> Data:
+def data_of(data: Any, network: Network) -> Data:
+    shapes = {value.name: value.shape for value in network.inputs}
+    outputs = [value.shape for value in network.outputs]
     if isinstance(data, np.ndarray):
         data = Samples([data])
     if isinstance(data, tuple) and len(data) == 2:
@@ -29,12 +38,12 @@ def data_of(data: Any, shapes: Shapes) -> Data:
     if isinstance(data, Samples):
         data = Data(data)
     if isinstance(data, Data):
-        return Data(*(part and conform(part, shapes) for part in (data.train, data.test)))
+        return Data(*(part and conform(part, shapes, outputs) for part in (data.train, data.test)))
     if not isinstance(data, str) and not hasattr(data, "__fspath__"):
         raise WeightPoolError(
             f"The data is a {type(data).__name__}; give a path, an array, or a pair (x, y)."
         )
-    return load_data(data, shapes)
+    return load_data(data, shapes, outputs)
 
 
 class Split:
@@ -52,17 +61,32 @@ class Split:
         self._samples, self._rest = samples, rows[count % len(rows) :]
         self.held_out = samples.select(rows[:count])
         self.fitting = samples.select(self._rest[:MAX_SAMPLES])
+        # Of all samples: a range is no choice, and what is rare may well be held out.
+        rare = extreme_rows([*samples.x, *([] if samples.y is None else [samples.y])])
+        self.extremes = samples.select(rare).x
 
     def training(self) -> Samples:
         return self._samples.select(self._rest)
 
 
-def converted_outputs(content: bytes, pooled: Any, samples: Samples) -> Outputs:
-    """In the model's units. Where there is no TFLM, Keras stands in."""
+def converted_outputs(
+    content: bytes, pooled: Any, samples: Samples, is_own: bool = True
+) -> Outputs:
+    """In the model's units. Where there is no TFLM, Keras stands in.
+
+    `is_own` says that the model was calibrated on this data, so its scale cannot be at fault.
+    """
     if not has_host():
         return all_outputs(pooled, samples.x)
-    codes = wp_runtime.run(content, Samples(samples.x)).outputs
-    return [
-        (each.astype(np.float32) - tensor.zero_point) * tensor.scale
-        for each, tensor in zip(codes, read_model(content).outputs, strict=True)
-    ]
+    with warnings.catch_warnings(action="ignore") if is_own else contextlib.nullcontext():
+        return wp_runtime.run(content, Samples(samples.x)).real_outputs
+
+
+def task_for(model: Any, samples: Samples) -> Task:
+    """What the model has stored, and what its outputs on these samples add to that."""
+    network = lower(trace(model))
+    known = task_of(keepers_of(model), network)
+    if samples.y is None:
+        return Task(known.meanings)
+    few = samples.select(np.random.default_rng(0).permutation(len(samples))[:MAX_SAMPLES])
+    return known.given(network.heads(), all_outputs(model, few.x), few.y)

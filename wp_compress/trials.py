@@ -8,8 +8,9 @@ import numpy as np
 
 import wp_keras
 from wp_common.data import Samples
+from wp_common.losses import Estimate
 from wp_compress.frontier import Choice
-from wp_compress.judge import Estimate, Judge
+from wp_compress.judge import Judge
 from wp_compress.recipe import Recipe
 from wp_compress.resuming import Stages
 from wp_compress.samples import Split, converted_outputs
@@ -52,19 +53,23 @@ class Workshop:
     def __init__(self, recipe: Recipe, split: Split, stages: Stages) -> None:
         self._recipe, self._split, self._stages = recipe, split, stages
         exact = all_outputs(recipe.model, split.held_out.x)
-        self.judge = Judge(lower(trace(recipe.model)), exact, split.held_out.y)
+        self.judge = Judge(lower(trace(recipe.model)), exact, split.held_out.y, recipe.task)
         self._latest: keras.Model | None = None  # of training
+        self._seen = 0.0, 1.0  # the most harm that was tried, and the loss for each unit of it
         self._stage_terms: list[Mapping[str, int]] = []
 
     def untrained(self, choice: Choice) -> Trial:
-        return self.measured(choice, self._solved(self._recipe.copy(choice.pooled)))
+        trial = self.measured(choice, self._solved(self._recipe.copy(choice.pooled)))
+        if choice.harm:
+            self._seen = max(self._seen, (choice.harm, trial.estimate.loss / choice.harm))
+        return trial
 
     def trained(self, choice: Choice, epochs: int) -> Trial:
         """Goes on from the model that was trained last."""
         pooled, is_first = self._recipe.copy(choice.pooled), self._latest is None
         if self._latest:
             _carry_over(self._latest, pooled, choice.terms)
-        is_near, self._latest = choice.harm <= _FAR, pooled
+        is_near, self._latest = choice.harm * self._seen[1] <= _FAR, pooled
         if is_near:
             self._solved(pooled)
         elif self.pool:
@@ -93,17 +98,17 @@ class Workshop:
     def training(self) -> Samples:
         """Without labels, unless they are the classes of the model's output."""
         train = self._split.training()
-        return train if self.judge.labels is not None else Samples(train.x)
+        return train if self.judge.teaches_labels else Samples(train.x)
 
     def measured(self, choice: Choice, pooled: keras.Model, trained: bool = False) -> Trial:
         conversion = self._recipe.convert(pooled)
         outputs = converted_outputs(conversion.model, pooled, self._split.held_out)
-        saw_labels = trained and self.judge.labels is not None
+        saw_labels = trained and self.judge.teaches_labels
         estimate = self.judge.estimate(outputs, saw_labels)
         return Trial(choice, pooled, conversion, estimate, trained, saw_labels)
 
     def _solved(self, pooled: keras.Model) -> keras.Model:
-        solve(pooled, self._split.fitting.x, self.pool)
+        solve(pooled, self._split.fitting.x, self.pool, self._split.extremes)
         return pooled
 
 

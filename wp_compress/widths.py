@@ -9,8 +9,8 @@ import numpy as np
 import wp_convert
 import wp_keras
 from wp_common import WeightPoolError
-from wp_common.data import Samples, accuracy
-from wp_keras.inference import first_output
+from wp_common.data import Samples
+from wp_common.task import Task
 
 
 class BitSearch:
@@ -28,9 +28,8 @@ class BitSearch:
     def __bool__(self) -> bool:
         return self._scope is not None
 
-    def require_labels(self, model: keras.Model, samples: Samples) -> None:
-        few = samples.select(slice(64))
-        if self and accuracy(first_output(model, few.x), few.y) is None:
+    def require_labels(self, task: Task) -> None:
+        if self and task.labelled is None:
             raise WeightPoolError("The bit search needs class labels; give data that has them.")
 
     def run(

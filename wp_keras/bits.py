@@ -9,9 +9,12 @@ import keras
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data import accuracy
+from wp_common.data import conform_labels
 from wp_common.progress import progress
-from wp_keras.inference import first_output
+from wp_keras.device import task_of
+from wp_keras.inference import all_outputs
+from wp_keras.lowering import lower
+from wp_keras.ranges import keepers_of
 from wp_keras.tracing import trace
 from wp_keras.wrapper import WeightPool, wrappers_of
 
@@ -31,7 +34,7 @@ def search_bits(
     """Give a trained model the fewest bits that lose at most `budget` points on `x`, `y`.
 
         cycles = wp_convert.cycles_by_bits(pooled)
-    wp.search_bits(pooled, x_val, y_val, per_layer=True, cycles=cycles)
+        wp.search_bits(pooled, x_val, y_val, per_layer=True, cycles=cycles)
 
     Returns the widths by layer name. A `fit` after this trains at those widths.
 
@@ -47,16 +50,22 @@ def search_bits(
     inputs, full = keras.tree.flatten(x), dict.fromkeys(wrappers, 8)
     chosen = {name: wrapper.activation_bits for name, wrapper in wrappers.items()}
 
+    network = lower(trace(pooled))
+    y = conform_labels(np.asarray(y), len(inputs[0]), [value.shape for value in network.outputs])
+    task = task_of(keepers_of(pooled), network)
+    task = task.given(network.heads(), all_outputs(pooled, inputs), y)
+
     def use(widths: Widths) -> None:
         for name, bits in widths.items():
             wrappers[name].activation_bits = bits
 
     def outputs(widths: Widths, count: int | None = None) -> np.ndarray:
         use(widths)
-        return first_output(pooled, [array[:count] for array in inputs])
+        return all_outputs(pooled, [array[:count] for array in inputs])[task.labelled or 0]
 
     def points(widths: Widths) -> float:
-        if (share := accuracy(outputs(widths), y)) is None:
+        use(widths)
+        if (share := task.accuracy(all_outputs(pooled, inputs), y)) is None:
             raise WeightPoolError(
                 "The bit search needs class labels; give one class number a sample."
             )

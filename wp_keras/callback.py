@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,13 +10,21 @@ import numpy as np
 import tensorflow as tf
 
 from wp_common import WeightPoolError
+from wp_common.errors import warn
 from wp_keras.calibration import calibrate
 from wp_keras.clustering import find_pool
+from wp_keras.diagnosis import blame_frozen, on_device
+from wp_keras.equivalence import require_faithful
 from wp_keras.lowering import lower
+from wp_keras.onednn import suggest_onednn
+from wp_keras.ranges import keepers_of, store_task
+from wp_keras.review import findings, task_of_fit
+from wp_keras.sampling import Reservoir
 from wp_keras.terms import largest_entry
 from wp_keras.tracing import trace
 from wp_keras.wrapper import FROZEN, WeightPool, wrappers_of
 
+_REVIEWED_SAMPLES = 512
 _SEARCH_PERIOD = 8  # steps; a search for several terms takes as long as a step, and finds little
 
 
@@ -28,8 +35,9 @@ class WeightPoolCallback(keras.callbacks.Callback):
 
     Before the first step it clusters the weights, unless the model has a pool already. After
     every epoch, and before any validation, it takes batch norm's statistics and the activation
-    ranges again from the latest batches. So what `fit` validates, and what a checkpoint saves, is
-    what the device would compute.
+    ranges again, from a fair draw of all batches so far and from their extremes. So what `fit`
+    validates, and what a checkpoint saves, is what the device would compute. At the end it warns
+    if much was lost, and of where; `wp-convert` repeats that.
 
     Args:
         latent_rate: How many times faster than the others the latent weights move under Adam
@@ -39,7 +47,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
         hysteresis: The margin, at the end of the run, by which another pool vector must be
             nearer to take an index. It grows from 0.
         fixed_share: The last part of the run, in which no index changes.
-        calibration_samples: How many of the latest samples are kept. None is saved.
+        calibration_samples: How many samples are kept. None is saved.
         seed: For the clustering.
     """
 
@@ -61,7 +69,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
             )
         self.latent_rate, self.hysteresis, self.fixed_share = latent_rate, hysteresis, fixed_share
         self.pull, self.calibration_samples, self.seed = pull, calibration_samples, seed
-        self._recent: deque[list[tf.Tensor]] = deque()
+        self._kept = Reservoir(calibration_samples, seed)
         self._stale = False
         self._train: Any = None
 
@@ -69,7 +77,14 @@ class WeightPoolCallback(keras.callbacks.Callback):
         self._wrappers = checked_wrappers(self.model)
         for wrapper in self._wrappers:
             wrapper.supervised = True
-        self._takes_dict = isinstance(trace(self.model).input_structure, dict)
+        self._traced = trace(self.model)
+        self._kept = Reservoir(max(self.calibration_samples, 1), self.seed)
+        is_fresh = not any(wrapper.clustered for wrapper in self._wrappers)
+        self._start = lower(self._traced) if is_fresh else None
+        self._report([])
+        if is_fresh and (cause := blame_frozen(self.model)):
+            self._report([f"The model will lose accuracy; {cause}."])
+        suggest_onednn()
         self._steps_per_epoch = self.params.get("steps")
         self._steps_taken, self._steering = 0, (-1.0, -1.0)
         # Keras shows callbacks no data, so this one stands between fit and the train function.
@@ -83,6 +98,16 @@ class WeightPoolCallback(keras.callbacks.Callback):
 
     def on_test_begin(self, logs: Any = None) -> None:
         self._settle()
+        owner = getattr(self.model.test_function, "__self__", None)  # as with the train function
+        self._test: Any = (
+            owner._test if isinstance(owner, WeightPoolCallback) else self.model.test_function
+        )
+        if self._kept:
+            self._device = on_device(self.model)
+            self.model.test_function = self._test_step
+
+    def on_test_end(self, logs: Any = None) -> None:
+        self.model.test_function = self._test
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         self._steps_per_epoch = self._steps_per_epoch or self._step_in_epoch
@@ -91,9 +116,14 @@ class WeightPoolCallback(keras.callbacks.Callback):
     def on_train_end(self, logs: Any = None) -> None:
         self.model.train_function = self._train
         if getattr(self.model.optimizer, "use_ema", False):  # fit has just swapped the weights
-            self._stale = bool(self._recent)
+            self._stale = bool(self._kept)
             self._settle()
-        self._recent.clear()
+        if self._kept and not getattr(self.model, "is_distilling", False):
+            x, y = self._split(self._kept.samples(_REVIEWED_SAMPLES))
+            store_task(self.model, task_of_fit(self.model, x, y))
+            if found := findings(self.model, self._start, x, y):
+                self._report(found)
+        self._kept = Reservoir(0, self.seed)
         for wrapper in self._wrappers:
             wrapper.supervised = False
             wrapper.searching.assign(True)
@@ -106,9 +136,10 @@ class WeightPoolCallback(keras.callbacks.Callback):
         for batch in batches:
             self._remember(batch)
         if self._steps_taken == 0 and not all(wrapper.clustered for wrapper in self._wrappers):
-            cluster(self.model, self._samples(), latent_rate=self.latent_rate, seed=self.seed)
+            x = self._split(self._kept.samples())[0]
+            cluster(self.model, x, latent_rate=self.latent_rate, seed=self.seed)
         elif self._steps_taken in (4, 16, 64, 256):  # activations move fastest at the start
-            calibrate(self.model, self._samples(), batch_norm=False)
+            self._calibrate(batch_norm=False)
         self._steer()
         logs = self._train(iter(batches))
         self._stale = True
@@ -118,20 +149,60 @@ class WeightPoolCallback(keras.callbacks.Callback):
             self._settle()  # now, so that a checkpoint listed before this callback sees it
         return logs
 
-    def _remember(self, batch: Any) -> None:
-        local = self.model.distribute_strategy.experimental_local_results(batch)
-        for part in local:
-            x = keras.utils.unpack_x_y_sample_weight(part)[0]
-            if isinstance(x, dict) and not self._takes_dict:
-                x = [x[tensor.name] for tensor in self.model.inputs]
-            self._recent.append(keras.tree.flatten(x))
-        while len(self._recent) > 1 and (
-            (len(self._recent) - 1) * self._recent[0][0].shape[0] >= self.calibration_samples
-        ):
-            self._recent.popleft()
+    def _test_step(self, iterator: Iterator[Any]) -> Any:
+        """Validation gets its inputs on the device's grid."""
+        batches = list(itertools.islice(iterator, self.model.steps_per_execution))
+        if not batches:
+            raise StopIteration
+        return self._test(map(self._rounded, batches))
 
-    def _samples(self) -> list[tf.Tensor]:
-        return [tf.concat(parts, 0) for parts in zip(*self._recent, strict=True)]
+    def _rounded(self, batch: Any) -> Any:
+        x, *rest = keras.utils.unpack_x_y_sample_weight(batch)
+        inputs = self._inputs_of(x)
+        if not all(isinstance(each, tf.Tensor) and each.dtype.is_floating for each in inputs):
+            return batch  # whole numbers lie on the grid, and replicas' parts are left alone
+        rounded = {
+            id(each): tf.cast(self._device.rounded_input(number, each.numpy()), each.dtype)
+            for number, each in enumerate(inputs)
+        }
+        x = keras.tree.map_structure(lambda each: rounded.get(id(each), each), x)
+        return keras.utils.pack_x_y_sample_weight(x, *rest)
+
+    def _remember(self, batch: Any) -> None:
+        for part in self.model.distribute_strategy.experimental_local_results(batch):
+            x, y, _ = keras.utils.unpack_x_y_sample_weight(part)
+            inputs, names = self._inputs_of(x), self._traced.output_names
+            if isinstance(y, dict) and set(y) == set(names):
+                y = [y[name] for name in names]
+            targets = [
+                each
+                for each in keras.tree.flatten(y)
+                if isinstance(each, tf.Tensor)
+                and each.dtype != tf.string
+                and each.shape[:1] == inputs[0].shape[:1]
+            ]
+            if inputs[0].shape[0]:
+                self._kept.add([np.asarray(each) for each in (*inputs, *targets)])
+
+    def _inputs_of(self, x: Any) -> list[Any]:
+        if isinstance(x, dict) and not isinstance(self._traced.input_structure, dict):
+            x = [x[value.name] for value in self._traced.inputs]
+        return keras.tree.flatten(x)
+
+    def _split(self, arrays: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Inputs, and targets."""
+        count = len(self._traced.inputs)
+        return arrays[:count], arrays[count:]
+
+    def _calibrate(self, batch_norm: bool) -> None:
+        x, extremes = (self._split(each)[0] for each in (self._kept.samples(), self._kept.extremes))
+        calibrate(self.model, x, batch_norm, extremes=extremes)
+
+    def _report(self, found: list[str]) -> None:
+        for keeper in keepers_of(self.model):
+            keeper.findings = tuple(found)
+        for finding in found:
+            warn(finding)
 
     def _steer(self) -> None:
         part = self._step_in_epoch / self._steps_per_epoch if self._steps_per_epoch else 0
@@ -150,7 +221,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
     def _settle(self) -> None:
         if self._stale:
             self._stale = False
-            calibrate(self.model, self._samples())
+            self._calibrate(batch_norm=True)
 
 
 def cluster(model: keras.Model, x: Any, *, latent_rate: float = 1.0, seed: int = 0) -> None:
@@ -183,7 +254,7 @@ def pool_for(wrappers: list[WeightPool], seed: int) -> tuple[np.ndarray, float]:
 
 
 def checked_wrappers(model: keras.Model) -> list[WeightPool]:
-    lower(trace(model))  # refuse now what could not be converted after the training
+    require_faithful(model)  # refuse now what could not be converted after the training
     wrappers = wrappers_of(model)
     if not wrappers:
         raise WeightPoolError(

@@ -10,21 +10,23 @@ import tensorflow as tf
 
 from wp_common.files import PathLike
 from wp_common.progress import progress
-from wp_keras.augmentation import mirror, shift
 from wp_keras.callback import WeightPoolCallback
-from wp_keras.checkpoints import Checkpoints
+from wp_keras.checkpoints import Checkpoints, fingerprint
+from wp_keras.device import task_of
 from wp_keras.fused_norm import fused_batch_norm
-from wp_keras.inference import on_lists
+from wp_keras.lesson import Lesson
 from wp_keras.lowering import lower
 from wp_keras.optimizer import ProportionalAdam
+from wp_keras.precision import in_float32
+from wp_keras.ranges import keepers_of, store_task
 from wp_keras.tracing import Call, trace
-from wp_keras.wrapper import WeightPool
+from wp_keras.wrapper import WeightPool, wrappers_of
 
 _MANY_SAMPLES = 16_000  # with fewer, steps are scarce, and batches are half as large
-_PROBE_SAMPLES = 512
 _HINT_STEPS = 500  # hints speed up the first recovery; kept on, they hold a small network back
 
 
+@in_float32()
 def fine_tune(
     pooled: keras.Model,
     teacher: keras.Model,
@@ -41,9 +43,10 @@ def fine_tune(
 ) -> keras.Model:
     """Train `pooled` to give `teacher`'s outputs on `x`, and the class labels `y` if there are any.
 
-    Its inner activations are drawn toward the teacher's too, by `hint_weight` at first, fading
+    Labels count only if the teacher predicts them, and by the class weights that it shows.
+    Inner activations are drawn toward the teacher's too, by `hint_weight` at first, fading
     within 500 steps. Images are mirrored and shifted only where the teacher shows that this keeps
-    their meaning. With a `checkpoint` folder, a run that was cut off resumes after its last whole
+    every class. With a `checkpoint` folder, a run that was cut off resumes after its last whole
     epoch. `pooled` is returned, and is left uncompiled.
 
     With `as_deployed`, batch norm keeps its statistics and dropout is off. That suits a model from
@@ -51,37 +54,32 @@ def fine_tune(
     """
     inputs = [np.asarray(array) for array in keras.tree.flatten(x)]
     network = lower(trace(teacher))
-    kinds = {op.output: op.kind for op in network.ops}
-    heads = [kinds.get(value, "") for value in network.outputs]
-    labels = _class_labels(y, network.outputs[0].shape) if len(heads) == 1 else None
-    if labels is not None and heads[0] not in ("softmax", "sigmoid"):
-        heads = ["logits"]
-    teach = on_lists(teacher)
-    is_classifier = heads in (["softmax"], ["logits"]) and len(network.outputs[0].shape) == 1
-    changes = _harmless_changes(teach, inputs) if is_classifier else []
-    spreads = [max(float(np.var(out)), 1e-12) for out in teach(_floats(inputs, slice(256)))]
+    lesson = Lesson(teacher, network, inputs, y, task_of(keepers_of(pooled), network))
+    store_task(pooled, lesson.task)
+    labels = np.zeros(len(inputs[0]), int) if lesson.labels is None else lesson.labels
     rng = np.random.default_rng(seed)
     steps = -(-len(inputs[0]) // (64 if len(inputs[0]) >= _MANY_SAMPLES else 32))
 
     def batches() -> Any:
         while True:
             for rows in np.array_split(rng.permutation(len(inputs[0])), steps):
-                batch = _floats(inputs, rows)
-                for change in changes:
+                batch = [array[rows].astype(np.float32) for array in inputs]
+                for change in lesson.changes:
                     batch = [change(batch[0], rng)]
-                yield tuple(batch), (np.zeros(len(rows), int) if labels is None else labels[rows])
+                yield tuple(batch), labels[rows]
 
     symbols = tuple(keras.Input(value.shape) for value in network.inputs)
     hinted = _hinted_values(pooled, teacher) if hint_weight else []
     guide = _with_hints(teacher, symbols, hinted)
 
     class Trainer(keras.Model):
+        is_distilling = True  # so the callback need not work out the task from its labels
+
         def compute_loss(self, x: Any, y: Any, y_pred: Any, *_: Any, **__: Any) -> tf.Tensor:
             wanted = [tf.stop_gradient(out) for out in keras.tree.flatten(guide(x, training=False))]
             y_pred = keras.tree.flatten(y_pred)
-            given, count = None if labels is None else y, len(heads)
-            pairs = zip(heads, wanted[:count], y_pred[:count], spreads, strict=True)
-            loss = tf.add_n([_loss(*pair, given) for pair in pairs])  # weight decay cost accuracy
+            count = len(network.outputs)
+            loss = lesson.loss(wanted[:count], y_pred[:count], y)  # weight decay cost accuracy
             taken = tf.cast(self.optimizer.iterations, tf.float32)
             left = tf.nn.relu(1 - taken / min(total, _HINT_STEPS))
             for theirs, ours in zip(wanted[count:], y_pred[count:], strict=True):
@@ -107,7 +105,10 @@ def fine_tune(
     if not any(isinstance(callback, WeightPoolCallback) for callback in callbacks):
         callbacks = [WeightPoolCallback(seed=seed), *callbacks]
     if checkpoint:
-        callbacks = [*callbacks, Checkpoints(checkpoint)]
+        layers = [(w.settings, w.terms, w.activation_bits) for w in wrappers_of(pooled)]
+        options = layers, epochs, learning_rate, hint_weight, seed, as_deployed
+        run = fingerprint(options, [*teacher.get_weights(), *inputs, labels])
+        callbacks = [*callbacks, Checkpoints(checkpoint, run)]
     with fused_batch_norm(trainer, guide), progress("Fine-tuning", total=total) as bar:
         tick = keras.callbacks.LambdaCallback(
             on_epoch_begin=lambda epoch, logs: bar.update(epoch * steps - bar.n),
@@ -151,40 +152,3 @@ def _with_hints(
 
     outputs = trace(model).run(list(symbols), apply)
     return keras.Model(symbols, outputs + [seen[name] for name in hinted])
-
-
-def _floats(inputs: list[np.ndarray], rows: Any) -> list[np.ndarray]:
-    return [array[rows].astype(np.float32) for array in inputs]
-
-
-def _class_labels(y: np.ndarray | None, output_shape: tuple[int, ...]) -> np.ndarray | None:
-    if y is None or np.ndim(y) != 1 or len(output_shape) != 1 or output_shape[0] < 2:
-        return None
-    return np.asarray(y) if np.issubdtype(np.asarray(y).dtype, np.integer) else None
-
-
-def _loss(head: str, wanted: Any, got: Any, spread: float, labels: Any) -> tf.Tensor:
-    if head == "sigmoid":
-        return tf.reduce_mean(keras.losses.binary_crossentropy(wanted, got))
-    if head not in ("softmax", "logits"):
-        return tf.reduce_mean(tf.square(wanted - got)) / spread
-    if head == "logits":
-        wanted = tf.nn.softmax(wanted)
-    if labels is not None:
-        wanted = (wanted + tf.one_hot(labels, wanted.shape[-1])) / 2
-    return tf.reduce_mean(keras.losses.categorical_crossentropy(wanted, got, head == "logits"))
-
-
-def _harmless_changes(teach: Any, inputs: list[np.ndarray]) -> list[Any]:
-    """The changes of an image after which the teacher mostly names the same class."""
-    if len(inputs) != 1 or inputs[0].ndim != 4:
-        return []
-    rng = np.random.default_rng(0)
-    probe = _floats(inputs, rng.permutation(len(inputs[0]))[:_PROBE_SAMPLES])[0]
-
-    def classes(images: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(images, -(-len(images) // 64))
-        return np.concatenate([np.argmax(teach([chunk])[0], axis=-1) for chunk in chunks])
-
-    before = classes(probe)
-    return [c for c in (mirror, shift) if np.mean(classes(c(probe, rng)) == before) >= 0.88]

@@ -9,6 +9,10 @@ import keras
 import tensorflow as tf
 from keras.layers import BatchNormalization
 
+# With oneDNN and fixed statistics, TensorFlow joins the op to an activation such as tanh, and then
+# finds that it has no kernel for the two.
+_FUSABLE = {"linear", "relu", "relu6", "softmax"}
+
 
 @contextlib.contextmanager
 def fused_batch_norm(*models: keras.Model) -> Iterator[None]:
@@ -22,8 +26,14 @@ def fused_batch_norm(*models: keras.Model) -> Iterator[None]:
         and layer.scale
         and not layer.synchronized
     }
+    activations = {
+        getattr(layer.activation, "__name__", "")
+        for model in models
+        for layer in model._flatten_layers()
+        if isinstance(layer, keras.layers.Activation)
+    }
     for layer in layers:
-        layer.call = functools.partial(_call, layer)
+        layer.call = functools.partial(_call, layer, activations <= _FUSABLE)
     try:
         yield
     finally:
@@ -32,12 +42,16 @@ def fused_batch_norm(*models: keras.Model) -> Iterator[None]:
 
 
 def _call(
-    layer: BatchNormalization, inputs: Any, training: bool | None = None, mask: Any = None
+    layer: BatchNormalization,
+    may_be_fused: bool,
+    inputs: Any,
+    training: bool | None = None,
+    mask: Any = None,
 ) -> Any:
     suits = len(inputs.shape) == 4 and layer.axis in (-1, 3) and inputs.dtype == tf.float32
-    if not suits or mask is not None:
-        return BatchNormalization.call(layer, inputs, training, mask)
     learns = bool(training and layer.trainable)
+    if not suits or mask is not None or not (learns or may_be_fused):
+        return BatchNormalization.call(layer, inputs, training, mask)
     moving = (layer.moving_mean, layer.moving_variance)
     mean, variance = ([], []) if learns else moving
     outputs, *seen = tf.raw_ops.FusedBatchNormV3(

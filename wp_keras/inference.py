@@ -33,4 +33,6 @@ def all_outputs(model: keras.Model, x: Any) -> list[np.ndarray]:
         [np.asarray(array[first : first + _BATCH], np.float32) for array in inputs]
         for first in range(0, len(inputs[0]), _BATCH)
     )
-    return [np.concatenate(column) for column in zip(*map(run, batches), strict=True)]
+    return [
+        np.concatenate(column, dtype=np.float32) for column in zip(*map(run, batches), strict=True)
+    ]

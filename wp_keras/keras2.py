@@ -5,7 +5,12 @@ from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
+from wp_common import WeightPoolError
+from wp_common.errors import first_line
+from wp_keras.equivalence import probes, require_same
+from wp_keras.precision import in_float32
 from wp_keras.tracing import refusal
 
 _TFMOT_WRAPPERS = ("PruneLowMagnitude", "ClusterWeights", "QuantizeWrapper", "QuantizeAnnotate")
@@ -17,6 +22,11 @@ _OPERATORS = {
     "math.subtract": keras.ops.subtract,
     "math.multiply": keras.ops.multiply,
     "math.truediv": keras.ops.true_divide,
+    "math.divide": keras.ops.true_divide,
+    "math.sigmoid": keras.ops.sigmoid,
+    "math.tanh": keras.ops.tanh,
+    "concat": keras.ops.concatenate,
+    "nn.silu": keras.ops.silu,
     "nn.relu": keras.ops.relu,
     "nn.relu6": keras.ops.relu6,
 }
@@ -26,21 +36,31 @@ def is_keras2(model: object) -> bool:
     return any(kind.__module__.startswith("tf_keras.") for kind in type(model).__mro__)
 
 
+def plain_name(name: str) -> str:
+    """Keras 3 allows no slash."""
+    return name.replace("/", ".")
+
+
+@in_float32()
 def to_keras3(model: Any) -> keras.Model:
     if not getattr(model, "inputs", None):
         raise refusal(model.name, "it is subclassed or unbuilt; build it with the functional API")
     names = zip(model.inputs, model.input_names, strict=True)
-    inputs = [keras.Input(tuple(tensor.shape[1:]), name=name) for tensor, name in names]
+    inputs = [keras.Input(tuple(x.shape[1:]), name=plain_name(name)) for x, name in names]
     tensors = dict(zip(map(id, model.inputs), inputs, strict=True))
     copies: dict[int, Any] = {}
     for depth in sorted(model._nodes_by_depth, reverse=True):
         for node in model._nodes_by_depth[depth]:
             if node.is_input:
                 continue
-            arguments = keras.tree.map_structure(
-                lambda argument: tensors.get(id(argument), argument), list(node.call_args)
-            )
-            made = _call_copy(node, arguments, copies)
+            try:
+                made = _call_copy(node, tensors, copies)
+                _require_same_node(node, copies)
+            except WeightPoolError:
+                raise
+            except Exception as error:  # either Keras, which raise all kinds
+                cause = f"it has no equal in Keras 3 ({first_line(error)})"
+                raise refusal(node.layer.name, f"{cause}; see docs/supported.md") from error
             tensors.update(
                 zip(
                     map(id, keras.tree.flatten(node.outputs)), keras.tree.flatten(made), strict=True
@@ -50,14 +70,40 @@ def to_keras3(model: Any) -> keras.Model:
     return keras.Model(
         inputs if len(inputs) > 1 else inputs[0],
         outputs if len(outputs) > 1 else outputs[0],
-        name=model.name,
+        name=plain_name(model.name),
     )
 
 
-def _call_copy(node: Any, arguments: list[Any], copies: dict[int, Any]) -> Any:
+def _arguments(node: Any, tensors: dict[int, Any]) -> tuple[list[Any], dict[str, Any]]:
+    given = list(node.call_args), dict(node.call_kwargs)
+    return keras.tree.map_structure(lambda each: tensors.get(id(each), each), given)
+
+
+def _require_same_node(node: Any, copies: dict[int, Any]) -> None:
     source = node.layer
-    if operator := _OPERATORS.get(getattr(source, "symbol", "")):
-        return operator(*arguments, *(v for k, v in node.call_kwargs.items() if k == "y"))
+    # A nested model has been checked layer by layer, and tfmot's rounding is dropped on purpose.
+    if hasattr(source, "_nodes_by_depth") or type(source).__name__.startswith("Quantize"):
+        return
+    shapes = [tuple(size or 32 for size in x.shape[1:]) for x in node.keras_inputs]
+    tensors = dict(zip(map(id, node.keras_inputs), probes(shapes), strict=True))
+    arguments, options = _arguments(node, tensors)
+    if "BatchNorm" not in type(source).__name__ and not hasattr(source, "symbol"):
+        options["training"] = False  # dropout and noise are dropped on purpose too
+    ours = _call_copy(node, tensors, copies)
+    kept = source.get_weights() if options.get("training") else None
+    theirs = source(*arguments, **options)
+    if kept:
+        source.set_weights(kept)
+    require_same(source.name, "rebuilt in Keras 3", theirs, ours, source)
+
+
+def _call_copy(node: Any, tensors: dict[int, Any], copies: dict[int, Any]) -> Any:
+    source, (arguments, options) = node.layer, _arguments(node, tensors)
+    if symbol := getattr(source, "symbol", ""):
+        if symbol not in _OPERATORS:
+            raise refusal(source.name, f"tf.{symbol} is not supported; use a built-in layer")
+        rest = [options[name] for name in ("x", "values", "y", "axis") if name in options]
+        return _OPERATORS[symbol](*arguments, *rest)
     if type(source).__name__ == "QuantizeLayer":
         return arguments[0]
     weights = None
@@ -68,6 +114,8 @@ def _call_copy(node: Any, arguments: list[Any], copies: dict[int, Any]) -> Any:
             layer, weights = _unwrapped(source)
             copies[id(source)] = _copy(layer)
     frozen = {"training": False} if node.call_kwargs.get("training") is False else {}
+    if isinstance(keras.tree.flatten(arguments)[0], tf.Tensor):  # a probe, and no symbol
+        frozen = {"training": False}
     copy = copies[id(source)]
     result = copy(arguments[0], **frozen)
     if weights:
@@ -110,14 +158,24 @@ def _copy(layer: Any) -> keras.layers.Layer:
     config = {k: v for k, v in config.items() if k in accepted and "initializer" not in k}
     if name == "BatchNormalization":
         config["axis"] = int(np.ravel(config["axis"])[0])
+    config["name"] = plain_name(layer.name)
     if "activation" in config:
-        activation = getattr(layer.activation, "activation", layer.activation)  # under tfmot's
-        config["activation"] = getattr(activation, "__name__", "linear")
-        if config["activation"] == "hard_sigmoid" or not hasattr(
-            keras.activations, config["activation"]
-        ):
-            raise refusal(layer.name, "Keras 3 lacks its activation; use one of docs/supported.md")
+        config["activation"] = _activation(layer.name, layer.activation)
     for key, value in config.items():
         if "regularizer" in key and value:
             config[key] = keras.regularizers.L1L2(**value["config"])
     return kind.from_config(config)
+
+
+def _activation(owner: str, function: Any) -> Any:
+    """A function, a layer, or either under tfmot's wrapper or an Activation layer."""
+    while hasattr(function, "activation") and not hasattr(function, "kernel"):
+        function = function.activation
+    if type(function).__name__ == "NoOpActivation":
+        return "linear"
+    if is_keras2(function):
+        return _copy(function)
+    name = getattr(function, "__name__", "")
+    if name == "hard_sigmoid" or not hasattr(keras.activations, name):
+        raise refusal(owner, "Keras 3 lacks its activation; use one of docs/supported.md")
+    return name

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import Any
 
 import h5py
 import keras
+from keras.src import activations, ops
 
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
@@ -22,6 +24,7 @@ from wp_keras.tracing import refusal
 MAX_MODEL_BYTES = 2 << 30
 _REMEDY = 'give the file that model.save("model.keras") writes'
 _MODELS = ("Functional", "Sequential", "Model", "TFOpLambda")
+_OPERATOR_MODULES = (ops.numpy, ops.nn, ops.core, activations.activations)
 
 
 def load_model(path: PathLike) -> keras.Model:
@@ -34,19 +37,53 @@ def load_model(path: PathLike) -> keras.Model:
     require_file(path, MAX_MODEL_BYTES)
     try:
         suffix, version, config = _describe(path)
+        is_old = version.startswith(("1.", "2."))
+        mended = suffix == ".h5" and not is_old and _name_modules(config)
         kinds = {_check_layer(layer) for layer in _layers_of(config)}
-        with _named_with(path, suffix) as named:
-            if version.startswith(("1.", "2.")):
-                return to_keras3(
-                    _load_keras2(named, any(k.startswith(TFMOT_LAYERS) for k in kinds))
-                )
-            return keras.saving.load_model(named, compile=False, safe_mode=True)
+        with _readable(path, suffix, config if mended else None) as named:
+            if not is_old:
+                return keras.saving.load_model(named, compile=False, safe_mode=True)
+            has_tfmot_layers = any(kind.startswith(TFMOT_LAYERS) for kind in kinds)
+            return to_keras3(_load_keras2(named, has_tfmot_layers))
     except WeightPoolError:
         raise
     except Exception as error:  # the readers raise all kinds
+        if _is_whole(path):
+            raise WeightPoolError(
+                f"{path} is whole, but Keras cannot rebuild its model ({first_line(error)}); save "
+                "it as .keras, or call wp.pool_model on the live model."
+            ) from error
         raise WeightPoolError(
             f"{path} is cut off or damaged ({first_line(error)}); save it again."
         ) from error
+
+
+def _is_whole(path: Path) -> bool:
+    def read(_: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.nbytes <= MAX_MODEL_BYTES:
+            item[()]
+
+    try:
+        if _describe(path)[0] == ".keras":
+            with zipfile.ZipFile(path) as archive:
+                return archive.testzip() is None and "model.weights.h5" in archive.namelist()
+        with h5py.File(path) as stored:
+            stored["model_weights"].visititems(read)
+    except Exception:
+        return False
+    return True
+
+
+def _name_modules(config: dict[str, Any]) -> bool:
+    """Keras 3 writes operators to an .h5 by bare class names, which it then takes for layers'."""
+    found = False
+    for entry in _layers_of(config):
+        is_layer = entry["class_name"] in ("InputLayer", *_MODELS) or "trainable" in entry["config"]
+        for module in () if is_layer else _OPERATOR_MODULES:
+            if hasattr(module, entry["class_name"]):
+                entry["module"], found = module.__name__, True
+                break
+    return found
 
 
 def _describe(path: Path) -> tuple[str, str, dict[str, Any]]:
@@ -99,14 +136,16 @@ def _check_layer(entry: dict[str, Any]) -> str:
 
 
 @contextlib.contextmanager
-def _named_with(path: Path, suffix: str) -> Iterator[str]:
-    """Keras goes by a file's name, where we go by its content."""
-    if path.suffix == suffix:
+def _readable(path: Path, suffix: str, config: dict[str, Any] | None) -> Iterator[str]:
+    """Keras goes by a file's name, where we go by its content. `config` replaces an .h5's own."""
+    if path.suffix == suffix and not config:
         yield str(path)
         return
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / f"model{suffix}"
-        copy.write_bytes(path.read_bytes())
+        copy = shutil.copyfile(path, Path(folder) / f"model{suffix}")
+        if config:
+            with h5py.File(copy, "r+") as stored:
+                stored.attrs["model_config"] = json.dumps(config)
         yield str(copy)
 
 

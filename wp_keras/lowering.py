@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_keras.ops import Filters, Network, Op, image_shape
+from wp_keras.ops import AFFINE, Filters, Network, Op, image_shape
 from wp_keras.ranges import MAX_TENSORS
 from wp_keras.tracing import Call, Trace, Value, refusal
 from wp_keras.wrapper import WeightPool
@@ -48,7 +48,7 @@ class _Lowering:
         self.makers: dict[Value, Op] = {}
 
     def visit(self, call: Call) -> None:
-        self.call, self.steps = call, 0
+        self.call, self.steps, self.has_folded = call, 0, False
         layer = call.layer.layer if isinstance(call.layer, WeightPool) else call.layer
         if len(call.output.shape) > 3 or None in call.output.shape:
             raise self.refuse(f"its output shape {call.output.shape} is not fixed, or past 3-D")
@@ -62,6 +62,8 @@ class _Lowering:
             raise self.refuse("its weights hold NaN or infinity", "train it at a lower rate")
         inputs = [self.values[value] for value in call.inputs]
         result = self.values[call.output] = self.lower_layer(layer, inputs)
+        if self.steps or self.has_folded:
+            self.makers[result].stands_for = call.output
         # A layer that lowers to nothing hands its readers on to its input.
         self.reads[result] += self.call_reads[call.output] - (result in inputs)
 
@@ -200,12 +202,13 @@ class _Lowering:
         if op and op.filters:
             op.filters.scales = op.filters.scales * scale
             op.filters.bias = op.filters.bias * scale + offset
+            op.stands_for, self.has_folded = None, True
             return x
         if np.size(scale) == 1 and np.all(scale > 0) and not np.any(offset):
             return self.emit("rescale", x, factor=float(np.ravel(scale)[0]))
         ones = np.ones(x.shape[-1])
         bank = Filters(ones.reshape(-1, 1, 1, 1), ones * scale, ones * offset)
-        bank.why_plain = "per-channel scale"
+        bank.why_plain = AFFINE
         return self.emit("depthwise", x, filters=bank)
 
     def clamp(self, x: Value, name: str) -> Value:
@@ -213,7 +216,7 @@ class _Lowering:
         fusable = ("conv", "dense", "depthwise", "add", "subtract", "multiply")
         if not op or op.kind not in fusable:
             x = self.emit("clamp", x)
-        self.makers[x].clamp = name
+        self.makers[x].clamp, self.makers[x].stands_for, self.has_folded = name, None, True
         return x
 
     def relu(self, x: Value, layer: Any) -> Value:

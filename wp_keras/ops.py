@@ -7,6 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from wp_common.task import Task
 from wp_keras.tracing import Value
 from wp_keras.wrapper import WeightPool
 
@@ -15,6 +16,7 @@ GRID_KEEPING = {"reshape", "pad", "max_pool", "average_pool", "max", "crop", "up
 # Ops whose output range the TFLite specification fixes.
 FIXED_RANGES = {"sigmoid": (0.0, 255 / 256), "softmax": (0.0, 255 / 256), "tanh": (-1.0, 127 / 128)}
 CLAMPS = {None: (-np.inf, np.inf), "relu": (0.0, np.inf), "relu6": (0.0, 6.0)}
+AFFINE = "per-channel scale"  # why such a bank of filters is not pooled
 Tensors = dict[Value, np.ndarray]
 _CHUNK_VALUES = 1 << 21
 
@@ -46,6 +48,11 @@ class Op:
     options: dict[str, Any] = field(default_factory=dict)
     filters: Filters | None = None
     clamp: str | None = None
+    stands_for: Value | None = None  # the output of the last layer that it takes in
+
+    @property
+    def is_affine(self) -> bool:
+        return self.filters is not None and self.filters.why_plain == AFFINE
 
 
 @dataclass
@@ -57,6 +64,30 @@ class Network:
 
     def readers(self, value: Value) -> list[Op]:
         return [op for op in self.ops if value in op.inputs]
+
+    def maker(self, value: Value) -> Op | None:
+        return next((op for op in self.ops if op.output is value), None)
+
+    def last_step(self, value: Value) -> Op | None:
+        """The op that makes `value`, leaving aside those that only read it another way."""
+        op = self.maker(value)
+        while op and op.kind in ("reshape", "rescale"):
+            op = self.maker(op.inputs[0])
+        return op
+
+    def heads(self) -> list[str]:
+        """For each output "softmax", "sigmoid" or nothing."""
+
+        def head(value: Value) -> str:
+            op = self.maker(value)
+            while op and op.kind == "reshape" and op.inputs[0].shape[-1] == value.shape[-1]:
+                op = self.maker(op.inputs[0])
+            return op.kind if op and op.kind in ("softmax", "sigmoid") else ""
+
+        return [head(value) for value in self.outputs]
+
+    def implied_task(self) -> Task:
+        return Task.implied(self.heads(), [value.shape for value in self.outputs])
 
     def spent(self, op: Op) -> set[Value]:
         """The inputs of `op` that nothing needs after it."""
@@ -101,8 +132,10 @@ def advance(network: Network, op: Op, tensors: Tensors, stand_in: Op | None = No
 
 
 def _convolve(op: Op, filters: Filters, x: tf.Tensor) -> tf.Tensor:
+    if op.is_affine:  # in float32, a large offset would swamp the rest
+        return tf.cast(tf.cast(x, tf.float64) * filters.scales + filters.bias, tf.float32)
     kernel = filters.real.astype(np.float32).transpose(1, 2, 3, 0)
-    geometry = {
+    geometry: dict[str, Any] = {
         "strides": filters.strides,
         "padding": filters.padding,
         "dilation_rate": filters.dilations,

@@ -8,6 +8,7 @@ import numpy as np
 _USUAL_SIZE = 0.15  # root mean square; few convolution kernels are larger
 _SMALL_SIZE = 0.06
 _MOST_FASTER = 10.0
+_MAX_GRADIENT = 1e12  # whose square is still a float
 
 
 class ProportionalAdam(keras.optimizers.Adam):
@@ -28,5 +29,7 @@ class ProportionalAdam(keras.optimizers.Adam):
         self._factors = tuple(np.clip(sizes / _USUAL_SIZE, least, _MOST_FASTER).tolist())
 
     def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
+        # Batch norm multiplies the gradient of a dead filter by 30, layer after layer.
+        bounded = keras.ops.clip(keras.ops.nan_to_num(gradient), -_MAX_GRADIENT, _MAX_GRADIENT)
         factor = self._factors[self._get_variable_index(variable)]
-        super().update_step(gradient, variable, learning_rate * factor)
+        super().update_step(bounded, variable, learning_rate * factor)

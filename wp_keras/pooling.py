@@ -3,15 +3,17 @@
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_keras.keras2 import is_keras2, to_keras3
+from wp_keras.equivalence import probes, require_flattened, require_lowered, require_same
+from wp_keras.keras2 import is_keras2, plain_name, to_keras3
 from wp_keras.lowering import lower
+from wp_keras.precision import in_float32, is_float32
 from wp_keras.ranges import RangeKeeper
 from wp_keras.settings import PoolSettings, require_whole
 from wp_keras.terms import MAX_TERMS
@@ -67,7 +69,7 @@ def pool_model(
     """
     settings = PoolSettings(pool_size, group_size, lut_bits, sum_limit, mirrored, distance, sparse)
     model = checked_float_model(model)
-    keep_int8 = [keep_int8] if isinstance(keep_int8, str) else keep_int8
+    keep_int8 = layer_names(keep_int8)
     bits = _by_layer("activation_bits", activation_bits, 8, 8)
     counts = _by_layer("terms", terms, 1, MAX_TERMS)
     require_layers(model, [*keep_int8, *bits, *counts])
@@ -114,7 +116,7 @@ def poolable_layers(model: keras.Model) -> list[Poolable]:
 
 
 def checked_float_model(model: Any) -> keras.Model:
-    """`model` in Keras 3, if it can be converted."""
+    """`model` in Keras 3 and float32, if it can be converted."""
     if is_keras2(model):
         model = to_keras3(model)
     if not isinstance(model, keras.Model):
@@ -128,14 +130,28 @@ def checked_float_model(model: Any) -> keras.Model:
             f"The model has {count:,} weights, past the limit of {MAX_WEIGHTS:,}; use a smaller "
             "one."
         )
-    lower(traced)
+    network = lower(traced)
     for call in traced.calls:
         if isinstance(call.layer, WeightPool):
             raise WeightPoolError(
                 f"Layer '{call.name}' is pooled already; fit this model as it is, or give "
                 "pool_model the float one."
             )
+    require_flattened(model, traced)
+    if not is_float32(model):
+        return checked_float_model(_flat_copy(model, lambda layer: layer))
+    require_lowered(traced, network)
     return model
+
+
+def unfreeze(model: keras.Model) -> None:
+    """Layer by layer, as Keras does not always hand a model's setting down."""
+    for layer in model._flatten_layers():
+        layer.trainable = True
+
+
+def layer_names(names: Collection[str]) -> list[str]:
+    return [plain_name(name) for name in ([names] if isinstance(names, str) else names)]
 
 
 def require_layers(model: keras.Model, names: Collection[str]) -> None:
@@ -151,8 +167,6 @@ def wrapped_copy(
     add_biases: bool = False,
 ) -> keras.Model:
     """A flat copy in which the layers of `terms` are wrapped. `bits` has each one's width."""
-    traced = trace(model)
-    copies: dict[str, list[keras.layers.Layer]] = {}
 
     def wrapped(layer: keras.layers.Layer) -> keras.layers.Layer:
         name, options = layer.name, dataclasses.asdict(settings)
@@ -162,36 +176,59 @@ def wrapped_copy(
             layer, activation_bits=bits[name], terms=terms[name], name=name, **options
         )
 
+    pooled = _flat_copy(model, wrapped, add_biases, add_keeper=not terms)
+    lower(trace(pooled))  # pooled layers have limits of their own
+    return pooled
+
+
+@in_float32()
+def _flat_copy(
+    model: keras.Model,
+    wrapped: Callable[[keras.layers.Layer], keras.layers.Layer],
+    add_biases: bool = False,
+    add_keeper: bool = False,
+) -> keras.Model:
+    traced = trace(model)
+    copies: dict[str, list[keras.layers.Layer]] = {}
+
     def apply(call: Call, x: Any) -> Any:
         parts = [] if call.name in copies else _parts(call, add_biases)
         for layer in copies.setdefault(call.name, [wrapped(part) for part, _ in parts]):
             x = call.apply(layer, x)
         for part, weights in parts:
             part.set_weights(weights)
+        if parts:
+            _require_same_call(call, copies[call.name])
         return x
 
     inputs = [keras.Input(value.shape, name=value.name) for value in traced.inputs]
-    kept = inputs if terms else [RangeKeeper(name="wp_ranges")(inputs[0]), *inputs[1:]]
+    kept = [RangeKeeper(name="wp_ranges")(inputs[0]), *inputs[1:]] if add_keeper else inputs
     outputs = traced.run(kept, apply)
     if len(outputs) > 1 and not isinstance(traced.output_structure, dict):
         # Losses go by output name, which a nested model loses when it is flattened.
         for number, name in enumerate(traced.output_names):
             if name not in copies and traced.output_names.count(name) == 1:
                 outputs[number] = keras.layers.Identity(name=name)(outputs[number])
-    pooled = keras.Model(
+    return keras.Model(
         _packed(traced.input_structure, inputs),
         _packed(traced.output_structure, outputs),
         name=model.name,
     )
-    lower(trace(pooled))  # pooled layers have limits of their own
-    return pooled
+
+
+def _require_same_call(call: Call, copies: list[keras.layers.Layer]) -> None:
+    given = probes([value.shape for value in call.inputs])
+    ours = x = given if len(given) > 1 else given[0]
+    for layer in copies:
+        ours = layer(ours, training=False)
+    require_same(call.name, "copied", call.infer(x), ours, call.layer)
 
 
 def _by_layer(
     name: str, given: int | Mapping[str, int], default: int, most: int
 ) -> defaultdict[str, int]:
     if isinstance(given, Mapping):
-        return defaultdict(lambda: default, given)
+        return defaultdict(lambda: default, {plain_name(k): v for k, v in given.items()})
     value = require_whole(name, given, 1, most)
     return defaultdict(lambda: value)
 
@@ -206,6 +243,8 @@ def _parts(call: Call, add_biases: bool) -> list[tuple[keras.layers.Layer, list[
     """Fresh layers that do what the called one does, each with the weights it should get."""
     layer, layers = call.layer, keras.layers
     config = {**layer.get_config(), "name": call.name, "dtype": "float32"}
+    if isinstance(config.get("activation"), dict):  # a layer, with a precision of its own
+        config["activation"]["config"]["dtype"] = "float32"
     weights = layer.get_weights()
     if add_biases and (can_wrap(layer) or isinstance(layer, _SEPARABLE)) and not layer.use_bias:
         config["use_bias"] = True
@@ -213,7 +252,9 @@ def _parts(call: Call, add_biases: bool) -> list[tuple[keras.layers.Layer, list[
     if not isinstance(layer, _SEPARABLE):
         if isinstance(layer, layers.Normalization):  # adapt() leaves its result outside the config
             mean, variance = (np.ravel(term).tolist() for term in (layer.mean, layer.variance))
-            config.update(mean=mean, variance=variance, axis=-1 if len(mean) > 1 else None)
+            config.update(mean=mean, variance=variance, axis=-1)
+            if len(mean) == 1:
+                config.update(mean=mean[0], variance=variance[0], axis=None)
             weights = []
         return [(type(layer).from_config(config), weights)]
     depthwise = getattr(layers, f"DepthwiseConv{layer.rank}D")(
@@ -230,7 +271,7 @@ def _parts(call: Call, add_biases: bool) -> list[tuple[keras.layers.Layer, list[
     pointwise = getattr(layers, f"Conv{layer.rank}D")(
         layer.filters,
         1,
-        activation=layer.activation,
+        activation=config["activation"],
         use_bias=config["use_bias"],
         kernel_regularizer=layer.pointwise_regularizer,
         trainable=layer.trainable,

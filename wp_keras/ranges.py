@@ -1,13 +1,14 @@
 """Where a model keeps the ranges of its tensors."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.task import Task
 from wp_keras.quantizers import Range
 
 FORMAT_VERSION = 2
@@ -21,6 +22,9 @@ class RangeKeeper(keras.layers.Layer):
     A model wrapped by hand has no other place for the ranges of its plain layers, so every
     `WeightPool` is one. By itself it passes its input on, for a network with nothing pooled.
     """
+
+    task: Task | None = None
+    findings: Sequence[str] = ()  # what the last fit saw to be wrong
 
     def build(self, input_shape: tuple[int | None, ...]) -> None:
         self.range_keys = self._state("range_keys", MAX_TENSORS, dtype="int32")
@@ -42,12 +46,20 @@ class RangeKeeper(keras.layers.Layer):
         return low, high
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "format_version": FORMAT_VERSION}
+        notes = {"task": self.task and self.task.as_dict(), "findings": list(self.findings)}
+        return {**super().get_config(), "format_version": FORMAT_VERSION, **notes}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> "RangeKeeper":
+    def from_config(cls, config: dict[str, Any]) -> Any:
         config = dict(config)
         require_known_format(config.pop("format_version"))
+        task, findings = config.pop("task", None), config.pop("findings", ())
+        keeper = cls._from_arguments(config)
+        keeper.task, keeper.findings = task and Task.from_dict(task), tuple(map(str, findings))
+        return keeper
+
+    @classmethod
+    def _from_arguments(cls, config: dict[str, Any]) -> "RangeKeeper":
         return cls(**config)
 
     def _state(self, name: str, *shape: int, dtype: str = "float32", start: str = "zeros") -> Any:
@@ -59,6 +71,15 @@ class RangeKeeper(keras.layers.Layer):
 def keepers_of(model: Any) -> list[RangeKeeper]:
     layers = model._flatten_layers() if isinstance(model, keras.Model) else []
     return [layer for layer in layers if isinstance(layer, RangeKeeper)]
+
+
+def store_task(model: keras.Model, task: Task) -> None:
+    for keeper in keepers_of(model):
+        keeper.task = task
+
+
+def channel_key(name: str, channel: int) -> str:
+    return f"{name}[{channel}]"
 
 
 def require_known_format(version: int) -> None:

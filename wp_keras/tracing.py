@@ -10,6 +10,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
+from wp_keras.precision import in_float32
 from wp_keras.ranges import RangeKeeper
 
 
@@ -34,6 +35,20 @@ class Call:
         frozen = self.frozen_statistics and isinstance(layer, keras.layers.BatchNormalization)
         return layer(x, training=False) if frozen else layer(x)
 
+    def infer(self, x: Any) -> Any:
+        return self.layer(x, training=False)  # random layers would take None for training
+
+
+@dataclass
+class Part:
+    """A nested model, a custom layer or an operator, and the calls that stand for it."""
+
+    name: str
+    node: Any
+    inputs: list[Value]
+    calls: list[Call]
+    outputs: list[Value]
+
 
 @dataclass
 class Trace:
@@ -43,6 +58,8 @@ class Trace:
     output_names: list[str] = field(default_factory=list)
     input_structure: Any = None
     output_structure: Any = None
+    parts: list[Part] = field(default_factory=list)
+    whole_pixels: bool = False  # an input is uint8
 
     def run(self, inputs: list[Any], apply: Callable[[Call, Any], Any]) -> list[Any]:
         """Push `inputs` through `apply(call, argument)`, dropping tensors after their last use."""
@@ -61,6 +78,7 @@ def refusal(name: str, reason: str) -> WeightPoolError:
     return WeightPoolError(f"Layer '{name}' cannot be converted: {reason}.")
 
 
+@in_float32()
 def trace(model: keras.Model) -> Trace:
     inputs, outputs = _graph_of(model, None)
     tracer = _Tracer()
@@ -76,6 +94,7 @@ def trace(model: keras.Model) -> Trace:
         if "float" not in tensor.dtype and tensor.dtype != "uint8":
             raise WeightPoolError(f"Input '{name}' is {tensor.dtype}; make it float32.")
         result.inputs.append(Value(name, tuple(tensor.shape[1:])))
+        result.whole_pixels |= tensor.dtype == "uint8"
         tracer.taken.add(name)
     result.outputs = tracer.walk(inputs, outputs, result.inputs, frozen=False)
     result.output_names = (
@@ -134,7 +153,11 @@ class _Tracer:
             if missing := [t for t in node.input_tensors if id(t) not in values]:
                 pending.extend(missing[::-1])
                 continue
-            made = self._visit(node, [values[id(t)] for t in node.input_tensors], frozen)
+            read, first = [values[id(t)] for t in node.input_tensors], len(self.result.calls)
+            made = self._visit(node, read, frozen)
+            calls = self.result.calls[first:]
+            if [call.layer for call in calls] != [operation] or _has_options(node):
+                self.result.parts.append(Part(operation.name, node, read, calls, made))
             values.update(zip(map(id, node.outputs), made, strict=True))
         return [values[id(tensor)] for tensor in keras.tree.flatten(outputs)]
 
@@ -154,6 +177,8 @@ class _Tracer:
             outputs = self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
             self.custom.pop()
             return outputs
+        elif len(keras.tree.flatten(arguments[:1])) not in (0, len(inputs)):
+            raise refusal(layer.name, "it takes a mask or a second argument; leave that out")
         if len(node.outputs) != 1:
             raise refusal(layer.name, "it has several outputs; use layers that have one")
         if layer not in self.names:
@@ -168,6 +193,16 @@ class _Tracer:
         output = Value(name + suffix, tuple(node.outputs[0].shape[1:]))
         self.result.calls.append(Call(layer, name, inputs, output, frozen))
         return [output]
+
+
+def _has_options(node: Any) -> bool:
+    given = node.arguments.kwargs.items()
+    return len(node.arguments.args) > 1 or any(
+        each is not None
+        for name, value in given
+        if name != "training"
+        for each in keras.tree.flatten(value)
+    )
 
 
 def _is_builtin(layer: keras.layers.Layer) -> bool:

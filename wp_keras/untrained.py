@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -41,13 +42,18 @@ def pool_untrained(pooled: keras.Model, x: Any, *, seed: int = 0) -> keras.Model
     return pooled
 
 
-def solve(model: keras.Model, x: Any, pool: tuple[np.ndarray, float] | None) -> None:
+def solve(
+    model: keras.Model,
+    x: Any,
+    pool: tuple[np.ndarray, float] | None,
+    extremes: Sequence[np.ndarray] = (),
+) -> None:
     """Pools the wrapped layers that are not yet, with `pool` or else one found for them."""
     network = lower(trace(model))
     inputs = sample_inputs(network, x, MAX_SAMPLES)
     if fresh := [wrapper for wrapper in wrappers_of(model) if not wrapper.clustered]:
         _Solver(model, network, *(pool or pool_for(fresh, seed=0))).run(inputs)
-    calibrate(model, list(inputs.values()), batch_norm=False)
+    calibrate(model, x, batch_norm=False, extremes=extremes)
 
 
 def sample_inputs(network: Network, x: Any, most: int) -> Tensors:

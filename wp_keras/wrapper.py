@@ -14,7 +14,7 @@ from wp_keras.assignment import TINY
 from wp_keras.quantizers import Grid, Levels
 from wp_keras.ranges import FORMAT_VERSION as FORMAT_VERSION
 from wp_keras.ranges import MAX_TENSORS as MAX_TENSORS
-from wp_keras.ranges import RangeKeeper, require_known_format
+from wp_keras.ranges import RangeKeeper
 from wp_keras.settings import PoolSettings, require_whole
 from wp_keras.terms import COEFFICIENTS, MAX_TERMS, step_share
 
@@ -54,7 +54,8 @@ class WeightPool(RangeKeeper):
                 "channels-last Conv2D, Conv1D or Dense layer, or let pool_model choose."
             )
         kwargs.setdefault("trainable", layer.trainable)
-        super().__init__(**kwargs)
+        super().__init__(**kwargs | {"dtype": "float32"})  # in less, rounding would go astray
+        layer.dtype_policy = "float32"
         self.layer = layer
         self.supervised = False  # by a WeightPoolCallback, just now
         self.settings = PoolSettings(
@@ -182,9 +183,8 @@ class WeightPool(RangeKeeper):
         }
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> "WeightPool":
+    def _from_arguments(cls, config: dict[str, Any]) -> "WeightPool":
         config = {"sparse": False, **config}  # format 1 has dense pools, and one term
-        require_known_format(config.pop("format_version"))
         coefficients = config.pop("coefficients", [1])
         layer = keras.saving.deserialize_keras_object(config.pop("layer"))
         wrapper = cls(layer, terms=len(coefficients), **config)

@@ -80,9 +80,21 @@ class Link:
                 "project that wp-convert wrote with it."
             )
 
-    def infer(self, graph: Graph, inputs: list[np.ndarray], activation_bits: int = 8) -> Inference:
+    def infer(
+        self,
+        graph: Graph,
+        inputs: list[np.ndarray],
+        activation_bits: int = 8,
+        reals: list[np.ndarray] | None = None,
+    ) -> Inference:
+        """With `reals`, the board itself quantizes an input that has an edge, and must agree."""
         for _ in range(_SAMPLE_TRIES):
             try:
+                for which, (tensor, codes) in enumerate(zip(graph.inputs, inputs, strict=True)):
+                    if tensor.edge and reals:
+                        self._write("w", which, reals[which].astype("<f4"))
+                    else:
+                        self._write("W", which, codes)
                 return self._infer(graph, [x.tobytes() for x in inputs], activation_bits)
             except _SampleLostError:
                 continue
@@ -91,10 +103,12 @@ class Link:
             "its power and its cable."
         )
 
+    def _write(self, command: str, which: int, values: np.ndarray) -> None:
+        flat, step = values.ravel(), _CHUNK // values.itemsize
+        for offset in range(0, len(flat), step):
+            self._request(command, which, 0, offset, flat[offset : offset + step].tobytes())
+
     def _infer(self, graph: Graph, inputs: list[bytes], activation_bits: int) -> Inference:
-        for which, data in enumerate(inputs):
-            for offset in range(0, len(data), _CHUNK):
-                self._request("W", which, 0, offset, data[offset : offset + _CHUNK])
         reply = self._request("R", activation_bits, 0, zlib.crc32(b"".join(inputs)))
         outputs = [
             np.frombuffer(self._fetch("O", which, tensor.size), np.int8).reshape(

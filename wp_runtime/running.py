@@ -1,19 +1,23 @@
 """Runs samples through a .tflite: on host TFLM, on an emulated board, or on a connected one."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data import Samples, accuracy, conform, load_data
+from wp_common.data import Samples, conform, load_data
 from wp_common.errors import warn
 from wp_common.files import PathLike, require_file
+from wp_common.pixels import in_pixel_range
 from wp_common.progress import progress
+from wp_common.task import CLASSES
 from wp_convert.boards import find_target
 from wp_convert.flatbuffer import MAX_FILE_BYTES, read_model
 from wp_convert.graph import Graph, Tensor
+from wp_convert.metadata import heads_of, task_of
 from wp_convert.pooled_graph import decode_convs
 from wp_convert.project import self_test_inputs
 from wp_runtime.emulator import EmulatedBoard
@@ -29,6 +33,7 @@ class Run:
     outputs: list[np.ndarray]  # int8, for each output of the model
     accuracy: float | None = None
     board: dict[str, Any] = field(default_factory=dict)  # cycles, memory and layers, on a board
+    real_outputs: list[np.ndarray] = field(default_factory=list)  # in the model's units
 
     @property
     def rows(self) -> np.ndarray:
@@ -49,6 +54,7 @@ def run(
     activation_bits: int = 8,
     timeout: float = 60,
     image: bytes | None = None,
+    pixel_range: Sequence[float] | None = None,
 ) -> Run:
     """Run `data`, in the model's float units, through `model`. The arguments are `wp-run`'s.
 
@@ -66,10 +72,12 @@ def run(
     shapes = {tensor.name or str(i): tensor.sample_shape for i, tensor in enumerate(graph.inputs)}
     if isinstance(data, np.ndarray):
         data = Samples([data])
-    samples = (
-        conform(data, shapes) if isinstance(data, Samples) else load_data(data, shapes).testing
-    )
-    samples = samples.select(slice(limit))
+    ends = [tensor.sample_shape or (1,) for tensor in graph.outputs]
+    if isinstance(data, Samples):
+        samples = conform(data, shapes, ends)
+    else:
+        samples = load_data(data, shapes, ends).testing
+    samples = in_pixel_range(samples.select(slice(limit)), pixel_range)
     inputs = [quantize(x, tensor) for x, tensor in zip(samples.x, graph.inputs, strict=True)]
 
     on_board = port or target
@@ -78,21 +86,26 @@ def run(
     result = Run(hosts)
     if port:
         with contextlib.closing(open_port(port)) as line:
-            result = _run_on_board(Link(line, timeout), model, graph, inputs, activation_bits)
+            result = _run_on_board(
+                Link(line, timeout), model, graph, samples, inputs, activation_bits
+            )
     elif target:
         board = EmulatedBoard(image or build_image(model, target.name), target.board)
         with contextlib.closing(board):
-            link = Link(board, _EMULATOR_TIMEOUT, retry=_EMULATOR_TIMEOUT)
-            result = _run_on_board(link, model, graph, inputs, activation_bits)
+            link = Link(board, _EMULATOR_TIMEOUT)
+            result = _run_on_board(link, model, graph, samples, inputs, activation_bits)
     if on_board:
         result.board["cycles_are"] = "measured" if port else "modelled"
         result.board["matches_host"] = (
             all(map(np.array_equal, result.outputs, hosts)) if hosts else None
         )
-    scores = (result.outputs[0].astype(np.float32) - graph.outputs[0].zero_point) * graph.outputs[
-        0
-    ].scale
-    result.accuracy = accuracy(scores, samples.y)
+    pairs = zip(graph.outputs, result.outputs, strict=True)
+    result.real_outputs = [tensor.dequantized(codes) for tensor, codes in pairs]
+    scores = [each.reshape(-1, *end) for each, end in zip(result.real_outputs, ends, strict=True)]
+    task = task_of(graph)
+    if task.labelled is None and task.meanings != (CLASSES,):  # no labels were seen before
+        task = task.given(heads_of(graph), scores, samples.y)
+    result.accuracy = task.accuracy(scores, samples.y)
     return result
 
 
@@ -114,26 +127,53 @@ def self_test_output(model: bytes) -> bytes | None:
 
 def quantize(x: np.ndarray, tensor: Tensor) -> np.ndarray:
     """Float units -> int8, with a warning if the data is on another scale than the model's."""
-    low, high = ((code - tensor.zero_point) * tensor.scale for code in (-128, 127))
-    least, most, width = float(x.min()), float(x.max()), high - low
-    if least < low - width / 2 or most > high + width / 2 or 0 < most - least < width / 50:
-        warn(
-            f"The data runs from {least:.4g} to {most:.4g}, but input '{tensor.name}' was "
-            f"calibrated on {low:.4g} to {high:.4g}; scale the data as it was in training."
-        )
+    _warn_if_off_scale(x, tensor)
     codes = np.empty(x.shape, np.int8)
     for first in range(0, len(x), 1024):  # in parts, as floats take four times the memory
-        part = x[first : first + 1024].astype(np.float32) / np.float32(tensor.scale)
-        codes[first : first + 1024] = np.clip(np.round(part) + tensor.zero_point, -128, 127)
+        part, scale = x[first : first + 1024].astype(np.float32), np.float32(tensor.scale)
+        if tensor.edge:  # the board does this too, and ties must go the same way
+            part = tensor.edge.to_graph(part) / scale + np.float32(tensor.zero_point)
+            part = np.floor(part + np.float32(128.5)) - 128
+        else:
+            part = np.round(part / scale) + tensor.zero_point
+        codes[first : first + 1024] = np.clip(part, -128, 127)
     return codes
 
 
+def _warn_if_off_scale(x: np.ndarray, tensor: Tensor) -> None:
+    count = len(tensor.edge.scales) if tensor.edge else 1
+    bounds = tensor.dequantized(np.repeat([[-128], [127]], count, axis=1))
+    columns = x.reshape(-1, count)
+    seen = columns.min(axis=0).tolist(), columns.max(axis=0).tolist()
+    for channel, (low, high, least, most) in enumerate(
+        zip(*np.sort(bounds, 0), *seen, strict=True)
+    ):
+        width = high - low
+        if tensor.edge and tensor.zero_point == -128:  # the edge took in a ReLU, and clips for it
+            least, most = (max(least, low), most) if bounds[0, channel] == low else (least, high)
+        is_narrow = not tensor.edge and least < most and max(-least, most) < width / 50
+        if least < low - width / 2 or most > high + width / 2 or is_narrow:
+            where = f" in channel {channel}" * (count > 1)
+            remedy = "scale the data as it was in training"
+            warn(
+                f"The data runs from {least:.6g} to {most:.6g}{where}, but input '{tensor.name}' "
+                f"was calibrated on {low:.6g} to {high:.6g}; {remedy}"
+                f"{', or give --pixel-range' * (x.dtype == np.uint8)}."
+            )
+            return
+
+
 def _run_on_board(
-    link: Link, model: bytes, graph: Graph, inputs: list[np.ndarray], activation_bits: int
+    link: Link,
+    model: bytes,
+    graph: Graph,
+    samples: Samples,
+    inputs: list[np.ndarray],
+    activation_bits: int,
 ) -> Run:
     link.require_model(model)
     inferences = [
-        link.infer(graph, [x[row] for x in inputs], activation_bits)
+        link.infer(graph, [x[row] for x in inputs], activation_bits, [x[row] for x in samples.x])
         for row in progress("Running on the board", range(len(inputs[0])))
     ]
     facts = link.facts()
@@ -148,7 +188,11 @@ def _run_on_board(
         "ram_bytes": facts.ram_bytes,
         "stack_bytes": facts.stack_bytes,
         "layers": [
-            {"name": op.name, "op": op.kind, "cycles": round(float(spent))}
+            {
+                "name": op.name,
+                "op": "MEAN" if op.is_mean else op.kind,
+                "cycles": round(float(spent)),
+            }
             for op, spent in zip(graph.operators, by_layer, strict=True)
         ],
     }

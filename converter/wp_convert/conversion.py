@@ -1,6 +1,7 @@
 """Keras model -> .tflite, its twin and the report."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wp_common import WeightPoolError
+from wp_common import WeightPoolError, WeightPoolWarning
+from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
 from wp_convert.boards import F207, Target, find_target
 from wp_convert.flatbuffer import write_model
 from wp_convert.graph import Graph, Operator, Tensor
+from wp_convert.metadata import task_of
 from wp_convert.options import KERNELS, PooledConv, encode
 from wp_convert.plan import Plan, make_plan
 from wp_convert.pool import NO_POOL, Pool
 from wp_convert.pooled_graph import with_convs
-from wp_convert.report import LayerReport, Report
+from wp_convert.report import LayerReport, Report, edge_reports
 
 if TYPE_CHECKING:
     from wp_convert.quantize import Twin
@@ -74,10 +77,13 @@ def convert(
         plan.require_fit()
     final = with_convs(graph, plan.convs, shared_lut)
     # With no WP_CONV in it, runtimes other than TFLM can open the file, and they need it whole.
-    compact = optimize == "size"
-    content = file_of(final, compact) if plan.convs else write_model(final, names=not compact)
+    content = file_of(final) if plan.convs else write_model(final)
     twin_content = write_model(twin.graph)
     report = _report(twin, graph, plan, shared_lut, len(content), len(twin_content))
+    report.meanings, report.findings = list(task_of(final).meanings), twin.findings
+    report.edges = edge_reports(final)
+    for finding in twin.findings:
+        warn(finding)
     if optimize == "size":
         report.size_slowdown = max(plan.total_cycles, 1) / max(planned(False)[1].total_cycles, 1)
     if target:
@@ -121,8 +127,8 @@ def plan_twin(
     return graph, make_plan(graph, convs, Target(F207, True), kernel, _SCRATCH_WITHOUT_BOARD)
 
 
-def file_of(graph: Graph, compact: bool) -> bytes:
-    return write_model(_stripped(graph), names=not compact)
+def file_of(graph: Graph) -> bytes:
+    return write_model(_stripped(graph))
 
 
 def rehearse(pooled: Any, **options: Any) -> Report:
@@ -139,7 +145,8 @@ def rehearse(pooled: Any, **options: Any) -> Report:
             else wp_keras.calibrate
         )
         prepare(pooled, [rng.random((4, *x.shape)) for x in trace(pooled).inputs])
-        return convert(pooled, **options).report
+        with warnings.catch_warnings(action="ignore", category=WeightPoolWarning):
+            return convert(pooled, **options).report
     finally:
         pooled.set_weights(weights)
 
@@ -164,9 +171,8 @@ def twin_of(model: Any) -> "Twin":
     # TensorFlow takes seconds to import, and those who only read a .tflite should not need it.
     import wp_keras
     from wp_convert.quantize import build_twin
-    from wp_keras.lowering import lower
+    from wp_keras.equivalence import require_faithful
     from wp_keras.ranges import keepers_of
-    from wp_keras.tracing import trace
 
     if isinstance(model, str | Path):
         model = wp_keras.load_model(model)
@@ -175,7 +181,9 @@ def twin_of(model: Any) -> "Twin":
             "The model is not pooled, and pooling needs data; fit "
             "wp.pool_model(model) with WeightPoolCallback, or use wp-convert MODEL --data DATA."
         )
-    return build_twin(lower(trace(model)), keepers[0])
+    twin = build_twin(require_faithful(model), keepers[0])
+    twin.findings = list(keepers[0].findings)
+    return twin
 
 
 def _stripped(graph: Graph) -> Graph:
@@ -188,7 +196,7 @@ def _stripped(graph: Graph) -> Graph:
             op, inputs=[*op.inputs[:2], Tensor.constant("", op.inputs[2].data)]
         )
 
-    return Graph(graph.inputs, list(map(stripped, graph.operators)), graph.outputs)
+    return dataclasses.replace(graph, operators=list(map(stripped, graph.operators)))
 
 
 def _report(
@@ -213,7 +221,7 @@ def _report(
         layers.append(
             LayerReport(
                 op.name,
-                "mean" if op.kind == "CONV_2D" and not weighted else op.kind.lower(),
+                "mean" if op.is_mean and not weighted else op.kind.lower(),
                 conv is not None,
                 twin.why_plain.get(source, ""),
                 conv.schedule.kernel if conv else "int8" if step else "fused",

@@ -12,9 +12,10 @@ import tflite
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_convert.graph import Graph, Operator, Tensor
+from wp_convert.metadata import NAME, apply_metadata, encode_metadata
 
 MAX_FILE_BYTES = 256 << 20
-_MAX_ELEMENTS = 1 << 26
+_MAX_ELEMENTS, _MAX_METADATA = 1 << 26, 256
 _ALIGNMENT = 16  # a line of the F207's flash, so that a block of a LUT row is one fetch
 
 
@@ -56,7 +57,7 @@ BUILTINS = {
 }
 
 
-def write_model(graph: Graph, names: bool = True) -> bytes:
+def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> bytes:
     """Without `names`, only the inputs and outputs keep theirs."""
     out = _Writer()
     tensors = {tensor: number for number, tensor in enumerate(graph.tensors())}
@@ -78,12 +79,19 @@ def write_model(graph: Graph, names: bool = True) -> bytes:
         Outputs=out.array([tensors[tensor] for tensor in graph.outputs]),
         Operators=out.tables(operators),
     )
+    entries = []
+    if notes := encode_metadata(graph) if metadata else b"":
+        entries.append(
+            out.table("Metadata", Name=out.builder.CreateString(NAME), Buffer=len(buffers))
+        )
+        buffers.append(out.table("Buffer", Data=out.aligned(notes)))
     model = out.table(
         "Model",
         Version=3,
         OperatorCodes=out.tables([out.operator_code(kind) for kind in kinds]),
         Subgraphs=out.tables([subgraph]),
         Buffers=out.tables(buffers),
+        Metadata=out.tables(entries) if entries else None,
     )
     out.builder.Finish(model, b"TFL3")
     return bytes(out.builder.Output())
@@ -174,6 +182,7 @@ def as_damage(place: str = "") -> Iterator[None]:
         ArithmeticError,
         AttributeError,
         LookupError,
+        RecursionError,
         TypeError,
         ValueError,
     ) as error:
@@ -212,6 +221,9 @@ def _read(model: Any) -> Graph:
             raise WeightPoolError(
                 f"Tensor '{tensor.name}' is not quantized int8; give a model that wp-convert wrote."
             )
+    for entry in map(model.Metadata, range(min(model.MetadataLength(), _MAX_METADATA))):
+        if entry.Name() == NAME:
+            apply_metadata(bytes(model.Buffers(entry.Buffer()).DataAsNumpy()), graph)
     return graph
 
 

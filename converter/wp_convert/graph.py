@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from wp_common.edges import Edge
+from wp_common.task import Task
+
 WP_CONV = "WP_CONV"
 
 
@@ -18,6 +21,7 @@ class Tensor:
     zero_points: tuple[int, ...] = ()
     data: np.ndarray | None = None
     channel_axis: int = 0
+    edge: Edge | None = None  # of an input or an output
 
     @classmethod
     def constant(cls, name: str, values: Any, dtype: str = "int32", **rest: Any) -> "Tensor":
@@ -40,6 +44,11 @@ class Tensor:
     def zero_point(self) -> int:
         return self.zero_points[0]
 
+    def dequantized(self, codes: np.ndarray) -> np.ndarray:
+        """In the model's units."""
+        values = (codes.astype(np.float32) - self.zero_point) * np.float32(self.scale)
+        return self.edge.to_model(values) if self.edge else values
+
     @property
     def values(self) -> np.ndarray:
         if self.data is None:
@@ -59,12 +68,21 @@ class Operator:
     def name(self) -> str:
         return self.output.name or self.kind.lower()
 
+    @property
+    def is_mean(self) -> bool:
+        """A global average, which is written as one filter of ones down each channel."""
+        if self.kind != "CONV_2D" or (weights := self.inputs[1]).data is None:
+            return False
+        is_column = weights.shape == (1, *self.inputs[0].shape[1:2], 1, 1)
+        return is_column and bool((weights.data == 1).all())
+
 
 @dataclass
 class Graph:
     inputs: list[Tensor]
     operators: list[Operator]
     outputs: list[Tensor]
+    task: Task | None = None  # where the ops do not imply it
 
     def tensors(self) -> list[Tensor]:
         used = [tensor for op in self.operators for tensor in (*op.inputs, op.output)]

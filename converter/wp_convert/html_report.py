@@ -18,7 +18,7 @@ svg { width: 100%; max-height: 22em }
 
 
 def html_report(report: Report, title: str = "model") -> str:
-    summary = "".join(f"<p>{escape(line)}</p>" for line in report.summary())
+    summary = "".join(f"<p>{escape(line)}</p>" for line in (*report.summary(), *report.findings))
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'

@@ -84,7 +84,7 @@ def make_plan(
     """Schedule each of `convs` with `kernel`, in the RAM that the tensors leave.
 
     With no `kernel` a layer keeps its schedule if that fits. With `max_scratch` every layer may
-    have that much, whatever the board's RAM.
+    have that much, whatever the board's RAM, and the arena suits any core.
     """
     tflm = target.uses_tflm
     steps = [Step(op) for op in graph.operators] if tflm else steps_of(graph)
@@ -101,7 +101,7 @@ def make_plan(
         if step.op.kind == WP_CONV:
             step.scratch_bytes = least_scratch(convs[step.op], kernel or "auto")
         elif tflm:
-            step.scratch_bytes = tflm_source.builtin_scratch_bytes(step.op)
+            step.scratch_bytes = tflm_source.builtin_scratch_bytes(step.op, bool(max_scratch))
         scratch[step] = Buffer(aligned(step.scratch_bytes, alignment), number, number)
     buffers = [*tensors, *scratch.values()]
     memory.place_tightly(buffers)
@@ -131,7 +131,7 @@ def make_plan(
 
     if tflm:
         shared = any(len(op.inputs) > 1 for op in convs)
-        content = write_model(with_convs(graph, chosen, shared), names=False)
+        content = write_model(with_convs(graph, chosen, shared), names=False, metadata=False)
         text = tflm_source.tflm_header(graph, content, arena)
         flash = tflm_source.INTERPRETER_FLASH_BYTES + len(content)
     else:

@@ -24,4 +24,4 @@ def with_convs(graph: Graph, convs: Mapping[Operator, PooledConv], shared_lut: b
         return Operator(WP_CONV, inputs, op.output, custom_options=encode(conv, not shared_lut))
 
     operators = [replaced(op) if op in convs else op for op in graph.operators]
-    return Graph(graph.inputs, operators, graph.outputs)
+    return Graph(graph.inputs, operators, graph.outputs, graph.task)

@@ -51,7 +51,7 @@ def layer_prices(
             if conv := plan.convs.get(op):
                 cycles = cycles_of(count_events(conv, conv.schedule), chip)
                 [alone] = with_convs(Graph([], [op], []), {op: conv}, True).operators
-                size = _file_bytes(dataclasses.replace(alone, inputs=alone.inputs[:1]), compact)
+                size = _file_bytes(dataclasses.replace(alone, inputs=alone.inputs[:1]))
                 flash = size if uses_tflm else len(encode(conv, False))
                 sums[twin.layers[source]][terms] += (cycles, size, flash)
     twin, other_cycles = twin_of(plain), 0
@@ -60,7 +60,7 @@ def layer_prices(
         if (name := twin.layers.get(op, "")) not in sums:
             other_cycles += cycles
             continue
-        weights, size = op.inputs[1], _file_bytes(op, compact)
+        weights, size = op.inputs[1], _file_bytes(op)
         filters = weights.shape[0]
         if uses_tflm:
             cycles = round(_CMSIS_NN_CYCLES * op.output.size * weights.size / filters)
@@ -78,5 +78,5 @@ def _with_terms(conv: PooledConv, coefficients: tuple[int, ...]) -> PooledConv:
     return dataclasses.replace(conv, indices=indices, coefficients=coefficients)
 
 
-def _file_bytes(op: Operator, compact: bool) -> int:
-    return len(file_of(Graph(op.inputs[:1], [op], [op.output]), compact))
+def _file_bytes(op: Operator) -> int:
+    return len(file_of(Graph(op.inputs[:1], [op], [op.output])))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import zlib
 from collections import defaultdict
 from pathlib import Path
@@ -78,12 +79,23 @@ def project_files(
             if not name.startswith(_GENERATED):
                 if name not in _USERS_FILES:
                     warn(f"Kept your edited {path}; delete it to get this release's version.")
+                _warn_if_no_index(path, old, read_model(model))
                 continue
             backup = path.with_name(f"{path.name}.{_digest(old)[:8]}.edited")
             files[backup] = old
             warn(f"{path} had been edited; your version is now {backup.name}.")
         files[path], written[name] = content, _digest(content)
     return files | {folder / _MANIFEST: json.dumps(written, indent=1, sort_keys=True).encode()}
+
+
+def _warn_if_no_index(path: Path, source: bytes, graph: Graph) -> None:
+    for call, tensors in (("quantize", graph.inputs), ("dequantize", graph.outputs)):
+        needs_index = any(t.edge and len(t.edge.scales) > 1 for t in tensors)
+        if needs_index and re.search(rf"\.{call}\([^,;]*;".encode(), source):
+            warn(
+                f"Each channel of this model has units of its own, so {call}(value) in {path} "
+                f"would halt the board; write {call}(value, index)."
+            )
 
 
 def model_files(
@@ -124,17 +136,23 @@ def _by_board(variants: dict[str, list[str]]) -> str:
 
 
 def _facts(graph: Graph, model: bytes, self_test_output: bytes | None) -> str:
-    def listed(tensors: list[Tensor]) -> str:
-        return "".join(
-            f"    {{{string_literal(t.name)}, {t.size}, {t.scale:.9e}f, {t.zero_point}}},"
-            f"  // {' x '.join(map(str, t.shape[1:]))}\n"
-            for t in tensors
-        )
+    def listed(tensors: list[Tensor], name: str) -> str:
+        edges, rows = "", ""
+        for number, t in enumerate(tensors):
+            fields = f"{string_literal(t.name)}, {t.size}, {t.scale:.9e}f, {t.zero_point}"
+            if t.edge:
+                pairs = zip(t.edge.scales, t.edge.offsets, strict=True)
+                lines = "".join(
+                    f"    {{{scale:.9e}f, {offset:.9e}f}},\n" for scale, offset in pairs
+                )
+                edges += f"constexpr Edge k{name}Edges{number}[] = {{\n{lines}}};\n"
+                fields += f", k{name}Edges{number}, {len(t.edge.scales)}"
+            rows += f"    {{{fields}}},  // {' x '.join(map(str, t.shape[1:]))}\n"
+        return f"{edges}constexpr Tensor k{name}s[] = {{\n{rows}}};\n"
 
     return (
         "#pragma once\n\nnamespace model {\n\n"
-        f"constexpr Tensor kInputs[] = {{\n{listed(graph.inputs)}}};\n"
-        f"constexpr Tensor kOutputs[] = {{\n{listed(graph.outputs)}}};\n"
+        f"{listed(graph.inputs, 'Input')}{listed(graph.outputs, 'Output')}"
         f"constexpr int kLayerCount = {len(graph.operators)};\n"
         f"constexpr uint32_t kChecksum = {zlib.crc32(model):#010x};  // of the .tflite file\n"
         f"constexpr bool kHasSelfTestChecksum = {str(self_test_output is not None).lower()};\n"

@@ -12,6 +12,7 @@ from wp_convert.graph import Graph, Operator, Tensor
 from wp_convert.options import PooledConv
 from wp_convert.pool import NO_POOL, Pool
 from wp_convert.rounding import round_balanced
+from wp_keras.device import DeviceNetwork
 from wp_keras.ops import FIXED_RANGES, GRID_KEEPING, Filters, Network, Op, image_shape
 from wp_keras.quantizers import Grid
 from wp_keras.ranges import RangeKeeper
@@ -42,6 +43,7 @@ class Twin:
     pooled: dict[Operator, PooledConv] = field(default_factory=dict)
     why_plain: dict[Operator, str] = field(default_factory=dict)
     layers: dict[Operator, str] = field(default_factory=dict)  # the names of those with weights
+    findings: list[str] = field(default_factory=list)
 
 
 def build_twin(network: Network, keeper: RangeKeeper | None = None) -> Twin:
@@ -55,8 +57,9 @@ def build_twin(network: Network, keeper: RangeKeeper | None = None) -> Twin:
             )
         if not np.array_equal(wrapper.pool.numpy(), wrappers[0].pool.numpy()):
             raise refusal(wrapper.name, "it has a pool of its own; pool the whole model in one go")
-    builder = _Builder(network, keeper or wrappers[0], next(iter(wrappers), None))
-    for op in network.ops:
+    device = DeviceNetwork(network, keeper or wrappers[0])
+    builder = _Builder(device, next(iter(wrappers), None))
+    for op in device.network.ops:
         builder.op = op
         builder.tensors[op.output] = builder.translate(op)
     return builder.finish()
@@ -69,16 +72,18 @@ def _padding(name: str) -> int:
 class _Builder:
     op: Op
 
-    def __init__(self, network: Network, keeper: RangeKeeper, donor: WeightPool | None) -> None:
-        self.network, self.keeper = network, keeper
+    def __init__(self, device: DeviceNetwork, donor: WeightPool | None) -> None:
+        self.network, self.device = device.network, device
         self.pool = NO_POOL
         if donor:
             self.pool = Pool(donor.pool.numpy().astype(np.int64), donor.settings.lut_bits)
         self.tensors = {
             value: self.activation(value.name, (1, *value.shape), self.grid(value))
-            for value in network.inputs
+            for value in self.network.inputs
         }
-        self.twin = Twin(Graph(list(self.tensors.values()), [], []))
+        for value, tensor in self.tensors.items():
+            tensor.edge = device.edges.get(value)
+        self.twin = Twin(Graph(list(self.tensors.values()), [], [], device.task))
 
     def finish(self) -> Twin:
         graph = self.twin.graph
@@ -86,7 +91,7 @@ class _Builder:
             tensor, shape = self.tensors[value], (1, *value.shape)
             if tensor.shape != shape or tensor in graph.inputs + graph.outputs:
                 tensor = self.reshaped(tensor, shape, force=True)
-            tensor.name = name
+            tensor.name, tensor.edge = name, self.device.edges.get(value)
             graph.outputs.append(tensor)
         return self.twin
 
@@ -94,12 +99,7 @@ class _Builder:
         readers = self.network.readers(value)
         if [op.kind for op in readers] == ["concatenate"] and value not in self.network.outputs:
             return self.grid(readers[0].output)  # spares a requantization
-        bounds = self.keeper.stored_range(self.network.range_key(value))
-        if bounds is None:
-            raise refusal(
-                value.name, "it has no activation range; call wp.calibrate(model, x) and save again"
-            )
-        return Grid.covering(*bounds)
+        return Grid.covering(*self.device.range_of(value))
 
     @staticmethod
     def activation(name: str, shape: tuple[int, ...], grid: Grid) -> Tensor:

@@ -6,7 +6,10 @@ from typing import Any
 
 from tabulate import tabulate
 
+from wp_convert.graph import Graph
+
 _SMALL_LUT_BYTES = 2048
+_SHOWN_NUMBERS = 16
 
 
 @dataclass
@@ -41,6 +44,41 @@ class Tradeoff:
 
 
 @dataclass
+class EdgeReport:
+    """model's units = scales[i] * the dequantized value + offsets[i], repeated along the tensor."""
+
+    side: str  # "input" or "output"
+    name: str
+    scales: list[float]
+    offsets: list[float]
+
+    def __str__(self) -> str:
+        def listed(numbers: list[float]) -> str:
+            shown = ", ".join(map(repr, numbers[:_SHOWN_NUMBERS]))
+            return f"[{shown}{', ... (see --json)' * (len(numbers) > _SHOWN_NUMBERS)}]"
+
+        scales, offsets = listed(self.scales), listed(self.offsets)
+        step = (
+            f"quantize (x - {offsets}) / {scales}"
+            if self.side == "input"
+            else f"dequantize, and take y * {scales} + {offsets}"
+        )
+        return (
+            f"The {self.side} {self.name!r} has an edge, as int8 cannot hold its units. wp-run and "
+            f"the firmware apply it; in your own TFLM code, {step}."
+        )
+
+
+def edge_reports(graph: Graph) -> list[EdgeReport]:
+    return [
+        EdgeReport(side, tensor.name, list(tensor.edge.scales), list(tensor.edge.offsets))
+        for side, tensors in (("input", graph.inputs), ("output", graph.outputs))
+        for tensor in tensors
+        if tensor.edge
+    ]
+
+
+@dataclass
 class Report:
     layers: list[LayerReport]
     pool_size: int
@@ -62,6 +100,9 @@ class Report:
     milliseconds: float | None = None
     size_slowdown: float | None = None  # of --optimize size: its cycles over those of speed
     tradeoffs: list[Tradeoff] = field(default_factory=list)  # after a search for a budget
+    meanings: list[str] = field(default_factory=list)  # of the outputs
+    edges: list[EdgeReport] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)  # what fit saw to be wrong
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -113,7 +154,7 @@ class Report:
             )
         elif self.lut_bytes > max(self.file_bytes / 2, _SMALL_LUT_BYTES):
             lines.append("The LUT is most of this file; --optimize size shrinks it.")
-        return lines
+        return [*lines, *map(str, self.edges)]
 
     def __str__(self) -> str:
         headers, rows = self.table()

@@ -15,7 +15,8 @@ from wp_convert.standalone.steps import SCRATCH, SINK, At, Call, Step, Struct
 from wp_convert.window import Window
 
 # Bytes of flash, from GCC 12 at -O2. Tests hold the sums against real images.
-_APPLICATION_BYTES = 4000  # with no layers
+_APPLICATION_BYTES = 4100  # with no layers
+_FLOAT_BYTES = 2200  # the arithmetic of edges, and the requests that use it
 _CALL_BYTES, _STRUCT_BYTES = 28, 60
 
 
@@ -40,7 +41,9 @@ class Source:
         self._definitions: list[str] = []
         self._arrays: dict[tuple[str, bytes], str] = {}
         self._functions: set[str] = set()
-        self._data_bytes = sum(len(t.name.encode()) + 24 for t in graph.inputs + graph.outputs)
+        self._data_bytes = sum(len(t.name.encode()) + 32 for t in graph.inputs + graph.outputs)
+        edges = [len(t.edge.scales) for t in graph.inputs + graph.outputs if t.edge]
+        self._data_bytes += 8 * sum(edges) + _FLOAT_BYTES * bool(edges)
         body = []
         for step in steps:
             self._step = step

@@ -6,7 +6,7 @@
 
 namespace model {
 
-constexpr size_t kArenaBytes = 7464;
+constexpr size_t kArenaBytes = 7504;
 using Resolver = tflite::MicroMutableOpResolver<4>;
 
 inline void register_ops(Resolver& resolver) {
