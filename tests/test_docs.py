@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from wp_cli import convert, demo, run
@@ -38,7 +39,10 @@ def test_the_readme(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     x, y = digits()
-    exec(blocks("README.md", "python"), {"model": small_classifier(), "x": x[:128], "y": y[:128]})
+    (model := small_classifier()).save("float.h5")
+    np.savez("data.npz", x=x[:500])
+    exec(blocks("README.md", "python"), {"model": model, "x": x[:128], "y": y[:128]})
+    assert convert.main(["model.h5"]) == 0
     shell(re.sub(r"(?m)^make .*", "", blocks("README.md", "sh")), tmp_path)
     assert (tmp_path / "firmware/.pio/build/nucleo_f207zg/firmware.bin").exists()
 
