@@ -46,6 +46,12 @@ def test_keras_2_files_compute_what_they_did(body, suffix, tmp_path):
     )
 
 
+def test_an_operator_does_not_take_the_name_of_a_layer():
+    source = old_model(lambda x: OLD.Multiply(name="multiply")([x, 2.0 * x]))
+    keras.backend.clear_session()  # so that Keras 3 counts its names from the start
+    np.testing.assert_allclose(wp.pool_model(source)(X), source(X), rtol=1e-4)
+
+
 def test_a_rebuilt_layer_that_differs_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(keras2, "_RENAMED", {})  # so the slope falls back to its default
     with pytest.raises(WeightPoolError, match=r"'leak'.*rebuilt in Keras 3 its outputs differ"):

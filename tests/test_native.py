@@ -53,6 +53,7 @@ def run_sanitized(graphs, calls, folder):
 def test_the_pooled_kernels_give_the_reference_under_the_sanitizers(tmp_path):
     kernels = (*ALL_KERNELS, "tiled", "tiled")
     cases = [random_conv(seed, kernels[seed % 7]) for seed in range(5000, 5070)]
+    cases += [random_conv(seed, "tiled") for seed in (5009, 5111, 5114, 5189)]  # these keep rows
     assert {conv.terms for _, conv, _ in cases if conv.schedule.direct_tables} == {1, 2, 3, 4, 5}
     assert any(conv.schedule.kept_rows and conv.window.height > 1 for _, conv, _ in cases)
     calls, expected = "", b""

@@ -195,7 +195,7 @@ def test_frozen_layers_are_named_by_fit_and_by_the_command_which_can_tune_them(
     assert convert.main([str(path)]) == 0 and "pooled but frozen" in capsys.readouterr().err
     result = compress(path, (X, Y), epochs=2)
     before, after = (each.get_layer("third").indices.numpy() for each in (pooled, result.pooled))
-    assert (before != after).any() and result.accuracy > 0.9
+    assert (before != after).any() and result.accuracy > result.accuracy_before + 0.03
     assert not result.conversion.report.findings
 
 

@@ -16,6 +16,7 @@ from wp_keras.wrapper import wrappers_of
 
 _SAMPLES = 256
 _MAIN_CAUSE = 0.35  # of the error
+_RUINOUS = 30.0  # percent; errors past this no longer add up
 _STANDS_OUT = 0.3  # of what all grids lose
 
 
@@ -45,7 +46,7 @@ def blame_grid(pooled: keras.Model, x: Sequence[np.ndarray], error: float = 0.0)
     def harm(rounded: Sequence[Value]) -> float:
         return output_error(device.task.meanings, device.run(x, rounded), exact)
 
-    if (total := harm(values)) < _MAIN_CAUSE * error:
+    if (total := harm(values)) < _MAIN_CAUSE * min(error, _RUINOUS):
         return None
     while len(values) > 1:  # by halves, as each try runs the whole network
         values = max(values[: len(values) // 2], values[len(values) // 2 :], key=harm)

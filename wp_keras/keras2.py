@@ -103,7 +103,10 @@ def _call_copy(node: Any, tensors: dict[int, Any], copies: dict[int, Any]) -> An
         if symbol not in _OPERATORS:
             raise refusal(source.name, f"tf.{symbol} is not supported; use a built-in layer")
         rest = [options[name] for name in ("x", "values", "y", "axis") if name in options]
-        return _OPERATORS[symbol](*arguments, *rest)
+        result = _OPERATORS[symbol](*arguments, *rest)
+        if isinstance(result, keras.KerasTensor):  # Keras 3's own name for it may be a layer's
+            result._keras_history.operation.name = plain_name(source.name)
+        return result
     if type(source).__name__ == "QuantizeLayer":
         return arguments[0]
     weights = None
