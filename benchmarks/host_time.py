@@ -20,6 +20,8 @@ import wp_keras as wp
 from benchmarks.networks import photographs
 from examples.networks import CIFAR, resnet, resnet_8, resnet_s
 from wp_common import WeightPoolWarning
+from wp_keras.callback import SEARCH_PERIOD
+from wp_keras.wrapper import wrappers_of
 
 _IMAGES = np.random.default_rng(0).integers(256, size=(64, *CIFAR), dtype=np.uint8)
 _CONVERT = "import sys; from wp_cli.convert import main; assert not main(sys.argv[1:])"
@@ -86,6 +88,8 @@ def training(_: Path) -> None:
             model.compile("adam", "sparse_categorical_crossentropy", jit_compile=False)
         seconds = np.zeros((2 + 32, len(models)))
         for step, which in np.ndindex(seconds.shape):  # in turns, so all meet the same noise
+            for wrapper in wrappers_of(models[which]):  # as the callback would
+                wrapper.searching.assign(step % SEARCH_PERIOD == 0)
             start = time.perf_counter()
             models[which].train_on_batch(x, y)
             seconds[step, which] = time.perf_counter() - start

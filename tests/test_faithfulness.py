@@ -64,6 +64,14 @@ def test_batch_norm_that_always_uses_the_batchs_statistics_is_refused():
         wp.pool_model(source)
 
 
+def test_in_keras_3_too_but_dropout_that_is_always_on_is_dropped():
+    x = layers.Conv1D(8, 1)(inputs := keras.Input((6, 8)))
+    with pytest.raises(WeightPoolError, match=r"'norm'.*training=True"):
+        wp.pool_model(keras.Model(inputs, layers.BatchNormalization(name="norm")(x, training=True)))
+    copy = wp.pool_model(keras.Model(inputs, layers.Dropout(0.5)(x, training=True)))
+    np.testing.assert_allclose(copy(X), keras.Model(inputs, x)(X), atol=1e-5)
+
+
 def test_a_lowered_or_copied_layer_that_differs_is_refused_by_name(monkeypatch):
     norm = layers.BatchNormalization(name="norm")
     model = chain((6, 8), layers.Conv1D(8, 3, name="it"), norm, layers.Dense(2, "sigmoid"))

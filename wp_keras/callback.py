@@ -25,7 +25,7 @@ from wp_keras.tracing import trace
 from wp_keras.wrapper import FROZEN, WeightPool, wrappers_of
 
 _REVIEWED_SAMPLES = 512
-_SEARCH_PERIOD = 8  # steps; a search for several terms takes as long as a step, and finds little
+SEARCH_PERIOD = 8  # steps; a search for several terms takes several steps' time, and finds little
 
 
 class WeightPoolCallback(keras.callbacks.Callback):
@@ -215,8 +215,8 @@ class WeightPoolCallback(keras.callbacks.Callback):
                 wrapper.margin.assign(margin)
                 wrapper.pull.assign(self.pull * growth)
         for wrapper in self._wrappers:
-            if wrapper.terms > 1 and self._steps_taken % _SEARCH_PERIOD < 2:
-                wrapper.searching.assign(self._steps_taken % _SEARCH_PERIOD == 0)
+            if wrapper.terms > 1 and self._steps_taken % SEARCH_PERIOD < 2:
+                wrapper.searching.assign(self._steps_taken % SEARCH_PERIOD == 0)
 
     def _settle(self) -> None:
         if self._stale:

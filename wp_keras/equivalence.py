@@ -11,6 +11,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from wp_common import WeightPoolError
 from wp_keras.inference import on_lists
 from wp_keras.lowering import lower
 from wp_keras.ops import Network, evaluate
@@ -54,16 +55,28 @@ def require_flattened(model: keras.Model, traced: Trace) -> None:
     def by_calls(part: Trace, x: list[tf.Tensor]) -> list[tf.Tensor]:
         return part.run(x, Call.infer)
 
+    def compare(name: str, calls: list[Call], theirs: Any, ours: Any) -> None:
+        try:
+            require_same(name, "flattened", theirs, ours, model)
+        except WeightPoolError:
+            training = [call for call in calls if call.told_to_train]
+            for call in training:
+                if isinstance(call.layer, keras.layers.BatchNormalization):
+                    reason = "it is called with training=True, so it needs a batch; leave that out"
+                    raise refusal(call.name, reason) from None
+            if not training:  # or else it is noise, which is dropped on purpose
+                raise
+
     for part in traced.parts:
         inputs = list(dict.fromkeys(part.inputs))
         x = probes([value.shape for value in inputs])
         theirs = _by_itself(part, [x[inputs.index(value)] for value in part.inputs])
         ours = by_calls(Trace(inputs, part.calls, part.outputs), x)
-        require_same(part.name, "flattened", theirs, ours, model)
+        compare(part.name, part.calls, theirs, ours)
     x = probes([value.shape for value in traced.inputs])
     if traced.whole_pixels:
         x = [tf.round(tf.abs(each)) for each in x]
-    require_same(model.name, "flattened", on_lists(model)(x), by_calls(traced, x), model)
+    compare(model.name, traced.calls, on_lists(model)(x), by_calls(traced, x))
 
 
 def require_lowered(traced: Trace, network: Network) -> None:

@@ -138,8 +138,9 @@ def checked_float_model(model: Any) -> keras.Model:
                 "pool_model the float one."
             )
     require_flattened(model, traced)
-    if not is_float32(model):
-        return checked_float_model(_flat_copy(model, lambda layer: layer))
+    if not is_float32(model) or any(call.told_to_train for call in traced.calls):
+        model = _flat_copy(model, lambda layer: layer)
+        network = lower(traced := trace(model))
     require_lowered(traced, network)
     return model
 

@@ -29,6 +29,7 @@ class Call:
     inputs: list[Value]
     output: Value
     frozen_statistics: bool = False  # called with training=False, as in transfer learning
+    told_to_train: bool = False  # called with training=True, as in Monte Carlo dropout
 
     def apply(self, layer: keras.layers.Layer, x: Any) -> Any:
         """Call `layer`, which stands for this call's own, as the model did."""
@@ -191,7 +192,8 @@ class _Tracer:
         self.uses[name] += 1
         suffix = f"#{self.uses[name]}" if self.uses[name] > 1 else ""
         output = Value(name + suffix, tuple(node.outputs[0].shape[1:]))
-        self.result.calls.append(Call(layer, name, inputs, output, frozen))
+        trains = node.arguments.kwargs.get("training") is True
+        self.result.calls.append(Call(layer, name, inputs, output, frozen, trains))
         return [output]
 
 
