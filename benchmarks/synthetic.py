@@ -11,6 +11,7 @@ from wp_convert.graph import Graph, Operator, Tensor
 from wp_convert.options import PooledConv, Schedule
 from wp_convert.pool import Pool
 from wp_convert.pooled_graph import with_convs
+from wp_convert.short_factors import linear_add_scale, short_scales
 from wp_convert.window import Window
 
 Random = np.random.Generator
@@ -75,8 +76,12 @@ def weighted_layer(
     weights: np.ndarray | None = None,
     zero_points: tuple[int, int] = (-128, -128),
     fused: int = tflite.ActivationFunctionType.RELU,
+    short: bool = True,
 ) -> Graph:
-    """A convolution, depthwise or dense layer whose outputs spread over int8."""
+    """A convolution, depthwise or dense layer whose outputs spread over int8.
+
+    With `short` its factors are such as the converter chooses.
+    """
     depthwise, dense = kind == "DEPTHWISE_CONV_2D", kind == "FULLY_CONNECTED"
     if weights is None:
         weights = rng.integers(
@@ -88,6 +93,7 @@ def weighted_layer(
     bias = np.round(rows.sum(axis=1) * zero_points[0] + rng.normal(0, spread / 2))
     x = activation(w[:3], zero_point=zero_points[0])
     y = activation(w[3:6], zero_point=zero_points[1])
+    scales = short_scales(scales, x.scale, y.scale, False, dense) if short else scales
     options: dict[str, Any] = {"FusedActivationFunction": fused}
     if dense:
         weights, y.shape = rows, (1, w.filters)
@@ -157,6 +163,24 @@ def followed_by_pooling(
     return Graph(graph.inputs, graph.operators + pooling.operators, pooling.outputs)
 
 
+def linear_output(kind: str, a: Tensor, b: Tensor, y: Tensor) -> Tensor:
+    """`y`, on the scale that the converter would choose for an add or a subtraction."""
+    zero_points = a.zero_point, b.zero_point, y.zero_point
+    scale = linear_add_scale((a.scale, b.scale, y.scale), zero_points, kind == "SUB")
+    return activation(y.shape[1:], scale, y.zero_point)
+
+
+def followed_by_addition(rng: Random, graph: Graph, kind: str = "ADD") -> Graph:
+    """With a new last input, or with the graph's own where that has the shape."""
+    x, y = graph.inputs[0], graph.outputs[0]
+    other = x if x.shape == y.shape else activation(y.shape[1:], 0.03, rng.integers(-128, 128))
+    a, b = [y, other][:: rng.choice([1, -1])]
+    total = activation(y.shape[1:], rng.uniform(0.04, 0.1), rng.choice([-128, 5]))
+    addition = Operator(kind, [a, b], linear_output(kind, a, b, total), {"FusedActivationFunction": 0})
+    inputs = list(dict.fromkeys([*graph.inputs, other]))
+    return Graph(inputs, [*graph.operators, addition], [addition.output])
+
+
 def random_window(
     rng: Random, side: int, channels: int, filters: int, plain: bool = False
 ) -> Window:
@@ -203,7 +227,8 @@ def plain_layer(
                 w = w._replace(filters=w.channels * int(rng.choice([1, 1, 1, 2])))
             elif kind == "FULLY_CONNECTED":
                 w = Window.over((1, 1, w.channels * w.in_width), w.filters, (1, 1))
-            return weighted_layer(rng, w, kind, None, (x.zero_point, y.zero_point), fused)
+            zero_points = x.zero_point, y.zero_point
+            return weighted_layer(rng, w, kind, None, zero_points, fused, rng.random() < 0.7)
         case "MAX_POOL_2D" | "AVERAGE_POOL_2D":
             return pooling_layer(kind, w._replace(filters=w.channels), x)
         case "ADD" | "SUB" | "MUL":
@@ -213,9 +238,9 @@ def plain_layer(
                 else tuple(np.where(rng.random(3) < 0.5, shape, 1).tolist())
             )
             y = activation(shape, (x.scale + other.scale) * rng.uniform(0.3, 2), y.zero_point)
-            return single(
-                kind, [x, other][:: rng.choice([1, -1])], y, FusedActivationFunction=fused
-            )
+            a, b = [x, other][:: rng.choice([1, -1])]
+            y = linear_output(kind, a, b, y) if kind != "MUL" and rng.random() < 0.5 else y
+            return single(kind, [a, b], y, FusedActivationFunction=fused)
         case "MEAN" | "REDUCE_MAX":
             y = (tensor if kind == "MEAN" else like_x)((1, 1, w.channels))
             return single(kind, [x, Tensor.constant("", [1, 2])], y, KeepDims=True)

@@ -1,6 +1,6 @@
-"""The five networks of Li and Gupta (MLSys 2022), MLPerf Tiny's ResNet-8, and one made for pools.
+"""The five networks of Li and Gupta (MLSys 2022), MLPerf Tiny's four, and one made for pools.
 
-Each takes the input's shape and the number of classes, and ends in a softmax.
+Those in NETWORKS take the input's shape and the number of classes, and end in a softmax.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,6 +41,33 @@ def mobilenet_v2(shape: Shape = CIFAR, classes: int = 100) -> keras.Model:
     return keras.applications.MobileNetV2(input_shape=shape, weights=None, classes=classes)
 
 
+def keywords(shape: Shape = (49, 10, 1), classes: int = 12) -> keras.Model:
+    """MLPerf Tiny's keyword spotter, a DS-CNN."""
+    features = keras.Input(shape, name="features")
+    x = layers.ReLU()(_conv(features, 64, "first", (10, 4), stride=2))
+    for number in range(1, 5):
+        x = _separable(x, 64, number)
+    return _classifier(features, layers.GlobalAveragePooling2D(name="mean")(x), classes)
+
+
+def wake_words(shape: Shape = (96, 96, 3), classes: int = 2) -> keras.Model:
+    """MLPerf Tiny's person detector, a MobileNetV1 at a quarter of the width."""
+    image = keras.Input(shape, name="image")
+    x = layers.ReLU()(_conv(image, 8, "first", stride=2))
+    for number, filters in enumerate((16, 32, 32, 64, 64, *[128] * 6, 256, 256), 1):
+        x = _separable(x, filters, number, stride=2 if number in (2, 4, 6, 12) else 1)
+    return _classifier(image, layers.GlobalAveragePooling2D(name="mean")(x), classes)
+
+
+def anomaly(shape: Shape = (640,)) -> keras.Model:
+    """MLPerf Tiny's autoencoder for sounds."""
+    x = features = keras.Input(shape, name="features")
+    for number, units in enumerate((*[128] * 4, 8, *[128] * 4), 1):
+        x = layers.Dense(units, use_bias=False, name=f"dense{number}")(x)
+        x = layers.ReLU()(layers.BatchNormalization(momentum=0.9)(x))
+    return keras.Model(features, layers.Dense(shape[0], name="rebuilt")(x))
+
+
 def widenet(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
     """Many filters on small maps, where pooled weights are at their cheapest."""
     x = image = keras.Input(shape, name="image")
@@ -59,13 +86,21 @@ NETWORKS: dict[str, Callable[..., keras.Model]] = {
     "tinyconv": tinyconv,
     "mobilenet-v2": mobilenet_v2,
     "resnet-8": resnet_8,
+    "keywords": keywords,
+    "wake-words": wake_words,
     "widenet": widenet,
 }
 
 
-def _conv(x: Any, filters: int, name: str, size: int = 3, stride: int = 1) -> Any:
+def _conv(x: Any, filters: int, name: str, size: int | Shape = 3, stride: int = 1) -> Any:
     x = layers.Conv2D(filters, size, stride, "same", use_bias=False, name=name)(x)
     return layers.BatchNormalization(momentum=0.9)(x)
+
+
+def _separable(x: Any, filters: int, number: int, stride: int = 1) -> Any:
+    x = layers.DepthwiseConv2D(3, stride, "same", use_bias=False, name=f"depthwise{number}")(x)
+    x = layers.ReLU()(layers.BatchNormalization(momentum=0.9)(x))
+    return layers.ReLU()(_conv(x, filters, f"pointwise{number}", size=1))
 
 
 def resnet(

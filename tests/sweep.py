@@ -38,6 +38,7 @@ def random_layer(seed):
         coefficients,
         zero_points=zero_points,
         fused=int(rng.choice([0, 1, 3])),
+        short=seed % 3 > 0,
     )
     [x] = random_inputs(rng, layer.twin, 5)
     x[1], x[2] = 127, -128

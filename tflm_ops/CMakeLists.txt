@@ -5,7 +5,8 @@ project(weight_pools_ops LANGUAGES CXX)
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cc)
 if(NOT MSVC AND NOT APPLE)
   enable_language(ASM)
-  list(APPEND sources src/wp/inner_loops_thumb2.S)
+  file(GLOB_RECURSE loops CONFIGURE_DEPENDS src/*.S)
+  list(APPEND sources ${loops})
   # The CPU flags decide whether the Thumb-2 loops exist, so both languages must see the same.
   # Only those are copied, as GCC refuses others, such as --specs, the second time.
   string(REGEX MATCHALL " (-m|-D|--target=|-target +)[^ ]+" cpu_flags " ${CMAKE_CXX_FLAGS}")

@@ -9,7 +9,8 @@ from functools import cache
 from importlib import resources
 
 from wp_convert.boards import Board
-from wp_convert.kernel_model import count_events, scratch_bytes, straightened
+from wp_convert.kernel_model import MAX_RUNS, count_events
+from wp_convert.kernel_scratch import scratch_bytes, straightened
 from wp_convert.options import KERNELS, PooledConv, Schedule
 
 _MAX_EXPANDED = 1 << 16  # indices, as in wp::check_conv
@@ -32,11 +33,13 @@ def schedules(conv: PooledConv, kernel: str = "auto") -> Iterator[Schedule]:
     tile_filters = sorted({-(-w.filters // passes) for passes in (1, 2, 3, 4, 6, 8, 16, 32)})
     if kernel in ("auto", "expanded") and conv.indices.size <= _MAX_EXPANDED:
         yield Schedule("expanded")
+    most = min(conv.groups, max(MAX_RUNS // w.width, 1))
+    tile_groups = sorted({*range(1, most + 1), conv.groups})  # kept rows need them all
     tilings = [
         (words, groups, filters)
         for words in (1, 2, 4, 8)
         if words < 2 * w.out_width
-        for groups in range(1, min(conv.groups, max(24 // w.width, 1)) + 1)
+        for groups in tile_groups
         for filters in tile_filters
     ]
     for name in (name for name in KERNELS if kernel in ("auto", name)):

@@ -68,6 +68,18 @@ class Operator:
     def name(self) -> str:
         return self.output.name or self.kind.lower()
 
+    def filter_rows(self) -> np.ndarray:
+        """The weights of a convolution, a depthwise or a dense layer, as a row for each filter."""
+        weights = self.inputs[1].values
+        if self.kind == "DEPTHWISE_CONV_2D":
+            return weights.reshape(-1, weights.shape[-1]).T
+        return weights.reshape(len(weights), -1)
+
+    def bias(self) -> np.ndarray:
+        if len(self.inputs) > 2:
+            return self.inputs[2].values.astype(np.int64)
+        return np.zeros(self.output.shape[-1], np.int64)
+
     @property
     def is_mean(self) -> bool:
         """A global average, which is written as one filter of ones down each channel."""

@@ -1,48 +1,20 @@
-"""What the WP_CONV kernels need and do: bytes of scratch, and how often each of their loops runs.
+"""How often each loop of the WP_CONV kernels runs. This follows the C++ in wp/pooled/."""
 
-This follows the C++ in wp/pooled/. The scratch must match to the byte, and a test holds it to that.
-"""
-
-import math
 from collections import Counter
 from functools import lru_cache
 
+from wp_convert.fixed_point import OutputRange
+from wp_convert.kernel_scratch import CONV_FILTERS, LEAST_BYTE_WORDS, caches_rows, direct_entries, has_byte_lanes, lut_columns, open_rows, padded_depth, phase_words, straightened
+from wp_convert.kernel_scratch import int8_conv_scratch as int8_conv_scratch
+from wp_convert.kernel_scratch import scratch_bytes as scratch_bytes
 from wp_convert.options import PooledConv, Schedule
 from wp_convert.window import Window
 
 Events = Counter[str]
-_CONV_FILTERS = 32  # wp::kConvFilters
-_MAX_RUNS, _MIN_NARROW_RUNS = 24, 6
+MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
 _MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
-
-
-def scratch_bytes(conv: PooledConv, schedule: Schedule) -> int:
-    pool, filters = conv.pool, conv.window.filters
-    row_words = _columns(conv, schedule) * max(pool.lut_bits, 8) // 32
-    cached_rows = (schedule.lut_in_ram << pool.group_size) + 8 * _caches_rows(conv, schedule)
-    words, unpacked = 64 + row_words * cached_rows, conv.rows
-    if schedule.kernel == "tiled":
-        w = straightened(conv.window)
-        pairs = schedule.tile_filters * schedule.strip_words
-        pitch = schedule.tile_groups * sum(_phases(w, schedule.strip_words))
-        if schedule.direct_tables:
-            picks = -(-3 * _direct_entries(conv) // 4)
-            words = 64 + picks + 2 * max(pool.group_size, 8) * pitch + pool.group_size // 4
-        else:
-            words += 8 * row_words
-        tables, line = pool.columns * pitch, -(-pairs // 2)
-        unpacked = schedule.tile_filters * conv.terms * schedule.tile_groups * w.width
-        if schedule.kept_rows:
-            words, unpacked = words + 2 * pairs + w.height * tables + line, w.height * unpacked
-        else:
-            words += 2 * _open_rows(w) * pairs + max(tables, line)
-    elif schedule.kernel == "expanded":
-        sizes = (filters * _padded_depth(conv.window), 4 * filters, int8_conv_scratch(conv.window))
-        words += sum(-(-size // 4) for size in sizes)
-    else:
-        words += 2 * conv.rows + -(-filters // 4)
-        words += 6 * row_words + pool.columns if schedule.kernel == "precompute" else 0
-    return 4 * (words + ((unpacked + 64) // 4 if pool.index_bits < 8 else 0))
+_FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
+_MAX_BYTE_RUNS, _MAX_ADDED_BYTE_WORDS = {4: 150, 8: 80}, 16  # the former by words of sums
 
 
 def count_events(conv: PooledConv, schedule: Schedule) -> Events:
@@ -51,7 +23,8 @@ def count_events(conv: PooledConv, schedule: Schedule) -> Events:
     if conv.activation_bits < 8:
         events["level_table"] = 1
     if schedule.direct_tables:
-        events["picked_weight"] = _direct_entries(conv) * conv.pool.group_size
+        kind = "picked_byte" if conv.pool.lut_bits == 8 else "picked_weight"
+        events[kind] = direct_entries(conv) * conv.pool.group_size
     elif conv.levels[conv.activation_bits - 1][1] and schedule.kernel in ("precompute", "tiled"):
         events["zero_level"] = 1
     if schedule.lut_in_ram:
@@ -65,49 +38,37 @@ def count_events(conv: PooledConv, schedule: Schedule) -> Events:
     return events
 
 
-def int8_conv_scratch(w: Window, groups: int = 1) -> int:
-    return 17 * _padded_depth(w, groups) + 3 + 40 * min(w.filters // groups, _CONV_FILTERS)
+def _requantizing(limits: OutputRange, short: bool, lines: int, pairs: int, outputs: int) -> dict[str, int]:
+    """wp::requantize_pairs, for `lines` times a filter's `pairs`. Not all their lanes are outputs."""
+    events = {"clamped_output": outputs * (limits[1:] != (-128, 127))}
+    if not short:
+        return events | {"pairs_filter": lines, "pair": lines * pairs, "paired_output": outputs}
+    kind = "rectified" if limits.zero_point == -128 else "signed"
+    return events | {f"{kind}_line": lines, f"{kind}_pair": lines * pairs}
 
 
-def int8_conv_events(w: Window, groups: int = 1) -> dict[str, int]:
+def int8_conv_events(w: Window, groups: int, limits: OutputRange, short: bool) -> dict[str, int]:
     blocks = -(-w.pixels // 8)
     pairs = 4 * blocks * groups
     starts = (x * w.stride_x - w.pad_left for x in range(w.out_width))
     edges = sum(not 0 <= x <= w.in_width - w.width for x in starts)
     split = min(pairs, edges * w.out_height) if w.dilation_x == 1 and groups == 1 else pairs
+    reach = (w.height - 1) * w.dilation_y
+    tops = (y * w.stride_y - w.pad_top for y in range(w.out_height))
+    inside = (pairs - split) * sum(0 <= y < w.in_height - reach for y in tops) // w.out_height
     return {
-        "window": pairs,
-        "window_run": (pairs + split * (w.width - 1)) * w.height,
+        "window": pairs - inside,
+        "window_run": (pairs - inside + split * (w.width - 1)) * w.height,
+        "inside_window": inside,
+        "inside_row": inside * w.height,
         "packed_value": pairs * w.taps * w.channels // groups,
-        "multiply": blocks * groups * -(-w.filters // groups // _CONV_FILTERS),
-        "paired_output": w.pixels * w.filters,
+        "multiply": blocks * groups * -(-w.filters // groups // CONV_FILTERS),
+        "conv_output": w.pixels * w.filters,
+        **_requantizing(limits, short, blocks * w.filters, 4, w.pixels * w.filters),
         "multiplied_filter": blocks * w.filters,
-        "multiplied_weight": blocks * w.filters * _padded_depth(w, groups),
+        "multiplied_pass": blocks * w.filters * -(-padded_depth(w, groups) // 9),
+        "multiplied_weight": blocks * w.filters * padded_depth(w, groups),
     }
-
-
-def _padded_depth(w: Window, groups: int = 1) -> int:
-    return -(-w.taps * (w.channels // groups) // 3) * 3
-
-
-def straightened(w: Window) -> Window:
-    if w.taps == w.stride_y == w.stride_x == 1 and w.pixels <= 0xFFFF:
-        return w._replace(in_height=1, out_height=1, in_width=w.pixels, out_width=w.pixels)
-    return w
-
-
-def _columns(conv: PooledConv, schedule: Schedule) -> int:
-    halved = conv.pool.mirrored and schedule.kernel in ("precompute", "tiled")
-    return conv.pool.columns // (1 + halved)
-
-
-def _direct_entries(conv: PooledConv) -> int:
-    return conv.pool.size // (1 + conv.pool.mirrored)
-
-
-def _caches_rows(conv: PooledConv, schedule: Schedule) -> bool:
-    whole = schedule.lut_in_ram or (conv.pool.parts == 1 and conv.pool.lut_bits != 4)
-    return schedule.kernel == "cached" or not whole
 
 
 def _lanes(conv: PooledConv, schedule: Schedule) -> int:
@@ -118,17 +79,6 @@ def _tiles(conv: PooledConv, schedule: Schedule) -> list[tuple[int, int]]:
     """How many tiles, of how many groups."""
     whole, rest = divmod(conv.groups, schedule.tile_groups)
     return [(whole, schedule.tile_groups), (int(rest > 0), rest)]
-
-
-def _open_rows(w: Window) -> int:
-    return min((w.height - 1) * w.dilation_y // w.stride_y + 1, w.out_height)
-
-
-def _phases(w: Window, words: int) -> list[int]:
-    """The words that each phase of one group's table takes."""
-    divisor = math.gcd(w.stride_x, w.dilation_x)
-    period, tap_words = w.stride_x // divisor, w.dilation_x // divisor
-    return [words + (w.width - 1 - i) // period * tap_words for i in range(min(period, w.width))]
 
 
 @lru_cache(4096)
@@ -145,17 +95,17 @@ def _heights(w: Window) -> Counter[int]:
 
 
 @lru_cache(4096)
-def _strips(w: Window, strip_words: int, lanes: int) -> dict[int, tuple[int, int]]:
+def _strips(w: Window, strip_words: int, lanes: int, least: int) -> dict[int, tuple[int, int]]:
     """By a strip's words: how many such strips there are, and the real pixels that they compute."""
     found: dict[int, tuple[int, int]] = {}
     x = 0
     while x < w.out_width:
         words = strip_words
-        while words > 1 and lanes * words // 2 >= w.out_width - x:
+        while words > least and lanes * words // 2 >= w.out_width - x:
             words //= 2
         real = sum(
             0 <= (x + position) * w.stride_x + phase * w.dilation_x - w.pad_left < w.in_width
-            for phase, count in enumerate(_phases(w, words))
+            for phase, count in enumerate(phase_words(w, words))
             for position in range(count + (lanes - 1) * words)
         )
         count, pixels = found.get(words, (0, 0))
@@ -168,7 +118,7 @@ def _count_assembly(
     events: Events, conv: PooledConv, schedule: Schedule, rows: int, stored: bool
 ) -> None:
     pool = conv.pool
-    words = rows * _columns(conv, schedule) * max(pool.lut_bits, 8) // 32
+    words = rows * lut_columns(conv, schedule) * max(pool.lut_bits, 8) // 32
     events["row"] += rows
     if not stored:
         events["row_word_ram"] += words
@@ -193,14 +143,14 @@ def _count_splits(events: Events, conv: PooledConv, schedule: Schedule, splits: 
     if in_halves and schedule.kernel in ("precompute", "tiled"):
         events["halves"] += splits
         return "halves"
-    if _caches_rows(conv, schedule):
+    if caches_rows(conv, schedule):
         _count_assembly(events, conv, schedule, splits * bits, stored=not schedule.lut_in_ram)
         return "ram"
     return "ram" if schedule.lut_in_ram else "flash"
 
 
 def _count_dot_products(events: Events, conv: PooledConv, schedule: Schedule, count: int) -> None:
-    place, columns = _count_splits(events, conv, schedule, count), _columns(conv, schedule)
+    place, columns = _count_splits(events, conv, schedule, count), lut_columns(conv, schedule)
     wide, bits = conv.pool.lut_bits == 16, conv.activation_bits
     events["dots"] += count
     events["wide_block" if wide else "block"] += count * columns // 16
@@ -231,7 +181,7 @@ def _count_direct_tables(
     events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
 ) -> None:
     """`builds` times for each tile, of `words` words a group."""
-    size, channels, entries = conv.pool.group_size, conv.window.channels, _direct_entries(conv)
+    size, channels, entries = conv.pool.group_size, conv.window.channels, direct_entries(conv)
     whole = channels // size if conv.activation_bits == 8 and size >= 8 else 0
     singles = channels - whole * size
     events["direct_build"] += builds * sum(count for count, _ in tiles)
@@ -247,17 +197,55 @@ def _count_direct_tables(
     events["added_word"] += builds * conv.groups * words * entries
 
 
+def _count_byte_tables(
+    events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+) -> None:
+    """`builds` times for each tile, for a strip of `words` words of four pixels."""
+    phases, size, channels = phase_words(conv.window, words), conv.pool.group_size, conv.window.channels
+    fresh, later = builds * words * len(phases), builds * (sum(phases) - words * len(phases))
+    eights, tile_count = channels // 8 * (size == 8), sum(count for count, _ in tiles)
+    events["byte_build"] += builds * tile_count
+    events["byte_word"] += (fresh + later) * tile_count
+    events["fresh_eight"] += fresh * eights
+    events["next_eight"] += later * eights
+    events["odd_byte_channel"] += (fresh + later) * (channels - 8 * eights)
+    events["blank_byte_channel"] += (fresh + later) * (conv.groups * size - channels)
+    calls = sum(count * -(-groups * sum(phases) // _MAX_ADDED_BYTE_WORDS) for count, groups in tiles)
+    events["added_row"] += builds * calls * direct_entries(conv)
+    events["added_byte_word"] += (fresh + later) * conv.groups * direct_entries(conv)
+
+
+def _count_zero_sums(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+    w, tiles = straightened(conv.window), _tiles(conv, schedule)
+    tile_rows = w.height * sum(count for count, _ in tiles)
+    events["zero_row"] += conv.rows * tile_rows
+    events["zero_index"] += conv.indices.size
+    events["zero_odd_index"] += conv.rows * w.height * sum(n * (g * w.width % 8) for n, g in tiles)
+    strips = sum(n for n, _ in _strips(w, schedule.strip_words, 2, LEAST_BYTE_WORDS).values())
+    changes = min(w.out_height, 1 + 2 * -(-w.pad_top // w.stride_y))
+    events["zero_bias"] += w.filters * (changes * strips if changes > 1 else 1)
+    if not schedule.kept_rows:
+        passes = -(-w.filters // schedule.tile_filters)
+        _count_unpacking(events, conv, passes * tile_rows, conv.indices.size)
+
+
 def _count_gathers(
     events: Events, conv: PooledConv, schedule: Schedule, words: int, strips: int
 ) -> None:
     """For `strips` strips of `words` words, and all filters."""
     w, pool = straightened(conv.window), conv.pool
     bias = _DIRECT_BIAS if schedule.direct_tables else pool.bias * (2**conv.activation_bits - 1)
-    headroom = 0xFFFF // (2 * bias) if _lanes(conv, schedule) == 2 else _MAX_RUNS
+    headroom = 0xFFFF // (2 * bias) if _lanes(conv, schedule) == 2 else MAX_RUNS
     narrow = words > 1 and headroom >= min(schedule.tile_groups * w.width, _MIN_NARROW_RUNS)
-    most = min(headroom, _MAX_RUNS) if narrow else _MAX_RUNS
+    most = min(headroom, MAX_RUNS) if narrow else _MAX_WIDE_RUNS
     loop = f"narrow{words}" if narrow else f"wide{min(words, 4)}"
+    is_line = (words, w.width, schedule.tile_groups, conv.groups % 4) == (1, 1, _LINE_RUNS, 0)
+    if is_line and headroom >= _LINE_RUNS and not (schedule.kept_rows and w.height > 1):
+        loop = "line"
     sweeps = strips * (2 if not narrow and words == 8 else 1)
+    if has_byte_lanes(conv, schedule):
+        in_threes = (words, w.width, w.stride_x) == (4, 3, w.dilation_x)
+        loop, most = "byte_triples" if in_threes else f"bytes{words // 2}", _MAX_BYTE_RUNS[words]
     passes, row_taps = -(-w.filters // schedule.tile_filters), _inside(w)[1]
     tiles, all_runs = _tiles(conv, schedule), row_taps * conv.groups * w.width
     tile_count = sum(count for count, _ in tiles)
@@ -266,7 +254,7 @@ def _count_gathers(
         events["flash_index"] += strips * all_runs * conv.rows * (pool.index_bits == 8)
     else:
         sizes = [(row_taps * count, groups) for count, groups in tiles]
-        events["tile_row"] += passes * strips * w.in_height * tile_count * _open_rows(w)
+        events["tile_row"] += passes * strips * w.in_height * tile_count * open_rows(w)
         reads = passes * strips * row_taps * tile_count
         _count_unpacking(events, conv, reads, strips * all_runs * conv.rows)
     calls = sweeps * sum(count * -(-groups * w.width // most) for count, groups in sizes)
@@ -275,6 +263,7 @@ def _count_gathers(
         events["listed_run"] += passes * sweeps * all_runs
         events["listed_tap"] += passes * calls * min(w.width, most)
     events[f"{loop}_{'filter' if conv.terms == 1 else 'term'}"] += calls * conv.rows
+    events[f"{loop}_terms_filter"] += calls * w.filters * (loop == "line" and conv.terms > 1)
     events[f"{loop}_run"] += sweeps * all_runs * conv.rows
 
 
@@ -283,10 +272,15 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
     rows, passes = _inside(w)[0], -(-w.filters // schedule.tile_filters)
     if schedule.kept_rows and conv.pool.index_bits < 8:
         _count_unpacking(events, conv, passes, conv.indices.size)
-    for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes).items():
-        phases, builds = _phases(w, words), passes * rows * strips
-        events["direct_phase" if direct else "phase"] += builds * conv.groups * len(phases)
-        if direct:
+    if byte_lanes := has_byte_lanes(conv, schedule):
+        _count_zero_sums(events, conv, schedule)
+    left, least = w.out_width, LEAST_BYTE_WORDS if byte_lanes else 1
+    for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes, least).items():
+        phases, builds = phase_words(w, words), passes * rows * strips
+        events["direct_phase" if direct else "phase"] += builds * conv.groups * len(phases) * (not byte_lanes)
+        if byte_lanes:
+            _count_byte_tables(events, conv, _tiles(conv, schedule), builds, words // 2)
+        elif direct:
             _count_direct_tables(events, conv, _tiles(conv, schedule), builds, sum(phases))
         else:
             _count_plane_tables(
@@ -294,10 +288,10 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
             )
         _count_gathers(events, conv, schedule, words, strips)
         events["finished_row"] += passes * strips * w.out_height
-        events["pairs_filter"] += strips * w.out_height * w.filters
-        events["pair"] += strips * w.out_height * w.filters * words
+        lines, filled = strips * w.out_height * w.filters, min(lanes * words * strips, left)
+        outputs, left = filled * w.out_height * w.filters, left - filled
+        events.update(_requantizing(conv.output_range, conv.uses_lines(schedule), lines, words, outputs))
         events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
-    events["paired_output"] += w.pixels * w.filters
     events["copy"] += w.pixels * passes * (passes > 1)
     events["copied_byte"] += w.pixels * w.filters
 
@@ -305,13 +299,14 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
 def _count_expanded(events: Events, conv: PooledConv, schedule: Schedule) -> None:
     w, bits = conv.window, conv.activation_bits
     depth = w.taps * w.channels
-    events.update(int8_conv_events(w), expanded_filter=w.filters, expanded_row=depth)
+    events.update(int8_conv_events(w, 1, conv.output_range, conv.uses_lines(schedule)))
+    events.update(expanded_filter=w.filters, expanded_row=depth)
     events["expanded_weight" if conv.terms == 1 else "expanded_sum"] = depth * w.filters
     events["expanded_term"] = depth * conv.rows * (conv.terms > 1)
     events["summed_weight"] = depth * w.filters * bool(conv.levels[bits - 1][1])
     events["mapped_value"] = events["packed_value"] * (bits < 8)
     _count_unpacking(events, conv, w.taps * conv.groups, conv.indices.size)
-    if _caches_rows(conv, schedule):
+    if caches_rows(conv, schedule):
         _count_assembly(events, conv, schedule, depth, stored=True)
 
 
@@ -319,7 +314,7 @@ def _count_pixelwise(events: Events, conv: PooledConv, schedule: Schedule) -> No
     w, bits = conv.window, conv.activation_bits
     visits, real = (w.pixels + 1) * w.taps * conv.groups, _inside(w)[2] * conv.groups
     events["pixel"] += w.pixels
-    events["pixel_filter"] += w.pixels * w.filters
+    events["pixel_line" if conv.uses_lines(schedule) else "pixel_filter"] += w.pixels * w.filters
     events["combined_term"] += w.pixels * conv.rows * (conv.terms > 1)
     events["tap"] += (w.pixels + 1) * w.taps
     events["visit"] += visits
@@ -337,13 +332,16 @@ def _count_pixelwise(events: Events, conv: PooledConv, schedule: Schedule) -> No
     place = _count_splits(events, conv, schedule, real)
     zero_planes = conv.levels[bits - 1][1].bit_length()
     planes = real * bits + (visits - real) * zero_planes
-    if _caches_rows(conv, schedule):
+    if caches_rows(conv, schedule):
         _count_assembly(events, conv, schedule, planes - real * bits, not schedule.lut_in_ram)
     calls = visits if zero_planes else real
     events["lookups"] += calls
     events["lookups_plane"] += planes
     if conv.pool.lut_bits == 16:
         events[f"wide_lookup_{place}"] += planes * conv.rows
+    elif caches_rows(conv, schedule) and conv.pool.columns == _FIXED_PITCH:
+        events["near_lookup_filter"] += calls * conv.rows
+        events["near_lookup"] += planes * conv.rows
     else:
         events["lookup_filter"] += calls * conv.rows
         events["lookup"] += planes * conv.rows

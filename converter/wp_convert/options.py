@@ -12,12 +12,14 @@ from wp_convert.fixed_point import OutputRange, filter_multipliers
 from wp_convert.flatbuffer import as_damage
 from wp_convert.graph import Operator
 from wp_convert.pool import Pool
+from wp_convert.short_factors import Lines, are_short, has_short_factors
 from wp_convert.window import Window
 
 FORMAT_VERSION = 2
 KERNELS = ("bitserial", "cached", "precompute", "tiled")
 ALL_KERNELS = (*KERNELS, "expanded")  # that one suits few layers, and only `auto` picks it
 _INLINE_LUT, _MIRRORED, _LUT_IN_RAM, _DIRECT_TABLES, _KEPT_ROWS = 1, 2, 4, 8, 16
+_SHORT_FACTORS = 32
 _HEADER = struct.Struct("<4B 14H 2H 4B 4b 8B 8B 4H")
 _TERMS = struct.Struct("<B 5s 2x")
 _INDEX_BLOCK = 32
@@ -49,6 +51,7 @@ class PooledConv:
     activation_bits: int = 8
     schedule: Schedule = Schedule()  # noqa: RUF009 (immutable)
     coefficients: tuple[int, ...] = (1,)  # of the terms
+    short_factors: bool = False
 
     @classmethod
     def of(
@@ -76,6 +79,7 @@ class PooledConv:
             (*levels, (1, zero_point + 128)),
             activation_bits,
             coefficients=coefficients,
+            short_factors=has_short_factors(twin),
         )
 
     @property
@@ -94,6 +98,10 @@ class PooledConv:
         could_pack = (pool.size - 1).bit_length() < pool.index_bits
         unusual_lut = could_pack and pool.part_bits < min(pool.group_size, 8)
         return 2 if self.terms > 1 or self.schedule.direct_tables or unusual_lut else 1
+
+    def uses_lines(self, schedule: Schedule) -> bool:
+        """Short factors alone do not make a layer give up the older format."""
+        return self.short_factors and (self.terms > 1 or schedule.direct_tables)
 
     def can_keep_rows(self, schedule: Schedule) -> bool:
         whole = schedule.tile_groups == self.groups
@@ -120,6 +128,7 @@ def encode(conv: PooledConv, inline_lut: bool) -> bytes:
     pool, schedule = conv.pool, conv.schedule
     flags = _INLINE_LUT * inline_lut + _MIRRORED * pool.mirrored + _LUT_IN_RAM * schedule.lut_in_ram
     flags += _DIRECT_TABLES * schedule.direct_tables + _KEPT_ROWS * schedule.kept_rows
+    flags += _SHORT_FACTORS * conv.uses_lines(schedule)
     steps, zeros = zip(*conv.levels, strict=True)
     options = _HEADER.pack(
         *(conv.version, ALL_KERNELS.index(schedule.kernel), flags, pool.index_bits),
@@ -133,8 +142,10 @@ def encode(conv: PooledConv, inline_lut: bool) -> bytes:
     )
     if conv.version > 1:
         options += _TERMS.pack(conv.terms, bytes(conv.coefficients))
-    options += conv.bias.astype("<i4").tobytes() + conv.mantissas.astype("<i4").tobytes()
-    options = _padded(options + conv.exponents.astype("i1").tobytes(), 4)
+    arrays = conv.bias.astype("<i4"), conv.mantissas.astype("<i4"), conv.exponents.astype("i1")
+    if conv.uses_lines(schedule):
+        arrays = Lines.of(*arrays, conv.output_range.zero_point)
+    options = _padded(options + b"".join(array.tobytes() for array in arrays), 4)
     order = _reading_order(conv.indices.shape, schedule)
     options += _pack(conv.indices.reshape(-1)[order], pool.index_bits)
     return _padded(options, 16) + pool.lut if inline_lut else options
@@ -166,6 +177,10 @@ def decode(op: Operator) -> PooledConv:
             raise ValueError("its tiling cannot keep rows")
         if conv.terms > 1 and np.abs(conv.weights()).max() > 127:
             raise ValueError("its terms add up past int8")
+        if conv.short_factors:
+            norms = np.abs(conv.weights()).sum(axis=(1, 2, 3))
+            if not are_short(conv.mantissas, conv.exponents, conv.bias, norms):
+                raise ValueError("its factors are not short")
     return conv
 
 
@@ -189,19 +204,23 @@ def _decode(options: bytes, shared_lut: bytes | None) -> PooledConv:
     indices = np.empty(count, np.uint8)
     indices[_reading_order(shape, schedule)] = _unpack(options[start:end], index_bits)[:count]
     lut = options[(end + 15) & ~15 :] if shared_lut is None else shared_lut
+    scales = (
+        np.frombuffer(options, "<i4", filters, arrays),
+        np.frombuffer(options, "<i4", filters, arrays + 4 * filters),
+        np.frombuffer(options, "i1", filters, arrays + 8 * filters),
+    )
     return PooledConv(
         window,
         Pool.from_lut(lut, pool_size, group_size, lut_bits, part_bits, index_bits < 8),
         indices.reshape(shape),
-        np.frombuffer(options, "<i4", filters, arrays),
-        np.frombuffer(options, "<i4", filters, arrays + 4 * filters),
-        np.frombuffer(options, "i1", filters, arrays + 8 * filters),
+        *(Lines(*scales).long_form(fields[25]) if flags & _SHORT_FACTORS else scales),
         zero_point,
         OutputRange(*fields[25:28]),
         tuple(zip(fields[28:36], fields[36:44], strict=True)),
         activation_bits,
         schedule,
         coefficients,
+        bool(flags & _SHORT_FACTORS),
     )
 
 

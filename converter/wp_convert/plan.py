@@ -10,12 +10,14 @@ from wp_convert.boards import Target
 from wp_convert.cost import best_schedule, cycles_of, least_scratch
 from wp_convert.flatbuffer import write_model
 from wp_convert.graph import WP_CONV, Graph, Operator, Tensor
-from wp_convert.kernel_model import count_events, scratch_bytes
+from wp_convert.kernel_model import count_events
+from wp_convert.kernel_scratch import scratch_bytes
 from wp_convert.memory import Buffer, aligned
 from wp_convert.options import PooledConv
 from wp_convert.pooled_graph import with_convs
+from wp_convert.standalone.calls import Step
 from wp_convert.standalone.source import Source
-from wp_convert.standalone.steps import Step, steps_of
+from wp_convert.standalone.steps import steps_of
 
 _APPLICATION_RAM_BYTES = 352  # the serial buffer and the other statics
 
@@ -156,15 +158,17 @@ def _tensor_buffers(
     graph: Graph, steps: list[Step], alignment: int, share: bool
 ) -> dict[Tensor, Buffer]:
     """With `share`, a reshape costs nothing, and elementwise ops overwrite a spent input."""
-    last_read = {tensor: number for number, step in enumerate(steps) for tensor in step.op.inputs}
+    last_read = {tensor: number for number, step in enumerate(steps) for tensor in step.inputs}
     last_read |= dict.fromkeys(graph.outputs, len(steps) - 1)
     homes = {
         tensor: Buffer(aligned(tensor.size, alignment), 0, last_read.get(tensor, 0))
         for tensor in graph.inputs
     }
     for number, step in enumerate(steps):
-        output, sources = step.output, [x for x in step.op.inputs if x in homes]
+        output, sources = step.output, [x for x in step.inputs if x in homes]
         kept = {homes[tensor] for tensor in graph.outputs if tensor in homes}
+        if step.addition:  # the convolution reads its own input to the end
+            kept.add(homes[step.op.inputs[0]])
         spent = [
             homes[x]
             for x in sources
@@ -172,7 +176,7 @@ def _tensor_buffers(
         ]
         if share and step.op.kind == "RESHAPE":
             buffer = homes[sources[0]]
-        elif step.in_place and spent:
+        elif (step.in_place or step.addition) and spent:
             buffer = spent[0]
         else:
             buffer = Buffer(aligned(output.size * (1 + step.averages), alignment), number, number)

@@ -12,6 +12,7 @@ from wp_convert.graph import Graph, Operator, Tensor
 from wp_convert.options import PooledConv
 from wp_convert.pool import NO_POOL, Pool
 from wp_convert.rounding import round_balanced
+from wp_convert.short_factors import linear_add_scale, short_scales
 from wp_keras.device import DeviceNetwork
 from wp_keras.ops import FIXED_RANGES, GRID_KEEPING, Filters, Network, Op, image_shape
 from wp_keras.quantizers import Grid
@@ -95,10 +96,13 @@ class _Builder:
             graph.outputs.append(tensor)
         return self.twin
 
+    def joins(self, value: Value) -> bool:
+        kinds = [op.kind for op in self.network.readers(value)]
+        return kinds == ["concatenate"] and value not in self.network.outputs
+
     def grid(self, value: Value) -> Grid:
-        readers = self.network.readers(value)
-        if [op.kind for op in readers] == ["concatenate"] and value not in self.network.outputs:
-            return self.grid(readers[0].output)  # spares a requantization
+        if self.joins(value):  # spares a requantization
+            return self.grid(self.network.readers(value)[0].output)
         return Grid.covering(*self.device.range_of(value))
 
     @staticmethod
@@ -145,8 +149,7 @@ class _Builder:
         if op.kind in _UNARY:
             return self.emit(_UNARY[op.kind], [x], x.shape, self.clamped_grid(op))
         if op.kind in _BINARY:
-            images = [self.image(each) for each in op.inputs]
-            return self.emit(_BINARY[op.kind], images, FusedActivationFunction=_FUSED[op.clamp])
+            return self.binary(op)
         match op.kind:
             case "reshape":
                 return x
@@ -162,6 +165,17 @@ class _Builder:
             case "mean":
                 return self.mean(x, image_shape(value.shape))
         return self.spatial(op, self.image(value))
+
+    def binary(self, op: Op) -> Tensor:
+        a, b = (self.image(each) for each in op.inputs)
+        grid = self.grid(op.output)
+        # A concatenation shares its grid, and a ReLU6 must keep its ceiling past the last code.
+        if op.kind != "multiply" and not self.joins(op.output) and op.clamp != "relu6":
+            zero_points = a.zero_point, b.zero_point, grid.zero_point
+            scale = linear_add_scale((a.scale, b.scale, grid.scale), zero_points, op.kind != "add")
+            grid = grid._replace(scale=scale)
+        options = {"FusedActivationFunction": _FUSED[op.clamp]}
+        return self.emit(_BINARY[op.kind], [a, b], None, grid, **options)
 
     def clamped_grid(self, op: Op) -> Grid | None:
         if op.clamp != "relu6":
@@ -239,6 +253,9 @@ class _Builder:
         least = np.maximum(np.abs(filters.bias) / _MAX_BIAS, self.grid(op.output).scale * 2**-30)
         scales = np.maximum(scales, least / x.scale)
         scales = scales.max(keepdims=True) if is_dense else scales
+        if op.kind != "transpose_conv":
+            grids = x.scale, self.grid(op.output).scale
+            scales = short_scales(scales, *grids, round_up=not filters.wrapper, dense=is_dense)
         if not filters.wrapper:
             weights = round_balanced(filters.real / scales[:, None, None, None])
         kernel, bias = self.constants(x, weights, scales, filters.bias)

@@ -9,9 +9,10 @@ import numpy as np
 
 from wp_convert.cpp import array_definition, string_literal
 from wp_convert.graph import Graph, Operator, Tensor
+from wp_convert.kernel_scratch import has_byte_lanes
 from wp_convert.memory import aligned
 from wp_convert.options import PooledConv, encode
-from wp_convert.standalone.steps import SCRATCH, SINK, At, Call, Step, Struct
+from wp_convert.standalone.calls import SCRATCH, SINK, At, Call, Step, Struct
 from wp_convert.window import Window
 
 # Bytes of flash, from GCC 12 at -O2. Tests hold the sums against real images.
@@ -78,7 +79,9 @@ class Source:
             view = Call("view_conv", (options, lut, "bit_limit"))
             arguments = (view, At(step.op.inputs[0]), SINK, SCRATCH)
             function = f"conv_{conv.schedule.kernel}"
-            if conv.schedule.kernel == "tiled":
+            if has_byte_lanes(conv, conv.schedule):
+                function += "_bytes"
+            elif conv.schedule.kernel == "tiled":
                 function += "_direct" if conv.schedule.direct_tables else "_planes"
             calls = [Call(function, arguments)]
         if step.pooling and step.averages:
@@ -88,6 +91,10 @@ class Source:
 
     def _sink(self) -> Call:
         step = self._step
+        if added := step.addition:
+            pointers = At(added.other), At(step.output)
+            plane = Struct("LinearAdd", added.plane)
+            return Call("added_output", (plane, *pointers, step.op.output.shape[3]))
         if step.pooling is None:
             return Call("plain_output", (At(step.output), step.output.shape[3]))
         function = "average_pooled_output" if step.averages else "max_pooled_output"

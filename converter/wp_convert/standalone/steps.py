@@ -2,80 +2,70 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
 from wp_convert.fixed_point import OutputRange, filter_multipliers, split_multiplier
 from wp_convert.graph import WP_CONV, Graph, Operator, Tensor
-from wp_convert.kernel_model import Events, int8_conv_events, int8_conv_scratch
+from wp_convert.kernel_model import int8_conv_events
+from wp_convert.kernel_scratch import int8_conv_scratch
+from wp_convert.short_factors import add_multipliers, has_short_factors, linear_add
+from wp_convert.standalone.calls import SCRATCH, SINK, Addition, At, Call, Step, Struct, filter_scales, single_call
+from wp_convert.standalone.depthwise import depthwise_step
 from wp_convert.standalone.tables import ACTIVATIONS, activation_table, softmax_table
 from wp_convert.window import Window
 
 _MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
 
 
-class Struct(NamedTuple):
-    """A constant of a C++ type, by its fields in order."""
-
-    kind: str
-    fields: tuple[Any, ...]
-
-
-class At(NamedTuple):
-    """A pointer into a tensor."""
-
-    tensor: Tensor
-    offset: int = 0
-
-
-class Call(NamedTuple):
-    function: str
-    arguments: tuple[Any, ...]
-
-
-SCRATCH, SINK = object(), object()  # arguments that the memory plan and the fusion decide
-
-
-@dataclass(eq=False)
-class Step:
-    op: Operator
-    calls: list[Call] = field(default_factory=list)  # none for a reshape, or yet for a WP_CONV
-    events: Events = field(default_factory=Counter)
-    scratch_bytes: int = 0
-    live_bytes: int = 0  # of the arena, once it is planned
-    in_place: bool = False  # the output may overwrite an input of its size
-    pooling: Operator | None = None  # fused with it
-
-    @property
-    def output(self) -> Tensor:
-        return (self.pooling or self.op).output
-
-    @property
-    def averages(self) -> bool:
-        return self.pooling is not None and self.pooling.kind == "AVERAGE_POOL_2D"
-
-
 def steps_of(graph: Graph) -> list[Step]:
     steps: list[Step] = []
+    made = set(graph.inputs)
     for op in graph.operators:
-        if any(step.pooling is op for step in steps):
+        if op.output in made:  # by the step that it is fused with
             continue
         step = step_of(op)
         takes_sink = op.kind == WP_CONV or any(call.function == "conv" for call in step.calls)
         readers = graph.readers(op.output)
-        private = len(readers) == 1 and op.output not in graph.outputs
-        if takes_sink and private and _can_fuse(readers[0]):
-            step.pooling = readers[0]
-            w, kind = Window.of(readers[0]), "sum" if step.averages else "max"
-            step.events["pooled_pixel"] = w.in_height * w.in_width
-            step.events["merge"] = w.taps_inside()
-            step.events[f"merged_{kind}"] = w.taps_inside() * w.channels
-            step.events["average"] = w.pixels * w.channels * step.averages
+        if takes_sink and len(readers) == 1 and op.output not in graph.outputs:
+            _fuse_pooling(step, readers[0])
+            _fuse_addition(step, readers[0], made)
+        made.add(step.output)
         steps.append(step)
     return steps
+
+
+def _fuse_pooling(step: Step, reader: Operator) -> None:
+    if not _can_fuse(reader):
+        return
+    step.pooling = reader
+    w, kind = Window.of(reader), "sum" if step.averages else "max"
+    step.events["pooled_pixel"] = w.in_height * w.in_width
+    step.events["merge"] = w.taps_inside()
+    step.events[f"merged_{kind}"] = w.taps_inside() * w.channels
+    step.events["average"] = w.pixels * w.channels * step.averages
+
+
+def _fuse_addition(step: Step, reader: Operator, made: set[Tensor]) -> None:
+    others = [x for x in reader.inputs if x is not step.op.output]
+    if len(others) == 1 and others[0] in made and (plane := _plane(reader)):
+        p, q, r = plane
+        is_first = reader.inputs[0] is step.op.output
+        step.addition = Addition(reader, others[0], plane if is_first else (q, p, r))
+        step.events["fused_addend"] = reader.output.size
+
+
+def _plane(op: Operator) -> tuple[int, int, int] | None:
+    """That of an add or a subtraction, if it is linear."""
+    if op.kind not in ("ADD", "SUB") or OutputRange.of(op)[1:] != (-128, 127):
+        return None
+    a, b, y = *op.inputs, op.output
+    if not a.size == b.size == y.size:
+        return None
+    zero_points = a.zero_point, b.zero_point, y.zero_point
+    return linear_add((a.scale, b.scale, y.scale), zero_points, op.kind == "SUB")
 
 
 def unsupported(op: Operator, reason: str) -> WeightPoolError:
@@ -122,20 +112,6 @@ def step_of(op: Operator) -> Step:
     return builder(op)
 
 
-def _single(op: Operator, function: str, *arguments: Any, scratch: int = 0, **events: int) -> Step:
-    return Step(op, [Call(function, arguments)], Counter(call=1, **events), scratch)
-
-
-def _filter_scales(op: Operator, weights: np.ndarray | None) -> tuple[Any, ...]:
-    """With `weights`, for kernels that multiply by input + 128 rather than input - zero point."""
-    bias = op.inputs[2].values.astype(np.int64) if len(op.inputs) > 2 else 0
-    if weights is not None:
-        bias = bias - (op.inputs[0].zero_point + 128) * weights.sum(axis=1, dtype=np.int64)
-    mantissas, exponents = filter_multipliers(op)
-    bias = np.broadcast_to(bias, mantissas.shape).astype(np.int32)
-    return bias, mantissas.astype(np.int32), exponents.astype(np.int8), OutputRange.of(op)
-
-
 def _unsigned(weights: np.ndarray) -> np.ndarray:
     return (weights.astype(np.int16) + 128).astype(np.uint8)
 
@@ -144,15 +120,16 @@ def _conv(op: Operator) -> Step:
     w, x, kernel = Window.of(op), op.inputs[0], op.inputs[1].values
     weights, groups = kernel.reshape(w.filters, -1), w.channels // kernel.shape[3]
     whole_height = w.height == w.in_height and w.out_height == 1 and not w.pad_top
-    scales = _filter_scales(op, weights)
+    scales = filter_scales(op, 128)
     if is_mean(op):
-        return _reduction_call(op, "mean", (1, w.height, w.in_width), (scales[1][0], scales[2][0]))
+        multiplier = [int(each[0]) for each in filter_multipliers(op)]
+        return _reduction_call(op, "mean", (1, w.height, w.in_width), multiplier)
     if w.pixels == 1 and weights.shape[1] == x.size and whole_height and not w.pad_left:
         return _dense(op)
     stored = _unsigned(np.pad(weights, ((0, 0), (0, -weights.shape[1] % 3))))
     parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales, "nullptr", 1))
-    arguments, events = (parameters, At(x), SINK, SCRATCH), int8_conv_events(w, groups)
-    return _single(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
+    arguments, events = (parameters, At(x), SINK, SCRATCH), int8_conv_events(w, groups, OutputRange.of(op), has_short_factors(op))
+    return single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
 
 
 def _dense(op: Operator) -> Step:
@@ -161,31 +138,14 @@ def _dense(op: Operator) -> Step:
     rows, depth = x.size // weights.shape[1], weights.shape[1]
     fours = _unsigned(np.pad(weights, ((0, -units % 4), (0, 0)))).reshape(-1, 4, depth)
     stored = np.ascontiguousarray(fours.transpose(0, 2, 1)).view("<u4")
-    return _single(
+    return single_call(
         op,
         "dense",
-        *(Struct("Dense", (rows, depth, units, stored, _filter_scales(op, weights))),),
+        *(Struct("Dense", (rows, depth, units, stored, filter_scales(op, 128))),),
         *(At(x), At(op.output)),
         dense_input=x.size,
-        dense_four=rows * len(fours),
+        **{"dense_lines" if has_short_factors(op) else "dense_four": rows * len(fours)},
         dense_word=rows * stored.size,
-    )
-
-
-def _depthwise(op: Operator) -> Step:
-    w, x = Window.of(op), op.inputs[0]
-    fields = (w, x.zero_point, op.inputs[1].values, _filter_scales(op, None))
-    fours = w.filters // 4 if w.filters == w.channels else 0
-    return _single(
-        op,
-        "depthwise",
-        *(Struct("Depthwise", fields), At(x), At(op.output), SCRATCH),
-        scratch=4 * w.filters + 16 * w.taps,
-        depthwise_pixel=w.pixels,
-        depthwise_tap=w.pixels * w.taps,
-        depthwise_output=op.output.size,
-        depthwise_four=w.taps_inside() * fours,
-        depthwise_single=w.taps_inside() * (w.filters - 4 * fours),
     )
 
 
@@ -203,7 +163,7 @@ def _pool(op: Operator) -> Step:
             "averaged_row": len(w.row_taps()) * w.out_width * w.channels,
             "summed": w.taps_inside() * w.channels,
         }
-    return _single(op, function, Struct("Window", w), At(op.inputs[0]), At(op.output), **events)
+    return single_call(op, function, Struct("Window", w), At(op.inputs[0]), At(op.output), **events)
 
 
 def _reduction(op: Operator) -> Step:
@@ -226,7 +186,7 @@ def _reduction_call(op: Operator, kind: str, sizes: tuple[int, ...], multiplier:
         events = {"mean": op.output.size, "summed": x.size}
     else:
         events = {"merge": sizes[0] * sizes[1], "merged_max": x.size}
-    return _single(op, f"reduce_{kind}", parameters, At(x), At(op.output), **events)
+    return single_call(op, f"reduce_{kind}", parameters, At(x), At(op.output), **events)
 
 
 def _broadcast(op: Operator, a: Tensor, b: Tensor) -> tuple[list[int], ...]:
@@ -254,6 +214,11 @@ def _broadcast(op: Operator, a: Tensor, b: Tensor) -> tuple[list[int], ...]:
 
 def _binary(op: Operator) -> Step:
     (a, b), signs, out = op.inputs, (1, -1 if op.kind == "SUB" else 1), op.output
+    if plane := _plane(op):
+        arguments = (Struct("LinearAdd", plane), out.size, At(a), At(b), At(out))
+        step = single_call(op, "add_linear", *arguments, linear_addend=out.size)
+        step.in_place = True
+        return step
     if op.kind != "MUL" and b.scale > a.scale:
         a, b, signs = b, a, signs[::-1]
     axes = _broadcast(op, a, b)
@@ -262,20 +227,19 @@ def _binary(op: Operator) -> Step:
     if op.kind == "MUL":
         multiplier = split_multiplier(a.scale * b.scale / out.scale)
         parameters = Struct("Multiply", (*common, multiplier, OutputRange.of(op)))
-        step = _single(op, "multiply", parameters, *pointers, product=out.size, **events)
+        step = single_call(op, "multiply", parameters, *pointers, product=out.size, **events)
     else:
-        factors = np.array([b.scale / (2 * a.scale), 2 * a.scale / (2**20 * out.scale)])
-        factors = factors.astype(np.float32) if op.kind == "SUB" else factors  # as TFLM has them
+        factors = add_multipliers((a.scale, b.scale, out.scale), op.kind == "SUB")[1:]
         fields = (*common, *signs, *map(split_multiplier, factors), OutputRange.of(op))
-        arguments = (Struct("Add", fields), *pointers, SCRATCH)
-        step = _single(op, "add", *arguments, scratch=1024, add_table=1, added=out.size, **events)
+        events |= {"add_table": 1, "added": out.size}
+        step = single_call(op, "add", Struct("Add", fields), *pointers, SCRATCH, scratch=1024, **events)
     step.in_place = True
     return step
 
 
 def _activation(op: Operator) -> Step:
     x = op.inputs[0]
-    step = _single(op, "map", activation_table(op), x.size, At(x), At(op.output), mapped=x.size)
+    step = single_call(op, "map", activation_table(op), x.size, At(x), At(op.output), mapped=x.size)
     step.in_place = True
     return step
 
@@ -283,7 +247,7 @@ def _activation(op: Operator) -> Step:
 def _softmax(op: Operator) -> Step:
     x, depth = op.inputs[0], op.output.shape[-1]
     arguments = (softmax_table(op), x.size // depth, depth, At(x), At(op.output))
-    step = _single(op, "softmax", *arguments, softmax_row=x.size // depth, softmax_value=x.size)
+    step = single_call(op, "softmax", *arguments, softmax_row=x.size // depth, softmax_value=x.size)
     step.in_place = True
     return step
 
@@ -329,7 +293,7 @@ _BUILDERS = {
     "AVERAGE_POOL_2D": _pool,
     "CONCATENATION": _concatenation,
     "CONV_2D": _conv,
-    "DEPTHWISE_CONV_2D": _depthwise,
+    "DEPTHWISE_CONV_2D": depthwise_step,
     "FULLY_CONNECTED": _dense,
     "MAX_POOL_2D": _pool,
     "MEAN": _reduction,

@@ -21,6 +21,7 @@ enum Flags : uint8_t {
   kLutInRam = 4,      // copy the LUT to scratch first, as whole rows
   kDirectTables = 8,  // from version 2: the pool is sparse, and `tiled` needs no bit planes
   kKeptRows = 16,     // with those: `tiled` keeps the tables of all the rows of a window
+  kShortFactors = 32,  // from version 2: the arrays of FilterScales hold Lines
 };
 
 // The start of the custom options, little-endian. wp_convert/options.py is its twin.
@@ -88,7 +89,9 @@ void conv_precompute(const Conv& conv, const int8_t* input, const Output& output
 void conv_expanded(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 void conv_tiled(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 
-// The two halves of conv_tiled, for options with kDirectTables and without.
+// The parts of conv_tiled. The first two are for options with kDirectTables, and the first has more
+// code, to put four pixels in a word at 4 activation bits or fewer.
+void conv_tiled_bytes(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 void conv_tiled_direct(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 void conv_tiled_planes(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 

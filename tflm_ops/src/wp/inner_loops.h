@@ -6,8 +6,14 @@
 #define WP_THUMB2 1
 #endif
 
-#define WP_MAX_RUNS 24
+#define WP_MAX_RUNS 36
+#define WP_MAX_WIDE_RUNS 24
+#define WP_LINE_RUNS 16
+#define WP_MAX_BYTE2_RUNS 150
+#define WP_MAX_BYTE4_RUNS 80
 #define WP_MAX_ADDED_WORDS 24
+#define WP_MAX_ADDED_BYTE_WORDS 16
+#define WP_BYTE_ENTRIES 64  // tables with four lanes have this many words from one word to the next
 #define WP_BASE_BIAS 256  // covers any level, and makes a mirror's constant one immediate
 
 #ifndef __ASSEMBLER__
@@ -27,7 +33,7 @@ struct WpGather {
   uint32_t entry_pitch;                  // bytes from one pool entry's words to the next's
   uint32_t term_pitch;                   // bytes from one term's indices to the next's
   const uint8_t* coefficients;           // ended by 0
-  const uint32_t* columns[WP_MAX_RUNS];  // each run, for pool entry 0
+  const uint32_t** columns;  // each run, for pool entry 0, with room for a multiple of 6
 };
 
 // For each filter, sums[0..4) = start[0..4) + the sum over k of weights[k] * patches[k][0..4).
@@ -63,6 +69,10 @@ extern "C" {
 void wp_add_rows8(const WpAddRows* job);
 void wp_add_rows16(const WpAddRows* job);
 
+// The same for up to WP_MAX_ADDED_BYTE_WORDS words of four lanes, each from 0 to 15.
+void wp_add_byte_rows8(const WpAddRows* job);
+void wp_add_byte_rows16(const WpAddRows* job);
+
 // out = fill + the sum over k < planes of rows[k] << k, for `blocks` blocks of 16 one-byte entries.
 // Four entries make two words of 16-bit lanes: entries 0 and 2, then 1 and 3. Clobbers `rows`.
 void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks);
@@ -77,15 +87,25 @@ void wp_store_pair(const uint32_t* low, const uint32_t* high, uint32_t* to,
 void wp_store_mirrored(const uint32_t* low, const uint32_t* high, uint32_t* to,
                        const WpTableShape* shape);
 
-// Runs of 1, 2 or 4 words of any value, at two adds a word.
+// Up to WP_MAX_WIDE_RUNS runs of 1, 2 or 4 words of any value, at two adds a word.
 void wp_gather_wide1(const WpGather* job);
 void wp_gather_wide2(const WpGather* job);
 void wp_gather_wide4(const WpGather* job);
 
-// Runs of 2, 4 or 8 words at one add a word. The runs must not overflow a 16-bit lane.
+// Up to WP_MAX_RUNS runs of 2, 4 or 8 words at one add a word. They must not overflow a 16-bit lane.
 void wp_gather_narrow2(const WpGather* job);
 void wp_gather_narrow4(const WpGather* job);
 void wp_gather_narrow8(const WpGather* job);
+
+// The same for runs of one word that follow one another, as in a dense layer: a multiple of 4, with
+// an entry pitch of WP_LINE_RUNS words. Indices start at a word, and neither they nor sums have gaps.
+void wp_gather_line(const WpGather* job);
+
+// Runs of 2 or 4 words of four lanes, each at most 45. Even lanes go to the first half of a filter's
+// sums, and odd lanes to the second.
+void wp_gather_bytes2(const WpGather* job);
+void wp_gather_bytes4(const WpGather* job);
+void wp_gather_byte_triples2(const WpGather* job);  // the columns come in threes, a word apart
 
 void wp_multiply_patches(const WpMultiply* job);
 }

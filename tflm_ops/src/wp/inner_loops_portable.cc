@@ -29,7 +29,31 @@ void gather(const WpGather& job) {
   }
 }
 
-template <int kChannels>
+template <int kWords>
+void gather_bytes(const WpGather& job) {
+  for (uint32_t f = 0; f < job.filters; ++f) {
+    const uint8_t* indices = job.indices + f * job.index_pitch;
+    wp::PairSum* sums = job.sums + f * 2 * kWords;
+    for (const uint8_t* factor = job.coefficients; *factor; ++factor, indices += job.term_pitch) {
+      uint32_t lanes[2 * kWords] = {};
+      for (uint32_t first = 0; first < job.runs; first += 5) {
+        uint32_t five[kWords] = {};
+        for (uint32_t run = first; run < first + 5 && run < job.runs; ++run) {
+          const uint32_t* words = job.columns[run] + indices[run];
+          for (int i = 0; i < kWords; ++i) five[i] += words[i * WP_BYTE_ENTRIES];
+        }
+        for (int i = 0; i < kWords; ++i) {
+          lanes[i] += five[i] & 0x00FF00FF, lanes[kWords + i] += five[i] >> 8 & 0x00FF00FF;
+        }
+      }
+      for (int i = 0; i < 2 * kWords; ++i) {
+        sums[i].both += *factor * lanes[i], sums[i].high += *factor * (lanes[i] >> 16);
+      }
+    }
+  }
+}
+
+template <int kChannels, int kWordPitch = 1, uint32_t kFull = 6 * WP_BASE_BIAS * wp::kBothLanes>
 void add_rows(const WpAddRows job) {
   for (uint32_t entry = 0; entry < job.entries; ++entry) {
     const uint8_t* picks = job.picks + 3 * entry;
@@ -38,8 +62,8 @@ void add_rows(const WpAddRows job) {
     uint32_t *to = job.to + entry * job.entry_pitch / 4, *mirror = to + job.to_mirror / 4;
     for (uint32_t word = 0, at = 0; word < job.words; ++word, at += 2 * kChannels) {
       const uint32_t sum = a[at] + b[at] + c[at];
-      mirror[word] = 6 * WP_BASE_BIAS * wp::kBothLanes - sum;
-      to[word] = sum;
+      mirror[word * kWordPitch] = kFull - sum;
+      to[word * kWordPitch] = sum;
     }
   }
 }
@@ -62,6 +86,8 @@ void sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, 
 
 void wp_add_rows8(const WpAddRows* job) { add_rows<8>(*job); }
 void wp_add_rows16(const WpAddRows* job) { add_rows<16>(*job); }
+void wp_add_byte_rows8(const WpAddRows* job) { add_rows<8, WP_BYTE_ENTRIES, 45 * wp::kEachByte>(*job); }
+void wp_add_byte_rows16(const WpAddRows* job) { add_rows<16, WP_BYTE_ENTRIES, 45 * wp::kEachByte>(*job); }
 
 void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks) {
   sum_planes<1>(rows, planes, fill, out, blocks);
@@ -92,6 +118,11 @@ void wp_gather_wide4(const WpGather* job) { gather<4, false>(*job); }
 void wp_gather_narrow2(const WpGather* job) { gather<2, true>(*job); }
 void wp_gather_narrow4(const WpGather* job) { gather<4, true>(*job); }
 void wp_gather_narrow8(const WpGather* job) { gather<8, true>(*job); }
+
+void wp_gather_bytes2(const WpGather* job) { gather_bytes<2>(*job); }
+void wp_gather_byte_triples2(const WpGather* job) { gather_bytes<2>(*job); }
+void wp_gather_bytes4(const WpGather* job) { gather_bytes<4>(*job); }
+void wp_gather_line(const WpGather* job) { gather<1, true>(*job); }
 
 void wp_multiply_patches(const WpMultiply* job) {
   const uint8_t* weights = job->weights;

@@ -3,27 +3,7 @@
 #include "wp/inner_loops.h"
 
 #ifdef WP_THUMB2
-  .syntax unified
-  .thumb
-
-.macro function name
-  .section .text.\name, "ax", %progbits
-  .global \name
-  .type \name, %function
-  .balign 4
-\name:
-  push {r4-r11, lr}
-.endm
-
-.macro return frame
-  add sp, #\frame
-  pop {r4-r11, pc}
-.endm
-
-.macro add_pair both, high, word
-  add \both, \word
-  add \high, \high, \word, lsr #16
-.endm
+#include "wp/thumb2_macros.h"
 
 // ---- wp_sum_* ----
 // `all` takes whole words and `odd` their odd bytes, so the even bytes are all - (odd << 8) at the
@@ -156,8 +136,8 @@ store_table wp_store_mirrored, 1
 // ---- wp_add_rows* ----
 // The words are unrolled, last first, so that all offsets are immediates and no pointer moves.
 
-.macro add_rows channels
-function wp_add_rows\channels
+.macro add_rows name, channels, most, word_pitch, full
+function \name\channels
   ldm r0, {r1-r7}
   mov r8, r1                      // base
   mov r9, r2                      // picks
@@ -165,21 +145,26 @@ function wp_add_rows\channels
   mla r11, r6, r4, r3             // the end of the entries
   adds r4, r3, r5                 // r3 walks the entries, and r4 their mirrors
   adr r12, 2f + 1
-  movs r0, #(2f - 1f) / WP_MAX_ADDED_WORDS
+  movs r0, #(2f - 1f) / \most
   mls r12, r7, r0, r12
   b 3f
 1:
-  .set word, WP_MAX_ADDED_WORDS
-  .rept WP_MAX_ADDED_WORDS
+  .set word, \most
+  .rept \most
   .set word, word - 1
   ldr.w r5, [r0, #8 * \channels * word]
   ldr.w r6, [r1, #8 * \channels * word]
   ldr.w r7, [r2, #8 * \channels * word]
   add r5, r6
   add r5, r7
-  rsb r6, r5, #6 * WP_BASE_BIAS * 0x10001
+  rsb r6, r5, #\full
+  .if \word_pitch == 1
   str r6, [r4, #4 * word]
   str r5, [r3, #4 * word]
+  .else
+  str.w r6, [r4, #4 * \word_pitch * word]
+  str.w r5, [r3, #4 * \word_pitch * word]
+  .endif
   .endr
 2:
   add r3, r10
@@ -198,14 +183,15 @@ function wp_add_rows\channels
   pop {r4-r11, pc}
 .endm
 
-add_rows 8
-add_rows 16
+.irp channels, 8, 16
+add_rows wp_add_rows, \channels, WP_MAX_ADDED_WORDS, 1, (6 * WP_BASE_BIAS * 0x10001)
+add_rows wp_add_byte_rows, \channels, WP_MAX_ADDED_BYTE_WORDS, WP_BYTE_ENTRIES, (45 * 0x01010101)
+.endr
 
 // ---- wp_gather_* ----
 // No register is left for a loop over runs, so they are unrolled, last first, and entered by a
 // computed jump. The job is copied to the stack, where sp addresses it. r4 walks the indices and r5
-// holds the entry pitch. One add of each run is held back, to fill the cycle between computing the
-// next address and using it.
+// holds the entry pitch.
 
 .equ INDICES, 0
 .equ INDEX_PITCH, 4
@@ -219,23 +205,35 @@ add_rows 16
 .equ COLUMNS, 36
 .equ FIRST_SUMS, COLUMNS + 4 * WP_MAX_RUNS
 .equ FACTOR, FIRST_SUMS + 4       // the coefficient in hand
-.equ JOB_BYTES, FACTOR + 4
+.equ LAST_RUN, FACTOR + 4
+.equ LAST_COLUMN, LAST_RUN + 4
+.equ JOB_BYTES, LAST_COLUMN + 4
 
-// `unrolled` runs lie between the labels 1 and 2, and the others come before them.
-.macro begin_gather name, unrolled
+// `unrolled` runs lie between the labels 1 and 2, and `outside` more before and after them.
+.macro begin_gather name, unrolled, outside
 function \name
   sub sp, #JOB_BYTES
   mov r1, sp
   ldm r0!, {r4-r12}
+  ldr r0, [r0]
   ldrb r2, [r12]
   str r6, [sp, #FIRST_SUMS]
   str r2, [sp, #FACTOR]
   mla r8, r8, r7, r6
+  mov lr, r9
+  .if \outside
+  sub r2, r9, #1
+  ldr r3, [r0, r2, lsl #2]
+  strd r2, r3, [sp, #LAST_RUN]
+  .endif
   adr r2, 2f + 1
   movs r3, #(2f - 1f) / \unrolled
-  mov lr, r9
-  sub r9, #WP_MAX_RUNS - \unrolled
+  subs r9, #\outside
   mls r9, r9, r3, r2
+  .if \outside
+  it mi
+  adrmi r9, 6f + 1                // a lone run
+  .endif
   stm r1!, {r4-r12}
   mov r5, r10
 3:
@@ -247,7 +245,7 @@ function \name
 .endm
 
 .macro find_run run
-  ldrb r2, [r4, #\run]
+  ldrb.w r2, [r4, #\run]
   ldr r3, [sp, #COLUMNS + 4 * \run]
   mla r3, r2, r5, r3
 .endm
@@ -290,15 +288,16 @@ function \name
   mla \high, \high, r2, r3
 .endm
 
+// One add of each run is held back, to fill the cycle between computing an address and using it.
 .macro gather_wide words, accumulators:vararg
-begin_gather wp_gather_wide\words, WP_MAX_RUNS
+begin_gather wp_gather_wide\words, WP_MAX_WIDE_RUNS, 0
   ldr r1, [sp, #SUMS]
   ldm r1, {\accumulators}
   movs r0, #0
   ldr pc, [sp, #ENTRY]
 1:
-  .set run, WP_MAX_RUNS
-  .rept WP_MAX_RUNS
+  .set run, WP_MAX_WIDE_RUNS
+  .rept WP_MAX_WIDE_RUNS
   .set run, run - 1
   find_run run
   add r6, r0
@@ -339,17 +338,47 @@ begin_gather wp_gather_wide\words, WP_MAX_RUNS
   b 4b
 .endm
 
+// Adds the run at r3. With `next`, it also finds that run, in the same row of loads as its own last
+// words: all but the first load of a row take one cycle.
+.macro add_run words, next
+  .if \words == 8
+  ldr r0, [r3, #28]
+  ldr r1, [r3, #24]
+  ldr r2, [r3, #20]
+  add lr, r0
+  add r12, r1
+  add r11, r2
+  ldr r0, [r3, #16]
+  ldr r1, [r3, #12]
+  ldr r2, [r3, #8]
+  add r10, r0
+  add r9, r1
+  add r8, r2
+  .elseif \words == 4
+  ldr r10, [r3, #8]
+  ldr r0, [r3]
+  ldr r11, [r3, #12]
+  .endif
+  .if \words != 4
+  ldr r0, [r3]
+  .endif
+  ldr r1, [r3, #4]
+  .ifnb \next
+  find_run \next
+  .endif
+  add r6, r0
+  add r7, r1
+  .if \words == 4
+  add r8, r10
+  add r9, r11
+  .endif
+.endm
+
 .macro flush first, second
   ldm r5, {r0-r3}
   add_pair r0, r1, \first
   add_pair r2, r3, \second
   stm r5!, {r0-r3}
-.endm
-
-.macro add_scaled both, high, word
-  mla \both, \word, r2, \both
-  lsrs \word, #16
-  mla \high, \word, r2, \high
 .endm
 
 // Needs r6 to be free.
@@ -360,44 +389,30 @@ begin_gather wp_gather_wide\words, WP_MAX_RUNS
   stm r5!, {r0, r1, r3, r6}
 .endm
 
-// Run 0 is loaded straight into the accumulators. The sums of successive filters must adjoin.
+// Run 0 is loaded straight into the accumulators, and the last run is the first to be added. The sums
+// of successive filters must adjoin.
 .macro gather_narrow words, accumulators:vararg
-begin_gather wp_gather_narrow\words, (WP_MAX_RUNS - 1)
-  find_run 0
-  movs r0, #0
-  ldm r3, {\accumulators}
-  ldr pc, [sp, #ENTRY]
+begin_gather wp_gather_narrow\words, (WP_MAX_RUNS - 2), 2
+  ldr r2, [sp, #LAST_RUN]
+  ldrb r0, [r4]
+  ldr r1, [sp, #COLUMNS]
+  ldrb r2, [r4, r2]
+  ldr r3, [sp, #LAST_COLUMN]
+  ldr r6, [sp, #ENTRY]
+  mla r1, r0, r5, r1
+  mla r3, r2, r5, r3
+  mov r0, r6
+  ldm r1, {\accumulators}
+  bx r0
 1:
-  .set run, WP_MAX_RUNS
-  .rept WP_MAX_RUNS - 1
+  .set run, WP_MAX_RUNS - 1
+  .rept WP_MAX_RUNS - 2
   .set run, run - 1
-  find_run run
-  add r6, r0
-  .if \words == 2
-  ldm r3!, {r0, r1}
-  add r7, r1
-  .elseif \words == 4
-  ldm r3, {r0-r3}
-  add r7, r1
-  add r8, r2
-  add r9, r3
-  .else
-  ldr r0, [r3, #28]
-  ldr r1, [r3, #24]
-  ldr r2, [r3, #20]
-  add lr, r0
-  add r12, r1
-  add r11, r2
-  ldr r0, [r3, #16]
-  add r10, r0
-  ldm r3, {r0-r3}
-  add r7, r1
-  add r8, r2
-  add r9, r3
-  .endif
+  add_run \words, run
   .endr
 2:
-  add r6, r0
+  add_run \words
+6:
   ldr r5, [sp, #SUMS]
   ldr r2, [sp, #FACTOR]
   cmp r2, #1
@@ -437,45 +452,163 @@ gather_narrow 2, r6, r7
 gather_narrow 4, r6-r9
 gather_narrow 8, r6-r12, lr
 
-// ---- wp_multiply_patches ----
-// One MUL serves two pixels. r4 walks the weights and r5 the patches, up to r3.
+// Here a run's column is an immediate, and an index is scaled by a shift. r4 walks the indices, four
+// to a word, r10 the sums and r12 the coefficients. r8 and r9 hold a filter's sums, and r6 a term's.
+function wp_gather_line
+  ldm r0!, {r4-r12}
+  ldr r0, [r0]
+  ldr r5, [r0]
+  add r8, r6, r8, lsl #3
+  push {r8, r12}                  // the end of the sums, and the first coefficient
+  mov r10, r6
+  mov lr, r9
+  adr r11, 2f + 1
+  movs r0, #(2f - 1f) / (WP_LINE_RUNS / 4)
+  lsrs r9, #2
+  mls r11, r9, r0, r11
+  sub r4, #4
+0:
+  ldr r12, [sp, #4]
+  ldr r8, [r10]
+  ldr r9, [r10, #4]
+  b 3f
+1:
+  .set run, WP_LINE_RUNS
+  .rept WP_LINE_RUNS / 4
+  .set run, run - 4
+  uxtb r0, r7
+  ubfx r1, r7, #8, #8
+  ubfx r2, r7, #16, #8
+  lsrs r3, r7, #24
+  .irp index, r0, r1, r2, r3
+  add \index, r5, \index, lsl #6
+  .endr
+  ldr r0, [r0, #4 * run]
+  ldr r1, [r1, #4 * run + 4]
+  ldr r2, [r2, #4 * run + 8]
+  ldr r3, [r3, #4 * run + 12]
+  .if run
+  ldr.w r7, [r4, #run]
+  .else
+  ldrh r7, [r12]                  // this coefficient and the next
+  .endif
+  .irp word, r0, r1, r2, r3
+  add r6, \word
+  .endr
+  .endr
+2:
+  uxtb r2, r7
+  add r4, lr
+  add r12, #1
+  add_scaled r8, r9, r6
+  lsrs r7, #8
+  beq 4f
+3:
+  ldr r7, [r4, lr]
+  movs r6, #0
+  bx r11
+4:
+  str r9, [r10, #4]
+  str r8, [r10], #8
+  ldr r0, [sp]
+  cmp r10, r0
+  bne 0b
+  return 8
 
-.macro multiply_into both, high, word
-  muls \word, r2
+// ---- wp_multiply_patches ----
+// One MUL serves two pixels. r4 walks the weights and r5 the patches. A pass takes nine weights, and
+// a filter enters the first so as to end with the last. Three weights and their words come in five
+// rows of loads, which is as long as four free registers allow.
+
+.equ START, 0
+.equ PATCHES, 4                   // less the weights that are skipped on entering
+.equ FIRST_PASS, 8
+.equ PATCHES_END, 12
+.equ SKIPPED, 16
+.equ PRODUCTS, 20
+.equ PRODUCTS_END, 24
+
+.macro multiply_into both, high, word, weight
+  muls \word, \weight
   add_pair \both, \high, \word
+.endm
+
+.macro multiply_three k
+  ldrb r3, [r4, #\k]
+  ldr r0, [r5, #16 * \k]
+  ldr r1, [r5, #16 * \k + 4]
+  ldr r2, [r5, #16 * \k + 8]
+  multiply_into r6, r7, r0, r3
+  multiply_into r8, r9, r1, r3
+  multiply_into r10, r11, r2, r3
+  ldr r0, [r5, #16 * \k + 12]
+  ldrb r2, [r4, #\k + 1]
+  ldr r1, [r5, #16 * \k + 16]
+  multiply_into r12, lr, r0, r3
+  multiply_into r6, r7, r1, r2
+  ldr r0, [r5, #16 * \k + 20]
+  ldr r1, [r5, #16 * \k + 24]
+  ldr r3, [r5, #16 * \k + 28]
+  multiply_into r8, r9, r0, r2
+  multiply_into r10, r11, r1, r2
+  multiply_into r12, lr, r3, r2
+  ldrb r3, [r4, #\k + 2]
+  ldr r0, [r5, #16 * \k + 32]
+  ldr r1, [r5, #16 * \k + 36]
+  multiply_into r6, r7, r0, r3
+  multiply_into r8, r9, r1, r3
+  ldr r0, [r5, #16 * \k + 40]
+  ldr r1, [r5, #16 * \k + 44]
+  .if \k == 6
+  ldr r2, [sp, #PATCHES_END]
+  .endif
+  multiply_into r10, r11, r0, r3
+  multiply_into r12, lr, r1, r3
 .endm
 
 function wp_multiply_patches
   ldm r0!, {r1, r4-r7}
   add r3, r1, r7, lsl #4
-  add r6, r5, r6, lsl #5
-  push {r0, r1, r5, r6}           // start, patches, sums, the end of sums
+  add r8, r5, r6, lsl #5
+  mov r6, r5
+  add r5, r7, #8
+  movs r2, #9
+  udiv r5, r5, r2
+  mul r5, r2
+  subs r5, r7
+  sub r1, r1, r5, lsl #4
+  adr r2, 1f + 1
+  cmp r5, #3
+  it eq
+  adreq r2, 2f + 1
+  it hi
+  adrhi r2, 3f + 1
+  push {r0-r3, r5, r6, r8}
 0:
-  ldr r0, [sp]
-  ldr r5, [sp, #4]
+  ldr r0, [sp, #START]
+  ldr r3, [sp, #SKIPPED]
+  ldr r5, [sp, #PATCHES]
+  ldr r2, [sp, #FIRST_PASS]
   ldm r0, {r6-r12, lr}
+  subs r4, r3
+  bx r2
 1:
-  .irp k, 0, 1, 2
-  ldrb r2, [r4, #\k]
-  ldr r0, [r5, #8]
-  ldr r1, [r5, #12]
-  multiply_into r10, r11, r0
-  multiply_into r12, lr, r1
-  ldr r1, [r5, #4]
-  ldr r0, [r5], #16
-  multiply_into r8, r9, r1
-  multiply_into r6, r7, r0
-  .endr
-  adds r4, #3
-  cmp r5, r3
+  multiply_three 0
+2:
+  multiply_three 3
+3:
+  multiply_three 6
+  adds r5, #16 * 9
+  adds r4, #9
+  cmp r5, r2
   bne 1b
-  ldr r0, [sp, #8]
-  ldr r1, [sp, #12]
+  ldr r0, [sp, #PRODUCTS]
+  ldr r1, [sp, #PRODUCTS_END]
   stm r0!, {r6-r12, lr}
-  str r0, [sp, #8]
+  str r0, [sp, #PRODUCTS]
   cmp r0, r1
   bne 0b
-  return 16
+  return 28
 #endif
 
 #if defined(__ELF__) && defined(__linux__)

@@ -42,6 +42,29 @@ struct Depthwise {
 // Scratch: 4 bytes a filter, and two pointers a tap.
 void depthwise(const Depthwise& op, const int8_t* input, int8_t* output, void* scratch);
 
+// For short factors, four channels or more, two taps or more, and weights above -128. The pitches say
+// how far apart rows and columns are, so the window may be that of the transposed image.
+struct PairedDepthwise {
+  Window window;
+  uint32_t input_pitches[2], output_pitches[2];
+  uint16_t tile_rows, tile_columns;
+  int8_t input_zero_point;  // which is also folded into the bias
+  const int8_t* weights;    // [filter][tap], each filter padded to 1 more than a multiple of 8
+  FilterScales scales;
+};
+// Scratch: 16 bytes for each input pixel of a tile, 8 for each output, 4 for each weight, and 8.
+void depthwise_paired(const PairedDepthwise& op, const int8_t* input, int8_t* output,
+                      void* scratch);
+
+// For maps so small that much of each window is padding, which this skips. It needs short factors,
+// a ReLU on both sides, a filter for each channel, those in fours, and 1 to 9 taps inside.
+struct SmallDepthwise {
+  Window window;
+  const int8_t* weights;  // [channel / 4][tap][channel % 4]
+  const uint32_t* lines;  // [channel][factor, offset]
+};
+void depthwise_small(const SmallDepthwise& op, const int8_t* input, int8_t* output);
+
 void max_pool(const Window& window, const int8_t* input, int8_t* output);
 void average_pool(const Window& window, const int8_t* input, int8_t* output);
 
@@ -75,6 +98,21 @@ struct Add {
 };
 // Scratch: 1024 bytes. Here and below, the output may be an input of the same size.
 void add(const Add& op, const int8_t* a, const int8_t* b, int8_t* output, void* scratch);
+
+// An add or a subtraction of equal shapes, whose every result is that of one plane: wp-convert
+// chooses the output's scale so, and checks all pairs of inputs.
+constexpr int kLinearAddShift = 20;
+struct LinearAdd {
+  int32_t factor_a, factor_b, offset;
+};
+void add_linear(const LinearAdd& op, int count, const int8_t* a, const int8_t* b, int8_t* output);
+
+// Takes what a convolution writes as `a`, so that its feature map never exists.
+struct AddedOutput : Output {
+  const LinearAdd* op;
+  const int8_t* b;
+};
+AddedOutput added_output(const LinearAdd& op, const int8_t* b, int8_t* data, int channels);
 
 struct Multiply {
   Broadcast axes;

@@ -16,7 +16,7 @@ void copy_bytes(void* destination, const void* source, int count) {
 
 void fill(void* destination, int8_t value, int count) {
   uint8_t* to = static_cast<uint8_t*>(destination);
-  const uint32_t word = static_cast<uint8_t>(value) * 0x01010101u;
+  const uint32_t word = static_cast<uint8_t>(value) * kEachByte;
   for (; count >= 32; count -= 32, to += 32) {
 #pragma GCC unroll 8
     for (int i = 0; i < 32; i += 4) store_word(to + i, word);

@@ -34,11 +34,22 @@ inline uint32_t load_word(const void* from) {
 }
 inline void store_word(void* to, uint32_t word) { memcpy(to, &word, sizeof word); }
 
+// Hides where a value came from. A compiler that sees through a loop's pointers may trade them for
+// more than it has registers.
+template <typename Value>
+Value opaque(Value value) {
+  asm("" : "+r"(value));
+  return value;
+}
+
+// Keeps the loads before it together. In a row they take one cycle each, rather than two.
+inline void finish_loads() { asm volatile("" ::: "memory"); }
+
 // Not memcpy and memset, which go byte by byte in newlib-nano.
 void copy_bytes(void* to, const void* from, int count);
 void fill(void* to, int8_t value, int count);
 
 constexpr uint32_t kSignBits = 0x80808080;  // of four int8; flipping them adds 128 to each
-constexpr uint32_t kBothLanes = 0x00010001;
+constexpr uint32_t kBothLanes = 0x00010001, kEachByte = 0x01010101;
 
 }  // namespace wp

@@ -1,6 +1,8 @@
-// Each function runs a tight loop while QuickRequantizer suits, and steps out of it for a filter
-// that it does not. The loops are not inlined, so that each has the registers to itself.
+// Short factors take a Line. For others a tight loop runs while QuickRequantizer suits, and steps out
+// for a filter that it does not. The loops are not inlined, so that each has the registers to itself.
 #include "wp/requantize.h"
+
+#include "wp/memory.h"
 
 namespace wp {
 namespace {
@@ -11,12 +13,16 @@ struct Span {
   int first, end;
   uint32_t surplus;
   int step;
+
+  FilterScales long_scales() const {
+    return {scales.bias, scales.mantissa, scales.exponent, scales.range, false};
+  }
 };
 
 // With kPlain, sums are dot products as they stand.
 template <bool kPlain>
 __attribute__((noinline)) int run_pixel(const Span& span, const uint32_t* sums, int8_t* out) {
-  const FilterScales scales = span.scales;  // a copy, which stores to `out` cannot alias
+  const FilterScales scales = span.long_scales();  // a copy, which stores to `out` cannot alias
   const uint32_t surplus = span.surplus;
   const int step = span.step, end = span.end;
   int f = span.first;
@@ -35,7 +41,7 @@ __attribute__((noinline)) int run_pixel(const Span& span, const uint32_t* sums, 
 template <bool kRagged>
 __attribute__((noinline)) int run_pairs(const Span& span, PairSum* sums, int pairs, int empty,
                                         int8_t* out, int pitch) {
-  const FilterScales scales = span.scales;
+  const FilterScales scales = span.long_scales();
   const int far = pairs * pitch;
   int f = span.first;
   for (; f != span.end; ++f, out += 1 - far) {
@@ -60,6 +66,45 @@ __attribute__((noinline)) int run_pairs(const Span& span, PairSum* sums, int pai
   return f;
 }
 
+template <typename AnyLine>
+__attribute__((noinline)) void run_pixel_lines(const Span& job, const uint32_t* sums, int8_t* out) {
+  const Span span = job;
+  const FilterScales scales = span.scales;
+  for (int f = span.first; f != span.end; ++f) {
+    AnyLine line;
+    scales.find(f, span.surplus, span.step, line);
+    *out++ = line(*sums++);
+  }
+}
+
+// Pixels past the last are computed too, which costs less than asking.
+template <typename AnyLine, int kPairs>
+__attribute__((noinline)) void run_lines(const Span& job, PairSum* sums, int8_t* out) {
+  const Span span = job;
+  const FilterScales scales = span.scales;
+  const int pitch = span.end - span.first;
+  for (int f = span.first; f != span.end; ++f, ++out) {
+    AnyLine line;
+    scales.find(f, span.surplus, span.step, line);
+    int8_t* to = out;
+#pragma GCC unroll 8
+    for (int i = 0; i < kPairs; ++i, ++sums, to = opaque(to + pitch)) {
+      const PairSum pair = *sums;
+      sums->both = 0, sums->high = 0;
+      to[kPairs * pitch] = line(pair.high);
+      to[0] = line(pair.low());
+    }
+  }
+}
+
+template <typename AnyLine>
+void run_lines(const Span& span, PairSum* sums, int pairs, int8_t* out) {
+  (pairs == 8   ? run_lines<AnyLine, 8>
+   : pairs == 4 ? run_lines<AnyLine, 4>
+   : pairs == 2 ? run_lines<AnyLine, 2>
+                : run_lines<AnyLine, 1>)(span, sums, out);
+}
+
 __attribute__((noinline)) int8_t requantize_any(const Span& span, uint32_t sum) {
   const FilterScales& scales = span.scales;
   const int f = span.first;
@@ -67,29 +112,22 @@ __attribute__((noinline)) int8_t requantize_any(const Span& span, uint32_t sum) 
   return scales.range.place(scales.multiplier(f).apply(sum));
 }
 
-}  // namespace
-
-void requantize_pixel(const uint32_t* sums, int first, int count, uint32_t surplus, int step,
-                      const FilterScales& scales, int8_t* out) {
-  const auto run = surplus == 0 && step == 1 ? run_pixel<true> : run_pixel<false>;
-  for (Span span = {scales, first, first + count, surplus, step}; span.first < span.end;
-       ++span.first) {
+void run_any_pixel(Span span, const uint32_t* sums, int8_t* out) {
+  const auto run = span.surplus == 0 && span.step == 1 ? run_pixel<true> : run_pixel<false>;
+  for (const int first = span.first; span.first < span.end; ++span.first) {
     int done = span.first - first;
-    if (scales.range.is_full()) span.first = run(span, sums + done, out + done);
+    span.first = run(span, sums + done, out + done);
     done = span.first - first;
-    if (done < count) out[done] = requantize_any(span, sums[done]);
+    if (span.first < span.end) out[done] = requantize_any(span, sums[done]);
   }
 }
 
-void requantize_pairs(PairSum* sums, int pairs, int pixels, int first, int count, uint32_t surplus,
-                      int step, const FilterScales& scales, int8_t* out) {
-  const int empty = 2 * pairs - pixels;
+void run_any_pairs(Span span, PairSum* sums, int pairs, int empty, int8_t* out) {
   const auto run = empty ? run_pairs<true> : run_pairs<false>;
-  for (Span span = {scales, first, first + count, surplus, step}; span.first < span.end;
+  for (const int first = span.first, count = span.end - first; span.first < span.end;
        ++span.first) {
     int done = span.first - first;
-    if (scales.range.is_full())
-      span.first = run(span, sums + done * pairs, pairs, empty, out + done, count);
+    span.first = run(span, sums + done * pairs, pairs, empty, out + done, count);
     done = span.first - first;
     for (int i = 0; i < pairs && done < count; ++i) {
       PairSum& pair = sums[done * pairs + i];
@@ -98,6 +136,37 @@ void requantize_pairs(PairSum* sums, int pairs, int pixels, int first, int count
       pair = {0, 0};
     }
   }
+}
+
+}  // namespace
+
+void clamp_to(OutputRange range, int8_t* values, int count) {
+  if (range.is_full()) return;
+  for (int i = 0; i < count; ++i) values[i] = min(max(values[i], range.low), range.high);
+}
+
+void requantize_pixel(const uint32_t* sums, int first, int count, uint32_t surplus, int step,
+                      const FilterScales& scales, int8_t* out) {
+  const Span span = {scales, first, first + count, surplus, step};
+  if (!scales.are_short) {
+    run_any_pixel(span, sums, out);
+  } else {
+    (scales.range.zero_point == -128 ? run_pixel_lines<Line> : run_pixel_lines<SignedLine>)(span, sums, out);
+  }
+  clamp_to(scales.range, out, count);
+}
+
+void requantize_pairs(PairSum* sums, int pairs, int pixels, int first, int count, uint32_t surplus,
+                      int step, const FilterScales& scales, int8_t* out) {
+  const Span span = {scales, first, first + count, surplus, step};
+  if (!scales.are_short) {
+    run_any_pairs(span, sums, pairs, 2 * pairs - pixels, out);
+  } else if (scales.range.zero_point == -128) {
+    run_lines<Line>(span, sums, pairs, out);
+  } else {
+    run_lines<SignedLine>(span, sums, pairs, out);
+  }
+  clamp_to(scales.range, out, pixels * count);
 }
 
 }  // namespace wp

@@ -88,18 +88,77 @@ class QuickRequantizer {
   uint32_t offset_;
 };
 
+// Saturates x / 2^kShift. Arm's instruction does both.
+template <int kShift>
+int8_t saturate_shifted(uint32_t x) {
+#if defined(__ARM_FEATURE_SAT)
+  asm("ssat %0, #8, %1, asr %2" : "=r"(x) : "r"(x), "n"(kShift) : "cc");
+  return x;
+#else
+  return saturate(static_cast<int32_t>(x) >> kShift);
+#endif
+}
+
+// A short factor is a multiple of 2^-16, but for an error too small to do more than break a tie.
+// wp-convert chooses such factors, and proves that the products fit 32 bits. TFLM's two roundings
+// then come down to one multiply and an offset, which dips a little for negative results.
+struct Line {
+  uint32_t factor, offset;  // in 2^-16 of an output step; the offset has bias and zero point
+
+  // Where the zero point is -128, negative results saturate however they are rounded.
+  int8_t operator()(uint32_t sum) const { return saturate_shifted<16>(sum * factor + offset); }
+};
+
+struct SignedLine {
+  uint32_t factor, offset;  // the latter with the dip, and without the zero point
+  uint32_t zero_point, dip;
+
+  int8_t operator()(uint32_t sum) const {
+    const int32_t x = sum * factor + offset;
+    return saturate_shifted<16>(x + (dip & ~(x >> 31)) + zero_point);
+  }
+};
+
 // What each filter of a layer does with its dot product.
 struct FilterScales {
   const int32_t* bias;
   const int32_t* mantissa;  // negative if the dot product is to be subtracted from the bias
   const int8_t* exponent;
   OutputRange range;
+  bool are_short;  // then the arrays hold each Line's offset and factor, and a code for its dip
+
+  FilterScales() = default;
+  constexpr FilterScales(const int32_t* biases, const int32_t* mantissas, const int8_t* exponents,
+                         OutputRange output_range, bool short_factors = false)
+      : bias(biases),
+        mantissa(mantissas),
+        exponent(exponents),
+        range(output_range),
+        are_short(short_factors) {}
 
   Multiplier multiplier(int f) const {
     return {mantissa[f] < 0 ? -mantissa[f] : mantissa[f], exponent[f]};
   }
-  uint32_t signed_step(int f, int step) const { return mantissa[f] < 0 ? -step : step; }
+  // What one unit of a dot product adds to the bias, or to the offset.
+  uint32_t signed_step(int f, int step) const {
+    return are_short ? mantissa[f] * static_cast<uint32_t>(step) : mantissa[f] < 0 ? -step : step;
+  }
+
+  // For short factors. A dot product is (sum - surplus) * step.
+  void find(int f, uint32_t surplus, uint32_t step, Line& line) const {
+    line.factor = mantissa[f] * step;
+    line.offset = bias[f] - surplus * line.factor;
+  }
+  void find(int f, uint32_t surplus, uint32_t step, SignedLine& line) const {
+    line.factor = mantissa[f] * step;
+    line.zero_point = range.zero_point * 0x10000;
+    line.dip = (1u << (exponent[f] >> 2) & 0xFFFF) + (exponent[f] & 3) - 1;
+    line.offset = bias[f] - surplus * line.factor - line.zero_point - line.dip;
+  }
 };
+
+// Narrows values that were saturated to the whole of int8.
+void clamp_to(OutputRange range, int8_t* values, int count);
 
 // Two pixels' sums. Words of two 16-bit lanes are added to `both`, and their upper lanes to `high`
 // as well. That is two adds for two pixels, and no lane can overflow.
@@ -115,7 +174,8 @@ void requantize_pixel(const uint32_t* sums, int first, int count, uint32_t surpl
                       const FilterScales& scales, int8_t* out);
 
 // The same for sums[filter][pairs], which it clears. Pair i holds pixels i and i + pairs, and `out`
-// is [pixel][filter], with room for all of them. Only the first `pixels` count.
+// is [pixel][filter], with room for all of them. Only the first `pixels` count. With short factors,
+// `pairs` is 1, 2, 4 or 8.
 void requantize_pairs(PairSum* sums, int pairs, int pixels, int first, int count, uint32_t surplus,
                       int step, const FilterScales& scales, int8_t* out);
 

@@ -35,6 +35,16 @@ void run_binary(const Op& op, const int8_t* a, const int8_t* b, int8_t* output, 
   }
 }
 
+void accept_addends(const Output& self, const Tile& tile) {
+  const AddedOutput& output = static_cast<const AddedOutput&>(self);
+  const int runs = tile.filters == output.channels ? 1 : tile.pixels;
+  const int count = tile.pixels * tile.filters / runs;
+  for (int run = 0; run < runs; ++run) {
+    const int at = (tile.first_pixel + run) * output.channels + tile.first_filter;
+    add_linear(*output.op, count, tile.values + run * count, output.b + at, output.data + at);
+  }
+}
+
 }  // namespace
 
 // TFLM shifts both inputs left by 20 and scales each before it adds them. For `a` that scale is
@@ -48,6 +58,27 @@ void add(const Add& op, const int8_t* a, const int8_t* b, int8_t* output, void* 
     scaled_b[value] = offset + sign * multiplier.apply((value - zero_point) * (1 << 20));
   }
   run_binary(op, a, b, output, [=](int x, int y) { return x * unit_a + scaled_b[y]; });
+}
+
+void add_linear(const LinearAdd& op, int count, const int8_t* a, const int8_t* b, int8_t* output) {
+  const uint32_t p = op.factor_a, q = op.factor_b, r = op.offset;
+  const auto sum = [=](int x, int y) { return saturate_shifted<kLinearAddShift>(x * p + r + y * q); };
+  for (const int8_t* end = a + (count & ~3); a != end; a += 4, b += 4, output += 4) {
+#pragma GCC unroll 2
+    for (int i = 0; i < 4; i += 2) {
+      const int x = a[i], y = b[i], next_x = a[i + 1], next_y = b[i + 1];
+      finish_loads();
+      output[i] = sum(x, y), output[i + 1] = sum(next_x, next_y);
+    }
+  }
+  for (int i = 0; i < (count & 3); ++i) output[i] = sum(a[i], b[i]);
+}
+
+AddedOutput added_output(const LinearAdd& op, const int8_t* b, int8_t* data, int channels) {
+  AddedOutput output;
+  static_cast<Output&>(output) = {accept_addends, data, channels, nullptr};
+  output.op = &op, output.b = b;
+  return output;
 }
 
 void multiply(const Multiply& op, const int8_t* a, const int8_t* b, int8_t* output) {

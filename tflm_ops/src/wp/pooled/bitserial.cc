@@ -12,7 +12,7 @@ using AddLookups = void (*)(const uint8_t* const*, const uint8_t*, uint32_t*, in
 
 // The number of planes is a constant so that their rows stay in registers.
 template <int kPlanes>
-void add_lookups(const uint8_t* const* plane_rows, const uint8_t* indices, uint32_t* sums,
+__attribute__((noinline)) void add_lookups(const uint8_t* const* plane_rows, const uint8_t* indices, uint32_t* sums,
                  int filters) {
   const uint8_t* rows[kPlanes];
 #pragma GCC unroll 8
@@ -25,6 +25,33 @@ void add_lookups(const uint8_t* const* plane_rows, const uint8_t* indices, uint3
     for (int k = 0; k < kPlanes; ++k) sum += rows[k][index] << k;
     *sums++ = sum;
   } while (sums != end);
+}
+
+// Rows in the cache are a fixed pitch apart, so one register addresses them all. That leaves enough to
+// load all planes in a row, where each takes one cycle rather than two.
+constexpr int kFixedPitch = 64;
+
+template <int kPlanes>
+void add_cached_lookups(const uint8_t* const* rows, const uint8_t* indices, uint32_t* sums,
+                        int filters) {
+  const uint8_t* cache = rows[0];
+  for (const uint32_t* end = sums + (filters & ~3); sums != end;) {
+    int index = indices[0];
+#pragma GCC unroll 4
+    for (int f = 0; f < 4; ++f) {
+      const uint8_t* column = opaque(cache + index);
+      uint32_t sum = sums[f], entries[kPlanes];
+      if (f < 3) index = indices[f + 1];
+#pragma GCC unroll 8
+      for (int k = 0; k < kPlanes; ++k) entries[k] = column[k * kFixedPitch];
+      finish_loads();
+#pragma GCC unroll 8
+      for (int k = 0; k < kPlanes; ++k) sum = opaque(sum + (entries[k] << k));
+      sums[f] = sum;
+    }
+    sums = opaque(sums + 4), indices = opaque(indices + 4);
+  }
+  if (filters % 4) add_lookups<kPlanes>(rows, indices, sums, filters % 4);
 }
 
 void add_wide_lookups(const uint8_t* const* rows, int planes, const uint8_t* indices,
@@ -58,6 +85,9 @@ class BitserialLookup {
     static constexpr AddLookups kByPlanes[] = {add_lookups<1>, add_lookups<2>, add_lookups<3>,
                                                add_lookups<4>, add_lookups<5>, add_lookups<6>,
                                                add_lookups<7>, add_lookups<8>};
+    static constexpr AddLookups kCachedByPlanes[] = {
+        add_cached_lookups<1>, add_cached_lookups<2>, add_cached_lookups<3>, add_cached_lookups<4>,
+        add_cached_lookups<5>, add_cached_lookups<6>, add_cached_lookups<7>, add_cached_lookups<8>};
     Planes split;
     if (available) splitter_.split(input, available, split);
     const Planes& planes = available ? split : padding_;
@@ -67,7 +97,7 @@ class BitserialLookup {
     if (lut_.has_wide_entries()) {
       add_wide_lookups(rows, planes.count, indices, sums, filters);
     } else {
-      kByPlanes[planes.count - 1](rows, indices, sums, filters);
+      (lut_.cache_pitch() == kFixedPitch ? kCachedByPlanes : kByPlanes)[planes.count - 1](rows, indices, sums, filters);
     }
     return lut_bias_ * ((1 << planes.count) - 1);
   }

@@ -65,6 +65,25 @@ int lut_entry(const Conv& conv, int row, int entry) {
   return conv.lut[at / 8 * 4 + at % 4] >> (at & 4) & 15;
 }
 
+// As find_picks, for a pool that has been checked and a LUT of bytes. It goes row by row and four
+// entries at a time, because small layers would otherwise spend much of their time here.
+void find_all_picks(const Conv& conv, int entries, uint8_t* picks) {
+  const int pitch = conv.lut_columns(), bits = conv.part_bits;
+  for (int channel = 0; channel < conv.group_size; ++channel) {
+    const uint8_t* none = conv.lut + (channel / bits << bits) * pitch;
+    const uint8_t* one = none + (pitch << channel % bits);
+    for (int first = 0; first < entries; first += 4) {
+      // Each byte is 1, 0 or 3, for a weight of -1, 0 or 1.
+      uint32_t weights = (load_word(one + first) - load_word(none + first) + kEachByte) ^ kEachByte;
+      if (entries - first < 4) weights &= (1u << 8 * (entries - first)) - 1;
+      for (uint8_t* to = picks + 3 * first; weights; weights >>= 8, to += 3) {
+        if (!(weights & 1)) continue;
+        to[2] = to[1], to[1] = to[0], to[0] = 8 * channel + (~weights & 2) * 2;
+      }
+    }
+  }
+}
+
 }  // namespace
 
 // The row of a pattern with one bit set exceeds that of none by the channel's weight.
@@ -82,8 +101,8 @@ bool find_picks(const Conv& conv, int entry, uint8_t* picks) {
   return found == 3;
 }
 
-DirectTables::DirectTables(const Conv& conv, const Window& window, Scratch& scratch)
-    : TableLayout(conv, window),
+SparseTables::SparseTables(const Conv& conv, const Window& window, int words, Scratch& scratch)
+    : TableLayout(conv, window, words),
       splitter_(conv, scratch),
       entries_(conv.flags & kMirrored ? conv.pool_size / 2 : conv.pool_size),
       base_pitch_(2 * max(conv.group_size, 8)),
@@ -91,10 +110,26 @@ DirectTables::DirectTables(const Conv& conv, const Window& window, Scratch& scra
       base_(scratch.words(base_pitch_ * row_words())),
       padding_(reinterpret_cast<int8_t*>(scratch.bytes(conv.group_size))) {}
 
-void DirectTables::prepare() {
+void SparseTables::prepare() {
   splitter_.prepare();
   fill(padding_, conv_.input_zero_point, conv_.group_size);
+  if (conv_.lut_bits == 8) return find_all_picks(conv_, entries_, picks_);
   for (int entry = 0; entry < entries_; ++entry) find_picks(conv_, entry, picks_ + 3 * entry);
+}
+
+void SparseTables::add_rows(void (*add)(const WpAddRows*), int y, int groups, int most,
+                            int word_pitch, int entry_pitch) const {
+  WpAddRows job;
+  job.picks = picks_;
+  job.entries = entries_;
+  job.entry_pitch = 4 * entry_pitch;
+  job.to_mirror = conv_.flags & kMirrored ? entries_ * job.entry_pitch : 0;
+  for (int first = 0, end = groups * group_words_; first < end; first += most) {
+    job.base = base_ + first * base_pitch_;
+    job.to = memory_ + (y % rows_ * row_words() + first) * word_pitch;
+    job.words = min(end - first, most);
+    add(&job);
+  }
 }
 
 void DirectTables::build(const int8_t* row, int y, int first_group, int groups) const {
@@ -122,17 +157,7 @@ void DirectTables::build(const int8_t* row, int y, int first_group, int groups) 
       }
     }
   }
-  WpAddRows job;
-  job.picks = picks_;
-  job.entries = entries_;
-  job.entry_pitch = 4 * entry_pitch();
-  job.to_mirror = conv_.flags & kMirrored ? entries_ * job.entry_pitch : 0;
-  for (int first = 0, end = groups * group_words_; first < end; first += WP_MAX_ADDED_WORDS) {
-    job.base = base_ + first * base_pitch_;
-    job.to = memory_ + y % rows_ * row_words() + first;
-    job.words = min(end - first, WP_MAX_ADDED_WORDS);
-    (size == 16 ? wp_add_rows16 : wp_add_rows8)(&job);
-  }
+  add_rows(size == 16 ? wp_add_rows16 : wp_add_rows8, y, groups, WP_MAX_ADDED_WORDS, 1, entry_pitch());
 }
 
 }  // namespace wp

@@ -15,24 +15,37 @@ namespace wp {
 // false if the vector is not sparse.
 bool find_picks(const Conv& conv, int entry, uint8_t* picks);
 
-class DirectTables : public TableLayout {
+// What DirectTables and ByteTables share.
+class SparseTables : public TableLayout {
  public:
-  DirectTables(const Conv& conv, const Window& window, Scratch& scratch);
+  SparseTables(const Conv& conv, const Window& window, int words, Scratch& scratch);
 
   void prepare();
-  void build(const int8_t* row, int y, int first_group, int groups) const;
 
   bool has_lanes() const { return true; }
   int step() const { return splitter_.step(); }
-  uint32_t bias() const { return 3 * WP_BASE_BIAS; }
 
- private:
+ protected:
+  // From the base words, `most` words at a time. The pitches are in words.
+  void add_rows(void (*add)(const WpAddRows*), int y, int groups, int most, int word_pitch,
+                int entry_pitch) const;
+
   Splitter splitter_;
   int entries_;     // those that are no mirror
   int base_pitch_;  // base words for each word of the tables
   uint8_t* picks_;
   uint32_t* base_;
   int8_t* padding_;  // a group of real zeros
+};
+
+class DirectTables : public SparseTables {
+ public:
+  DirectTables(const Conv& conv, const Window& window, Scratch& scratch)
+      : SparseTables(conv, window, conv.strip_words, scratch) {}
+
+  void build(const int8_t* row, int y, int first_group, int groups) const;
+
+  uint32_t bias() const { return 3 * WP_BASE_BIAS; }
 };
 
 }  // namespace wp

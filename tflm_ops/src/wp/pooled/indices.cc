@@ -9,7 +9,6 @@ namespace {
 // Bit j of the remaining word k fills bit kBits + k of the bytes of word j.
 template <int kBits>
 void unpack(const uint32_t* packed, int blocks, uint32_t* out) {
-  constexpr uint32_t kEachByte = 0x01010101;
   for (; blocks > 0; --blocks, packed += kBits, out += 8) {
     uint32_t rest[8 - kBits] = {};
 #pragma GCC unroll 8

@@ -1,6 +1,28 @@
 #include "wp/pooled/lut.h"
 
 namespace wp {
+namespace {
+
+// Whole blocks, which a compiler moves with one load and one store of many registers.
+template <int kWords>
+struct __attribute__((may_alias)) Block {
+  uint32_t words[kWords];
+};
+
+template <int kWords>
+uint32_t* copy_blocks(const void* source, uint32_t* to, int words) {
+  const Block<kWords>* from = static_cast<const Block<kWords>*>(source);
+  for (const uint32_t* end = to + words; to != end; to = opaque(to + kWords)) {
+    *reinterpret_cast<Block<kWords>*>(to) = *from++;
+  }
+  return to;
+}
+
+inline uint32_t* copy_row(const void* from, uint32_t* to, int words) {
+  return words % 16 ? copy_blocks<4>(from, to, words) : copy_blocks<16>(from, to, words);
+}
+
+}  // namespace
 
 Lut::Lut(const Conv& conv, int columns, bool always_copy, Scratch& scratch)
     : data_(conv.lut),
@@ -30,6 +52,14 @@ void Lut::prepare() {
 
 void Lut::cache_rows(const Planes& planes, const uint8_t** rows) const {
   uint32_t* row = cache_;
+  if (parts_ == 1 && bits_ != 4) {
+    uint64_t patterns = planes.first.low | uint64_t{planes.first.high} << 32;
+    for (const uint8_t** end = rows + planes.count; rows != end; patterns >>= 8) {
+      *rows++ = reinterpret_cast<const uint8_t*>(row);
+      row = copy_row(data_ + (patterns & 0xFF) * pitch_, row, row_words_);
+    }
+    return;
+  }
   for (int k = 0; k < planes.count; ++k, row += row_words_) {
     assemble(planes.pattern(k), row);
     rows[k] = reinterpret_cast<const uint8_t*>(row);
@@ -54,10 +84,7 @@ void Lut::assemble(unsigned pattern, uint32_t* __restrict row) const {
       row[1] = nibbles >> 4 & 0x0F0F0F0F;
     }
   } else if (parts_ == 1) {
-    for (; row != end; row += 4, first += 4) {
-#pragma GCC unroll 4
-      for (int i = 0; i < 4; ++i) row[i] = first[i];
-    }
+    copy_row(first, row, row_words_);
   } else {
     for (int part = 1; part < parts_; ++part, first = row) {
       const uint32_t* second = stored(part);

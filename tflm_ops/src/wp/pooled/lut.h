@@ -31,6 +31,7 @@ class Lut {
     return reinterpret_cast<const uint8_t*>(cache_);
   }
 
+  int cache_pitch() const { return cache_words_ / 2; }  // in bytes, or 0 if rows stay in place
   bool is_in_place() const { return !cache_words_; }
   void find_four_rows(uint32_t patterns, const uint8_t** rows) const {
     const uint8_t* data = data_;

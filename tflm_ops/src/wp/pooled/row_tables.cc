@@ -15,7 +15,7 @@ void store_single(const uint32_t* result, int columns, uint32_t* to, int pitch, 
 }  // namespace
 
 RowTables::RowTables(const Conv& conv, const Window& window, Scratch& scratch)
-    : TableLayout(conv, window), dots_(conv, scratch) {
+    : TableLayout(conv, window, conv.strip_words), dots_(conv, scratch) {
   for (uint32_t*& buffer : buffers_) buffer = scratch.words(dots_.words());
 }
 

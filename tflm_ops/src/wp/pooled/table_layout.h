@@ -6,7 +6,7 @@
 // A step of one tap is then a step of whole words, and each tap reads one run of `words` words.
 // With a stride, the input columns are sorted into phases so that this still holds.
 //
-// RowTables and DirectTables fill them. Each adds prepare(), build(row, y, first_group, groups),
+// RowTables, DirectTables and ByteTables fill them. Each adds prepare(), build(row, y, first_group, groups),
 // has_lanes(), step() and bias(): an entry is a dot product plus bias(), from 0 to 2 * bias().
 #pragma once
 
@@ -16,13 +16,15 @@ namespace wp {
 
 class TableLayout {
  public:
-  TableLayout(const Conv& conv, const Window& window) : conv_(conv), window_(window) {
+  static constexpr int kLeastWords = 1;
+
+  TableLayout(const Conv& conv, const Window& window, int words) : conv_(conv), window_(window) {
     const int divisor = greatest_common_divisor(window.stride_x, window.dilation_x);
     period_ = window.stride_x / divisor;
     tap_words_ = window.dilation_x / divisor;
     phases_ = min(period_, window.width);
     rows_ = conv.flags & kKeptRows ? window.height : 1;
-    start_strip(nullptr, 0, conv.strip_words);
+    start_strip(nullptr, 0, words);
   }
 
   // The size of the tables of the widest strip.
@@ -39,9 +41,13 @@ class TableLayout {
   int group_words() const { return group_words_; }
   int row_words() const { return conv_.tile_groups * group_words_; }
   int entry_pitch() const { return rows_ * row_words(); }  // in words
-  const uint32_t* run(int group, int tap) const {
-    return memory_ + group * group_words_ + phase_start(tap % period_) + tap / period_ * tap_words_;
+  int word_pitch() const { return 1; }
+  int run(int group, int tap) const {  // the number of its first word
+    return group * group_words_ + phase_start(tap % period_) + tap / period_ * tap_words_;
   }
+
+  // What real zeros give for each pool entry, where that is not bias().
+  const uint8_t* zero_entries() const { return nullptr; }
 
  protected:
   // Taps kx and kx + period_ read the same phase, tap_words_ words apart.

@@ -9,6 +9,7 @@
 // once. That takes more RAM, but goes to the sums less often, which counts where channels are few
 // and terms many. Indices are then [filter][term][tap row][group][tap column].
 #include "wp/inner_loops.h"
+#include "wp/pooled/byte_tables.h"
 #include "wp/pooled/direct_tables.h"
 #include "wp/pooled/indices.h"
 #include "wp/pooled/kernels.h"
@@ -33,9 +34,11 @@ Window straightened(Window w) {
 
 template <typename Tables>
 class Tiled {
+  static constexpr bool kHasByteLanes = Tables::kLeastWords > 1;
+
  public:
   Tiled(const Conv& conv, Scratch& scratch)
-      : conv_(conv), w_(straightened(conv.window)), tables_(conv, w_, scratch) {
+      : conv_(conv), w_(straightened(conv.window)), tables_(conv, w_, scratch), zeros_(conv, kHasByteLanes, scratch) {
     open_rows_ = min((w_.height - 1) * w_.dilation_y / w_.stride_y + 1, w_.out_height);
     if (keeps_rows()) open_rows_ = 1;
     const int row_pairs = conv.tile_filters * conv.strip_words;
@@ -56,9 +59,10 @@ class Tiled {
     for (first_filter_ = 0; first_filter_ < w_.filters; first_filter_ += filters_) {
       filters_ = min(conv_.tile_filters, w_.filters - first_filter_);
       if (keeps_rows()) kept_indices_ = tile_indices(0, tile_runs_);
+      if (kHasByteLanes) sum_zeros();
       for (int x = 0; x < w_.out_width; x += lanes * words_) {
         words_ = conv_.strip_words;
-        while (words_ > 1 && lanes * words_ / 2 >= w_.out_width - x) words_ /= 2;
+        while (words_ > Tables::kLeastWords && lanes * words_ / 2 >= w_.out_width - x) words_ /= 2;
         run_strip(input, output, x, min(lanes * words_, w_.out_width - x));
       }
     }
@@ -84,23 +88,49 @@ class Tiled {
     }
   }
 
+  void sum_zeros() {
+    zeros_.start(first_filter_, filters_);
+    const int all_groups = conv_.groups();
+    for (int tap_y = 0; tap_y < w_.height; ++tap_y) {
+      for (int group = 0; group < all_groups; group += conv_.tile_groups) {
+        const int runs = min(conv_.tile_groups, all_groups - group) * w_.width;
+        const uint8_t* indices = keeps_rows() ? kept_indices_ + tap_y * runs : row_indices(tap_y, group, runs);
+        zeros_.add(tap_y, tables_.zero_entries(), indices, keeps_rows() ? tile_runs_ : runs, runs);
+      }
+    }
+  }
+
   void choose_gather() {
-    const int headroom = tables_.has_lanes() ? 0xFFFF / (2 * tables_.bias()) : WP_MAX_RUNS;
+    if (kHasByteLanes) {
+      const bool in_threes = w_.width == 3 && w_.stride_x == w_.dilation_x;
+      gather_ = words_ == 8 ? wp_gather_bytes4 : in_threes ? wp_gather_byte_triples2 : wp_gather_bytes2;
+      gather_words_ = words_, max_runs_ = words_ == 8 ? WP_MAX_BYTE4_RUNS : WP_MAX_BYTE2_RUNS;
+    } else {
+      choose_pair_gather();
+    }
+    job_.sums_pitch = sizeof(PairSum) * words_;
+    job_.filters = filters_;
+    job_.columns = columns_;
+    job_.entry_pitch = 4 * tables_.entry_pitch();
+    job_.coefficients = conv_.terms.coefficients;
+    listed_ = -1;
+  }
+
+  void choose_pair_gather() {
+    const int headroom = tables_.has_lanes() ? 0xFFFF / max(2 * tables_.bias(), 1) : WP_MAX_RUNS;
     const bool narrow = words_ > 1 && headroom >= min(tile_runs_, kMinNarrowRuns);
-    if (narrow) {
-      gather_ = words_ == 8   ? wp_gather_narrow8
-                : words_ == 4 ? wp_gather_narrow4
-                              : wp_gather_narrow2;
+    const bool is_line = words_ == 1 && w_.width == 1 && tables_.rows() == 1 &&
+                         tables_.entry_pitch() == WP_LINE_RUNS && headroom >= WP_LINE_RUNS &&
+                         conv_.groups() % 4 == 0;
+    if (is_line) {
+      gather_ = wp_gather_line;
+    } else if (narrow) {
+      gather_ = words_ == 8 ? wp_gather_narrow8 : words_ == 4 ? wp_gather_narrow4 : wp_gather_narrow2;
     } else {
       gather_ = words_ >= 4 ? wp_gather_wide4 : words_ == 2 ? wp_gather_wide2 : wp_gather_wide1;
     }
     gather_words_ = narrow ? words_ : min(words_, 4);
-    max_runs_ = narrow ? min(headroom, WP_MAX_RUNS) : WP_MAX_RUNS;
-    job_.sums_pitch = sizeof(PairSum) * words_;
-    job_.filters = filters_;
-    job_.entry_pitch = 4 * tables_.entry_pitch();
-    job_.coefficients = conv_.terms.coefficients;
-    listed_ = -1;
+    max_runs_ = narrow ? min(headroom, WP_MAX_RUNS) : WP_MAX_WIDE_RUNS;
   }
 
   // Adds input row y to the open output rows, from `first_open` on, that it feeds.
@@ -114,8 +144,7 @@ class Tiled {
         if (depth < 0 || depth % w_.dilation_y) continue;
         if (!built) tables_.build(row, y, group, groups);
         built = true;
-        const int first = (tap_y * all_groups + group) * w_.width * conv_.rows();
-        gather(tile_indices(first, runs), runs, runs, row_sums(out_y));
+        gather(row_indices(tap_y, group, runs), runs, runs, row_sums(out_y));
       }
     }
   }
@@ -133,6 +162,10 @@ class Tiled {
   const uint8_t* tile_indices(int first, int term_pitch) const {
     const int each = term_pitch * conv_.terms.count;
     return read_indices(conv_, first + first_filter_ * each, filters_ * each, unpacked_);
+  }
+
+  const uint8_t* row_indices(int tap_y, int group, int runs) const {
+    return tile_indices((tap_y * conv_.groups() + group) * w_.width * conv_.rows(), runs);
   }
 
   void gather(const uint8_t* indices, int term_pitch, int runs, PairSum* sums) {
@@ -153,21 +186,25 @@ class Tiled {
   void list_runs(int first_run, int word) {
     if (listed_ == first_run * 8 + word) return;
     listed_ = first_run * 8 + word;
-    const int count = min(max_runs_, tile_runs_ - first_run);
+    const int count = min(max_runs_, tile_runs_ - first_run), pitch = tables_.word_pitch();
     for (int i = 0; i < min(count, w_.width); ++i) {
       const int run = (top_run_ + first_run + i) % tile_runs_;
-      job_.columns[i] = tables_.run(run / w_.width, run % w_.width) + word;
+      columns_[i] = memory_ + (tables_.run(run / w_.width, run % w_.width) + word) * pitch;
     }
-    const int step = tables_.group_words(), ring = tables_.entry_pitch();
+    const int step = tables_.group_words() * pitch, ring = tables_.entry_pitch() * pitch;
     const uint32_t* last_group = memory_ + ring - step;
     for (int i = w_.width; i < count; ++i) {
-      const uint32_t* before = job_.columns[i - w_.width];
-      job_.columns[i] = before + (before < last_group ? step : step - ring);
+      const uint32_t* before = columns_[i - w_.width];
+      columns_[i] = before + (before < last_group ? step : step - ring);
     }
   }
 
   void finish_row(int out_y, int pixels) {
     PairSum* sums = row_sums(out_y);
+    if (kHasByteLanes) {
+      const int step = tables_.step();
+      return requantize_pairs(sums, words_, pixels, 0, filters_, 0, step, zeros_.scales(w_, out_y, step), line());
+    }
     if (!tables_.has_lanes()) {
       for (int i = 0; i < filters_ * words_; ++i) sums[i].high = 0;
     }
@@ -185,6 +222,7 @@ class Tiled {
   const Conv& conv_;
   const Window w_;
   Tables tables_;
+  ZeroSums zeros_;
   int open_rows_;  // output rows that one input row can feed
   PairSum* sums_;  // [open row][filter][word]
   uint32_t* memory_;
@@ -199,6 +237,7 @@ class Tiled {
   const uint8_t* kept_indices_ = nullptr;
   int top_run_ = 0;  // where the window starts in the ring of kept rows
   WpGather job_;
+  const uint32_t* columns_[kHasByteLanes ? WP_MAX_BYTE2_RUNS : WP_MAX_RUNS];
 };
 
 }  // namespace
@@ -212,12 +251,18 @@ void conv_tiled_direct(const Conv& conv, const int8_t* input, const Output& outp
   run_kernel<Tiled<DirectTables>>(conv, input, output, scratch);
 }
 
+void conv_tiled_bytes(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
+  const bool fits = ByteTables::suit(conv) && measure_kernel<Tiled<ByteTables>>(conv) <=
+                                                  measure_kernel<Tiled<DirectTables>>(conv);
+  (fits ? run_kernel<Tiled<ByteTables>> : conv_tiled_direct)(conv, input, output, scratch);
+}
+
 void conv_tiled_planes(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
   run_kernel<Tiled<RowTables>>(conv, input, output, scratch);
 }
 
 void conv_tiled(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
-  (conv.flags & kDirectTables ? conv_tiled_direct : conv_tiled_planes)(conv, input, output,
+  (conv.flags & kDirectTables ? conv_tiled_bytes : conv_tiled_planes)(conv, input, output,
                                                                        scratch);
 }
 

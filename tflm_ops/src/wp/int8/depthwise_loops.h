@@ -1,0 +1,60 @@
+// The inner loops of depthwise layers, in Thumb-2 and in portable C++ as those of wp/inner_loops.h.
+#pragma once
+
+#include "wp/inner_loops.h"
+
+#define WP_MAX_FEW_TAPS 9
+#define WP_ROUND_TAPS 8
+#define WP_LANE_BIAS 0x80008000  // makes both lanes of a sum of two products positive
+
+#ifndef __ASSEMBLER__
+
+// Packs four channels of rows y and y + far into words of low + high * 2^16, for y from `top` up to
+// `bottom`. Here and below, offsets are in bytes.
+struct WpPackPairs {
+  const int8_t* input;  // row 0
+  uint32_t pitch, height, far, step;
+  const int8_t* padding;  // stands for each pixel of the rows outside the height
+  uint32_t row_bytes;     // of words, and not 0
+  int32_t top, bottom;
+  uint32_t* to;
+  uint32_t to_pitch;
+};
+
+// One filter, over such words.
+struct WpFilterPairs {
+  struct Position {
+    uint32_t corner;  // of its window, from `words`
+    uint32_t output;  // from `low` and from `high`
+  };
+  const Position* positions;
+  int8_t *low, *high;
+  wp::SignedLine line;        // for sums that have WP_LANE_BIAS for the first tap and each pair after it
+  const Position* end;  // an even number further on
+  const uint32_t* words;
+  const int8_t* weights;
+  const uint32_t* taps;  // from the corner, for all but the first: whole rounds, and then 0
+};
+
+// One pixel, four channels at a time. Input and output have a zero point of -128.
+struct WpFilterFours {
+  struct Tap {
+    uint32_t input, weights;  // in bytes
+  };
+  const int8_t* input;
+  const int8_t* weights;
+  int8_t* output;
+  const uint32_t* lines;  // a Line's factor and offset for each channel
+  uint32_t weights_pitch;
+  uint32_t channels;
+  uint32_t count;
+  Tap taps[WP_MAX_FEW_TAPS];
+};
+
+extern "C" {
+void wp_pack_pairs(const WpPackPairs* job);
+void wp_filter_pairs(const WpFilterPairs* job);
+void wp_filter_rectified_pairs(const WpFilterPairs* job);  // reads only a Line
+void wp_filter_fours(const WpFilterFours* job);
+}
+#endif

@@ -1,0 +1,162 @@
+#include "wp/pooled/byte_tables.h"
+
+namespace wp {
+namespace {
+
+constexpr uint32_t kTop = 15 * kEachByte;
+
+// What one word of each group needs. Channels come in groups, `jump` words apart.
+struct Channels {
+  const uint8_t* level;
+  int groups, size, jump;
+};
+
+// The usual case: whole groups of 8. Not inlined, so that the loop has the registers to itself.
+__attribute__((noinline)) void unpack_eights(const int8_t* const (&pixels)[4], const Channels& job,
+                                             uint32_t* to) {
+  const int8_t *a = pixels[0], *b = pixels[1], *c = pixels[2], *d = pixels[3];
+  const uint8_t* level = job.level;
+  const int jump = job.jump;
+  for (const int8_t* end = a + 8 * job.groups; a != end; to = opaque(to + jump)) {
+#pragma GCC unroll 8
+    for (int i = 0; i < 8; ++i) {
+      const int first = a[i], second = b[i], third = c[i], fourth = d[i];
+      const uint32_t k = level[first], l = level[second], m = level[third], n = level[fourth];
+      finish_loads();
+      const uint32_t word = opaque(opaque(k | l << 8) | m << 16) | n << 24;
+      to[2 * i] = word;
+      finish_loads();
+      to[2 * i + 1] = kTop - word;
+    }
+    a = opaque(a + 8), b = opaque(b + 8), c = opaque(c + 8), d = opaque(d + 8);
+  }
+}
+
+// The same for a word that has the pixels of `from` a lane lower, and one more.
+__attribute__((noinline)) void unpack_next(const int8_t* pixel, const Channels& job,
+                                           const uint32_t* from, uint32_t* to) {
+  const uint8_t* level = job.level;
+  const int jump = job.jump;
+  for (const int8_t* end = pixel + 8 * job.groups; pixel != end; pixel += 8, from += jump, to += jump) {
+#pragma GCC unroll 8
+    for (int i = 0; i < 8; ++i) {
+      const int value = pixel[i];
+      const uint32_t word = from[2 * i] >> 8 | level[value] << 24;
+      to[2 * i] = word;
+      finish_loads();
+      to[2 * i + 1] = kTop - word;
+    }
+  }
+}
+
+// Channels from `available` on, past the end of the pixel, count as `padding`.
+void unpack_any(const int8_t* const (&pixels)[4], const Channels& job, int first_group,
+                int available, int8_t padding, uint32_t* to) {
+  for (int group = first_group; group < job.groups; ++group) {
+    for (int i = 0, channel = group * job.size; i < job.size; ++i, ++channel) {
+      uint32_t word = job.level[padding] * kEachByte;
+      for (int lane = 0; lane < 4 && channel < available; ++lane) {
+        word = word >> 8 | job.level[pixels[lane][channel]] << 24;
+      }
+      to[group * job.jump + 2 * i] = word, to[group * job.jump + 2 * i + 1] = kTop - word;
+    }
+  }
+}
+
+__attribute__((noinline)) uint32_t sum_entries(const uint8_t* entries, const uint8_t* indices,
+                                               int count) {
+  uint32_t sum = 0;
+  for (; count >= 8; count -= 8, indices = opaque(indices + 8)) {
+    uint32_t eight[8];
+#pragma GCC unroll 8
+    for (int i = 0; i < 8; ++i) eight[i] = indices[i];
+    finish_loads();
+#pragma GCC unroll 8
+    for (int i = 0; i < 8; ++i) eight[i] = entries[eight[i]];
+    finish_loads();
+#pragma GCC unroll 8
+    for (int i = 0; i < 8; ++i) sum += eight[i];
+  }
+  for (int i = 0; i < count; ++i) sum += entries[indices[i]];
+  return sum;
+}
+
+}  // namespace
+
+ByteTables::ByteTables(const Conv& conv, const Window& window, Scratch& scratch)
+    : SparseTables(conv, window, conv.strip_words / 2, scratch),
+      zero_entries_(scratch.bytes(WP_BYTE_ENTRIES)),
+      tile_padding_(reinterpret_cast<int8_t*>(scratch.bytes(conv.tile_groups * conv.group_size))) {}
+
+void ByteTables::prepare() {
+  SparseTables::prepare();
+  fill(tile_padding_, conv_.input_zero_point, conv_.tile_groups * conv_.group_size);
+  const int zero = conv_.zeros[conv_.activation_bits - 1];
+  for (int entry = 0; entry < entries_; ++entry) {
+    int sum = 0;
+    for (int i = 0; i < 3; ++i) sum += picks_[3 * entry + i] & 4 ? 15 - zero : zero;
+    zero_entries_[entry] = sum;
+    if (conv_.flags & kMirrored) zero_entries_[entries_ + entry] = 45 - sum;
+  }
+}
+
+void ByteTables::build(const int8_t* row, int y, int first_group, int groups) const {
+  const int size = conv_.group_size, stride = window_.stride_x, pitch = window_.channels;
+  const unsigned width = window_.in_width, reach = words_ * stride;
+  const int8_t* input = row + first_group * size;
+  const int available = pitch - first_group * size;
+  const Channels all = {splitter_.levels() + 128, groups, size, group_words_ * base_pitch_};
+  Channels eights = all;
+  eights.groups = size == 8 ? min(groups, available / 8) : 0;
+  const auto pixel = [&](unsigned x) { return x < width ? input + x * pitch : tile_padding_; };
+  uint32_t* to = base_;
+  for (int phase = 0; phase < phases_; ++phase) {
+    const int count = phase_start(phase + 1) - phase_start(phase);
+    unsigned x = window_.column(first_x_, phase);
+    for (int word = 0; word < count; ++word, x += stride, to += base_pitch_) {
+      const int8_t* const pixels[] = {pixel(x), pixel(x + reach), pixel(x + 2 * reach), pixel(x + 3 * reach)};
+      if (word < words_) {
+        unpack_eights(pixels, eights, to);
+      } else {
+        unpack_next(pixels[3], eights, to - words_ * base_pitch_, to);
+      }
+      if (eights.groups < groups) {
+        unpack_any(pixels, all, eights.groups, available, conv_.input_zero_point, to);
+      }
+    }
+  }
+  add_rows(size == 16 ? wp_add_byte_rows16 : wp_add_byte_rows8, y, groups, WP_MAX_ADDED_BYTE_WORDS,
+           WP_BYTE_ENTRIES, 1);
+}
+
+void ZeroSums::start(int first_filter, int filters) {
+  first_filter_ = first_filter, filters_ = filters, end_tap_ = -1;
+  fill(sums_, 0, 4 * conv_.window.height * filters);
+}
+
+void ZeroSums::add(int tap_y, const uint8_t* entries, const uint8_t* indices, int term_pitch,
+                   int runs) {
+  for (uint32_t *sum = sums_ + tap_y * filters_, *end = sum + filters_; sum != end; ++sum) {
+    for (const uint8_t* factor = conv_.terms.coefficients; *factor; ++factor, indices += term_pitch) {
+      *sum += *factor * sum_entries(entries, indices, runs);
+    }
+  }
+}
+
+FilterScales ZeroSums::scales(const Window& w, int out_y, int step) {
+  int first = 0, end = w.height;
+  while (first < end && !w.has_row(w.row(out_y, first))) ++first;
+  while (first < end && !w.has_row(w.row(out_y, end - 1))) --end;
+  FilterScales scales = conv_.scales;
+  scales.bias += first_filter_, scales.mantissa += first_filter_, scales.exponent += first_filter_;
+  for (int f = 0; f < filters_ && (first != first_tap_ || end != end_tap_); ++f) {
+    uint32_t sum = 0;
+    for (int tap_y = first; tap_y < end; ++tap_y) sum += sums_[tap_y * filters_ + f];
+    bias_[f] = scales.bias[f] - sum * scales.signed_step(f, step);
+  }
+  first_tap_ = first, end_tap_ = end;
+  scales.bias = reinterpret_cast<const int32_t*>(bias_);
+  return scales;
+}
+
+}  // namespace wp

@@ -1,0 +1,29 @@
+// What the Thumb-2 loops share. For the assembler only.
+// clang-format off
+  .syntax unified
+  .thumb
+
+.macro function name
+  .section .text.\name, "ax", %progbits
+  .global \name
+  .type \name, %function
+  .balign 4
+\name:
+  push {r4-r11, lr}
+.endm
+
+.macro return frame
+  add sp, #\frame
+  pop {r4-r11, pc}
+.endm
+
+.macro add_pair both, high, word
+  add \both, \word
+  add \high, \high, \word, lsr #16
+.endm
+
+.macro add_scaled both, high, word, factor=r2
+  mla \both, \word, \factor, \both
+  lsrs \word, #16
+  mla \high, \word, \factor, \high
+.endm
