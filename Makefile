@@ -33,6 +33,7 @@ generated: .venv/installed
 benchmark: .venv/installed
 	$(BIN)/python -m benchmarks.layers
 	$(BIN)/python -m benchmarks.auto
+	$(BIN)/python -m benchmarks.depthwise
 	$(BIN)/python -m benchmarks.networks
 
 .venv/installed: pyproject.toml CMakeLists.txt $(NATIVE) | compilers

@@ -11,7 +11,7 @@ from benchmarks import harness
 from wp_convert.boards import Board
 from wp_convert.cpp import array_definition
 from wp_convert.fixed_point import OutputRange, filter_multipliers
-from wp_convert.graph import Graph, Operator
+from wp_convert.graph import Graph, Operator, Tensor
 from wp_convert.standalone.steps import is_mean
 from wp_convert.window import Window
 
@@ -27,7 +27,10 @@ def has_kernel(op: Operator) -> bool:
 def measure(
     twins: Sequence[tuple[Graph, list[np.ndarray]]], boards: Sequence[Board]
 ) -> dict[Board, list[harness.Measurement]]:
-    """Layer by layer, each at the better of -O2 and -O3. Ops that it lacks run on our kernels."""
+    """Layer by layer, each at the better of -O2 and -O3. Ops that it lacks run on our kernels.
+
+    A dense layer that is written as a convolution counts as the faster of the two kernels.
+    """
     vendor = Path(
         str(metadata.distribution("bakenn").locate_file("bakenn/backend/cmsis_nn/vendor"))
     )
@@ -38,22 +41,37 @@ def measure(
         library = harness.library(vendor, list(vendor.rglob("arm_*.c")), [level, *includes])
         tries.append(harness.measure(programs, boards, [*includes, library]))
     for board in boards:
-        for best, other in zip(tries[0][board], tries[1][board], strict=True):
-            best.laps = {
-                layer: min(cycles, other.laps[layer]) for layer, cycles in best.laps.items()
-            }
+        for (twin, _), best, other in zip(twins, tries[0][board], tries[1][board], strict=True):
+            laps: dict[int, int] = {}
+            for lap, cycles in (*best.laps.items(), *other.laps.items()):
+                layer = lap % len(twin.operators)
+                laps[layer] = min(cycles, laps.get(layer, cycles))
+            best.laps = laps
     return tries[0]
+
+
+def _as_dense(op: Operator) -> Operator | None:
+    """A convolution of one pixel, with one scale. That gives other bytes, and is only timed."""
+    if op.kind != "CONV_2D" or not op.inputs[0].shape[1:3] == op.inputs[1].shape[1:3] == (1, 1):
+        return None
+    x, kernel, bias = op.inputs
+    rows = Tensor.constant("", op.filter_rows(), "int8", scales=kernel.scales[:1])
+    return Operator("FULLY_CONNECTED", [x, rows, bias], op.output, op.options)
 
 
 def _program(twin: Graph, inputs: list[np.ndarray]) -> harness.Program:
     names = {tensor: f"t{number}" for number, tensor in enumerate(twin.tensors())}
     head = [f"alignas(4) int8_t {names[t]}[{t.size}];\n" for t in names if t.data is None]
     parts, body = ['#include "arm_nnfunctions.h"\n#include "wp/conv.h"\n#include "wp/int8.h"\n'], []
+    count = len(twin.operators)
     for number, op in enumerate(twin.operators):
         live = [tensor for tensor in op.inputs if tensor.data is None]
         source, target = names[live[0]], names[op.output]
         if has_kernel(op):
             constants, call = _call(op, source, target)
+            if dense := _as_dense(op):
+                other, rival = _call(dense, source, target)
+                body.append(f"{{\n{other}start_laps();\n{rival};\nlap({number + count});\n}}\n")
             body.append(f"{{\n{constants}start_laps();\n{call};\nlap({number});\n}}\n")
         elif op.kind == "RESHAPE":
             body.append(f"memcpy({target}, {source}, {op.output.size});\n")

@@ -7,6 +7,7 @@ import dataclasses
 import json
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -14,22 +15,41 @@ from scipy.optimize import nnls
 from benchmarks import harness, synthetic
 from wp_common.progress import progress
 from wp_convert.boards import F103, F207
+from wp_convert.bounds import WEIGHTED
 from wp_convert.cost import schedules
 from wp_convert.graph import Graph
 from wp_convert.kernel_model import Events, count_events
 from wp_convert.options import ALL_KERNELS
 from wp_convert.pooled_graph import decode_convs
+from wp_convert.standalone.calls import Step
+from wp_convert.standalone.depthwise import depthwise_steps
 from wp_convert.standalone.steps import SUPPORTED, steps_of
 from wp_convert.window import Window
 
-_POOLED_CASES, _CASES_PER_OP, _BATCH = 2000, 25, 100
+_POOLED_CASES, _CASES_PER_OP, _BATCH = 2400, 25, 100
 _SPARE_CASES, _LEAST_SEEN = 6000, 10
 _MAX_WORK = 1_000_000  # multiply-adds, to keep the run to minutes
 
 
-def events_of(graph: Graph) -> Events:
-    pooled = [count_events(conv, conv.schedule) for conv in decode_convs(graph).values()]
-    return sum([*pooled, *(step.events for step in steps_of(graph))], Counter())
+class Case(NamedTuple):
+    graph: Graph
+    way: int | None = None  # which of a depthwise layer's kernels and tiles
+
+    def events(self) -> Events:
+        if self.way is not None:
+            return self._step().events
+        pooled = [count_events(conv, conv.schedule) for conv in decode_convs(self.graph).values()]
+        return sum([*pooled, *(step.events for step in steps_of(self.graph))], Counter())
+
+    def program(self, rng: np.random.Generator) -> harness.Program:
+        inputs = synthetic.random_inputs(rng, self.graph)
+        if self.way is None:
+            return harness.standalone(self.graph, inputs)
+        return harness.one_step(self._step(), inputs)
+
+    def _step(self) -> Step:
+        ways = list(depthwise_steps(self.graph.operators[0]))
+        return ways[(self.way or 0) % len(ways)]
 
 
 def pooled_case(rng: np.random.Generator) -> Graph:
@@ -41,6 +61,9 @@ def pooled_case(rng: np.random.Generator) -> Graph:
             int(rng.choice([32, 128])),
             int(rng.choice([32, 192, 192])),
         )
+        if rng.random() < 0.12:  # a dense layer, or a 1x1 one on a small map
+            image = (*rng.integers(1, 3, 2).tolist(), 32 * int(rng.integers(1, 12)))
+            w = Window.over(image, w.filters, (1, 1))
         w = w._replace(channels=-(-w.channels // 8) * 8) if rng.random() < 0.8 else w
         if w.multiply_adds < _MAX_WORK / (1 if kernel == "tiled" else 8):
             break
@@ -48,7 +71,7 @@ def pooled_case(rng: np.random.Generator) -> Graph:
     size = int(rng.choice([16, 32, 64, 64, 64, 64, 128, 256]))
     group = int(rng.choice([4, 8, 16], p=[0.08, 0.84, 0.08]))
     mirrored, storage = rng.random() < 0.75, {"lut_bits": lut_bits, "compact": rng.random() < 0.25}
-    if rng.random() < 0.45:
+    if rng.random() < 0.55:
         pool = synthetic.sparse_pool(rng, size, group, mirrored, small_lut=True, **storage)
     else:
         limit = {4: 7, 8: int(rng.choice([10, 10, 10, 127])), 16: 1000}[lut_bits]
@@ -59,53 +82,71 @@ def pooled_case(rng: np.random.Generator) -> Graph:
         w,
         pool,
         coefficients=synthetic.random_coefficients(rng, pool, terms),
-        zero_points=(int(rng.choice([-128, -128, -128, 3])), -128),
+        zero_points=(int(rng.choice([-128, -128, -128, 3])), int(rng.choice([-128, -128, 5]))),
+        fused=0 if rng.random() < 0.95 else 3,
+        short=rng.random() < 0.8,
     )
-    bits = int(rng.choice([8, 8, 8, 4, int(rng.integers(1, 8))]))
+    bits = int(rng.choice([8, 8, 8, 4, 4, int(rng.integers(1, 8))]))
     options = list(schedules(dataclasses.replace(layer.conv, activation_bits=bits), kernel))
     # Weighted toward the schedules that `auto` would consider.
     odds = np.array([(1 + s.tile_filters) ** 3 * (1 + s.strip_words) ** 1.5 for s in options])
-    odds *= [1 + 4 * s.kept_rows for s in options]
+    odds *= [
+        1 + 4 * s.kept_rows + 100 * (s.strip_words == 1 and s.tile_groups == 16) for s in options
+    ]
     return layer.graph(options[rng.choice(len(options), p=odds / odds.sum())], activation_bits=bits)
 
 
-def cases(rng: np.random.Generator) -> Iterator[Graph]:
+def depthwise_case(rng: np.random.Generator) -> Case:
+    side, channels = int(rng.choice([3, 6, 12, 30])), int(rng.choice([8, 24, 96]))
+    w = synthetic.random_window(rng, side, channels, 1)
+    if rng.random() < 0.6:
+        size, stride = int(rng.choice([3, 3, 5])), int(rng.choice([1, 2]))
+        w = Window.over((*w[:2], 4 * -(-w.channels // 4)), 1, (size, size), (stride, stride))
+    zero_points = -128, int(rng.choice([-128, -128, 5]))
+    layer = w._replace(filters=w.channels), "DEPTHWISE_CONV_2D", None, zero_points, 0
+    return Case(
+        synthetic.weighted_layer(rng, *layer), int(rng.choice([-1, int(rng.integers(100))]))
+    )
+
+
+def cases(rng: np.random.Generator) -> Iterator[Case]:
     seen = Counter[str]()
     for number in range(_POOLED_CASES + _SPARE_CASES):
-        graph = pooled_case(rng)
-        names = list(+events_of(graph))
+        case = Case(pooled_case(rng))
+        names = list(+case.events())
         # An event that no case has would get no cost, so spare cases are searched for rare ones.
         if number < _POOLED_CASES or min(seen[name] for name in names) < _LEAST_SEEN:
             seen.update(names)
-            yield graph
+            yield case
     for kind in SUPPORTED:
-        for _ in range(_CASES_PER_OP * (3 if "CONV" in kind else 1)):
-            yield synthetic.plain_layer(
-                rng, kind, int(rng.choice([4, 12])), int(rng.choice([8, 48])), usual=True
-            )
-    for kind in ("MAX_POOL_2D", "AVERAGE_POOL_2D"):
+        for _ in range(_CASES_PER_OP * (3 if kind in WEIGHTED or kind == "ADD" else 1)):
+            sizes = int(rng.choice([4, 12])), int(rng.choice([8, 48]))
+            yield Case(synthetic.plain_layer(rng, kind, *sizes, usual=True))
+    for _ in range(12 * _CASES_PER_OP):
+        yield depthwise_case(rng)
+    for kind in ("MAX_POOL_2D", "AVERAGE_POOL_2D", "ADD", ""):
         for _ in range(2 * _CASES_PER_OP):
             side, filters, size = (
-                int(rng.choice(c)) for c in ([8, 12, 16], [8, 16, 32, 64], [1, 3, 5])
+                int(rng.choice(c)) for c in ([8, 12, 16, 32], [8, 16, 32, 64], [1, 3, 5])
             )
             w = Window.over((side, side, int(rng.integers(1, 4))), filters, (size, size))
-            yield synthetic.followed_by_pooling(
-                synthetic.weighted_layer(rng, w), kind, int(rng.integers(2, 4)), 2
-            )
+            graph = synthetic.weighted_layer(rng, w)
+            if kind == "ADD":
+                graph = synthetic.followed_by_addition(rng, graph)
+            elif kind:
+                graph = synthetic.followed_by_pooling(graph, kind, int(rng.integers(2, 4)), 2)
+            yield Case(graph)
 
 
 def main() -> None:
     rng = np.random.default_rng(0)
-    graphs = list(cases(rng))
-    events = list(map(events_of, graphs))
+    found = list(cases(rng))
+    events = [case.events() for case in found]
     names = sorted({name for each in events for name in each})
     counts = np.array([[each[name] for name in names] for each in events], float)
     cycles: dict[str, list[int]] = {F207.name: [], F103.name: []}
-    for first in progress("Measuring", range(0, len(graphs), _BATCH)):
-        programs = [
-            harness.standalone(g, synthetic.random_inputs(rng, g))
-            for g in graphs[first : first + _BATCH]
-        ]
+    for first in progress("Measuring", range(0, len(found), _BATCH)):
+        programs = [case.program(rng) for case in found[first : first + _BATCH]]
         for board, results in harness.measure(programs, (F207, F103)).items():
             cycles[board.name] += [result.cycles for result in results]
     costs = {}

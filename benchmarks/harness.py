@@ -19,10 +19,13 @@ from unicorn import arm_const
 
 from wp_convert.boards import F207, Board, Target
 from wp_convert.cpp import array_definition
-from wp_convert.graph import Graph, Operator
+from wp_convert.graph import Graph, Operator, Tensor
+from wp_convert.memory import aligned
 from wp_convert.options import PooledConv
 from wp_convert.plan import make_plan
 from wp_convert.pooled_graph import decode_convs
+from wp_convert.standalone.calls import Step
+from wp_convert.standalone.source import Source
 from wp_runtime.emulator import RAM, cortex_m3
 from wp_runtime.firmware import require_compiler
 from wp_runtime.meter import FLASH, Meter
@@ -56,6 +59,15 @@ def standalone(
     """The standalone runtime's code for `graph`, with each WP_CONV on the schedule that it has."""
     plan = make_plan(graph, convs or decode_convs(graph), Target(F207), max_scratch=1 << 30)
     return Program(plan.source, inputs, [tensor.size for tensor in graph.outputs])
+
+
+def one_step(step: Step, inputs: list[np.ndarray]) -> Program:
+    """The same for one way to run an op with one input. Its scratch ends the arena."""
+    x, y = step.op.inputs[0], step.op.output
+    scratch = aligned(aligned(x.size, 8) + y.size, 8)
+    offsets: dict[Tensor | Step, int] = {x: 0, y: aligned(x.size, 8), step: scratch}
+    source = Source(Graph([x], [step.op], [y]), [step], {}, offsets, scratch + step.scratch_bytes)
+    return Program(source.text, inputs, [y.size])
 
 
 def library(folder: Path, sources: Sequence[Path], flags: Sequence[str]) -> Path:

@@ -17,7 +17,7 @@ import numpy as np
 from PIL import Image
 
 import wp_keras as wp
-from benchmarks.networks import photographs
+from benchmarks.subjects import photographs
 from examples.networks import CIFAR, resnet, resnet_8, resnet_s
 from wp_common import WeightPoolWarning
 from wp_keras.callback import SEARCH_PERIOD

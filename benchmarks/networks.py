@@ -1,81 +1,76 @@
-"""Whole networks: CMSIS-NN and our firmware side by side, on the same weights and real images.
+"""Whole networks on the same weights: CMSIS-NN, our own int8 kernels, and the pooled firmware.
 
-python -m benchmarks.networks [--data cifar10.npz] [--networks resnet-10] [--quick] [--plots DIR]
+python -m benchmarks.networks [--networks resnet-10] [--data cifar10.npz] [--quick] [--plots DIR]
+python -m benchmarks.networks --models model.h5 pooled.keras converted.tflite [--data DATA]
 """
 
 import argparse
 import contextlib
-import itertools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
-from sklearn.datasets import load_sample_images
 from tabulate import tabulate
 
 import wp_convert
-import wp_keras as wp
 import wp_runtime
-from benchmarks import cmsis, harness, plots
-from examples.networks import CIFAR, NETWORKS
-from wp_common.data import load_data
-from wp_convert.boards import F103, F207, Board
+from benchmarks import cmsis, harness, plots, subjects
+from benchmarks.subjects import Subject
+from benchmarks.subjects import photographs as photographs
+from wp_common.data import Samples
+from wp_convert.boards import F103, F207, Board, Target
 from wp_convert.flatbuffer import read_model
-from wp_convert.plan import DoesNotFit
+from wp_convert.plan import DoesNotFit, make_plan
+from wp_convert.pooled_graph import decode_convs
 from wp_runtime.running import quantize
 
 PAPERS_KERNELS = ("bitserial", "cached", "precompute")
-_SAMPLES = 1  # to run; more are used to calibrate
 _PROJECT = harness.ROOT / "build" / "benchmark"  # kept, so that only the model is compiled again
 
 
-def photographs(count: int = 64) -> np.ndarray:
-    """Crops of the two photographs that come with scikit-learn, scaled to 32x32."""
-    rng, sources = np.random.default_rng(0), load_sample_images().images
-    corners = rng.integers((427 - 160, 640 - 160), size=(count, 2))
-    crops = [sources[n % 2][y : y + 160, x : x + 160] for n, (y, x) in enumerate(corners)]
-    return np.stack([np.asarray(Image.fromarray(crop).resize((32, 32))) for crop in crops])
-
-
-def pooled_network(
-    name: str, images: np.ndarray, pool_size: int = 64, terms: int = 1, **shape: Any
-) -> Any:
-    """With random weights: training changes neither size nor, beyond a few percent, speed."""
-    import keras
-
-    keras.utils.set_random_seed(0)
-    pooled = wp.pool_model(NETWORKS[name](**shape), pool_size, terms=terms)
-    wp.cluster(pooled, images)
-    return pooled
-
-
-def run_ours(pooled: Any, images: np.ndarray, board: Board, **options: Any) -> dict[str, Any]:
+def run_ours(
+    pooled: Any, samples: list[np.ndarray], board: Board, **options: Any
+) -> dict[str, Any]:
     """The real firmware. Its bytes must be host TFLM's, and at 8 bits the twin's as well."""
-    conversion = wp_convert.convert(pooled, board=board.name, **options)
-    wp_convert.write_project(conversion.model, _PROJECT, board.name)
+    content, oracle, report = pooled, pooled, None
+    if not isinstance(pooled, bytes):
+        conversion = wp_convert.convert(pooled, board=board.name, **options)
+        content, report = conversion.model, conversion.report
+        oracle = conversion.twin if _is_exact(content) else content
+    wp_convert.write_project(content, _PROJECT, board.name)
     firmware = wp_runtime.build_project(_PROJECT, board.name)
-    run = wp_runtime.run(conversion.model, images, on=board.name, limit=_SAMPLES, image=firmware)
-    exact = options.get("activation_bits", 8) == 8
-    expected = wp_runtime.run(
-        conversion.twin if exact else conversion.model, images, limit=_SAMPLES
-    )
-    if not np.array_equal(run.rows, expected.rows):
+    data = Samples(samples)
+    run = wp_runtime.run(content, data, on=board.name, limit=1, image=firmware)
+    if not np.array_equal(run.rows, wp_runtime.run(oracle, data, limit=1).rows):
         raise SystemExit(f"The firmware's outputs are not TFLM's, with {options}")
+    graph = read_model(content)
+    plan = make_plan(graph, decode_convs(graph), Target(board))
     for name in ("flash_bytes", "ram_bytes"):
-        if not run.board[name] <= getattr(conversion.report, name) <= 1.05 * run.board[name]:
+        if not run.board[name] <= getattr(report or plan, name) <= 1.05 * run.board[name]:
             raise SystemExit(f"The report's {name} is too far from the image's, with {options}")
-    return run.board | {"report": conversion.report}
+    ratios = [report.conv_compression, report.twin_bytes / report.file_bytes] if report else []
+    return run.board | {"content": content, "estimate": plan.total_cycles, "ratios": ratios}
 
 
-def run_baseline(pooled: Any, images: np.ndarray, board: Board) -> list[int]:
-    """Cycles for each op."""
-    content = wp_convert.convert(pooled).twin
-    twin = read_model(content)
-    [result] = cmsis.measure([(twin, [quantize(images, twin.inputs[0])[:1]])], [board])[board]
-    if not np.array_equal(result.outputs[0], wp_runtime.run(content, images, limit=1).rows[0]):
-        raise SystemExit("CMSIS-NN's outputs are not TFLM's")
-    return [result.laps.get(number, 0) for number in range(len(twin.operators))]
+def _is_exact(content: bytes) -> bool:
+    return all(conv.activation_bits == 8 for conv in decode_convs(read_model(content)).values())
+
+
+def run_int8(content: bytes, samples: list[np.ndarray], board: Board) -> dict[str, list[int]]:
+    """The cycles of each op with the weights written out, in all the memory that they need."""
+    twin = subjects.written_out(read_model(content))
+    inputs = [quantize(x[:1], tensor) for x, tensor in zip(samples, twin.inputs, strict=True)]
+    [theirs] = cmsis.measure([(twin, inputs)], [board])[board]
+    [ours] = harness.measure([harness.standalone(twin, inputs)], [board])[board]
+    expected = wp_runtime.run_on_host(content, inputs) if _is_exact(content) else theirs.outputs
+    results = {"CMSIS-NN": theirs, "Our int8": ours}
+    for name, result in results.items():
+        if not all(map(np.array_equal, result.outputs, map(np.ravel, expected))):
+            raise SystemExit(f"The outputs of {name} are not TFLM's")
+    return {
+        name: [result.laps.get(number, 0) for number in range(len(twin.operators))]
+        for name, result in results.items()
+    }
 
 
 def papers_best(pooled: Any, board: Board, bits: int) -> str:
@@ -90,99 +85,86 @@ def papers_best(pooled: Any, board: Board, bits: int) -> str:
     return min(PAPERS_KERNELS, key=estimate)
 
 
-def print_profile(title: str, baseline: list[int], runs: dict[str, dict[str, Any]]) -> None:
-    columns = zip(baseline, *(run["layers"] for run in runs.values()), strict=True)
+def print_profile(title: str, int8: dict[str, list[int]], runs: dict[str, dict[str, Any]]) -> None:
+    layers = next(iter(runs.values()))["layers"]
+    columns = int8 | {
+        name: [layer["cycles"] for layer in run["layers"]]
+        for name, run in runs.items()
+        if len(run["layers"]) == len(layers)  # other terms may leave other filters with no effect
+    }
     rows = [
-        [layers[0]["name"], layers[0]["op"], theirs, *(layer["cycles"] for layer in layers)]
-        for theirs, *layers in columns
-        if theirs
+        [layer["name"], layer["op"], *cycles]
+        for layer, *cycles in zip(layers, *columns.values(), strict=True)
+        if any(cycles)
     ]
-    print(
-        f"{title}\n{tabulate(rows, ['layer', 'op', 'CMSIS-NN', *runs], intfmt=',')}\n", flush=True
-    )
+    print(f"{title}\n{tabulate(rows, ['layer', 'op', *columns], intfmt=',')}\n", flush=True)
 
 
-def speed_rows(
-    name: str, images: np.ndarray, board: Board, arguments: argparse.Namespace
-) -> list[list[Any]]:
-    shape = {"classes": 10} if (name, board) == ("tinyconv", F103) else {}
+def variants(
+    subject: Subject, board: Board, pool_size: int, arguments: argparse.Namespace
+) -> dict[str, dict[str, Any]]:
+    pooled, samples = subject.pooled(pool_size, 1), subject.samples
+    if subject.float_model is None:
+        return {"as it is": run_ours(pooled, samples, board)}
+    runs = {f"auto, {n}": run_ours(pooled, samples, board, activation_bits=n) for n in (8, 4)}
+    if pool_size != arguments.pools[0]:
+        return runs
+    for bits in () if arguments.quick else (8, 4):
+        options = {"kernel": papers_best(pooled, board, bits), "activation_bits": bits}
+        runs[f"{options['kernel']}, {bits}"] = run_ours(pooled, samples, board, **options)
+    runs["auto, 8, size"] = run_ours(pooled, samples, board, optimize="size")
+    with contextlib.suppress(DoesNotFit):
+        wider = subject.pooled(pool_size, arguments.terms)
+        runs[f"auto, 8, {arguments.terms} terms"] = run_ours(wider, samples, board)
+    return runs
+
+
+def speed_rows(subject: Subject, board: Board, arguments: argparse.Namespace) -> list[list[Any]]:
     rows = []
-    baseline: list[int] = []
-    for pool_size in arguments.pools:
-        pooled = pooled_network(name, images, pool_size, **shape)
+    int8: dict[str, list[int]] = {}  # the pool does not change its time
+    for pool_size in arguments.pools if subject.float_model else [0]:
         try:
-            runs = {
-                f"auto, {bits}": run_ours(pooled, images, board, activation_bits=bits)
-                for bits in (8, 4)
-            }
+            runs = variants(subject, board, pool_size, arguments)
         except DoesNotFit:
-            return [[name, board.name, None, "does not fit"]]
-        for bits in () if arguments.quick else (8, 4):
-            kernel = papers_best(pooled, board, bits)
-            runs[f"{kernel}, {bits}"] = run_ours(
-                pooled, images, board, kernel=kernel, activation_bits=bits
-            )
-        if pool_size == arguments.pools[0]:
-            runs["auto, 8, size"] = run_ours(pooled, images, board, optimize="size")
-            with contextlib.suppress(DoesNotFit):
-                wider = pooled_network(name, images, pool_size, arguments.terms, **shape)
-                runs[f"auto, 8, {arguments.terms} terms"] = run_ours(wider, images, board)
-        baseline = baseline or run_baseline(
-            pooled, images, board
-        )  # the pool does not change its time
-        if arguments.profile:
-            print_profile(f"{name} on {board.name}, pool {pool_size}", baseline, runs)
+            return [[subject.name, board.name, None, "does not fit"]]
+        if not int8:
+            int8 = run_int8(next(iter(runs.values()))["content"], subject.samples, board)
+            if arguments.profile:
+                print_profile(f"{subject.name} on {board.name}", int8, runs)
+        theirs, ours = map(sum, int8.values())
         for variant, run in runs.items():
-            report = run["report"]
-            times = [
-                sum(baseline) / 1e6,
-                run["cycles"] / 1e6,
-                sum(baseline) / run["cycles"],
-                run["milliseconds"],
-            ]
-            sizes = [
-                run["flash_bytes"],
-                run["ram_bytes"],
-                report.conv_compression,
-                report.twin_bytes / report.file_bytes,
-            ]
-            rows.append([name, board.name, pool_size, variant, *times, *sizes])
+            cycles = run["cycles"]
+            times = [theirs / 1e6, ours / 1e6, cycles / 1e6, theirs / cycles, run["milliseconds"]]
+            rest = [run["estimate"] / cycles, run["flash_bytes"], run["ram_bytes"], *run["ratios"]]
+            rows.append([subject.name, board.name, pool_size or None, variant, *times, *rest])
     return rows
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add(
-        "--data",
-        type=Path,
-        help="32x32 colour images; default: crops of scikit-learn's photographs",
-    )
-    add("--networks", nargs="+", choices=NETWORKS, default=[n for n in NETWORKS if n != "widenet"])
+    add("--data", type=Path, help="for all the networks; default: photographs, or noise")
+    add("--networks", nargs="+", choices=subjects.BUILDERS, help="these get random weights")
+    add("--models", nargs="+", type=Path, default=[], help="float, pooled or converted files")
     add("--boards", nargs="+", choices=[F207.name, F103.name], default=[F207.name, F103.name])
-    add(
-        "--pools", nargs="+", type=int, default=[64, 32], help="the first also with --optimize size"
-    )
+    add("--pools", nargs="+", type=int, default=[64, 32], help="the first is run in more ways")
     add("--terms", type=int, default=3, help="the first pool is also run at so many")
     add("--quick", action="store_true", help="leave out the paper's kernels and the plots")
     add("--no-profile", dest="profile", action="store_false")
     add("--plots", type=Path, default=Path("build"), help="the folder for the two plots")
-    arguments = parser.parse_args()
-    images = (
-        load_data(arguments.data, {"image": CIFAR}).testing.x[0][:64]
-        if arguments.data
-        else photographs()
-    )
-    boards = [board for board in (F207, F103) if board.name in arguments.boards]
+    arguments = parser.parse_args(argv)
+    usual = [name for name in subjects.BUILDERS if name != "widenet" and not arguments.models]
     rows = []
-    for board, name in itertools.product(boards, arguments.networks):
-        rows += speed_rows(name, images, board, arguments)
-    headers = ["Network", "Board", "Pool", "Kernel, bits", "CMSIS-NN", "Ours", "Speed-up", "ms"]
-    headers += ["Flash", "RAM", "Convs smaller", "File smaller"]
-    print(
-        f"Millions of modelled cycles\n\n{tabulate(rows, headers, 'github', '.2f', ',')}",
-        flush=True,
-    )
+    for board in (board for board in (F207, F103) if board.name in arguments.boards):
+        for name in arguments.networks or usual:
+            shape = {"classes": 10} if (name, board) == ("tinyconv", F103) else {}
+            rows += speed_rows(subjects.built(name, arguments.data, **shape), board, arguments)
+        for path in arguments.models:
+            rows += speed_rows(subjects.from_file(path, arguments.data), board, arguments)
+    headers = ["Network", "Board", "Pool", "Kernel, bits", "CMSIS-NN", "Our int8", "Ours"]
+    headers += ["Speed-up", "ms", "Estimate over meter", "Flash", "RAM"]
+    table = tabulate(rows, [*headers, "Convs smaller", "File smaller"], "github", ".2f", ",")
+    print(f"Millions of modelled cycles\n\n{table}", flush=True)
     if not arguments.quick:
         plots.speed_against_bits(arguments.plots / "bits.svg")
         plots.kernels_against_filters(arguments.plots / "filters.svg")

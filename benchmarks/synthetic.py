@@ -173,10 +173,12 @@ def linear_output(kind: str, a: Tensor, b: Tensor, y: Tensor) -> Tensor:
 def followed_by_addition(rng: Random, graph: Graph, kind: str = "ADD") -> Graph:
     """With a new last input, or with the graph's own where that has the shape."""
     x, y = graph.inputs[0], graph.outputs[0]
-    other = x if x.shape == y.shape else activation(y.shape[1:], 0.03, rng.integers(-128, 128))
+    other = x if x.shape == y.shape else activation(y.shape[1:], 0.03, int(rng.integers(-128, 128)))
     a, b = [y, other][:: rng.choice([1, -1])]
     total = activation(y.shape[1:], rng.uniform(0.04, 0.1), rng.choice([-128, 5]))
-    addition = Operator(kind, [a, b], linear_output(kind, a, b, total), {"FusedActivationFunction": 0})
+    addition = Operator(
+        kind, [a, b], linear_output(kind, a, b, total), {"FusedActivationFunction": 0}
+    )
     inputs = list(dict.fromkeys([*graph.inputs, other]))
     return Graph(inputs, [*graph.operators, addition], [addition.output])
 
@@ -249,6 +251,9 @@ def plain_layer(
             sizes[axis] = int(rng.integers(1, 9))
             joined = tuple(size + sizes[axis] * (i == axis) for i, size in enumerate(shape))
             return single(kind, [x, like_x(tuple(sizes))], like_x(joined), Axis=axis + 1)
+        case "GATHER":
+            picks = Tensor.constant("", rng.integers(w.channels, size=w.filters))
+            return single(kind, [x, picks], like_x((*shape[:2], w.filters)), Axis=3)
         case "PAD":
             amounts = rng.integers(3, size=(4, 2)) * np.array([[0], [1], [1], [rng.random() < 0.2]])
             padded = like_x(tuple((amounts.sum(axis=1)[1:] + shape).tolist()))

@@ -11,8 +11,10 @@ from benchmarks.synthetic import (
     random_pool,
     random_window,
     sparse_pool,
+    weighted_layer,
 )
 from wp_convert.options import Schedule
+from wp_convert.window import Window
 
 
 def random_layer(seed):
@@ -70,3 +72,48 @@ def random_conv(seed, kernel):
     schedule, bits = random_schedule(seed, layer.conv, kernel), min(seed % 11 + 1, 8)
     conv = dataclasses.replace(layer.conv, schedule=schedule, activation_bits=bits)
     return layer.graph(schedule, seed % 2 == 0, activation_bits=bits), conv, x
+
+
+def random_sparse_conv(seed):
+    """As random_conv, on direct tables: with four pixels to a word, or a dense layer's one."""
+    rng = np.random.default_rng(seed)
+    group = int(rng.choice([8, 8, 8, 4, 16]))
+    pool = sparse_pool(
+        rng, int(rng.choice([64, 64, 48, 50])), group, seed % 5 > 0, compact=seed % 4 == 0
+    )
+    if is_dense := seed % 3 == 0:
+        image = (1, int(rng.integers(1, 6)), 4 * group * int(rng.integers(4, 12)) - seed % 2)
+        w = Window.over(image, int(rng.integers(1, 20)), (1, 1))
+    else:
+        w = random_window(rng, 20, int(rng.choice([20, 150])), 12)
+        w = Window.over(w[:3], w.filters, (3, 3)) if seed % 2 else w
+    coefficients = random_coefficients(rng, pool, int(rng.choice([1, 2, 3, 5])))
+    zero_points = [int(rng.choice([-128, rng.integers(-128, 128)])) for _ in range(2)]
+    layer = pooled_layer(
+        rng, w, pool, None, coefficients, zero_points=zero_points, fused=0, short=seed % 7 > 0
+    )
+    schedule = random_schedule(seed, layer.conv, "tiled")._replace(
+        lut_in_ram=False, direct_tables=True
+    )
+    if is_dense:
+        schedule = schedule._replace(strip_words=1, tile_groups=16, kept_rows=False)
+    else:
+        schedule = schedule._replace(strip_words=int(rng.choice([4, 8])))
+    bits = 8 if is_dense else int(rng.choice([4, 4, 4, 3, 1]))
+    conv = dataclasses.replace(layer.conv, schedule=schedule, activation_bits=bits)
+    return layer.graph(schedule, activation_bits=bits), conv, random_inputs(rng, layer.twin, 3)[0]
+
+
+def random_depthwise(seed):
+    """A layer and one sample. Every fourth has only extreme weights and inputs."""
+    rng = np.random.default_rng(seed)
+    w = random_window(rng, int(rng.choice([3, 8, 40])), 14, 1)
+    w = w._replace(channels=4 * w.channels) if seed % 2 else w
+    w = w._replace(filters=w.channels * int(rng.choice([1, 1, 1, 3])))
+    zero_points = [int(rng.choice([-128, -128, -128, rng.integers(-128, 128)])) for _ in range(2)]
+    shape, is_extreme = (w.filters, w.height, w.width, 1), seed % 4 == 1
+    weights = rng.choice([-127, 127], shape) if is_extreme else None
+    fused = int(rng.choice([0, 0, 1, 3]))
+    graph = weighted_layer(rng, w, "DEPTHWISE_CONV_2D", weights, zero_points, fused)
+    [x] = random_inputs(rng, graph)
+    return graph, np.where(x < 0, -128, 127).astype(np.int8) if is_extreme else x

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import wp_runtime
-from benchmarks import accuracy, other_methods
+from benchmarks import accuracy, networks, other_methods
 from examples import train
 from examples.networks import resnet
 from support import digits
@@ -69,3 +69,10 @@ def test_a_kernel_pool_leaves_64_directions(scaled):
 
 def test_tfmot_leaves_two_values():
     assert len(np.unique(tuned_kernel(other_methods.tfmot_clustering, values=2))) == 2
+
+
+def test_the_speed_benchmark_takes_a_released_file(stored, capsys):
+    networks.main(f"--models {stored}/model.tflite --boards nucleo_f207zg --quick".split())
+    *_, row = capsys.readouterr().out.splitlines()
+    theirs, int8, pooled, _, _, estimate = map(float, row.split("|")[5:11])
+    assert "as it is" in row and theirs > max(int8, pooled) > 0 and 0.8 < estimate < 1.25

@@ -4,10 +4,19 @@ import numpy as np
 import pytest
 
 from benchmarks import harness
-from benchmarks.synthetic import followed_by_pooling, plain_layer, random_inputs
+from benchmarks.synthetic import (
+    followed_by_addition,
+    followed_by_pooling,
+    plain_layer,
+    random_inputs,
+    weighted_layer,
+)
+from sweep import random_depthwise
 from wp_convert.boards import F207
 from wp_convert.flatbuffer import write_model
-from wp_convert.standalone.steps import SUPPORTED
+from wp_convert.standalone.depthwise import depthwise_steps
+from wp_convert.standalone.steps import SUPPORTED, steps_of
+from wp_convert.window import Window
 from wp_runtime import run_on_host
 
 
@@ -42,3 +51,37 @@ def test_pooling_fused_into_a_convolution(pooling):
         same = rng.random() < 0.5 or min(conv.outputs[0].shape[1:3]) < size
         graphs.append(followed_by_pooling(conv, pooling, size, stride, same))
     assert_like_tflm(rng, graphs)
+
+
+@pytest.mark.parametrize("portable", [False, True])
+def test_every_way_to_run_a_depthwise_layer_gives_the_bytes_of_tflm(portable):
+    programs, expected, functions = [], [], []
+    for seed in range(20 if portable else 70):
+        graph, x = random_depthwise(seed)
+        ways = list(depthwise_steps(graph.operators[0]))
+        ways = [ways[0], *ways[1:][seed % 3 :: 3], ways[-1]]
+        programs += [harness.one_step(way, [x]) for way in ways]
+        expected += run_on_host(write_model(graph), [x]) * len(ways)
+        functions += [way.calls[0].function for way in ways]
+    assert set(functions) == {"depthwise", "depthwise_paired", "depthwise_small"}
+    results = harness.measure(programs, extra=[harness.core_library("-DWP_PORTABLE")] * portable)
+    for number, (result, right) in enumerate(zip(results[F207], expected, strict=True)):
+        np.testing.assert_array_equal(result.outputs[0], right.ravel(), f"case {number}")
+
+
+@pytest.mark.parametrize("kind", ["ADD", "SUB"])
+def test_an_addition_fused_into_a_convolution(kind):
+    rng = np.random.default_rng(4)
+    convs = [plain_layer(rng, "CONV_2D", channels=48) for _ in range(16)]
+    convs += [weighted_layer(rng, Window.over((7, 9, n), n, (3, 3))) for n in (5, 40)]  # its input
+    graphs = [followed_by_addition(rng, conv, kind) for conv in convs]
+    assert all(len(steps_of(graph)) == 1 for graph in graphs)
+    assert_like_tflm(rng, graphs)
+
+
+def test_the_mean_of_one_pixel_whose_factor_happens_to_be_short():
+    rng = np.random.default_rng(5)
+    graph = weighted_layer(rng, Window.over((1, 40, 1), 1, (1, 1)), weights=np.ones((1, 1, 1, 1)))
+    graph.operators[0].inputs[2].data[:] = 0
+    assert steps_of(graph)[0].calls[0].function == "reduce_mean"
+    assert_like_tflm(rng, [graph])

@@ -18,6 +18,7 @@ import wp_runtime
 from support import assert_works, chain, inputs_for, small_classifier
 from wp_common import WeightPoolError
 from wp_convert.flatbuffer import read_model, write_model
+from wp_convert.pooled_graph import decode_convs
 from wp_keras.loading import import_tfmot
 
 
@@ -141,6 +142,13 @@ def test_the_stored_tflite_gives_its_stored_bytes(released):
     stored, samples = released
     rows = wp_runtime.run(stored / "model.tflite", samples["x"]).rows
     np.testing.assert_array_equal(rows, samples["int8"])
+
+
+def test_the_stored_tflite_with_short_factors_gives_its_stored_bytes(stored):
+    path = stored.with_name("format2") / "short.tflite"
+    assert all(conv.short_factors for conv in decode_convs(read_model(path.read_bytes())).values())
+    rows = wp_runtime.run(path, np.load(path.with_name("samples.npz"))["x"]).rows
+    np.testing.assert_array_equal(rows, np.load(path.with_suffix(".npy")))
 
 
 def test_a_format_1_model_is_saved_again_whole_and_still_converts_to_format_1(stored, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 from benchmarks import harness, synthetic
 from fuzz import CORE, FIRMWARE, ROOT, fuzz
 from reference import reference_conv
-from sweep import random_conv
+from sweep import random_conv, random_depthwise, random_sparse_conv
 from wp_convert.options import ALL_KERNELS
 from wp_convert.standalone.steps import SUPPORTED
 
@@ -54,6 +54,7 @@ def test_the_pooled_kernels_give_the_reference_under_the_sanitizers(tmp_path):
     kernels = (*ALL_KERNELS, "tiled", "tiled")
     cases = [random_conv(seed, kernels[seed % 7]) for seed in range(5000, 5070)]
     cases += [random_conv(seed, "tiled") for seed in (5009, 5111, 5114, 5189)]  # these keep rows
+    cases += map(random_sparse_conv, range(15))
     assert {conv.terms for _, conv, _ in cases if conv.schedule.direct_tables} == {1, 2, 3, 4, 5}
     assert any(conv.schedule.kept_rows and conv.window.height > 1 for _, conv, _ in cases)
     calls, expected = "", b""
@@ -74,6 +75,10 @@ def test_the_int8_kernels_pass_the_sanitizers(tmp_path):
             synthetic.plain_layer(rng, "CONV_2D"), f"{kind}_POOL_2D", 3, 2
         )
         for kind in ("MAX", "AVERAGE") * 8
+    ]
+    graphs += [random_depthwise(seed)[0] for seed in range(40)]
+    graphs += [
+        synthetic.followed_by_addition(rng, synthetic.plain_layer(rng, "CONV_2D")) for _ in range(4)
     ]
     calls = "".join(
         f"for (auto& x : m{n}::arena) x = seed++ * 2654435761u >> 24;\nm{n}::invoke();\n"

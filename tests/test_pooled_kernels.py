@@ -1,18 +1,27 @@
 """The four kernels: inside TFLM's wheel against its builtin convolution, and on the Cortex-M3."""
 
 import ctypes
+import dataclasses
 
 import numpy as np
 import pytest
 
 from benchmarks import harness
-from benchmarks.synthetic import followed_by_pooling, pooled_layer, random_pool, sparse_pool
+from benchmarks.synthetic import (
+    followed_by_addition,
+    followed_by_pooling,
+    pooled_layer,
+    random_inputs,
+    random_pool,
+    sparse_pool,
+)
 from reference import reference_conv
-from sweep import random_conv, random_layer, random_schedule
+from sweep import random_conv, random_layer, random_schedule, random_sparse_conv
 from wp_convert.boards import F207
 from wp_convert.cost import cycles_of
 from wp_convert.flatbuffer import read_model, write_model
-from wp_convert.kernel_model import count_events, scratch_bytes
+from wp_convert.kernel_model import count_events
+from wp_convert.kernel_scratch import has_byte_lanes, scratch_bytes
 from wp_convert.options import ALL_KERNELS, Schedule, decode, encode
 from wp_convert.window import Window
 from wp_runtime import run_on_host
@@ -110,6 +119,56 @@ def test_the_cortex_m3_gives_the_reference(kernel, portable):
         sample = x[[0, 0, 1, 3, 4][seed % 5]]
         cases.append((graph, sample, reference_conv(conv, sample[None], conv.activation_bits)))
     assert_on_m3(cases, *[harness.core_library("-DWP_PORTABLE")] * portable)
+
+
+@pytest.mark.parametrize("portable", [False, True])
+def test_four_lanes_and_dense_lines_give_the_reference(portable):
+    cases, loops = [], set()
+    for seed in range(30 if portable else 120):
+        graph, conv, x = random_sparse_conv(seed)
+        expected = reference_conv(conv, x, conv.activation_bits)
+        if portable:
+            np.testing.assert_array_equal(on_host(graph, x), expected)
+        cases.append((graph, x[0], expected[0]))
+        loops |= {name for name in +count_events(conv, conv.schedule) if name.endswith("_run")}
+    assert {"bytes2_run", "bytes4_run", "byte_triples_run", "line_run"} <= loops
+    assert_on_m3(cases, *[harness.core_library("-DWP_PORTABLE")] * portable)
+
+
+@pytest.mark.parametrize(("size", "words"), [(3, 4), (5, 4), (3, 8), (5, 8)])
+def test_the_largest_entries_overflow_no_byte_lane(size, words):
+    rng, w = np.random.default_rng(0), Window.over((5, 16, 160), 2, (size, size))
+    indices = np.zeros((2, size, size, 20), int) + np.array([0, 32])[:, None, None, None]
+    layer = pooled_layer(rng, w, sparse_pool(rng), indices, zero_points=(-128, 0), fused=0)
+    factors = {
+        "mantissas": np.full(2, 2**30),
+        "exponents": np.full(2, -11),
+        "bias": np.zeros(2, int),
+    }
+    schedule = Schedule("tiled", False, words, 20, 2, True, True)
+    changes = {"activation_bits": 4, "short_factors": False, **factors}
+    conv, cases = dataclasses.replace(layer.conv, **changes), []
+    assert has_byte_lanes(conv, schedule)
+    for value in (-128, 127):  # for which the second filter's entries are 45, and the first's
+        x = np.full((1, 5, 16, 160), value, np.int8)
+        expected = reference_conv(conv, x, 4)
+        assert np.abs(expected).max() < 127  # not hidden by saturation
+        np.testing.assert_array_equal(on_host(layer.graph(schedule, **changes), x), expected)
+        cases.append((layer.graph(schedule, **changes), x[0], expected))
+    assert_on_m3(cases)
+
+
+def test_an_addition_fused_into_a_pooled_layer_gives_the_bytes_of_tflm():
+    rng = np.random.default_rng(0)
+    graphs = [random_conv(seed, (*ALL_KERNELS, "tiled")[seed % 6])[0] for seed in range(3100, 3124)]
+    graphs = [followed_by_addition(rng, graph) for graph in graphs]
+    inputs = [random_inputs(rng, graph) for graph in graphs]
+    results = harness.measure(list(map(harness.standalone, graphs, inputs)))[F207]
+    for graph, x, result in zip(graphs, inputs, results, strict=True):
+        assert len(result.laps) == 1
+        np.testing.assert_array_equal(
+            result.outputs[0], run_on_host(write_model(graph), x)[0].ravel()
+        )
 
 
 def test_pooling_fused_into_a_pooled_layer_gives_the_bytes_of_tflm():

@@ -39,6 +39,7 @@ def parser() -> Parser:
     )
     add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
     add("--board", choices=BOARDS, help="tune for it, and report flash, RAM and time")
+    add("--ram", metavar="BYTES", type=positive, help="the most RAM to use; default: the board's")
     add("--project", metavar="DIR", type=Path, help="write a PlatformIO project")
     add("--twin", metavar="TWIN.tflite", type=Path, help="write the network in builtin ops too")
     add("--report", metavar="FILE.html", type=Path, help="write the report as a web page")
@@ -91,7 +92,8 @@ def _convert(arguments: argparse.Namespace) -> None:
     if arguments.project:
         require_project_folder(arguments.project)
     options = {
-        name: getattr(arguments, name) for name in ("activation_bits", "kernel", "optimize", "lut")
+        name: getattr(arguments, name)
+        for name in ("activation_bits", "kernel", "optimize", "lut", "ram")
     }
     options["board"] = arguments.board or (arguments.project and BOARDS[0])
     model, result = wp_keras.load_model(arguments.model), None
@@ -133,7 +135,7 @@ def _convert(arguments: argparse.Namespace) -> None:
 def _write_project_alone(arguments: argparse.Namespace) -> None:
     """For a model that is converted already."""
     for name, default in vars(parser().parse_args(["MODEL"])).items():
-        if name not in ("model", "project", "board") and getattr(arguments, name) != default:
+        if name not in ("model", "project", "board", "ram") and getattr(arguments, name) != default:
             raise WeightPoolError(
                 f"{arguments.model} is converted already; leave out {flag(name)}, "
                 "or give the Keras model."
@@ -143,7 +145,8 @@ def _write_project_alone(arguments: argparse.Namespace) -> None:
 
     model, _ = read_checked(arguments.model)
     expected = self_test_output(model)
-    wp_convert.write_project(model, arguments.project, arguments.board or BOARDS[0], expected)
+    board = arguments.board or BOARDS[0]
+    wp_convert.write_project(model, arguments.project, board, expected, arguments.ram)
     print(f"Wrote {arguments.project}.\n{_how_to_flash(arguments.project)}")
 
 

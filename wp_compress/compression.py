@@ -59,6 +59,7 @@ def compress(
     search_bits: str | None = None,
     search_epochs: int | None = None,
     pixel_range: Sequence[float] | None = None,
+    ram: int | None = None,
     **pooling: Any,
 ) -> Compressed:
     """Pool `model` for the fastest, or the smallest, network that loses at most the budget.
@@ -81,13 +82,18 @@ def compress(
         pooling: `pool_size`, `group_size`, `lut_bits`, `sum_limit`, `mirrored`, `distance`,
             `sparse`, `pool_dense`, `pool_first` and `keep_int8`, as for `pool_model`.
     """
-    check_options(activation_bits, kernel, optimize, lut)
+    check_options(activation_bits, kernel, optimize, lut, ram)
     budget = 1.0 if accuracy_budget is None else accuracy_budget
     if not 0 <= budget < np.inf:
         raise WeightPoolError(f"The accuracy budget is {budget}; give 0 or more points.")
     require_whole("epochs", epochs or 0, 0, 1_000_000)
-    options = {"board": board, "activation_bits": activation_bits, "kernel": kernel, "lut": lut}
-    options["optimize"] = optimize
+    options: dict[str, Any] = {
+        "board": board,
+        "activation_bits": activation_bits,
+        "kernel": kernel,
+        "lut": lut,
+    }
+    options |= {"optimize": optimize, "ram": ram}
     bits = BitSearch(search_bits, search_epochs, options)
     if isinstance(model, str | Path):
         model = wp_keras.load_model(model)

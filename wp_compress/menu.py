@@ -42,7 +42,8 @@ class Menu:
         while True:
             choices = self.choices()
             choice = next((each for each in choices if each.harm <= most_harm), choices[-1])
-            if not self._recipe.options["board"] or choice.terms in self._fitting:
+            options = self._recipe.options
+            if not (options["board"] or options["ram"]) or choice.terms in self._fitting:
                 return choice
             try:
                 self._recipe.rehearse(choice.pooled)
@@ -66,7 +67,13 @@ class Menu:
         recipe, options = self._recipe, self._recipe.options
         compact = options["optimize"] == "size"
         self._prices, self.other_cycles = layer_prices(
-            self._plain, self._pooled, COEFFICIENTS, options["board"], options["kernel"], compact
+            self._plain,
+            self._pooled,
+            COEFFICIENTS,
+            options["board"],
+            options["kernel"],
+            compact,
+            options["ram"],
         )
         for layer in filter(recipe.must_pool, recipe.candidates):
             del self._prices[layer.name][INT8]

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +17,11 @@ from wp_convert.flatbuffer import write_model
 from wp_convert.graph import Graph, Operator, Tensor
 from wp_convert.metadata import task_of
 from wp_convert.options import KERNELS, PooledConv, encode
-from wp_convert.plan import Plan, make_plan
+from wp_convert.plan import Plan, check_ram, make_plan
 from wp_convert.pool import NO_POOL, Pool
 from wp_convert.pooled_graph import with_convs
 from wp_convert.report import LayerReport, Report, edge_reports
-
-if TYPE_CHECKING:
-    from wp_convert.quantize import Twin
+from wp_convert.twin import Twin
 
 CHOICES = {
     "kernel": ("auto", *KERNELS),
@@ -51,6 +49,7 @@ def convert(
     kernel: str = "auto",
     optimize: str = "speed",
     lut: str = "auto",
+    ram: int | None = None,
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 
@@ -58,11 +57,12 @@ def convert(
         conversion.save("model.tflite")
         print(conversion.report)
 
-    The arguments are those of `wp-convert`. A model that cannot fit `board` is refused.
+    The arguments are those of `wp-convert`. A model that cannot fit `board` or `ram` is refused.
     """
-    check_options(activation_bits, kernel, optimize, lut)
+    check_options(activation_bits, kernel, optimize, lut, ram)
     target = find_target(board) if board else None
     twin = twin_of(model)
+    twin.graph.ram_limit = ram
     shared_lut = lut == "shared" or (lut == "auto" and len(twin.pooled) > 1)
 
     def planned(compact: bool) -> tuple[Graph, Plan]:
@@ -75,13 +75,15 @@ def convert(
     graph, plan = planned(optimize == "size")
     if target:
         plan.require_fit()
+    elif ram:
+        plan.require_ram()
     final = with_convs(graph, plan.convs, shared_lut)
     # With no WP_CONV in it, runtimes other than TFLM can open the file, and they need it whole.
     content = file_of(final) if plan.convs else write_model(final)
-    twin_content = write_model(twin.graph)
+    twin_content = write_model(dataclasses.replace(twin.graph, ram_limit=None))
     report = _report(twin, graph, plan, shared_lut, len(content), len(twin_content))
     report.meanings, report.findings = list(task_of(final).meanings), twin.findings
-    report.edges = edge_reports(final)
+    report.edges, report.least_ram_bytes = edge_reports(final), plan.least_ram_bytes
     for finding in twin.findings:
         warn(finding)
     if optimize == "size":
@@ -97,12 +99,15 @@ def convert(
     return Conversion(content, twin_content, report)
 
 
-def check_options(activation_bits: int | None, kernel: str, optimize: str, lut: str) -> None:
+def check_options(
+    activation_bits: int | None, kernel: str, optimize: str, lut: str, ram: int | None = None
+) -> None:
     for name, value in (("kernel", kernel), ("optimize", optimize), ("lut", lut)):
         if value not in CHOICES[name]:
             raise WeightPoolError(f"{name} is {value!r}; give one of {', '.join(CHOICES[name])}.")
     if activation_bits not in (None, *range(1, 9)):
         raise WeightPoolError(f"activation_bits is {activation_bits!r}; give 1 to 8.")
+    check_ram(ram)
 
 
 def plan_twin(
@@ -167,7 +172,7 @@ def _pool_of(convs: Mapping[Operator, PooledConv]) -> Pool:
     return next((conv.pool for conv in convs.values()), NO_POOL)
 
 
-def twin_of(model: Any) -> "Twin":
+def twin_of(model: Any) -> Twin:
     # TensorFlow takes seconds to import, and those who only read a .tflite should not need it.
     import wp_keras
     from wp_convert.quantize import build_twin
@@ -200,7 +205,7 @@ def _stripped(graph: Graph) -> Graph:
 
 
 def _report(
-    twin: "Twin", graph: Graph, plan: Plan, shared_lut: bool, file_bytes: int, twin_bytes: int
+    twin: Twin, graph: Graph, plan: Plan, shared_lut: bool, file_bytes: int, twin_bytes: int
 ) -> Report:
     steps = {step.op: step for step in plan.steps}
     pool = _pool_of(plan.convs)
@@ -233,9 +238,12 @@ def _report(
                 cycles,
                 cycles and 1000 * cycles / plan.target.board.hertz,
                 conv.terms if conv else None,
+                twin.removed[source],
             )
         )
-    arena = make_plan(graph, plan.convs, Target(F207, True), max_scratch=1 << 30).arena_bytes
+    unbounded = dataclasses.replace(graph, ram_limit=None)
+    arena = make_plan(unbounded, plan.convs, Target(F207, True), max_scratch=1 << 30).arena_bytes
+    arena = min(arena, plan.arena_bytes) if plan.suits_any_core else arena
     sizes = (
         lut_bytes,
         file_bytes,

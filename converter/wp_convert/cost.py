@@ -10,7 +10,7 @@ from importlib import resources
 
 from wp_convert.boards import Board
 from wp_convert.kernel_model import MAX_RUNS, count_events
-from wp_convert.kernel_scratch import scratch_bytes, straightened
+from wp_convert.kernel_scratch import is_one_pass, scratch_bytes, straightened
 from wp_convert.options import KERNELS, PooledConv, Schedule
 
 _MAX_EXPANDED = 1 << 16  # indices, as in wp::check_conv
@@ -54,13 +54,20 @@ def schedules(conv: PooledConv, kernel: str = "auto") -> Iterator[Schedule]:
                 yield Schedule(name, lut_in_ram, *tiling)
 
 
-def least_scratch(conv: PooledConv, kernel: str = "auto") -> int:
-    return min(scratch_bytes(conv, schedule) for schedule in schedules(conv, kernel))
+def _scratch_of(conv: PooledConv, kernel: str, one_pass: bool) -> dict[Schedule, int]:
+    usable = (each for each in schedules(conv, kernel) if not one_pass or is_one_pass(conv, each))
+    return {schedule: scratch_bytes(conv, schedule) for schedule in usable}
 
 
-def best_schedule(conv: PooledConv, board: Board, budget: int, kernel: str = "auto") -> Schedule:
+def least_scratch(conv: PooledConv, kernel: str = "auto", one_pass: bool = False) -> int:
+    return min(_scratch_of(conv, kernel, one_pass).values())
+
+
+def best_schedule(
+    conv: PooledConv, board: Board, budget: int, kernel: str = "auto", one_pass: bool = False
+) -> Schedule:
     """The fastest whose scratch fits `budget`, or the smallest if none does."""
-    scratch = {schedule: scratch_bytes(conv, schedule) for schedule in schedules(conv, kernel)}
+    scratch = _scratch_of(conv, kernel, one_pass)
     budget = max(budget, min(scratch.values()))
     cycles = {
         schedule: cycles_of(count_events(conv, schedule), board)

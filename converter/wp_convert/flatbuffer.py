@@ -33,6 +33,7 @@ BUILTINS = {
     "DEPTHWISE_CONV_2D": Builtin("DepthwiseConv2DOptions", 3, "AddDepthwiseConv2D"),
     "ELU": Builtin(None, 1, "AddElu"),
     "FULLY_CONNECTED": Builtin("FullyConnectedOptions", 4, "AddFullyConnected"),
+    "GATHER": Builtin("GatherOptions", 2, "AddGather"),
     "HARD_SWISH": Builtin(None, 1, "AddHardSwish"),
     "LEAKY_RELU": Builtin("LeakyReluOptions", 2, "AddLeakyRelu"),
     "LOGISTIC": Builtin(None, 2, "AddLogistic"),

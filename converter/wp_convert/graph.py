@@ -95,6 +95,7 @@ class Graph:
     operators: list[Operator]
     outputs: list[Tensor]
     task: Task | None = None  # where the ops do not imply it
+    ram_limit: int | None = None  # the user's, in bytes
 
     def tensors(self) -> list[Tensor]:
         used = [tensor for op in self.operators for tensor in (*op.inputs, op.output)]

@@ -4,7 +4,18 @@ from collections import Counter
 from functools import lru_cache
 
 from wp_convert.fixed_point import OutputRange
-from wp_convert.kernel_scratch import CONV_FILTERS, LEAST_BYTE_WORDS, caches_rows, direct_entries, has_byte_lanes, lut_columns, open_rows, padded_depth, phase_words, straightened
+from wp_convert.kernel_scratch import (
+    CONV_FILTERS,
+    LEAST_BYTE_WORDS,
+    caches_rows,
+    direct_entries,
+    has_byte_lanes,
+    lut_columns,
+    open_rows,
+    padded_depth,
+    phase_words,
+    straightened,
+)
 from wp_convert.kernel_scratch import int8_conv_scratch as int8_conv_scratch
 from wp_convert.kernel_scratch import scratch_bytes as scratch_bytes
 from wp_convert.options import PooledConv, Schedule
@@ -38,8 +49,10 @@ def count_events(conv: PooledConv, schedule: Schedule) -> Events:
     return events
 
 
-def _requantizing(limits: OutputRange, short: bool, lines: int, pairs: int, outputs: int) -> dict[str, int]:
-    """wp::requantize_pairs, for `lines` times a filter's `pairs`. Not all their lanes are outputs."""
+def _requantizing(
+    limits: OutputRange, short: bool, lines: int, pairs: int, outputs: int
+) -> dict[str, int]:
+    """wp::requantize_pairs, for `lines` times a filter's `pairs`, which hold `outputs`."""
     events = {"clamped_output": outputs * (limits[1:] != (-128, 127))}
     if not short:
         return events | {"pairs_filter": lines, "pair": lines * pairs, "paired_output": outputs}
@@ -201,7 +214,11 @@ def _count_byte_tables(
     events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
 ) -> None:
     """`builds` times for each tile, for a strip of `words` words of four pixels."""
-    phases, size, channels = phase_words(conv.window, words), conv.pool.group_size, conv.window.channels
+    phases, size, channels = (
+        phase_words(conv.window, words),
+        conv.pool.group_size,
+        conv.window.channels,
+    )
     fresh, later = builds * words * len(phases), builds * (sum(phases) - words * len(phases))
     eights, tile_count = channels // 8 * (size == 8), sum(count for count, _ in tiles)
     events["byte_build"] += builds * tile_count
@@ -210,7 +227,9 @@ def _count_byte_tables(
     events["next_eight"] += later * eights
     events["odd_byte_channel"] += (fresh + later) * (channels - 8 * eights)
     events["blank_byte_channel"] += (fresh + later) * (conv.groups * size - channels)
-    calls = sum(count * -(-groups * sum(phases) // _MAX_ADDED_BYTE_WORDS) for count, groups in tiles)
+    calls = sum(
+        count * -(-groups * sum(phases) // _MAX_ADDED_BYTE_WORDS) for count, groups in tiles
+    )
     events["added_row"] += builds * calls * direct_entries(conv)
     events["added_byte_word"] += (fresh + later) * conv.groups * direct_entries(conv)
 
@@ -277,7 +296,9 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
     left, least = w.out_width, LEAST_BYTE_WORDS if byte_lanes else 1
     for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes, least).items():
         phases, builds = phase_words(w, words), passes * rows * strips
-        events["direct_phase" if direct else "phase"] += builds * conv.groups * len(phases) * (not byte_lanes)
+        events["direct_phase" if direct else "phase"] += (
+            builds * conv.groups * len(phases) * (not byte_lanes)
+        )
         if byte_lanes:
             _count_byte_tables(events, conv, _tiles(conv, schedule), builds, words // 2)
         elif direct:
@@ -290,7 +311,9 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
         events["finished_row"] += passes * strips * w.out_height
         lines, filled = strips * w.out_height * w.filters, min(lanes * words * strips, left)
         outputs, left = filled * w.out_height * w.filters, left - filled
-        events.update(_requantizing(conv.output_range, conv.uses_lines(schedule), lines, words, outputs))
+        events.update(
+            _requantizing(conv.output_range, conv.uses_lines(schedule), lines, words, outputs)
+        )
         events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
     events["copy"] += w.pixels * passes * (passes > 1)
     events["copied_byte"] += w.pixels * w.filters

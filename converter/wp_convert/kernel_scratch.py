@@ -32,6 +32,11 @@ def scratch_bytes(conv: PooledConv, schedule: Schedule) -> int:
     return 4 * (words + _unpacked_words(conv, conv.rows))
 
 
+def is_one_pass(conv: PooledConv, schedule: Schedule) -> bool:
+    """Whether the kernel is done with a pixel's input once it writes any of its output."""
+    return schedule.kernel != "tiled" or schedule.tile_filters == conv.window.filters
+
+
 def has_byte_lanes(conv: PooledConv, schedule: Schedule) -> bool:
     """Whether four pixels share a word. That must make do with the scratch of two."""
     return (
@@ -44,7 +49,10 @@ def has_byte_lanes(conv: PooledConv, schedule: Schedule) -> bool:
 
 
 def _direct_words(conv: PooledConv, schedule: Schedule, byte_lanes: bool) -> int:
-    size, pitch = conv.pool.group_size, _row_words(conv, schedule, schedule.strip_words >> byte_lanes)
+    size, pitch = (
+        conv.pool.group_size,
+        _row_words(conv, schedule, schedule.strip_words >> byte_lanes),
+    )
     words = _LEVEL_WORDS + -(-3 * direct_entries(conv) // 4) + 2 * max(size, 8) * pitch + size // 4
     if not byte_lanes:
         return words + _tile_words(conv, schedule, conv.pool.columns * pitch)
@@ -60,7 +68,10 @@ def _row_words(conv: PooledConv, schedule: Schedule, words: int) -> int:
 def _tile_words(conv: PooledConv, schedule: Schedule, tables: int) -> int:
     """The sums, the tables, of which one row takes `tables`, and the unpacked indices."""
     w, pairs = straightened(conv.window), schedule.tile_filters * schedule.strip_words
-    indices, line = schedule.tile_filters * conv.terms * schedule.tile_groups * w.width, -(-pairs // 2)
+    indices, line = (
+        schedule.tile_filters * conv.terms * schedule.tile_groups * w.width,
+        -(-pairs // 2),
+    )
     if schedule.kept_rows:
         return 2 * pairs + w.height * tables + line + _unpacked_words(conv, w.height * indices)
     return 2 * open_rows(w) * pairs + max(tables, line) + _unpacked_words(conv, indices)

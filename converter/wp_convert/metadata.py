@@ -1,4 +1,4 @@
-"""What a .tflite says beside its graph: what its outputs mean, and its edges."""
+"""What a .tflite says beside its graph: what its outputs mean, its edges and its bound on RAM."""
 
 import json
 import math
@@ -43,6 +43,8 @@ def encode_metadata(graph: Graph) -> bytes:
     is_in_doubt = len(graph.outputs) > 1 and task.labelled is not None
     if is_in_doubt or task.meanings != _implied_task(graph).meanings:
         stored["task"] = task.as_dict()
+    if graph.ram_limit:
+        stored["ram"] = graph.ram_limit
     text = json.dumps({"version": VERSION, **stored}, separators=(",", ":"))
     return text.encode() if stored else b""
 
@@ -58,6 +60,9 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
         graph.task = Task.from_dict(stored["task"])
         if len(graph.task.meanings) != len(graph.outputs):
             raise ValueError("the metadata is of other outputs")
+    graph.ram_limit = stored.get("ram")
+    if "ram" in stored and not (isinstance(graph.ram_limit, int) and graph.ram_limit > 0):
+        raise ValueError("the bound on RAM is out of range")
     for side, tensors in (("inputs", graph.inputs), ("outputs", graph.outputs)):
         for tensor, edge in zip(tensors, stored.get(side, [None] * len(tensors)), strict=True):
             tensor.edge = edge and _checked_edge(edge["scales"], edge["offsets"], tensor.size)

@@ -1,25 +1,21 @@
-"""Fits a model to a target: where each tensor lives, how each WP_CONV runs, and what it takes."""
+"""Fits a model to a target: its layout in RAM, its source, and what it takes."""
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from wp_common import WeightPoolError
 from wp_convert import memory, tflm_source
 from wp_convert.boards import Target
-from wp_convert.cost import best_schedule, cycles_of, least_scratch
 from wp_convert.flatbuffer import write_model
-from wp_convert.graph import WP_CONV, Graph, Operator, Tensor
-from wp_convert.kernel_model import count_events
-from wp_convert.kernel_scratch import scratch_bytes
-from wp_convert.memory import Buffer, aligned
+from wp_convert.graph import Graph, Operator, Tensor
+from wp_convert.layout import Layout, can_overwrite
 from wp_convert.options import PooledConv
 from wp_convert.pooled_graph import with_convs
 from wp_convert.standalone.calls import Step
 from wp_convert.standalone.source import Source
-from wp_convert.standalone.steps import steps_of
 
 _APPLICATION_RAM_BYTES = 352  # the serial buffer and the other statics
+_AMPLE = 1 << 40
 
 
 class DoesNotFit(WeightPoolError):
@@ -40,16 +36,26 @@ class Plan:
     ram_bytes: int
     flash_bytes: int
     peak_layer: str
-
-    def cycles(self, step: Step) -> int | None:
-        """The estimate for one step. There is none for TFLM's builtin kernels."""
-        if conv := self.convs.get(step.op):
-            return cycles_of(step.events + count_events(conv, conv.schedule), self.target.board)
-        return None if self.target.uses_tflm else cycles_of(step.events, self.target.board)
+    least_ram_bytes: int  # with every layer on its leanest schedule
+    ram_limit: int | None
+    suits_any_core: bool  # then RAM is the arena alone
+    cycles: Callable[[Step], int | None]  # the estimate; there is none for TFLM's builtin kernels
 
     @property
     def total_cycles(self) -> int:
         return sum(self.cycles(step) or 0 for step in self.steps)
+
+    def require_ram(self) -> None:
+        """Within the user's bound, if there is one."""
+        if self.ram_limit and self.ram_bytes > self.ram_limit:
+            what = "for TFLM's arena" if self.suits_any_core else f"on {self.target.name}"
+            raise DoesNotFit(
+                f"The model needs {self.ram_bytes:,} bytes of RAM {what} and --ram allows "
+                f"{self.ram_limit:,}; the peak is at layer '{self.peak_layer}', so make its input "
+                "or output smaller, or allow more.",
+                self.ram_bytes - self.ram_limit,
+                self.peak_layer,
+            )
 
     def require_fit(self) -> None:
         board = self.target.board
@@ -61,6 +67,7 @@ class Plan:
                 self.ram_bytes - board.ram_bytes,
                 self.peak_layer,
             )
+        self.require_ram()
         if self.flash_bytes > board.flash_bytes:
             largest = max(self.steps, key=self._stored_bytes).op.name
             raise DoesNotFit(
@@ -76,6 +83,11 @@ class Plan:
         return sum(tensor.size for tensor in step.op.inputs if tensor.data is not None)
 
 
+def check_ram(ram: int | None) -> None:
+    if ram is not None and (isinstance(ram, bool) or not isinstance(ram, int) or ram < 1):
+        raise WeightPoolError(f"ram is {ram!r}; give a whole number of bytes.")
+
+
 def make_plan(
     graph: Graph,
     convs: Mapping[Operator, PooledConv],
@@ -86,100 +98,39 @@ def make_plan(
     """Schedule each of `convs` with `kernel`, in the RAM that the tensors leave.
 
     With no `kernel` a layer keeps its schedule if that fits. With `max_scratch` every layer may
-    have that much, whatever the board's RAM, and the arena suits any core.
+    have that much, whatever the board's RAM, and the arena suits any core. The graph's own bound
+    holds either way.
     """
-    tflm = target.uses_tflm
-    steps = [Step(op) for op in graph.operators] if tflm else steps_of(graph)
-    alignment = 16 if tflm else 8
+    tflm, any_core = target.uses_tflm, bool(max_scratch)
     fixed = target.stack_bytes + _APPLICATION_RAM_BYTES + 4 * len(graph.operators)
-    fixed += tflm_source.INTERPRETER_RAM_BYTES * tflm
-    bookkeeping = tflm_source.bookkeeping_bytes(graph) if tflm else 0
-    room = (target.board.ram_bytes - fixed - bookkeeping) // alignment * alignment
+    fixed = 0 if any_core else fixed + tflm_source.INTERPRETER_RAM_BYTES * tflm
+    room = min(_AMPLE if any_core else target.board.ram_bytes, graph.ram_limit or _AMPLE) - fixed
+    layouts = [Layout(graph, convs, target, kernel, any_core)]
+    if not tflm and any(map(can_overwrite, convs.values())):
+        layouts.append(Layout(graph, convs, target, kernel, any_core, overwrite=True))
+    for each in layouts:
+        each.fill(room, max_scratch)
 
-    homes = _tensor_buffers(graph, steps, alignment, share=not tflm)
-    tensors = list(dict.fromkeys(homes.values()))
-    scratch: dict[Step, Buffer] = {}
-    for number, step in enumerate(steps):
-        if step.op.kind == WP_CONV:
-            step.scratch_bytes = least_scratch(convs[step.op], kernel or "auto")
-        elif tflm:
-            step.scratch_bytes = tflm_source.builtin_scratch_bytes(step.op, bool(max_scratch))
-        scratch[step] = Buffer(aligned(step.scratch_bytes, alignment), number, number)
-    buffers = [*tensors, *scratch.values()]
-    memory.place_tightly(buffers)
+    def merit(layout: Layout) -> tuple[int, ...]:
+        cycles = sum(layout.cycles(step) or 0 for step in layout.steps)
+        changed = sum(layout.convs[op].schedule != convs[op].schedule for op in convs if not kernel)
+        return max(layout.arena_bytes, room), changed > 0, cycles, layout.arena_bytes
 
-    def schedule(shortfall: int) -> tuple[dict[Operator, PooledConv], int]:
-        chosen = {}
-        for step in (step for step in steps if step.op in convs):
-            conv, buffer = convs[step.op], scratch[step]
-            free = max(size for _, size in memory.gaps(buffer, tensors, room)) - shortfall
-            budget = max_scratch or free
-            if kernel or scratch_bytes(conv, conv.schedule) > budget:
-                best = best_schedule(conv, target.board, budget, kernel or "auto")
-                conv = dataclasses.replace(conv, schedule=best)
-            chosen[step.op], step.scratch_bytes = conv, scratch_bytes(conv, conv.schedule)
-            buffer.size = aligned(step.scratch_bytes, alignment)
-            memory.place(buffer, tensors)
-        if not tflm:
-            return chosen, max(buffer.end for buffer in buffers)
-        return chosen, max(_tflm_placement(buffers), tflm_source.preparation_bytes(graph))
-
-    chosen, arena = schedule(0)
-    # TFLM places the buffers its own way, which may need more than ours.
-    for shortfall in (1 << power for power in range(9, 18) if tflm and not max_scratch):
-        if arena > room:
-            chosen, arena = schedule(shortfall)
-    arena += bookkeeping
-
+    layout = min(layouts, key=merit)
+    steps, chosen, arena = layout.steps, layout.convs, layout.arena_bytes
     if tflm:
         shared = any(len(op.inputs) > 1 for op in convs)
         content = write_model(with_convs(graph, chosen, shared), names=False, metadata=False)
         text = tflm_source.tflm_header(graph, content, arena)
         flash = tflm_source.INTERPRETER_FLASH_BYTES + len(content)
     else:
-        offsets: dict[Tensor | Step, int] = {x: buffer.offset for x, buffer in homes.items()}
-        offsets.update((step, buffer.offset) for step, buffer in scratch.items())
+        offsets: dict[Tensor | Step, int] = {x: each.offset for x, each in layout.homes.items()}
+        offsets.update((step, buffer.offset) for step, buffer in layout.scratch.items())
         source = Source(graph, steps, chosen, offsets, arena)
         text, flash = source.text, source.flash_bytes
     for number, step in enumerate(steps):
-        step.live_bytes = memory.live_bytes(buffers, number)
+        step.live_bytes = memory.live_bytes(layout.buffers, number)
     peak = max(steps, key=lambda step: step.live_bytes).op.name
-    return Plan(target, steps, chosen, text, arena, arena + fixed, flash, peak)
-
-
-def _tflm_placement(buffers: list[Buffer]) -> int:
-    """TFLM's greedy planner puts the largest first. Its versions break ties either way."""
-    copies = [dataclasses.replace(buffer) for buffer in buffers]
-    orders = (sorted(each, key=lambda buffer: -buffer.size) for each in (copies, copies[::-1]))
-    return max(map(memory.place_in_order, orders))
-
-
-def _tensor_buffers(
-    graph: Graph, steps: list[Step], alignment: int, share: bool
-) -> dict[Tensor, Buffer]:
-    """With `share`, a reshape costs nothing, and elementwise ops overwrite a spent input."""
-    last_read = {tensor: number for number, step in enumerate(steps) for tensor in step.inputs}
-    last_read |= dict.fromkeys(graph.outputs, len(steps) - 1)
-    homes = {
-        tensor: Buffer(aligned(tensor.size, alignment), 0, last_read.get(tensor, 0))
-        for tensor in graph.inputs
-    }
-    for number, step in enumerate(steps):
-        output, sources = step.output, [x for x in step.inputs if x in homes]
-        kept = {homes[tensor] for tensor in graph.outputs if tensor in homes}
-        if step.addition:  # the convolution reads its own input to the end
-            kept.add(homes[step.op.inputs[0]])
-        spent = [
-            homes[x]
-            for x in sources
-            if x.size == output.size and homes[x].last == number and homes[x] not in kept
-        ]
-        if share and step.op.kind == "RESHAPE":
-            buffer = homes[sources[0]]
-        elif (step.in_place or step.addition) and spent:
-            buffer = spent[0]
-        else:
-            buffer = Buffer(aligned(output.size * (1 + step.averages), alignment), number, number)
-        buffer.last = max(buffer.last, last_read.get(output, number))
-        homes[output] = buffer
-    return homes
+    least = fixed + min(each.least_arena_bytes for each in layouts)
+    sizes, bounds = (arena, arena + fixed, flash), (least, graph.ram_limit, any_core)
+    return Plan(target, steps, chosen, text, *sizes, peak, *bounds, layout.cycles)

@@ -1,5 +1,6 @@
 """Moves between a graph's WP_CONV operators and their decoded options."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -24,4 +25,4 @@ def with_convs(graph: Graph, convs: Mapping[Operator, PooledConv], shared_lut: b
         return Operator(WP_CONV, inputs, op.output, custom_options=encode(conv, not shared_lut))
 
     operators = [replaced(op) if op in convs else op for op in graph.operators]
-    return Graph(graph.inputs, operators, graph.outputs, graph.task)
+    return dataclasses.replace(graph, operators=operators)

@@ -34,6 +34,7 @@ def layer_prices(
     board: str | None,
     kernel: str,
     compact: bool,
+    ram: int | None = None,
 ) -> tuple[dict[str, dict[int, Price]], int]:
     """By layer and terms, for the layers that `pooled` wraps at one term. `plain` wraps none.
 
@@ -44,6 +45,7 @@ def layer_prices(
     chip, uses_tflm = target or Target(F207)
     sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3, int)))
     twin = twin_of(pooled)
+    twin.graph.ram_limit = ram
     for terms, coefficients in codes.items():
         convs = {op: _with_terms(conv, coefficients) for op, conv in twin.pooled.items()}
         graph, plan = plan_twin(twin.graph, convs, target, kernel, compact, shared_lut=True)

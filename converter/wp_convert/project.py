@@ -16,7 +16,7 @@ from wp_convert.boards import F207, TARGETS, Target, find_target
 from wp_convert.cpp import NOTICE, string_literal
 from wp_convert.flatbuffer import as_damage, read_model
 from wp_convert.graph import Graph, Tensor
-from wp_convert.plan import make_plan
+from wp_convert.plan import check_ram, make_plan
 from wp_convert.pooled_graph import decode_convs
 
 _GENERATED = "src/model/generated"
@@ -43,13 +43,16 @@ def write_project(
     folder: PathLike,
     board: str = F207.name,
     self_test_output: bytes | None = None,
+    ram: int | None = None,
 ) -> None:
     """Write firmware for `model` into `folder`, with `board` as its default environment.
 
     Files that the user has edited are kept. `self_test_output` is what the model should answer to
-    `self_test_inputs`; without it the self-test has nothing to compare with.
+    `self_test_inputs`; without it the self-test has nothing to compare with. `ram` replaces
+    the bound that the model was converted with.
     """
-    write_files(project_files(model, folder, board, self_test_output))
+    check_ram(ram)
+    write_files(project_files(model, folder, board, self_test_output, ram))
 
 
 def require_project_folder(folder: PathLike) -> None:
@@ -62,11 +65,15 @@ def require_project_folder(folder: PathLike) -> None:
 
 
 def project_files(
-    model: bytes, folder: PathLike, board: str, self_test_output: bytes | None
+    model: bytes,
+    folder: PathLike,
+    board: str,
+    self_test_output: bytes | None,
+    ram: int | None = None,
 ) -> dict[Path, bytes]:
     folder = Path(folder)
     require_project_folder(folder)
-    fresh = _template_files() | model_files(model, find_target(board), self_test_output)
+    fresh = _template_files() | model_files(model, find_target(board), self_test_output, ram=ram)
     try:
         written = dict(json.loads((folder / _MANIFEST).read_text()))
     except (OSError, ValueError, TypeError):
@@ -99,11 +106,15 @@ def _warn_if_no_index(path: Path, source: bytes, graph: Graph) -> None:
 
 
 def model_files(
-    model: bytes, default: Target, self_test_output: bytes | None, kernels: str = ""
+    model: bytes,
+    default: Target,
+    self_test_output: bytes | None,
+    kernels: str = "",
+    ram: int | None = None,
 ) -> dict[str, bytes]:
     """The files that depend on the model. `kernels` is a library that is not in lib/."""
     graph = read_model(model)
-    convs = decode_convs(graph)
+    convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
     variants: dict[bool, dict[str, list[str]]] = {False: defaultdict(list), True: defaultdict(list)}
     for target in TARGETS.values():
         try:

@@ -1,18 +1,20 @@
 """The trained network -> the twin: an int8 graph of builtin ops, on the ranges of training."""
 
 import dataclasses
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import tflite
 
 from wp_common import WeightPoolError
+from wp_convert.fixed_point import filter_multipliers
 from wp_convert.graph import Graph, Operator, Tensor
 from wp_convert.options import PooledConv
 from wp_convert.pool import NO_POOL, Pool
+from wp_convert.pruning import prune
 from wp_convert.rounding import round_balanced
-from wp_convert.short_factors import linear_add_scale, short_scales
+from wp_convert.short_factors import has_short_factors, is_faint, linear_add_scale, short_scales
+from wp_convert.twin import Twin
 from wp_keras.device import DeviceNetwork
 from wp_keras.ops import FIXED_RANGES, GRID_KEEPING, Filters, Network, Op, image_shape
 from wp_keras.quantizers import Grid
@@ -38,15 +40,6 @@ _MAX_CONCATENATED = 10  # TFLM's limit
 _MAX_ROW_SPREAD = 8  # past this, one scale for all of a dense layer's rows costs too many bits
 
 
-@dataclass
-class Twin:
-    graph: Graph
-    pooled: dict[Operator, PooledConv] = field(default_factory=dict)
-    why_plain: dict[Operator, str] = field(default_factory=dict)
-    layers: dict[Operator, str] = field(default_factory=dict)  # the names of those with weights
-    findings: list[str] = field(default_factory=list)
-
-
 def build_twin(network: Network, keeper: RangeKeeper | None = None) -> Twin:
     """`keeper` has the ranges, where no layer is pooled."""
     wrappers = [op.filters.wrapper for op in network.ops if op.filters and op.filters.wrapper]
@@ -63,7 +56,32 @@ def build_twin(network: Network, keeper: RangeKeeper | None = None) -> Twin:
     for op in device.network.ops:
         builder.op = op
         builder.tensors[op.output] = builder.translate(op)
-    return builder.finish()
+    twin = builder.finish()
+    prune(twin)
+    for layer in twin.pooled:
+        _shorten_faint_factors(twin, layer)
+    return twin
+
+
+def _shorten_faint_factors(twin: Twin, op: Operator) -> None:
+    """The least short factor would hide that such a filter has no effect, so it gets that last."""
+    x, kernel, bias = op.inputs
+    old = np.array(kernel.scales)
+    new = np.where(
+        is_faint(old, x.scale, op.output.scale),
+        short_scales(old, x.scale, op.output.scale, False),
+        old,
+    )
+    op.inputs[1:] = _Builder.constants(x, kernel.values, new, bias.values * old * x.scale)
+    conv = twin.pooled[op]
+    mantissas, exponents = filter_multipliers(op)
+    twin.pooled[op] = dataclasses.replace(
+        conv,
+        bias=op.inputs[2].values,
+        mantissas=np.where(conv.mantissas < 0, -mantissas, mantissas),
+        exponents=exponents,
+        short_factors=has_short_factors(op),
+    )
 
 
 def _padding(name: str) -> int:
@@ -255,7 +273,8 @@ class _Builder:
         scales = scales.max(keepdims=True) if is_dense else scales
         if op.kind != "transpose_conv":
             grids = x.scale, self.grid(op.output).scale
-            scales = short_scales(scales, *grids, round_up=not filters.wrapper, dense=is_dense)
+            short = short_scales(scales, *grids, round_up=not filters.wrapper, dense=is_dense)
+            scales = np.where(is_faint(scales, *grids) & bool(filters.wrapper), scales, short)
         if not filters.wrapper:
             weights = round_balanced(filters.real / scales[:, None, None, None])
         kernel, bias = self.constants(x, weights, scales, filters.bias)

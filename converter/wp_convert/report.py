@@ -27,6 +27,7 @@ class LayerReport:
     cycles: int | None
     milliseconds: float | None
     terms: int | None = None  # of a pooled layer
+    removed_filters: int = 0  # that could not change the output
 
     @property
     def verdict(self) -> str:
@@ -103,6 +104,7 @@ class Report:
     meanings: list[str] = field(default_factory=list)  # of the outputs
     edges: list[EdgeReport] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)  # what fit saw to be wrong
+    least_ram_bytes: int = 0  # that `ram` may be: with a board the firmware's, or else the arena's
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -148,6 +150,10 @@ class Report:
                 f"{self.ram_bytes:,} of {self.board_ram_bytes:,} (stack included), an estimated "
                 f"{self.cycles:,} cycles ({self.milliseconds:.1f} ms){counted}."
             )
+        lines.append(f"The least RAM that would do is {self.least_ram_bytes:,} bytes (--ram).")
+        if pruned := [layer for layer in self.layers if layer.removed_filters]:
+            counts = [f"{layer.removed_filters} of {layer.name!r}" for layer in pruned]
+            lines.append(f"Removed filters that cannot change the output: {', '.join(counts)}.")
         if self.size_slowdown:
             lines.append(
                 f"--optimize size takes an estimated {self.size_slowdown:.2f}x the cycles of speed."

@@ -1,6 +1,6 @@
 """Scales whose requantizing takes one 32-bit multiply, and still gives TFLM's bytes.
 
-A filter's factor is short if it is a multiple of 2**-16, but for an error that can only break a tie.
+A filter's factor is short if it is a multiple of 2**-16, but for an error that only breaks ties.
 wp::Line in wp/requantize.h is the arithmetic. An add is linear if one plane gives all its results.
 """
 
@@ -35,7 +35,9 @@ class Lines(NamedTuple):
         powers, ties = np.minimum(exponents.astype(np.int64), 0) + 16, np.sign(errors)
         offsets = bias * units + _rounding(powers, ties, zero_point)
         factors = units * np.sign(mantissas)
-        return cls(offsets.astype("<i4"), factors.astype("<i4"), (4 * powers + ties + 1).astype("i1"))
+        return cls(
+            offsets.astype("<i4"), factors.astype("<i4"), (4 * powers + ties + 1).astype("i1")
+        )
 
     def long_form(self, zero_point: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Biases, mantissas and exponents that give the same results."""
@@ -61,7 +63,7 @@ def _in_units(mantissas: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray,
 
 
 def _are_near(mantissas: np.ndarray, exponents: np.ndarray) -> np.ndarray:
-    """Outputs more than 255 steps from the zero point saturate, so errors count only up to there."""
+    """Outputs more than 255 steps from the zero point saturate, so errors end there."""
     errors = _in_units(mantissas, exponents)[1]
     sizes = np.abs(mantissas.astype(np.int64))
     usual = (sizes >= 1 << 30) & (exponents >= -15) & (exponents <= 12)
@@ -81,6 +83,11 @@ def has_short_factors(op: Operator) -> bool:
     """Of a convolution, a depthwise or a dense layer."""
     norms = np.abs(op.filter_rows().astype(np.int32)).sum(axis=1)
     return are_short(*filter_multipliers(op), op.bias(), norms)
+
+
+def is_faint(scales: np.ndarray, input_scale: float, output_scale: float) -> np.ndarray:
+    """Whether a factor is well below the least that is short."""
+    return scales * input_scale / output_scale * _UNIT < _LEAST - 0.5
 
 
 def short_scales(

@@ -89,7 +89,7 @@ class Window(NamedTuple):
         )
 
     def transposed(self) -> "Window":
-        return self._make(self[i] for i in (1, 0, 2, 4, 3, 5, 7, 6, 9, 8, 11, 10, 13, 12))
+        return Window._make(self[i] for i in (1, 0, 2, 4, 3, 5, 7, 6, 9, 8, 11, 10, 13, 12))
 
     def taps_range(self) -> tuple[int, int]:
         """The fewest and the most taps of one window that are no padding."""

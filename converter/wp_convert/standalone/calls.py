@@ -50,6 +50,14 @@ class Step:
     in_place: bool = False  # the output may overwrite an input of its size
     pooling: Operator | None = None  # fused with it
     addition: Addition | None = None  # likewise
+    others: list["Step"] = field(default_factory=list)  # ways to do it, from the fastest
+
+    def fit(self, scratch_bytes: int) -> None:
+        """Takes the fastest way that needs no more, or else the leanest."""
+        if self.others:
+            most = max(scratch_bytes, min(each.scratch_bytes for each in self.others))
+            way = next(each for each in self.others if each.scratch_bytes <= most)
+            self.calls, self.events, self.scratch_bytes = way.calls, way.events, way.scratch_bytes
 
     @property
     def output(self) -> Tensor:
@@ -81,6 +89,10 @@ def filter_scales(op: Operator, offset: int | None = None) -> tuple[Any, ...]:
         bias -= (op.inputs[0].zero_point + offset) * op.filter_rows().sum(axis=1, dtype=np.int64)
     mantissas, exponents = filter_multipliers(op)
     if has_short_factors(op):
-        return *Lines.of(bias, mantissas, exponents, op.output.zero_point), OutputRange.of(op), "true"
+        return (
+            *Lines.of(bias, mantissas, exponents, op.output.zero_point),
+            OutputRange.of(op),
+            "true",
+        )
     arrays = bias.astype(np.int32), mantissas.astype(np.int32), exponents.astype(np.int8)
     return *arrays, OutputRange.of(op)

@@ -1,7 +1,9 @@
 """A depthwise layer on the fastest of three kernels that suits it."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,11 +17,12 @@ from wp_convert.standalone.calls import SCRATCH, At, Step, Struct, filter_scales
 from wp_convert.window import Window
 
 _PACKED, _ROUND_TAPS, _MAX_FEW_TAPS = 4, 8, 9  # as in wp/int8/
-_SCRATCH_BYTES = 2304  # larger tiles gain a few percent, which the F103 could not afford
+_SCRATCH_SIZES = (4096, 2048, 1024, 512)  # larger tiles gain only a percent or two
 
 
 def depthwise_step(op: Operator) -> Step:
-    return min(depthwise_steps(op), key=lambda step: cycles_of(step.events, F207))
+    ways = sorted(depthwise_steps(op), key=lambda step: cycles_of(step.events, F207))
+    return dataclasses.replace(ways[0], others=ways)
 
 
 def depthwise_steps(op: Operator) -> Iterator[Step]:
@@ -29,10 +32,16 @@ def depthwise_steps(op: Operator) -> Iterator[Step]:
     if not has_short_factors(op):
         return
     if w.channels >= _PACKED and w.taps > 1 and op.filter_rows().min() > -128:
-        yield from _paired(op, w)
+        for most in _SCRATCH_SIZES:
+            yield from _paired(op, w, most)
     rectified = (op.inputs[0].zero_point, *OutputRange.of(op)) == (-128, -128, -128, 127)
     least, most = w.taps_range()
-    if rectified and w.filters == w.channels and not w.channels % 4 and 0 < least <= most <= _MAX_FEW_TAPS:
+    if (
+        rectified
+        and w.filters == w.channels
+        and not w.channels % 4
+        and 0 < least <= most <= _MAX_FEW_TAPS
+    ):
         yield _small(op, w)
 
 
@@ -68,18 +77,21 @@ def _small(op: Operator, w: Window) -> Step:
     )
 
 
-def _paired(op: Operator, upright: Window) -> Iterator[Step]:
+def _paired(op: Operator, upright: Window, most: int) -> Iterator[Step]:
     x = op.inputs[0]
     weights = op.filter_rows().reshape(-1, upright.height, upright.width)
     inputs = [upright.in_width * upright.channels, upright.channels]
     outputs = [upright.out_width * upright.filters, upright.filters]
-    for w, kernel, order in (upright, weights, 1), (upright.transposed(), weights.swapaxes(1, 2), -1):
-        if not (tiles := list(_tiles(w))):
+    scales, rectified = filter_scales(op, 0), op.output.zero_point == -128
+    for w, kernel, order in (
+        (upright, weights, 1),
+        (upright.transposed(), weights.swapaxes(1, 2), -1),
+    ):
+        if not (tiles := list(_tiles(w, most))):
             continue
-        rectified = op.output.zero_point == -128
         tile = min(tiles, key=lambda tile: cycles_of(_paired_events(w, *tile, rectified), F207))
         stored = np.pad(kernel.reshape(w.filters, -1), ((0, 0), (0, _padded_taps(w) - w.taps)))
-        fields = (w, inputs[::order], outputs[::order], *tile, x.zero_point, stored, filter_scales(op, 0))
+        fields = (w, inputs[::order], outputs[::order], *tile, x.zero_point, stored, scales)
         yield single_call(
             op,
             "depthwise_paired",
@@ -106,19 +118,20 @@ def _paired_scratch(w: Window, rows: int, columns: int) -> int:
     return 4 * _PACKED * height * width + 8 * rows * columns + 4 * _padded_taps(w) + 8
 
 
-def _tiles(w: Window) -> Iterator[tuple[int, int]]:
+def _tiles(w: Window, most: int) -> Iterator[tuple[int, int]]:
     """For each width that cuts the output evenly, the most rows that do too and fit the scratch."""
 
     def even_parts(length: int) -> list[int]:
-        sizes = range(min(length, _SCRATCH_BYTES // 24), 0, -1)
+        sizes = range(min(length, most // 24), 0, -1)
         return list(dict.fromkeys(-(-length // -(-length // size)) for size in sizes))
 
     heights = even_parts(-(-w.out_height // 2))
     for columns in even_parts(w.out_width):
-        if fitting := [n for n in heights if _paired_scratch(w, n, columns) <= _SCRATCH_BYTES]:
+        if fitting := [n for n in heights if _paired_scratch(w, n, columns) <= most]:
             yield fitting[0], columns
 
 
+@lru_cache(4096)
 def _paired_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> Events:
     events: Events = Counter()
     all_rows, packs = -(-w.out_height // 2), -(-w.channels // _PACKED)

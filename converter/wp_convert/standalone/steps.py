@@ -12,7 +12,17 @@ from wp_convert.graph import WP_CONV, Graph, Operator, Tensor
 from wp_convert.kernel_model import int8_conv_events
 from wp_convert.kernel_scratch import int8_conv_scratch
 from wp_convert.short_factors import add_multipliers, has_short_factors, linear_add
-from wp_convert.standalone.calls import SCRATCH, SINK, Addition, At, Call, Step, Struct, filter_scales, single_call
+from wp_convert.standalone.calls import (
+    SCRATCH,
+    SINK,
+    Addition,
+    At,
+    Call,
+    Step,
+    Struct,
+    filter_scales,
+    single_call,
+)
 from wp_convert.standalone.depthwise import depthwise_step
 from wp_convert.standalone.tables import ACTIVATIONS, activation_table, softmax_table
 from wp_convert.window import Window
@@ -128,7 +138,10 @@ def _conv(op: Operator) -> Step:
         return _dense(op)
     stored = _unsigned(np.pad(weights, ((0, 0), (0, -weights.shape[1] % 3))))
     parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales, "nullptr", 1))
-    arguments, events = (parameters, At(x), SINK, SCRATCH), int8_conv_events(w, groups, OutputRange.of(op), has_short_factors(op))
+    arguments, events = (
+        (parameters, At(x), SINK, SCRATCH),
+        int8_conv_events(w, groups, OutputRange.of(op), has_short_factors(op)),
+    )
     return single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
 
 
@@ -232,7 +245,9 @@ def _binary(op: Operator) -> Step:
         factors = add_multipliers((a.scale, b.scale, out.scale), op.kind == "SUB")[1:]
         fields = (*common, *signs, *map(split_multiplier, factors), OutputRange.of(op))
         events |= {"add_table": 1, "added": out.size}
-        step = single_call(op, "add", Struct("Add", fields), *pointers, SCRATCH, scratch=1024, **events)
+        step = single_call(
+            op, "add", Struct("Add", fields), *pointers, SCRATCH, scratch=1024, **events
+        )
     step.in_place = True
     return step
 
@@ -261,6 +276,19 @@ def _concatenation(op: Operator) -> Step:
         step.events.update(call=1, copy=rows, copied_byte=x.size)
         offset += x.size // rows
     return step
+
+
+def _gather(op: Operator) -> Step:
+    x, picks = op.inputs[0], op.inputs[1].values
+    if op.options["Axis"] % len(x.shape) != len(x.shape) - 1 or op.options.get("BatchDims"):
+        raise unsupported(op, "gather of other than channels")
+    if not 0 <= picks.min() <= picks.max() < x.shape[-1]:
+        raise ValueError("a gather picks a channel that is not there")
+    pixels = x.size // x.shape[-1]
+    arguments = (picks, picks.size, pixels, At(x), x.shape[-1], At(op.output))
+    return single_call(
+        op, "pick_channels", *arguments, picked_channel=picks.size, picked=op.output.size
+    )
 
 
 def _pad(op: Operator) -> Step:
@@ -295,6 +323,7 @@ _BUILDERS = {
     "CONV_2D": _conv,
     "DEPTHWISE_CONV_2D": depthwise_step,
     "FULLY_CONNECTED": _dense,
+    "GATHER": _gather,
     "MAX_POOL_2D": _pool,
     "MEAN": _reduction,
     "MUL": _binary,

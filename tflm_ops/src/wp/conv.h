@@ -16,11 +16,11 @@ constexpr int kMaxTerms = 5;
 enum Kernel : uint8_t { kBitserial, kCached, kPrecompute, kTiled, kExpanded };
 
 enum Flags : uint8_t {
-  kInlineLut = 1,     // the LUT ends the options; otherwise it is the op's second input
-  kMirrored = 2,      // the pool's second half is the negative of its first
-  kLutInRam = 4,      // copy the LUT to scratch first, as whole rows
-  kDirectTables = 8,  // from version 2: the pool is sparse, and `tiled` needs no bit planes
-  kKeptRows = 16,     // with those: `tiled` keeps the tables of all the rows of a window
+  kInlineLut = 1,      // the LUT ends the options; otherwise it is the op's second input
+  kMirrored = 2,       // the pool's second half is the negative of its first
+  kLutInRam = 4,       // copy the LUT to scratch first, as whole rows
+  kDirectTables = 8,   // from version 2: the pool is sparse, and `tiled` needs no bit planes
+  kKeptRows = 16,      // with those: `tiled` keeps the tables of all the rows of a window
   kShortFactors = 32,  // from version 2: the arrays of FilterScales hold Lines
 };
 

@@ -14,7 +14,7 @@
 #define WP_MAX_ADDED_WORDS 24
 #define WP_MAX_ADDED_BYTE_WORDS 16
 #define WP_BYTE_ENTRIES 64  // tables with four lanes have this many words from one word to the next
-#define WP_BASE_BIAS 256  // covers any level, and makes a mirror's constant one immediate
+#define WP_BASE_BIAS 256    // covers any level, and makes a mirror's constant one immediate
 
 #ifndef __ASSEMBLER__
 #include <stdint.h>
@@ -30,10 +30,10 @@ struct WpGather {
   uint32_t sums_pitch;  // bytes likewise
   uint32_t filters;
   uint32_t runs;
-  uint32_t entry_pitch;                  // bytes from one pool entry's words to the next's
-  uint32_t term_pitch;                   // bytes from one term's indices to the next's
-  const uint8_t* coefficients;           // ended by 0
-  const uint32_t** columns;  // each run, for pool entry 0, with room for a multiple of 6
+  uint32_t entry_pitch;         // bytes from one pool entry's words to the next's
+  uint32_t term_pitch;          // bytes from one term's indices to the next's
+  const uint8_t* coefficients;  // ended by 0
+  const uint32_t** columns;     // each run, for pool entry 0, with room for a multiple of 6
 };
 
 // For each filter, sums[0..4) = start[0..4) + the sum over k of weights[k] * patches[k][0..4).
@@ -92,17 +92,19 @@ void wp_gather_wide1(const WpGather* job);
 void wp_gather_wide2(const WpGather* job);
 void wp_gather_wide4(const WpGather* job);
 
-// Up to WP_MAX_RUNS runs of 2, 4 or 8 words at one add a word. They must not overflow a 16-bit lane.
+// Up to WP_MAX_RUNS runs of 2, 4 or 8 words at one add a word. They must not overflow a 16-bit
+// lane.
 void wp_gather_narrow2(const WpGather* job);
 void wp_gather_narrow4(const WpGather* job);
 void wp_gather_narrow8(const WpGather* job);
 
 // The same for runs of one word that follow one another, as in a dense layer: a multiple of 4, with
-// an entry pitch of WP_LINE_RUNS words. Indices start at a word, and neither they nor sums have gaps.
+// an entry pitch of WP_LINE_RUNS words. Indices start at a word, and neither they nor sums have
+// gaps.
 void wp_gather_line(const WpGather* job);
 
-// Runs of 2 or 4 words of four lanes, each at most 45. Even lanes go to the first half of a filter's
-// sums, and odd lanes to the second.
+// Runs of 2 or 4 words of four lanes, each at most 45. Even lanes go to the first half of a
+// filter's sums, and odd lanes to the second.
 void wp_gather_bytes2(const WpGather* job);
 void wp_gather_bytes4(const WpGather* job);
 void wp_gather_byte_triples2(const WpGather* job);  // the columns come in threes, a word apart

@@ -86,8 +86,12 @@ void sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, 
 
 void wp_add_rows8(const WpAddRows* job) { add_rows<8>(*job); }
 void wp_add_rows16(const WpAddRows* job) { add_rows<16>(*job); }
-void wp_add_byte_rows8(const WpAddRows* job) { add_rows<8, WP_BYTE_ENTRIES, 45 * wp::kEachByte>(*job); }
-void wp_add_byte_rows16(const WpAddRows* job) { add_rows<16, WP_BYTE_ENTRIES, 45 * wp::kEachByte>(*job); }
+void wp_add_byte_rows8(const WpAddRows* job) {
+  add_rows<8, WP_BYTE_ENTRIES, 45 * wp::kEachByte>(*job);
+}
+void wp_add_byte_rows16(const WpAddRows* job) {
+  add_rows<16, WP_BYTE_ENTRIES, 45 * wp::kEachByte>(*job);
+}
 
 void wp_sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, int blocks) {
   sum_planes<1>(rows, planes, fill, out, blocks);

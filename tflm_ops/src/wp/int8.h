@@ -42,8 +42,8 @@ struct Depthwise {
 // Scratch: 4 bytes a filter, and two pointers a tap.
 void depthwise(const Depthwise& op, const int8_t* input, int8_t* output, void* scratch);
 
-// For short factors, four channels or more, two taps or more, and weights above -128. The pitches say
-// how far apart rows and columns are, so the window may be that of the transposed image.
+// For short factors, four channels or more, two taps or more, and weights above -128. The pitches
+// say how far apart rows and columns are, so the window may be that of the transposed image.
 struct PairedDepthwise {
   Window window;
   uint32_t input_pitches[2], output_pitches[2];
@@ -127,6 +127,10 @@ void map(const int8_t* table, int count, const int8_t* input, int8_t* output);
 
 // exps[d] is the exponential, in Q0.31, of a logit d codes below the largest.
 void softmax(const int32_t* exps, int rows, int depth, const int8_t* input, int8_t* output);
+
+// Channel i of each output pixel is channel picks[i] of the input's, which has `channels`.
+void pick_channels(const int32_t* picks, int count, int pixels, const int8_t* input, int channels,
+                   int8_t* output);
 
 // Copies `rows` packed rows to every `pitch` bytes: concatenation, and padding after a fill.
 void copy_rows(const int8_t* input, int rows, int row_bytes, int8_t* output, int pitch);

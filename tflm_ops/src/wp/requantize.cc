@@ -1,5 +1,6 @@
-// Short factors take a Line. For others a tight loop runs while QuickRequantizer suits, and steps out
-// for a filter that it does not. The loops are not inlined, so that each has the registers to itself.
+// Short factors take a Line. For others a tight loop runs while QuickRequantizer suits, and steps
+// out for a filter that it does not. The loops are not inlined, so that each has the registers to
+// itself.
 #include "wp/requantize.h"
 
 #include "wp/memory.h"
@@ -151,7 +152,8 @@ void requantize_pixel(const uint32_t* sums, int first, int count, uint32_t surpl
   if (!scales.are_short) {
     run_any_pixel(span, sums, out);
   } else {
-    (scales.range.zero_point == -128 ? run_pixel_lines<Line> : run_pixel_lines<SignedLine>)(span, sums, out);
+    (scales.range.zero_point == -128 ? run_pixel_lines<Line>
+                                     : run_pixel_lines<SignedLine>)(span, sums, out);
   }
   clamp_to(scales.range, out, count);
 }

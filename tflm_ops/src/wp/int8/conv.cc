@@ -20,7 +20,8 @@ __attribute__((noinline)) uint32_t* pack_runs(const int8_t* low, const int8_t* h
     int i = -count;
     do {
       const uint8_t a = low_end[i], b = high_end[i];
-      const uint32_t word = kMapped ? levels[a ^ 128] | levels[b ^ 128] << 16 : (a | b << 16) ^ 0x00800080;
+      const uint32_t word =
+          kMapped ? levels[a ^ 128] | levels[b ^ 128] << 16 : (a | b << 16) ^ 0x00800080;
       *to = word, to += kPairs;
       sum.add(word);
     } while ((i = opaque(i + 1)));
@@ -49,8 +50,10 @@ PairSum pack_pair(const Window& w, const int8_t* input, const int8_t* padding, i
                  pitch = w.in_width * pixel;  // unsigned, as offsets in the padding may wrap
   const uint32_t corners[] = {ys[0] * pitch + xs[0] * pixel, ys[1] * pitch + xs[1] * pixel};
   PairSum sum = {0, 0};
-  if (one_run && min(ys[0], ys[1]) >= 0 && max(ys[0], ys[1]) + reach_y - w.dilation_y < w.in_height) {
-    pack(input + corners[0], input + corners[1], run, to, sum, w.height, w.dilation_y * pitch, levels);
+  if (one_run && min(ys[0], ys[1]) >= 0 &&
+      max(ys[0], ys[1]) + reach_y - w.dilation_y < w.in_height) {
+    pack(input + corners[0], input + corners[1], run, to, sum, w.height, w.dilation_y * pitch,
+         levels);
     return sum;
   }
   for (int dy = 0; dy < reach_y; dy += w.dilation_y) {
@@ -92,7 +95,8 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
       for (int i = 0; i < kPixels; ++i) {
         corners[i] = next;
         if (first + i + 1 >= all_pixels) continue;  // the last pixel fills the lanes that are left
-        next = next.x == right ? Corner{next.y + w.stride_y, left} : Corner{next.y, next.x + w.stride_x};
+        next = next.x == right ? Corner{next.y + w.stride_y, left}
+                               : Corner{next.y, next.x + w.stride_x};
       }
       for (int i = 0; i < kPairs; ++i) {
         const PairSum sum = pack_pair(w, input + group * channels, padding, channels, op.levels,

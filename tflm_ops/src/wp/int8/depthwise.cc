@@ -79,9 +79,8 @@ void depthwise_small(const SmallDepthwise& op, const int8_t* input, int8_t* outp
   for (int out_y = 0; out_y < w.out_height; ++out_y) {
     for (int out_x = 0; out_x < w.out_width; ++out_x, job.output += w.channels) {
       WpFilterFours::Tap* tap = job.taps;
-      for_taps_inside(w, out_y, out_x, [&](uint32_t offset, uint32_t number) {
-        *tap++ = {offset, 4 * number};
-      });
+      for_taps_inside(w, out_y, out_x,
+                      [&](uint32_t offset, uint32_t number) { *tap++ = {offset, 4 * number}; });
       job.count = tap - job.taps;
       wp_filter_fours(&job);
     }

@@ -29,7 +29,7 @@ struct WpFilterPairs {
   };
   const Position* positions;
   int8_t *low, *high;
-  wp::SignedLine line;        // for sums that have WP_LANE_BIAS for the first tap and each pair after it
+  wp::SignedLine line;  // for sums that have WP_LANE_BIAS for the first tap and each pair after it
   const Position* end;  // an even number further on
   const uint32_t* words;
   const int8_t* weights;

@@ -1,6 +1,6 @@
-// Two pixels to a word, so that one multiply makes two products. The upper half of the output goes in
-// the low lanes and the lower half in the high ones, so a tap is the same step for both. With an odd
-// number of rows, the middle one is in both halves.
+// Two pixels to a word, so that one multiply makes two products. The upper half of the output goes
+// in the low lanes and the lower half in the high ones, so a tap is the same step for both. With an
+// odd number of rows, the middle one is in both halves.
 //
 // A tile's input is packed four channels at a time, padding included, as [row][column][channel].
 #include "wp/int8.h"

@@ -62,7 +62,9 @@ void add(const Add& op, const int8_t* a, const int8_t* b, int8_t* output, void* 
 
 void add_linear(const LinearAdd& op, int count, const int8_t* a, const int8_t* b, int8_t* output) {
   const uint32_t p = op.factor_a, q = op.factor_b, r = op.offset;
-  const auto sum = [=](int x, int y) { return saturate_shifted<kLinearAddShift>(x * p + r + y * q); };
+  const auto sum = [=](int x, int y) {
+    return saturate_shifted<kLinearAddShift>(x * p + r + y * q);
+  };
   for (const int8_t* end = a + (count & ~3); a != end; a += 4, b += 4, output += 4) {
 #pragma GCC unroll 2
     for (int i = 0; i < 4; i += 2) {
@@ -89,6 +91,15 @@ void multiply(const Multiply& op, const int8_t* a, const int8_t* b, int8_t* outp
 void map(const int8_t* table, int count, const int8_t* input, int8_t* output) {
   table += 128;
   for (const int8_t* end = input + count; input != end;) *output++ = table[*input++];
+}
+
+void pick_channels(const int32_t* picks, int count, int pixels, const int8_t* input, int channels,
+                   int8_t* output) {
+  for (int i = 0; i < count; ++i) {
+    const int8_t* from = input + picks[i];
+#pragma GCC unroll 4
+    for (int pixel = 0; pixel < pixels; ++pixel) output[i + pixel * count] = from[pixel * channels];
+  }
 }
 
 void copy_rows(const int8_t* input, int rows, int row_bytes, int8_t* output, int pitch) {

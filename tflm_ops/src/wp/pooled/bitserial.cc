@@ -12,8 +12,8 @@ using AddLookups = void (*)(const uint8_t* const*, const uint8_t*, uint32_t*, in
 
 // The number of planes is a constant so that their rows stay in registers.
 template <int kPlanes>
-__attribute__((noinline)) void add_lookups(const uint8_t* const* plane_rows, const uint8_t* indices, uint32_t* sums,
-                 int filters) {
+__attribute__((noinline)) void add_lookups(const uint8_t* const* plane_rows, const uint8_t* indices,
+                                           uint32_t* sums, int filters) {
   const uint8_t* rows[kPlanes];
 #pragma GCC unroll 8
   for (int k = 0; k < kPlanes; ++k) rows[k] = plane_rows[k];
@@ -27,8 +27,8 @@ __attribute__((noinline)) void add_lookups(const uint8_t* const* plane_rows, con
   } while (sums != end);
 }
 
-// Rows in the cache are a fixed pitch apart, so one register addresses them all. That leaves enough to
-// load all planes in a row, where each takes one cycle rather than two.
+// Rows in the cache are a fixed pitch apart, so one register addresses them all. That leaves enough
+// to load all planes in a row, where each takes one cycle rather than two.
 constexpr int kFixedPitch = 64;
 
 template <int kPlanes>
@@ -97,7 +97,8 @@ class BitserialLookup {
     if (lut_.has_wide_entries()) {
       add_wide_lookups(rows, planes.count, indices, sums, filters);
     } else {
-      (lut_.cache_pitch() == kFixedPitch ? kCachedByPlanes : kByPlanes)[planes.count - 1](rows, indices, sums, filters);
+      (lut_.cache_pitch() == kFixedPitch ? kCachedByPlanes : kByPlanes)[planes.count - 1](
+          rows, indices, sums, filters);
     }
     return lut_bias_ * ((1 << planes.count) - 1);
   }

@@ -37,7 +37,8 @@ __attribute__((noinline)) void unpack_next(const int8_t* pixel, const Channels& 
                                            const uint32_t* from, uint32_t* to) {
   const uint8_t* level = job.level;
   const int jump = job.jump;
-  for (const int8_t* end = pixel + 8 * job.groups; pixel != end; pixel += 8, from += jump, to += jump) {
+  for (const int8_t* end = pixel + 8 * job.groups; pixel != end;
+       pixel += 8, from += jump, to += jump) {
 #pragma GCC unroll 8
     for (int i = 0; i < 8; ++i) {
       const int value = pixel[i];
@@ -114,7 +115,8 @@ void ByteTables::build(const int8_t* row, int y, int first_group, int groups) co
     const int count = phase_start(phase + 1) - phase_start(phase);
     unsigned x = window_.column(first_x_, phase);
     for (int word = 0; word < count; ++word, x += stride, to += base_pitch_) {
-      const int8_t* const pixels[] = {pixel(x), pixel(x + reach), pixel(x + 2 * reach), pixel(x + 3 * reach)};
+      const int8_t* const pixels[] = {pixel(x), pixel(x + reach), pixel(x + 2 * reach),
+                                      pixel(x + 3 * reach)};
       if (word < words_) {
         unpack_eights(pixels, eights, to);
       } else {
@@ -137,7 +139,8 @@ void ZeroSums::start(int first_filter, int filters) {
 void ZeroSums::add(int tap_y, const uint8_t* entries, const uint8_t* indices, int term_pitch,
                    int runs) {
   for (uint32_t *sum = sums_ + tap_y * filters_, *end = sum + filters_; sum != end; ++sum) {
-    for (const uint8_t* factor = conv_.terms.coefficients; *factor; ++factor, indices += term_pitch) {
+    for (const uint8_t* factor = conv_.terms.coefficients; *factor;
+         ++factor, indices += term_pitch) {
       *sum += *factor * sum_entries(entries, indices, runs);
     }
   }

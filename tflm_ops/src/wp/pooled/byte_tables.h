@@ -1,5 +1,6 @@
-// Direct tables for 4 activation bits or fewer, with four pixels to a word: lane k of word i is pixel
-// i + k * words. They are stored as [group][word][pool entry], so an index is scaled by a shift.
+// Direct tables for 4 activation bits or fewer, with four pixels to a word: lane k of word i is
+// pixel i + k * words. They are stored as [group][word][pool entry], so an index is scaled by a
+// shift.
 //
 // A channel's base words are its level and 15 less that, so an entry is from 0 to 45 and five fit a
 // lane. The price is a bias that differs from entry to entry, which ZeroSums takes off.

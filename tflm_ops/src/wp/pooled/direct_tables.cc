@@ -157,7 +157,8 @@ void DirectTables::build(const int8_t* row, int y, int first_group, int groups) 
       }
     }
   }
-  add_rows(size == 16 ? wp_add_rows16 : wp_add_rows8, y, groups, WP_MAX_ADDED_WORDS, 1, entry_pitch());
+  add_rows(size == 16 ? wp_add_rows16 : wp_add_rows8, y, groups, WP_MAX_ADDED_WORDS, 1,
+           entry_pitch());
 }
 
 }  // namespace wp

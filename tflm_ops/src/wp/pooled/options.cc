@@ -66,7 +66,8 @@ bool are_valid(const Terms& terms) {
 const char* check_header(const Conv& h) {
   const Window& w = h.window;
   const bool direct = h.version > 1 && h.kernel == kTiled && h.flags & kDirectTables;
-  const int known = kInlineLut | kMirrored | (h.version > 1 ? kShortFactors : 0) | (direct ? kDirectTables | kKeptRows : kLutInRam);
+  const int known = kInlineLut | kMirrored | (h.version > 1 ? kShortFactors : 0) |
+                    (direct ? kDirectTables | kKeptRows : kLutInRam);
   if (h.kernel > kExpanded || h.flags & ~known || h.reserved) return "unknown kernel or flags";
   if (!are_valid(h.terms)) return "bad terms";
   if (!within(h.pool_size, 16, 256) || !is_4_8_or_16(h.group_size) || !is_4_8_or_16(h.lut_bits) ||
@@ -156,7 +157,8 @@ Conv view_conv(const uint8_t* options, const uint8_t* shared_lut, int bit_limit)
   const Layout at = layout_of(conv);
   conv.scales = {reinterpret_cast<const int32_t*>(options + at.biases),
                  reinterpret_cast<const int32_t*>(options + at.mantissas),
-                 reinterpret_cast<const int8_t*>(options + at.exponents), conv.range, (conv.flags & kShortFactors) != 0};
+                 reinterpret_cast<const int8_t*>(options + at.exponents), conv.range,
+                 (conv.flags & kShortFactors) != 0};
   conv.indices = options + at.indices;
   conv.lut = conv.flags & kInlineLut ? options + at.lut : shared_lut;
   return conv;

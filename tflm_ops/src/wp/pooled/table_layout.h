@@ -6,8 +6,9 @@
 // A step of one tap is then a step of whole words, and each tap reads one run of `words` words.
 // With a stride, the input columns are sorted into phases so that this still holds.
 //
-// RowTables, DirectTables and ByteTables fill them. Each adds prepare(), build(row, y, first_group, groups),
-// has_lanes(), step() and bias(): an entry is a dot product plus bias(), from 0 to 2 * bias().
+// RowTables, DirectTables and ByteTables fill them. Each adds prepare(), build(row, y, first_group,
+// groups), has_lanes(), step() and bias(): an entry is a dot product plus bias(), from 0 to 2 *
+// bias().
 #pragma once
 
 #include "wp/conv.h"

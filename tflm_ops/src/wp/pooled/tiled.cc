@@ -38,7 +38,10 @@ class Tiled {
 
  public:
   Tiled(const Conv& conv, Scratch& scratch)
-      : conv_(conv), w_(straightened(conv.window)), tables_(conv, w_, scratch), zeros_(conv, kHasByteLanes, scratch) {
+      : conv_(conv),
+        w_(straightened(conv.window)),
+        tables_(conv, w_, scratch),
+        zeros_(conv, kHasByteLanes, scratch) {
     open_rows_ = min((w_.height - 1) * w_.dilation_y / w_.stride_y + 1, w_.out_height);
     if (keeps_rows()) open_rows_ = 1;
     const int row_pairs = conv.tile_filters * conv.strip_words;
@@ -94,7 +97,8 @@ class Tiled {
     for (int tap_y = 0; tap_y < w_.height; ++tap_y) {
       for (int group = 0; group < all_groups; group += conv_.tile_groups) {
         const int runs = min(conv_.tile_groups, all_groups - group) * w_.width;
-        const uint8_t* indices = keeps_rows() ? kept_indices_ + tap_y * runs : row_indices(tap_y, group, runs);
+        const uint8_t* indices =
+            keeps_rows() ? kept_indices_ + tap_y * runs : row_indices(tap_y, group, runs);
         zeros_.add(tap_y, tables_.zero_entries(), indices, keeps_rows() ? tile_runs_ : runs, runs);
       }
     }
@@ -103,7 +107,9 @@ class Tiled {
   void choose_gather() {
     if (kHasByteLanes) {
       const bool in_threes = w_.width == 3 && w_.stride_x == w_.dilation_x;
-      gather_ = words_ == 8 ? wp_gather_bytes4 : in_threes ? wp_gather_byte_triples2 : wp_gather_bytes2;
+      gather_ = words_ == 8 ? wp_gather_bytes4
+                : in_threes ? wp_gather_byte_triples2
+                            : wp_gather_bytes2;
       gather_words_ = words_, max_runs_ = words_ == 8 ? WP_MAX_BYTE4_RUNS : WP_MAX_BYTE2_RUNS;
     } else {
       choose_pair_gather();
@@ -125,7 +131,9 @@ class Tiled {
     if (is_line) {
       gather_ = wp_gather_line;
     } else if (narrow) {
-      gather_ = words_ == 8 ? wp_gather_narrow8 : words_ == 4 ? wp_gather_narrow4 : wp_gather_narrow2;
+      gather_ = words_ == 8   ? wp_gather_narrow8
+                : words_ == 4 ? wp_gather_narrow4
+                              : wp_gather_narrow2;
     } else {
       gather_ = words_ >= 4 ? wp_gather_wide4 : words_ == 2 ? wp_gather_wide2 : wp_gather_wide1;
     }
@@ -203,7 +211,8 @@ class Tiled {
     PairSum* sums = row_sums(out_y);
     if (kHasByteLanes) {
       const int step = tables_.step();
-      return requantize_pairs(sums, words_, pixels, 0, filters_, 0, step, zeros_.scales(w_, out_y, step), line());
+      return requantize_pairs(sums, words_, pixels, 0, filters_, 0, step,
+                              zeros_.scales(w_, out_y, step), line());
     }
     if (!tables_.has_lanes()) {
       for (int i = 0; i < filters_ * words_; ++i) sums[i].high = 0;
@@ -262,8 +271,7 @@ void conv_tiled_planes(const Conv& conv, const int8_t* input, const Output& outp
 }
 
 void conv_tiled(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
-  (conv.flags & kDirectTables ? conv_tiled_bytes : conv_tiled_planes)(conv, input, output,
-                                                                       scratch);
+  (conv.flags & kDirectTables ? conv_tiled_bytes : conv_tiled_planes)(conv, input, output, scratch);
 }
 
 }  // namespace wp
