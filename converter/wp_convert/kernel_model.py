@@ -3,16 +3,14 @@
 from collections import Counter
 from functools import lru_cache
 
-from wp_convert.fixed_point import OutputRange
+from wp_convert.int8_model import Factors, int8_conv_events, requantizing_events
 from wp_convert.kernel_scratch import (
-    CONV_FILTERS,
     LEAST_BYTE_WORDS,
     caches_rows,
     direct_entries,
     has_byte_lanes,
     lut_columns,
     open_rows,
-    padded_depth,
     phase_words,
     straightened,
 )
@@ -49,39 +47,8 @@ def count_events(conv: PooledConv, schedule: Schedule) -> Events:
     return events
 
 
-def _requantizing(
-    limits: OutputRange, short: bool, lines: int, pairs: int, outputs: int
-) -> dict[str, int]:
-    """wp::requantize_pairs, for `lines` times a filter's `pairs`, which hold `outputs`."""
-    events = {"clamped_output": outputs * (limits[1:] != (-128, 127))}
-    if not short:
-        return events | {"pairs_filter": lines, "pair": lines * pairs, "paired_output": outputs}
-    kind = "rectified" if limits.zero_point == -128 else "signed"
-    return events | {f"{kind}_line": lines, f"{kind}_pair": lines * pairs}
-
-
-def int8_conv_events(w: Window, groups: int, limits: OutputRange, short: bool) -> dict[str, int]:
-    blocks = -(-w.pixels // 8)
-    pairs = 4 * blocks * groups
-    starts = (x * w.stride_x - w.pad_left for x in range(w.out_width))
-    edges = sum(not 0 <= x <= w.in_width - w.width for x in starts)
-    split = min(pairs, edges * w.out_height) if w.dilation_x == 1 and groups == 1 else pairs
-    reach = (w.height - 1) * w.dilation_y
-    tops = (y * w.stride_y - w.pad_top for y in range(w.out_height))
-    inside = (pairs - split) * sum(0 <= y < w.in_height - reach for y in tops) // w.out_height
-    return {
-        "window": pairs - inside,
-        "window_run": (pairs - inside + split * (w.width - 1)) * w.height,
-        "inside_window": inside,
-        "inside_row": inside * w.height,
-        "packed_value": pairs * w.taps * w.channels // groups,
-        "multiply": blocks * groups * -(-w.filters // groups // CONV_FILTERS),
-        "conv_output": w.pixels * w.filters,
-        **_requantizing(limits, short, blocks * w.filters, 4, w.pixels * w.filters),
-        "multiplied_filter": blocks * w.filters,
-        "multiplied_pass": blocks * w.filters * -(-padded_depth(w, groups) // 9),
-        "multiplied_weight": blocks * w.filters * padded_depth(w, groups),
-    }
+def _factors(conv: PooledConv, schedule: Schedule) -> Factors:
+    return Factors.of(conv.output_range, conv.uses_lines(schedule), conv.mantissas, conv.exponents)
 
 
 def _lanes(conv: PooledConv, schedule: Schedule) -> int:
@@ -311,9 +278,7 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
         events["finished_row"] += passes * strips * w.out_height
         lines, filled = strips * w.out_height * w.filters, min(lanes * words * strips, left)
         outputs, left = filled * w.out_height * w.filters, left - filled
-        events.update(
-            _requantizing(conv.output_range, conv.uses_lines(schedule), lines, words, outputs)
-        )
+        events.update(requantizing_events(_factors(conv, schedule), lines, words, outputs))
         events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
     events["copy"] += w.pixels * passes * (passes > 1)
     events["copied_byte"] += w.pixels * w.filters
@@ -322,7 +287,7 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
 def _count_expanded(events: Events, conv: PooledConv, schedule: Schedule) -> None:
     w, bits = conv.window, conv.activation_bits
     depth = w.taps * w.channels
-    events.update(int8_conv_events(w, 1, conv.output_range, conv.uses_lines(schedule)))
+    events.update(int8_conv_events(w, 1, _factors(conv, schedule)))
     events.update(expanded_filter=w.filters, expanded_row=depth)
     events["expanded_weight" if conv.terms == 1 else "expanded_sum"] = depth * w.filters
     events["expanded_term"] = depth * conv.rows * (conv.terms > 1)
@@ -338,6 +303,7 @@ def _count_pixelwise(events: Events, conv: PooledConv, schedule: Schedule) -> No
     visits, real = (w.pixels + 1) * w.taps * conv.groups, _inside(w)[2] * conv.groups
     events["pixel"] += w.pixels
     events["pixel_line" if conv.uses_lines(schedule) else "pixel_filter"] += w.pixels * w.filters
+    events.update(_factors(conv, schedule).extras(w.pixels * w.filters))
     events["combined_term"] += w.pixels * conv.rows * (conv.terms > 1)
     events["tap"] += (w.pixels + 1) * w.taps
     events["visit"] += visits

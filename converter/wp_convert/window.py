@@ -91,17 +91,6 @@ class Window(NamedTuple):
     def transposed(self) -> "Window":
         return Window._make(self[i] for i in (1, 0, 2, 4, 3, 5, 7, 6, 9, 8, 11, 10, 13, 12))
 
-    def taps_range(self) -> tuple[int, int]:
-        """The fewest and the most taps of one window that are no padding."""
-        rows, columns = (
-            [
-                len(_inside(1, 0, w.height, w.dilation_y, w.pad_top - y * w.stride_y, w.in_height))
-                for y in range(w.out_height)
-            ]
-            for w in (self, self.transposed())
-        )
-        return min(rows) * min(columns), max(rows) * max(columns)
-
     def taps_inside(self) -> int:
         return len(self.row_taps()) * len(self.column_taps())
 

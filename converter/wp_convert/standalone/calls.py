@@ -8,6 +8,7 @@ import numpy as np
 
 from wp_convert.fixed_point import OutputRange, filter_multipliers
 from wp_convert.graph import Operator, Tensor
+from wp_convert.int8_model import Factors
 from wp_convert.kernel_model import Events
 from wp_convert.short_factors import Lines, has_short_factors
 
@@ -17,6 +18,14 @@ class Struct(NamedTuple):
 
     kind: str
     fields: tuple[Any, ...]
+
+
+class Structs(NamedTuple):
+    """An array of such constants, of `each_bytes` each."""
+
+    kind: str
+    rows: list[Any]
+    each_bytes: int
 
 
 class At(NamedTuple):
@@ -96,3 +105,7 @@ def filter_scales(op: Operator, offset: int | None = None) -> tuple[Any, ...]:
         )
     arrays = bias.astype(np.int32), mantissas.astype(np.int32), exponents.astype(np.int8)
     return *arrays, OutputRange.of(op)
+
+
+def factors_of(op: Operator) -> Factors:
+    return Factors.of(OutputRange.of(op), has_short_factors(op), *filter_multipliers(op))

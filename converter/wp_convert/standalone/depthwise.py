@@ -1,9 +1,11 @@
 """A depthwise layer on the fastest of three kernels that suits it."""
 
 import dataclasses
+import itertools
 from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +15,21 @@ from wp_convert.fixed_point import OutputRange
 from wp_convert.graph import Operator
 from wp_convert.kernel_model import Events
 from wp_convert.short_factors import has_short_factors
-from wp_convert.standalone.calls import SCRATCH, At, Step, Struct, filter_scales, single_call
+from wp_convert.standalone.calls import (
+    SCRATCH,
+    At,
+    Step,
+    Struct,
+    Structs,
+    factors_of,
+    filter_scales,
+    single_call,
+)
 from wp_convert.window import Window
 
 _PACKED, _ROUND_TAPS, _MAX_FEW_TAPS = 4, 8, 9  # as in wp/int8/
+_BLOCK_BYTES = 36
+_CALL_CYCLES, _FLASH_CYCLES = 65, 13  # of wp_filter_fours, and of the weights of four channels
 _SCRATCH_SIZES = (4096, 2048, 1024, 512)  # larger tiles gain only a percent or two
 
 
@@ -35,14 +48,10 @@ def depthwise_steps(op: Operator) -> Iterator[Step]:
         for most in _SCRATCH_SIZES:
             yield from _paired(op, w, most)
     rectified = (op.inputs[0].zero_point, *OutputRange.of(op)) == (-128, -128, -128, 127)
-    least, most = w.taps_range()
-    if (
-        rectified
-        and w.filters == w.channels
-        and not w.channels % 4
-        and 0 < least <= most <= _MAX_FEW_TAPS
-    ):
-        yield _small(op, w)
+    if rectified and w.filters == w.channels and not w.channels % 4 and w.taps <= 0xFFFF:
+        spans = list(itertools.product(_spans(w), _spans(w.transposed())))
+        if all(0 < down.taps * across.taps <= _MAX_FEW_TAPS for down, across in spans):
+            yield _small(op, w, spans)
 
 
 def _general(op: Operator, w: Window) -> Step:
@@ -58,23 +67,64 @@ def _general(op: Operator, w: Window) -> Step:
         depthwise_tap=w.pixels * w.taps,
         **{"line_output" if has_short_factors(op) else "depthwise_output": op.output.size},
         depthwise_four=w.taps_inside() * fours,
+        **factors_of(op).extras(op.output.size),
         depthwise_single=w.taps_inside() * (w.filters - 4 * fours),
     )
 
 
-def _small(op: Operator, w: Window) -> Step:
+class _Span(NamedTuple):
+    """Output rows that have the same taps inside the input."""
+
+    first: int
+    length: int
+    first_tap: int
+    taps: int
+    first_input: int
+
+
+def _spans(w: Window) -> list[_Span]:
+    def row(y: int, tap: int) -> int:
+        return y * w.stride_y + tap * w.dilation_y - w.pad_top
+
+    def inside(y: int) -> list[int]:
+        return [tap for tap in range(w.height) if 0 <= row(y, tap) < w.in_height]
+
+    spans = []
+    for taps, group in itertools.groupby(range(w.out_height), inside):
+        rows, tap = list(group), min(taps, default=0)
+        spans.append(_Span(rows[0], len(rows), tap, len(taps), row(rows[0], tap)))
+    return spans
+
+
+def _small(op: Operator, w: Window, spans: list[tuple[_Span, _Span]]) -> Step:
+    fours, blocks, events = w.channels // 4, [], Counter[str]()
+    inputs = [w.stride_x * w.channels, w.stride_y * w.in_width * w.channels]
+    outputs = [w.channels, w.out_width * w.channels]
+    for down, across in spans:
+        order = 1 if across.length >= down.length else -1
+        length, runs = (across.length, down.length)[::order]
+        by_pixel = fours * (_CALL_CYCLES + _FLASH_CYCLES) < length * (
+            _CALL_CYCLES + fours * _FLASH_CYCLES
+        )
+        blocks.append(
+            (
+                (down.first_input * w.in_width + across.first_input) * w.channels,
+                (down.first * w.out_width + across.first) * w.channels,
+                *(inputs[::order], outputs[::order], length, runs),
+                *(down.first_tap * w.width + across.first_tap, down.taps, across.taps),
+                str(by_pixel).lower(),
+            )
+        )
+        events.update(small_block=1, small_tap=down.taps * across.taps, small_run=runs)
+        events["small_call"] += runs * (fours if by_pixel else length)
+        events["small_fetch"] += runs * fours * (1 if by_pixel else length) * (fours > 1)
+    events.update(small_output=op.output.size, small_product=w.taps_inside() * w.channels)
     offsets, factors = filter_scales(op)[:2]
     lines = np.stack([factors, offsets], axis=1).astype(np.uint32)
     weights = op.filter_rows().reshape(-1, 4, w.taps).transpose(0, 2, 1)
-    return single_call(
-        op,
-        "depthwise_small",
-        *(Struct("SmallDepthwise", (w, weights, lines)), At(op.inputs[0]), At(op.output)),
-        small_pixel=w.pixels,
-        small_tap=w.taps_inside(),
-        small_output=op.output.size,
-        small_product=w.taps_inside() * w.channels,
-    )
+    fields = (w, weights, lines, Structs("PixelBlock", blocks, _BLOCK_BYTES), len(blocks))
+    pointers = At(op.inputs[0]), At(op.output)
+    return single_call(op, "depthwise_small", Struct("SmallDepthwise", fields), *pointers, **events)
 
 
 def _paired(op: Operator, upright: Window, most: int) -> Iterator[Step]:

@@ -12,7 +12,7 @@ from wp_convert.graph import Graph, Operator, Tensor
 from wp_convert.kernel_scratch import has_byte_lanes
 from wp_convert.memory import aligned
 from wp_convert.options import PooledConv, encode
-from wp_convert.standalone.calls import SCRATCH, SINK, At, Call, Step, Struct
+from wp_convert.standalone.calls import SCRATCH, SINK, At, Call, Step, Struct, Structs
 from wp_convert.window import Window
 
 # Bytes of flash, from GCC 12 at -O2. Tests hold the sums against real images.
@@ -120,6 +120,14 @@ class Source:
             )
             self._definitions.append(f"const wp::{value.kind} {name} = {fields};\n")
             self._data_bytes += _STRUCT_BYTES
+            return name
+        if isinstance(value, Structs):
+            rows, name = (
+                ",\n    ".join(map(self._value, value.rows)),
+                f"k{value.kind}s{len(self._definitions)}",
+            )
+            self._definitions.append(f"const wp::{value.kind} {name}[] = {{\n    {rows}}};\n")
+            self._data_bytes += len(value.rows) * value.each_bytes
             return name
         if isinstance(value, np.ndarray) and value.ndim:
             return self._array(value)

@@ -9,7 +9,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_convert.fixed_point import OutputRange, filter_multipliers, split_multiplier
 from wp_convert.graph import WP_CONV, Graph, Operator, Tensor
-from wp_convert.kernel_model import int8_conv_events
+from wp_convert.int8_model import int8_conv_events
 from wp_convert.kernel_scratch import int8_conv_scratch
 from wp_convert.short_factors import add_multipliers, has_short_factors, linear_add
 from wp_convert.standalone.calls import (
@@ -20,6 +20,7 @@ from wp_convert.standalone.calls import (
     Call,
     Step,
     Struct,
+    factors_of,
     filter_scales,
     single_call,
 )
@@ -51,10 +52,11 @@ def _fuse_pooling(step: Step, reader: Operator) -> None:
     if not _can_fuse(reader):
         return
     step.pooling = reader
-    w, kind = Window.of(reader), "sum" if step.averages else "max"
+    w = Window.of(reader)
     step.events["pooled_pixel"] = w.in_height * w.in_width
-    step.events["merge"] = w.taps_inside()
-    step.events[f"merged_{kind}"] = w.taps_inside() * w.channels
+    step.events["fused_merge"] = w.taps_inside()
+    sums = {"merged_sum": w.taps_inside() * w.channels}
+    step.events.update(sums if step.averages else _maxima(w.taps_inside(), w.channels))
     step.events["average"] = w.pixels * w.channels * step.averages
 
 
@@ -140,7 +142,7 @@ def _conv(op: Operator) -> Step:
     parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales, "nullptr", 1))
     arguments, events = (
         (parameters, At(x), SINK, SCRATCH),
-        int8_conv_events(w, groups, OutputRange.of(op), has_short_factors(op)),
+        int8_conv_events(w, groups, factors_of(op)),
     )
     return single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
 
@@ -159,6 +161,7 @@ def _dense(op: Operator) -> Step:
         dense_input=x.size,
         **{"dense_lines" if has_short_factors(op) else "dense_four": rows * len(fours)},
         dense_word=rows * stored.size,
+        **factors_of(op).extras(op.output.size),
     )
 
 
@@ -166,10 +169,10 @@ def _pool(op: Operator) -> Step:
     if OutputRange.of(op)[1:] != (-128, 127):
         raise unsupported(op, "pooling with an activation")
     w, function = Window.of(op), op.kind.removesuffix("_2D").lower()
-    events = {"pool_pixel": w.pixels}
+    events = {f"{function}_pixel": w.pixels}
     if function == "max_pool":
         merges = w.taps_inside() - w.pixels
-        events |= {"merge": merges, "merged_max": merges * w.channels}
+        events |= {"merge": merges, "copied_byte": op.output.size, **_maxima(merges, w.channels)}
     else:
         events |= {
             "average": op.output.size,
@@ -177,6 +180,10 @@ def _pool(op: Operator) -> Step:
             "summed": w.taps_inside() * w.channels,
         }
     return single_call(op, function, Struct("Window", w), At(op.inputs[0]), At(op.output), **events)
+
+
+def _maxima(runs: int, length: int) -> dict[str, int]:
+    return {"merged_max": runs * (length - length % 4), "merged_odd_max": runs * (length % 4)}
 
 
 def _reduction(op: Operator) -> Step:
@@ -198,7 +205,7 @@ def _reduction_call(op: Operator, kind: str, sizes: tuple[int, ...], multiplier:
     if kind == "mean":
         events = {"mean": op.output.size, "summed": x.size}
     else:
-        events = {"merge": sizes[0] * sizes[1], "merged_max": x.size}
+        events = {"merge": sizes[0] * sizes[1], **_maxima(sizes[0] * sizes[1], sizes[2])}
     return single_call(op, f"reduce_{kind}", parameters, At(x), At(op.output), **events)
 
 

@@ -56,12 +56,23 @@ struct PairedDepthwise {
 void depthwise_paired(const PairedDepthwise& op, const int8_t* input, int8_t* output,
                       void* scratch);
 
-// For maps so small that much of each window is padding, which this skips. It needs short factors,
+// A rectangle of output pixels, as runs along its longer side.
+struct PixelBlock {
+  uint32_t input, output;                    // the offsets of its first tap and its first pixel
+  uint32_t input_steps[2], output_steps[2];  // along a run, and to the next
+  uint16_t length, runs, first_tap;
+  uint8_t tap_rows, tap_columns;
+  bool is_by_pixel;  // whether the inner loop goes along a run, or through the channels
+};
+
+// For strides, and for maps so small that much of each window is padding. It needs short factors,
 // a ReLU on both sides, a filter for each channel, those in fours, and 1 to 9 taps inside.
 struct SmallDepthwise {
   Window window;
   const int8_t* weights;  // [channel / 4][tap][channel % 4]
   const uint32_t* lines;  // [channel][factor, offset]
+  const PixelBlock* blocks;
+  uint32_t block_count;
 };
 void depthwise_small(const SmallDepthwise& op, const int8_t* input, int8_t* output);
 

@@ -1,5 +1,4 @@
 #include "wp/int8.h"
-#include "wp/int8/depthwise_loops.h"
 
 namespace wp {
 namespace {
@@ -9,18 +8,6 @@ struct Tap {
   const int8_t* input;
   const int8_t* weights;
 };
-
-// Calls take(offset in the input, number of the tap).
-template <typename Take>
-void for_taps_inside(const Window& w, int out_y, int out_x, Take take) {
-  for (int tap_y = 0; tap_y < w.height; ++tap_y) {
-    const int y = w.row(out_y, tap_y);
-    for (int tap_x = 0; tap_x < w.width && w.has_row(y); ++tap_x) {
-      const int x = w.column(out_x, tap_x);
-      if (w.has_column(x)) take((y * w.in_width + x) * w.channels, tap_y * w.width + tap_x);
-    }
-  }
-}
 
 int signed_byte(uint32_t word, int i) { return static_cast<int32_t>(word << (24 - 8 * i)) >> 24; }
 
@@ -53,9 +40,14 @@ void depthwise(const Depthwise& op, const int8_t* input, int8_t* output, void* s
   for (int out_y = 0; out_y < w.out_height; ++out_y) {
     for (int out_x = 0; out_x < w.out_width; ++out_x, output += w.filters) {
       Tap* end = taps;
-      for_taps_inside(w, out_y, out_x, [&](int offset, int number) {
-        *end++ = {input + offset, op.weights + number * w.filters};
-      });
+      for (int tap_y = 0; tap_y < w.height; ++tap_y) {
+        for (int tap_x = 0; tap_x < w.width; ++tap_x) {
+          const int y = w.row(out_y, tap_y), x = w.column(out_x, tap_x);
+          if (!w.has_row(y) || !w.has_column(x)) continue;
+          *end++ = {input + (y * w.in_width + x) * w.channels,
+                    op.weights + (tap_y * w.width + tap_x) * w.filters};
+        }
+      }
       (op.input_zero_point == -128 ? sum_fours<true> : sum_fours<false>)(taps, end, fours,
                                                                          op.input_zero_point, sums);
       for (int f = fours; f < w.filters; ++f) {
@@ -67,22 +59,6 @@ void depthwise(const Depthwise& op, const int8_t* input, int8_t* output, void* s
         sums[f] = sum;
       }
       requantize_pixel(sums, 0, w.filters, 0, 1, op.scales, output);
-    }
-  }
-}
-
-void depthwise_small(const SmallDepthwise& op, const int8_t* input, int8_t* output) {
-  const Window w = op.window;
-  WpFilterFours job;
-  job.input = input, job.weights = op.weights, job.output = output, job.lines = op.lines;
-  job.weights_pitch = 4 * w.height * w.width, job.channels = w.channels;
-  for (int out_y = 0; out_y < w.out_height; ++out_y) {
-    for (int out_x = 0; out_x < w.out_width; ++out_x, job.output += w.channels) {
-      WpFilterFours::Tap* tap = job.taps;
-      for_taps_inside(w, out_y, out_x,
-                      [&](uint32_t offset, uint32_t number) { *tap++ = {offset, 4 * number}; });
-      job.count = tap - job.taps;
-      wp_filter_fours(&job);
     }
   }
 }

@@ -36,17 +36,21 @@ struct WpFilterPairs {
   const uint32_t* taps;  // from the corner, for all but the first: whole rounds, and then 0
 };
 
-// One pixel, four channels at a time. Input and output have a zero point of -128.
+// Four channels of one pixel, and again after each step: to the next pixel, or the next four. Input
+// and output have a zero point of -128.
 struct WpFilterFours {
   struct Tap {
-    uint32_t input, weights;  // in bytes
+    uint32_t input, weights;
   };
+  struct Steps {
+    uint32_t input, weights, output, lines;
+  };
+  Steps steps;
+  uint32_t rounds;
   const int8_t* input;
   const int8_t* weights;
   int8_t* output;
   const uint32_t* lines;  // a Line's factor and offset for each channel
-  uint32_t weights_pitch;
-  uint32_t channels;
   uint32_t count;
   Tap taps[WP_MAX_FEW_TAPS];
 };

@@ -32,13 +32,17 @@ void wp_filter_pairs(const WpFilterPairs* job) {
 void wp_filter_rectified_pairs(const WpFilterPairs* job) { wp_filter_pairs(job); }
 
 void wp_filter_fours(const WpFilterFours* job) {
-  for (uint32_t c = 0; c < job->channels; ++c) {
-    const int8_t* weights = job->weights + c / 4 * job->weights_pitch + c % 4;
-    uint32_t sum = 0;
-    for (const WpFilterFours::Tap* tap = job->taps; tap != job->taps + job->count; ++tap) {
-      sum += (job->input[tap->input + c] + 128) * weights[tap->weights];
+  for (uint32_t round = 0; round < job->rounds; ++round) {
+    const int8_t* input = job->input + round * job->steps.input;
+    const int8_t* weights = job->weights + round * job->steps.weights;
+    const uint32_t* lines = job->lines + round * job->steps.lines / 4;
+    for (int c = 0; c < 4; ++c) {
+      uint32_t sum = 0;
+      for (const WpFilterFours::Tap* tap = job->taps; tap != job->taps + job->count; ++tap) {
+        sum += (input[tap->input + c] + 128) * weights[tap->weights + c];
+      }
+      job->output[round * job->steps.output + c] = wp::Line{lines[2 * c], lines[2 * c + 1]}(sum);
     }
-    job->output[c] = wp::Line{job->lines[2 * c], job->lines[2 * c + 1]}(sum);
   }
 }
 #endif

@@ -174,75 +174,78 @@ filter_pairs wp_filter_pairs, 0
 filter_pairs wp_filter_rectified_pairs, 1
 
 // ---- wp_filter_fours ----
-// The taps are on the stack, and unrolled, last first. r4 walks the input, r5 the weights, r10 the
-// output and r11 the lines. The sums are r6-r9.
+// The taps are at r12, and unrolled: tap 0 starts the sums r6-r9, and the others follow, last first.
+// r4 walks the input, r5 the weights, r10 the output and r11 the lines. The steps are on the stack.
 
-.equ WEIGHTS_PITCH, 8 * WP_MAX_FEW_TAPS
-.equ FOURS_JOB_BYTES, WEIGHTS_PITCH + 4
-
-.macro add_product sum, byte
+.macro add_product sum, byte, tap
   ubfx r2, r0, #8 * \byte, #8
   sbfx r3, r1, #8 * \byte, #8
+  .if \tap
   mla \sum, r2, r3, \sum
+  .else
+  mul \sum, r2, r3
+  .endif
 .endm
 
-.macro store_two first, second, at
-  ldm r11!, {r0-r3}
-  mla r0, \first, r0, r1
-  mla r2, \second, r2, r3
-  ssat r0, #8, r0, asr #16
-  ssat r2, #8, r2, asr #16
-  strb r0, [r10, #\at]
-  strb r2, [r10, #\at + 1]
-.endm
-
-function wp_filter_fours
-  sub sp, #FOURS_JOB_BYTES
-  ldm r0!, {r4, r5, r10, r11}
-  ldm r0!, {r1-r3}
-  str r1, [sp, #WEIGHTS_PITCH]
-  add lr, r10, r2                 // the end of the output
-  adr r12, 2f + 1
-  movs r2, #(2f - 1f) / WP_MAX_FEW_TAPS
-  mls r12, r3, r2, r12
-  mov r1, sp
-3:
-  ldm r0!, {r6, r7}
-  stm r1!, {r6, r7}
-  subs r3, #1
-  bgt 3b
-  b 4f
-1:
-  .set tap, WP_MAX_FEW_TAPS
-  .rept WP_MAX_FEW_TAPS
-  .set tap, tap - 1
-  ldr r0, [sp, #8 * tap]
-  ldr r1, [sp, #8 * tap + 4]
+.macro add_tap tap
+  ldr.w r0, [r12, #8 * \tap]
+  ldr.w r1, [r12, #8 * \tap + 4]
   ldr r0, [r4, r0]
   ldr r1, [r5, r1]
   eor r0, #0x80808080
-  add_product r6, 0
-  add_product r7, 1
-  add_product r8, 2
-  add_product r9, 3
+  add_product r6, 0, \tap
+  add_product r7, 1, \tap
+  add_product r8, 2, \tap
+  add_product r9, 3, \tap
+.endm
+
+function wp_filter_fours
+  ldm r0!, {r1-r3, r6, r7}
+  ldm r0!, {r4, r5, r10-r12}
+  mla r7, r7, r3, r10
+  push {r1-r3, r6, r7}            // the steps, and the end of the output
+  adr lr, 2f + 1
+  sub r12, #1
+  movs r2, #(2f - 1f) / (WP_MAX_FEW_TAPS - 1)
+  mls lr, r12, r2, lr
+  mov r12, r0
+0:
+  add_tap 0
+  bx lr
+1:
+  .irp tap, 8, 7, 6, 5, 4, 3, 2, 1
+  add_tap \tap
   .endr
 2:
-  store_two r6, r7, 0
-  store_two r8, r9, 2
-  ldr r0, [sp, #WEIGHTS_PITCH]
-  adds r4, #4
-  add r10, #4
-  add r5, r0
-  cmp r10, lr
-  beq 5f
-4:
-  movs r6, #0
-  movs r7, #0
-  mov r8, r6
-  mov r9, r6
-  bx r12
-5:
-  return FOURS_JOB_BYTES
+  ldm r11, {r0-r3}
+  mla r6, r6, r0, r1
+  mla r7, r7, r2, r3
+  ssat r6, #8, r6, asr #16
+  ssat r7, #8, r7, asr #16
+  strb r6, [r10]
+  strb r7, [r10, #1]
+  ldr r0, [r11, #16]
+  ldr r1, [r11, #20]
+  ldr r2, [r11, #24]
+  ldr r3, [r11, #28]
+  ldr r6, [sp]
+  ldr r7, [sp, #4]
+  mla r8, r8, r0, r1
+  mla r9, r9, r2, r3
+  ssat r8, #8, r8, asr #16
+  ssat r9, #8, r9, asr #16
+  ldr r0, [sp, #8]
+  ldr r1, [sp, #12]
+  ldr r2, [sp, #16]
+  strb r8, [r10, #2]
+  strb r9, [r10, #3]
+  add r4, r6
+  add r5, r7
+  add r10, r0
+  add r11, r1
+  cmp r10, r2
+  bne 0b
+  return 20
 #endif
 
 #if defined(__ELF__) && defined(__linux__)
