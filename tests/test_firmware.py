@@ -24,7 +24,7 @@ from wp_common import WeightPoolError, WeightPoolWarning
 from wp_convert.boards import F103, F207, TARGETS
 from wp_convert.flatbuffer import read_model
 from wp_runtime.emulator import EmulatedBoard
-from wp_runtime.firmware import PIO, offline_environment
+from wp_runtime.firmware import PIO, build_image, offline_environment
 from wp_runtime.frames import frame
 from wp_runtime.link import Link, open_port
 from wp_runtime.running import quantize
@@ -340,3 +340,16 @@ def test_a_silent_port_times_out_with_advice(tflite, samples):
     with pytest.raises(WeightPoolError, match="did not answer"):
         wp_runtime.run(tflite, samples["x"], port=os.ttyname(theirs), timeout=0.3)
     os.close(ours), os.close(theirs)
+
+
+def test_a_limit_of_four_bits_at_run_time_takes_four_pixels_to_a_word():
+    pooled = wp.pool_model(chain((16, 16, 32), layers.Conv2D(64, 3, padding="same")), terms=3)
+    wp.cluster(pooled, x := np.random.default_rng(0).random((4, 16, 16, 32)))
+    content = wp_convert.convert(pooled, board=F207.name).model
+    image = build_image(content, F207.name)
+    eight, four = (
+        wp_runtime.run(content, x, on=F207.name, limit=1, activation_bits=bits, image=image).board
+        for bits in (8, 4)
+    )
+    assert eight["matches_host"] and four["matches_host"] and four["cycles"] < 0.9 * eight["cycles"]
+    assert four["stack_bytes"] < TARGETS[F207.name].stack_bytes - 256

@@ -6,6 +6,7 @@ from functools import lru_cache
 from wp_convert.int8_model import Factors, int8_conv_events, requantizing_events
 from wp_convert.kernel_scratch import (
     LEAST_BYTE_WORDS,
+    MAX_BYTE_RUNS,
     caches_rows,
     direct_entries,
     has_byte_lanes,
@@ -23,7 +24,7 @@ Events = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
 _MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
 _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
-_MAX_BYTE_RUNS, _MAX_ADDED_BYTE_WORDS = {4: 150, 8: 80}, 16  # the former by words of sums
+_MAX_ADDED_BYTE_WORDS = 16
 
 
 def count_events(conv: PooledConv, schedule: Schedule) -> Events:
@@ -231,7 +232,7 @@ def _count_gathers(
     sweeps = strips * (2 if not narrow and words == 8 else 1)
     if has_byte_lanes(conv, schedule):
         in_threes = (words, w.width, w.stride_x) == (4, 3, w.dilation_x)
-        loop, most = "byte_triples" if in_threes else f"bytes{words // 2}", _MAX_BYTE_RUNS[words]
+        loop, most = "byte_triples" if in_threes else f"bytes{words // 2}", MAX_BYTE_RUNS[words]
     passes, row_taps = -(-w.filters // schedule.tile_filters), _inside(w)[1]
     tiles, all_runs = _tiles(conv, schedule), row_taps * conv.groups * w.width
     tile_count = sum(count for count, _ in tiles)

@@ -10,6 +10,7 @@ from wp_convert.window import Window
 
 CONV_FILTERS = 32  # wp::kConvFilters
 LEAST_BYTE_WORDS = 4  # wp::ByteTables::kLeastWords
+MAX_BYTE_RUNS = {4: 150, 8: 80}  # by words of sums
 _BYTE_ENTRIES, _LEVEL_WORDS = 64, 64
 
 
@@ -58,6 +59,10 @@ def _direct_words(conv: PooledConv, schedule: Schedule, byte_lanes: bool) -> int
         return words + _tile_words(conv, schedule, conv.pool.columns * pitch)
     zeros = _BYTE_ENTRIES // 4 + (conv.window.height + 1) * schedule.tile_filters
     zeros += schedule.tile_groups * size // 4
+    runs = (
+        (conv.window.height if schedule.kept_rows else 1) * schedule.tile_groups * conv.window.width
+    )
+    words += 2 * min(runs, MAX_BYTE_RUNS[LEAST_BYTE_WORDS]) + 1
     return words + zeros + _tile_words(conv, schedule, _BYTE_ENTRIES * pitch)
 
 

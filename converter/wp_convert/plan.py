@@ -126,7 +126,9 @@ def make_plan(
     else:
         offsets: dict[Tensor | Step, int] = {x: each.offset for x, each in layout.homes.items()}
         offsets.update((step, buffer.offset) for step, buffer in layout.scratch.items())
-        source = Source(graph, steps, chosen, offsets, arena)
+        source = Source(graph, steps, chosen, offsets, arena, fast_limit=True)
+        if source.flash_bytes > target.board.flash_bytes:
+            source = Source(graph, steps, chosen, offsets, arena)
         text, flash = source.text, source.flash_bytes
     for number, step in enumerate(steps):
         step.live_bytes = memory.live_bytes(layout.buffers, number)

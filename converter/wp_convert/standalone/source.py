@@ -1,5 +1,6 @@
 """Writes a planned model as C++: constants, one arena, and a call for each step."""
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from importlib import resources
@@ -20,6 +21,16 @@ _APPLICATION_BYTES = 4100  # with no layers
 _FLOAT_BYTES = 2200  # the arithmetic of edges, and the requests that use it
 _CALL_BYTES, _STRUCT_BYTES = 28, 60
 
+# Through a pointer, so that the linker drops that code unless limit_activation_bits is called.
+_SWITCHED = "(limited_conv ? limited_conv : wp::conv_tiled_direct)"
+_SWITCH = "decltype(&wp::run_conv) limited_conv;\n"
+_SWITCHING = " limited_conv = bits <= 4 ? wp::conv_tiled_bytes : nullptr;"
+
+
+def _gains_at_four_bits(conv: PooledConv) -> bool:
+    fewer = dataclasses.replace(conv, activation_bits=4)
+    return not conv.pool.compact and has_byte_lanes(fewer, conv.schedule)
+
 
 def _kernel_bytes(functions: set[str]) -> int:
     """benchmarks/code_sizes.py lists each piece of code under the functions that link it in."""
@@ -28,7 +39,11 @@ def _kernel_bytes(functions: set[str]) -> int:
 
 
 class Source:
-    """`text` is the C++, and `flash_bytes` what the whole firmware will take with it."""
+    """`text` is the C++, and `flash_bytes` what the whole firmware will take with it.
+
+    With `fast_limit`, layers of more than 4 activation bits also get the code for four pixels to a
+    word, in firmware that calls limit_activation_bits.
+    """
 
     def __init__(
         self,
@@ -37,8 +52,9 @@ class Source:
         convs: Mapping[Operator, PooledConv],
         offsets: Mapping[Tensor | Step, int],
         arena_bytes: int,
+        fast_limit: bool = False,
     ) -> None:
-        self._offsets = offsets
+        self._offsets, self._fast_limit, self._switches = offsets, fast_limit, False
         self._definitions: list[str] = []
         self._arrays: dict[tuple[str, bytes], str] = {}
         self._functions: set[str] = set()
@@ -53,19 +69,20 @@ class Source:
                 body += [f"  {self._value(call)};\n" for call in calls]
                 body.append(f"  lap({graph.operators.index(step.op)});\n")
         ends = [", ".join(self._value(At(t)) for t in end) for end in (graph.inputs, graph.outputs)]
+        switch, switching = (_SWITCH, _SWITCHING) if self._switches else ("", "")
         self.flash_bytes = _APPLICATION_BYTES + _kernel_bytes(self._functions) + self._data_bytes
         self.text = (
             '#include "model/model.h"\n#include "model/profile.h"\n'
             '#include "wp/conv.h"\n#include "wp/int8.h"\n\n'
             "namespace model {\nnamespace {\n\n"
-            f"alignas(8) int8_t arena[{arena_bytes}];\nint bit_limit = 8;\n"
+            f"alignas(8) int8_t arena[{arena_bytes}];\nint bit_limit = 8;\n{switch}"
             f"int8_t* const kInputData[] = {{{ends[0]}}};\n"
             f"const int8_t* const kOutputData[] = {{{ends[1]}}};\n\n"
             f"{''.join(self._definitions)}\n}}  // namespace\n\n"
             "bool begin() { return true; }\n"
             "int8_t* input(int index) { return kInputData[index]; }\n"
             "const int8_t* output(int index) { return kOutputData[index]; }\n"
-            "void limit_activation_bits(int bits) { bit_limit = bits; }\n\n"
+            f"void limit_activation_bits(int bits) {{ bit_limit = bits;{switching} }}\n\n"
             f"bool invoke() {{\n  start_laps();\n{''.join(body)}  return true;\n}}\n\n"
             "}  // namespace model\n"
         )
@@ -81,6 +98,9 @@ class Source:
             function = f"conv_{conv.schedule.kernel}"
             if has_byte_lanes(conv, conv.schedule):
                 function += "_bytes"
+            elif self._fast_limit and _gains_at_four_bits(conv):
+                function, self._switches = _SWITCHED, True
+                self._functions |= {"conv_tiled_bytes", "conv_tiled_direct"}
             elif conv.schedule.kernel == "tiled":
                 function += "_direct" if conv.schedule.direct_tables else "_planes"
             calls = [Call(function, arguments)]
@@ -108,7 +128,8 @@ class Source:
         if isinstance(value, Call):
             self._functions.add(value.function)
             self._data_bytes += _CALL_BYTES
-            return f"wp::{value.function}({', '.join(map(self._value, value.arguments))})"
+            scope = "wp::" * (value.function != _SWITCHED)
+            return f"{scope}{value.function}({', '.join(map(self._value, value.arguments))})"
         if isinstance(value, At):
             if value.tensor.data is not None:
                 return f"{self._value(value.tensor.data)} + {value.offset}"

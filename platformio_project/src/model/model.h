@@ -59,7 +59,8 @@ int8_t* input(int index = 0);
 bool invoke();
 const int8_t* output(int index = 0);
 
-// Gives pooled layers at most this many activation bits, 1 to 8: less time, less accuracy.
+// Gives pooled layers at most this many activation bits, 1 to 8. That costs accuracy, and with a
+// sparse pool it saves time only from 4 down.
 void limit_activation_bits(int bits);
 
 inline int top_class(int index = 0) {

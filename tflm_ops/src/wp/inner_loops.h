@@ -33,7 +33,8 @@ struct WpGather {
   uint32_t entry_pitch;         // bytes from one pool entry's words to the next's
   uint32_t term_pitch;          // bytes from one term's indices to the next's
   const uint8_t* coefficients;  // ended by 0
-  const uint32_t** columns;     // each run, for pool entry 0, with room for a multiple of 6
+  const uint32_t**
+      columns;  // each run, for pool entry 0; gathers of two lanes may read WP_MAX_RUNS
 };
 
 // For each filter, sums[0..4) = start[0..4) + the sum over k of weights[k] * patches[k][0..4).

@@ -19,6 +19,12 @@ class Scratch {
     return start;
   }
   uint8_t* bytes(size_t count) { return reinterpret_cast<uint8_t*>(words((count + 3) / 4)); }
+  // As much on every processor, so that wp-convert can size it.
+  const uint32_t** pointers(size_t count) {
+    uint32_t* start = words(2 * count + 1);
+    const bool is_aligned = reinterpret_cast<uintptr_t>(start) % sizeof start == 0;
+    return reinterpret_cast<const uint32_t**>(is_aligned ? start : start + 1);
+  }
   size_t used_bytes() const { return 4 * used_; }
 
  private:

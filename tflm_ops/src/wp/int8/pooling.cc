@@ -33,9 +33,16 @@ uint32_t larger_bytes(uint32_t a, uint32_t b) {
 
 void keep_larger(int8_t* kept, const int8_t* values, int count) {
   int i = 0;
-#pragma GCC unroll 2
-  for (; i < (count & ~3); i += 4) {
+  for (; i < (count & ~7); i += 8) {
+    const uint32_t a = load_word(kept + i), b = load_word(values + i);
+    const uint32_t c = load_word(kept + i + 4), d = load_word(values + i + 4);
+    finish_loads();
+    store_word(kept + i, larger_bytes(a, b));
+    store_word(kept + i + 4, larger_bytes(c, d));
+  }
+  if (count & 4) {
     store_word(kept + i, larger_bytes(load_word(kept + i), load_word(values + i)));
+    i += 4;
   }
   for (; i < count; ++i) kept[i] = max(kept[i], values[i]);
 }

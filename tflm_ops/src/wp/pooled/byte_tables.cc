@@ -152,10 +152,14 @@ FilterScales ZeroSums::scales(const Window& w, int out_y, int step) {
   while (first < end && !w.has_row(w.row(out_y, end - 1))) --end;
   FilterScales scales = conv_.scales;
   scales.bias += first_filter_, scales.mantissa += first_filter_, scales.exponent += first_filter_;
-  for (int f = 0; f < filters_ && (first != first_tap_ || end != end_tap_); ++f) {
-    uint32_t sum = 0;
-    for (int tap_y = first; tap_y < end; ++tap_y) sum += sums_[tap_y * filters_ + f];
-    bias_[f] = scales.bias[f] - sum * scales.signed_step(f, step);
+  if (first != first_tap_ || end != end_tap_) {
+    const uint32_t* __restrict sums = sums_ + first * filters_;
+    uint32_t* __restrict bias = bias_;
+    for (int f = 0, filters = filters_, all = (end - first) * filters; f < filters; ++f) {
+      uint32_t sum = 0;
+      for (int i = f; i < all; i += filters) sum += sums[i];
+      bias[f] = scales.bias[f] - sum * scales.signed_step(f, step);
+    }
   }
   first_tap_ = first, end_tap_ = end;
   scales.bias = reinterpret_cast<const int32_t*>(bias_);

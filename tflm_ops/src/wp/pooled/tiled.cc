@@ -51,6 +51,7 @@ class Tiled {
     line_at_ = keeps_rows() ? table_words : 0;
     memory_ = scratch.words(max(table_words, line_at_ + divide_up(2 * row_pairs, 4)));
     tile_runs_ = tables_.rows() * conv.tile_groups * w_.width;
+    columns_ = kHasByteLanes ? scratch.pointers(min(tile_runs_, WP_MAX_BYTE2_RUNS)) : few_columns_;
     const int indices = conv.tile_filters * conv.terms.count * tile_runs_;
     unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(indices) : 0);
   }
@@ -201,9 +202,10 @@ class Tiled {
     }
     const int step = tables_.group_words() * pitch, ring = tables_.entry_pitch() * pitch;
     const uint32_t* last_group = memory_ + ring - step;
-    for (int i = w_.width; i < count; ++i) {
-      const uint32_t* before = columns_[i - w_.width];
-      columns_[i] = before + (before < last_group ? step : step - ring);
+    const uint32_t **to = columns_ + min(count, w_.width), **end = columns_ + count;
+    for (const uint32_t* const* from = columns_; to != end;) {
+      const uint32_t* before = *from++;
+      *to++ = before + (before < last_group ? step : step - ring);
     }
   }
 
@@ -246,7 +248,8 @@ class Tiled {
   const uint8_t* kept_indices_ = nullptr;
   int top_run_ = 0;  // where the window starts in the ring of kept rows
   WpGather job_;
-  const uint32_t* columns_[kHasByteLanes ? WP_MAX_BYTE2_RUNS : WP_MAX_RUNS];
+  const uint32_t** columns_;  // the longer lists of four lanes would strain the stack
+  const uint32_t* few_columns_[kHasByteLanes ? 1 : WP_MAX_RUNS];
 };
 
 }  // namespace
