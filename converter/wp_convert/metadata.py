@@ -44,7 +44,7 @@ def encode_metadata(graph: Graph) -> bytes:
     if is_in_doubt or task.meanings != _implied_task(graph).meanings:
         stored["task"] = task.as_dict()
     if graph.ram_limit:
-        stored["ram"] = graph.ram_limit
+        stored["ram"] = int(graph.ram_limit)
     text = json.dumps({"version": VERSION, **stored}, separators=(",", ":"))
     return text.encode() if stored else b""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 
 from wp_common import WeightPoolError
 from wp_convert import memory, tflm_source
@@ -84,7 +85,7 @@ class Plan:
 
 
 def check_ram(ram: int | None) -> None:
-    if ram is not None and (isinstance(ram, bool) or not isinstance(ram, int) or ram < 1):
+    if ram is not None and (isinstance(ram, bool) or not isinstance(ram, Integral) or ram < 1):
         raise WeightPoolError(f"ram is {ram!r}; give a whole number of bytes.")
 
 

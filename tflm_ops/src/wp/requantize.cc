@@ -100,10 +100,9 @@ __attribute__((noinline)) void run_lines(const Span& job, PairSum* sums, int8_t*
 
 template <typename AnyLine>
 void run_lines(const Span& span, PairSum* sums, int pairs, int8_t* out) {
-  (pairs == 8   ? run_lines<AnyLine, 8>
-   : pairs == 4 ? run_lines<AnyLine, 4>
-   : pairs == 2 ? run_lines<AnyLine, 2>
-                : run_lines<AnyLine, 1>)(span, sums, out);
+  static constexpr void (*kByPairs[])(const Span&, PairSum*, int8_t*) = {
+      run_lines<AnyLine, 1>, run_lines<AnyLine, 2>, run_lines<AnyLine, 4>, run_lines<AnyLine, 8>};
+  kByPairs[pairs / 2 - pairs / 8](span, sums, out);
 }
 
 __attribute__((noinline)) int8_t requantize_any(const Span& span, uint32_t sum) {

@@ -24,7 +24,7 @@ class TableLayout {
     period_ = window.stride_x / divisor;
     tap_words_ = window.dilation_x / divisor;
     phases_ = min(period_, window.width);
-    rows_ = conv.flags & kKeptRows ? window.height : 1;
+    rows_ = min(window.height, conv.flags & kKeptRows ? UINT16_MAX : 1);
     start_strip(nullptr, 0, words);
   }
 
