@@ -96,7 +96,7 @@ def short_scales(
     """Float32 scales of weights, as near to `scales` as short factors allow.
 
     Weights that are still to be rounded take the next scale up, and lose nothing by it. For others
-    an output moves by at most 2**-17 of its dot product.
+    an output mostly moves by under 2**-17 of its dot product.
     """
     ratio = input_scale / output_scale * _UNIT
     units = np.maximum((np.ceil if round_up else np.round)(scales * ratio), _LEAST)
