@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from benchmarks import harness
-from wp_convert.boards import Board
-from wp_convert.cpp import array_definition
-from wp_convert.fixed_point import OutputRange, filter_multipliers
-from wp_convert.graph import Graph, Operator, Tensor
-from wp_convert.standalone.steps import is_mean
-from wp_convert.window import Window
+from wp_convert.format.fixed_point import OutputRange, filter_multipliers
+from wp_convert.format.graph import Graph, Operator, Tensor
+from wp_convert.format.window import Window
+from wp_convert.generating.cpp import array_definition
+from wp_convert.planning.steps import is_mean
+from wp_targets import Board
 
 _SCRATCH_BYTES = 1 << 17  # more than any call here asks for
 

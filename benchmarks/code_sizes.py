@@ -29,7 +29,7 @@ def main() -> None:
     pieces: Counter[str] = Counter()
     for (_, size), functions in users.items():
         pieces[" ".join(sorted(functions))] += -(-size // 4) * 4
-    path = harness.ROOT / "converter/wp_convert/standalone/code_sizes.json"
+    path = harness.ROOT / "converter/wp_convert/generating/code_sizes/cortex-m3.json"
     path.write_text(json.dumps(pieces, indent=1, sort_keys=True) + "\n")
 
 

@@ -14,17 +14,17 @@ from scipy.optimize import nnls
 
 from benchmarks import harness, synthetic
 from wp_common.progress import progress
-from wp_convert.boards import F103, F207
-from wp_convert.bounds import WEIGHTED
-from wp_convert.cost import schedules
-from wp_convert.graph import Graph
-from wp_convert.kernel_model import Events, count_events
-from wp_convert.options import ALL_KERNELS
-from wp_convert.pooled_graph import decode_convs
-from wp_convert.standalone.calls import Step
-from wp_convert.standalone.depthwise import depthwise_steps
-from wp_convert.standalone.steps import SUPPORTED, steps_of
-from wp_convert.window import Window
+from wp_convert.format.graph import Graph
+from wp_convert.format.options import ALL_KERNELS
+from wp_convert.format.pooled_graph import decode_convs
+from wp_convert.format.window import Window
+from wp_convert.planning.calls import Step
+from wp_convert.planning.cost import schedules
+from wp_convert.planning.depthwise import depthwise_steps
+from wp_convert.planning.kernel_model import Events, count_events
+from wp_convert.planning.steps import SUPPORTED, steps_of
+from wp_convert.quantizing.bounds import WEIGHTED
+from wp_targets import F103, F207
 
 _POOLED_CASES, _CASES_PER_OP, _BATCH = 2400, 25, 100
 _SPARE_CASES, _LEAST_SEEN = 6000, 10
@@ -149,7 +149,6 @@ def main() -> None:
         programs = [case.program(rng) for case in found[first : first + _BATCH]]
         for board, results in harness.measure(programs, (F207, F103)).items():
             cycles[board.name] += [result.cycles for result in results]
-    costs = {}
     for board_name, measured in cycles.items():
         shares = (
             counts / np.array(measured)[:, None]
@@ -161,10 +160,9 @@ def main() -> None:
             f"{board_name}: median error {np.median(errors):.1%}, 99th percentile "
             f"{np.quantile(errors, 0.99):.1%}"
         )
-        costs[board_name] = dict(zip(names, np.round(fitted, 2).tolist(), strict=True))
-    (harness.ROOT / "converter/wp_convert/costs.json").write_text(
-        json.dumps(costs, indent=1) + "\n"
-    )
+        costs = dict(zip(names, np.round(fitted, 2).tolist(), strict=True))
+        path = harness.ROOT / f"converter/wp_convert/planning/costs/{board_name}.json"
+        path.write_text(json.dumps(costs, indent=1) + "\n")
 
 
 if __name__ == "__main__":

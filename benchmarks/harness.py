@@ -17,18 +17,18 @@ import numpy as np
 import unicorn
 from unicorn import arm_const
 
-from wp_convert.boards import F207, Board, Target
-from wp_convert.cpp import array_definition
-from wp_convert.graph import Graph, Operator, Tensor
-from wp_convert.memory import aligned
-from wp_convert.options import PooledConv
+from wp_convert.format.graph import Graph, Operator, Tensor
+from wp_convert.format.options import PooledConv
+from wp_convert.format.pooled_graph import decode_convs
+from wp_convert.generating.cpp import array_definition
+from wp_convert.generating.source import Source
 from wp_convert.plan import make_plan
-from wp_convert.pooled_graph import decode_convs
-from wp_convert.standalone.calls import Step
-from wp_convert.standalone.source import Source
+from wp_convert.planning.calls import Step
+from wp_convert.planning.memory import aligned
 from wp_runtime.emulator import RAM, cortex_m3
 from wp_runtime.firmware import require_compiler
 from wp_runtime.meter import FLASH, Meter
+from wp_targets import F207, Board, Target
 
 ROOT = Path(__file__).parents[1]
 CORE = ROOT / "tflm_ops" / "src"

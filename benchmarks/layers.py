@@ -15,13 +15,13 @@ from tabulate import tabulate
 
 from benchmarks import cmsis, harness
 from benchmarks.synthetic import PooledLayer, pooled_layer, random_inputs, random_pool, sparse_pool
-from wp_convert.boards import F207, TARGETS, Board
-from wp_convert.cost import best_schedule
-from wp_convert.graph import Graph
-from wp_convert.options import KERNELS
-from wp_convert.pool import Pool
-from wp_convert.window import Window
+from wp_convert.format.graph import Graph
+from wp_convert.format.options import KERNELS
+from wp_convert.format.pool import Pool
+from wp_convert.format.window import Window
+from wp_convert.planning.cost import best_schedule
 from wp_keras.terms import COEFFICIENTS
+from wp_targets import F207, TARGETS, Board
 
 LAYERS = [
     Window.over((side, side, n), n, (3, 3)) for side, n in ((32, 16), (16, 32), (16, 64), (8, 128))

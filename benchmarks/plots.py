@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.layers import compare
 from benchmarks.synthetic import pooled_layer, random_pool
-from wp_convert.boards import F207
-from wp_convert.options import KERNELS
-from wp_convert.window import Window
+from wp_convert.format.options import KERNELS
+from wp_convert.format.window import Window
+from wp_targets import F207
 
 
 def speed_against_bits(path: Path) -> None:

@@ -16,10 +16,10 @@ import wp_keras as wp
 from benchmarks.synthetic import window_options
 from examples.networks import NETWORKS, anomaly
 from wp_common.data import load_data
-from wp_convert.fixed_point import OutputRange
-from wp_convert.graph import Graph, Operator, Tensor
-from wp_convert.options import PooledConv
-from wp_convert.pooled_graph import decode_convs
+from wp_convert.format.fixed_point import OutputRange
+from wp_convert.format.graph import Graph, Operator, Tensor
+from wp_convert.format.options import PooledConv
+from wp_convert.format.pooled_graph import decode_convs
 from wp_keras.pooling import poolable_layers
 from wp_keras.ranges import keepers_of
 from wp_runtime.running import read_checked

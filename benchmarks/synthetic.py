@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tflite
 
-from wp_convert.graph import Graph, Operator, Tensor
-from wp_convert.options import PooledConv, Schedule
-from wp_convert.pool import Pool
-from wp_convert.pooled_graph import with_convs
-from wp_convert.short_factors import linear_add_scale, short_scales
-from wp_convert.window import Window
+from wp_convert.format.graph import Graph, Operator, Tensor
+from wp_convert.format.options import PooledConv, Schedule
+from wp_convert.format.pool import Pool
+from wp_convert.format.pooled_graph import with_convs
+from wp_convert.format.short_factors import linear_add_scale, short_scales
+from wp_convert.format.window import Window
 
 Random = np.random.Generator
 

@@ -19,7 +19,7 @@ SOURCES = {
 
 def seeds(name):
     from sweep import random_conv
-    from wp_convert.options import ALL_KERNELS, encode
+    from wp_convert.format.options import ALL_KERNELS, encode
 
     if name == "serial":
         return [command + bytes(11) for command in (b"I", b"W", b"R", b"O", b"C")]

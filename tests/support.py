@@ -9,11 +9,11 @@ import wp_keras as wp
 import wp_runtime
 from benchmarks import harness
 from wp_common.data import Samples
-from wp_convert.boards import F207
-from wp_convert.flatbuffer import read_model
+from wp_convert.format.flatbuffer import read_model
 from wp_keras.inference import on_lists
 from wp_keras.tracing import trace
 from wp_runtime.running import quantize
+from wp_targets import F207
 
 
 def chain(shape, *stack):

@@ -13,8 +13,8 @@ from benchmarks.synthetic import (
     sparse_pool,
     weighted_layer,
 )
-from wp_convert.options import Schedule
-from wp_convert.window import Window
+from wp_convert.format.options import Schedule
+from wp_convert.format.window import Window
 
 
 def random_layer(seed):

@@ -15,7 +15,7 @@ from wp_cli import convert
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Data, Samples
 from wp_compress import compress, search, trials
-from wp_convert.flatbuffer import read_model
+from wp_convert.format.flatbuffer import read_model
 from wp_keras import checkpoints
 
 X, Y = digits()

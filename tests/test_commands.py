@@ -16,8 +16,6 @@ import pytest
 import wp_runtime
 from support import compiled, digits, op_kinds, small_classifier
 from wp_cli import convert, demo, run
-from wp_cli.command import BOARDS
-from wp_convert.boards import TARGETS
 
 BIN = Path(sys.executable).parent
 
@@ -64,7 +62,6 @@ def test_help_and_running_need_no_tensorflow():
         "assert not {'tensorflow', 'keras'} & set(sys.modules)\n"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
-    assert tuple(TARGETS) == BOARDS
 
 
 @pytest.mark.parametrize(

@@ -16,11 +16,11 @@ from support import chain
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Samples
 from wp_compress import compress
-from wp_convert import flatbuffer
-from wp_convert.boards import F103
-from wp_convert.flatbuffer import read_model, write_model
+from wp_convert.format import flatbuffer
+from wp_convert.format.flatbuffer import read_model, write_model
 from wp_runtime.emulator import EmulatedBoard
 from wp_runtime.link import Link
+from wp_targets import F103
 
 CENTRES, SPREADS = np.array([0, 9.8, 101_325]), np.array([0.5, 0.1, 40])
 PLAIN = np.random.default_rng(0).normal(size=(1200, 8, 3))

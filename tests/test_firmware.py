@@ -21,13 +21,13 @@ from examples.checkout_project import checkout_files
 from support import chain, inputs_for
 from wp_cli import run as wp_run
 from wp_common import WeightPoolError, WeightPoolWarning
-from wp_convert.boards import F103, F207, TARGETS
-from wp_convert.flatbuffer import read_model
+from wp_convert.format.flatbuffer import read_model, write_model
 from wp_runtime.emulator import EmulatedBoard
 from wp_runtime.firmware import PIO, build_image, offline_environment
 from wp_runtime.frames import frame
 from wp_runtime.link import Link, open_port
 from wp_runtime.running import quantize
+from wp_targets import F103, F207, TARGETS
 
 BOARDS = pytest.mark.parametrize("board", [F207, F103], ids=lambda board: board.name)
 
@@ -134,7 +134,7 @@ def test_the_report_holds_for_the_real_image(board, options, project, images, tm
 def test_text_from_a_file_stays_text_in_cpp(tflite, tmp_path):
     graph = read_model(tflite)
     graph.inputs[0].name = graph.operators[1].output.name = '*/ "\n#error ??/\n é \\'
-    wp_convert.write_project(wp_convert.flatbuffer.write_model(graph), tmp_path)
+    wp_convert.write_project(write_model(graph), tmp_path)
     sources = tmp_path / "src"
     includes = [f"-I{sources}", f"-I{tmp_path}/lib/weight_pools/src", "-std=gnu++17", "-trigraphs"]
     subprocess.run(

@@ -12,12 +12,12 @@ from benchmarks.synthetic import (
     weighted_layer,
 )
 from sweep import random_depthwise
-from wp_convert.boards import F207
-from wp_convert.flatbuffer import write_model
-from wp_convert.standalone.depthwise import depthwise_steps
-from wp_convert.standalone.steps import SUPPORTED, steps_of
-from wp_convert.window import Window
+from wp_convert.format.flatbuffer import write_model
+from wp_convert.format.window import Window
+from wp_convert.planning.depthwise import depthwise_steps
+from wp_convert.planning.steps import SUPPORTED, steps_of
 from wp_runtime import run_on_host
+from wp_targets import F207
 
 
 def assert_like_tflm(rng, graphs, *extra):

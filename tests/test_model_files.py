@@ -17,8 +17,8 @@ import wp_keras as wp
 import wp_runtime
 from support import assert_works, chain, inputs_for, small_classifier
 from wp_common import WeightPoolError
-from wp_convert.flatbuffer import read_model, write_model
-from wp_convert.pooled_graph import decode_convs
+from wp_convert.format.flatbuffer import read_model, write_model
+from wp_convert.format.pooled_graph import decode_convs
 from wp_keras.loading import import_tfmot
 
 

@@ -17,15 +17,15 @@ from benchmarks.synthetic import (
 )
 from reference import reference_conv
 from sweep import random_conv, random_layer, random_schedule, random_sparse_conv
-from wp_convert.boards import F207
-from wp_convert.cost import cycles_of
-from wp_convert.flatbuffer import read_model, write_model
-from wp_convert.kernel_model import count_events
-from wp_convert.kernel_scratch import has_byte_lanes, scratch_bytes
-from wp_convert.options import ALL_KERNELS, Schedule, decode, encode
-from wp_convert.window import Window
+from wp_convert.format.flatbuffer import read_model, write_model
+from wp_convert.format.options import ALL_KERNELS, Schedule, decode, encode
+from wp_convert.format.window import Window
+from wp_convert.planning.cost import cycles_of
+from wp_convert.planning.kernel_model import count_events
+from wp_convert.planning.kernel_scratch import has_byte_lanes, scratch_bytes
 from wp_runtime import run_on_host
 from wp_runtime.libraries import library_path
+from wp_targets import F207
 
 
 def on_host(graph, x, bits=8):

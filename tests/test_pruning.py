@@ -10,13 +10,13 @@ import wp_keras as wp
 import wp_runtime
 from random_graphs import RandomGraph
 from support import assert_converts, chain, inputs_for, layer_reports, op_kinds
-from wp_convert import quantize
-from wp_convert.bounds import bounds_of
 from wp_convert.conversion import twin_of
-from wp_convert.flatbuffer import read_model, write_model
-from wp_convert.graph import Graph
-from wp_convert.pooled_graph import decode_convs
-from wp_convert.pruning import prune
+from wp_convert.format.flatbuffer import read_model, write_model
+from wp_convert.format.graph import Graph
+from wp_convert.format.pooled_graph import decode_convs
+from wp_convert.quantizing import quantize
+from wp_convert.quantizing.bounds import bounds_of
+from wp_convert.quantizing.pruning import prune
 from wp_runtime import run_on_host
 
 

@@ -9,11 +9,11 @@ from unicorn import arm_const
 
 import wp_convert
 import wp_runtime
-from wp_convert.boards import F103, F207
 from wp_runtime.emulator import RAM, EmulatedBoard, cortex_m3
 from wp_runtime.link import Link
 from wp_runtime.meter import FLASH, Meter
 from wp_runtime.usart import Usart
+from wp_targets import F103, F207
 
 RECEIVED, OVERRUN, CAN_SEND = 1 << 5, 1 << 3, 1 << 7
 BUSY = "for (uint32_t t = board::cycles(); board::cycles() - t < board::hertz() / 5000;) {}\n"

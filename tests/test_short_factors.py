@@ -20,16 +20,16 @@ from benchmarks.synthetic import (
 from examples.networks import resnet
 from support import chain, inputs_for
 from wp_common import WeightPoolError
-from wp_convert.boards import F207
-from wp_convert.bounds import WEIGHTED
-from wp_convert.fixed_point import apply_multiplier, split_multiplier
-from wp_convert.flatbuffer import read_model, write_model
-from wp_convert.options import Schedule, decode
-from wp_convert.pooled_graph import decode_convs
-from wp_convert.short_factors import Lines, has_short_factors, short_scales
-from wp_convert.standalone.steps import steps_of
-from wp_convert.window import Window
+from wp_convert.format.fixed_point import apply_multiplier, split_multiplier
+from wp_convert.format.flatbuffer import read_model, write_model
+from wp_convert.format.options import Schedule, decode
+from wp_convert.format.pooled_graph import decode_convs
+from wp_convert.format.short_factors import Lines, has_short_factors, short_scales
+from wp_convert.format.window import Window
+from wp_convert.planning.steps import steps_of
+from wp_convert.quantizing.bounds import WEIGHTED
 from wp_runtime import run_on_host
+from wp_targets import F207
 
 
 def assert_like_tflm(graphs, inputs):

@@ -13,8 +13,8 @@ import wp_runtime
 from support import assert_works, chain, compiled, digits, layer_reports, small_classifier
 from wp_common import WeightPoolError
 from wp_common.data import Samples
-from wp_convert.flatbuffer import read_model
-from wp_convert.pooled_graph import decode_convs
+from wp_convert.format.flatbuffer import read_model
+from wp_convert.format.pooled_graph import decode_convs
 from wp_keras.clustering import find_pool
 from wp_keras.settings import PoolSettings
 from wp_keras.terms import COEFFICIENTS, nearest_sums, step_share, summed

@@ -14,9 +14,9 @@ import wp_convert
 import wp_runtime
 from benchmarks.synthetic import random_inputs
 from wp_common import WeightPoolError
-from wp_convert.flatbuffer import read_model, write_model
-from wp_convert.options import Schedule, encode
-from wp_convert.pooled_graph import decode_convs
+from wp_convert.format.flatbuffer import read_model, write_model
+from wp_convert.format.options import Schedule, encode
+from wp_convert.format.pooled_graph import decode_convs
 from wp_runtime.libraries import library_path
 
 

@@ -14,7 +14,7 @@ import wp_runtime
 from support import chain, compiled, digits, distance_to_keras, small_classifier
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Samples
-from wp_convert.flatbuffer import read_model
+from wp_convert.format.flatbuffer import read_model
 from wp_keras.clustering import find_pool
 from wp_keras.fused_norm import fused_batch_norm
 from wp_keras.optimizer import ProportionalAdam

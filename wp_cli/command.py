@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from wp_common import WeightPoolError, WeightPoolWarning
+from wp_targets import TARGETS
 
-BOARDS = ("nucleo_f207zg", "nucleo_f103rb", "nucleo_f207zg_tflm", "nucleo_f103rb_tflm")
+BOARDS = tuple(TARGETS)
 
 
 class Parser(argparse.ArgumentParser):

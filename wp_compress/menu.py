@@ -8,8 +8,8 @@ import numpy as np
 from wp_common.errors import warn
 from wp_compress.frontier import Choice, frontier
 from wp_compress.recipe import Recipe
+from wp_convert.format.pool import Pool
 from wp_convert.plan import DoesNotFit
-from wp_convert.pool import Pool
 from wp_convert.prices import INT8, layer_prices
 from wp_keras import calibrate, cluster
 from wp_keras.terms import COEFFICIENTS

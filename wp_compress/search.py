@@ -7,8 +7,8 @@ import numpy as np
 from wp_compress.frontier import Choice
 from wp_compress.menu import Menu
 from wp_compress.trials import Trial
-from wp_convert.boards import F207, find_target
 from wp_convert.report import Tradeoff
+from wp_targets import F207, find_target
 
 _UNTRAINED_TRIES = 6
 _CLOSE = 1.01  # a choice must be this much cheaper than the best so far to be worth a try

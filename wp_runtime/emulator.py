@@ -5,33 +5,20 @@ import struct
 import threading
 from collections import defaultdict
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import unicorn
 from unicorn import arm_const
 
 from wp_common import WeightPoolError
-from wp_convert.boards import F103, F207, Board
 from wp_runtime.meter import FLASH, Meter
 from wp_runtime.usart import Usart
+from wp_targets import Board
 
 RAM = 0x20000000
 _CYCLE_COUNTER = 0xE0001004
 _DATA, _BAUD_RATE, _CONTROL = 4, 8, 12  # of a USART, after its status
 _USART_ON = 1 << 13 | 1 << 3 | 1 << 2
-
-
-class _Chip(NamedTuple):
-    clock_control: int
-    clock_config: int
-    usart: int
-    bus_divider_bit: int  # of the USART's bus, in the clock's configuration
-
-
-_CHIPS = {
-    F207: _Chip(0x40023800, 0x40023808, 0x40004800, 10),
-    F103: _Chip(0x40021000, 0x40021004, 0x40004400, 8),
-}
 
 
 def cortex_m3(image: bytes, flash_bytes: int, ram_bytes: int) -> unicorn.Uc:
@@ -49,8 +36,10 @@ class EmulatedBoard:
     def __init__(self, image: bytes, board: Board, external_clock: bool = True) -> None:
         if len(image) > board.flash_bytes:
             raise WeightPoolError(f"The image does not fit {board.name}; build it for that board.")
+        if board.chip is None:
+            raise WeightPoolError(f"{board.name} has no emulated peripherals; name a Nucleo.")
         self.registers: dict[int, int] = defaultdict(int)
-        self._chip, self._external_clock = _CHIPS[board], external_clock
+        self._chip, self._external_clock = board.chip, external_clock
 
         engine = cortex_m3(image, board.flash_bytes, board.ram_bytes)
         engine.mem_write(RAM, b"\xa5" * board.ram_bytes)  # real RAM does not start as zeros

@@ -12,6 +12,7 @@ from pathlib import Path
 from wp_common import WeightPoolError
 from wp_common.files import PathLike, write_files
 from wp_convert import write_project
+from wp_targets import BOARDS, Board, Chip
 
 PIO = (sys.executable, "-m", "platformio")
 
@@ -40,8 +41,11 @@ def offline_environment() -> dict[str, str]:
         "packages/tool-scons/scons.py": "import SCons.Script\n\nSCons.Script.main()\n",
     }
     platform = Path(__file__).with_name("offline_platform")
-    for path in [*platform.rglob("*.json"), platform / "builder" / "main.py"]:
-        files[f"platforms/system-arm/{path.relative_to(platform)}"] = path.read_text()
+    for name in ("platform.json", "builder/main.py"):
+        files[f"platforms/system-arm/{name}"] = (platform / name).read_text()
+    for board in BOARDS.values():
+        if board.chip:
+            files[f"platforms/system-arm/boards/{board.name}.json"] = _manifest(board, board.chip)
     write_files({core / name: text.encode() for name, text in files.items()})
     return {
         **os.environ,
@@ -50,6 +54,19 @@ def offline_environment() -> dict[str, str]:
         "PLATFORMIO_SETTING_ENABLE_TELEMETRY": "no",
         "PLATFORMIO_DISABLE_UPGRADE_CHECK": "true",
     }
+
+
+def _manifest(board: Board, chip: Chip) -> str:
+    return json.dumps(
+        {
+            "name": board.name,
+            "vendor": "ST",
+            "url": "https://www.st.com",
+            "build": {"cpu": board.core.name, "mcu": chip.mcu, "f_cpu": f"{board.hertz}L"},
+            "debug": {"openocd_target": chip.openocd_target},
+            "upload": {"maximum_size": board.flash_bytes, "maximum_ram_size": board.ram_bytes},
+        }
+    )
 
 
 def build_project(folder: PathLike, target: str) -> bytes:

@@ -19,7 +19,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.progress import progress
-from wp_convert.flatbuffer import read_model
+from wp_convert.format.flatbuffer import read_model
 from wp_runtime.libraries import library_path
 
 # The plugin mirrors this build's structures, and would crash another.

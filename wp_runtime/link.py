@@ -11,7 +11,7 @@ import serial
 
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
-from wp_convert.graph import Graph
+from wp_convert.format.graph import Graph
 from wp_runtime.frames import END, frame, unframe
 
 _PROTOCOL_VERSION = 1

@@ -7,8 +7,8 @@ import unicorn
 from unicorn import arm_const
 from unicorn.unicorn_py3.unicorn import uclib
 
-from wp_convert.boards import F207, Board
 from wp_runtime.libraries import library_path
+from wp_targets import Board
 
 FLASH = 0x08000000
 
@@ -18,8 +18,8 @@ class Meter:
         self._library = library = ctypes.CDLL(str(library_path("wp_meter")))
         library.meter_new.restype = ctypes.c_void_p
         library.meter_cycles.restype = ctypes.c_uint64
-        accelerated = board == F207
-        wait_states = 3 if accelerated else 2
+        chip = board.chip
+        wait_states, accelerated = (chip.wait_states, chip.has_flash_caches) if chip else (0, False)
         numbers = (ctypes.c_int * 15)(*(getattr(arm_const, f"UC_ARM_REG_R{n}") for n in range(15)))
         registers = (uclib.uc_reg_read, engine._uch, numbers)
         self._meter = ctypes.c_void_p(

@@ -14,16 +14,16 @@ from wp_common.files import PathLike, require_file
 from wp_common.pixels import in_pixel_range
 from wp_common.progress import progress
 from wp_common.task import CLASSES
-from wp_convert.boards import find_target
-from wp_convert.flatbuffer import MAX_FILE_BYTES, read_model
-from wp_convert.graph import Graph, Tensor
-from wp_convert.metadata import heads_of, task_of
-from wp_convert.pooled_graph import decode_convs
-from wp_convert.project import self_test_inputs
+from wp_convert.format.flatbuffer import MAX_FILE_BYTES, read_model
+from wp_convert.format.graph import Graph, Tensor
+from wp_convert.format.metadata import heads_of, task_of
+from wp_convert.format.pooled_graph import decode_convs
+from wp_convert.format.self_test import self_test_inputs
 from wp_runtime.emulator import EmulatedBoard
 from wp_runtime.firmware import build_image
 from wp_runtime.host import has_host, run_on_host
 from wp_runtime.link import Link, open_port
+from wp_targets import find_target
 
 _EMULATOR_TIMEOUT = 900  # seconds; TFLM's reference kernels take minutes under emulation
 

@@ -1,5 +1,8 @@
 """Converts a pooled Keras model to a .tflite with WP_CONV ops, and that to firmware."""
 
+import sys
+
+from wp_convert import _moved
 from wp_convert.conversion import Conversion, convert, cycles_by_bits, rehearse
 from wp_convert.html_report import html_report
 from wp_convert.project import write_project
@@ -14,3 +17,6 @@ __all__ = [
     "rehearse",
     "write_project",
 ]
+
+sys.meta_path.append(_moved.Finder())
+__getattr__ = _moved.former_module

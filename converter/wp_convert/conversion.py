@@ -12,16 +12,16 @@ import numpy as np
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
-from wp_convert.boards import F207, Target, find_target
-from wp_convert.flatbuffer import write_model
-from wp_convert.graph import Graph, Operator, Tensor
-from wp_convert.metadata import task_of
-from wp_convert.options import KERNELS, PooledConv, encode
+from wp_convert.format.flatbuffer import write_model
+from wp_convert.format.graph import Graph, Operator, Tensor
+from wp_convert.format.metadata import task_of
+from wp_convert.format.options import KERNELS, PooledConv, encode
+from wp_convert.format.pool import NO_POOL, Pool
+from wp_convert.format.pooled_graph import with_convs
 from wp_convert.plan import Plan, check_ram, make_plan
-from wp_convert.pool import NO_POOL, Pool
-from wp_convert.pooled_graph import with_convs
+from wp_convert.quantizing.twin import Twin
 from wp_convert.report import LayerReport, Report, edge_reports
-from wp_convert.twin import Twin
+from wp_targets import F207, Target, find_target
 
 CHOICES = {
     "kernel": ("auto", *KERNELS),
@@ -175,7 +175,7 @@ def _pool_of(convs: Mapping[Operator, PooledConv]) -> Pool:
 def twin_of(model: Any) -> Twin:
     # TensorFlow takes seconds to import, and those who only read a .tflite should not need it.
     import wp_keras
-    from wp_convert.quantize import build_twin
+    from wp_convert.quantizing.quantize import build_twin
     from wp_keras.equivalence import require_faithful
     from wp_keras.ranges import keepers_of
 

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from wp_common import WeightPoolError
-from wp_convert import memory, tflm_source
-from wp_convert.boards import Target
-from wp_convert.flatbuffer import write_model
-from wp_convert.graph import Graph, Operator, Tensor
-from wp_convert.layout import Layout, can_overwrite
-from wp_convert.options import PooledConv
-from wp_convert.pooled_graph import with_convs
-from wp_convert.standalone.calls import Step
-from wp_convert.standalone.source import Source
+from wp_convert.format.flatbuffer import write_model
+from wp_convert.format.graph import Graph, Operator, Tensor
+from wp_convert.format.options import PooledConv
+from wp_convert.format.pooled_graph import with_convs
+from wp_convert.generating.source import Source
+from wp_convert.generating.tflm_source import tflm_header
+from wp_convert.planning import memory, tflm_memory
+from wp_convert.planning.calls import Step
+from wp_convert.planning.layout import Layout, can_overwrite
+from wp_targets import Target
 
 _APPLICATION_RAM_BYTES = 352  # the serial buffer and the other statics
 _AMPLE = 1 << 40
@@ -104,7 +105,7 @@ def make_plan(
     """
     tflm, any_core = target.uses_tflm, bool(max_scratch)
     fixed = target.stack_bytes + _APPLICATION_RAM_BYTES + 4 * len(graph.operators)
-    fixed = 0 if any_core else fixed + tflm_source.INTERPRETER_RAM_BYTES * tflm
+    fixed = 0 if any_core else fixed + tflm_memory.INTERPRETER_RAM_BYTES * tflm
     room = min(_AMPLE if any_core else target.board.ram_bytes, graph.ram_limit or _AMPLE) - fixed
     layouts = [Layout(graph, convs, target, kernel, any_core)]
     if not tflm and any(map(can_overwrite, convs.values())):
@@ -122,8 +123,8 @@ def make_plan(
     if tflm:
         shared = any(len(op.inputs) > 1 for op in convs)
         content = write_model(with_convs(graph, chosen, shared), names=False, metadata=False)
-        text = tflm_source.tflm_header(graph, content, arena)
-        flash = tflm_source.INTERPRETER_FLASH_BYTES + len(content)
+        text = tflm_header(graph, content, arena)
+        flash = tflm_memory.INTERPRETER_FLASH_BYTES + len(content)
     else:
         offsets: dict[Tensor | Step, int] = {x: each.offset for x, each in layout.homes.items()}
         offsets.update((step, buffer.offset) for step, buffer in layout.scratch.items())

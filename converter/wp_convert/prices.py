@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wp_convert.boards import F207, Target, find_target
 from wp_convert.conversion import file_of, plan_twin, twin_of
-from wp_convert.cost import cycles_of
-from wp_convert.graph import Graph, Operator
-from wp_convert.kernel_model import count_events
-from wp_convert.options import PooledConv, encode
-from wp_convert.pooled_graph import with_convs
-from wp_convert.standalone.steps import SUPPORTED, step_of
+from wp_convert.format.graph import Graph, Operator
+from wp_convert.format.options import PooledConv, encode
+from wp_convert.format.pooled_graph import with_convs
+from wp_convert.planning.cost import cycles_of
+from wp_convert.planning.kernel_model import count_events
+from wp_convert.planning.steps import SUPPORTED, step_of
+from wp_targets import F207, Target, find_target
 
 INT8 = 0  # in place of a number of terms
 _CMSIS_NN_CYCLES = 5.5  # a multiply-add; TFLM's int8 layers are taken to run on CMSIS-NN

@@ -7,35 +7,20 @@ import zlib
 from collections import defaultdict
 from pathlib import Path
 
-import numpy as np
-
 from wp_common import WeightPoolError
 from wp_common.errors import warn
 from wp_common.files import PathLike, require_writable, write_files
-from wp_convert.boards import F207, TARGETS, Target, find_target
-from wp_convert.cpp import NOTICE, string_literal
-from wp_convert.flatbuffer import as_damage, read_model
-from wp_convert.graph import Graph, Tensor
+from wp_convert.format.flatbuffer import as_damage, read_model
+from wp_convert.format.graph import Graph, Tensor
+from wp_convert.format.pooled_graph import decode_convs
+from wp_convert.format.self_test import self_test_inputs as self_test_inputs
+from wp_convert.generating.cpp import NOTICE, string_literal
 from wp_convert.plan import check_ram, make_plan
-from wp_convert.pooled_graph import decode_convs
+from wp_targets import F207, TARGETS, Target, find_target, sources_root
 
 _GENERATED = "src/model/generated"
 _MANIFEST = ".wp-convert.json"
 _USERS_FILES = ("platformio.ini", "src/main.cc")
-
-
-def sources_root() -> Path:
-    """The folder that holds tflm_ops/ and platformio_project/: in a wheel, or in a checkout."""
-    package = Path(__file__).parent
-    return package if (package / "tflm_ops").is_dir() else package.parents[1]
-
-
-def self_test_inputs(graph: Graph) -> list[np.ndarray]:
-    """What the firmware feeds its model at start-up."""
-    return [
-        ((np.arange(tensor.size, dtype=np.uint64) * 2654435761) >> 24).astype(np.int8)[None]
-        for tensor in graph.inputs
-    ]
 
 
 def write_project(
@@ -139,11 +124,13 @@ def model_files(
 
 
 def _by_board(variants: dict[str, list[str]]) -> str:
-    """A layer's schedule depends on the board's RAM. Any other board gets the F207's."""
+    """A layer's schedule depends on the board's RAM. Any other board gets the largest's."""
     if len(variants) == 1:
         return next(iter(variants))
-    (usual, _), (small, (board,)) = variants.items()
-    return f"#ifdef WP_{board.upper()}\n{small}#else\n{usual}#endif\n"
+    (usual, _), *others = variants.items()
+    tests = [" || ".join(f"defined(WP_{name.upper()})" for name in names) for _, names in others]
+    cases = "#el".join(f"if {test}\n{text}" for test, (text, _) in zip(tests, others, strict=True))
+    return f"#{cases}#else\n{usual}#endif\n"
 
 
 def _facts(graph: Graph, model: bytes, self_test_output: bytes | None) -> str:
@@ -186,7 +173,9 @@ def _template_files() -> dict[str, bytes]:
     return {
         place.as_posix(): path.read_bytes()
         for path, place in sorted(places.items())
-        if path.is_file() and path.suffix != ".pyc" and not place.as_posix().startswith(_GENERATED)
+        if path.is_file()
+        and path.suffix not in (".pyc", ".toml")
+        and not place.as_posix().startswith(_GENERATED)
     }
 
 

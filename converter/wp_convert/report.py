@@ -6,7 +6,7 @@ from typing import Any
 
 from tabulate import tabulate
 
-from wp_convert.graph import Graph
+from wp_convert.format.graph import Graph
 
 _SMALL_LUT_BYTES = 2048
 _SHOWN_NUMBERS = 16

@@ -3,7 +3,7 @@
 from SCons.Script import AlwaysBuild, Default, DefaultEnvironment
 
 env = DefaultEnvironment()
-cpu = ["-mthumb", "-mcpu=cortex-m3"]
+cpu = ["-mthumb", f"-mcpu={env.BoardConfig().get('build.cpu')}"]
 tools = {"AR": "gcc-ar", "AS": "as", "CC": "gcc", "CXX": "g++", "RANLIB": "gcc-ranlib"}
 env.Replace(
     **{variable: f"arm-none-eabi-{tool}" for variable, tool in tools.items()},

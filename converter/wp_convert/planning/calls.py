@@ -1,0 +1,111 @@
+"""A step of the standalone runtime: calls of kernels, with what they cost."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wp_convert.format.fixed_point import OutputRange, filter_multipliers
+from wp_convert.format.graph import Operator, Tensor
+from wp_convert.format.short_factors import Lines, has_short_factors
+from wp_convert.planning.int8_model import Factors
+from wp_convert.planning.kernel_model import Events
+
+
+class Struct(NamedTuple):
+    """A constant of a C++ type, by its fields in order."""
+
+    kind: str
+    fields: tuple[Any, ...]
+
+
+class Structs(NamedTuple):
+    """An array of such constants, of `each_bytes` each."""
+
+    kind: str
+    rows: list[Any]
+    each_bytes: int
+
+
+class At(NamedTuple):
+    """A pointer into a tensor."""
+
+    tensor: Tensor
+    offset: int = 0
+
+
+class Call(NamedTuple):
+    function: str
+    arguments: tuple[Any, ...]
+
+
+SCRATCH, SINK = object(), object()  # arguments that the memory plan and the fusion decide
+
+
+class Addition(NamedTuple):
+    op: Operator
+    other: Tensor  # the input that is not the convolution's result
+    plane: tuple[int, int, int]
+
+
+@dataclass(eq=False)
+class Step:
+    op: Operator
+    calls: list[Call] = field(default_factory=list)  # none for a reshape, or yet for a WP_CONV
+    events: Events = field(default_factory=Counter)
+    scratch_bytes: int = 0
+    live_bytes: int = 0  # of the arena, once it is planned
+    in_place: bool = False  # the output may overwrite an input of its size
+    pooling: Operator | None = None  # fused with it
+    addition: Addition | None = None  # likewise
+    others: list["Step"] = field(default_factory=list)  # ways to do it, from the fastest
+
+    def fit(self, scratch_bytes: int) -> None:
+        """Takes the fastest way that needs no more, or else the leanest."""
+        if self.others:
+            most = max(scratch_bytes, min(each.scratch_bytes for each in self.others))
+            way = next(each for each in self.others if each.scratch_bytes <= most)
+            self.calls, self.events, self.scratch_bytes = way.calls, way.events, way.scratch_bytes
+
+    @property
+    def output(self) -> Tensor:
+        return self.last.output
+
+    @property
+    def last(self) -> Operator:
+        return self.pooling or (self.addition.op if self.addition else self.op)
+
+    @property
+    def inputs(self) -> list[Tensor]:
+        return self.op.inputs + ([self.addition.other] if self.addition else [])
+
+    @property
+    def averages(self) -> bool:
+        return self.pooling is not None and self.pooling.kind == "AVERAGE_POOL_2D"
+
+
+def single_call(
+    op: Operator, function: str, *arguments: Any, scratch: int = 0, **events: int
+) -> Step:
+    return Step(op, [Call(function, arguments)], Counter(call=1, **events), scratch)
+
+
+def filter_scales(op: Operator, offset: int | None = None) -> tuple[Any, ...]:
+    """A wp::FilterScales. With `offset`, for a kernel that multiplies by input + `offset`."""
+    bias = op.bias()
+    if offset is not None:
+        bias -= (op.inputs[0].zero_point + offset) * op.filter_rows().sum(axis=1, dtype=np.int64)
+    mantissas, exponents = filter_multipliers(op)
+    if has_short_factors(op):
+        return (
+            *Lines.of(bias, mantissas, exponents, op.output.zero_point),
+            OutputRange.of(op),
+            "true",
+        )
+    arrays = bias.astype(np.int32), mantissas.astype(np.int32), exponents.astype(np.int8)
+    return *arrays, OutputRange.of(op)
+
+
+def factors_of(op: Operator) -> Factors:
+    return Factors.of(OutputRange.of(op), has_short_factors(op), *filter_multipliers(op))

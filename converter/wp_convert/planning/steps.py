@@ -1,0 +1,342 @@
+"""Each operator as a call of a kernel in wp/int8.h or wp/conv.h, with its weights laid out."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_convert.format.fixed_point import OutputRange, filter_multipliers, split_multiplier
+from wp_convert.format.graph import WP_CONV, Graph, Operator, Tensor
+from wp_convert.format.short_factors import add_multipliers, has_short_factors, linear_add
+from wp_convert.format.tables import ACTIVATIONS, activation_table, softmax_table
+from wp_convert.format.window import Window
+from wp_convert.planning.calls import (
+    SCRATCH,
+    SINK,
+    Addition,
+    At,
+    Call,
+    Step,
+    Struct,
+    factors_of,
+    filter_scales,
+    single_call,
+)
+from wp_convert.planning.depthwise import depthwise_step
+from wp_convert.planning.int8_model import int8_conv_events
+from wp_convert.planning.kernel_scratch import int8_conv_scratch
+
+_MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
+
+
+def steps_of(graph: Graph) -> list[Step]:
+    steps: list[Step] = []
+    made = set(graph.inputs)
+    for op in graph.operators:
+        if op.output in made:  # by the step that it is fused with
+            continue
+        step = step_of(op)
+        takes_sink = op.kind == WP_CONV or any(call.function == "conv" for call in step.calls)
+        readers = graph.readers(op.output)
+        if takes_sink and len(readers) == 1 and op.output not in graph.outputs:
+            _fuse_pooling(step, readers[0])
+            _fuse_addition(step, readers[0], made)
+        made.add(step.output)
+        steps.append(step)
+    return steps
+
+
+def _fuse_pooling(step: Step, reader: Operator) -> None:
+    if not _can_fuse(reader):
+        return
+    step.pooling = reader
+    w = Window.of(reader)
+    step.events["pooled_pixel"] = w.in_height * w.in_width
+    step.events["fused_merge"] = w.taps_inside()
+    sums = {"merged_sum": w.taps_inside() * w.channels}
+    step.events.update(sums if step.averages else _maxima(w.taps_inside(), w.channels))
+    step.events["average"] = w.pixels * w.channels * step.averages
+
+
+def _fuse_addition(step: Step, reader: Operator, made: set[Tensor]) -> None:
+    others = [x for x in reader.inputs if x is not step.op.output]
+    if len(others) == 1 and others[0] in made and (plane := _plane(reader)):
+        p, q, r = plane
+        is_first = reader.inputs[0] is step.op.output
+        step.addition = Addition(reader, others[0], plane if is_first else (q, p, r))
+        step.events["fused_addend"] = reader.output.size
+
+
+def _plane(op: Operator) -> tuple[int, int, int] | None:
+    """That of an add or a subtraction, if it is linear."""
+    if op.kind not in ("ADD", "SUB") or OutputRange.of(op)[1:] != (-128, 127):
+        return None
+    a, b, y = *op.inputs, op.output
+    if not a.size == b.size == y.size:
+        return None
+    zero_points = a.zero_point, b.zero_point, y.zero_point
+    return linear_add((a.scale, b.scale, y.scale), zero_points, op.kind == "SUB")
+
+
+def unsupported(op: Operator, reason: str) -> WeightPoolError:
+    return WeightPoolError(
+        f"Layer '{op.name}': the standalone runtime has no {reason}; use the TFLM runtime "
+        "(--board nucleo_f207zg_tflm)."
+    )
+
+
+def is_mean(op: Operator) -> bool:
+    """Whether it is the filter of ones, down each column, that the converter writes for a mean."""
+    if op.kind != "CONV_2D" or op.inputs[1].shape != (1, op.inputs[0].shape[1], 1, 1):
+        return False
+    x, ones, *bias = op.inputs
+    unbiased = not any(tensor.values.any() for tensor in bias)
+    return (
+        op.output.shape == (1, 1, x.shape[2], 1)
+        and x.shape[3] == 1
+        and unbiased
+        and bool((ones.values == 1).all())
+    )
+
+
+def _can_fuse(op: Operator) -> bool:
+    if op.kind not in ("MAX_POOL_2D", "AVERAGE_POOL_2D") or OutputRange.of(op)[1:] != (-128, 127):
+        return False
+    small = Window.of(op).taps <= _MAX_FUSED_AVERAGE and 2 * op.output.size < op.inputs[0].size
+    return op.kind == "MAX_POOL_2D" or small
+
+
+def step_of(op: Operator) -> Step:
+    if op.kind in (WP_CONV, "RESHAPE"):
+        return Step(op)
+    builder = _activation if op.kind in ACTIVATIONS else _BUILDERS.get(op.kind)
+    if builder is None:
+        raise unsupported(op, op.kind)
+    tensors = [tensor for tensor in (*op.inputs, op.output) if tensor.data is None]
+    if any(
+        tensor.dtype != "int8"
+        or (max(tensor.shape) > 0xFFFF and len(tensor.shape) == 4 and "Padding" in op.options)
+        for tensor in tensors
+    ):
+        raise unsupported(op, f"{op.kind} of this type or size")
+    return builder(op)
+
+
+def _unsigned(weights: np.ndarray) -> np.ndarray:
+    return (weights.astype(np.int16) + 128).astype(np.uint8)
+
+
+def _conv(op: Operator) -> Step:
+    w, x, kernel = Window.of(op), op.inputs[0], op.inputs[1].values
+    weights, groups = kernel.reshape(w.filters, -1), w.channels // kernel.shape[3]
+    whole_height = w.height == w.in_height and w.out_height == 1 and not w.pad_top
+    scales = filter_scales(op, 128)
+    if is_mean(op):
+        multiplier = [int(each[0]) for each in filter_multipliers(op)]
+        return _reduction_call(op, "mean", (1, w.height, w.in_width), multiplier)
+    if w.pixels == 1 and weights.shape[1] == x.size and whole_height and not w.pad_left:
+        return _dense(op)
+    stored = _unsigned(np.pad(weights, ((0, 0), (0, -weights.shape[1] % 3))))
+    parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales, "nullptr", 1))
+    arguments, events = (
+        (parameters, At(x), SINK, SCRATCH),
+        int8_conv_events(w, groups, factors_of(op)),
+    )
+    return single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
+
+
+def _dense(op: Operator) -> Step:
+    x, units = op.inputs[0], op.inputs[1].shape[0]
+    weights = op.inputs[1].values.reshape(units, -1)
+    rows, depth = x.size // weights.shape[1], weights.shape[1]
+    fours = _unsigned(np.pad(weights, ((0, -units % 4), (0, 0)))).reshape(-1, 4, depth)
+    stored = np.ascontiguousarray(fours.transpose(0, 2, 1)).view("<u4")
+    return single_call(
+        op,
+        "dense",
+        *(Struct("Dense", (rows, depth, units, stored, filter_scales(op, 128))),),
+        *(At(x), At(op.output)),
+        dense_input=x.size,
+        **{"dense_lines" if has_short_factors(op) else "dense_four": rows * len(fours)},
+        dense_word=rows * stored.size,
+        **factors_of(op).extras(op.output.size),
+    )
+
+
+def _pool(op: Operator) -> Step:
+    if OutputRange.of(op)[1:] != (-128, 127):
+        raise unsupported(op, "pooling with an activation")
+    w, function = Window.of(op), op.kind.removesuffix("_2D").lower()
+    events = {f"{function}_pixel": w.pixels}
+    if function == "max_pool":
+        merges = w.taps_inside() - w.pixels
+        events |= {"merge": merges, "copied_byte": op.output.size, **_maxima(merges, w.channels)}
+    else:
+        events |= {
+            "average": op.output.size,
+            "averaged_row": len(w.row_taps()) * w.out_width * w.channels,
+            "summed": w.taps_inside() * w.channels,
+        }
+    return single_call(op, function, Struct("Window", w), At(op.inputs[0]), At(op.output), **events)
+
+
+def _maxima(runs: int, length: int) -> dict[str, int]:
+    return {"merged_max": runs * (length - length % 4), "merged_odd_max": runs * (length % 4)}
+
+
+def _reduction(op: Operator) -> Step:
+    x = op.inputs[0]
+    axes = sorted({axis % len(x.shape) for axis in op.inputs[1].values.reshape(-1).tolist()})
+    first, end = axes[0], axes[-1] + 1
+    if len(axes) != end - first:
+        raise unsupported(op, "reduction over axes that do not adjoin")
+    sizes = tuple(math.prod(part) for part in (x.shape[:first], x.shape[first:end], x.shape[end:]))
+    mantissa, exponent = map(int, split_multiplier(x.scale / op.output.scale))
+    shift = min(sizes[1].bit_length() - 1, 31 + exponent)  # TFLM folds in the division like this
+    multiplier = ((mantissa << shift) // sizes[1], exponent - shift)
+    return _reduction_call(op, "mean" if op.kind == "MEAN" else "max", sizes, multiplier)
+
+
+def _reduction_call(op: Operator, kind: str, sizes: tuple[int, ...], multiplier: Any) -> Step:
+    x = op.inputs[0]
+    parameters = Struct("Reduction", (*sizes, x.zero_point, multiplier, OutputRange.of(op)))
+    if kind == "mean":
+        events = {"mean": op.output.size, "summed": x.size}
+    else:
+        events = {"merge": sizes[0] * sizes[1], **_maxima(sizes[0] * sizes[1], sizes[2])}
+    return single_call(op, f"reduce_{kind}", parameters, At(x), At(op.output), **events)
+
+
+def _broadcast(op: Operator, a: Tensor, b: Tensor) -> tuple[list[int], ...]:
+    """Sizes and strides over three axes, with neighbours that broadcast alike made one."""
+    rank = len(op.output.shape)
+    shapes = [(1,) * (rank - len(tensor.shape)) + tensor.shape for tensor in (a, b)]
+    sizes: list[int] = []
+    spans: list[tuple[bool, ...]] = []
+    for size, *own in zip(op.output.shape, *shapes, strict=True):
+        span = tuple(length > 1 for length in own)
+        if spans and spans[-1] == span:
+            sizes[-1] *= size
+        elif size > 1:
+            sizes.append(size)
+            spans.append(span)
+    if len(sizes) > 3:
+        raise unsupported(op, "broadcast over four axes")
+    spans = [(False, False)] * (3 - len(sizes)) + spans
+    sizes = [1] * (3 - len(sizes)) + sizes
+    lengths = [
+        [size if span[i] else 1 for size, span in zip(sizes, spans, strict=True)] for i in (0, 1)
+    ]
+    return sizes, *([math.prod(own[k + 1 :]) * (own[k] > 1) for k in range(3)] for own in lengths)
+
+
+def _binary(op: Operator) -> Step:
+    (a, b), signs, out = op.inputs, (1, -1 if op.kind == "SUB" else 1), op.output
+    if plane := _plane(op):
+        arguments = (Struct("LinearAdd", plane), out.size, At(a), At(b), At(out))
+        step = single_call(op, "add_linear", *arguments, linear_addend=out.size)
+        step.in_place = True
+        return step
+    if op.kind != "MUL" and b.scale > a.scale:
+        a, b, signs = b, a, signs[::-1]
+    axes = _broadcast(op, a, b)
+    common, pointers = (axes, a.zero_point, b.zero_point), (At(a), At(b), At(out))
+    events = {"binary_run": out.size // axes[0][2]}
+    if op.kind == "MUL":
+        multiplier = split_multiplier(a.scale * b.scale / out.scale)
+        parameters = Struct("Multiply", (*common, multiplier, OutputRange.of(op)))
+        step = single_call(op, "multiply", parameters, *pointers, product=out.size, **events)
+    else:
+        factors = add_multipliers((a.scale, b.scale, out.scale), op.kind == "SUB")[1:]
+        fields = (*common, *signs, *map(split_multiplier, factors), OutputRange.of(op))
+        events |= {"add_table": 1, "added": out.size}
+        step = single_call(
+            op, "add", Struct("Add", fields), *pointers, SCRATCH, scratch=1024, **events
+        )
+    step.in_place = True
+    return step
+
+
+def _activation(op: Operator) -> Step:
+    x = op.inputs[0]
+    step = single_call(op, "map", activation_table(op), x.size, At(x), At(op.output), mapped=x.size)
+    step.in_place = True
+    return step
+
+
+def _softmax(op: Operator) -> Step:
+    x, depth = op.inputs[0], op.output.shape[-1]
+    arguments = (softmax_table(op), x.size // depth, depth, At(x), At(op.output))
+    step = single_call(op, "softmax", *arguments, softmax_row=x.size // depth, softmax_value=x.size)
+    step.in_place = True
+    return step
+
+
+def _concatenation(op: Operator) -> Step:
+    rows = math.prod(op.output.shape[: op.options["Axis"] % len(op.output.shape)])
+    step, offset = Step(op), 0
+    for x in op.inputs:
+        arguments = (At(x), rows, x.size // rows, At(op.output, offset), op.output.size // rows)
+        step.calls.append(Call("copy_rows", arguments))
+        step.events.update(call=1, copy=rows, copied_byte=x.size)
+        offset += x.size // rows
+    return step
+
+
+def _gather(op: Operator) -> Step:
+    x, picks = op.inputs[0], op.inputs[1].values
+    if op.options["Axis"] % len(x.shape) != len(x.shape) - 1 or op.options.get("BatchDims"):
+        raise unsupported(op, "gather of other than channels")
+    if not 0 <= picks.min() <= picks.max() < x.shape[-1]:
+        raise ValueError("a gather picks a channel that is not there")
+    pixels = x.size // x.shape[-1]
+    arguments = (picks, picks.size, pixels, At(x), x.shape[-1], At(op.output))
+    return single_call(
+        op, "pick_channels", *arguments, picked_channel=picks.size, picked=op.output.size
+    )
+
+
+def _pad(op: Operator) -> Step:
+    x, out, amounts = op.inputs[0], op.output, op.inputs[1].values
+    if len(out.shape) != 4 or amounts[0].any():
+        raise unsupported(op, "padding of other than an image")
+    _, height, width, channels = x.shape
+    corner, pitch = int(np.ravel_multi_index(amounts[:, 0], out.shape)), out.size // out.shape[1]
+    if channels == out.shape[3]:
+        copies = [(At(x), height, width * channels, At(out, corner), pitch)]
+    else:
+        copies = [
+            (
+                At(x, y * width * channels),
+                width,
+                channels,
+                At(out, corner + y * pitch),
+                out.shape[3],
+            )
+            for y in range(height)
+        ]
+    calls = [Call("fill", (At(out), out.zero_point, out.size))]
+    calls += [Call("copy_rows", arguments) for arguments in copies]
+    rows = sum(arguments[1] for arguments in copies)
+    return Step(op, calls, Counter(call=len(calls), copy=rows, copied_byte=x.size, filled=out.size))
+
+
+_BUILDERS = {
+    "ADD": _binary,
+    "AVERAGE_POOL_2D": _pool,
+    "CONCATENATION": _concatenation,
+    "CONV_2D": _conv,
+    "DEPTHWISE_CONV_2D": depthwise_step,
+    "FULLY_CONNECTED": _dense,
+    "GATHER": _gather,
+    "MAX_POOL_2D": _pool,
+    "MEAN": _reduction,
+    "MUL": _binary,
+    "PAD": _pad,
+    "REDUCE_MAX": _reduction,
+    "SOFTMAX": _softmax,
+    "SUB": _binary,
+}
+SUPPORTED = (*_BUILDERS, *ACTIVATIONS)

@@ -1,0 +1,1 @@
+"""From a pooled Keras model to its int8 twin."""
