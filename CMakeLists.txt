@@ -2,7 +2,7 @@
 cmake_minimum_required(VERSION 3.18)
 project(weight_pools LANGUAGES NONE)
 
-install(DIRECTORY tflm_ops platformio_project DESTINATION wp_convert
+install(DIRECTORY tflm_ops platformio_project arduino_project library_template DESTINATION wp_convert
         PATTERN .pio EXCLUDE PATTERN generated EXCLUDE)
 
 # Training and converting need no compiler, so its lack is reported by the step that does.

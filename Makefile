@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find tflm_ops wp_runtime/native -type f)
-CPP := $(shell find tflm_ops platformio_project/src wp_runtime benchmarks tests \
-         \( -name '*.cc' -o -name '*.h' \) -not -path '*/generated/*')
+CPP := $(shell find tflm_ops platformio_project/src arduino_project library_template wp_runtime \
+         benchmarks tests \( -name '*.cc' -o -name '*.cpp' -o -name '*.[ch]' \) -not -path '*/generated/*')
 COMPILERS := g++ gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-eabi-newlib
+OTHER_COMPILERS := gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf \
+         gcc-xtensa-lx106 picolibc-xtensa-lx106-elf
 
 .PHONY: demo test lint format generated benchmark compilers test-tools
 
@@ -25,16 +27,17 @@ format: .venv/installed
 	@$(BIN)/clang-format -i $(CPP)
 
 # What must follow a change to the kernels or to the generator.
-generated: .venv/installed
+generated: .venv/installed test-tools
 	$(BIN)/python -m benchmarks.code_sizes
 	$(BIN)/python -m benchmarks.fit_costs
 	$(BIN)/python -m examples.checkout_project
 
-benchmark: .venv/installed
+benchmark: .venv/installed test-tools
 	$(BIN)/python -m benchmarks.layers
 	$(BIN)/python -m benchmarks.auto
 	$(BIN)/python -m benchmarks.depthwise
 	$(BIN)/python -m benchmarks.networks
+	$(BIN)/python -m benchmarks.cores
 
 .venv/installed: pyproject.toml CMakeLists.txt $(NATIVE) | compilers
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -45,4 +48,5 @@ compilers:
 	@.ci/require 'g++ arm-none-eabi-g++' $(COMPILERS)
 
 test-tools:
-	@.ci/require 'qemu-system-arm clang++' qemu-system-arm clang libclang-rt-dev
+	@.ci/require 'qemu-system-arm clang++ riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder' \
+	  qemu-system-arm clang libclang-rt-dev $(OTHER_COMPILERS) arduino-builder

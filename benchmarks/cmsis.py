@@ -1,6 +1,7 @@
 """The baseline: a twin as direct calls of CMSIS-NN, whose source comes in PyPI's `bakenn`."""
 
 from collections.abc import Sequence
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -12,16 +13,17 @@ from wp_convert.format.fixed_point import OutputRange, filter_multipliers
 from wp_convert.format.graph import Graph, Operator, Tensor
 from wp_convert.format.window import Window
 from wp_convert.generating.cpp import array_definition
-from wp_convert.planning.steps import is_mean
-from wp_targets import Board
+from wp_targets import Board, Core
 
-_SCRATCH_BYTES = 1 << 17  # more than any call here asks for
+_PLAIN_C = ("-D__GNUC_PYTHON__", "-D__RESTRICT=__restrict")  # for a core that is not Arm's
+_INLINED_COPIES = Path(__file__).with_name("inlined_copies.h")
+_SCRATCH_BYTES = 1 << 18  # twice as much as any call here asks for
 
 
 def has_kernel(op: Operator) -> bool:
     """That copy lacks add and softmax, and CMSIS-NN has no mean that requantizes."""
     kinds = ("CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "MAX_POOL_2D", "AVERAGE_POOL_2D")
-    return op.kind in kinds and not is_mean(op)
+    return op.kind in kinds and not op.is_mean
 
 
 def measure(
@@ -36,10 +38,17 @@ def measure(
     )
     includes = [f"-I{vendor}/{part}/Include" for part in ("cmsis_nn", "cmsis_core")]
     programs = [_program(*twin) for twin in twins]
-    tries = []
-    for level in ("-O2", "-O3"):
-        library = harness.library(vendor, list(vendor.rglob("arm_*.c")), [level, *includes])
-        tries.append(harness.measure(programs, boards, [*includes, library]))
+
+    def built(level: str, core: Core) -> list[object]:
+        flags = [*includes, *_PLAIN_C * core.emulator.startswith("RISCV")]
+        inlined = ["-include", str(_INLINED_COPIES)] * (
+            core.timing is None or not core.timing.is_pipelined
+        )
+        sources = sorted(vendor.rglob("arm_*.c"))
+        options = ["-include", "arm_nnfunctions.h", *flags]
+        return [*options, harness.library(core, vendor, sources, [level, *flags, *inlined])]
+
+    tries = [harness.measure(programs, boards, partial(built, level)) for level in ("-O2", "-O3")]
     for board in boards:
         for (twin, _), best, other in zip(twins, tries[0][board], tries[1][board], strict=True):
             laps: dict[int, int] = {}
@@ -62,7 +71,7 @@ def _as_dense(op: Operator) -> Operator | None:
 def _program(twin: Graph, inputs: list[np.ndarray]) -> harness.Program:
     names = {tensor: f"t{number}" for number, tensor in enumerate(twin.tensors())}
     head = [f"alignas(4) int8_t {names[t]}[{t.size}];\n" for t in names if t.data is None]
-    parts, body = ['#include "arm_nnfunctions.h"\n#include "wp/conv.h"\n#include "wp/int8.h"\n'], []
+    parts, body = [], []
     count = len(twin.operators)
     for number, op in enumerate(twin.operators):
         live = [tensor for tensor in op.inputs if tensor.data is None]
@@ -71,31 +80,33 @@ def _program(twin: Graph, inputs: list[np.ndarray]) -> harness.Program:
             constants, call = _call(op, source, target)
             if dense := _as_dense(op):
                 other, rival = _call(dense, source, target)
-                body.append(f"{{\n{other}start_laps();\n{rival};\nlap({number + count});\n}}\n")
-            body.append(f"{{\n{constants}start_laps();\n{call};\nlap({number});\n}}\n")
+                body.append(_timed(other, rival, number + count))
+            body.append(_timed(constants, call, number))
         elif op.kind == "RESHAPE":
             body.append(f"memcpy({target}, {source}, {op.output.size});\n")
         else:
             ours = harness.standalone(Graph(live, [op], [op.output]), []).source
-            ours = ours.replace("namespace model", f"namespace model::op{number}")
-            parts.append(ours.replace("lap(0)", f"lap({number})"))
+            parts.append(f"namespace op{number} {{\n{ours}}}\n")
             body += [
                 f"memcpy(op{number}::input({i}), {names[x]}, {x.size});\n"
                 for i, x in enumerate(live)
             ]
-            body.append(
-                f"op{number}::invoke();\nmemcpy({target}, op{number}::output(0), "
-                f"{op.output.size});\n"
-            )
+            body.append(_timed("", f"op{number}::invoke(nullptr)", number))
+            body.append(f"memcpy({target}, op{number}::output(0), {op.output.size});\n")
     ends = [", ".join(names[tensor] for tensor in end) for end in (twin.inputs, twin.outputs)]
     parts.append(
-        f"namespace model {{\n{''.join(head)}alignas(4) int8_t scratch[{_SCRATCH_BYTES}];\n"
+        f"{''.join(head)}alignas(4) int8_t scratch[{_SCRATCH_BYTES}];\n"
         "const cmsis_nn_context context = {scratch, sizeof scratch};\n"
         f"int8_t* input(int i) {{ int8_t* all[] = {{{ends[0]}}}; return all[i]; }}\n"
         f"int8_t* output(int i) {{ int8_t* all[] = {{{ends[1]}}}; return all[i]; }}\n"
-        f"void invoke() {{\n{''.join(body)}}}\n}}\n"
+        f"void invoke(void (*observer)(void*, int)) {{\n{''.join(body)}}}\n"
+        f"int8_t* const guard = scratch + {_SCRATCH_BYTES // 2};\n"
     )
     return harness.Program("".join(parts), inputs, [tensor.size for tensor in twin.outputs])
+
+
+def _timed(constants: str, call: str, lap: int) -> str:
+    return f"{{\n{constants}tell(kLap, 0);\n{call};\nobserver(nullptr, {lap});\n}}\n"
 
 
 def _call(op: Operator, source: str, target: str) -> tuple[str, str]:

@@ -1,49 +1,62 @@
-"""Measures the code that each kernel links in, for the converter's flash estimate.
+"""Finds what each kernel links in: its code on each core, and its source files on any.
 
 python -m benchmarks.code_sizes
 """
 
 import json
 import re
-import subprocess
 import tempfile
 from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
 
 from benchmarks import harness
+from wp_runtime.toolchain import call
+from wp_targets import BARE_CORES, Core
+
+FOLDER = harness.ROOT / "converter/wp_convert/generating"
+_HEADERS = ("conv", "int8", "memory", "output")
 
 
-def main() -> None:
-    library = str(harness.core_library())
-    headers = "".join(
-        (harness.CORE / "wp" / f"{name}.h").read_text() for name in ("conv", "int8", "output")
-    )
-    symbols = subprocess.check_output(
-        ["arm-none-eabi-nm", "--defined-only", "-g", library], text=True
-    )
-    users: dict[tuple[str, int], list[str]] = defaultdict(list)
+def tables() -> dict[Path, str]:
+    """For the converter's estimate of flash, and for the files that a library gets."""
+    sources, files = harness.kernel_sources(), {}
+    callers: dict[str, set[str]] = defaultdict(set)
+    for core in (board.core for board in BARE_CORES):
+        users: dict[tuple[str, str, int], list[str]] = defaultdict(list)
+        for function, listing in _link_maps(core):
+            kept = listing.partition("Linker script and memory map")[2]
+            pieces = re.findall(r"(?m)^ (\.(?:text|s?rodata)\S*)\s+0x\w+\s+(0x\w+) (\S+)", kept)
+            for name, size, owner in set(pieces):
+                users[name, owner, int(size, 16)].append(function)
+            for number in re.findall(r"(?m)^\S+\.a\((\d+)-\w+\.(?:cc|S)\.o\)", listing):
+                callers[sources[int(number)].relative_to(harness.CORE).as_posix()].add(function)
+        sizes: Counter[str] = Counter()
+        for (_, _, size), functions in users.items():
+            sizes[" ".join(sorted(functions))] += -(-size // 4) * 4
+        files[FOLDER / f"code_sizes/{core.name}.json"] = _json(sizes)
+    listed = {path: " ".join(sorted(functions)) for path, functions in callers.items()}
+    return files | {FOLDER / "kernel_sources.json": _json(listed)}
+
+
+def _link_maps(core: Core) -> Iterator[tuple[str, str]]:
+    """Each function that generated code may call, with the map of an image that has it alone."""
+    library = harness.core_library(core)
+    headers = "".join((harness.CORE / f"wp/{name}.h").read_text() for name in _HEADERS)
+    symbols = call(core, "nm", "--defined-only", "-g", library)
     for symbol, length, rest in re.findall(r" T (_ZN2wp(\d+)(\w+))", symbols):
         function = rest[: int(length)]
-        if re.search(rf"^\w+ {function}\(", headers, re.MULTILINE) and function[0].islower():
-            for section in _sections(library, symbol):
-                users[section].append(function)
-    pieces: Counter[str] = Counter()
-    for (_, size), functions in users.items():
-        pieces[" ".join(sorted(functions))] += -(-size // 4) * 4
-    path = harness.ROOT / "converter/wp_convert/generating/code_sizes/cortex-m3.json"
-    path.write_text(json.dumps(pieces, indent=1, sort_keys=True) + "\n")
+        if re.search(rf"(?m)^\w+ {function}\(", headers) and function[0].islower():
+            with tempfile.NamedTemporaryFile() as image:
+                options = "-nostartfiles", f"-Wl,--gc-sections,--print-map,-e,{symbol}"
+                yield function, call(core, "gcc", *core.flags, *options, library, "-o", image.name)
 
 
-def _sections(library: str, entry: str) -> set[tuple[str, int]]:
-    """The name and size of each section of the library that `entry` reaches."""
-    with tempfile.NamedTemporaryFile() as image:
-        flags = ["--gc-sections", "--print-map", "--unresolved-symbols=ignore-all", "-e", entry]
-        listing = subprocess.check_output(
-            ["arm-none-eabi-ld", *flags, library, "-o", image.name], text=True
-        )
-    kept = listing.partition("Linker script and memory map")[2]
-    found = re.findall(r"^ (\.(?:text|rodata)\S*)\s+0x\w+\s+(0x\w+) ", kept, re.MULTILINE)
-    return {(name, int(size, 16)) for name, size in found}
+def _json(table: Mapping[str, Any]) -> str:
+    return json.dumps(table, indent=1, sort_keys=True) + "\n"
 
 
 if __name__ == "__main__":
-    main()
+    for path, text in tables().items():
+        path.write_text(text)

@@ -1,12 +1,15 @@
 """Fits the converter's cost model to the meter. Run it after any change to a kernel.
 
-python -m benchmarks.fit_costs
+python -m benchmarks.fit_costs [--boards NAME ...]
 """
 
+import argparse
 import dataclasses
 import json
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +27,7 @@ from wp_convert.planning.depthwise import depthwise_steps
 from wp_convert.planning.kernel_model import Events, count_events
 from wp_convert.planning.steps import SUPPORTED, steps_of
 from wp_convert.quantizing.bounds import WEIGHTED
-from wp_targets import F103, F207
+from wp_targets import BARE_CORES, F207, FIRMWARE_BOARDS, Board, Core
 
 _POOLED_CASES, _CASES_PER_OP, _BATCH = 2400, 25, 100
 _SPARE_CASES, _LEAST_SEEN = 6000, 10
@@ -35,10 +38,10 @@ class Case(NamedTuple):
     graph: Graph
     way: int | None = None  # which of a depthwise layer's kernels and tiles
 
-    def events(self) -> Events:
+    def events(self, core: Core = F207.core) -> Events:
         if self.way is not None:
             return self._step().events
-        pooled = [count_events(conv, conv.schedule) for conv in decode_convs(self.graph).values()]
+        pooled = [count_events(c, c.schedule, core) for c in decode_convs(self.graph).values()]
         return sum([*pooled, *(step.events for step in steps_of(self.graph))], Counter())
 
     def program(self, rng: np.random.Generator) -> harness.Program:
@@ -138,31 +141,42 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
             yield Case(graph)
 
 
-def main() -> None:
+def _measure(batch: list[Case], boards: list[Board]) -> list[list[int]]:
     rng = np.random.default_rng(0)
-    found = list(cases(rng))
-    events = [case.events() for case in found]
-    names = sorted({name for each in events for name in each})
+    results = harness.measure([case.program(rng) for case in batch], boards)
+    return [[result.cycles for result in results[board]] for board in boards]
+
+
+def _fit(board: Board, events: list[Events], cycles: np.ndarray, names: list[str]) -> None:
     counts = np.array([[each[name] for name in names] for each in events], float)
-    cycles: dict[str, list[int]] = {F207.name: [], F103.name: []}
-    for first in progress("Measuring", range(0, len(found), _BATCH)):
-        programs = [case.program(rng) for case in found[first : first + _BATCH]]
-        for board, results in harness.measure(programs, (F207, F103)).items():
-            cycles[board.name] += [result.cycles for result in results]
-    for board_name, measured in cycles.items():
-        shares = (
-            counts / np.array(measured)[:, None]
-        )  # so that it is the relative error that counts
-        norms = np.linalg.norm(shares, axis=0)
-        fitted = nnls(shares / norms, np.ones(len(shares)), maxiter=100_000)[0] / norms
-        errors = np.abs(shares @ fitted - 1)
-        print(
-            f"{board_name}: median error {np.median(errors):.1%}, 99th percentile "
-            f"{np.quantile(errors, 0.99):.1%}"
-        )
-        costs = dict(zip(names, np.round(fitted, 2).tolist(), strict=True))
-        path = harness.ROOT / f"converter/wp_convert/planning/costs/{board_name}.json"
-        path.write_text(json.dumps(costs, indent=1) + "\n")
+    shares = counts / cycles[:, None]  # so that it is the relative error that counts
+    norms = np.maximum(np.linalg.norm(shares, axis=0), 1e-9)
+    fitted = nnls(shares / norms, np.ones(len(shares)), maxiter=100_000)[0] / norms
+    errors = np.abs(shares @ fitted - 1)
+    print(
+        f"{board.name}: median error {np.median(errors):.1%}, 99th percentile "
+        f"{np.quantile(errors, 0.99):.1%}"
+    )
+    costs = dict(zip(names, np.round(fitted, 2).tolist(), strict=True))
+    path = harness.ROOT / f"converter/wp_convert/planning/costs/{board.costs}.json"
+    path.write_text(json.dumps(costs, indent=1) + "\n")
+
+
+def main() -> None:
+    fitted = {board.name: board for board in (*FIRMWARE_BOARDS, *BARE_CORES)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--boards", nargs="+", choices=fitted, default=list(fitted))
+    boards = [fitted[name] for name in parser.parse_args().boards]
+    found = list(cases(np.random.default_rng(0)))
+    batches = [found[first : first + _BATCH] for first in range(0, len(found), _BATCH)]
+    for board in boards:
+        harness.core_library(board.core)
+    with ProcessPoolExecutor() as workers:
+        results = workers.map(partial(_measure, boards=boards), batches)
+        cycles = np.hstack(list(progress("Measuring", results, total=len(batches))))
+    names = sorted({name for case in found for name in case.events()})
+    for board, measured in zip(boards, cycles, strict=True):
+        _fit(board, [case.events(board.core) for case in found], measured, names)
 
 
 if __name__ == "__main__":

@@ -1,64 +1,63 @@
-"""Runs generated models on a bare Cortex-M3 with ample memory, under the product's cycle meter.
+"""Runs generated models on bare cores with ample memory, under the product's cycle meter.
 
 Unlike the firmware it has room for baselines that fit no board, and runs many models in one image.
 """
 
 import hashlib
-import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import unicorn
-from unicorn import arm_const
 
 from wp_convert.format.graph import Graph, Operator, Tensor
 from wp_convert.format.options import PooledConv
 from wp_convert.format.pooled_graph import decode_convs
-from wp_convert.generating.cpp import array_definition
 from wp_convert.generating.source import Source
 from wp_convert.plan import make_plan
 from wp_convert.planning.calls import Step
 from wp_convert.planning.memory import aligned
-from wp_runtime.emulator import RAM, cortex_m3
-from wp_runtime.firmware import require_compiler
-from wp_runtime.meter import FLASH, Meter
-from wp_targets import F207, Board, Target
+from wp_runtime import toolchain
+from wp_runtime.bare_core import BareCore, Job
+from wp_runtime.bare_core import Measurement as Measurement
+from wp_targets import F207, Board, Core, Target
 
 ROOT = Path(__file__).parents[1]
 CORE = ROOT / "tflm_ops" / "src"
-_CPU = ("-mthumb", "-mcpu=cortex-m3", "-ffunction-sections", "-fdata-sections")
-_CXX = ("-std=gnu++17", "-fno-exceptions", "-fno-rtti")
-_PORTS, _RAM_BYTES = 0x50000000, 64 << 20
+INCLUDES = '#include <string.h>\n#include "wp/conv.h"\n#include "wp/int8.h"\n'
+STRICT = ("-Wall", "-Wextra", "-Werror")
+_GUARD_BYTES = 64  # after an arena, where a kernel whose scratch was sized too small would write
 
 
 class Program(NamedTuple):
-    source: str  # defines model::input, model::invoke and model::output
+    source: str  # for a namespace of its own: input, invoke, output and guard
     inputs: list[np.ndarray]
     output_sizes: list[int]
 
 
-@dataclass
-class Measurement:
-    laps: dict[int, int] = field(default_factory=dict)  # cycles by the operator's number
-    outputs: list[np.ndarray] = field(default_factory=list)
-
-    @property
-    def cycles(self) -> int:
-        return sum(self.laps.values())
+def with_arena(code: Source) -> str:
+    """Its invoke takes the observer."""
+    end = f"arena + {code.arena_bytes}"
+    return (
+        f"{code.text}alignas(8) int8_t arena[{code.arena_bytes} + GUARD_BYTES];\n"
+        "int8_t* input(int i) { return arena + kInputOffsets[i]; }\n"
+        "int8_t* output(int i) { return arena + kOutputOffsets[i]; }\n"
+        "void invoke(void (*observer)(void*, int)) { run(arena, 8, nullptr, observer, nullptr); }\n"
+        f"int8_t* const guard = {end};\n"
+    )
 
 
 def standalone(
-    graph: Graph, inputs: list[np.ndarray], convs: Mapping[Operator, PooledConv] | None = None
+    graph: Graph,
+    inputs: list[np.ndarray],
+    convs: Mapping[Operator, PooledConv] | None = None,
+    board: Board = F207,
 ) -> Program:
     """The standalone runtime's code for `graph`, with each WP_CONV on the schedule that it has."""
-    plan = make_plan(graph, convs or decode_convs(graph), Target(F207), max_scratch=1 << 30)
-    return Program(plan.source, inputs, [tensor.size for tensor in graph.outputs])
+    plan = make_plan(graph, convs or decode_convs(graph), Target(board), max_scratch=1 << 30)
+    return Program(with_arena(plan.standalone), inputs, [tensor.size for tensor in graph.outputs])
 
 
 def one_step(step: Step, inputs: list[np.ndarray]) -> Program:
@@ -67,112 +66,73 @@ def one_step(step: Step, inputs: list[np.ndarray]) -> Program:
     scratch = aligned(aligned(x.size, 8) + y.size, 8)
     offsets: dict[Tensor | Step, int] = {x: 0, y: aligned(x.size, 8), step: scratch}
     source = Source(Graph([x], [step.op], [y]), [step], {}, offsets, scratch + step.scratch_bytes)
-    return Program(source.text, inputs, [y.size])
+    return Program(with_arena(source), inputs, [y.size])
 
 
-def library(folder: Path, sources: Sequence[Path], flags: Sequence[str]) -> Path:
+def library(core: Core, folder: Path, sources: Sequence[Path], flags: Sequence[str]) -> Path:
     """Compile `sources`, unless that was done since anything in `folder` last changed."""
-    require_compiler()
     files = sorted(path for path in folder.rglob("*.*") if path.is_file())
-    key = hashlib.sha256(b"".join([*(p.read_bytes() for p in files), *map(str.encode, flags)]))
+    settings = map(str.encode, [*core.flags, *flags])
+    key = hashlib.sha256(b"".join([*(path.read_bytes() for path in files), *settings]))
     archive = ROOT / "build" / f"{key.hexdigest()[:16]}.a"
-    if archive.exists():
-        return archive
-    archive.parent.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=archive.parent) as work:
-
-        def compiled(number: int) -> str:
-            source, target = sources[number], f"{work}/{number}.o"
-            language = _CXX if source.suffix == ".cc" else ()
-            _call("arm-none-eabi-gcc", *_CPU, *language, *flags, "-c", source, "-o", target)
-            return target
-
-        with ThreadPoolExecutor(2) as workers:
-            _call(
-                "arm-none-eabi-ar", "rcs", f"{work}/a", *workers.map(compiled, range(len(sources)))
-            )
-        Path(work, "a").replace(archive)
+    if not archive.exists():
+        archive.parent.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=archive.parent) as work:
+            objects = toolchain.compile_all(core, sources, Path(work), flags)
+            toolchain.call(core, "ar", "rcs", f"{work}/a", *objects)
+            Path(work, "a").replace(archive)
     return archive
 
 
+def kernel_sources() -> list[Path]:
+    return sorted([*CORE.rglob("*.cc"), *CORE.rglob("*.S")])
+
+
 @cache
-def core_library(*flags: str) -> Path:
-    return library(CORE, [*CORE.rglob("*.cc"), *CORE.rglob("*.S")], ["-O2", f"-I{CORE}", *flags])
+def core_library(core: Core = F207.core, *flags: str) -> Path:
+    return library(core, CORE, kernel_sources(), ["-O2", *STRICT, f"-I{CORE}", *flags])
 
 
-def link(programs: Sequence[Program], elf: Path, extra: Sequence[Any] = ()) -> bytes:
-    """Write one ELF file that runs each program in turn, and return its flash image."""
-    parts = ['#include "model/model.h"\n#include "model/profile.h"\n']
+def link(programs: Sequence[Program], elf: Path, core: Core, extra: Sequence[object] = ()) -> bytes:
+    """Write one ELF file that runs each program in turn, and return its flash image.
+
+    `extra` has options for the compiler, and archives that come before the kernels' own.
+    """
+    parts = [INCLUDES, '#include "ports.h"\n']
     for number, program in enumerate(programs):
-        parts.append(f"#define model model{number}\n{program.source}namespace model {{\n")
-        parts += [array_definition(f"kInput{i}", x) for i, x in enumerate(program.inputs)]
-        parts.append("__attribute__((noinline)) void run() {\n")
-        parts += [
-            f"memcpy(input({i}), kInput{i}, {x.size});\n" for i, x in enumerate(program.inputs)
-        ]
-        parts.append("invoke();\n")
-        parts += [f"show_output(output({i}));\n" for i in range(len(program.output_sizes))]
-        parts.append("}\n}\n#undef model\n")
-    calls = "".join(f"model{number}::run();\n" for number in range(len(programs)))
-    parts.append(f'extern "C" [[gnu::section(".init")]] void start() {{\n{calls}asm("bkpt");\n}}\n')
-    source, script, image = (elf.with_suffix(suffix) for suffix in (".cc", ".ld", ".bin"))
-    source.write_text("".join(parts))
-    script.write_text(
-        "ENTRY(start) SECTIONS "
-        f"{{ .text {FLASH} : {{ *(.init) *(.text*) }} .rodata : {{ *(.rodata*) }}"
-        f" .bss {RAM} (NOLOAD) : {{ *(.bss* COMMON) }} /DISCARD/ : {{ *(.ARM.exidx*) }} }}"
+        parts.append(f"namespace model{number} {{\n{program.source}}}\n")
+    parts.append(
+        "__attribute__((noinline)) void play(int8_t* (*input)(int), int inputs,\n"
+        "    void (*invoke)(void (*)(void*, int)), int8_t* (*output)(int), int outputs,\n"
+        "    volatile int8_t* guard) {\n"
+        "  for (int i = 0; i < GUARD_BYTES; ++i) guard[i] = 0x5A;\n"
+        "  for (int i = 0; i < inputs; ++i) tell(kInput, (uintptr_t)input(i));\n"
+        "  tell(kLap, 0);\n  invoke(tell_lap);\n"
+        "  for (int i = 0; i < GUARD_BYTES; ++i) if (guard[i] != 0x5A) __builtin_trap();\n"
+        "  for (int i = 0; i < outputs; ++i) tell(kOutput, (uintptr_t)output(i));\n}\n"
+        'extern "C" __attribute__((section(".init"))) void start() {\n'
     )
-    _call(
-        *("arm-none-eabi-g++", *_CPU, *_CXX, "-O2", f"-I{CORE}", f"-I{ROOT}/benchmarks/include"),
-        *(
-            "-nostartfiles",
-            "-Wl,--gc-sections",
-            "-T",
-            script,
-            source,
-            *extra,
-            core_library(),
-            "-o",
-            elf,
-        ),
-    )
-    _call("arm-none-eabi-objcopy", "-O", "binary", elf, image)
-    return image.read_bytes()
+    for number, (_, inputs, outputs) in enumerate(programs):
+        arguments = f"input, {len(inputs)}, invoke, output, {len(outputs)}, guard"
+        parts.append(f"{{ using namespace model{number}; play({arguments}); }}\n")
+    (source := elf.with_suffix(".cc")).write_text("".join(parts) + "for (;;) tell(kStop, 0);\n}\n")
+    options = [each for each in extra if isinstance(each, str)]
+    archives = [each for each in extra if not isinstance(each, str)]
+    flags = ["-O2", f"-I{CORE}", f"-I{toolchain.BARE}", f"-DGUARD_BYTES={_GUARD_BYTES}", *options]
+    objects = toolchain.compile_all(core, [source], elf.parent, flags)
+    return toolchain.link(core, [*objects, *archives, core_library(core)], elf)
 
 
 def measure(
-    programs: Sequence[Program], boards: Sequence[Board] = (F207,), extra: Sequence[Any] = ()
+    programs: Sequence[Program],
+    boards: Sequence[Board] = (F207,),
+    extra: Callable[[Core], Sequence[object]] = lambda _core: (),
 ) -> dict[Board, list[Measurement]]:
-    """`extra` goes to the compiler: include paths, and libraries that come before the core."""
+    """Boards with the same core share an image. `extra` gives that of `link` for a core."""
     with tempfile.TemporaryDirectory() as folder:
-        image = link(programs, Path(folder) / "image.elf", extra)
-    return {board: emulate(image, programs, board) for board in boards}
-
-
-def emulate(image: bytes, programs: Sequence[Program], board: Board) -> list[Measurement]:
-    engine = cortex_m3(image, -(-len(image) // 4096) * 4096, _RAM_BYTES)
-    meter, results, started = Meter(engine, image, board), [Measurement()], 0
-
-    def told(_engine: Any, port: int, _size: int, value: int, _data: Any) -> None:
-        nonlocal started
-        result, sizes = results[-1], programs[len(results) - 1].output_sizes
-        if port:
-            size = sizes[len(result.outputs)]
-            result.outputs.append(np.frombuffer(engine.mem_read(value, size), np.int8))
-            if len(result.outputs) == len(sizes):
-                results.append(Measurement())
-        elif value:
-            result.laps[value - 1] = meter.cycles - started
-        started = meter.cycles
-
-    engine.mmio_map(_PORTS, 4096, None, None, told, None)
-    engine.hook_add(unicorn.UC_HOOK_INTR, lambda *_: engine.emu_stop())
-    engine.reg_write(arm_const.UC_ARM_REG_SP, RAM + _RAM_BYTES)
-    engine.emu_start(FLASH | 1, 0)
-    if len(results) != len(programs) + 1:
-        raise RuntimeError(f"program {len(results) - 1} faulted")
-    return results[:-1]
-
-
-def _call(*command: Any) -> None:
-    subprocess.run(list(map(str, command)), check=True)
+        cores = dict.fromkeys(board.core for board in boards)
+        images = {
+            core: link(programs, Path(folder, "image.elf"), core, extra(core)) for core in cores
+        }
+    jobs = [Job(program.inputs, program.output_sizes) for program in programs]
+    return {board: BareCore(images[board.core], board).run(jobs) for board in boards}

@@ -61,7 +61,7 @@ def run_int8(content: bytes, samples: list[np.ndarray], board: Board) -> dict[st
     twin = subjects.written_out(read_model(content))
     inputs = [quantize(x[:1], tensor) for x, tensor in zip(samples, twin.inputs, strict=True)]
     [theirs] = cmsis.measure([(twin, inputs)], [board])[board]
-    [ours] = harness.measure([harness.standalone(twin, inputs)], [board])[board]
+    [ours] = harness.measure([harness.standalone(twin, inputs, board=board)], [board])[board]
     expected = wp_runtime.run_on_host(content, inputs) if _is_exact(content) else theirs.outputs
     results = {"CMSIS-NN": theirs, "Our int8": ours}
     for name, result in results.items():

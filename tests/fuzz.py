@@ -12,7 +12,12 @@ ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 CORE, FIRMWARE = ROOT / "tflm_ops/src", ROOT / "platformio_project/src"
 SOURCES = {
-    "conv": [*CORE.glob("wp/*.cc"), *CORE.glob("wp/pooled/*.cc"), CORE / "wp/int8/conv.cc"],
+    "conv": [
+        *CORE.glob("wp/*.cc"),
+        *CORE.glob("wp/pooled/*.cc"),
+        CORE / "wp/int8/conv.cc",
+        CORE / "wp/cores/portable.cc",
+    ],
     "serial": [FIRMWARE / "monitor/frame.cc"],
 }
 

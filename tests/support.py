@@ -1,5 +1,7 @@
 """What it means for a model to work, and small models to try it on."""
 
+import functools
+
 import keras
 import numpy as np
 from keras import layers
@@ -119,3 +121,20 @@ def layer_reports(conversion):
 
 def op_kinds(content):
     return [op.kind for op in read_model(content).operators]
+
+
+@functools.cache
+def every_kind_of_layer():
+    """A pooled classifier of five classes that uses most kernels, and samples for it."""
+    keras.utils.set_random_seed(0)
+    image = keras.Input((20, 20, 3))
+    x = layers.MaxPooling2D(3, 2)(layers.Conv2D(24, 3, activation="relu")(image))
+    y = layers.Conv2D(24, 3, padding="same", activation="relu")(x)
+    y = layers.DepthwiseConv2D(3, padding="same")(y)
+    x = layers.Conv2D(32, 1, activation="relu")(layers.Add()([x, y]))
+    x = layers.DepthwiseConv2D(3, 3, activation="relu")(x)
+    x = layers.Conv2D(18, 3, padding="same", activation="hard_silu")(x)
+    scores = layers.Dense(5, "softmax")(layers.GlobalAveragePooling2D()(x))
+    pooled = wp.pool_model(keras.Model(image, scores), terms=2)
+    wp.cluster(pooled, samples := inputs_for(pooled, 8))
+    return pooled, samples[0]

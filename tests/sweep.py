@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from benchmarks import harness
 from benchmarks.synthetic import (
     pooled_layer,
     random_coefficients,
@@ -15,6 +16,7 @@ from benchmarks.synthetic import (
 )
 from wp_convert.format.options import Schedule
 from wp_convert.format.window import Window
+from wp_targets import BARE_CORES
 
 
 def random_layer(seed):
@@ -117,3 +119,12 @@ def random_depthwise(seed):
     graph = weighted_layer(rng, w, "DEPTHWISE_CONV_2D", weights, zero_points, fused)
     [x] = random_inputs(rng, graph)
     return graph, np.where(x < 0, -128, 127).astype(np.int8) if is_extreme else x
+
+
+def assert_on_all_cores(programs, expected):
+    """Each program has one output. It also must keep within the scratch that Python has sized."""
+    for board, results in harness.measure(programs, BARE_CORES).items():
+        for number, (result, right) in enumerate(zip(results, expected, strict=True)):
+            np.testing.assert_array_equal(
+                result.outputs[0], right.ravel(), f"{board.name}, {number}"
+            )

@@ -1,4 +1,4 @@
-"""The standalone runtime's plain ops on the Cortex-M3, against TFLM's reference kernels."""
+"""The standalone runtime's plain ops on every core, against TFLM's reference kernels."""
 
 import numpy as np
 import pytest
@@ -11,21 +11,19 @@ from benchmarks.synthetic import (
     random_inputs,
     weighted_layer,
 )
-from sweep import random_depthwise
+from sweep import assert_on_all_cores, random_depthwise
 from wp_convert.format.flatbuffer import write_model
 from wp_convert.format.window import Window
 from wp_convert.planning.depthwise import depthwise_steps
 from wp_convert.planning.steps import SUPPORTED, steps_of
 from wp_runtime import run_on_host
-from wp_targets import F207
+from wp_targets import BOARDS
 
 
-def assert_like_tflm(rng, graphs, *extra):
+def assert_like_tflm(rng, graphs):
     inputs = [random_inputs(rng, graph) for graph in graphs]
-    results = harness.measure(list(map(harness.standalone, graphs, inputs)), extra=extra)[F207]
-    for number, (graph, x, result) in enumerate(zip(graphs, inputs, results, strict=True)):
-        [expected] = run_on_host(write_model(graph), x)
-        np.testing.assert_array_equal(result.outputs[0], expected.ravel(), f"case {number}")
+    expected = [run_on_host(write_model(g), x)[0] for g, x in zip(graphs, inputs, strict=True)]
+    assert_on_all_cores(list(map(harness.standalone, graphs, inputs)), expected)
 
 
 @pytest.mark.parametrize("kind", SUPPORTED)
@@ -34,11 +32,29 @@ def test_each_op_gives_the_bytes_of_tflm(kind):
     assert_like_tflm(rng, [plain_layer(rng, kind, channels=40) for _ in range(30)])
 
 
-@pytest.mark.parametrize("kind", ["CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "ADD"])
-def test_the_portable_loops_give_them_too(kind):
+def test_the_portable_loops_serve_an_arm_core_too():
     rng = np.random.default_rng(2)
-    graphs = [plain_layer(rng, kind) for _ in range(12)]
-    assert_like_tflm(rng, graphs, harness.core_library("-DWP_PORTABLE"))
+    graphs = [plain_layer(rng, kind) for kind in ("CONV_2D", "DEPTHWISE_CONV_2D", "ADD") * 8]
+    inputs = [random_inputs(rng, graph) for graph in graphs]
+    programs, m4 = list(map(harness.standalone, graphs, inputs)), BOARDS["cortex-m4"]
+    portable = harness.measure(programs, [m4], lambda c: [harness.core_library(c, "-DWP_PORTABLE")])
+    for graph, x, result in zip(graphs, inputs, portable[m4], strict=True):
+        np.testing.assert_array_equal(
+            result.outputs[0], run_on_host(write_model(graph), x)[0].ravel()
+        )
+
+
+@pytest.mark.parametrize("size", [(7, 7), (7, 9), (14, 14), (1, 257)])
+def test_the_largest_sums_of_a_large_depthwise_window_overflow_no_lane(size):
+    rng, w = np.random.default_rng(0), Window.over((size[0] + 1, size[1], 4), 4, size, same=False)
+    weights = np.broadcast_to(np.array([127, -127, 127, -127])[:, None, None, None], (4, *size, 1))
+    graph = weighted_layer(rng, w, "DEPTHWISE_CONV_2D", weights, (0, 0), 0)
+    _, kernel, bias = graph.operators[0].inputs
+    kernel.scales, bias.data = (2**-15,) * 4, np.zeros(4, np.int32)
+    way = list(depthwise_steps(graph.operators[0]))[-1]
+    assert way.calls[0].function == ("depthwise_paired" if w.taps <= 256 else "depthwise")
+    x = np.broadcast_to(np.array([-128, -128, 127, 127], np.int8), graph.inputs[0].shape)
+    assert_on_all_cores([harness.one_step(way, [x])], run_on_host(write_model(graph), [x]))
 
 
 @pytest.mark.parametrize("pooling", ["MAX_POOL_2D", "AVERAGE_POOL_2D"])
@@ -53,10 +69,9 @@ def test_pooling_fused_into_a_convolution(pooling):
     assert_like_tflm(rng, graphs)
 
 
-@pytest.mark.parametrize("portable", [False, True])
-def test_every_way_to_run_a_depthwise_layer_gives_the_bytes_of_tflm(portable):
+def test_every_way_to_run_a_depthwise_layer_gives_the_bytes_of_tflm():
     programs, expected, functions = [], [], []
-    for seed in range(20 if portable else 70):
+    for seed in range(70):
         graph, x = random_depthwise(seed)
         ways = list(depthwise_steps(graph.operators[0]))
         ways = [ways[0], *ways[1:][seed % 3 :: 3], ways[-1]]
@@ -64,9 +79,7 @@ def test_every_way_to_run_a_depthwise_layer_gives_the_bytes_of_tflm(portable):
         expected += run_on_host(write_model(graph), [x]) * len(ways)
         functions += [way.calls[0].function for way in ways]
     assert set(functions) == {"depthwise", "depthwise_paired", "depthwise_small"}
-    results = harness.measure(programs, extra=[harness.core_library("-DWP_PORTABLE")] * portable)
-    for number, (result, right) in enumerate(zip(results[F207], expected, strict=True)):
-        np.testing.assert_array_equal(result.outputs[0], right.ravel(), f"case {number}")
+    assert_on_all_cores(programs, expected)
 
 
 @pytest.mark.parametrize("kind", ["ADD", "SUB"])

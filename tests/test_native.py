@@ -14,7 +14,7 @@ from sweep import random_conv, random_depthwise, random_sparse_conv
 from wp_convert.format.options import ALL_KERNELS
 from wp_convert.planning.steps import SUPPORTED
 
-STRICT = ["-Wall", "-Wextra", "-Werror"]
+STRICT = harness.STRICT
 CORTEX_M3 = ["-mthumb", "-mcpu=cortex-m3", "-fno-exceptions", "-fno-rtti"]
 
 
@@ -32,19 +32,15 @@ def test_a_short_seeded_fuzz_finds_nothing(name, runs, tmp_path):
 
 def run_sanitized(graphs, calls, folder):
     """The standalone code of each graph, as the namespaces m0, m1 and so on. Returns its output."""
-    (folder / "model").mkdir()
-    (folder / "model/profile.h").write_text(
-        "#pragma once\nvoid start_laps() {}\nvoid lap(int) {}\n"
-    )
     parts = [
-        f"#define model m{n}\n{harness.standalone(graph, []).source}#undef model\n"
+        f"namespace m{n} {{\n{harness.standalone(graph, []).source}}}\n"
         for n, graph in enumerate(graphs)
     ]
     (folder / "main.cc").write_text(
-        f"#include <stdio.h>\n{''.join(parts)}int main() {{\n{calls}}}\n"
+        f"#include <stdio.h>\n{harness.INCLUDES}{''.join(parts)}int main() {{\n{calls}}}\n"
     )
     flags = ["-std=c++17", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    flags += [f"-I{CORE}", f"-I{ROOT}/benchmarks/include"]
+    flags += [f"-I{CORE}", "-DGUARD_BYTES=0"]  # the sanitizer is the guard
     sources = [folder / "main.cc", *CORE.rglob("*.cc")]
     subprocess.run(["clang++", *flags, *sources, "-o", folder / "main"], check=True)
     return subprocess.check_output([folder / "main"])
@@ -61,7 +57,7 @@ def test_the_pooled_kernels_give_the_reference_under_the_sanitizers(tmp_path):
     for n, (graph, conv, x) in enumerate(cases):
         size, values = x[0].size, ",".join(map(str, x[:3].ravel()))
         calls += f"{{\nstatic const int8_t x[] = {{{values}}};\nfor (int i = 0; i < 3; ++i) {{\n"
-        calls += f"memcpy(m{n}::input(0), x + i * {size}, {size});\nm{n}::invoke();\n"
+        calls += f"memcpy(m{n}::input(0), x + i * {size}, {size});\nm{n}::invoke(nullptr);\n"
         calls += f"fwrite(m{n}::output(0), 1, {graph.outputs[0].size}, stdout);\n}}}}\n"
         expected += reference_conv(conv, x[:3], conv.activation_bits).tobytes()
     assert run_sanitized([graph for graph, _, _ in cases], calls, tmp_path) == expected
@@ -81,7 +77,7 @@ def test_the_int8_kernels_pass_the_sanitizers(tmp_path):
         synthetic.followed_by_addition(rng, synthetic.plain_layer(rng, "CONV_2D")) for _ in range(4)
     ]
     calls = "".join(
-        f"for (auto& x : m{n}::arena) x = seed++ * 2654435761u >> 24;\nm{n}::invoke();\n"
+        f"for (auto& x : m{n}::arena) x = seed++ * 2654435761u >> 24;\nm{n}::invoke(nullptr);\n"
         for n in range(len(graphs))
     )
     assert run_sanitized(graphs, f"unsigned seed = 0;\n{calls}", tmp_path) == b""
@@ -125,7 +121,7 @@ def test_the_cmake_target_cross_compiles_with_no_warnings_heap_or_globals(tmp_pa
     )
     symbols = [line.split()[-2:] for line in listing.splitlines() if " " in line]
     defined = {name for kind, name in symbols if kind != "U"}
-    assert "wp_gather_narrow8" in defined and not {kind for kind, _ in symbols} & set("bBdD")
+    assert "wp_gather_narrow8_thumb2" in defined and not {kind for kind, _ in symbols} & set("bBdD")
     assert {name for _, name in symbols} - defined <= {"memcpy", "memset"}
 
 

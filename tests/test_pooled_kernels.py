@@ -1,4 +1,4 @@
-"""The four kernels: inside TFLM's wheel against its builtin convolution, and on the Cortex-M3."""
+"""The four kernels: inside TFLM's wheel against its builtin convolution, and on every core."""
 
 import ctypes
 import dataclasses
@@ -16,7 +16,13 @@ from benchmarks.synthetic import (
     sparse_pool,
 )
 from reference import reference_conv
-from sweep import random_conv, random_layer, random_schedule, random_sparse_conv
+from sweep import (
+    assert_on_all_cores,
+    random_conv,
+    random_layer,
+    random_schedule,
+    random_sparse_conv,
+)
 from wp_convert.format.flatbuffer import read_model, write_model
 from wp_convert.format.options import ALL_KERNELS, Schedule, decode, encode
 from wp_convert.format.window import Window
@@ -25,19 +31,17 @@ from wp_convert.planning.kernel_model import count_events
 from wp_convert.planning.kernel_scratch import has_byte_lanes, scratch_bytes
 from wp_runtime import run_on_host
 from wp_runtime.libraries import library_path
-from wp_targets import F207
+from wp_targets import BOARDS, F207
 
 
 def on_host(graph, x, bits=8):
     return run_on_host(write_model(graph), [x], bits)[0]
 
 
-def assert_on_m3(cases, *extra):
+def assert_on_cores(cases):
     """Each case is a graph, one sample and the right output."""
     programs = [harness.standalone(graph, [x]) for graph, x, _ in cases]
-    results = harness.measure(programs, extra=extra)[F207]
-    for number, (result, case) in enumerate(zip(results, cases, strict=True)):
-        np.testing.assert_array_equal(result.outputs[0], case[2].ravel(), f"case {number}")
+    assert_on_all_cores(programs, [expected for _, _, expected in cases])
 
 
 @pytest.mark.parametrize("seed", range(150))
@@ -107,32 +111,30 @@ def test_the_largest_sums_overflow_no_lane(lut_bits, limit, coefficients, zero_p
     schedules += [Schedule("tiled", False, 2, 16, 4, True, kept_rows=True)] * direct
     for schedule in schedules:
         np.testing.assert_array_equal(on_host(layer.graph(schedule), x), expected)
-    assert_on_m3([(layer.graph(schedule), x[0], expected) for schedule in schedules])
+    assert_on_cores([(layer.graph(schedule), x[0], expected) for schedule in schedules])
 
 
 @pytest.mark.parametrize("kernel", ALL_KERNELS)
-@pytest.mark.parametrize("portable", [False, True])
-def test_the_cortex_m3_gives_the_reference(kernel, portable):
+def test_every_core_gives_the_reference(kernel):
     cases = []
-    for seed in range(2000, 2000 + (150 if kernel == "tiled" and not portable else 25)):
+    for seed in range(2000, 2000 + (150 if kernel == "tiled" else 25)):
         graph, conv, x = random_conv(seed, kernel)
         sample = x[[0, 0, 1, 3, 4][seed % 5]]
         cases.append((graph, sample, reference_conv(conv, sample[None], conv.activation_bits)))
-    assert_on_m3(cases, *[harness.core_library("-DWP_PORTABLE")] * portable)
+    assert_on_cores(cases)
 
 
-@pytest.mark.parametrize("portable", [False, True])
-def test_four_lanes_and_dense_lines_give_the_reference(portable):
+def test_four_lanes_and_dense_lines_give_the_reference():
     cases, loops = [], set()
-    for seed in range(30 if portable else 120):
+    for seed in range(120):
         graph, conv, x = random_sparse_conv(seed)
         expected = reference_conv(conv, x, conv.activation_bits)
-        if portable:
+        if seed < 30:
             np.testing.assert_array_equal(on_host(graph, x), expected)
         cases.append((graph, x[0], expected[0]))
         loops |= {name for name in +count_events(conv, conv.schedule) if name.endswith("_run")}
     assert {"bytes2_run", "bytes4_run", "byte_triples_run", "line_run"} <= loops
-    assert_on_m3(cases, *[harness.core_library("-DWP_PORTABLE")] * portable)
+    assert_on_cores(cases)
 
 
 @pytest.mark.parametrize(("size", "words"), [(3, 4), (5, 4), (3, 8), (5, 8)])
@@ -155,7 +157,7 @@ def test_the_largest_entries_overflow_no_byte_lane(size, words):
         assert np.abs(expected).max() < 127  # not hidden by saturation
         np.testing.assert_array_equal(on_host(layer.graph(schedule, **changes), x), expected)
         cases.append((layer.graph(schedule, **changes), x[0], expected))
-    assert_on_m3(cases)
+    assert_on_cores(cases)
 
 
 def test_an_addition_fused_into_a_pooled_layer_gives_the_bytes_of_tflm():
@@ -178,7 +180,7 @@ def test_pooling_fused_into_a_pooled_layer_gives_the_bytes_of_tflm():
         kind = "AVERAGE_POOL_2D" if seed % 3 == 0 else "MAX_POOL_2D"
         graph = followed_by_pooling(graph, kind, 2 + seed % 2, 1 + seed % 5 // 2)
         cases.append((graph, x[0], on_host(graph, x[:1])))
-    assert_on_m3(cases)
+    assert_on_cores(cases)
 
 
 @pytest.mark.parametrize("kernel", ALL_KERNELS)
@@ -189,7 +191,8 @@ def test_python_and_cpp_agree_on_the_options(kernel):
         graph, conv, _ = random_conv(seed, kernel)
         options = encode(conv, inline_lut=False)
         assert plugin.wp_scratch_bytes(options) == scratch_bytes(conv, conv.schedule), seed
-        assert cycles_of(count_events(conv, conv.schedule), F207) > 0  # every event has its cost
+        for board in BOARDS.values():  # every event has its cost
+            assert cycles_of(count_events(conv, conv.schedule, board.core), board) > 0
         again = decode(read_model(write_model(graph)).operators[0])
         np.testing.assert_array_equal(again.indices, conv.indices)
         np.testing.assert_array_equal(again.pool.vectors, conv.pool.vectors)

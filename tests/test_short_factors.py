@@ -19,6 +19,7 @@ from benchmarks.synthetic import (
 )
 from examples.networks import resnet
 from support import chain, inputs_for
+from sweep import assert_on_all_cores
 from wp_common import WeightPoolError
 from wp_convert.format.fixed_point import apply_multiplier, split_multiplier
 from wp_convert.format.flatbuffer import read_model, write_model
@@ -29,18 +30,14 @@ from wp_convert.format.window import Window
 from wp_convert.planning.steps import steps_of
 from wp_convert.quantizing.bounds import WEIGHTED
 from wp_runtime import run_on_host
-from wp_targets import F207
 
 
 def assert_like_tflm(graphs, inputs):
-    results = harness.measure([harness.standalone(graph, inputs) for graph in graphs])[F207]
-    for graph, result in zip(graphs, results, strict=True):
-        np.testing.assert_array_equal(
-            result.outputs[0], run_on_host(write_model(graph), inputs)[0].ravel()
-        )
+    expected = [run_on_host(write_model(graph), inputs)[0] for graph in graphs]
+    assert_on_all_cores([harness.standalone(graph, inputs) for graph in graphs], expected)
 
 
-def test_every_sum_gives_the_byte_of_tflm_on_the_cortex_m3():
+def test_every_sum_gives_the_byte_of_tflm_on_every_core():
     rng, graphs = np.random.default_rng(0), []
     for zero_point in (-128, -3, 127):
         w, weights = Window.over((64, 64, 2), 48, (1, 1)), np.tile([1, 64], (48, 1, 1, 1))

@@ -12,6 +12,7 @@ import tflite as schema
 
 import wp_convert
 import wp_runtime
+import wp_targets
 from benchmarks.synthetic import random_inputs
 from wp_common import WeightPoolError
 from wp_convert.format.flatbuffer import read_model, write_model
@@ -143,5 +144,5 @@ def test_a_cut_or_altered_file_runs_or_gets_a_clear_error(seed, stored, samples)
             assert len(wp_runtime.run(altered.tobytes(), samples["x"][:1]).rows) == 1
         with contextlib.suppress(WeightPoolError):
             wp_convert.project.model_files(
-                altered.tobytes(), wp_convert.boards.TARGETS["nucleo_f207zg"], None
+                altered.tobytes(), wp_targets.TARGETS["nucleo_f207zg"], None
             )

@@ -16,14 +16,17 @@ from wp_cli.command import (
     whole,
 )
 from wp_common import WeightPoolError
-from wp_common.errors import flag
+from wp_common.errors import flag, warn
 from wp_common.files import require_distinct, require_writable, write_files
+from wp_targets import F207, LIBRARY_DEFAULT
 
 _NEED_DATA = (
     *("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8", "sparse"),
     *("terms", "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs"),
     "pixel_range",
 )
+_OF_CODE = ("board", "ram", "flash", "class_names")
+_OF_CONVERTING = (*_OF_CODE, "activation_bits", "kernel", "optimize", "lut")
 
 
 def parser() -> Parser:
@@ -35,12 +38,17 @@ def parser() -> Parser:
         "model",
         metavar="MODEL",
         type=Path,
-        help="an .h5 or .keras file; for --project, a .tflite too",
+        help="an .h5 or .keras file; for --project or --library, a .tflite too",
     )
     add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
-    add("--board", choices=BOARDS, help="tune for it, and report flash, RAM and time")
+    told = f"tune for it, and report flash, RAM and time: {', '.join(BOARDS)}"
+    add("--board", metavar="BOARD_OR_CORE", choices=BOARDS, help=told)
     add("--ram", metavar="BYTES", type=positive, help="the most RAM to use; default: the board's")
+    add("--flash", metavar="BYTES", type=positive, help="the most flash, likewise")
     add("--project", metavar="DIR", type=Path, help="write a PlatformIO project")
+    add("--library", metavar="DIR", type=Path, help="write a library with a C header; or a .zip")
+    add("--name", help="of the library, its header and its functions; default: DIR's")
+    add("--class-names", metavar="A,B,...", type=_names, help="default: an image folder's")
     add("--twin", metavar="TWIN.tflite", type=Path, help="write the network in builtin ops too")
     add("--report", metavar="FILE.html", type=Path, help="write the report as a web page")
     add("--json", action="store_true", help="print one JSON object and nothing else")
@@ -70,32 +78,33 @@ def parser() -> Parser:
     return parser
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     return parser().run(_convert, argv)
 
 
 def _convert(arguments: argparse.Namespace) -> None:
-    if arguments.project and arguments.model.suffix == ".tflite":
-        _write_project_alone(arguments)
+    if arguments.name is not None and not arguments.library:
+        raise WeightPoolError("--name needs --library; give that too.")
+    if not arguments.board and (arguments.project or arguments.library):
+        arguments.board = F207.name if arguments.project else LIBRARY_DEFAULT.name
+    if (arguments.project or arguments.library) and arguments.model.suffix == ".tflite":
+        _write_code_alone(arguments)
         return
     output = arguments.output or arguments.model.parent / f"{arguments.model.stem}.tflite"
     tuned_path = output.parent / f"{output.stem}.pooled.keras"
     _check(arguments, output, tuned_path)
+    _check_folders(arguments)
     import_tensorflow_quietly()
     import wp_compress
     import wp_convert
     import wp_keras
-    import wp_runtime
-    from wp_convert.project import project_files, require_project_folder
     from wp_keras.ranges import keepers_of
 
-    if arguments.project:
-        require_project_folder(arguments.project)
-    options = {
-        name: getattr(arguments, name)
-        for name in ("activation_bits", "kernel", "optimize", "lut", "ram")
-    }
-    options["board"] = arguments.board or (arguments.project and BOARDS[0])
+    options = {name: getattr(arguments, name) for name in _OF_CONVERTING}
     model, result = wp_keras.load_model(arguments.model), None
     if arguments.data:
         given = _given(arguments, _NEED_DATA)
@@ -107,7 +116,7 @@ def _convert(arguments: argparse.Namespace) -> None:
         )
     conversion = result.conversion if result else wp_convert.convert(model, **options)
 
-    files = {output: conversion.model}
+    files: dict[Path, bytes | None] = {output: conversion.model}
     if result and result.changed:
         write_files({tuned_path: result.keras_file()})  # first: it may hold hours of training
     if arguments.twin:
@@ -116,45 +125,88 @@ def _convert(arguments: argparse.Namespace) -> None:
         page = wp_convert.html_report(conversion.report, arguments.model.name)
         files[arguments.report] = page.encode(errors="replace")
     written = [*files, *([tuned_path] if result and result.changed else [])]
-    if arguments.project:
-        expected = wp_runtime.self_test_output(conversion.model)
-        files |= project_files(conversion.model, arguments.project, options["board"], expected)
-        written.append(arguments.project)
-    write_files(files)
+    written += filter(None, (arguments.project, arguments.library))
+    write_files(files | _code(conversion.model, arguments))
 
     if arguments.json:
         print(json.dumps({"output": str(output), **(result or conversion.report).as_dict()}))
         return
-    print(f"{conversion.report}\nWrote {', '.join(map(str, written))}.")
-    if arguments.project:
-        print(_how_to_flash(arguments.project))
+    print(
+        conversion.report,
+        f"Wrote {', '.join(map(str, written))}.",
+        *_next_steps(arguments),
+        sep="\n",
+    )
     if result:
         print(result.summary)
 
 
-def _write_project_alone(arguments: argparse.Namespace) -> None:
+def _write_code_alone(arguments: argparse.Namespace) -> None:
     """For a model that is converted already."""
     for name, default in vars(parser().parse_args(["MODEL"])).items():
-        if name not in ("model", "project", "board", "ram") and getattr(arguments, name) != default:
+        may_differ = name in ("model", "project", "library", "name", *_OF_CODE)
+        if name == "class_names" and not arguments.library:  # a project holds the file as it is
+            may_differ = False
+        if not may_differ and getattr(arguments, name) != default:
             raise WeightPoolError(
                 f"{arguments.model} is converted already; leave out {flag(name)}, "
                 "or give the Keras model."
             )
-    import wp_convert
-    from wp_runtime.running import read_checked, self_test_output
+    from wp_runtime.running import read_checked
 
-    model, _ = read_checked(arguments.model)
-    expected = self_test_output(model)
-    board = arguments.board or BOARDS[0]
-    wp_convert.write_project(model, arguments.project, board, expected, arguments.ram)
-    print(f"Wrote {arguments.project}.\n{_how_to_flash(arguments.project)}")
+    _check_folders(arguments)
+    write_files(_code(read_checked(arguments.model)[0], arguments))
+    written = ", ".join(map(str, filter(None, (arguments.project, arguments.library))))
+    print(f"Wrote {written}.", *_next_steps(arguments), sep="\n")
 
 
-def _how_to_flash(project: Path) -> str:
-    return (
-        f"To flash it: cd {shlex.quote(str(project))} && pio run -t upload\n"
-        "To see its self-test: run pio device monitor, and press Enter."
-    )
+def _check_folders(arguments: argparse.Namespace) -> None:
+    from wp_convert.library import require_library
+    from wp_convert.project import require_project_folder
+
+    require_distinct([path for path in (arguments.project, arguments.library) if path], [])
+    if arguments.project:
+        require_project_folder(arguments.project, arguments.board)
+    if arguments.library:
+        arguments.name = require_library(arguments.library, arguments.name, arguments.board)
+
+
+def _code(model: bytes, arguments: argparse.Namespace) -> dict[Path, bytes | None]:
+    """The files of the project and of the library."""
+    import wp_runtime
+    from wp_convert.library import library_files
+    from wp_convert.project import project_files
+
+    files: dict[Path, bytes | None] = {}
+    if not (arguments.project or arguments.library):
+        return files
+    board, limits = arguments.board, (arguments.ram, arguments.flash)
+    tensors = wp_runtime.self_test_tensors(model)
+    if arguments.project:
+        output = wp_runtime.self_test_output(model)
+        files |= project_files(model, arguments.project, board, output, *limits, tensors)
+    if arguments.library:
+        place = arguments.library, arguments.name
+        files |= library_files(model, *place, board, tensors, *limits, arguments.class_names)
+        if tensors is None:
+            warn(
+                "This computer cannot run TFLM, so the library's self-test has no answers to check."
+            )
+    return files
+
+
+def _next_steps(arguments: argparse.Namespace) -> list[str]:
+    lines = []
+    if project := arguments.project:
+        lines.append(f"To flash it: cd {shlex.quote(str(project))} && pio run -t upload")
+        lines.append("To see its self-test: run pio device monitor, and press Enter.")
+    if arguments.library:
+        name = arguments.name
+        lines.append(
+            f"To use the library: include {name}.h, and call {name}_predict with an arena of "
+            f"{name.upper()}_ARENA_BYTES. It is tuned for {arguments.board}."
+        )
+    return lines
 
 
 def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:

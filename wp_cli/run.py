@@ -19,9 +19,8 @@ def parser() -> Parser:
     add = parser.add_argument
     add("model", metavar="MODEL.tflite", type=Path)
     add("--data", required=True, type=Path, help="an .npz, an .npy or a folder of images")
-    add(
-        "--on", default="host", choices=("host", *BOARDS), help="a board is emulated without --port"
-    )
+    told = f"host, or to emulate one of {', '.join(BOARDS)}"
+    add("--on", default="host", metavar="TARGET", choices=("host", *BOARDS), help=told)
     add("--port", metavar="DEVICE", help="the serial port of a board that holds this model")
     add_pixel_range(add)
     add("--limit", metavar="N", type=positive, help="run only the first N samples")
@@ -86,8 +85,9 @@ def _text(facts: dict[str, Any]) -> str:
     lines += [
         f"{facts['cycles']:,} {facts['cycles_are']} cycles an inference: "
         f"{facts['milliseconds']:.1f} ms at {facts['hertz'] / 1e6:g} MHz.",
-        f"Flash {facts['flash_bytes']:,} bytes, RAM {facts['ram_bytes']:,} bytes.",
     ]
+    if facts["flash_bytes"]:
+        lines.append(f"Flash {facts['flash_bytes']:,} bytes, RAM {facts['ram_bytes']:,} bytes.")
     if facts["matches_host"]:
         lines.append("Every output byte equals the host's.")
     return "\n".join(lines)

@@ -12,7 +12,7 @@ import numpy as np
 
 from wp_common.errors import WeightPoolError, first_line
 from wp_common.files import PathLike, require_file
-from wp_common.images import read_image_folder
+from wp_common.images import class_names, read_image_folder
 
 MAX_DATA_BYTES = 16 << 30
 Shapes = Mapping[str, tuple[int, ...]]  # of one sample, for each input by name
@@ -35,6 +35,7 @@ class Samples:
 class Data:
     train: Samples | None = None
     test: Samples | None = None
+    class_names: tuple[str, ...] = ()  # of a folder of images
 
     @property
     def training(self) -> Samples:
@@ -56,7 +57,9 @@ def load_data(path: PathLike, shapes: Shapes, outputs: OutputShapes = ()) -> Dat
     else:
         found = read_image_folder(path, next(iter(shapes.values())), MAX_DATA_BYTES)
         parts = {split: Samples([x], y) for split, (x, y) in found.items()}
-    return Data(**{split: conform(samples, shapes, outputs) for split, samples in parts.items()})
+    parts = {split: conform(samples, shapes, outputs) for split, samples in parts.items()}
+    names = tuple(class_names(path)) if path.is_dir() else ()
+    return Data(parts.get("train"), parts.get("test"), names)
 
 
 def conform(samples: Samples, shapes: Shapes, outputs: OutputShapes = ()) -> Samples:

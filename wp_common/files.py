@@ -36,11 +36,16 @@ def require_writable(path: PathLike) -> None:
         raise WeightPoolError(f"Cannot write {path}: {folder} is no writable folder; name another.")
 
 
-def write_files(files: Mapping[Path, bytes]) -> None:
-    """Write every file beside its target first, and only then move them all into place."""
+def write_files(files: Mapping[Path, bytes | None]) -> None:
+    """Write every file beside its target first, and only then move them all into place.
+
+    A file whose content is None is removed last.
+    """
     staged: dict[Path, Path] = {}
     try:
         for path, content in files.items():
+            if content is None:
+                continue
             require_writable(path)
             if path.is_file() and path.read_bytes() == content:
                 continue
@@ -49,6 +54,8 @@ def write_files(files: Mapping[Path, bytes]) -> None:
             staged[path].write_bytes(content)
         for path, temporary in staged.items():
             temporary.replace(path)
+        for path in (path for path in files if files[path] is None and path.is_file()):
+            path.unlink()
     except OSError as error:
         raise WeightPoolError(
             f"Cannot write {path}: {error.strerror}; free some space or name another place."

@@ -18,10 +18,17 @@ def read_image_folder(
     """Pixels from 0 to 255 and labels, by split. Classes are numbered in order of name."""
     if len(shape) not in (2, 3) or (*shape, 1)[2] not in _MODES:
         raise WeightPoolError(f"The model takes samples of {shape}, not images; give an .npz.")
-    splits = {name: folder / name for name in ("train", "test") if _subfolders(folder / name)}
-    splits = splits or {"train": folder}
-    classes = sorted({each.name for split in splits.values() for each in _subfolders(split)})
+    splits, classes = _splits(folder), class_names(folder)
     return {name: _read_split(split, classes, shape, max_bytes) for name, split in splits.items()}
+
+
+def class_names(folder: Path) -> list[str]:
+    return sorted({each.name for split in _splits(folder).values() for each in _subfolders(split)})
+
+
+def _splits(folder: Path) -> dict[str, Path]:
+    splits = {name: folder / name for name in ("train", "test") if _subfolders(folder / name)}
+    return splits or {"train": folder}
 
 
 def _subfolders(folder: Path) -> list[Path]:

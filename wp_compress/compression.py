@@ -20,13 +20,13 @@ from wp_compress.causes import cause_of_miss
 from wp_compress.frontier import Choice
 from wp_compress.menu import Menu
 from wp_compress.outcome import Compressed
-from wp_compress.preparing import input_ranges, prepare
+from wp_compress.preparing import input_ranges, names_in, prepare
 from wp_compress.recipe import Recipe
 from wp_compress.resuming import Stages
 from wp_compress.samples import Split
 from wp_compress.trials import Trial, Workshop
 from wp_compress.widths import BitSearch
-from wp_convert.conversion import check_options
+from wp_convert.conversion import check_flash, check_options
 from wp_convert.prices import Price
 from wp_keras.callback import pool_for
 from wp_keras.diagnosis import blame_bits, blame_grid, on_device
@@ -60,6 +60,8 @@ def compress(
     search_epochs: int | None = None,
     pixel_range: Sequence[float] | None = None,
     ram: int | None = None,
+    flash: int | None = None,
+    class_names: Sequence[str] | None = None,
     **pooling: Any,
 ) -> Compressed:
     """Pool `model` for the fastest, or the smallest, network that loses at most the budget.
@@ -79,10 +81,12 @@ def compress(
         epochs: Of fine-tuning: 10 by default, or none for a pooled model.
         terms: The same number for all pooled layers, in place of the search.
         pixel_range: What pixels of 0 and 255 were in training, such as (0, 1).
+        class_names: By default those of the subfolders, if the data is a folder of images.
         pooling: `pool_size`, `group_size`, `lut_bits`, `sum_limit`, `mirrored`, `distance`,
             `sparse`, `pool_dense`, `pool_first` and `keep_int8`, as for `pool_model`.
     """
     check_options(activation_bits, kernel, optimize, lut, ram)
+    check_flash(flash, board)
     budget = 1.0 if accuracy_budget is None else accuracy_budget
     if not 0 <= budget < np.inf:
         raise WeightPoolError(f"The accuracy budget is {budget}; give 0 or more points.")
@@ -107,6 +111,9 @@ def compress(
         model = checked_float_model(model)
     data, task = prepare(model, data, pixel_range)
     bits.require_labels(task)
+    names = names_in(data, task, model) if class_names is None else class_names
+    # Only if given, as the options are part of what a checkpoint is known by.
+    options |= {k: v for k, v in (("flash", flash), ("class_names", names)) if v is not None}
     if is_pooled:
         result = _tune_pooled(model, task, data, options, epochs or 0, checkpoint, bits, budget)
     else:

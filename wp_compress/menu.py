@@ -61,7 +61,7 @@ class Menu:
 
     def warn_if_packed(self) -> None:
         if self._recipe.options["optimize"] != self._optimize:
-            warn("The board's flash is short, so the file is packed as with --optimize size.")
+            warn("Flash is short, so the file is packed as with --optimize size.")
 
     def _price(self) -> None:
         recipe, options = self._recipe, self._recipe.options

@@ -1,5 +1,6 @@
 """Brings the data into the model's units, and says where the two do not seem to belong together."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,9 +23,10 @@ def prepare(
 ) -> tuple[Data, Task]:
     network = lower(trace(model))
     stored = data_of(given, network)
-    data = Data(
-        *(part and in_pixel_range(part, pixel_range) for part in (stored.train, stored.test))
+    train, test = (
+        part and in_pixel_range(part, pixel_range) for part in (stored.train, stored.test)
     )
+    data = Data(train, test, stored.class_names)
     better = None
     if holds_pixels(stored.training):
         low, high = pixel_range or (0, 255)
@@ -52,3 +54,12 @@ def input_ranges(model: keras.Model, data: Data) -> str:
         f"Input {value.name!r} runs from {float(x.min()):.6g} to {float(x.max()):.6g}.\n"
         for value, x in pairs
     )
+
+
+def names_in(data: Data, task: Task, model: keras.Model) -> tuple[str, ...] | None:
+    """The names that the data gives its classes, if those are just the model's."""
+    if task.labelled is None or not all(name.isprintable() for name in data.class_names):
+        return None
+    shape = lower(trace(model)).outputs[task.labelled].shape
+    is_whole = math.prod(shape) == shape[-1] and len(data.class_names) == max(shape[-1], 2)
+    return data.class_names if is_whole else None

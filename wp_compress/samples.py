@@ -38,7 +38,8 @@ def data_of(data: Any, network: Network) -> Data:
     if isinstance(data, Samples):
         data = Data(data)
     if isinstance(data, Data):
-        return Data(*(part and conform(part, shapes, outputs) for part in (data.train, data.test)))
+        train, test = (part and conform(part, shapes, outputs) for part in (data.train, data.test))
+        return Data(train, test, data.class_names)
     if not isinstance(data, str) and not hasattr(data, "__fspath__"):
         raise WeightPoolError(
             f"The data is a {type(data).__name__}; give a path, an array, or a pair (x, y)."

@@ -2,6 +2,6 @@
 
 from wp_runtime.firmware import build_project
 from wp_runtime.host import run_on_host
-from wp_runtime.running import Run, run, self_test_output
+from wp_runtime.running import Run, run, self_test_output, self_test_tensors
 
-__all__ = ["Run", "build_project", "run", "run_on_host", "self_test_output"]
+__all__ = ["Run", "build_project", "run", "run_on_host", "self_test_output", "self_test_tensors"]

@@ -11,23 +11,18 @@ import unicorn
 from unicorn import arm_const
 
 from wp_common import WeightPoolError
-from wp_runtime.meter import FLASH, Meter
+from wp_runtime.bare_core import RAM, engine_for
+from wp_runtime.meter import Meter
 from wp_runtime.usart import Usart
-from wp_targets import Board
+from wp_targets import CORES, Board
 
-RAM = 0x20000000
 _CYCLE_COUNTER = 0xE0001004
 _DATA, _BAUD_RATE, _CONTROL = 4, 8, 12  # of a USART, after its status
 _USART_ON = 1 << 13 | 1 << 3 | 1 << 2
 
 
 def cortex_m3(image: bytes, flash_bytes: int, ram_bytes: int) -> unicorn.Uc:
-    engine = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
-    engine.ctl_set_cpu_model(arm_const.UC_CPU_ARM_CORTEX_M3)
-    engine.mem_map(FLASH, flash_bytes, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
-    engine.mem_write(FLASH, image)
-    engine.mem_map(RAM, ram_bytes, unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE)
-    return engine
+    return engine_for(CORES["cortex-m3"], image, flash_bytes, ram_bytes)
 
 
 class EmulatedBoard:
@@ -41,7 +36,7 @@ class EmulatedBoard:
         self.registers: dict[int, int] = defaultdict(int)
         self._chip, self._external_clock = board.chip, external_clock
 
-        engine = cortex_m3(image, board.flash_bytes, board.ram_bytes)
+        engine = engine_for(board.core, image, board.flash_bytes, board.ram_bytes)
         engine.mem_write(RAM, b"\xa5" * board.ram_bytes)  # real RAM does not start as zeros
         for base, size in ((0x40000000, 0x30000), (0xE0000000, 0x10000)):
             engine.mmio_map(

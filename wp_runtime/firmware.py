@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,17 +11,14 @@ from pathlib import Path
 from wp_common import WeightPoolError
 from wp_common.files import PathLike, write_files
 from wp_convert import write_project
-from wp_targets import BOARDS, Board, Chip
+from wp_runtime.toolchain import require_tools
+from wp_targets import BOARDS, CORES, Board, Chip
 
 PIO = (sys.executable, "-m", "platformio")
 
 
 def require_compiler() -> None:
-    if not shutil.which("arm-none-eabi-g++"):
-        raise WeightPoolError(
-            "Building firmware needs arm-none-eabi-g++; on Debian or Ubuntu, run: sudo apt install "
-            "gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-eabi-newlib"
-        )
+    require_tools(CORES["cortex-m3"])
 
 
 def offline_environment() -> dict[str, str]:

@@ -8,7 +8,7 @@ from unicorn import arm_const
 from unicorn.unicorn_py3.unicorn import uclib
 
 from wp_runtime.libraries import library_path
-from wp_targets import Board
+from wp_targets import Board, Timing
 
 FLASH = 0x08000000
 
@@ -22,12 +22,15 @@ class Meter:
         wait_states, accelerated = (chip.wait_states, chip.has_flash_caches) if chip else (0, False)
         numbers = (ctypes.c_int * 15)(*(getattr(arm_const, f"UC_ARM_REG_R{n}") for n in range(15)))
         registers = (uclib.uc_reg_read, engine._uch, numbers)
+        table = board.core.timing or Timing()
+        timings = (ctypes.c_int * len(table))(*table)
         self._meter = ctypes.c_void_p(
-            library.meter_new(flash, len(flash), wait_states, accelerated, *registers)
+            library.meter_new(flash, len(flash), wait_states, accelerated, timings, *registers)
         )
         weakref.finalize(self, library.meter_delete, self._meter).atexit = False
         # A hook added through Unicorn's Python class would enter Python for every instruction.
-        hook = (ctypes.byref(ctypes.c_size_t()), unicorn.UC_HOOK_CODE, library.meter_on_code)
+        on_code = library.meter_on_code if board.core.timing else library.meter_count
+        hook = (ctypes.byref(ctypes.c_size_t()), unicorn.UC_HOOK_CODE, on_code)
         bounds = ctypes.c_uint64(FLASH), ctypes.c_uint64(FLASH + len(flash) - 1)
         if status := uclib.uc_hook_add(engine._uch, *hook, self._meter, *bounds):
             raise unicorn.UcError(status)

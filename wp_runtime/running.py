@@ -14,16 +14,17 @@ from wp_common.files import PathLike, require_file
 from wp_common.pixels import in_pixel_range
 from wp_common.progress import progress
 from wp_common.task import CLASSES
-from wp_convert.format.flatbuffer import MAX_FILE_BYTES, read_model
+from wp_convert.format.flatbuffer import MAX_FILE_BYTES, read_model, write_model
 from wp_convert.format.graph import Graph, Tensor
 from wp_convert.format.metadata import heads_of, task_of
 from wp_convert.format.pooled_graph import decode_convs
 from wp_convert.format.self_test import self_test_inputs
+from wp_runtime.bare_core import BareCore, Job, build_library, require_emulator
 from wp_runtime.emulator import EmulatedBoard
 from wp_runtime.firmware import build_image
 from wp_runtime.host import has_host, run_on_host
-from wp_runtime.link import Link, open_port
-from wp_targets import find_target
+from wp_runtime.link import BoardFacts, Inference, Link, open_port
+from wp_targets import Board, find_target
 
 _EMULATOR_TIMEOUT = 900  # seconds; TFLM's reference kernels take minutes under emulation
 
@@ -68,6 +69,8 @@ def run(
     if activation_bits not in range(1, 9):
         raise WeightPoolError(f"activation_bits is {activation_bits}; give 1 to 8.")
     target = None if on == "host" else find_target(on)
+    if target and not port:
+        require_emulator(target.board)
     model, graph = read_checked(model)
     shapes = {tensor.name or str(i): tensor.sample_shape for i, tensor in enumerate(graph.inputs)}
     if isinstance(data, np.ndarray):
@@ -89,6 +92,9 @@ def run(
             result = _run_on_board(
                 Link(line, timeout), model, graph, samples, inputs, activation_bits
             )
+    elif target and not target.board.chip:
+        image = image or build_library(model, target.board, activation_bits)
+        result = _run_on_core(image, target.board, graph, inputs)
     elif target:
         board = EmulatedBoard(image or build_image(model, target.name), target.board)
         with contextlib.closing(board):
@@ -123,6 +129,16 @@ def self_test_output(model: bytes) -> bytes | None:
     if not has_host():
         return None
     return Run(run_on_host(model, self_test_inputs(read_model(model)))).rows.tobytes()
+
+
+def self_test_tensors(model: bytes) -> list[bytes] | None:
+    """The same for a library's self-test, which checks what each op gives."""
+    if not has_host():
+        return None
+    graph = read_model(model)
+    exposed = Graph(graph.inputs, graph.operators, [op.output for op in graph.operators])
+    outputs = run_on_host(write_model(exposed, metadata=False), self_test_inputs(graph))
+    return [output.tobytes() for output in outputs]
 
 
 def quantize(x: np.ndarray, tensor: Tensor) -> np.ndarray:
@@ -176,7 +192,25 @@ def _run_on_board(
         link.infer(graph, [x[row] for x in inputs], activation_bits, [x[row] for x in samples.x])
         for row in progress("Running on the board", range(len(inputs[0])))
     ]
-    facts = link.facts()
+    return _run_of(graph, inferences, link.facts())
+
+
+def _run_on_core(image: bytes, board: Board, graph: Graph, inputs: list[np.ndarray]) -> Run:
+    core, sizes = BareCore(image, board), [tensor.size for tensor in graph.outputs]
+    rows = progress("Running on the core", range(len(inputs[0])))
+    inferences = [
+        Inference(
+            [y.reshape(t.sample_shape) for y, t in zip(each.outputs, graph.outputs, strict=True)],
+            each.cycles,
+            np.array([each.laps.get(number, 0) for number in range(len(graph.operators))]),
+        )
+        for each in core.run(Job([x[row] for x in inputs], sizes) for row in rows)
+    ]
+    memory = len(image), core.arena_bytes + core.stack_bytes, core.stack_bytes
+    return _run_of(graph, inferences, BoardFacts(0, 0, board.hertz, *memory))
+
+
+def _run_of(graph: Graph, inferences: list[Inference], facts: BoardFacts) -> Run:
     outputs = [np.stack(column) for column in zip(*(i.outputs for i in inferences), strict=True)]
     cycles = round(float(np.mean([inference.cycles for inference in inferences])))
     by_layer = np.mean([inference.layer_cycles for inference in inferences], axis=0)
@@ -184,9 +218,9 @@ def _run_on_board(
         "cycles": cycles,
         "milliseconds": 1000 * cycles / facts.hertz,
         "hertz": facts.hertz,
-        "flash_bytes": facts.flash_bytes,
-        "ram_bytes": facts.ram_bytes,
-        "stack_bytes": facts.stack_bytes,
+        "flash_bytes": facts.flash_bytes or None,  # an Arduino board does not tell
+        "ram_bytes": facts.ram_bytes or None,
+        "stack_bytes": facts.stack_bytes or None,
         "layers": [
             {
                 "name": op.name,

@@ -5,6 +5,7 @@ import sys
 from wp_convert import _moved
 from wp_convert.conversion import Conversion, convert, cycles_by_bits, rehearse
 from wp_convert.html_report import html_report
+from wp_convert.library import write_library
 from wp_convert.project import write_project
 from wp_convert.report import Report
 
@@ -15,6 +16,7 @@ __all__ = [
     "cycles_by_bits",
     "html_report",
     "rehearse",
+    "write_library",
     "write_project",
 ]
 

@@ -38,6 +38,8 @@ class Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         for new in MOVED[old]:
             names = vars(importlib.import_module(new, __package__))
             vars(module).update({name: names[name] for name in names if not name.startswith("__")})
+        if old == "standalone.steps":
+            vars(module)["is_mean"] = lambda op: op.is_mean
         for inner in (name for name in MOVED if name.startswith(f"{old}.")):
             importlib.import_module(f"{__package__}.{inner}")
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
 from wp_convert.format.flatbuffer import write_model
 from wp_convert.format.graph import Graph, Operator, Tensor
-from wp_convert.format.metadata import task_of
+from wp_convert.format.metadata import name_classes, task_of
 from wp_convert.format.options import KERNELS, PooledConv, encode
 from wp_convert.format.pool import NO_POOL, Pool
 from wp_convert.format.pooled_graph import with_convs
@@ -50,6 +50,8 @@ def convert(
     optimize: str = "speed",
     lut: str = "auto",
     ram: int | None = None,
+    flash: int | None = None,
+    class_names: Sequence[str] | None = None,
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 
@@ -57,12 +59,15 @@ def convert(
         conversion.save("model.tflite")
         print(conversion.report)
 
-    The arguments are those of `wp-convert`. A model that cannot fit `board` or `ram` is refused.
+    The arguments are those of `wp-convert`. A model that does not fit is refused.
     """
     check_options(activation_bits, kernel, optimize, lut, ram)
+    check_flash(flash, board)
     target = find_target(board) if board else None
     twin = twin_of(model)
     twin.graph.ram_limit = ram
+    if class_names is not None:
+        name_classes(twin.graph, class_names)
     shared_lut = lut == "shared" or (lut == "auto" and len(twin.pooled) > 1)
 
     def planned(compact: bool) -> tuple[Graph, Plan]:
@@ -70,11 +75,11 @@ def convert(
             op: dataclasses.replace(c, activation_bits=activation_bits or c.activation_bits)
             for op, c in twin.pooled.items()
         }
-        return plan_twin(twin.graph, convs, target, kernel, compact, shared_lut)
+        return plan_twin(twin.graph, convs, target, kernel, compact, shared_lut, flash)
 
     graph, plan = planned(optimize == "size")
     if target:
-        plan.require_fit()
+        plan.require_fit(flash)
     elif ram:
         plan.require_ram()
     final = with_convs(graph, plan.convs, shared_lut)
@@ -90,7 +95,9 @@ def convert(
         report.size_slowdown = max(plan.total_cycles, 1) / max(planned(False)[1].total_cycles, 1)
     if target:
         report.board, report.flash_bytes, report.ram_bytes = board, plan.flash_bytes, plan.ram_bytes
-        report.board_flash_bytes, report.board_ram_bytes = target.board[1:3]
+        chip = target.board
+        room = (flash, ram) if chip.is_bare else (chip.free_flash_bytes, chip.free_ram_bytes)
+        report.board_flash_bytes, report.board_ram_bytes = room
         report.cycles = plan.total_cycles
         report.milliseconds = 1000 * plan.total_cycles / target.board.hertz
     else:
@@ -110,6 +117,12 @@ def check_options(
     check_ram(ram)
 
 
+def check_flash(flash: int | None, board: str | None) -> None:
+    check_ram(flash, "flash")
+    if flash and not board:
+        raise WeightPoolError("--flash counts code, which depends on the core; give --board too.")
+
+
 def plan_twin(
     twin: Graph,
     convs: Mapping[Operator, PooledConv],
@@ -117,6 +130,7 @@ def plan_twin(
     kernel: str,
     compact: bool,
     shared_lut: bool,
+    flash: int | None = None,
 ) -> tuple[Graph, Plan]:
     """The graph in which `convs` are WP_CONVs, and its plan."""
     pool = _pool_of(convs)
@@ -128,7 +142,7 @@ def plan_twin(
     pairs = zip(graph.operators, twin.operators, strict=True)
     convs = {op: convs[source] for op, source in pairs if source in convs}
     if target:
-        return graph, make_plan(graph, convs, target, kernel)
+        return graph, make_plan(graph, convs, target, kernel, flash=flash)
     return graph, make_plan(graph, convs, Target(F207, True), kernel, _SCRATCH_WITHOUT_BOARD)
 
 

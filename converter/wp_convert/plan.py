@@ -9,6 +9,7 @@ from wp_convert.format.flatbuffer import write_model
 from wp_convert.format.graph import Graph, Operator, Tensor
 from wp_convert.format.options import PooledConv
 from wp_convert.format.pooled_graph import with_convs
+from wp_convert.generating.interface import ALIGNING_BYTES
 from wp_convert.generating.source import Source
 from wp_convert.generating.tflm_source import tflm_header
 from wp_convert.planning import memory, tflm_memory
@@ -17,6 +18,7 @@ from wp_convert.planning.layout import Layout, can_overwrite
 from wp_targets import Target
 
 _APPLICATION_RAM_BYTES = 352  # the serial buffer and the other statics
+_BARE_SCRATCH_BYTES = 96 << 10  # for a layer, on a core whose RAM nobody has told
 _AMPLE = 1 << 40
 
 
@@ -42,10 +44,17 @@ class Plan:
     ram_limit: int | None
     suits_any_core: bool  # then RAM is the arena alone
     cycles: Callable[[Step], int | None]  # the estimate; there is none for TFLM's builtin kernels
+    code: Source | None = None  # of which `source` is the text, unless that is for TFLM
 
     @property
     def total_cycles(self) -> int:
         return sum(self.cycles(step) or 0 for step in self.steps)
+
+    @property
+    def standalone(self) -> Source:
+        if self.code is None:
+            raise ValueError("the plan is for TFLM")
+        return self.code
 
     def require_ram(self) -> None:
         """Within the user's bound, if there is one."""
@@ -59,24 +68,29 @@ class Plan:
                 self.peak_layer,
             )
 
-    def require_fit(self) -> None:
+    def require_fit(self, flash: int | None = None) -> None:
+        """`flash` is the user's bound on that."""
         board = self.target.board
-        if self.ram_bytes > board.ram_bytes:
+        has = f"{self.target.name} has" + " room for" * bool(board.arduino)
+        if self.ram_bytes > board.free_ram_bytes:
             raise DoesNotFit(
-                f"The model needs {self.ram_bytes:,} bytes of RAM and {self.target.name} has "
-                f"{board.ram_bytes:,}; the peak is at layer '{self.peak_layer}', so make its input "
-                "or output smaller, or take a larger board.",
-                self.ram_bytes - board.ram_bytes,
+                f"The model needs {self.ram_bytes:,} bytes of RAM and {has} "
+                f"{board.free_ram_bytes:,}; the peak is at layer '{self.peak_layer}', so make its "
+                "input or output smaller, or take a larger board.",
+                self.ram_bytes - board.free_ram_bytes,
                 self.peak_layer,
             )
         self.require_ram()
-        if self.flash_bytes > board.flash_bytes:
+        most, remedy = board.free_flash_bytes, "take a larger board"
+        if flash and flash < most:
+            most, has, remedy = flash, "--flash allows", "allow more"
+        if self.flash_bytes > most:
             largest = max(self.steps, key=self._stored_bytes).op.name
             raise DoesNotFit(
-                f"The model needs {self.flash_bytes:,} bytes of flash and {self.target.name} has "
-                f"{board.flash_bytes:,}; the largest layer is '{largest}', so shrink or pool it, "
-                "use --optimize size, or take a larger board.",
-                self.flash_bytes - board.flash_bytes,
+                f"The model needs {self.flash_bytes:,} bytes of flash and {has} {most:,}; the "
+                f"largest layer is '{largest}', so shrink or pool it, use --optimize size, or "
+                f"{remedy}.",
+                self.flash_bytes - most,
             )
 
     def _stored_bytes(self, step: Step) -> int:
@@ -85,9 +99,9 @@ class Plan:
         return sum(tensor.size for tensor in step.op.inputs if tensor.data is not None)
 
 
-def check_ram(ram: int | None) -> None:
+def check_ram(ram: int | None, name: str = "ram") -> None:
     if ram is not None and (isinstance(ram, bool) or not isinstance(ram, Integral) or ram < 1):
-        raise WeightPoolError(f"ram is {ram!r}; give a whole number of bytes.")
+        raise WeightPoolError(f"{name} is {ram!r}; give a whole number of bytes.")
 
 
 def make_plan(
@@ -96,17 +110,21 @@ def make_plan(
     target: Target,
     kernel: str | None = None,
     max_scratch: int | None = None,
+    flash: int | None = None,
 ) -> Plan:
     """Schedule each of `convs` with `kernel`, in the RAM that the tensors leave.
 
-    With no `kernel` a layer keeps its schedule if that fits. With `max_scratch` every layer may
-    have that much, whatever the board's RAM, and the arena suits any core. The graph's own bound
-    holds either way.
+    With no `kernel` a layer keeps its schedule if that fits, and with SAME_KERNEL its kernel. With
+    `max_scratch` every layer may have that much, whatever the board's RAM, and the arena suits any
+    core. The graph's own bound holds either way. Optional code is left out to keep to `flash`.
     """
-    tflm, any_core = target.uses_tflm, bool(max_scratch)
-    fixed = target.stack_bytes + _APPLICATION_RAM_BYTES + 4 * len(graph.operators)
+    board, tflm, any_core = target.board, target.uses_tflm, bool(max_scratch)
+    fixed = target.stack_bytes + ALIGNING_BYTES * (not tflm)
+    fixed += (_APPLICATION_RAM_BYTES + 4 * len(graph.operators)) * bool(board.chip)
     fixed = 0 if any_core else fixed + tflm_memory.INTERPRETER_RAM_BYTES * tflm
-    room = min(_AMPLE if any_core else target.board.ram_bytes, graph.ram_limit or _AMPLE) - fixed
+    room = min(_AMPLE if any_core else board.free_ram_bytes, graph.ram_limit or _AMPLE) - fixed
+    if board.is_bare and not graph.ram_limit:
+        max_scratch = max_scratch or _BARE_SCRATCH_BYTES
     layouts = [Layout(graph, convs, target, kernel, any_core)]
     if not tflm and any(map(can_overwrite, convs.values())):
         layouts.append(Layout(graph, convs, target, kernel, any_core, overwrite=True))
@@ -120,21 +138,22 @@ def make_plan(
 
     layout = min(layouts, key=merit)
     steps, chosen, arena = layout.steps, layout.convs, layout.arena_bytes
+    source = None
     if tflm:
         shared = any(len(op.inputs) > 1 for op in convs)
         content = write_model(with_convs(graph, chosen, shared), names=False, metadata=False)
         text = tflm_header(graph, content, arena)
-        flash = tflm_memory.INTERPRETER_FLASH_BYTES + len(content)
+        needed = tflm_memory.INTERPRETER_FLASH_BYTES + len(content)
     else:
         offsets: dict[Tensor | Step, int] = {x: each.offset for x, each in layout.homes.items()}
         offsets.update((step, buffer.offset) for step, buffer in layout.scratch.items())
-        source = Source(graph, steps, chosen, offsets, arena, fast_limit=True)
-        if source.flash_bytes > target.board.flash_bytes:
-            source = Source(graph, steps, chosen, offsets, arena)
-        text, flash = source.text, source.flash_bytes
+        source = Source(graph, steps, chosen, offsets, arena, True, board)
+        if source.flash_bytes > min(board.flash_bytes, flash or _AMPLE):
+            source = Source(graph, steps, chosen, offsets, arena, False, board)
+        text, needed = source.text, source.flash_bytes
     for number, step in enumerate(steps):
         step.live_bytes = memory.live_bytes(layout.buffers, number)
     peak = max(steps, key=lambda step: step.live_bytes).op.name
     least = fixed + min(each.least_arena_bytes for each in layouts)
-    sizes, bounds = (arena, arena + fixed, flash), (least, graph.ram_limit, any_core)
-    return Plan(target, steps, chosen, text, *sizes, peak, *bounds, layout.cycles)
+    sizes, bounds = (arena, arena + fixed, needed), (least, graph.ram_limit, any_core)
+    return Plan(target, steps, chosen, text, *sizes, peak, *bounds, layout.cycles, source)

@@ -51,14 +51,14 @@ def layer_prices(
         graph, plan = plan_twin(twin.graph, convs, target, kernel, compact, shared_lut=True)
         for op, source in zip(graph.operators, twin.graph.operators, strict=True):
             if conv := plan.convs.get(op):
-                cycles = cycles_of(count_events(conv, conv.schedule), chip)
+                cycles = cycles_of(count_events(conv, conv.schedule, chip.core), chip)
                 [alone] = with_convs(Graph([], [op], []), {op: conv}, True).operators
                 size = _file_bytes(dataclasses.replace(alone, inputs=alone.inputs[:1]))
                 flash = size if uses_tflm else len(encode(conv, False))
                 sums[twin.layers[source]][terms] += (cycles, size, flash)
     twin, other_cycles = twin_of(plain), 0
     for op in twin.graph.operators:
-        cycles = cycles_of(step_of(op).events, chip) if op.kind in SUPPORTED else 0
+        cycles = cycles_of(step_of(op, chip).events, chip) if op.kind in SUPPORTED else 0
         if (name := twin.layers.get(op, "")) not in sums:
             other_cycles += cycles
             continue

@@ -1,26 +1,31 @@
-"""Writes a PlatformIO project that stands alone."""
+"""Writes a PlatformIO project that stands alone: our own firmware, or one on Arduino."""
 
-import hashlib
-import json
 import re
 import zlib
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from wp_common import WeightPoolError
 from wp_common.errors import warn
-from wp_common.files import PathLike, require_writable, write_files
+from wp_common.files import PathLike, write_files
+from wp_convert import library
+from wp_convert.conversion import check_flash
 from wp_convert.format.flatbuffer import as_damage, read_model
 from wp_convert.format.graph import Graph, Tensor
 from wp_convert.format.pooled_graph import decode_convs
 from wp_convert.format.self_test import self_test_inputs as self_test_inputs
-from wp_convert.generating.cpp import NOTICE, string_literal
-from wp_convert.plan import check_ram, make_plan
-from wp_targets import F207, TARGETS, Target, find_target, sources_root
+from wp_convert.generating import interface
+from wp_convert.generating.cpp import NOTICE, float_literal, string_literal
+from wp_convert.generating.folder import Changes, changes, require_ours, warn_of_kept
+from wp_convert.plan import Plan, check_ram, make_plan
+from wp_targets import BOARDS, F207, FIRMWARE_TARGETS, Arduino, Target, find_target, sources_root
 
-_GENERATED = "src/model/generated"
-_MANIFEST = ".wp-convert.json"
+_GENERATED, _NAME = "src/model/generated", "wp_net"
 _USERS_FILES = ("platformio.ini", "src/main.cc")
+_ARDUINO_GLUE, _OWN_START = "src/board/arduino.cc", "src/board/startup.cc"
+# What the Arduino project takes from our own firmware.
+_SHARED = ("board/board.h", "board/print.cc", "model/*.h", "model/library.cc", "monitor/*")
 
 
 def write_project(
@@ -29,24 +34,27 @@ def write_project(
     board: str = F207.name,
     self_test_output: bytes | None = None,
     ram: int | None = None,
+    flash: int | None = None,
+    self_test: Sequence[bytes] | None = None,
 ) -> None:
     """Write firmware for `model` into `folder`, with `board` as its default environment.
 
     Files that the user has edited are kept. `self_test_output` is what the model should answer to
-    `self_test_inputs`; without it the self-test has nothing to compare with. `ram` replaces
-    the bound that the model was converted with.
+    `self_test_inputs`; without it the banner's self-test has nothing to compare with. `self_test`
+    is the same for the library's. `ram` replaces the bound that the model was converted with.
     """
-    check_ram(ram)
-    write_files(project_files(model, folder, board, self_test_output, ram))
+    write_files(project_files(model, folder, board, self_test_output, ram, flash, self_test))
 
 
-def require_project_folder(folder: PathLike) -> None:
-    folder = Path(folder)
-    require_writable(folder / _MANIFEST)
-    if not (folder / _MANIFEST).exists() and any((folder / name).exists() for name in _USERS_FILES):
+def require_project_folder(folder: PathLike, board: str = F207.name) -> None:
+    if (chosen := find_target(board).board).is_bare:
+        named = ", ".join(name for name, each in BOARDS.items() if not each.is_bare)
         raise WeightPoolError(
-            f"{folder} holds a project that wp-convert did not write; name another."
+            f"{board} is a core, and a project needs a board; write --library for your own "
+            f"firmware, or give one of {named}."
         )
+    others = ["library.properties", _OWN_START if chosen.arduino else _ARDUINO_GLUE]
+    require_ours(Path(folder), "project", _USERS_FILES, others)
 
 
 def project_files(
@@ -55,29 +63,33 @@ def project_files(
     board: str,
     self_test_output: bytes | None,
     ram: int | None = None,
-) -> dict[Path, bytes]:
-    folder = Path(folder)
-    require_project_folder(folder)
-    fresh = _template_files() | model_files(model, find_target(board), self_test_output, ram=ram)
-    try:
-        written = dict(json.loads((folder / _MANIFEST).read_text()))
-    except (OSError, ValueError, TypeError):
-        written = {}
-    files = {}
-    for name, content in fresh.items():
-        path = folder / name
-        old = path.read_bytes() if path.is_file() else content
-        if old != content and _digest(old) != written.get(name):
-            if not name.startswith(_GENERATED):
-                if name not in _USERS_FILES:
-                    warn(f"Kept your edited {path}; delete it to get this release's version.")
-                _warn_if_no_index(path, old, read_model(model))
-                continue
-            backup = path.with_name(f"{path.name}.{_digest(old)[:8]}.edited")
-            files[backup] = old
-            warn(f"{path} had been edited; your version is now {backup.name}.")
-        files[path], written[name] = content, _digest(content)
-    return files | {folder / _MANIFEST: json.dumps(written, indent=1, sort_keys=True).encode()}
+    flash: int | None = None,
+    self_test: Sequence[bytes] | None = None,
+) -> Changes:
+    check_ram(ram)
+    check_flash(flash, board)
+    require_project_folder(folder := Path(folder), board)
+    target, root = find_target(board), sources_root()
+    if arduino := target.board.arduino:
+        files = library.contents(model, _NAME, target, self_test, ram, flash)
+        fresh = {f"lib/{_NAME}/{path}": content for path, content in files.items()}
+        fresh |= _copies(root / "arduino_project", "", "platformio.ini", "src/**/*")
+        fresh |= _copies(root / "platformio_project/src", "src/", *_SHARED)
+        facts = _facts(read_model(model), model, self_test_output)
+        fresh |= _generated({"facts.h": facts, "model.ini": _arduino_ini(board, arduino)})
+    else:
+        fresh = _copies(root / "platformio_project", "", "platformio.ini", "src/**/*")
+        kernels = "src/**/*", "library.json", "CMakeLists.txt"
+        fresh |= _copies(root / "tflm_ops", "lib/weight_pools/", *kernels)
+        fresh |= model_files(model, target, self_test_output, "", ram, flash, self_test)
+
+    def on_kept(name: str, content: bytes) -> None:
+        if name not in _USERS_FILES:
+            warn_of_kept(folder / name)
+        _warn_if_no_index(folder / name, content, read_model(model))
+
+    generated = _GENERATED, f"lib/{_NAME}/src/"
+    return changes(folder, fresh, lambda name: name.startswith(generated), on_kept)
 
 
 def _warn_if_no_index(path: Path, source: bytes, graph: Graph) -> None:
@@ -96,31 +108,63 @@ def model_files(
     self_test_output: bytes | None,
     kernels: str = "",
     ram: int | None = None,
+    flash: int | None = None,
+    self_test: Sequence[bytes] | None = None,
 ) -> dict[str, bytes]:
-    """The files that depend on the model. `kernels` is a library that is not in lib/."""
+    """The files of our own firmware that depend on the model.
+
+    They are the library's header and source, with a variant for each board, on the kernels that
+    the TFLM environments use too. `kernels` is where those are, if not in lib/.
+    """
     graph = read_model(model)
     convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
-    variants: dict[bool, dict[str, list[str]]] = {False: defaultdict(list), True: defaultdict(list)}
-    for target in TARGETS.values():
+    plans: dict[Target, Plan | WeightPoolError] = {}
+    for target in FIRMWARE_TARGETS:
         try:
             with as_damage():
-                plan = make_plan(graph, convs, target)
-            plan.require_fit()
-            text = plan.source
+                plans[target] = plan = make_plan(graph, convs, target, flash=flash)
+            plan.require_fit(flash)
         except WeightPoolError as error:
             if target == default:
                 raise
-            text = f"#error {string_literal(str(error))}\n"
-        variants[target.uses_tflm][text].append(target.board.name)
-    files = {
-        "facts.h": NOTICE + _facts(graph, model, self_test_output),
-        "standalone.cc": f"{NOTICE}#ifndef WP_USE_TFLM\n{_by_board(variants[False])}#endif\n",
-        "tflm_model.h": f"{NOTICE}#pragma once\n\n{_by_board(variants[True])}",
-        "model.ini": f"; {NOTICE[3:]}[platformio]\ndefault_envs = {default.name}\n\n"
-        + f"[model]\nkernels = {kernels}".rstrip()
-        + "\n",
-    }
+            plans[target] = error
+
+    def by_board(tflm: bool, text_of: Callable[[Plan], str]) -> str:
+        variants = defaultdict(list)
+        for target, plan in plans.items():
+            if target.uses_tflm == tflm:
+                text = text_of(plan) if isinstance(plan, Plan) else _error(plan)
+                variants[text].append(target.board.name)
+        return _by_board(variants)
+
+    arena = by_board(False, lambda plan: interface.arena_definition(_NAME, plan.standalone))
+    network = by_board(False, lambda plan: interface.network(plan.standalone, self_test))
+    source = interface.source(_NAME, graph, network)
+    return _generated(
+        {
+            "facts.h": _facts(graph, model, self_test_output),
+            f"{_NAME}.h": interface.header(_NAME, graph, model, arena),
+            "standalone.cc": f"#ifndef WP_USE_TFLM\n{source}#endif\n",
+            "tflm_model.h": f"{NOTICE}#pragma once\n\n{by_board(True, lambda plan: plan.source)}",
+            "model.ini": _ini(default.name) + f"[model]\nkernels = {kernels}".rstrip() + "\n",
+        }
+    )
+
+
+def _error(error: WeightPoolError) -> str:
+    return f"#error {string_literal(str(error))}\n"
+
+
+def _generated(files: dict[str, str]) -> dict[str, bytes]:
     return {f"{_GENERATED}/{name}": text.encode() for name, text in files.items()}
+
+
+def _ini(environment: str) -> str:
+    return f"; {NOTICE[3:]}[platformio]\ndefault_envs = {environment}\n\n"
+
+
+def _arduino_ini(board: str, arduino: Arduino) -> str:
+    return f"{_ini(board)}[env:{board}]\nplatform = {arduino.platform}\nboard = {board}\n"
 
 
 def _by_board(variants: dict[str, list[str]]) -> str:
@@ -137,19 +181,21 @@ def _facts(graph: Graph, model: bytes, self_test_output: bytes | None) -> str:
     def listed(tensors: list[Tensor], name: str) -> str:
         edges, rows = "", ""
         for number, t in enumerate(tensors):
-            fields = f"{string_literal(t.name)}, {t.size}, {t.scale:.9e}f, {t.zero_point}"
+            fields = f"{string_literal(t.name)}, {t.size}, {float_literal(t.scale)}, {t.zero_point}"
             if t.edge:
                 pairs = zip(t.edge.scales, t.edge.offsets, strict=True)
                 lines = "".join(
-                    f"    {{{scale:.9e}f, {offset:.9e}f}},\n" for scale, offset in pairs
+                    f"    {{{float_literal(a)}, {float_literal(b)}}},\n" for a, b in pairs
                 )
                 edges += f"constexpr Edge k{name}Edges{number}[] = {{\n{lines}}};\n"
                 fields += f", k{name}Edges{number}, {len(t.edge.scales)}"
+            else:
+                fields += ", nullptr, 0"
             rows += f"    {{{fields}}},  // {' x '.join(map(str, t.shape[1:]))}\n"
         return f"{edges}constexpr Tensor k{name}s[] = {{\n{rows}}};\n"
 
     return (
-        "#pragma once\n\nnamespace model {\n\n"
+        f"{NOTICE}#pragma once\n\nnamespace model {{\n\n"
         f"{listed(graph.inputs, 'Input')}{listed(graph.outputs, 'Output')}"
         f"constexpr int kLayerCount = {len(graph.operators)};\n"
         f"constexpr uint32_t kChecksum = {zlib.crc32(model):#010x};  // of the .tflite file\n"
@@ -159,25 +205,12 @@ def _facts(graph: Graph, model: bytes, self_test_output: bytes | None) -> str:
     )
 
 
-def _template_files() -> dict[str, bytes]:
-    root = sources_root()
-    template, kernels = root / "platformio_project", root / "tflm_ops"
-    places = {path: path.relative_to(template) for path in (template / "src").rglob("*")}
-    places[template / "platformio.ini"] = Path("platformio.ini")
-    for path in [
-        *(kernels / "src").rglob("*"),
-        kernels / "library.json",
-        kernels / "CMakeLists.txt",
-    ]:
-        places[path] = "lib/weight_pools" / path.relative_to(kernels)
+def _copies(root: Path, prefix: str, *patterns: str) -> dict[str, bytes]:
+    paths = sorted(path for pattern in patterns for path in root.glob(pattern))
     return {
-        place.as_posix(): path.read_bytes()
-        for path, place in sorted(places.items())
+        prefix + path.relative_to(root).as_posix(): path.read_bytes()
+        for path in paths
         if path.is_file()
         and path.suffix not in (".pyc", ".toml")
-        and not place.as_posix().startswith(_GENERATED)
+        and path.parent.name != "generated"
     }
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()  # git may change line ends

@@ -7,6 +7,7 @@ from typing import Any
 from tabulate import tabulate
 
 from wp_convert.format.graph import Graph
+from wp_targets import Target, find_target
 
 _SMALL_LUT_BYTES = 2048
 _SHOWN_NUMBERS = 16
@@ -143,13 +144,7 @@ class Report:
             f"plain int8 ({self.twin_bytes:,}). TFLM arena: {self.tflm_arena_bytes:,} bytes.",
         ]
         if self.board:
-            counted = " in WP_CONV" if self.board.endswith("_tflm") else ""
-            lines.append(
-                f"{self.board}: flash {self.flash_bytes:,} of {self.board_flash_bytes:,} bytes, "
-                "RAM "
-                f"{self.ram_bytes:,} of {self.board_ram_bytes:,} (stack included), an estimated "
-                f"{self.cycles:,} cycles ({self.milliseconds:.1f} ms){counted}."
-            )
+            lines.append(self._on_board(find_target(self.board)))
         lines.append(f"The least RAM that would do is {self.least_ram_bytes:,} bytes (--ram).")
         if pruned := [layer for layer in self.layers if layer.removed_filters]:
             counts = [f"{layer.removed_filters} of {layer.name!r}" for layer in pruned]
@@ -161,6 +156,24 @@ class Report:
         elif self.lut_bytes > max(self.file_bytes / 2, _SMALL_LUT_BYTES):
             lines.append("The LUT is most of this file; --optimize size shrinks it.")
         return [*lines, *map(str, self.edges)]
+
+    def _on_board(self, target: Target) -> str:
+        def share(used: int | None, room: int | None) -> str:
+            return f"{used:,} of {room:,}" if room else f"{used:,}"
+
+        board, whose = target.board, "" if target.board.chip else "the library takes "
+        if board.core.timing:
+            time = f"{self.cycles:,} cycles ({self.milliseconds:.1f} ms"
+        else:
+            time = f"{self.cycles:,} {board.core.modelled_as} instructions "
+            time += f"({self.milliseconds:.1f} ms with one a cycle"
+        if not board.chip:
+            time += f" at {board.hertz / 1e6:g} MHz, with no wait for flash"
+        return (
+            f"{self.board}: {whose}flash {share(self.flash_bytes, self.board_flash_bytes)} bytes, "
+            f"RAM {share(self.ram_bytes, self.board_ram_bytes)} (stack included), an estimated "
+            f"{time}){' in WP_CONV' * target.uses_tflm}."
+        )
 
     def __str__(self) -> str:
         headers, rows = self.table()

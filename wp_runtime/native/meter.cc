@@ -44,8 +44,9 @@ struct Registers {
 class Meter {
  public:
   Meter(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches,
-        const Registers& registers)
-      : registers_(registers),
+        const CoreTimings& core, const Registers& registers)
+      : core_(core),
+        registers_(registers),
         code_(size / 2 + 1),
         timings_(size / 2),
         wait_states_(wait_states),
@@ -55,6 +56,8 @@ class Meter {
 
   uint64_t cycles() const { return cycles_; }
 
+  void count() { ++cycles_; }
+
   void execute(uint32_t address) {
     // Unicorn does not report what an IT block skips, but the core spends a cycle on each.
     for (; in_it_block_ && next_ < address && address - next_ <= 16; --in_it_block_) {
@@ -63,10 +66,10 @@ class Meter {
     }
     const Timing& timing = at(address);
     if (address == next_) {
-      fetch_ahead(address - 1, address + timing.bytes - 1);
+      if (wait_states_) fetch_ahead(address - 1, address + timing.bytes - 1);
       in_it_block_ -= in_it_block_ > 0;
     } else {
-      const bool straddles = timing.bytes == 4 && address % 4;
+      const bool straddles = core_.is_pipelined && timing.bytes == 4 && address % 4;
       cycles_ += 1 + previous_->late_target + straddles;  // the pipeline refills
       if (!has_caches_ || !code_cache_.touch(address)) cycles_ += wait_states_;
       last_fetch_ = cycles_;
@@ -78,7 +81,10 @@ class Meter {
         !(timing.addresses_with & previous_->loads)) {
       --cycles_;
     }
-    if (timing.it_length) in_it_block_ = timing.it_length;
+    if (timing.it_length) {
+      in_it_block_ = timing.it_length;
+      cycles_ -= core_.folds_it && address == next_ && previous_->bytes == 2;
+    }
     if (timing.load.count) charge_load(timing.load, address);
     previous_ = &timing;
     next_ = address + timing.bytes;
@@ -105,7 +111,7 @@ class Meter {
 
   const Timing& at(uint32_t address) {
     const uint32_t index = (address - kFlash) / 2;
-    if (!timings_[index].bytes) timings_[index] = decode(code_[index], code_[index + 1]);
+    if (!timings_[index].bytes) timings_[index] = decode(core_, code_[index], code_[index + 1]);
     return timings_[index];
   }
 
@@ -118,6 +124,7 @@ class Meter {
     }
   }
 
+  const CoreTimings core_;
   const Registers registers_;
   std::vector<uint16_t> code_;
   std::vector<Timing> timings_;
@@ -138,15 +145,17 @@ class Meter {
 extern "C" {
 
 void* meter_new(const uint8_t* flash, uint32_t size, int wait_states, bool has_caches,
-                decltype(Registers::read) read_register, void* engine, const int* numbers) {
+                const CoreTimings* core, decltype(Registers::read) read_register, void* engine,
+                const int* numbers) {
   Registers registers = {read_register, engine, {}};
   std::copy_n(numbers, 15, registers.numbers);
-  return new Meter(flash, size, wait_states, has_caches, registers);
+  return new Meter(flash, size, wait_states, has_caches, *core, registers);
 }
 void meter_delete(void* meter) { delete static_cast<Meter*>(meter); }
 uint64_t meter_cycles(void* meter) { return static_cast<Meter*>(meter)->cycles(); }
 
-// Unicorn's UC_HOOK_CODE.
+// For Unicorn's UC_HOOK_CODE: the first for a core with no timings, and the second for Thumb.
+void meter_count(void*, uint64_t, uint32_t, void* meter) { static_cast<Meter*>(meter)->count(); }
 void meter_on_code(void*, uint64_t address, uint32_t, void* meter) {
   static_cast<Meter*>(meter)->execute(address);
 }

@@ -28,16 +28,15 @@ Timing indirect(int cycles) {
 
 Timing multiple(unsigned registers) { return indirect(1 + __builtin_popcount(registers)); }
 
-// A store with an immediate offset takes one cycle, as its data goes out behind the next
-// instruction.
-Timing transfer(bool is_load, unsigned data, unsigned base, int index = -1,
+// In a pipeline, the data of a store with an immediate offset goes out behind the next instruction.
+Timing transfer(const CoreTimings& core, bool is_load, unsigned data, unsigned base, int index = -1,
                 bool writeback = false) {
-  Timing timing = taking(is_load || index >= 0 ? 2 : 1);
+  Timing timing = taking(is_load ? core.load : index >= 0 ? core.indexed_store : core.store);
   timing.overlaps_load = timing.cycles == 2;
   timing.hides_next = is_load && !writeback;
   timing.loads = is_load ? mask(data) : 0;
-  if (is_load && data == kPc) {  // it blocks, and the pipeline takes three cycles to reload
-    timing.cycles = 3;
+  if (is_load && data == kPc) {  // it blocks while the pipeline reloads
+    timing.cycles = core.load_of_pc;
     timing.overlaps_load = timing.hides_next = false;
     timing.late_target = true;
   }
@@ -60,7 +59,7 @@ Timing decode_miscellaneous(unsigned op) {
   return timing;
 }
 
-Timing decode_narrow(unsigned op) {
+Timing decode_narrow(const CoreTimings& core, unsigned op) {
   const unsigned low = field(op, 2, 0), middle = field(op, 5, 3), upper = field(op, 10, 8);
   const bool is_load = field(op, 11, 11);
   switch (op >> 12) {
@@ -71,20 +70,20 @@ Timing decode_narrow(unsigned op) {
     case 0x3:
       return compute(field(op, 12, 11) == 1 ? kPc : upper);
     case 0x4:
-      if (is_load) return transfer(true, upper, kPc);
+      if (is_load) return transfer(core, true, upper, kPc);
       if (field(op, 10, 10)) {  // ADD, CMP, MOV and BX on any register
         if (field(op, 9, 8) == 3) return indirect(1);
         return compute(field(op, 9, 8) == 1 ? kPc : low | field(op, 7, 7) << 3);
       }
       return compute(0x0D00 >> field(op, 9, 6) & 1 ? kPc : low);  // TST, CMP, CMN
     case 0x5:
-      return transfer(field(op, 11, 9) >= 3, low, middle, field(op, 8, 6));
+      return transfer(core, field(op, 11, 9) >= 3, low, middle, field(op, 8, 6));
     case 0x6:
     case 0x7:
     case 0x8:
-      return transfer(is_load, low, middle);
+      return transfer(core, is_load, low, middle);
     case 0x9:
-      return transfer(is_load, upper, kSp);
+      return transfer(core, is_load, upper, kSp);
     case 0xA:
       return compute(upper);
     case 0xB:
@@ -96,22 +95,24 @@ Timing decode_narrow(unsigned op) {
   }
 }
 
-Timing decode_wide(unsigned op, unsigned rest) {
+Timing decode_wide(const CoreTimings& core, unsigned op, unsigned rest) {
   const unsigned base = field(op, 3, 0), data = field(rest, 15, 12), result = field(rest, 11, 8);
   if ((op & 0xFE40) == 0xE800) return multiple(rest);
-  if ((op & 0xFFF0) == 0xE8D0) return indirect(2);          // TBB, TBH
-  if ((op & 0xFE40) == 0xE840) return taking(3);            // LDRD, STRD
-  if ((op & 0xF800) == 0xF000 && rest & 0x8000) return {};  // branches
+  if ((op & 0xFFF0) == 0xE8D0) return indirect(2);  // TBB, TBH
+  if ((op & 0xFE40) == 0xE840) return taking(3);    // LDRD, STRD
+  if ((op & 0xF800) == 0xF000 && rest & 0x8000) {   // branches
+    return taking((rest & 0xD000) == 0xD000 ? core.call : 1);
+  }
   if ((op & 0xFE00) == 0xF800) {
     const bool is_load = field(op, 4, 4);
-    if (field(op, 7, 7) || base == kPc) return transfer(is_load, data, base);
-    if (field(rest, 11, 11)) return transfer(is_load, data, base, -1, field(rest, 8, 8));
-    return transfer(is_load, data, base, field(rest, 3, 0));
+    if (field(op, 7, 7) || base == kPc) return transfer(core, is_load, data, base);
+    if (field(rest, 11, 11)) return transfer(core, is_load, data, base, -1, field(rest, 8, 8));
+    return transfer(core, is_load, data, base, field(rest, 3, 0));
   }
-  if ((op & 0xFF80) == 0xFB00) return compute(result, data == kPc ? 1 : 2);  // MUL; MLA, MLS
+  if ((op & 0xFF80) == 0xFB00) return compute(result, data == kPc ? 1 : core.multiply_add);
   if ((op & 0xFF80) == 0xFB80) {
-    if (field(op, 4, 4)) return compute(result, 7);  // division
-    return compute(data, field(op, 6, 6) ? 5 : 4);   // long multiplies, with and without a sum
+    if (field(op, 4, 4)) return compute(result, core.divide);
+    return compute(data, field(op, 6, 6) ? core.long_multiply_add : core.long_multiply);
   }
   return compute(result);
 }
@@ -169,10 +170,14 @@ Load wide_load(unsigned op, unsigned rest) {
 
 }  // namespace
 
-Timing decode(uint16_t first, uint16_t second) {
+Timing decode(const CoreTimings& core, uint16_t first, uint16_t second) {
   const bool is_wide = first >= 0xE800;
-  Timing timing = is_wide ? decode_wide(first, second) : decode_narrow(first);
+  Timing timing = is_wide ? decode_wide(core, first, second) : decode_narrow(core, first);
+  if (core.is_pipelined) {
+    timing.load = is_wide ? wide_load(first, second) : narrow_load(first);
+  } else {
+    timing = taking(timing.cycles);
+  }
   timing.bytes = is_wide ? 4 : 2;
-  timing.load = is_wide ? wide_load(first, second) : narrow_load(first);
   return timing;
 }

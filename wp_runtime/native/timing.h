@@ -1,11 +1,16 @@
-// What one Thumb instruction costs on a Cortex-M3, by the instruction timings of Arm's Technical
-// Reference Manual. Where the manual gives a range (long multiplies, division), this takes its
-// middle.
+// What one Thumb instruction costs, by a core's table of timings.
 #pragma once
 
 #include <cstdint>
 
 constexpr int kSp = 13, kPc = 15;
+
+// The fields of wp_targets.Timing, in its order.
+struct CoreTimings {
+  int load, store, indexed_store, load_of_pc, call;
+  int multiply_add, long_multiply, long_multiply_add, divide;
+  int is_pipelined, folds_it;
+};
 
 // Reads `count` items of `size` bytes, from base + (index << shift) + offset on.
 struct Load {
@@ -28,4 +33,4 @@ struct Timing {
   uint16_t addresses_with = 0;
 };
 
-Timing decode(uint16_t first, uint16_t second);
+Timing decode(const CoreTimings& core, uint16_t first, uint16_t second);

@@ -83,10 +83,15 @@ class Operator:
     @property
     def is_mean(self) -> bool:
         """A global average, which is written as one filter of ones down each channel."""
-        if self.kind != "CONV_2D" or (weights := self.inputs[1]).data is None:
+        if self.kind != "CONV_2D" or any(tensor.data is None for tensor in self.inputs[1:]):
             return False
-        is_column = weights.shape == (1, *self.inputs[0].shape[1:2], 1, 1)
-        return is_column and bool((weights.data == 1).all())
+        x, weights, *bias = self.inputs
+        return (
+            weights.shape == (1, *x.shape[1:2], 1, 1)
+            and self.output.shape == (1, 1, *x.shape[2:])
+            and bool((weights.values == 1).all())
+            and not any(tensor.values.any() for tensor in bias)
+        )
 
 
 @dataclass
@@ -96,6 +101,7 @@ class Graph:
     outputs: list[Tensor]
     task: Task | None = None  # where the ops do not imply it
     ram_limit: int | None = None  # the user's, in bytes
+    class_names: tuple[str, ...] = ()
 
     def tensors(self) -> list[Tensor]:
         used = [tensor for op in self.operators for tensor in (*op.inputs, op.output)]

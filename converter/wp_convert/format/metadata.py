@@ -1,14 +1,15 @@
-"""What a .tflite says beside its graph: what its outputs mean, its edges and its bound on RAM."""
+"""What a .tflite says beside its graph: its task and classes, its edges and its bound on RAM."""
 
 import json
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.edges import Edge
-from wp_common.task import Task
+from wp_common.task import ANSWERS, UNKNOWN, Task
 from wp_convert.format.graph import Graph, Tensor
 
 NAME, VERSION = b"weight_pools", 1
@@ -32,6 +33,37 @@ def task_of(graph: Graph) -> Task:
     return graph.task or _implied_task(graph)
 
 
+def class_output(graph: Graph) -> int | None:
+    """The number of the output that gives each sample one class, if there is such a one."""
+    task = task_of(graph)
+    for number in sorted(range(len(graph.outputs)), key=lambda n: n != task.labelled):
+        tensor, meaning = graph.outputs[number], task.meanings[number]
+        may_be_scores = meaning == UNKNOWN and len(graph.outputs) == 1 and tensor.size > 1
+        if tensor.shape[-1:] == (tensor.size,) and (meaning in ANSWERS or may_be_scores):
+            return number
+    return None
+
+
+def class_count(graph: Graph) -> int:
+    number = class_output(graph)
+    return 0 if number is None else max(graph.outputs[number].size, 2)
+
+
+def class_names_of(graph: Graph) -> tuple[str, ...]:
+    return graph.class_names or tuple(map(str, range(class_count(graph))))
+
+
+def name_classes(graph: Graph, names: Sequence[str]) -> None:
+    if isinstance(names, str) or not all(isinstance(n, str) and n.isprintable() for n in names):
+        raise WeightPoolError("The class names are not all printable text; give a list of such.")
+    if len(names) != (count := class_count(graph)):
+        raise WeightPoolError(
+            f"There are {len(names)} class names, but the model has {count or 'no'} classes; "
+            f"{'give one for each' if count else 'leave them out'}."
+        )
+    graph.class_names = tuple(names)
+
+
 def encode_metadata(graph: Graph) -> bytes:
     """Empty where the graph says it all."""
     task, ends = task_of(graph), {"inputs": graph.inputs, "outputs": graph.outputs}
@@ -45,6 +77,8 @@ def encode_metadata(graph: Graph) -> bytes:
         stored["task"] = task.as_dict()
     if graph.ram_limit:
         stored["ram"] = int(graph.ram_limit)
+    if graph.class_names:
+        stored["classes"] = list(graph.class_names)
     text = json.dumps({"version": VERSION, **stored}, separators=(",", ":"))
     return text.encode() if stored else b""
 
@@ -60,6 +94,11 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
         graph.task = Task.from_dict(stored["task"])
         if len(graph.task.meanings) != len(graph.outputs):
             raise ValueError("the metadata is of other outputs")
+    if "classes" in stored:
+        try:
+            name_classes(graph, stored["classes"])
+        except WeightPoolError:
+            raise ValueError("the class names are of another model") from None
     graph.ram_limit = stored.get("ram")
     if "ram" in stored and not (isinstance(graph.ram_limit, int) and graph.ram_limit > 0):
         raise ValueError("the bound on RAM is out of range")

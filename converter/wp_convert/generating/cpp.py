@@ -11,6 +11,10 @@ def string_literal(text: str) -> str:
     return '"' + "".join(chr(b) if b in plain else f"\\{b:03o}" for b in text.encode()) + '"'
 
 
+def float_literal(value: float) -> str:
+    return f"{value:.9e}f"
+
+
 def array_definition(name: str, values: np.ndarray, alignment: int = 4) -> str:
     numbers = ",".join(map(str, values.reshape(-1).tolist()))
 

@@ -70,7 +70,7 @@ def best_schedule(
     scratch = _scratch_of(conv, kernel, one_pass)
     budget = max(budget, min(scratch.values()))
     cycles = {
-        schedule: cycles_of(count_events(conv, schedule), board)
+        schedule: cycles_of(count_events(conv, schedule, board.core), board)
         for schedule, size in scratch.items()
         if size <= budget
     }

@@ -25,28 +25,28 @@ from wp_convert.planning.calls import (
 )
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.kernel_model import Events
-from wp_targets import F207
+from wp_targets import F207, Board
 
-_PACKED, _ROUND_TAPS, _MAX_FEW_TAPS = 4, 8, 9  # as in wp/int8/
+_PACKED, _ROUND_TAPS, _MAX_FEW_TAPS, _MAX_PAIRED_TAPS = 4, 8, 9, 256  # as in wp/int8/
 _BLOCK_BYTES = 36
 _CALL_CYCLES, _FLASH_CYCLES = 65, 13  # of wp_filter_fours, and of the weights of four channels
 _SCRATCH_SIZES = (4096, 2048, 1024, 512)  # larger tiles gain only a percent or two
 
 
-def depthwise_step(op: Operator) -> Step:
-    ways = sorted(depthwise_steps(op), key=lambda step: cycles_of(step.events, F207))
+def depthwise_step(op: Operator, board: Board = F207) -> Step:
+    ways = sorted(depthwise_steps(op, board), key=lambda step: cycles_of(step.events, board))
     return dataclasses.replace(ways[0], others=ways)
 
 
-def depthwise_steps(op: Operator) -> Iterator[Step]:
+def depthwise_steps(op: Operator, board: Board = F207) -> Iterator[Step]:
     """One for each kernel that can run it."""
     w = Window.of(op)
     yield _general(op, w)
     if not has_short_factors(op):
         return
-    if w.channels >= _PACKED and w.taps > 1 and op.filter_rows().min() > -128:
+    if w.channels >= _PACKED and 1 < w.taps <= _MAX_PAIRED_TAPS and op.filter_rows().min() > -128:
         for most in _SCRATCH_SIZES:
-            yield from _paired(op, w, most)
+            yield from _paired(op, w, most, board)
     rectified = (op.inputs[0].zero_point, *OutputRange.of(op)) == (-128, -128, -128, 127)
     if rectified and w.filters == w.channels and not w.channels % 4 and w.taps <= 0xFFFF:
         spans = list(itertools.product(_spans(w), _spans(w.transposed())))
@@ -127,7 +127,7 @@ def _small(op: Operator, w: Window, spans: list[tuple[_Span, _Span]]) -> Step:
     return single_call(op, "depthwise_small", Struct("SmallDepthwise", fields), *pointers, **events)
 
 
-def _paired(op: Operator, upright: Window, most: int) -> Iterator[Step]:
+def _paired(op: Operator, upright: Window, most: int, board: Board) -> Iterator[Step]:
     x = op.inputs[0]
     weights = op.filter_rows().reshape(-1, upright.height, upright.width)
     inputs = [upright.in_width * upright.channels, upright.channels]
@@ -139,7 +139,7 @@ def _paired(op: Operator, upright: Window, most: int) -> Iterator[Step]:
     ):
         if not (tiles := list(_tiles(w, most))):
             continue
-        tile = min(tiles, key=lambda tile: cycles_of(_paired_events(w, *tile, rectified), F207))
+        tile = min(tiles, key=lambda tile: cycles_of(_paired_events(w, *tile, rectified), board))
         stored = np.pad(kernel.reshape(w.filters, -1), ((0, 0), (0, _padded_taps(w) - w.taps)))
         fields = (w, inputs[::order], outputs[::order], *tile, x.zero_point, stored, scales)
         yield single_call(

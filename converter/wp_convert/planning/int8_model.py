@@ -38,7 +38,7 @@ def requantizing_events(factors: Factors, lines: int, pairs: int, outputs: int) 
 
 
 def int8_conv_events(w: Window, groups: int, factors: Factors) -> dict[str, int]:
-    blocks = -(-w.pixels // 8)
+    blocks, fours = -(-w.pixels // 8), -(-w.taps * w.channels // groups // 4)
     pairs = 4 * blocks * groups
     starts = (x * w.stride_x - w.pad_left for x in range(w.out_width))
     edges = sum(not 0 <= x <= w.in_width - w.width for x in starts)
@@ -57,5 +57,8 @@ def int8_conv_events(w: Window, groups: int, factors: Factors) -> dict[str, int]
         **requantizing_events(factors, blocks * w.filters, 4, w.pixels * w.filters),
         "multiplied_filter": blocks * w.filters,
         "multiplied_pass": blocks * w.filters * -(-padded_depth(w, groups) // 9),
+        "packed_four": pairs * fours,
+        "packed_pair": pairs,
+        "multiplied_four": blocks * w.filters * fours,
         "multiplied_weight": blocks * w.filters * padded_depth(w, groups),
     }

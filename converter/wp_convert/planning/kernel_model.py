@@ -17,6 +17,7 @@ from wp_convert.planning.kernel_scratch import (
     phase_words,
     straightened,
 )
+from wp_targets import F207, Core
 
 Events = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
@@ -25,7 +26,7 @@ _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their 
 _MAX_ADDED_BYTE_WORDS = 16
 
 
-def count_events(conv: PooledConv, schedule: Schedule) -> Events:
+def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -> Events:
     """For activations that use all their bits; planes of zeros are skipped, and so cost less."""
     events: Events = Counter({f"{schedule.kernel}_layer": 1})
     if conv.activation_bits < 8:
@@ -38,7 +39,7 @@ def count_events(conv: PooledConv, schedule: Schedule) -> Events:
     if schedule.lut_in_ram:
         _count_assembly(events, conv, schedule, 1 << conv.pool.group_size, stored=True)
     if schedule.kernel == "tiled":
-        _count_tiled(events, conv, schedule)
+        _count_tiled(events, conv, schedule, core.has_byte_lanes and has_byte_lanes(conv, schedule))
     elif schedule.kernel == "expanded":
         _count_expanded(events, conv, schedule)
     else:
@@ -166,6 +167,7 @@ def _count_direct_tables(
     events["direct_build"] += builds * sum(count for count, _ in tiles)
     events["base_word"] += builds * words * whole
     events["base_channel"] += builds * words * whole * size
+    events["unaligned_channel"] += builds * words * whole * size * (channels % 4 > 0)
     events["odd_base_word"] += builds * words * (conv.groups - whole)
     events["mapped_channel" if conv.activation_bits < 8 else "odd_channel"] += (
         builds * words * singles
@@ -215,7 +217,7 @@ def _count_zero_sums(events: Events, conv: PooledConv, schedule: Schedule) -> No
 
 
 def _count_gathers(
-    events: Events, conv: PooledConv, schedule: Schedule, words: int, strips: int
+    events: Events, conv: PooledConv, schedule: Schedule, words: int, strips: int, byte_lanes: bool
 ) -> None:
     """For `strips` strips of `words` words, and all filters."""
     w, pool = straightened(conv.window), conv.pool
@@ -228,7 +230,7 @@ def _count_gathers(
     if is_line and headroom >= _LINE_RUNS and not (schedule.kept_rows and w.height > 1):
         loop = "line"
     sweeps = strips * (2 if not narrow and words == 8 else 1)
-    if has_byte_lanes(conv, schedule):
+    if byte_lanes:
         in_threes = (words, w.width, w.stride_x) == (4, 3, w.dilation_x)
         loop, most = "byte_triples" if in_threes else f"bytes{words // 2}", MAX_BYTE_RUNS[words]
     passes, row_taps = -(-w.filters // schedule.tile_filters), _inside(w)[1]
@@ -252,12 +254,12 @@ def _count_gathers(
     events[f"{loop}_run"] += sweeps * all_runs * conv.rows
 
 
-def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule, byte_lanes: bool) -> None:
     w, direct, lanes = straightened(conv.window), schedule.direct_tables, _lanes(conv, schedule)
     rows, passes = _inside(w)[0], -(-w.filters // schedule.tile_filters)
     if schedule.kept_rows and conv.pool.index_bits < 8:
         _count_unpacking(events, conv, passes, conv.indices.size)
-    if byte_lanes := has_byte_lanes(conv, schedule):
+    if byte_lanes:
         _count_zero_sums(events, conv, schedule)
     left, least = w.out_width, LEAST_BYTE_WORDS if byte_lanes else 1
     for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes, least).items():
@@ -273,7 +275,7 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
             _count_plane_tables(
                 events, conv, schedule, builds * sum(phases), passes * rows * pixels
             )
-        _count_gathers(events, conv, schedule, words, strips)
+        _count_gathers(events, conv, schedule, words, strips, byte_lanes)
         events["finished_row"] += passes * strips * w.out_height
         lines, filled = strips * w.out_height * w.filters, min(lanes * words * strips, left)
         outputs, left = filled * w.out_height * w.filters, left - filled
@@ -281,6 +283,7 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule) -> None:
         events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
     events["copy"] += w.pixels * passes * (passes > 1)
     events["copied_byte"] += w.pixels * w.filters
+    events["unaligned_byte"] += w.pixels * w.filters * ((w.filters | schedule.tile_filters) % 4 > 0)
 
 
 def _count_expanded(events: Events, conv: PooledConv, schedule: Schedule) -> None:

@@ -87,7 +87,9 @@ def _unpacked_words(conv: PooledConv, indices: int) -> int:
 
 
 def int8_conv_scratch(w: Window, groups: int = 1) -> int:
-    return 17 * padded_depth(w, groups) + 3 + 40 * min(w.filters // groups, CONV_FILTERS)
+    return (
+        17 * (w.taps * (w.channels // groups) + 3) + 4 + 40 * min(w.filters // groups, CONV_FILTERS)
+    )
 
 
 def padded_depth(w: Window, groups: int = 1) -> int:

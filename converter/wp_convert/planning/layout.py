@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 
 from wp_convert.format.graph import Graph, Operator, Tensor
-from wp_convert.format.options import PooledConv
+from wp_convert.format.options import PooledConv, Schedule
 from wp_convert.planning import memory, tflm_memory
 from wp_convert.planning.calls import Step
 from wp_convert.planning.cost import best_schedule, cycles_of, least_scratch
@@ -13,6 +13,8 @@ from wp_convert.planning.kernel_scratch import is_one_pass, scratch_bytes, strai
 from wp_convert.planning.memory import Buffer, aligned
 from wp_convert.planning.steps import steps_of
 from wp_targets import Target
+
+SAME_KERNEL = "same"  # in place of a kernel's name: each layer keeps its own, and is tiled anew
 
 
 class Layout:
@@ -32,16 +34,17 @@ class Layout:
         overwrite: bool = False,
     ) -> None:
         self._graph, self._target, self._kernel = graph, target, kernel
+        self._any_kernel = kernel if kernel and kernel != SAME_KERNEL else "auto"
         self._given, self.convs = convs, dict(convs)
         tflm = target.uses_tflm
-        self.steps = [Step(op) for op in graph.operators] if tflm else steps_of(graph)
+        self.steps = [Step(op) for op in graph.operators] if tflm else steps_of(graph, target.board)
         self._alignment = 16 if tflm else 8
         self._bookkeeping = tflm_memory.bookkeeping_bytes(graph) if tflm else 0
         self.scratch: dict[Step, Buffer] = {}
         for number, step in enumerate(self.steps):
             if conv := convs.get(step.op):
                 step.in_place = overwrite and can_overwrite(conv) and step.last is step.op
-                step.scratch_bytes = least_scratch(conv, kernel or "auto", step.in_place)
+                step.scratch_bytes = least_scratch(conv, self._any_kernel, step.in_place)
             elif tflm:
                 step.scratch_bytes = tflm_memory.builtin_scratch_bytes(step.op, any_core)
             step.fit(0)
@@ -65,7 +68,7 @@ class Layout:
         """The estimate for one step. There is none for TFLM's builtin kernels."""
         board = self._target.board
         if conv := self.convs.get(step.op):
-            return cycles_of(step.events + count_events(conv, conv.schedule), board)
+            return cycles_of(step.events + count_events(conv, conv.schedule, board.core), board)
         return None if self._target.uses_tflm else cycles_of(step.events, board)
 
     def fill(self, arena_bytes: int, max_scratch: int | None) -> None:
@@ -84,13 +87,19 @@ class Layout:
             budget = min(max_scratch or free, free)
             step.fit(budget)
             if conv := self._given.get(step.op):
-                suits = is_one_pass(conv, conv.schedule) or not step.in_place
-                if self._kernel or not suits or scratch_bytes(conv, conv.schedule) > budget:
-                    options = self._target.board, budget, self._kernel or "auto", step.in_place
-                    conv = dataclasses.replace(conv, schedule=best_schedule(conv, *options))
+                conv = dataclasses.replace(conv, schedule=self._choose(conv, budget, step.in_place))
                 self.convs[step.op], step.scratch_bytes = conv, scratch_bytes(conv, conv.schedule)
             buffer.size = aligned(step.scratch_bytes, self._alignment)
             memory.place(buffer, self._tensors)
+
+    def _choose(self, conv: PooledConv, budget: int, one_pass: bool) -> Schedule:
+        board, own = self._target.board, conv.schedule
+        if self._kernel == SAME_KERNEL:
+            own = best_schedule(conv, board, budget, own.kernel, one_pass)
+        suits = (is_one_pass(conv, own) or not one_pass) and scratch_bytes(conv, own) <= budget
+        if suits and self._kernel in (None, SAME_KERNEL):
+            return own
+        return best_schedule(conv, board, budget, self._any_kernel, one_pass)
 
 
 def can_overwrite(conv: PooledConv) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,17 +28,18 @@ from wp_convert.planning.calls import (
 from wp_convert.planning.depthwise import depthwise_step
 from wp_convert.planning.int8_model import int8_conv_events
 from wp_convert.planning.kernel_scratch import int8_conv_scratch
+from wp_targets import F207, Board
 
 _MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
 
 
-def steps_of(graph: Graph) -> list[Step]:
+def steps_of(graph: Graph, board: Board = F207) -> list[Step]:
     steps: list[Step] = []
     made = set(graph.inputs)
     for op in graph.operators:
         if op.output in made:  # by the step that it is fused with
             continue
-        step = step_of(op)
+        step = step_of(op, board)
         takes_sink = op.kind == WP_CONV or any(call.function == "conv" for call in step.calls)
         readers = graph.readers(op.output)
         if takes_sink and len(readers) == 1 and op.output not in graph.outputs:
@@ -87,20 +89,6 @@ def unsupported(op: Operator, reason: str) -> WeightPoolError:
     )
 
 
-def is_mean(op: Operator) -> bool:
-    """Whether it is the filter of ones, down each column, that the converter writes for a mean."""
-    if op.kind != "CONV_2D" or op.inputs[1].shape != (1, op.inputs[0].shape[1], 1, 1):
-        return False
-    x, ones, *bias = op.inputs
-    unbiased = not any(tensor.values.any() for tensor in bias)
-    return (
-        op.output.shape == (1, 1, x.shape[2], 1)
-        and x.shape[3] == 1
-        and unbiased
-        and bool((ones.values == 1).all())
-    )
-
-
 def _can_fuse(op: Operator) -> bool:
     if op.kind not in ("MAX_POOL_2D", "AVERAGE_POOL_2D") or OutputRange.of(op)[1:] != (-128, 127):
         return False
@@ -108,7 +96,7 @@ def _can_fuse(op: Operator) -> bool:
     return op.kind == "MAX_POOL_2D" or small
 
 
-def step_of(op: Operator) -> Step:
+def step_of(op: Operator, board: Board = F207) -> Step:
     if op.kind in (WP_CONV, "RESHAPE"):
         return Step(op)
     builder = _activation if op.kind in ACTIVATIONS else _BUILDERS.get(op.kind)
@@ -121,7 +109,7 @@ def step_of(op: Operator) -> Step:
         for tensor in tensors
     ):
         raise unsupported(op, f"{op.kind} of this type or size")
-    return builder(op)
+    return depthwise_step(op, board) if builder is depthwise_step else builder(op)
 
 
 def _unsigned(weights: np.ndarray) -> np.ndarray:
@@ -133,12 +121,13 @@ def _conv(op: Operator) -> Step:
     weights, groups = kernel.reshape(w.filters, -1), w.channels // kernel.shape[3]
     whole_height = w.height == w.in_height and w.out_height == 1 and not w.pad_top
     scales = filter_scales(op, 128)
-    if is_mean(op):
+    if op.is_mean:
         multiplier = [int(each[0]) for each in filter_multipliers(op)]
         return _reduction_call(op, "mean", (1, w.height, w.in_width), multiplier)
     if w.pixels == 1 and weights.shape[1] == x.size and whole_height and not w.pad_left:
         return _dense(op)
     stored = _unsigned(np.pad(weights, ((0, 0), (0, -weights.shape[1] % 3))))
+    stored = np.pad(stored.ravel(), (0, 3))  # which loads of whole words may touch
     parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales, "nullptr", 1))
     arguments, events = (
         (parameters, At(x), SINK, SCRATCH),
@@ -183,7 +172,11 @@ def _pool(op: Operator) -> Step:
 
 
 def _maxima(runs: int, length: int) -> dict[str, int]:
-    return {"merged_max": runs * (length - length % 4), "merged_odd_max": runs * (length % 4)}
+    words = runs * (length - length % 4)
+    return {
+        "unaligned_max" if length % 4 else "merged_max": words,
+        "merged_odd_max": runs * length - words,
+    }
 
 
 def _reduction(op: Operator) -> Step:
@@ -323,7 +316,7 @@ def _pad(op: Operator) -> Step:
     return Step(op, calls, Counter(call=len(calls), copy=rows, copied_byte=x.size, filled=out.size))
 
 
-_BUILDERS = {
+_BUILDERS: dict[str, Callable[[Operator], Step]] = {
     "ADD": _binary,
     "AVERAGE_POOL_2D": _pool,
     "CONCATENATION": _concatenation,

@@ -69,20 +69,4 @@ int read() {
   return reg(kUsart + kSr) & (kReceived | kOverrun) ? reg(kUsart + kDr) & 0xFF : -1;
 }
 
-void print(const char* text) {
-  for (; *text; ++text) {
-    if (*text == '\n') write('\r');
-    write(*text);
-  }
-}
-
-void print(uint32_t number, uint32_t base) {
-  char digits[33] = {};
-  char* first = digits + 32;
-  do {
-    *--first = "0123456789abcdef"[number % base];
-  } while (number /= base);
-  print(first);
-}
-
 }  // namespace board

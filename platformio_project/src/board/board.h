@@ -10,11 +10,15 @@ extern const char kName[];
 uint32_t hertz();
 bool has_external_clock();
 
-// DWT's count of core cycles, which wraps.
+// A count of core cycles, which wraps: DWT's, or on Arduino whole microseconds' worth.
 void start_cycle_counter();  // again, since a debugger may stop it as it leaves
+#if __has_include("board/arduino.h")
+uint32_t cycles();
+#else
 inline uint32_t cycles() { return *reinterpret_cast<volatile uint32_t*>(0xE0001004); }
+#endif
 
-// The ST-Link's virtual COM port: 115200 baud, 8N1.
+// The ST-Link's virtual COM port, or Arduino's Serial: 115200 baud, 8N1.
 void write(uint8_t byte);
 int read();  // -1 if nothing has come
 void print(const char* text);

@@ -19,8 +19,13 @@ struct Tensor {
   uint32_t size;
   float scale;
   int zero_point;
+#if __cplusplus >= 201402L
   const Edge* edges = nullptr;
   uint32_t edge_count = 0;
+#else  // an aggregate has no defaults in C++11
+  const Edge* edges;
+  uint32_t edge_count;
+#endif
 
   // `real` is in the model's units, and `index` is its place in the tensor.
   int8_t quantize(float real, uint32_t index) const {

@@ -6,8 +6,9 @@
 
 namespace model {
 
-inline uint32_t layer_cycles[kLayerCount];
-inline uint32_t lap_start;
+// Weak, as C++11 has no inline variables.
+__attribute__((weak)) uint32_t layer_cycles[kLayerCount];
+__attribute__((weak)) uint32_t lap_start;
 
 inline void start_laps() { lap_start = board::cycles(); }
 

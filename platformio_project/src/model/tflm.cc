@@ -1,4 +1,4 @@
-// model.h on TensorFlow Lite Micro. generated/standalone.cc is the other runtime.
+// model.h on TensorFlow Lite Micro. library.cc is the other runtime.
 #ifdef WP_USE_TFLM
 #if !__has_include("tensorflow/lite/micro/micro_interpreter.h")
 #error \

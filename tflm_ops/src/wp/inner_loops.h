@@ -1,10 +1,8 @@
-// The loops that take nearly all the time. Each is written twice: in Thumb-2, because it
-// needs all 14 registers and compilers spill, and in portable C++, which says what it does.
+// The loops that take nearly all the time. cores/portable.cc says what they do. Arm's cores have
+// them in assembly too, because they need every register and compilers spill.
 #pragma once
 
-#if defined(__thumb2__) && !defined(WP_PORTABLE)
-#define WP_THUMB2 1
-#endif
+#include "wp/core.h"
 
 #define WP_MAX_RUNS 36
 #define WP_MAX_WIDE_RUNS 24
@@ -38,6 +36,10 @@ struct WpGather {
 };
 
 // For each filter, sums[0..4) = start[0..4) + the sum over k of weights[k] * patches[k][0..4).
+//
+// With WP_DSP a word's lanes are two values of one pixel instead. Each four values then have 16
+// words: values 0 and 2 of each pixel in the order of `start`, then values 1 and 3. `start` has
+// each pixel's sum by itself, and up to 3 bytes past a filter's weights are read.
 struct WpMultiply {
   const uint32_t* patches;
   const uint8_t* weights;
@@ -45,6 +47,7 @@ struct WpMultiply {
   uint32_t filters;
   uint32_t depth;  // a multiple of 3
   wp::PairSum start[4];
+  uint32_t fours;  // of values, with WP_DSP
 };
 
 struct WpTableShape {

@@ -17,13 +17,17 @@ struct Int8Conv {
   Window window;
   uint16_t groups;
   int8_t input_zero_point;
-  const uint8_t* weights;  // [filter][tap][channel], each filter padded to a multiple of 3
+  const uint8_t*
+      weights;  // [filter][tap][channel], each filter padded to a multiple of 3, then 3 bytes
   FilterScales scales;
   const uint8_t* levels;  // if not null, levels[input + 128] stands for input + 128,
   int step;               // and dot products are multiplied by this
 };
-// Scratch: 17 bytes for each weight of one filter, and 40 for each of up to kConvFilters filters.
 constexpr int kConvFilters = 32;
+// The scratch for filters of `depth` weights.
+constexpr int conv_bytes(int depth, int filters) {
+  return 17 * (depth + 3) + 4 + 40 * (filters < kConvFilters ? filters : kConvFilters);
+}
 void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* scratch);
 
 struct Dense {
@@ -42,7 +46,7 @@ struct Depthwise {
 // Scratch: 4 bytes a filter, and two pointers a tap.
 void depthwise(const Depthwise& op, const int8_t* input, int8_t* output, void* scratch);
 
-// For short factors, four channels or more, two taps or more, and weights above -128. The pitches
+// For short factors, four channels or more, 2 to 256 taps, and weights above -128. The pitches
 // say how far apart rows and columns are, so the window may be that of the transposed image.
 struct PairedDepthwise {
   Window window;
@@ -111,7 +115,7 @@ struct Add {
 void add(const Add& op, const int8_t* a, const int8_t* b, int8_t* output, void* scratch);
 
 // An add or a subtraction of equal shapes, whose every result is that of one plane: wp-convert
-// chooses the output's scale so, and checks all pairs of inputs.
+// chooses the output's scale so, and checks all pairs of inputs. The factors are within ±2^23.
 constexpr int kLinearAddShift = 20;
 struct LinearAdd {
   int32_t factor_a, factor_b, offset;

@@ -5,6 +5,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "wp/core.h"
+
 namespace wp {
 
 // Deals out a word-aligned buffer. Given none, it only counts, so that one piece of code both
@@ -32,24 +34,87 @@ class Scratch {
   size_t used_ = 0;
 };
 
-// One instruction each on a Cortex-M3, which allows unaligned words.
-inline uint32_t load_word(const void* from) {
-  uint32_t word;
-  memcpy(&word, from, sizeof word);
-  return word;
+#define WP_INLINED __attribute__((always_inline))
+#define WP_INLINE inline WP_INLINED
+#if defined(__has_attribute) && (defined(__clang__) ? __clang_major__ >= 10 : __GNUC__ >= 7)
+#define WP_CASE(value)          \
+  __attribute__((fallthrough)); \
+  case value:
+#else
+#define WP_CASE(value) case value:
+#endif
+
+template <typename Value>
+WP_INLINE Value* advanced(Value* pointer, uint32_t bytes) {
+  return reinterpret_cast<Value*>(reinterpret_cast<uintptr_t>(pointer) + bytes);
 }
-inline void store_word(void* to, uint32_t word) { memcpy(to, &word, sizeof word); }
+
+// load_aligned and store_aligned need addresses that `are_aligned` has passed, or those of words.
+// load_word and store_word take any. On a core that allows unaligned words, all are the same.
+#ifdef __ARM_FEATURE_UNALIGNED
+constexpr bool kHasUnalignedWords = true;
+typedef uint32_t __attribute__((may_alias, aligned(1))) Word;
+#else
+constexpr bool kHasUnalignedWords = false;
+typedef uint32_t __attribute__((may_alias)) Word;
+#endif
+
+WP_INLINE bool are_aligned(const void* a, const void* b = nullptr, uint32_t pitch = 0) {
+  return kHasUnalignedWords ||
+         (reinterpret_cast<uintptr_t>(a) | reinterpret_cast<uintptr_t>(b) | pitch) % 4 == 0;
+}
+WP_INLINE uint32_t load_aligned(const void* from) { return *static_cast<const Word*>(from); }
+WP_INLINE void store_aligned(void* to, uint32_t word) { *static_cast<Word*>(to) = word; }
+
+WP_INLINE uint32_t load_word(const void* from) {
+  if (are_aligned(from)) return load_aligned(from);
+  const uint8_t* bytes = static_cast<const uint8_t*>(from);
+  return bytes[0] | bytes[1] << 8 | bytes[2] << 16 | static_cast<uint32_t>(bytes[3]) << 24;
+}
+WP_INLINE void store_word(void* to, uint32_t word) {
+  if (are_aligned(to)) return store_aligned(to, word);
+  for (int i = 0; i < 4; ++i) static_cast<uint8_t*>(to)[i] = word >> 8 * i;
+}
+
+// The lower 16 bits of two words, as the lanes of one; and likewise their upper bits.
+WP_INLINE uint32_t low_lanes(uint32_t a, uint32_t b) {
+#ifdef WP_DSP
+  asm("pkhbt %0, %1, %2, lsl #16" : "=r"(a) : "r"(a), "r"(b));
+  return a;
+#else
+  return (a & 0xFFFF) | b << 16;
+#endif
+}
+WP_INLINE uint32_t high_lanes(uint32_t a, uint32_t b) {
+#ifdef WP_DSP
+  asm("pkhtb %0, %1, %2, asr #16" : "=r"(a) : "r"(b), "r"(a));
+  return a;
+#else
+  return a >> 16 | (b & 0xFFFF0000);
+#endif
+}
+
+// `lanes` plus bytes kFirst and kFirst + 2 of `word`, neither of which may overflow its lane.
+template <int kFirst>
+WP_INLINE uint32_t add_bytes(uint32_t lanes, uint32_t word) {
+#ifdef WP_DSP
+  asm("uxtab16 %0, %1, %2, ror %3" : "=r"(word) : "r"(lanes), "r"(word), "n"(8 * kFirst));
+  return word;
+#else
+  return lanes + (word >> 8 * kFirst & 0x00FF00FF);
+#endif
+}
 
 // Hides where a value came from. A compiler that sees through a loop's pointers may trade them for
 // more than it has registers.
 template <typename Value>
-Value opaque(Value value) {
+WP_INLINE Value opaque(Value value) {
   asm("" : "+r"(value));
   return value;
 }
 
 // Keeps the loads before it together. In a row they take one cycle each, rather than two.
-inline void finish_loads() { asm volatile("" ::: "memory"); }
+WP_INLINE void finish_loads() { asm volatile("" ::: "memory"); }
 
 // Not memcpy and memset, which go byte by byte in newlib-nano.
 void copy_bytes(void* to, const void* from, int count);

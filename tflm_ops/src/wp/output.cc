@@ -1,3 +1,5 @@
+#include "wp/fast.h"
+
 #include "wp/output.h"
 
 #include "wp/memory.h"

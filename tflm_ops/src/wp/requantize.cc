@@ -1,6 +1,8 @@
 // Short factors take a Line. For others a tight loop runs while QuickRequantizer suits, and steps
 // out for a filter that it does not. The loops are not inlined, so that each has the registers to
 // itself.
+#include "wp/fast.h"
+
 #include "wp/requantize.h"
 
 #include "wp/memory.h"
@@ -78,6 +80,33 @@ __attribute__((noinline)) void run_pixel_lines(const Span& job, const uint32_t* 
   }
 }
 
+#ifdef WP_THUMB1
+// With eight registers, one filter's pixels need a loop of their own, and one lane at a time.
+template <typename AnyLine, int kPairs>
+__attribute__((noinline)) void run_line(const AnyLine& given, PairSum* sums, int8_t* to,
+                                        int pitch) {
+  const AnyLine line = given;
+#pragma GCC unroll 8
+  for (int i = 0; i < kPairs; ++i, to = opaque(to + pitch)) *to = line(sums[i].low());
+#pragma GCC unroll 8
+  for (int i = 0; i < kPairs; ++i, to = opaque(to + pitch)) *to = line(sums[i].high);
+  const uint32_t zero = opaque(0);
+#pragma GCC unroll 8
+  for (int i = 0; i < kPairs; ++i) sums[i].both = zero, sums[i].high = zero;
+}
+#else
+template <typename AnyLine, int kPairs>
+WP_INLINE void run_line(const AnyLine& line, PairSum* sums, int8_t* to, int pitch) {
+#pragma GCC unroll 8
+  for (int i = 0; i < kPairs; ++i, ++sums, to = opaque(to + pitch)) {
+    const PairSum pair = *sums;
+    sums->both = 0, sums->high = 0;
+    to[kPairs * pitch] = line(pair.high);
+    to[0] = line(pair.low());
+  }
+}
+#endif
+
 // Pixels past the last are computed too, which costs less than asking.
 template <typename AnyLine, int kPairs>
 __attribute__((noinline)) void run_lines(const Span& job, PairSum* sums, int8_t* out) {
@@ -87,14 +116,8 @@ __attribute__((noinline)) void run_lines(const Span& job, PairSum* sums, int8_t*
   for (int f = span.first; f != span.end; ++f, ++out) {
     AnyLine line;
     scales.find(f, span.surplus, span.step, line);
-    int8_t* to = out;
-#pragma GCC unroll 8
-    for (int i = 0; i < kPairs; ++i, ++sums, to = opaque(to + pitch)) {
-      const PairSum pair = *sums;
-      sums->both = 0, sums->high = 0;
-      to[kPairs * pitch] = line(pair.high);
-      to[0] = line(pair.low());
-    }
+    run_line<AnyLine, kPairs>(line, sums, out, pitch);
+    sums += kPairs;
   }
 }
 

@@ -5,6 +5,7 @@
 
 #include <stdint.h>
 
+#include "wp/core.h"
 #include "wp/window.h"
 
 namespace wp {
@@ -45,6 +46,13 @@ inline int8_t saturate(int32_t x) {
 #elif defined(__ARM_FEATURE_SAT)  // older GCCs lack the builtin
   asm("ssat %0, #8, %1" : "=r"(x) : "r"(x) : "cc");
   return x;
+#elif defined(WP_THUMB1)          // one comparison, and no constant to keep
+  int32_t narrowed;
+  asm(".syntax unified\n\tsxtb %1, %0\n\tcmp %1, %0\n\tbeq 1f\n\tlsrs %0, #31\n\tadds %0, #127\n1:"
+      : "+l"(x), "=&l"(narrowed)
+      :
+      : "cc");
+  return x;
 #else
   return min(max(x, -128), 127);
 #endif
@@ -56,6 +64,12 @@ inline int64_t multiply_long(int32_t a, int32_t b) {
   int64_t product;
   asm("smull %Q0, %R0, %1, %2" : "=r"(product) : "r"(a), "r"(b));
   return product;
+#elif defined(WP_THUMB1)  // it has no long multiply, and the library's is for 64-bit factors
+  const uint32_t a_low = a & 0xFFFF, b_low = b & 0xFFFF, lows = a_low * b_low;
+  const int32_t first = (a >> 16) * static_cast<int32_t>(b_low) + (lows >> 16);
+  const int32_t second = (b >> 16) * static_cast<int32_t>(a_low) + (first & 0xFFFF);
+  const uint32_t high = (a >> 16) * (b >> 16) + (first >> 16) + (second >> 16);
+  return static_cast<uint64_t>(high) << 32 | static_cast<uint32_t>(a) * b;
 #else
   return static_cast<int64_t>(a) * b;
 #endif
@@ -115,7 +129,13 @@ struct SignedLine {
 
   int8_t operator()(uint32_t sum) const {
     const int32_t x = sum * factor + offset;
-    return saturate_shifted<16>(x + (dip & ~(x >> 31)) + zero_point);
+#ifdef WP_THUMB2  // GCC takes two instructions for this
+    uint32_t rise;
+    asm("bic %0, %1, %2, asr #31" : "=r"(rise) : "r"(dip), "r"(x));
+#else
+    const uint32_t rise = dip & ~(x >> 31);
+#endif
+    return saturate_shifted<16>(x + rise + zero_point);
   }
 };
 

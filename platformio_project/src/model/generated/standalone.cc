@@ -1,17 +1,22 @@
-// Written by wp-convert, which replaces it on every run.
 #ifndef WP_USE_TFLM
-#include "model/model.h"
-#include "model/profile.h"
+// Written by wp-convert, which replaces it on every run.
+#include "wp_net.h"
+
+#include <string.h>
+
 #include "wp/conv.h"
 #include "wp/int8.h"
 
-namespace model {
 namespace {
 
-alignas(8) int8_t arena[4704];
-int bit_limit = 8;
-int8_t* const kInputData[] = {arena + 1376};
-const int8_t* const kOutputData[] = {arena + 0};
+// What an op writes in the self-test.
+struct Check {
+  uint32_t layer, offset, size, hash;
+};
+
+constexpr uint32_t kInputOffsets[] = {1424};
+constexpr uint32_t kOutputOffsets[] = {0};
+constexpr decltype(&wp::run_conv) kFewBitsKernel = nullptr;
 
 alignas(16) const uint8_t kData0[] = {
     146,178,128,36,1,50,181,170,90,52,255,99,152,183,103,142,104,31,178,49,1,220,161,195,
@@ -19,7 +24,8 @@ alignas(16) const uint8_t kData0[] = {
     214,154,122,73,1,117,184,228,255,58,67,51,50,28,80,217,222,255,171,231,25,172,224,140,
     152,170,188,76,121,171,255,64,81,97,220,64,1,120,228,98,100,159,196,67,180,133,99,1,140,
     195,93,145,118,211,251,129,88,114,38,255,182,113,208,13,1,222,36,186,102,146,175,1,173,
-    124,46,105,126,26,40,229,218,214,182,173,149,1,79,163,148,231,185,132,154,151,110,1};
+    124,46,105,126,26,40,229,218,214,182,173,149,1,79,163,148,231,185,132,154,151,110,1,0,
+    0,0};
 alignas(4) const int32_t kData1[] = {
     6184,-1451,2910,6297,-2603,-5937,9524,-14529,5533,661,-2763,3330,3167,7656,5017,-3964};
 alignas(4) const int32_t kData2[] = {
@@ -608,32 +614,180 @@ alignas(4) const int32_t kData13[] = {
     408,380,353,329,306,285,265,246,230,214,199,185,172,160,149,139,129,120,112,104,97,90,
     84,78,73,68,63,58,54,51,47,44,41,38,0,0,0,0,0,0,0};
 
-}  // namespace
-
-bool begin() { return true; }
-int8_t* input(int index) { return kInputData[index]; }
-const int8_t* output(int index) { return kOutputData[index]; }
-void limit_activation_bits(int bits) { bit_limit = bits; }
-
-bool invoke() {
-  start_laps();
+void run(int8_t* arena, int bit_limit, decltype(&wp::run_conv) limited_conv,
+         void (*observer)(void*, int), void* context) {
+  (void)arena, (void)bit_limit, (void)limited_conv, (void)observer, (void)context;
   // "first"
-  wp::conv(kInt8Conv4, arena + 1376, wp::plain_output(arena + 800, 16), arena + 0);
-  lap(0);
+  wp::conv(kInt8Conv4, arena + 1424, wp::plain_output(arena + 848, 16), arena + 0);
+  if (observer) observer(context, 0);
   // "second"
-  wp::conv_tiled_planes(wp::view_conv(kData5, kData6, bit_limit), arena + 800, wp::plain_output(arena + 400, 16), arena + 1376);
-  lap(1);
+  wp::conv_tiled_planes(wp::view_conv(kData5, kData6, bit_limit), arena + 848, wp::plain_output(arena + 400, 16), arena + 1424);
+  if (observer) observer(context, 1);
   // "third"
   wp::conv_tiled_planes(wp::view_conv(kData7, kData6, bit_limit), arena + 400, wp::plain_output(arena + 656, 16), arena + 720);
-  lap(2);
+  if (observer) observer(context, 2);
   // "scores"
   wp::dense(kDense12, arena + 656, arena + 0);
-  lap(3);
+  if (observer) observer(context, 3);
   // "scores"
   wp::softmax(kData13, 1, 10, arena + 0, arena + 0);
-  lap(4);
-  return true;
+  if (observer) observer(context, 4);
 }
 
-}  // namespace model
+constexpr bool kHasChecks = false;
+const Check kChecks[] = {
+    {},
+    {},
+    {},
+    {},
+    {},
+};
+
+constexpr int kClassOutput = 0;
+constexpr bool kClassesHaveEdges = false;
+constexpr int kYes[] = {128, -129};  // the least and the greatest code of a lone score that mean class 1
+const char kClassNames[] = ""
+    "0" "\0"
+    "1" "\0"
+    "2" "\0"
+    "3" "\0"
+    "4" "\0"
+    "5" "\0"
+    "6" "\0"
+    "7" "\0"
+    "8" "\0"
+    "9" "\0";
+
+int8_t* aligned(void* arena) {
+  return static_cast<int8_t*>(arena) + -reinterpret_cast<uintptr_t>(arena) % 8;
+}
+
+// By its bits, which -ffast-math cannot wish away.
+bool is_finite(float value) {
+  uint32_t bits;
+  memcpy(&bits, &value, sizeof bits);
+  return (bits >> 23 & 0xFF) != 0xFF;
+}
+
+struct SelfTest {
+  const int8_t* arena;
+  const Check* next;
+  int verdict;
+};
+
+void check_layer(void* context, int /* layer */) {
+  SelfTest& test = *static_cast<SelfTest*>(context);
+  const Check& check = *test.next++;
+  uint32_t hash = 2166136261u;  // FNV-1a
+  for (uint32_t i = 0; i < check.size; ++i) {
+    hash = (hash ^ static_cast<uint8_t>(test.arena[check.offset + i])) * 16777619u;
+  }
+  if (hash != check.hash && !test.verdict) test.verdict = check.layer + 1;
+}
+
+}  // namespace
+
+static const uint32_t kInput0Shape[] = {8, 8, 1};
+const wp_net_tensor wp_net_inputs[] = {
+    {"input_layer", 64, 3, kInput0Shape, 3.921568859e-03f, -128, 0, nullptr},
+};
+static const uint32_t kOutput0Shape[] = {10};
+const wp_net_tensor wp_net_outputs[] = {
+    {"scores", 10, 1, kOutput0Shape, 3.906250000e-03f, -128, 0, nullptr},
+};
+
+int8_t* wp_net_input(void* arena, int index) {
+  return index >= 0 && index < WP_NET_INPUT_COUNT ? aligned(arena) + kInputOffsets[index] : nullptr;
+}
+
+const int8_t* wp_net_output(void* arena, int index) {
+  return index >= 0 && index < WP_NET_OUTPUT_COUNT ? aligned(arena) + kOutputOffsets[index] : nullptr;
+}
+
+void wp_net_invoke(void* arena) { wp_net_invoke_observed(arena, nullptr, nullptr); }
+
+void wp_net_invoke_observed(void* arena, wp_net_observer observer, void* context) {
+  run(aligned(arena), 8, nullptr, observer, context);
+}
+
+void wp_net_invoke_limited(void* arena, int activation_bits, wp_net_observer observer, void* context) {
+  run(aligned(arena), activation_bits, activation_bits <= 4 ? kFewBitsKernel : nullptr, observer,
+      context);
+}
+
+// Ties go as in wp-run, so that both give the same bytes: up after an edge, and otherwise to even.
+int8_t wp_net_quantize(const wp_net_tensor* tensor, uint32_t position, float value) {
+  if (tensor->edge_count) {
+    const float* edge = tensor->edges + 2 * (position % tensor->edge_count);
+    const float code = (value - edge[1]) / edge[0] / tensor->scale + tensor->zero_point + 128.5f;
+    return code < 0 ? -128 : code < 255 ? static_cast<int>(code) - 128 : 127;
+  }
+  const float steps = value / tensor->scale;
+  uint32_t bits;
+  memcpy(&bits, &steps, sizeof bits);
+  // In whole numbers from here on, as a core with no FPU pays dearly for each float operation.
+  const int shift = wp::min(wp::max(150 - static_cast<int>(bits >> 23 & 0xFF), 1), 31);
+  const uint32_t mantissa = (bits & 0x7FFFFF) | 0x800000;
+  const int size = (mantissa + (1u << (shift - 1)) - 1 + (mantissa >> shift & 1)) >> shift;
+  return wp::saturate((bits >> 31 ? -size : size) + tensor->zero_point);
+}
+
+float wp_net_dequantize(const wp_net_tensor* tensor, uint32_t position, int8_t code) {
+  const float value = tensor->scale * (code - tensor->zero_point);
+  if (!tensor->edge_count) return value;
+  const float* edge = tensor->edges + 2 * (position % tensor->edge_count);
+  return value * edge[0] + edge[1];
+}
+
+int wp_net_top_class(void* arena) {
+  if (!WP_NET_CLASS_COUNT) return WP_NET_NO_CLASS;
+  const wp_net_tensor* tensor = wp_net_outputs + kClassOutput;
+  const int8_t* codes = wp_net_output(arena, kClassOutput);
+  const int first = codes[0];
+  if (tensor->size == 1) return first >= kYes[0] && first <= kYes[1];
+  uint32_t best = 0;
+  for (uint32_t i = 1; i < tensor->size; ++i) {
+    if (kClassesHaveEdges
+            ? wp_net_dequantize(tensor, i, codes[i]) > wp_net_dequantize(tensor, best, codes[best])
+            : codes[i] > codes[best]) {
+      best = i;
+    }
+  }
+  return best;
+}
+
+const char* wp_net_class_name(int number) {
+  if (number < 0 || number >= WP_NET_CLASS_COUNT) return "";
+  const char* name = kClassNames;
+  while (number) number -= !*name++;
+  return name;
+}
+
+int wp_net_predict(void* arena, const float* input, float* output) {
+  for (int index = 0; index < WP_NET_INPUT_COUNT; ++index) {
+    int8_t* codes = wp_net_input(arena, index);
+    for (uint32_t i = 0; i < wp_net_inputs[index].size; ++i, ++input) {
+      if (!is_finite(*input)) return WP_NET_BAD_INPUT;
+      codes[i] = wp_net_quantize(wp_net_inputs + index, i, *input);
+    }
+  }
+  wp_net_invoke(arena);
+  for (int index = 0; output && index < WP_NET_OUTPUT_COUNT; ++index) {
+    const int8_t* codes = wp_net_output(arena, index);
+    for (uint32_t i = 0; i < wp_net_outputs[index].size; ++i) {
+      *output++ = wp_net_dequantize(wp_net_outputs + index, i, codes[i]);
+    }
+  }
+  return wp_net_top_class(arena);
+}
+
+int wp_net_self_test(void* arena) {
+  for (int index = 0; index < WP_NET_INPUT_COUNT; ++index) {
+    int8_t* codes = wp_net_input(arena, index);
+    for (uint32_t i = 0; i < wp_net_inputs[index].size; ++i) codes[i] = i * 2654435761u >> 24;
+  }
+  SelfTest test = {aligned(arena), kChecks, 0};
+  wp_net_invoke_observed(arena, check_layer, &test);
+  return kHasChecks ? test.verdict : WP_NET_UNCHECKED;
+}
 #endif

@@ -1,3 +1,5 @@
+#include "wp/fast.h"
+
 #include "wp/int8.h"
 
 namespace wp {

@@ -1,3 +1,5 @@
+#include "wp/fast.h"
+
 #include "wp/int8.h"
 
 namespace wp {
@@ -19,11 +21,13 @@ __attribute__((noinline)) void sum_fours(const Tap* taps, const Tap* end, int ch
   for (int c = 0; c < channels; c += 4, sums += 4) {
     int32_t four[4] = {};
     for (const Tap* tap = taps; tap != end; ++tap) {
-      const uint32_t x = load_word(tap->input + c), w = load_word(tap->weights + c);
+      const int8_t *inputs = tap->input + c, *weights = tap->weights + c;
+      const uint32_t x = kHasUnalignedWords ? load_word(inputs) : 0;
+      const uint32_t w = kHasUnalignedWords ? load_word(weights) : 0;
 #pragma GCC unroll 4
       for (int i = 0; i < 4; ++i) {
         const int value = kAfterRelu ? (x ^ kSignBits) >> 8 * i & 0xFF : signed_byte(x, i) - zero;
-        four[i] += value * signed_byte(w, i);
+        four[i] += kHasUnalignedWords ? value * signed_byte(w, i) : (inputs[i] - zero) * weights[i];
       }
     }
     sums[0] = four[0], sums[1] = four[1], sums[2] = four[2], sums[3] = four[3];

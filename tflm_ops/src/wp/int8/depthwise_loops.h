@@ -1,4 +1,4 @@
-// The inner loops of depthwise layers, in Thumb-2 and in portable C++ as those of wp/inner_loops.h.
+// The inner loops of depthwise layers, which each core has as it has those of wp/inner_loops.h.
 #pragma once
 
 #include "wp/inner_loops.h"
@@ -6,10 +6,21 @@
 #define WP_MAX_FEW_TAPS 9
 #define WP_ROUND_TAPS 8
 #define WP_LANE_BIAS 0x80008000  // makes both lanes of a sum of two products positive
+#define WP_LONG_LANE_BITS 23     // hold the sum of 256 products
 
 #ifndef __ASSEMBLER__
 
-// Packs four channels of rows y and y + far into words of low + high * 2^16, for y from `top` up to
+// How far apart the lanes of a packed word are, and what a lane gains with the first tap and each
+// pair of taps after it.
+#ifdef WP_DSP
+#define WP_LANE_BITS WP_LONG_LANE_BITS
+#define WP_LANE_SURPLUS 0
+#else
+#define WP_LANE_BITS 16
+#define WP_LANE_SURPLUS (WP_LANE_BIAS >> 16)
+#endif
+
+// Packs four channels of rows y and y + far into words of two signed lanes, for y from `top` up to
 // `bottom`. Here and below, offsets are in bytes.
 struct WpPackPairs {
   const int8_t* input;  // row 0
@@ -29,7 +40,7 @@ struct WpFilterPairs {
   };
   const Position* positions;
   int8_t *low, *high;
-  wp::SignedLine line;  // for sums that have WP_LANE_BIAS for the first tap and each pair after it
+  wp::SignedLine line;  // for sums that have their WP_LANE_SURPLUS
   const Position* end;  // an even number further on
   const uint32_t* words;
   const int8_t* weights;

@@ -3,6 +3,8 @@
 // odd number of rows, the middle one is in both halves.
 //
 // A tile's input is packed four channels at a time, padding included, as [row][column][channel].
+#include "wp/fast.h"
+
 #include "wp/int8.h"
 #include "wp/int8/depthwise_loops.h"
 
@@ -65,7 +67,7 @@ class Paired {
     end_ = to + rows * columns % 2;
     // Columns of padding are the same for all channels, so they are packed once.
     const int first = min(max(-left, 0), width), end = max(min(w_.in_width - left, width), first);
-    const uint32_t padding = op_.input_zero_point * kBothLanes;
+    const uint32_t padding = op_.input_zero_point * (1 + (1 << WP_LANE_BITS));
     for (uint32_t* row = words_; row != words_ + kPacked * height * width; row += kPacked * width) {
       for (int i = 0; i < kPacked * first; ++i) row[i] = padding;
       for (int i = kPacked * end; i < kPacked * width; ++i) row[i] = padding;
@@ -86,7 +88,7 @@ class Paired {
     const FilterScales scales = op_.scales;
     const bool rectified = scales.range.zero_point == -128;
     const int copies = w_.filters / w_.channels, far = w_.out_height / 2 * op_.output_pitches[0];
-    const uint32_t surplus = (1 + tap_count_ / 2) * (WP_LANE_BIAS >> 16);
+    const uint32_t surplus = (1 + tap_count_ / 2) * WP_LANE_SURPLUS;
     WpFilterPairs job = {};
     job.positions = positions_, job.end = end_, job.taps = taps_, job.weights = op_.weights;
     for (int c = 0, f = 0, packed = -kPacked; c < w_.channels; ++c) {

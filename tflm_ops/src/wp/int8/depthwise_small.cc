@@ -1,5 +1,7 @@
 // Straight from the input, with no packing, and only over the taps that are no padding. Pixels that
 // have the same such taps make a block, and share one list of them.
+#include "wp/fast.h"
+
 #include "wp/int8.h"
 #include "wp/int8/depthwise_loops.h"
 

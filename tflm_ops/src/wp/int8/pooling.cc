@@ -1,3 +1,5 @@
+#include "wp/fast.h"
+
 #include "wp/int8.h"
 #include "wp/memory.h"
 
@@ -17,72 +19,100 @@ Span columns_of(const Window& w, int out_x) {
   return {max(w.column(out_x, 0), 0), min(w.column(out_x, w.width), w.in_width)};
 }
 
-// The windows, along one axis, that cover a position.
-Span windows_over(int position, int size, int stride, int pad, int count) {
-  return {max(position + pad - size + stride, 0) / stride,
-          min((position + pad) / stride + 1, count)};
-}
+// The windows, along one axis, that cover a position. Stepping spares each the divisions.
+class Cover {
+ public:
+  Cover(int position, int size, int stride, int pad, int count)
+      : begin_(max(position + pad - size + stride, 0) / stride),
+        end_((position + pad) / stride + 1),
+        to_leaving_(begin_ * stride + size - pad - position),
+        to_entering_(end_ * stride - pad - position),
+        stride_(stride),
+        count_(count) {}
+
+  Span windows() const { return {begin_, min(end_, count_)}; }
+  void step() {
+    if (!--to_leaving_) ++begin_, to_leaving_ = stride_;
+    if (!--to_entering_) ++end_, to_entering_ = stride_;
+  }
+
+ private:
+  int begin_, end_, to_leaving_, to_entering_, stride_, count_;
+};
 
 // The larger of each of four pairs of int8.
 uint32_t larger_bytes(uint32_t a, uint32_t b) {
+#ifdef WP_DSP
+  uint32_t larger;
+  asm("ssub8 %0, %1, %2\n\tsel %0, %1, %2" : "=&r"(larger) : "r"(a), "r"(b) : "cc");
+  return larger;
+#else
   const uint32_t differing = a ^ b;
   const uint32_t low_bits_win = (a | kSignBits) - (b & ~kSignBits);
   const uint32_t a_wins = ((differing & b) | (~differing & low_bits_win)) & kSignBits;
   return b ^ (differing & ((a_wins << 1) - (a_wins >> 7)));
+#endif
 }
 
 void keep_larger(int8_t* kept, const int8_t* values, int count) {
-  int i = 0;
-  for (; i < (count & ~7); i += 8) {
-    const uint32_t a = load_word(kept + i), b = load_word(values + i);
-    const uint32_t c = load_word(kept + i + 4), d = load_word(values + i + 4);
-    finish_loads();
-    store_word(kept + i, larger_bytes(a, b));
-    store_word(kept + i + 4, larger_bytes(c, d));
+  const int8_t* end = kept + count;
+  if (are_aligned(kept, values)) {
+    for (const int8_t* last = kept + (count & ~15); kept != last;) {
+#pragma GCC unroll 2
+      for (int i = 0; i < 16; i += 8) {
+        const uint32_t a = load_aligned(kept + i), b = load_aligned(values + i);
+        const uint32_t c = load_aligned(kept + i + 4), d = load_aligned(values + i + 4);
+        finish_loads();
+        store_aligned(kept + i, larger_bytes(a, b));
+        store_aligned(kept + i + 4, larger_bytes(c, d));
+      }
+      kept += 16, values += 16;
+    }
+    for (; end - kept >= 4; kept += 4, values += 4) {
+      store_aligned(kept, larger_bytes(load_aligned(kept), load_aligned(values)));
+    }
   }
-  if (count & 4) {
-    store_word(kept + i, larger_bytes(load_word(kept + i), load_word(values + i)));
-    i += 4;
-  }
-  for (; i < count; ++i) kept[i] = max(kept[i], values[i]);
+  for (; kept != end; ++kept, ++values) *kept = max(*kept, *values);
 }
 
 int8_t rounded_mean(int sum, int count) { return (sum + (sum > 0 ? count : -count) / 2) / count; }
 
-// Calls merge(offset in the pooled output, values) for each pixel of a tile and window over it.
-template <typename Merge>
-void spread_tile(const Window& window, const Tile& tile, Merge merge) {
-  const Window w = window;
-  int y = tile.first_pixel / w.in_width, x = tile.first_pixel % w.in_width;
-  Span rows = windows_over(y, w.height, w.stride_y, w.pad_top, w.out_height);
-  for (int pixel = 0; pixel < tile.pixels; ++pixel, ++x) {
-    if (x == w.in_width) {
-      x = 0;
-      rows = windows_over(++y, w.height, w.stride_y, w.pad_top, w.out_height);
-    }
-    const Span columns = windows_over(x, w.width, w.stride_x, w.pad_left, w.out_width);
+// Calls merge(pooled, values, count) for each pixel of a tile and window over it.
+template <typename Value, typename Merge>
+WP_INLINE void spread_tile(const Window& w, const Tile& tile, Value* data, Merge merge) {
+  const int filters = tile.filters, channels = w.channels, pitch = w.out_width * channels;
+  const int8_t* values = tile.values;
+  int y = tile.first_pixel / w.in_width, x = tile.first_pixel - y * w.in_width;
+  for (int left = tile.pixels; left; ++y, x = 0) {
+    const Span rows = Cover(y, w.height, w.stride_y, w.pad_top, w.out_height).windows();
+    const int pixels = min(left, w.in_width - x);
+    const int8_t* end = values + pixels * filters;
+    const Cover first(x, w.width, w.stride_x, w.pad_left, w.out_width);
     for (int out_y = rows.begin; out_y < rows.end; ++out_y) {
-      for (int out_x = columns.begin; out_x < columns.end; ++out_x) {
-        merge((out_y * w.out_width + out_x) * w.channels + tile.first_filter,
-              tile.values + pixel * tile.filters);
+      Value* row = data + out_y * pitch + tile.first_filter;
+      Cover cover = first;
+      for (const int8_t* pixel = values; pixel != end; pixel += filters, cover.step()) {
+        const Span columns = cover.windows();
+        for (int i = columns.begin; i < columns.end; ++i) merge(row + i * channels, pixel, filters);
       }
     }
+    values = end, left -= pixels;
   }
 }
 
 void accept_maxima(const Output& output, const Tile& tile) {
-  spread_tile(*output.pooling, tile, [&](int offset, const int8_t* values) {
-    keep_larger(output.data + offset, values, tile.filters);
-  });
+  spread_tile(*output.pooling, tile, output.data, keep_larger);
 }
 
-typedef int16_t __attribute__((may_alias)) PartialSum;
+struct __attribute__((may_alias)) PartialSum {
+  int16_t value;
+};
 
 void accept_sums(const Output& output, const Tile& tile) {
-  spread_tile(*output.pooling, tile, [&](int offset, const int8_t* values) {
-    PartialSum* sums = reinterpret_cast<PartialSum*>(output.data) + offset;
-    for (int f = 0, count = tile.filters; f < count; ++f) sums[f] += values[f];
-  });
+  spread_tile(*output.pooling, tile, reinterpret_cast<PartialSum*>(output.data),
+              [](PartialSum* sums, const int8_t* values, int count) {
+                for (int f = 0; f < count; ++f) sums[f].value += values[f];
+              });
 }
 
 int output_size(const Window& w) { return w.out_height * w.out_width * w.channels; }
@@ -104,7 +134,7 @@ void finish_average_pool(const Window& w, int8_t* data) {
   for (int out_y = 0; out_y < w.out_height; ++out_y) {
     for (int out_x = 0; out_x < w.out_width; ++out_x) {
       const int count = rows_of(w, out_y).size() * columns_of(w, out_x).size();
-      for (int c = 0; c < w.channels; ++c) *data++ = rounded_mean(*sums++, count);
+      for (int c = 0; c < w.channels; ++c) *data++ = rounded_mean(sums++->value, count);
     }
   }
 }

@@ -1,5 +1,7 @@
 // The paper's `bitserial` and `cached` kernels: one lookup for each filter and bit plane. `cached`
 // first copies the planes' rows to RAM, which pays when there are many filters and slow flash.
+#include "wp/fast.h"
+
 #include "wp/pooled/kernels.h"
 #include "wp/pooled/lut.h"
 #include "wp/pooled/pixelwise.h"

@@ -13,9 +13,14 @@ namespace wp {
 class ByteTables : public SparseTables {
  public:
   static constexpr int kLeastWords = 4;  // of sums, which still hold two pixels each
+#ifdef WP_THUMB1  // with so few registers, four lanes cost as much as they save
+  static constexpr bool kPayOff = false;
+#else
+  static constexpr bool kPayOff = true;
+#endif
 
   static bool suit(const Conv& conv) {
-    return conv.activation_bits <= 4 && conv.pool_size <= WP_BYTE_ENTRIES &&
+    return kPayOff && conv.activation_bits <= 4 && conv.pool_size <= WP_BYTE_ENTRIES &&
            conv.strip_words >= kLeastWords;
   }
 

@@ -1,3 +1,5 @@
+#include "wp/fast.h"
+
 #include "wp/pooled/direct_tables.h"
 
 namespace wp {
@@ -13,9 +15,9 @@ struct Run {
   uint32_t offset;  // from a level to its base word
 };
 
-void store_channel(uint32_t levels, uint32_t offset, uint32_t* to) {
-  to[0] = levels + offset;
-  to[1] = 2 * WP_BASE_BIAS * kBothLanes - to[0];
+void store_channel(uint32_t lanes, uint32_t* to) {
+  to[0] = lanes;
+  to[1] = 2 * WP_BASE_BIAS * kBothLanes - lanes;
 }
 
 // The usual case: 8 bits, and a whole group. Not inlined, so that it has the registers to itself.
@@ -29,12 +31,12 @@ __attribute__((noinline)) void unpack_whole(const Run& job, uint32_t* to) {
     const int8_t* high = far < run.width ? run.input + far * run.pitch : run.padding;
 #pragma GCC unroll 4
     for (int c = 0; c < kChannels; c += 4, to += 8) {
-      const uint32_t a = load_word(low + c) ^ kSignBits, b = load_word(high + c) ^ kSignBits;
-      const uint32_t first = (a & 0xFFFF) | b << 16, second = a >> 16 | (b & 0xFFFF0000);
-      store_channel(first & 0x00FF00FF, run.offset, to);
-      store_channel(first >> 8 & 0x00FF00FF, run.offset, to + 2);
-      store_channel(second & 0x00FF00FF, run.offset, to + 4);
-      store_channel(second >> 8 & 0x00FF00FF, run.offset, to + 6);
+      const uint32_t a = load_aligned(low + c) ^ kSignBits, b = load_aligned(high + c) ^ kSignBits;
+      const uint32_t first = low_lanes(a, b), second = high_lanes(a, b);
+      store_channel(add_bytes<0>(run.offset, first), to);
+      store_channel(add_bytes<1>(run.offset, first), to + 2);
+      store_channel(add_bytes<0>(run.offset, second), to + 4);
+      store_channel(add_bytes<1>(run.offset, second), to + 6);
     }
   }
 }
@@ -51,10 +53,11 @@ __attribute__((noinline)) void unpack_any(const Run& job, int base_pitch, uint32
     const int8_t* high = far < run.width ? run.input + far * run.pitch : run.padding;
     const uint32_t* end = to + base_pitch;
     for (const int8_t* last = low + run.channels; low != last; ++low, ++high, to += 2) {
-      store_channel(kMapped ? level[*low] | level[*high] << 16 : (*low + 128) | (*high + 128) << 16,
-                    run.offset, to);
+      const uint32_t lanes =
+          kMapped ? level[*low] | level[*high] << 16 : (*low + 128) | (*high + 128) << 16;
+      store_channel(lanes + run.offset, to);
     }
-    for (; to != end; to += 2) store_channel(0, WP_BASE_BIAS * kBothLanes, to);
+    for (; to != end; to += 2) store_channel(WP_BASE_BIAS * kBothLanes, to);
   }
 }
 
@@ -74,7 +77,8 @@ void find_all_picks(const Conv& conv, int entries, uint8_t* picks) {
     const uint8_t* one = none + (pitch << channel % bits);
     for (int first = 0; first < entries; first += 4) {
       // Each byte is 1, 0 or 3, for a weight of -1, 0 or 1.
-      uint32_t weights = (load_word(one + first) - load_word(none + first) + kEachByte) ^ kEachByte;
+      uint32_t weights =
+          (load_aligned(one + first) - load_aligned(none + first) + kEachByte) ^ kEachByte;
       if (entries - first < 4) weights &= (1u << 8 * (entries - first)) - 1;
       for (uint8_t* to = picks + 3 * first; weights; weights >>= 8, to += 3) {
         if (!(weights & 1)) continue;
@@ -150,7 +154,7 @@ void DirectTables::build(const int8_t* row, int y, int first_group, int groups) 
       uint32_t* to = base_ + (group * group_words_ + start) * base_pitch_;
       if (run.levels) {
         unpack_any<true>(run, base_pitch_, to);
-      } else if (2 * run.channels != base_pitch_) {
+      } else if (2 * run.channels != base_pitch_ || !are_aligned(run.input, nullptr, run.pitch)) {
         unpack_any<false>(run, base_pitch_, to);
       } else {
         (size == 8 ? unpack_whole<8> : unpack_whole<16>)(run, to);

@@ -1,3 +1,5 @@
+#include "wp/fast.h"
+
 #include "wp/conv.h"
 #include "wp/pooled/kernels.h"
 

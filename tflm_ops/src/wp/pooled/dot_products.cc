@@ -1,3 +1,5 @@
+#include "wp/fast.h"
+
 #include "wp/pooled/dot_products.h"
 
 #include <limits.h>
@@ -11,7 +13,7 @@ __attribute__((noinline)) void sum_wide_planes(const uint8_t** rows, int planes,
     PairSum sum = {0, 0};
     for (int k = planes - 1; k >= 0; --k) {
       sum = {sum.both * 2, sum.high * 2};
-      sum.add(load_word(rows[k] + 2 * column));
+      sum.add(load_aligned(rows[k] + 2 * column));
     }
     out[column] = sum.low() + fill;
     out[column + 1] = sum.high + fill;

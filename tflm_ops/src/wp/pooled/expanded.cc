@@ -2,6 +2,8 @@
 // products costs more than it saves. It reads the weights back out of the LUT, and multiplies.
 //
 // Indices are stored as [tap][group][filter][term].
+#include "wp/fast.h"
+
 #include "wp/int8.h"
 #include "wp/pooled/indices.h"
 #include "wp/pooled/kernels.h"
@@ -44,7 +46,7 @@ class Expanded {
     weights_ = scratch.bytes(w_.filters * depth_);
     bias_ = scratch.words(w_.filters);
     unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(conv.rows()) : 0);
-    rest_ = scratch.bytes(17 * depth_ + 3 + 40 * min(w_.filters, kConvFilters));
+    rest_ = scratch.bytes(conv_bytes(w_.height * w_.width * w_.channels, w_.filters));
   }
 
   void run(const int8_t* input, const Output& output) {

@@ -1,3 +1,5 @@
+#include "wp/fast.h"
+
 #include "wp/pooled/lut.h"
 
 namespace wp {

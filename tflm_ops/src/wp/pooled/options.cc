@@ -1,4 +1,6 @@
 // Reads and checks WP_CONV's custom options.
+#include "wp/fast.h"
+
 #include <string.h>
 
 #include "wp/conv.h"

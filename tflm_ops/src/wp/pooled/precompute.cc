@@ -1,5 +1,7 @@
 // The paper's `precompute` kernel: a group's dot products with the whole pool first, then one
 // lookup for each filter. It pays when filters outnumber the vectors to compute.
+#include "wp/fast.h"
+
 #include "wp/pooled/dot_products.h"
 #include "wp/pooled/kernels.h"
 #include "wp/pooled/pixelwise.h"

@@ -8,6 +8,8 @@
 // With kKeptRows the tables stay until the window has passed, and an output row is gathered at
 // once. That takes more RAM, but goes to the sums less often, which counts where channels are few
 // and terms many. Indices are then [filter][term][tap row][group][tap column].
+#include "wp/fast.h"
+
 #include "wp/inner_loops.h"
 #include "wp/pooled/byte_tables.h"
 #include "wp/pooled/direct_tables.h"

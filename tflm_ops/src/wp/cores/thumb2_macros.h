@@ -1,14 +1,9 @@
 // What the Thumb-2 loops share. For the assembler only.
 // clang-format off
-  .syntax unified
-  .thumb
 
+// The file defines WP_SUFFIX, which tells its symbols from those of other cores.
 .macro function name
-  .section .text.\name, "ax", %progbits
-  .global \name
-  .type \name, %function
-  .balign 4
-\name:
+symbol \name\()WP_SUFFIX
   push {r4-r11, lr}
 .endm
 

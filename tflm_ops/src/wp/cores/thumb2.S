@@ -1,10 +1,13 @@
-// inner_loops.h for the Cortex-M3 and later, but for the gathers, which are in pooled/. Where there are
+// inner_loops.h for the Cortex-M3 and later, but for the gathers. Where there are
 // eight accumulators they are r6-r12 and lr, and r0-r3 hold what was just loaded: low registers give
 // 16-bit instructions, which slow flash can feed.
 #include "wp/inner_loops.h"
+#include "wp/cores/assembly.h"
 
 #ifdef WP_THUMB2
-#include "wp/thumb2_macros.h"
+#define WP_SUFFIX _thumb2
+#include "wp/cores/thumb2_macros.h"
+needs armv7-m
 
 // ---- wp_sum_* ----
 // `all` takes whole words and `odd` their odd bytes, so the even bytes are all - (odd << 8) at the
@@ -283,8 +286,4 @@ function wp_multiply_patches
   cmp r0, r1
   bne 0b
   return 28
-#endif
-
-#if defined(__ELF__) && defined(__linux__)
-  .section .note.GNU-stack, "", %progbits
 #endif

@@ -1,9 +1,8 @@
-// depthwise_loops.h for the Cortex-M3 and later. Loads come in unbroken rows, where all but the first
-// take one cycle.
-#include "wp/int8/depthwise_loops.h"
-
-#ifdef WP_THUMB2
-#include "wp/thumb2_macros.h"
+// wp/int8/depthwise_loops.h in Thumb-2, but for how it multiplies: start_sums, add_two_products,
+// part_lanes and add_four_channels. For the assembler only. Loads come in unbroken rows, where all
+// but the first take one cycle.
+// clang-format off
+#include "wp/cores/thumb2_macros.h"
 
 // ---- wp_pack_pairs ----
 // r4 and r5 walk the two rows, by r6 and r7. The job is copied to the stack, where `top` and `to`
@@ -24,6 +23,7 @@
   movhs \step, #0
 .endm
 
+.macro pack_pairs lane_bits
 function wp_pack_pairs
   ldm r0, {r0-r10}
   push {r0-r10}
@@ -45,10 +45,10 @@ function wp_pack_pairs
   ldrsb r11, [r5, #3]
   add r4, r6
   add r5, r7
-  add r0, r0, r8, lsl #16
-  add r1, r1, r9, lsl #16
-  add r2, r2, r10, lsl #16
-  add r3, r3, r11, lsl #16
+  add r0, r0, r8, lsl #\lane_bits
+  add r1, r1, r9, lsl #\lane_bits
+  add r2, r2, r10, lsl #\lane_bits
+  add r3, r3, r11, lsl #\lane_bits
   str r1, [r12, #4]
   str r2, [r12, #8]
   str r3, [r12, #12]
@@ -66,6 +66,7 @@ function wp_pack_pairs
   cmp r0, r1
   bne 0b
   return PACK_JOB_BYTES
+.endm
 
 // ---- wp_filter_*pairs ----
 // Two positions at a time, so that each weight and offset serves four pixels. Their corners are r4
@@ -74,18 +75,11 @@ function wp_pack_pairs
 
 .equ POSITIONS, 0
 .equ DIP, 24
-.equ END, 28
+.equ POSITIONS_END, 28
 .equ WORDS, 32
 .equ WEIGHTS, 36
 .equ TAPS, 40
 .equ PAIRS_JOB_BYTES, 44
-
-.macro add_two_products both, high, first, second
-  muls \first, r0
-  mla \first, \second, lr, \first
-  add \first, #WP_LANE_BIAS
-  add_pair \both, \high, \first
-.endm
 
 // r3 holds the factor and r4 the offset, and unless rectified r5 the zero point and r12 the dip.
 .macro requantize sum, rectified
@@ -109,16 +103,12 @@ function \name
   ldr r4, [r0]
   ldr r5, [r0, #8]
   ldrsb r0, [r10]
-  ldr r6, [r4, r2]
+  ldr r1, [r4, r2]
   ldr r3, [r5, r2]
   add r4, r2
   add r5, r2
-  muls r6, r0
-  muls r3, r0
-  add r6, #WP_LANE_BIAS
-  add r8, r3, #WP_LANE_BIAS
-  lsrs r7, r6, #16
-  lsr r9, r8, #16
+  start_sums r6, r7, r1
+  start_sums r8, r9, r3
 1:
   .irp k, 0, 2, 4, 6
   ldr r2, [r11, #4 * \k]
@@ -144,14 +134,14 @@ function \name
   ldr r5, [sp, #20]
   ldr r12, [sp, #DIP]
   .endif
-  sub r6, r6, r7, lsl #16
-  sub r8, r8, r9, lsl #16
+  part_lanes r6, r7
+  part_lanes r8, r9
   .irp sum, r6, r7, r8, r9
   requantize \sum, \rectified
   .endr
   ldr r4, [r0, #4]
   ldr r5, [r0, #12]
-  ldr r3, [sp, #END]
+  ldr r3, [sp, #POSITIONS_END]
   strb r6, [r1, r4]
   ldr r10, [sp, #WEIGHTS]
   strb r7, [r2, r4]
@@ -170,22 +160,9 @@ function \name
   b 1b
 .endm
 
-filter_pairs wp_filter_pairs, 0
-filter_pairs wp_filter_rectified_pairs, 1
-
 // ---- wp_filter_fours ----
 // The taps are at r12, and unrolled: tap 0 starts the sums r6-r9, and the others follow, last first.
 // r4 walks the input, r5 the weights, r10 the output and r11 the lines. The steps are on the stack.
-
-.macro add_product sum, byte, tap
-  ubfx r2, r0, #8 * \byte, #8
-  sbfx r3, r1, #8 * \byte, #8
-  .if \tap
-  mla \sum, r2, r3, \sum
-  .else
-  mul \sum, r2, r3
-  .endif
-.endm
 
 .macro add_tap tap
   ldr.w r0, [r12, #8 * \tap]
@@ -193,12 +170,10 @@ filter_pairs wp_filter_rectified_pairs, 1
   ldr r0, [r4, r0]
   ldr r1, [r5, r1]
   eor r0, #0x80808080
-  add_product r6, 0, \tap
-  add_product r7, 1, \tap
-  add_product r8, 2, \tap
-  add_product r9, 3, \tap
+  add_four_channels \tap
 .endm
 
+.macro filter_fours
 function wp_filter_fours
   ldm r0!, {r1-r3, r6, r7}
   ldm r0!, {r4, r5, r10-r12}
@@ -246,8 +221,11 @@ function wp_filter_fours
   cmp r10, r2
   bne 0b
   return 20
-#endif
+.endm
 
-#if defined(__ELF__) && defined(__linux__)
-  .section .note.GNU-stack, "", %progbits
-#endif
+.macro depthwise_loops lane_bits
+  pack_pairs \lane_bits
+  filter_pairs wp_filter_pairs, 0
+  filter_pairs wp_filter_rectified_pairs, 1
+  filter_fours
+.endm

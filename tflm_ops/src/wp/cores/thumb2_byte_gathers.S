@@ -4,9 +4,12 @@
 // with the last. A run's words are added while the next run's address is on its way, and after
 // every fifth the lanes are emptied into wider ones.
 #include "wp/inner_loops.h"
+#include "wp/cores/assembly.h"
 
 #ifdef WP_THUMB2
-#include "wp/thumb2_macros.h"
+#define WP_SUFFIX _thumb2
+#include "wp/cores/thumb2_macros.h"
+needs armv7-m
 
 .equ BODY, 30
 .equ WORD_PITCH, 4 * WP_BYTE_ENTRIES
@@ -233,8 +236,4 @@ function \name
 gather_bytes wp_gather_bytes2, 2, 1
 gather_bytes wp_gather_byte_triples2, 2, 3
 gather_bytes wp_gather_bytes4, 4, 1
-#endif
-
-#if defined(__ELF__) && defined(__linux__)
-  .section .note.GNU-stack, "", %progbits
 #endif

@@ -4,9 +4,12 @@
 // computed jump. The job is copied to the stack, where sp addresses it. r4 walks the indices and r5
 // holds the entry pitch.
 #include "wp/inner_loops.h"
+#include "wp/cores/assembly.h"
 
 #ifdef WP_THUMB2
-#include "wp/thumb2_macros.h"
+#define WP_SUFFIX _thumb2
+#include "wp/cores/thumb2_macros.h"
+needs armv7-m
 
 .equ INDICES, 0
 .equ INDEX_PITCH, 4
@@ -329,8 +332,4 @@ function wp_gather_line
   cmp r10, r0
   bne 0b
   return 8
-#endif
-
-#if defined(__ELF__) && defined(__linux__)
-  .section .note.GNU-stack, "", %progbits
 #endif

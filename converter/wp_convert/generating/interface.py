@@ -1,0 +1,121 @@
+"""The library's header and its one generated source, from library_template/src."""
+
+import re
+import zlib
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from wp_common.task import PROBABILITY
+from wp_convert.format.graph import Graph, Tensor
+from wp_convert.format.metadata import class_count, class_names_of, class_output, task_of
+from wp_convert.generating.cpp import NOTICE, float_literal, string_literal
+from wp_convert.generating.source import Source
+from wp_targets import F207, Target, sources_root
+
+ALIGNING_BYTES = 8  # that the arena has to spare, so that it may lie at any address
+
+
+def template(path: str, name: str) -> str:
+    """A file of library_template/, in which `net` stands for the library's name."""
+    text = (sources_root() / "library_template" / path).read_text()
+    names = {"net": name, "NET": name.upper()}
+    return re.sub("(?<![A-Za-z])(net|NET)(?![A-Za-z])", lambda found: names[found[0]], text)
+
+
+def _filled(text: str, parts: dict[str, str]) -> str:
+    return NOTICE + re.sub(r"// @(\w+)@\n", lambda found: parts[found[1]], text)
+
+
+def arena_definition(name: str, code: Source) -> str:
+    return f"#define {name.upper()}_ARENA_BYTES {code.arena_bytes + ALIGNING_BYTES}\n"
+
+
+def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
+    """`arena` defines the arena's size, which may depend on the board."""
+    constants: dict[str, object] = {"STACK_BYTES": Target(F207).stack_bytes}
+    for side, tensors in (("INPUT", graph.inputs), ("OUTPUT", graph.outputs)):
+        constants[f"{side}_COUNT"] = len(tensors)
+        constants[f"{side}_SIZE"] = f"{sum(t.size for t in tensors)}  // of all together"
+        for number, t in enumerate(tensors):
+            constants[f"{side}{number}_SIZE"] = t.size
+            constants[f"{side}{number}_SHAPE"] = _braces(t.sample_shape or (1,))
+            if not t.edge:  # for which these would not be the whole truth
+                constants[f"{side}{number}_SCALE"] = float_literal(t.scale)
+                constants[f"{side}{number}_ZERO_POINT"] = f"({t.zero_point})"
+    constants["CLASS_COUNT"] = class_count(graph)
+    constants["LAYER_COUNT"] = f"{len(graph.operators)}  // ops of the .tflite"
+    constants["CHECKSUM"] = f"{zlib.crc32(model):#010x}u  // its CRC-32"
+    lines = "".join(f"#define {name.upper()}_{key} {value}\n" for key, value in constants.items())
+    return _filled(template("src/net.h", name), {"CONSTANTS": arena + lines})
+
+
+def network(code: Source, self_test: Sequence[bytes] | None) -> str:
+    """The part of the source that depends on the board. `self_test` has each op's output."""
+    checks = [
+        (layer, offset, len(self_test[last]), f"{_fnv1a(self_test[last])}u") if self_test else ()
+        for layer, last, offset in code.results
+    ]
+    rows = "".join(f"    {_braces(check)},\n" for check in checks or [()])
+    return (
+        f"{code.text}\nconstexpr bool kHasChecks = {str(bool(self_test)).lower()};\n"
+        f"const Check kChecks[] = {{\n{rows}}};\n"
+    )
+
+
+def source(
+    name: str, graph: Graph, network: str, private: Callable[[str], str] | None = None
+) -> str:
+    """`private` renames the kernels, for a library that has a copy of its own."""
+    text = template("src/net.cc", name)
+    if private:
+        text = re.sub(r'(?<=#include ")wp/', private("wp/"), text)
+        text = text.replace(
+            "namespace {\n", f"namespace {{\n\nnamespace wp = {private('wp')};\n", 1
+        )
+    tensors = _tensors(name, "input", graph.inputs) + _tensors(name, "output", graph.outputs)
+    return _filled(text, {"NETWORK": network + _classes(graph), "TENSORS": tensors})
+
+
+def _classes(graph: Graph) -> str:
+    number = class_output(graph) or 0
+    tensor, codes = graph.outputs[number], np.arange(-128, 128)
+    yes = codes[:0]
+    if tensor.size == 1:
+        threshold = 0.5 if task_of(graph).meanings[number] == PROBABILITY else 0
+        yes = codes[tensor.dequantized(codes) > threshold]
+    names = "".join(f'\n    {string_literal(name)} "\\0"' for name in class_names_of(graph))
+    return (
+        f"\nconstexpr int kClassOutput = {number};\n"
+        f"constexpr bool kClassesHaveEdges = {str(bool(tensor.edge)).lower()};\n"
+        f"constexpr int kYes[] = {_braces((yes.min(initial=128), yes.max(initial=-129)))};"
+        "  // the least and the greatest code of a lone score that mean class 1\n"
+        f'const char kClassNames[] = ""{names};\n'
+    )
+
+
+def _tensors(name: str, side: str, tensors: list[Tensor]) -> str:
+    arrays, rows = "", ""
+    for number, t in enumerate(tensors):
+        shape, stem, edges = t.sample_shape or (1,), f"k{side.title()}{number}", ["0", "nullptr"]
+        arrays += f"static const uint32_t {stem}Shape[] = {_braces(shape)};\n"
+        if t.edge:
+            pairs = zip(t.edge.scales, t.edge.offsets, strict=True)
+            lines = "".join(f"    {float_literal(a)}, {float_literal(b)},\n" for a, b in pairs)
+            arrays += f"static const float {stem}Edges[] = {{\n{lines}}};\n"
+            edges = [str(len(t.edge.scales)), f"{stem}Edges"]
+        sizes = t.size, len(shape), f"{stem}Shape"
+        fields = string_literal(t.name), *sizes, float_literal(t.scale), t.zero_point, *edges
+        rows += f"    {_braces(fields)},\n"
+    return f"{arrays}const {name}_tensor {name}_{side}s[] = {{\n{rows}}};\n"
+
+
+def _braces(values: Sequence[object]) -> str:
+    return "{" + ", ".join(map(str, values)) + "}"
+
+
+def _fnv1a(data: bytes) -> int:
+    value = 2166136261
+    for byte in data:
+        value = (value ^ byte) * 16777619 & 0xFFFFFFFF
+    return value

@@ -1,0 +1,4 @@
+name: "net"
+build:
+  cmake: .
+  kconfig: zephyr/Kconfig

@@ -1,0 +1,91 @@
+// Written by wp-convert, which replaces it on every run.
+// A neural network behind a plain C interface. It has no variables of its own and uses no heap.
+//
+//   static uint8_t arena[WP_NET_ARENA_BYTES];
+//   float scores[WP_NET_OUTPUT_SIZE];
+//   int best = wp_net_predict(arena, sample, scores);
+//
+// The arena may lie at any address, and is free for other uses between calls. Calls with arenas of
+// their own may run at the same time. Each takes up to WP_NET_STACK_BYTES of stack.
+#pragma once
+
+#include <stdint.h>
+
+#define WP_NET_ARENA_BYTES 4760
+#define WP_NET_STACK_BYTES 1536
+#define WP_NET_INPUT_COUNT 1
+#define WP_NET_INPUT_SIZE 64  // of all together
+#define WP_NET_INPUT0_SIZE 64
+#define WP_NET_INPUT0_SHAPE {8, 8, 1}
+#define WP_NET_INPUT0_SCALE 3.921568859e-03f
+#define WP_NET_INPUT0_ZERO_POINT (-128)
+#define WP_NET_OUTPUT_COUNT 1
+#define WP_NET_OUTPUT_SIZE 10  // of all together
+#define WP_NET_OUTPUT0_SIZE 10
+#define WP_NET_OUTPUT0_SHAPE {10}
+#define WP_NET_OUTPUT0_SCALE 3.906250000e-03f
+#define WP_NET_OUTPUT0_ZERO_POINT (-128)
+#define WP_NET_CLASS_COUNT 10
+#define WP_NET_LAYER_COUNT 5  // ops of the .tflite
+#define WP_NET_CHECKSUM 0x0f89196au  // its CRC-32
+
+#define WP_NET_NO_CLASS (-1)   // the model gives numbers, or a grid of classes
+#define WP_NET_BAD_INPUT (-2)  // a value is NaN or infinite, so nothing was run
+#define WP_NET_UNCHECKED (-3)  // the computer that wrote this could not work out the right answers
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+// real = scale * (int8 - zero_point). Where int8 could not hold the model's units, value i is then
+// that times edges[2 * k], plus edges[2 * k + 1], with k = i % edge_count.
+typedef struct {
+  const char* name;
+  uint32_t size;
+  uint32_t rank;
+  const uint32_t* shape;  // images are [row][column][channel]
+  float scale;
+  int zero_point;
+  uint32_t edge_count;
+  const float* edges;
+} wp_net_tensor;
+
+extern const wp_net_tensor wp_net_inputs[WP_NET_INPUT_COUNT];
+extern const wp_net_tensor wp_net_outputs[WP_NET_OUTPUT_COUNT];
+
+// Runs one sample, in the units that the model was trained on, and returns the top class. `input`
+// holds all inputs end to end, and `output`, which may be null, gets all outputs likewise.
+int wp_net_predict(void* arena, const float* input, float* output);
+
+// "" for a number that is no class. A class that has no name is called by its number.
+const char* wp_net_class_name(int number);
+
+// The same steps one by one, with no floats. Inputs and outputs share memory with the layers
+// between them, so fill every input anew before each run, and read the outputs before that.
+// An index that is out of range gives a null pointer.
+int8_t* wp_net_input(void* arena, int index);
+void wp_net_invoke(void* arena);
+const int8_t* wp_net_output(void* arena, int index);
+int wp_net_top_class(void* arena);
+
+// Between the model's units and int8, for the value at `position` in a tensor.
+int8_t wp_net_quantize(const wp_net_tensor* tensor, uint32_t position, float value);
+float wp_net_dequantize(const wp_net_tensor* tensor, uint32_t position, int8_t code);
+
+// Runs a fixed input, and checks what every layer makes of it against TensorFlow Lite Micro.
+// Returns 0 if all agree, and otherwise the first op of the .tflite that does not, counted from 1.
+int wp_net_self_test(void* arena);
+
+// Is told of each op of the .tflite that has just run, counted from 0. Fused ops are left out.
+typedef void (*wp_net_observer)(void* context, int layer);
+
+// As wp_net_invoke. The observer may be null.
+void wp_net_invoke_observed(void* arena, wp_net_observer observer, void* context);
+
+// Also gives pooled layers at most so many activation bits, 1 to 8. That costs accuracy, and saves
+// time only from 4 down. Calling it links up to 10 KB more code.
+void wp_net_invoke_limited(void* arena, int activation_bits, wp_net_observer observer, void* context);
+
+#ifdef __cplusplus
+}
+#endif

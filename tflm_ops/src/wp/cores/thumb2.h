@@ -1,0 +1,29 @@
+// The Cortex-M3 and later have all inner loops in Thumb-2: thumb2*.S.
+#pragma once
+
+#define wp_add_rows8 wp_add_rows8_thumb2
+#define wp_add_rows16 wp_add_rows16_thumb2
+#define wp_add_byte_rows8 wp_add_byte_rows8_thumb2
+#define wp_add_byte_rows16 wp_add_byte_rows16_thumb2
+#define wp_sum_planes wp_sum_planes_thumb2
+#define wp_sum_halves wp_sum_halves_thumb2
+#define wp_store_pair wp_store_pair_thumb2
+#define wp_store_mirrored wp_store_mirrored_thumb2
+#define wp_gather_wide1 wp_gather_wide1_thumb2
+#define wp_gather_wide2 wp_gather_wide2_thumb2
+#define wp_gather_wide4 wp_gather_wide4_thumb2
+#define wp_gather_narrow2 wp_gather_narrow2_thumb2
+#define wp_gather_narrow4 wp_gather_narrow4_thumb2
+#define wp_gather_narrow8 wp_gather_narrow8_thumb2
+#define wp_gather_line wp_gather_line_thumb2
+#define wp_gather_bytes2 wp_gather_bytes2_thumb2
+#define wp_gather_bytes4 wp_gather_bytes4_thumb2
+#define wp_gather_byte_triples2 wp_gather_byte_triples2_thumb2
+
+#ifndef WP_DSP
+#define wp_multiply_patches wp_multiply_patches_thumb2
+#define wp_pack_pairs wp_pack_pairs_thumb2
+#define wp_filter_pairs wp_filter_pairs_thumb2
+#define wp_filter_rectified_pairs wp_filter_rectified_pairs_thumb2
+#define wp_filter_fours wp_filter_fours_thumb2
+#endif
