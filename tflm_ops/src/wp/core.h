@@ -8,6 +8,15 @@
 #error "The kernels need a processor of 32 bits or more."
 #endif
 
+#define WP_PRAGMA(words) _Pragma(#words)
+#if defined(__clang__)
+#define WP_UNROLL(count) WP_PRAGMA(unroll count)
+#elif __GNUC__ >= 8
+#define WP_UNROLL(count) WP_PRAGMA(GCC unroll count)
+#else
+#define WP_UNROLL(count)
+#endif
+
 #if defined(WP_PORTABLE) || !defined(__arm__) || !defined(__ELF__)
 #elif defined(__ARM_ARCH_PROFILE) && __ARM_ARCH_PROFILE == 77  // 'M'
 #if __ARM_ARCH_ISA_THUMB < 2

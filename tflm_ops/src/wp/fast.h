@@ -5,7 +5,6 @@
 
 #if defined(__GNUC__) && !defined(__clang__)
 #if __GNUC__ < 8  // it has no pragma to unroll a loop, but at this level it does so by itself
-#pragma GCC diagnostic ignored "-Wunknown-pragmas"
 #pragma GCC optimize("O3")
 #elif defined(__OPTIMIZE__) && __SIZEOF_POINTER__ == 4  // no macro tells -Og from -O2
 #pragma GCC optimize("O2")

@@ -27,7 +27,7 @@ void fill(void* destination, int8_t value, int count) {
   const uint32_t word = static_cast<uint8_t>(value) * kEachByte;
   for (; count > 0 && !are_aligned(to); --count) *to++ = value;
   for (; count >= 32; count -= 32, to += 32) {
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int i = 0; i < 32; i += 4) store_aligned(to + i, word);
   }
   for (; count >= 4; count -= 4, to += 4) store_aligned(to, word);

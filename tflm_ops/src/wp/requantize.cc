@@ -86,18 +86,18 @@ template <typename AnyLine, int kPairs>
 __attribute__((noinline)) void run_line(const AnyLine& given, PairSum* sums, int8_t* to,
                                         int pitch) {
   const AnyLine line = given;
-#pragma GCC unroll 8
+  WP_UNROLL(8)
   for (int i = 0; i < kPairs; ++i, to = opaque(to + pitch)) *to = line(sums[i].low());
-#pragma GCC unroll 8
+  WP_UNROLL(8)
   for (int i = 0; i < kPairs; ++i, to = opaque(to + pitch)) *to = line(sums[i].high);
   const uint32_t zero = opaque(0);
-#pragma GCC unroll 8
+  WP_UNROLL(8)
   for (int i = 0; i < kPairs; ++i) sums[i].both = zero, sums[i].high = zero;
 }
 #else
 template <typename AnyLine, int kPairs>
 WP_INLINE void run_line(const AnyLine& line, PairSum* sums, int8_t* to, int pitch) {
-#pragma GCC unroll 8
+  WP_UNROLL(8)
   for (int i = 0; i < kPairs; ++i, ++sums, to = opaque(to + pitch)) {
     const PairSum pair = *sums;
     sums->both = 0, sums->high = 0;

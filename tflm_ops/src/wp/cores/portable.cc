@@ -30,15 +30,15 @@ struct Lanes {
   uint32_t both[kWords], high[kWords];
 
   WP_INLINE void start(const uint32_t* words) {
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int i = 0; i < kWords; ++i) both[i] = words[i], high[i] = words[i] >> 16;
   }
   WP_INLINE void add(const uint32_t* words) {
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int i = 0; i < kWords; ++i) both[i] += words[i], high[i] += words[i] >> 16;
   }
   WP_INLINE void add_to(PairSum* sums, uint32_t factor) const {
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int i = 0; i < kWords; ++i) {
       sums[i].both += factor * both[i];
       sums[i].high += factor * (kNarrow ? both[i] >> 16 : high[i]);
@@ -84,13 +84,13 @@ void gather_bytes(const WpGather job) {
     Lanes<2 * kWords, true> lanes = {};
     const auto add_runs = [&](int count) WP_INLINED {
       uint32_t bytes[kWords] = {};
-#pragma GCC unroll 5
+      WP_UNROLL(5)
       for (int run = 0; run < count; ++run) {
         const uint32_t* words = *columns++ + *indices++;
-#pragma GCC unroll 4
+        WP_UNROLL(4)
         for (int i = 0; i < kWords; ++i) bytes[i] += words[i * WP_BYTE_ENTRIES];
       }
-#pragma GCC unroll 4
+      WP_UNROLL(4)
       for (int i = 0; i < kWords; ++i) {
         lanes.both[i] += bytes[i] & 0x00FF00FF,
             lanes.both[kWords + i] += bytes[i] >> 8 & 0x00FF00FF;
@@ -142,14 +142,14 @@ void sum_planes(const uint8_t** rows, int planes, uint32_t fill, uint32_t* out, 
     uint32_t all[2] = {}, odd[2] = {};
     for (const uint8_t** row = rows + planes * kParts; row != rows;) {
       row -= kParts;
-#pragma GCC unroll 2
+      WP_UNROLL(2)
       for (int i = 0; i < 2; ++i) {
         uint32_t entries = wp::load_aligned(row[0] + at + 4 * i);
         if (kParts > 1) entries += wp::load_aligned(row[kParts - 1] + at + 4 * i);
         all[i] = 2 * all[i] + entries, odd[i] = 2 * odd[i] + (entries >> 8 & 0x00FF00FF);
       }
     }
-#pragma GCC unroll 2
+    WP_UNROLL(2)
     for (int i = 0; i < 2; ++i) *out++ = all[i] - (odd[i] << 8) + fill, *out++ = odd[i] + fill;
   }
 }
@@ -159,7 +159,7 @@ void store(const uint32_t* low, const uint32_t* high, uint32_t* to, const WpTabl
   const uint32_t to_mirror = shape.entries * shape.entry_pitch;
   for (uint32_t word = 0, at = 0; word < shape.entries / 2; word += 2) {
     const uint32_t a[] = {low[word], low[word + 1]}, b[] = {high[word], high[word + 1]};
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int i = 0; i < 4; ++i, at += shape.entry_pitch) {
       const uint32_t pair = i < 2 ? wp::low_lanes(a[i], b[i]) : wp::high_lanes(a[i - 2], b[i - 2]);
       *advanced(to, at) = pair;
@@ -172,13 +172,13 @@ template <int kFilters>
 WP_INLINE void multiply(const WpMultiply& job, const uint8_t* weights, PairSum* to) {
   const uint32_t depth = job.depth;
   PairSum sums[kFilters][4];
-#pragma GCC unroll 8
+  WP_UNROLL(8)
   for (int i = 0; i < 4 * kFilters; ++i) sums[i / 4][i % 4] = job.start[i % 4];
   const uint32_t *patches = job.patches, *end = patches + 4 * depth;
   do {
-#pragma GCC unroll 3
+    WP_UNROLL(3)
     for (int k = 0; k < 3; ++k, patches += 4, ++weights) {
-#pragma GCC unroll 8
+      WP_UNROLL(8)
       for (int i = 0; i < 4 * kFilters; ++i) {
         PairSum& sum = sums[i % kFilters][i / kFilters];
         sum.add(weights[i % kFilters * depth] * patches[i / kFilters]);
@@ -187,7 +187,7 @@ WP_INLINE void multiply(const WpMultiply& job, const uint8_t* weights, PairSum* 
       wp::finish_loads();
     }
   } while (patches != end);
-#pragma GCC unroll 8
+  WP_UNROLL(8)
   for (int i = 0; i < 4 * kFilters; ++i) to[i] = sums[i / 4][i % 4];
 }
 
@@ -236,7 +236,7 @@ void wp_gather_line(const WpGather* given) {
   const uint32_t* table = job.columns[0];
   for_each_row(job, [&](const uint8_t* indices, PairSum* sums, uint32_t factor) WP_INLINED {
     Lanes<1, true> lanes = {};
-#pragma GCC unroll 16
+    WP_UNROLL(16)
     for (uint32_t run = 0; run < WP_LINE_RUNS; ++run) {
       if (run % 4 == 0 && run == job.runs) break;
       lanes.add(wp::opaque(table + indices[run] * WP_LINE_RUNS) + run);

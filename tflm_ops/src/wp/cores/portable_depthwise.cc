@@ -15,7 +15,7 @@ void filter_pairs(const WpFilterPairs job, const AnyLine line) {
   int weights[1 + WP_ROUND_TAPS];
   uint32_t taps[WP_ROUND_TAPS];
   weights[0] = job.weights[0];
-#pragma GCC unroll 8
+  WP_UNROLL(8)
   for (int i = 0; i < WP_ROUND_TAPS; ++i)
     weights[1 + i] = job.weights[1 + i], taps[i] = job.taps[i];
   for (const WpFilterPairs::Position* at = job.positions; at != job.end; ++at) {
@@ -25,12 +25,12 @@ void filter_pairs(const WpFilterPairs job, const AnyLine line) {
     sum.add(weights[0] * *words + WP_LANE_BIAS);
     const int8_t* later = job.weights + 1;
     for (const uint32_t* tap = job.taps; !kOneRound && *tap;) {
-#pragma GCC unroll 4
+      WP_UNROLL(4)
       for (int i = 0; i < WP_ROUND_TAPS; i += 2, tap += 2, later += 2) {
         sum.add(later[0] * word(tap[0]) + later[1] * word(tap[1]) + WP_LANE_BIAS);
       }
     }
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int i = 0; i < kOneRound * WP_ROUND_TAPS; i += 2) {
       sum.add(weights[1 + i] * word(taps[i]) + weights[2 + i] * word(taps[i + 1]) + WP_LANE_BIAS);
     }
@@ -59,7 +59,7 @@ void wp_pack_pairs(const WpPackPairs* given) {
     const uint32_t high_step = lower < job.height ? job.step : 0;
     const uint32_t* end = wp::advanced(row, job.row_bytes);
     for (uint32_t* to = row;; low += low_step, high += high_step) {
-#pragma GCC unroll 4
+      WP_UNROLL(4)
       for (int c = 0; c < 4; ++c) *to++ = low[c] + high[c] * 0x10000;
       if (to == end) break;
     }
@@ -83,10 +83,10 @@ void wp_filter_fours(const WpFilterFours* job) {
     const WpFilterFours::Tap* tap = job->taps;
     do {
       const int8_t *x = input + tap->input, *w = weights + tap->weights;
-#pragma GCC unroll 4
+      WP_UNROLL(4)
       for (int c = 0; c < 4; ++c) sums[c] += (x[c] + 128) * w[c];
     } while (++tap != end);
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int c = 0; c < 4; ++c) output[c] = wp::Line{lines[2 * c], lines[2 * c + 1]}(sums[c]);
     if (!--left) return;
     input += steps.input, weights += steps.weights, output += steps.output;

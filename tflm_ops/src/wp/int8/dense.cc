@@ -12,7 +12,7 @@ void dense(const Dense& op, const int8_t* input, int8_t* output) {
     const uint32_t* weights = op.weights;
     for (uint32_t unit = 0; unit < op.units; unit += 4) {
       PairSum even = {0, 0}, odd = {0, 0};
-#pragma GCC unroll 4
+      WP_UNROLL(4)
       for (const int8_t *from = input, *end = input + op.depth; from != end; ++from) {
         const uint32_t four = *weights++, value = *from + 128;
         even.add((four & 0x00FF00FF) * value);

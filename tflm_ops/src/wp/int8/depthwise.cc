@@ -24,7 +24,7 @@ __attribute__((noinline)) void sum_fours(const Tap* taps, const Tap* end, int ch
       const int8_t *inputs = tap->input + c, *weights = tap->weights + c;
       const uint32_t x = kHasUnalignedWords ? load_word(inputs) : 0;
       const uint32_t w = kHasUnalignedWords ? load_word(weights) : 0;
-#pragma GCC unroll 4
+      WP_UNROLL(4)
       for (int i = 0; i < 4; ++i) {
         const int value = kAfterRelu ? (x ^ kSignBits) >> 8 * i & 0xFF : signed_byte(x, i) - zero;
         four[i] += kHasUnalignedWords ? value * signed_byte(w, i) : (inputs[i] - zero) * weights[i];

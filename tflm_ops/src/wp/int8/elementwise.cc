@@ -63,7 +63,7 @@ __attribute__((noinline)) int add_words(const LinearAdd& op, int count, const in
     to[0] = saturate_shifted<kLinearAddShift>(low), to[2] = saturate_shifted<kLinearAddShift>(x);
   };
   for (const int8_t* end = a + (count & ~15); a != end;) {
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int i = 0; i < 16; i += 4) {
       const uint32_t x = load_word(a + i), y = load_word(b + i);
       finish_loads();
@@ -101,7 +101,7 @@ void add_linear(const LinearAdd& op, int count, const int8_t* a, const int8_t* b
     return saturate_shifted<kLinearAddShift>(x * p + r + y * q);
   };
   for (const int8_t* end = a + (count & ~3); a != end; a += 4, b += 4, output += 4) {
-#pragma GCC unroll 2
+    WP_UNROLL(2)
     for (int i = 0; i < 4; i += 2) {
       const int x = a[i], y = b[i], next_x = a[i + 1], next_y = b[i + 1];
       finish_loads();
@@ -132,7 +132,7 @@ void pick_channels(const int32_t* picks, int count, int pixels, const int8_t* in
                    int8_t* output) {
   for (int i = 0; i < count; ++i) {
     const int8_t* from = input + picks[i];
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int pixel = 0; pixel < pixels; ++pixel) output[i + pixel * count] = from[pixel * channels];
   }
 }

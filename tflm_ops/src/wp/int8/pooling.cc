@@ -58,7 +58,7 @@ void keep_larger(int8_t* kept, const int8_t* values, int count) {
   const int8_t* end = kept + count;
   if (are_aligned(kept, values)) {
     for (const int8_t* last = kept + (count & ~15); kept != last;) {
-#pragma GCC unroll 2
+      WP_UNROLL(2)
       for (int i = 0; i < 16; i += 8) {
         const uint32_t a = load_aligned(kept + i), b = load_aligned(values + i);
         const uint32_t c = load_aligned(kept + i + 4), d = load_aligned(values + i + 4);

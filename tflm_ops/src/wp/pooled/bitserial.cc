@@ -17,13 +17,13 @@ template <int kPlanes>
 __attribute__((noinline)) void add_lookups(const uint8_t* const* plane_rows, const uint8_t* indices,
                                            uint32_t* sums, int filters) {
   const uint8_t* rows[kPlanes];
-#pragma GCC unroll 8
+  WP_UNROLL(8)
   for (int k = 0; k < kPlanes; ++k) rows[k] = plane_rows[k];
   const uint32_t* end = sums + filters;
   do {
     const int index = *indices++;
     uint32_t sum = *sums;
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int k = 0; k < kPlanes; ++k) sum += rows[k][index] << k;
     *sums++ = sum;
   } while (sums != end);
@@ -39,15 +39,15 @@ void add_cached_lookups(const uint8_t* const* rows, const uint8_t* indices, uint
   const uint8_t* cache = rows[0];
   for (const uint32_t* end = sums + (filters & ~3); sums != end;) {
     int index = indices[0];
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int f = 0; f < 4; ++f) {
       const uint8_t* column = opaque(cache + index);
       uint32_t sum = sums[f], entries[kPlanes];
       if (f < 3) index = indices[f + 1];
-#pragma GCC unroll 8
+      WP_UNROLL(8)
       for (int k = 0; k < kPlanes; ++k) entries[k] = column[k * kFixedPitch];
       finish_loads();
-#pragma GCC unroll 8
+      WP_UNROLL(8)
       for (int k = 0; k < kPlanes; ++k) sum = opaque(sum + (entries[k] << k));
       sums[f] = sum;
     }

@@ -20,7 +20,7 @@ __attribute__((noinline)) void unpack_eights(const int8_t* const (&pixels)[4], c
   const uint8_t* level = job.level;
   const int jump = job.jump;
   for (const int8_t* end = a + 8 * job.groups; a != end; to = opaque(to + jump)) {
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int i = 0; i < 8; ++i) {
       const int first = a[i], second = b[i], third = c[i], fourth = d[i];
       const uint32_t k = level[first], l = level[second], m = level[third], n = level[fourth];
@@ -41,7 +41,7 @@ __attribute__((noinline)) void unpack_next(const int8_t* pixel, const Channels& 
   const int jump = job.jump;
   for (const int8_t* end = pixel + 8 * job.groups; pixel != end;
        pixel += 8, from += jump, to += jump) {
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int i = 0; i < 8; ++i) {
       const int value = pixel[i];
       const uint32_t word = from[2 * i] >> 8 | level[value] << 24;
@@ -71,13 +71,13 @@ __attribute__((noinline)) uint32_t sum_entries(const uint8_t* entries, const uin
   uint32_t sum = 0;
   for (; count >= 8; count -= 8, indices = opaque(indices + 8)) {
     uint32_t eight[8];
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int i = 0; i < 8; ++i) eight[i] = indices[i];
     finish_loads();
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int i = 0; i < 8; ++i) eight[i] = entries[eight[i]];
     finish_loads();
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int i = 0; i < 8; ++i) sum += eight[i];
   }
   for (int i = 0; i < count; ++i) sum += entries[indices[i]];

@@ -29,7 +29,7 @@ __attribute__((noinline)) void unpack_whole(const Run& job, uint32_t* to) {
     const unsigned far = x + run.reach;
     const int8_t* low = x < run.width ? run.input + x * run.pitch : run.padding;
     const int8_t* high = far < run.width ? run.input + far * run.pitch : run.padding;
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int c = 0; c < kChannels; c += 4, to += 8) {
       const uint32_t a = load_aligned(low + c) ^ kSignBits, b = load_aligned(high + c) ^ kSignBits;
       const uint32_t first = low_lanes(a, b), second = high_lanes(a, b);

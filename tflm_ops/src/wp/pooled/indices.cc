@@ -13,16 +13,16 @@ template <int kBits>
 void unpack(const uint32_t* packed, int blocks, uint32_t* out) {
   for (; blocks > 0; --blocks, packed += kBits, out += 8) {
     uint32_t rest[8 - kBits] = {};
-#pragma GCC unroll 8
+    WP_UNROLL(8)
     for (int j = 0; j < kBits; ++j) {
       const uint32_t word = packed[j];
       out[j] = word & kEachByte * ((1 << kBits) - 1);
-#pragma GCC unroll 4
+      WP_UNROLL(4)
       for (int k = 0; k < 8 - kBits; ++k) {
         rest[k] |= (word & kEachByte << (kBits + k)) >> (kBits + k - j);
       }
     }
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int k = 0; k < 8 - kBits; ++k) out[kBits + k] = rest[k];
   }
 }

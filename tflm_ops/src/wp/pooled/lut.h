@@ -36,7 +36,7 @@ class Lut {
   void find_four_rows(uint32_t patterns, const uint8_t** rows) const {
     const uint8_t* data = data_;
     const int pitch = pitch_;
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int k = 0; k < 4; ++k) rows[k] = data + (patterns >> 8 * k & 0xFF) * pitch;
   }
 
@@ -45,7 +45,7 @@ class Lut {
   void find_four_halves(uint32_t patterns, const uint8_t** halves) const {
     const int pitch = pitch_;
     const uint8_t *low = data_, *high = low + 16 * pitch;
-#pragma GCC unroll 4
+    WP_UNROLL(4)
     for (int k = 0; k < 4; ++k) {
       halves[2 * k] = low + (patterns >> 8 * k & 15) * pitch;
       halves[2 * k + 1] = high + (patterns >> (8 * k + 4) & 15) * pitch;
