@@ -3,13 +3,19 @@
 // address.
 #pragma once
 
+#include <stdint.h>
 #include <string.h>
 
 static inline __attribute__((always_inline)) void* inlined_copy(void* to, const void* from,
-                                                                size_t size) {
-  if (!__builtin_constant_p(size) || size > 4) return memcpy(to, from, size);
-#pragma GCC unroll 4
-  for (size_t i = 0; i < size; ++i) ((char*)to)[i] = ((const char*)from)[i];
+                                                                size_t size, int to_is_word) {
+  const uint8_t* bytes = (const uint8_t*)from;
+  if (!__builtin_constant_p(size) || size != 4) return memcpy(to, from, size);
+  const uint32_t word = bytes[0] | bytes[1] << 8 | bytes[2] << 16 | (uint32_t)bytes[3] << 24;
+  if (to_is_word) {
+    *(uint32_t __attribute__((may_alias))*)to = word;
+  } else {
+    for (int i = 0; i < 4; ++i) ((uint8_t*)to)[i] = word >> 8 * i;
+  }
   return to;
 }
-#define memcpy inlined_copy
+#define memcpy(to, from, size) inlined_copy(to, from, size, __alignof__(*(to)) >= 4)
