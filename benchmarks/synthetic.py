@@ -200,6 +200,18 @@ def random_window(
             return w
 
 
+def _transposed_layer(rng: Random, w: Window, zero_points: tuple[int, int]) -> Graph:
+    is_same, strides = rng.random() < 0.5, w[8:10]
+    plain = Window.over(w[:3], w.filters, w[6:8])
+    [op] = weighted_layer(rng, plain, zero_points=zero_points, short=rng.random() < 0.7).operators
+    axes = zip(w[:2], strides, w[6:8], strict=True)
+    sides = [n * stride + max(taps - stride, 0) * (not is_same) for n, stride, taps in axes]
+    (x, kernel, bias), y = op.inputs, activation((*sides, w.filters), zero_point=zero_points[1])
+    padding = tflite.Padding.SAME if is_same else tflite.Padding.VALID
+    options = {"Padding": padding, "StrideH": strides[0], "StrideW": strides[1]}
+    return single("TRANSPOSE_CONV", [Tensor.constant("", y.shape), kernel, x, bias], y, **options)
+
+
 def plain_layer(
     rng: Random, kind: str, side: int = 12, channels: int = 24, usual: bool = False
 ) -> Graph:
@@ -258,6 +270,27 @@ def plain_layer(
             amounts = rng.integers(3, size=(4, 2)) * np.array([[0], [1], [1], [rng.random() < 0.2]])
             padded = like_x(tuple((amounts.sum(axis=1)[1:] + shape).tolist()))
             return single(kind, [x, Tensor.constant("", amounts)], padded)
+        case "PRELU":
+            slopes = rng.integers(-127, 128, np.where(rng.random(3) < 0.5, shape, 1))
+            grid = {"scales": (float(np.float32(rng.uniform(0.001, 0.01))),), "zero_points": (0,)}
+            return single(kind, [x, Tensor.constant("", slopes, "int8", **grid)], y)
+        case "L2_NORMALIZATION":
+            return single(kind, [x], activation(shape, 1 / 128, 0))
+        case "RESIZE_BILINEAR" | "RESIZE_NEAREST_NEIGHBOR":
+            sides = (rng.choice([1, 2, 2, 3, 4, 5, 7], 2) * shape[:2]).tolist()
+            inputs = [x, Tensor.constant("", sides)]
+            return single(kind, inputs, like_x((*sides, w.channels)), HalfPixelCenters=True)
+        case "STRIDED_SLICE":
+            begin = rng.integers(x.shape) * (rng.random(4) < 0.6)
+            end = np.where(rng.random(4) < 0.6, rng.integers(begin, x.shape) + 1, x.shape)
+            bounds = [Tensor.constant("", each) for each in (begin, end, [1] * 4)]
+            return single(kind, [x, *bounds], like_x(tuple((end - begin)[1:].tolist())))
+        case "TRANSPOSE":
+            order = rng.permutation(3)
+            turned = like_x(tuple(shape[axis] for axis in order))
+            return single(kind, [x, Tensor.constant("", [0, *order + 1])], turned)
+        case "TRANSPOSE_CONV":
+            return _transposed_layer(rng, w, (x.zero_point, y.zero_point))
         case "SOFTMAX":
             return single(kind, [x], activation(shape, 1 / 256), Beta=1.0)
         case "LEAKY_RELU":

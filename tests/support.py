@@ -1,6 +1,7 @@
 """What it means for a model to work, and small models to try it on."""
 
 import functools
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -138,3 +139,19 @@ def every_kind_of_layer():
     pooled = wp.pool_model(keras.Model(image, scores), terms=2)
     wp.cluster(pooled, samples := inputs_for(pooled, 8))
     return pooled, samples[0]
+
+
+def contents():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+def error_of(command, line, capsys):
+    """The one line that a refused command prints, having changed no file."""
+    before = contents()
+    try:
+        status = command.main(line.split())
+    except SystemExit as exit:
+        status = exit.code
+    out, err = capsys.readouterr()
+    assert status and not out and err.count("\n") == 1 and contents() == before
+    return err

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import wp_runtime
-from support import compiled, digits, op_kinds, small_classifier
+from support import compiled, contents, digits, error_of, op_kinds, small_classifier
 from wp_cli import convert, demo, run
 
 BIN = Path(sys.executable).parent
@@ -24,22 +24,6 @@ BIN = Path(sys.executable).parent
 def _in_a_new_folder(stored, tmp_path, monkeypatch):
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-
-
-def contents():
-    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
-
-
-def error_of(command, line, capsys):
-    """The one line that a refused command prints, having changed no file."""
-    before = contents()
-    try:
-        status = command.main(line.split())
-    except SystemExit as exit:
-        status = exit.code
-    out, err = capsys.readouterr()
-    assert status and not out and err.count("\n") == 1 and contents() == before
-    return err
 
 
 def test_convert_alone_prints_the_report_and_no_noise():

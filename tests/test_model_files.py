@@ -44,6 +44,33 @@ def test_keras_2_files_with_depthwise_layers(suffix, tmp_path):
     assert_works(model, tmp_path)
 
 
+def test_a_keras_2_saved_model_is_read_from_its_layers_alone(tmp_path):
+    (source := keras2_model()).save(folder := tmp_path / "saved")
+    (folder / "saved_model.pb").write_bytes(b"")  # its graphs
+    assert_same_function(source, wp.load_model(folder))
+    next((folder / "variables").glob("*.data*")).write_bytes(b"")
+    with pytest.raises(WeightPoolError, match="damaged"):
+        wp.load_model(folder)
+
+
+def test_a_saved_model_with_no_keras_layers_gets_the_way_round(tmp_path):
+    chain((4,), keras.layers.Dense(2)).export(tmp_path, verbose=False)
+    with pytest.raises(WeightPoolError, match=r"no Keras layers.*from_saved_model"):
+        wp.load_model(tmp_path)
+
+
+def test_the_newer_layers_come_from_keras_2_too(tmp_path):
+    layers = tf_keras.layers
+    inner = tf_keras.Sequential([layers.Conv1D(4, 3), layers.Flatten()])
+    stack = layers.UpSampling2D(interpolation="bilinear"), layers.PReLU("uniform"), layers.ReLU(0.7)
+    ends = layers.TimeDistributed(inner), layers.TimeDistributed(layers.Dense(3))
+    source = tf_keras.Sequential(
+        [layers.Input((2, 3, 8)), *stack, *ends, layers.UnitNormalization()]
+    )
+    source.save(tmp_path / "old.h5")
+    assert_same_function(source, wp.load_model(tmp_path / "old.h5"))
+
+
 def test_a_live_keras_2_model_with_a_nested_one(tmp_path):
     layers, image = tf_keras.layers, tf_keras.Input((8, 8, 3))
     front = tf_keras.Sequential(
@@ -100,7 +127,7 @@ def test_other_files_are_named_for_what_they_are(stored, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("library", "suffix"), [(keras, ".keras"), (keras, ".h5"), (tf_keras, ".h5")]
+    ("library", "suffix"), [(keras, ".keras"), (keras, ".h5"), (tf_keras, ".h5"), (tf_keras, "")]
 )
 def test_code_in_a_file_never_runs(library, suffix, tmp_path, capfd):
     hidden = library.layers.Lambda(lambda x: print("it ran") or x, output_shape=(4,), name="trap")

@@ -69,15 +69,13 @@ def test_what_stays_int8_says_why(tmp_path):
         layers.Flatten(),
         layers.Dense(4, name="dense"),
     )
-    conversion = assert_works(model, tmp_path, standalone=False, keep_int8=["kept"])
+    conversion = assert_works(model, tmp_path, keep_int8=["kept"])
     assert {name: layer.verdict for name, layer in layer_reports(conversion).items()} == {
         "narrow": "no: 3 input channels",
         "kept": "no: not wrapped",
         "pooled": "yes",
         **{name: f"no: {name}" for name in ("grouped", "depthwise", "transposed", "dense")},
     }
-    with pytest.raises(WeightPoolError, match=r"'transposed'.*TFLM runtime"):
-        wp_convert.convert(tmp_path / "pooled.keras", board="nucleo_f207zg")
 
 
 def test_a_grouped_convolution_runs_standalone(tmp_path):
@@ -274,11 +272,6 @@ def test_layers_wrapped_by_hand_each_with_its_own_bits(tmp_path):
     conversion = wp_convert.convert(tmp_path / "model.h5")
     assert [layer.activation_bits for layer in conversion.report.layers] == [5, 8, 3]
     assert [layer.pooled for layer in conversion.report.layers] == [True, False, True]
-
-
-def test_ops_that_only_tflm_has(tmp_path):
-    stack = [layers.Cropping2D(1), layers.UpSampling2D(), layers.Permute((2, 1, 3)), layers.ELU()]
-    assert_works(chain((5, 6, 8), conv(), *stack), tmp_path, standalone=False)
 
 
 def test_the_arena_has_room_for_the_turned_filters_of_a_transposed_convolution():

@@ -17,7 +17,7 @@ from wp_cli.command import (
 )
 from wp_common import WeightPoolError
 from wp_common.errors import flag, warn
-from wp_common.files import require_distinct, require_writable, write_files
+from wp_common.files import require_distinct, require_file, require_writable, write_files
 from wp_targets import F207, LIBRARY_DEFAULT
 
 _NEED_DATA = (
@@ -30,15 +30,13 @@ _OF_CONVERTING = (*_OF_CODE, "activation_bits", "kernel", "optimize", "lut")
 
 
 def parser() -> Parser:
-    parser = Parser(
-        "wp-convert", description="Convert a Keras model to a .tflite with WP_CONV ops."
-    )
+    parser = Parser("wp-convert", description="Convert a model to a .tflite with WP_CONV ops.")
     add = parser.add_argument
     add(
         "model",
         metavar="MODEL",
         type=Path,
-        help="an .h5 or .keras file; for --project or --library, a .tflite too",
+        help="an .h5, .keras or .tflite file, or a SavedModel folder",
     )
     add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
     told = f"tune for it, and report flash, RAM and time: {', '.join(BOARDS)}"
@@ -91,13 +89,21 @@ def _convert(arguments: argparse.Namespace) -> None:
         raise WeightPoolError("--name needs --library; give that too.")
     if not arguments.board and (arguments.project or arguments.library):
         arguments.board = F207.name if arguments.project else LIBRARY_DEFAULT.name
-    if (arguments.project or arguments.library) and arguments.model.suffix == ".tflite":
+    from wp_tflite import is_tflite, read_original
+
+    is_flat = is_tflite(arguments.model) or arguments.model.suffix == ".tflite"
+    if is_flat and (arguments.project or arguments.library) and not _pools_a_tflite(arguments):
         _write_code_alone(arguments)
         return
-    output = arguments.output or arguments.model.parent / f"{arguments.model.stem}.tflite"
-    tuned_path = output.parent / f"{output.stem}.pooled.keras"
+    model = arguments.model.resolve() if arguments.model.name in ("", "..") else arguments.model
+    output = arguments.output or model.parent / f"{model.stem}{'.pooled' * is_flat}.tflite"
+    tuned_path = output.parent / f"{output.stem.removesuffix('.pooled' * is_flat)}.pooled.keras"
     _check(arguments, output, tuned_path)
     _check_folders(arguments)
+    if is_tflite(model):
+        read_original(model)  # a damaged one is refused at once
+        if not arguments.data:
+            raise _needs_data(arguments.model, "not pooled")
     import_tensorflow_quietly()
     import wp_compress
     import wp_convert
@@ -105,16 +111,15 @@ def _convert(arguments: argparse.Namespace) -> None:
     from wp_keras.ranges import keepers_of
 
     options = {name: getattr(arguments, name) for name in _OF_CONVERTING}
-    model, result = wp_keras.load_model(arguments.model), None
+    result = None
     if arguments.data:
         given = _given(arguments, _NEED_DATA)
-        result = wp_compress.compress(model, arguments.data, **options, **given)
-    elif not keepers_of(model):
-        raise WeightPoolError(
-            f"{arguments.model} is a float model, and pooling it needs samples; run: "
-            f"wp-convert {shlex.quote(str(arguments.model))} --data DATA"
-        )
-    conversion = result.conversion if result else wp_convert.convert(model, **options)
+        result = wp_compress.compress(arguments.model, arguments.data, **options, **given)
+        conversion = result.conversion
+    elif keepers_of(loaded := wp_keras.load_model(model)):
+        conversion = wp_convert.convert(loaded, **options)
+    else:
+        raise _needs_data(arguments.model, "a float model")
 
     files: dict[Path, bytes | None] = {output: conversion.model}
     if result and result.changed:
@@ -139,6 +144,26 @@ def _convert(arguments: argparse.Namespace) -> None:
     )
     if result:
         print(result.summary)
+
+
+def _needs_data(model: Path, what: str) -> WeightPoolError:
+    return WeightPoolError(
+        f"{model} is {what}, and pooling it needs samples; run: "
+        f"wp-convert {shlex.quote(str(model))} --data DATA"
+    )
+
+
+def _pools_a_tflite(arguments: argparse.Namespace) -> bool:
+    """Whether the model is another converter's, and there is data to pool it with."""
+    from wp_tflite import MAX_FILE_BYTES, is_original
+
+    is_theirs = is_original(require_file(arguments.model, MAX_FILE_BYTES).read_bytes())
+    if is_theirs and not arguments.data:
+        warn(
+            f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "
+            "give --data, or else mind the self-test."
+        )
+    return bool(arguments.data)
 
 
 def _write_code_alone(arguments: argparse.Namespace) -> None:
@@ -231,5 +256,4 @@ def _check(arguments: argparse.Namespace, output: Path, tuned_path: Path) -> Non
         require_writable(arguments.checkpoint / "weights")
     for path in outputs:
         require_writable(path)
-    if arguments.output or arguments.model.suffix != ".tflite":  # load_model explains that mistake
-        require_distinct(outputs, [path for path in (arguments.model, arguments.data) if path])
+    require_distinct(outputs, [path for path in (arguments.model, arguments.data) if path])

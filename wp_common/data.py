@@ -1,9 +1,10 @@
 """Reads DATA: an .npz, an .npy, or a folder of images."""
 
 import math
+import os
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 
 from wp_common.errors import WeightPoolError, first_line
 from wp_common.files import PathLike, require_file
-from wp_common.images import class_names, read_image_folder
+from wp_common.images import class_names, read_image_folder, usual_size
 
 MAX_DATA_BYTES = 16 << 30
 Shapes = Mapping[str, tuple[int, ...]]  # of one sample, for each input by name
@@ -60,6 +61,49 @@ def load_data(path: PathLike, shapes: Shapes, outputs: OutputShapes = ()) -> Dat
     parts = {split: conform(samples, shapes, outputs) for split, samples in parts.items()}
     names = tuple(class_names(path)) if path.is_dir() else ()
     return Data(parts.get("train"), parts.get("test"), names)
+
+
+def as_data(data: Any, names: Collection[str]) -> Data:
+    """For samples that are in memory: an array, a pair (x, y), Samples or Data."""
+    if isinstance(data, np.ndarray):
+        data = Samples([data])
+    if isinstance(data, tuple) and len(data) == 2:
+        x, y = data
+        x = [x.get(name) for name in names] if isinstance(x, dict) else x
+        data = Samples(list(x) if isinstance(x, list | tuple) else [x], y)
+    if isinstance(data, Samples):
+        data = Data(data)
+    if not isinstance(data, Data):
+        raise WeightPoolError(
+            f"The data is a {type(data).__name__}; give a path, an array, or a pair (x, y)."
+        )
+    return data
+
+
+def sizes_in(data: Any, shapes: Mapping[str, tuple[int | None, ...]]) -> dict[str, tuple[int, ...]]:
+    """`shapes`, with each size that is free as it is in the data."""
+    seen: Sequence[tuple[Any, ...]]
+    if all(None not in shape for shape in shapes.values()):
+        seen = list(shapes.values())
+    elif not isinstance(data, str | os.PathLike):
+        seen = [np.shape(x)[1:] for x in as_data(data, shapes).training.x]
+    elif (path := Path(data)).is_dir():
+        seen = [(*usual_size(path), *shape[2:]) for shape in shapes.values()]
+    else:
+        parts = _splits_of(path, _read_arrays(require_file(path, MAX_DATA_BYTES)), list(shapes))
+        seen = [x.shape[1:] for x in next(iter(parts.values())).x]
+    if len(seen) != len(shapes):
+        raise WeightPoolError(f"The model has the inputs {list(shapes)}; give an array for each.")
+    found = {}
+    for (name, shape), given in zip(shapes.items(), seen, strict=True):
+        sizes = (*given, 1) if len(given) == len(shape) - 1 else given  # a lone channel
+        pairs = zip(shape, sizes, strict=False)
+        if len(sizes) != len(shape) or not all(n and own in (None, n) for own, n in pairs):
+            raise WeightPoolError(
+                f"The data has samples of {given}, but input '{name}' takes {shape}; reshape it."
+            )
+        found[name] = sizes
+    return found
 
 
 def conform(samples: Samples, shapes: Shapes, outputs: OutputShapes = ()) -> Samples:

@@ -1,6 +1,7 @@
 """Reads a folder of images with a subfolder for each class."""
 
 import math
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,16 @@ def read_image_folder(
 
 def class_names(folder: Path) -> list[str]:
     return sorted({each.name for split in _splits(folder).values() for each in _subfolders(split)})
+
+
+def usual_size(folder: Path) -> tuple[int, int]:
+    """The height and width that most of a hundred of its images have."""
+    files = [path for path in sorted(folder.rglob("*")) if path.is_file()]
+    images = (_open(path, (1, 1)) for path in files[:: len(files) // 100 + 1])
+    sizes = Counter((image.height, image.width) for image in images if image)
+    if not sizes:
+        raise WeightPoolError(f"{folder} holds no images; put them in a subfolder for each class.")
+    return sizes.most_common(1)[0][0]
 
 
 def _splits(folder: Path) -> dict[str, Path]:

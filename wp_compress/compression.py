@@ -17,6 +17,7 @@ from wp_common.files import PathLike
 from wp_common.task import Task
 from wp_compress import search
 from wp_compress.causes import cause_of_miss
+from wp_compress.ends import changed_ends
 from wp_compress.frontier import Choice
 from wp_compress.menu import Menu
 from wp_compress.outcome import Compressed
@@ -30,6 +31,7 @@ from wp_convert.conversion import check_flash, check_options
 from wp_convert.prices import Price
 from wp_keras.callback import pool_for
 from wp_keras.diagnosis import blame_bits, blame_grid, on_device
+from wp_keras.loading import rebuilt
 from wp_keras.lowering import lower
 from wp_keras.pooling import checked_float_model, layer_names, require_layers, unfreeze
 from wp_keras.ranges import keepers_of, store_task
@@ -38,6 +40,7 @@ from wp_keras.settings import PoolSettings, require_whole
 from wp_keras.terms import MAX_TERMS
 from wp_keras.tracing import trace
 from wp_keras.wrapper import wrappers_of
+from wp_tflite import Original, is_tflite, read_original
 
 _DEFAULT_EPOCHS = 10
 _FEW_HELD_OUT = 100
@@ -74,7 +77,7 @@ def compress(
     that was found, with a warning, and its `within_budget` is false.
 
     Args:
-        model: A Keras model or its file. One that is pooled already keeps its terms.
+        model: A Keras model, or any file that `load_model` reads. A pooled one keeps its terms.
         data: A path, an array of samples, a pair (x, y), or a `wp_common.data.Data`.
         accuracy_budget: In points for classes, and otherwise in percent of the output's
             variance. 1 by default.
@@ -99,8 +102,13 @@ def compress(
     }
     options |= {"optimize": optimize, "ram": ram}
     bits = BitSearch(search_bits, search_epochs, options)
-    if isinstance(model, str | Path):
-        model = wp_keras.load_model(model)
+    original = read_original(model) if isinstance(model, str | Path) and is_tflite(model) else None
+    if original:
+        model = rebuilt(original, data)
+    elif isinstance(model, str | Path):
+        model = wp_keras.load_model(model, data)
+    else:
+        model = wp_keras.with_sizes_from(model, data)
     if is_pooled := bool(keepers_of(model)):
         given = {**pooling, "terms": terms, "accuracy_budget": None if bits else accuracy_budget}
         for name in (name for name, value in given.items() if value is not None):
@@ -109,7 +117,7 @@ def compress(
             )
     else:
         model = checked_float_model(model)
-    data, task = prepare(model, data, pixel_range)
+    data, task = prepare(model, data, pixel_range, original)
     bits.require_labels(task)
     names = names_in(data, task, model) if class_names is None else class_names
     # Only if given, as the options are part of what a checkpoint is known by.
@@ -119,8 +127,11 @@ def compress(
     else:
         recipe = _recipe(model, task, options, **pooling)
         epochs = _DEFAULT_EPOCHS if epochs is None else epochs
-        result = _pool_float(recipe, data, terms, epochs, checkpoint, bits, budget)
+        result = _pool_float(recipe, data, terms, epochs, checkpoint, bits, budget, original)
     result.summary = input_ranges(model, data) + result.summary
+    if original:
+        result.changed_ends = changed_ends(original, result.conversion.model)
+        result.summary = "\n".join([result.summary, *result.changed_ends])
     return result
 
 
@@ -146,6 +157,7 @@ def _pool_float(
     checkpoint: PathLike | None,
     bits: BitSearch,
     budget: float,
+    original: Original | None,
 ) -> Compressed:
     searches = terms is None and bool(recipe.candidates)
     share = (0.2 if epochs else 0.3) if searches or bits else min(0.1, 1000 / len(data.training))
@@ -179,12 +191,12 @@ def _pool_float(
             f"Only {len(split.held_out)} samples could be held out, so the loss is a rough guess; "
             "give 1,000 samples or more."
         )
-    result = Compressed(best.model, best.conversion, was_float=True)
+    result = Compressed(best.model, best.conversion, was_float=True, original=original)
     if data.train and data.test:
         tested = result.compare(recipe.model, recipe.task, data.test, "test", budget)
     else:
-        result.compare(recipe.model, recipe.task, split.held_out, "held-out", budget)
-        tested = None
+        seen = result.compare(recipe.model, recipe.task, split.held_out, "held-out", budget)
+        tested = seen if original else None  # the search knew only its float form
     facts = best, recipe, workshop, split.fitting, result.output_error, terms is not None
     result.hold_to(
         budget, best.estimate, tested, workshop.judge.unit, lambda: cause_of_miss(*facts)

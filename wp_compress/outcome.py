@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,8 @@ from wp_keras.inference import all_outputs
 from wp_keras.lowering import lower
 from wp_keras.tracing import trace
 from wp_runtime.host import has_host
+from wp_runtime.original import run_original
+from wp_tflite import Original
 
 _MAX_COMPARED = 10_000
 _WORRYING_LOSS = 3.0  # points, or percent of the variance
@@ -43,6 +45,8 @@ class Compressed:
     within_budget: bool | None = None
     summary: str = ""
     worst_class: ClassLoss | None = None
+    original: Original | None = field(default=None, repr=False)  # if a .tflite was given
+    changed_ends: list[str] = field(default_factory=list)  # against that
 
     def save(self, path: PathLike, pooled: PathLike | None = None) -> None:
         """Write the .tflite, and if asked the pooled Keras model as a .keras file."""
@@ -64,6 +68,7 @@ class Compressed:
             "estimated_loss": self.estimated_loss,
             "within_budget": self.within_budget,
             "worst_class": self.worst_class and self.worst_class._asdict(),
+            "changed_ends": self.changed_ends,
         }
 
     def compare(
@@ -74,7 +79,11 @@ class Compressed:
             samples = samples.select(
                 np.random.default_rng(0).permutation(len(samples))[:_MAX_COMPARED]
             )
-        exact = all_outputs(original, samples.x)
+        exact = (
+            run_original(self.original, samples.x)[1]
+            if self.original
+            else all_outputs(original, samples.x)
+        )
         ours = converted_outputs(self.conversion.model, self.pooled, samples, self.was_float)
         self.output_error = output_error(task.meanings, ours, exact)
         where = f"on {len(samples):,} {kind} samples"
@@ -85,6 +94,7 @@ class Compressed:
             self.summary += "There are no class labels for this model, so no accuracy to compare."
         else:
             before = "float" if self.was_float else "in Keras"
+            before = "as given, in LiteRT" if self.original else before
             after = (
                 "converted." if has_host() else "pooled (in Keras, as this machine has no TFLM)."
             )
@@ -149,9 +159,12 @@ class Compressed:
             )
         elif tested and tested.loss - _BEYOND_NOISE * tested.noise > budget:
             self.within_budget = False
+            who, remedy = "The test samples lose", "training samples that are like them"
+            if self.original:
+                who, remedy = "Against the given file it loses", "the model that it was made from"
             warn(
-                f"The test samples lose {tested.loss:.2f} {unit}, past the budget of {budget:g}; "
-                "give training samples that are like them, or a smaller --accuracy-budget."
+                f"{who} {tested.loss:.2f} {unit}, past the budget of {budget:g}; give {remedy}, "
+                "or a smaller --accuracy-budget."
             )
         elif self.output_error > max(_FAR_OFF, _CLASS_BUDGETS * budget):
             warn(

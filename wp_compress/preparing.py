@@ -14,12 +14,17 @@ from wp_compress.pixel_units import better_pixel_range
 from wp_compress.samples import data_of, task_for
 from wp_keras.lowering import lower
 from wp_keras.tracing import trace
+from wp_runtime.original import require_in_range
+from wp_tflite import Original
 
 _ENOUGH_TO_TELL = 32  # samples
 
 
 def prepare(
-    model: keras.Model, given: Any, pixel_range: Sequence[float] | None
+    model: keras.Model,
+    given: Any,
+    pixel_range: Sequence[float] | None,
+    original: Original | None = None,
 ) -> tuple[Data, Task]:
     network = lower(trace(model))
     stored = data_of(given, network)
@@ -27,6 +32,8 @@ def prepare(
         part and in_pixel_range(part, pixel_range) for part in (stored.train, stored.test)
     )
     data = Data(train, test, stored.class_names)
+    if original:
+        require_in_range(original, data.training)
     better = None
     if holds_pixels(stored.training):
         low, high = pixel_range or (0, 255)

@@ -2,14 +2,14 @@
 
 import contextlib
 import math
+import os
 import warnings
 from typing import Any
 
 import numpy as np
 
 import wp_runtime
-from wp_common import WeightPoolError
-from wp_common.data import Data, Samples, conform, load_data
+from wp_common.data import Data, Samples, as_data, conform, load_data
 from wp_common.task import Task
 from wp_compress.judge import Outputs
 from wp_keras.device import task_of
@@ -29,22 +29,11 @@ _HELD_OUT_WORK = 1e11  # multiply-adds
 def data_of(data: Any, network: Network) -> Data:
     shapes = {value.name: value.shape for value in network.inputs}
     outputs = [value.shape for value in network.outputs]
-    if isinstance(data, np.ndarray):
-        data = Samples([data])
-    if isinstance(data, tuple) and len(data) == 2:
-        x, y = data
-        x = [x.get(name) for name in shapes] if isinstance(x, dict) else x
-        data = Samples(list(x) if isinstance(x, list | tuple) else [x], y)
-    if isinstance(data, Samples):
-        data = Data(data)
-    if isinstance(data, Data):
-        train, test = (part and conform(part, shapes, outputs) for part in (data.train, data.test))
-        return Data(train, test, data.class_names)
-    if not isinstance(data, str) and not hasattr(data, "__fspath__"):
-        raise WeightPoolError(
-            f"The data is a {type(data).__name__}; give a path, an array, or a pair (x, y)."
-        )
-    return load_data(data, shapes, outputs)
+    if isinstance(data, str | os.PathLike):
+        return load_data(data, shapes, outputs)
+    data = as_data(data, shapes)
+    train, test = (part and conform(part, shapes, outputs) for part in (data.train, data.test))
+    return Data(train, test, data.class_names)
 
 
 class Split:

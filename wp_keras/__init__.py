@@ -5,7 +5,7 @@ from wp_keras.calibration import calibrate
 from wp_keras.callback import WeightPoolCallback, cluster
 from wp_keras.finetune import fine_tune
 from wp_keras.loading import load_model
-from wp_keras.pooling import pool_model
+from wp_keras.pooling import pool_model, with_sizes_from
 from wp_keras.untrained import pool_untrained
 from wp_keras.wrapper import WeightPool, is_pooled
 
@@ -20,4 +20,5 @@ __all__ = [
     "pool_model",
     "pool_untrained",
     "search_bits",
+    "with_sizes_from",
 ]

@@ -111,7 +111,7 @@ class DeviceNetwork:
         whole = self.range_of(op.output)
         lows, highs = np.array([each or whole for each in stored]).T
         spans = (highs - lows)[highs > lows]
-        if not len(spans) or (op.clamp and not (lows > 0).all()) or op.clamp == "relu6":
+        if not len(spans) or (op.clamp and not (lows > 0).all()) or op.bounds[1] < np.inf:
             return
         needed = spans.min() if len(lows) <= _MAX_UNITS else np.median(spans)
         # The step itself must be at fault, by its bias or by the sizes of its filters.

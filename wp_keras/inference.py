@@ -6,13 +6,13 @@ from typing import Any
 import keras
 import numpy as np
 
-from wp_keras.tracing import trace
+from wp_keras.tracing import symbolic_inputs
 
 _BATCH = 128
 
 
 def on_lists(model: keras.Model) -> Callable[..., list[Any]]:
-    structure = trace(model).input_structure
+    structure = symbolic_inputs(model)
 
     def run(inputs: Sequence[Any], training: bool | None = False) -> list[Any]:
         options = {} if training is None else {"training": training}

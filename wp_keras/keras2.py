@@ -16,7 +16,7 @@ from wp_keras.tracing import refusal
 _TFMOT_WRAPPERS = ("PruneLowMagnitude", "ClusterWeights", "QuantizeWrapper", "QuantizeAnnotate")
 TFMOT_LAYERS = (*_TFMOT_WRAPPERS, "QuantizeLayer")
 _RENAMED = {"LeakyReLU": {"alpha": "negative_slope"}}
-_OPERATORS = {
+OPERATORS = {
     "__operators__.add": keras.ops.add,
     "math.add": keras.ops.add,
     "math.subtract": keras.ops.subtract,
@@ -100,10 +100,10 @@ def _require_same_node(node: Any, copies: dict[int, Any]) -> None:
 def _call_copy(node: Any, tensors: dict[int, Any], copies: dict[int, Any]) -> Any:
     source, (arguments, options) = node.layer, _arguments(node, tensors)
     if symbol := getattr(source, "symbol", ""):
-        if symbol not in _OPERATORS:
+        if symbol not in OPERATORS:
             raise refusal(source.name, f"tf.{symbol} is not supported; use a built-in layer")
         rest = [options[name] for name in ("x", "values", "y", "axis") if name in options]
-        result = _OPERATORS[symbol](*arguments, *rest)
+        result = OPERATORS[symbol](*arguments, *rest)
         if isinstance(result, keras.KerasTensor):  # Keras 3's own name for it may be a layer's
             result._keras_history.operation.name = plain_name(source.name)
         return result
@@ -115,6 +115,8 @@ def _call_copy(node: Any, tensors: dict[int, Any], copies: dict[int, Any]) -> An
             copies[id(source)] = to_keras3(source)
         else:
             layer, weights = _unwrapped(source)
+            if hasattr(getattr(layer, "layer", None), "_nodes_by_depth"):  # it comes with its own
+                weights = None
             copies[id(source)] = _copy(layer)
     frozen = {"training": False} if node.call_kwargs.get("training") is False else {}
     if isinstance(keras.tree.flatten(arguments)[0], tf.Tensor):  # a probe, and no symbol
@@ -155,12 +157,21 @@ def _copy(layer: Any) -> keras.layers.Layer:
             layer.name,
             f"{name} has no int8 op on the device; see docs/supported.md for those that do",
         )
+    if name == "TimeDistributed":
+        inner = (
+            to_keras3(layer.layer)
+            if hasattr(layer.layer, "_nodes_by_depth")
+            else _copy(layer.layer)
+        )
+        return kind(inner, name=plain_name(layer.name))
     config = {_RENAMED.get(name, {}).get(k, k): v for k, v in layer.get_config().items()}
     accepted = {*inspect.signature(kind.__init__).parameters, "name", "trainable"} - {"dtype"}
     # Initializers are spent by now, and their Keras 2 names may not load.
     config = {k: v for k, v in config.items() if k in accepted and "initializer" not in k}
     if name == "BatchNormalization":
         config["axis"] = int(np.ravel(config["axis"])[0])
+    if name == "ReLU":  # whose numbers are arrays
+        config |= {k: float(v) for k, v in config.items() if isinstance(v, np.ndarray)}
     config["name"] = plain_name(layer.name)
     if "activation" in config:
         config["activation"] = _activation(layer.name, layer.activation)

@@ -15,11 +15,16 @@ import keras
 from keras.src import activations, ops
 
 from wp_common import WeightPoolError
+from wp_common.data import sizes_in
 from wp_common.errors import first_line
 from wp_common.files import PathLike, require_file
-from wp_keras.keras2 import TFMOT_LAYERS, to_keras3
+from wp_keras import saved_model
+from wp_keras.from_tflite import to_keras
+from wp_keras.keras2 import OPERATORS, TFMOT_LAYERS, to_keras3
+from wp_keras.pooling import with_sizes_from
 from wp_keras.ranges import require_known_format
 from wp_keras.tracing import refusal
+from wp_tflite import Original, is_tflite, read_original
 
 MAX_MODEL_BYTES = 2 << 30
 _REMEDY = 'give the file that model.save("model.keras") writes'
@@ -27,13 +32,46 @@ _MODELS = ("Functional", "Sequential", "Model", "TFOpLambda")
 _OPERATOR_MODULES = (ops.numpy, ops.nn, ops.core, activations.activations)
 
 
-def load_model(path: PathLike) -> keras.Model:
-    """Load an `.h5` or `.keras` file of Keras 2 or 3, float or pooled, as a Keras 3 model."""
+def load_model(path: PathLike, data: Any = None) -> keras.Model:
+    """Load a model as one of Keras 3.
+
+    `path` is an `.h5` or `.keras` file of Keras 2 or 3, float or pooled, a SavedModel folder of
+    Keras 2, or a `.tflite` of builtin ops. Sizes that its inputs leave free are taken from `data`.
+    """
     path = Path(path)
-    if (path / "saved_model.pb").exists():
+    if is_tflite(path):
+        return rebuilt(read_original(path), data)
+    folder = path.parent if path.name == "saved_model.pb" else path
+    model = _load_folder(folder) if (folder / "saved_model.pb").exists() else _load_file(path)
+    return model if data is None else with_sizes_from(model, data)
+
+
+def rebuilt(original: Original, data: Any = None) -> keras.Model:
+    free = original.input_shapes()
+    if data is None and (unsized := [name for name in free if None in free[name]]):
         raise WeightPoolError(
-            f"{path} is a SavedModel folder, which has no Keras layers; {_REMEDY}."
+            f"Input {unsized[0]!r} has the shape {free[unsized[0]]}, but a microcontroller needs "
+            "fixed sizes; give data to take them from."
         )
+    return to_keras(original, list(sizes_in(data, free).values()))
+
+
+def _load_folder(folder: Path) -> keras.Model:
+    try:
+        config = saved_model.config_of(folder)
+        kinds = set(map(_check_layer, _layers_of(config)))
+        with _tfmot_scopes(kinds):
+            return to_keras3(saved_model.load_saved_model(folder, config))
+    except WeightPoolError:
+        raise
+    except Exception as error:  # the readers raise all kinds
+        raise WeightPoolError(
+            f"{folder} is a SavedModel that is damaged or cannot be rebuilt ({first_line(error)}); "
+            f"{_REMEDY}."
+        ) from error
+
+
+def _load_file(path: Path) -> keras.Model:
     require_file(path, MAX_MODEL_BYTES)
     try:
         suffix, version, config = _describe(path)
@@ -43,8 +81,10 @@ def load_model(path: PathLike) -> keras.Model:
         with _readable(path, suffix, config if mended else None) as named:
             if not is_old:
                 return keras.saving.load_model(named, compile=False, safe_mode=True)
-            has_tfmot_layers = any(kind.startswith(TFMOT_LAYERS) for kind in kinds)
-            return to_keras3(_load_keras2(named, has_tfmot_layers))
+            import tf_keras
+
+            with _tfmot_scopes(kinds):
+                return to_keras3(tf_keras.models.load_model(named, compile=False))
     except WeightPoolError:
         raise
     except Exception as error:  # the readers raise all kinds
@@ -105,8 +145,7 @@ def _describe(path: Path) -> tuple[str, str, dict[str, Any]]:
             version = stored.attrs["keras_version"]
             version = version.decode() if isinstance(version, bytes) else version
             return ".h5", version, json.loads(stored.attrs["model_config"])
-    kind = "a .tflite, which is converted already" if head[4:] == b"TFL3" else "no Keras file"
-    raise WeightPoolError(f"{path} is {kind}; {_REMEDY}.")
+    raise WeightPoolError(f"{path} is no Keras file and no .tflite; {_REMEDY}.")
 
 
 def _layers_of(entry: dict[str, Any]) -> Iterator[dict[str, Any]]:
@@ -121,6 +160,9 @@ def _check_layer(entry: dict[str, Any]) -> str:
     if kind in ("WeightPool", "RangeKeeper"):
         require_known_format(config["format_version"])
         return kind
+    if kind == "TFOpLambda" and config.get("function") not in OPERATORS:  # before it is looked up
+        cause = f"tf.{config.get('function')} is not supported; use a built-in layer"
+        raise refusal(config.get("name", kind), cause)
     known = hasattr(keras.layers, kind) or kind in _MODELS or kind.startswith(TFMOT_LAYERS)
     registered = keras.saving.get_registered_object(
         entry.get("registered_name") or entry["class_name"]
@@ -149,16 +191,15 @@ def _readable(path: Path, suffix: str, config: dict[str, Any] | None) -> Iterato
         yield str(copy)
 
 
-def _load_keras2(path: str, has_tfmot_layers: bool) -> Any:
-    import tf_keras
-
+@contextlib.contextmanager
+def _tfmot_scopes(kinds: set[str]) -> Iterator[None]:
     with contextlib.ExitStack() as scopes:
-        if has_tfmot_layers:
+        if any(kind.startswith(TFMOT_LAYERS) for kind in kinds):
             tools = import_tfmot()
             scopes.enter_context(tools.sparsity.keras.prune_scope())
             scopes.enter_context(tools.clustering.keras.cluster_scope())
             scopes.enter_context(tools.quantization.keras.quantize_scope())
-        return tf_keras.models.load_model(path, compile=False)
+        yield
 
 
 def import_tfmot() -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_keras.ops import AFFINE, Filters, Network, Op, image_shape
-from wp_keras.ranges import MAX_TENSORS
+from wp_keras.ranges import MAX_TENSORS, RangeKeeper
 from wp_keras.tracing import Call, Trace, Value, refusal
 from wp_keras.wrapper import WeightPool
 
@@ -18,6 +18,7 @@ _TRAINING_ONLY = ("Dropout", "SpatialDropout", "Gaussian", "AlphaDropout", "Rand
 _SEE_DOCS = "replace it with one from docs/supported.md"
 MAX_DEPTH = 32_768  # of a pooled filter, so that its sum and its bias fit an int32
 _MAX_VALUES, _MAX_SIDE = 1 << 24, 65_535  # of a tensor; WP_CONV's options hold no more
+_SHAPELESS = (keras.layers.Reshape, keras.layers.Flatten, keras.layers.Identity, RangeKeeper)
 _MERGES = {"Add": "add", "Subtract": "subtract", "Multiply": "multiply", "Average": "add"}
 
 
@@ -50,8 +51,12 @@ class _Lowering:
     def visit(self, call: Call) -> None:
         self.call, self.steps, self.has_folded = call, 0, False
         layer = call.layer.layer if isinstance(call.layer, WeightPool) else call.layer
-        if len(call.output.shape) > 3 or None in call.output.shape:
-            raise self.refuse(f"its output shape {call.output.shape} is not fixed, or past 3-D")
+        most = 4 if isinstance(layer, _SHAPELESS) else 3  # TimeDistributed hands on four
+        if (
+            None in call.output.shape
+            or max(len(call.output.shape), *(len(x.shape) for x in call.inputs)) > most
+        ):
+            raise self.refuse(f"its shape {call.output.shape} is not fixed, or it is past 3-D")
         for shape in (value.shape for value in (*call.inputs, call.output)):
             if math.prod(shape) > _MAX_VALUES or (len(shape) > 1 and max(shape) > _MAX_SIDE):
                 limits = f"{_MAX_VALUES:,} values, or {_MAX_SIDE:,} along an axis"
@@ -104,6 +109,11 @@ class _Lowering:
                 return self.relu(x, layer)
             case "LeakyReLU":
                 return self.emit("leaky_relu", x, negative_slope=float(layer.negative_slope))
+            case "PReLU":
+                slopes = layer.alpha.numpy()
+                return self.emit("prelu", x, slopes=slopes.reshape(image_shape(slopes.shape)))
+            case "UnitNormalization" if np.ravel(layer.axis).tolist() in ([-1], [len(x.shape)]):
+                return self.emit("unit_length", x)
             case "ELU" if layer.alpha == 1:
                 return self.emit("elu", x)
             case "Softmax" if layer.axis in (-1, len(x.shape)):
@@ -125,6 +135,8 @@ class _Lowering:
                 return self.emit("max" if "Max" in kind else "mean", x)
             case "UpSampling" if getattr(layer, "interpolation", "nearest") == "nearest":
                 return self.emit("upsample", x, size=_pair(np.atleast_1d(layer.size).tolist()))
+            case "UpSampling" if layer.interpolation == "bilinear":
+                return self.emit("interpolate", x)
             case "Permute":
                 lead = 3 - len(x.shape)
                 return self.emit(
@@ -220,11 +232,14 @@ class _Lowering:
         return x
 
     def relu(self, x: Value, layer: Any) -> Value:
-        if layer.threshold == 0 and layer.negative_slope == 0 and layer.max_value in (None, 6):
-            return self.clamp(x, "relu6" if layer.max_value else "relu")
+        if layer.threshold == 0 and layer.negative_slope == 0 and layer.max_value != 0:
+            x = self.clamp(x, "relu6" if layer.max_value == 6 else "relu")
+            if layer.max_value not in (None, 6):
+                self.makers[x].ceiling = float(layer.max_value)
+            return x
         if layer.threshold == 0 and layer.max_value is None:
             return self.emit("leaky_relu", x, negative_slope=float(layer.negative_slope))
-        raise self.refuse("only plain ReLU, ReLU6 and leaky ReLU have int8 ops")
+        raise self.refuse("a ReLU may have a ceiling or a slope, but not both, and no threshold")
 
     def activation(self, x: Value, function: Any) -> Value:
         name = getattr(function, "__name__", type(function).__name__)

@@ -1,5 +1,6 @@
 """The network as the device sees it: a few kinds of op in float, with batch norm folded away."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,9 +13,13 @@ from wp_keras.tracing import Value
 from wp_keras.wrapper import WeightPool
 
 # Ops that only move or pick values, so that their output shares their input's grid.
-GRID_KEEPING = {"reshape", "pad", "max_pool", "average_pool", "max", "crop", "upsample", "permute"}
+GRID_KEEPING = {
+    *("reshape", "pad", "max_pool", "average_pool", "max"),
+    *("crop", "upsample", "interpolate", "permute"),
+}
 # Ops whose output range the TFLite specification fixes.
 FIXED_RANGES = {"sigmoid": (0.0, 255 / 256), "softmax": (0.0, 255 / 256), "tanh": (-1.0, 127 / 128)}
+FIXED_RANGES["unit_length"] = FIXED_RANGES["tanh"]
 CLAMPS = {None: (-np.inf, np.inf), "relu": (0.0, np.inf), "relu6": (0.0, 6.0)}
 AFFINE = "per-channel scale"  # why such a bank of filters is not pooled
 Tensors = dict[Value, np.ndarray]
@@ -49,6 +54,12 @@ class Op:
     filters: Filters | None = None
     clamp: str | None = None
     stands_for: Value | None = None  # the output of the last layer that it takes in
+    ceiling: float = np.inf  # of a "relu"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        low, high = CLAMPS[self.clamp]
+        return low, min(high, self.ceiling)
 
     @property
     def is_affine(self) -> bool:
@@ -100,7 +111,7 @@ class Network:
 
 def image_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Height, width and channels: a sequence is one row, and a vector one pixel."""
-    return (1,) * (3 - len(shape)) + shape
+    return (math.prod(shape[:-2]), *(1, 1, *shape)[-2:])
 
 
 def evaluate(op: Op, inputs: list[tf.Tensor]) -> tf.Tensor:
@@ -111,7 +122,7 @@ def evaluate(op: Op, inputs: list[tf.Tensor]) -> tf.Tensor:
     ]
     result = _convolve(op, op.filters, images[0]) if op.filters else _apply(op, images)
     if op.clamp:
-        result = tf.clip_by_value(result, *CLAMPS[op.clamp])
+        result = tf.clip_by_value(result, *op.bounds)
     return tf.reshape(result, (-1, *op.output.shape))
 
 
@@ -173,6 +184,12 @@ def _apply(op: Op, inputs: list[tf.Tensor]) -> tf.Tensor:
             return x[:, top : x.shape[1] - bottom, left : x.shape[2] - right]
         case "upsample":
             return tf.repeat(tf.repeat(x, options["size"][0], 1), options["size"][1], 2)
+        case "interpolate":
+            return tf.image.resize(x, op.output.shape[:2])
+        case "prelu":
+            return tf.where(x < 0, x * options["slopes"], x)
+        case "unit_length":
+            return tf.math.l2_normalize(x, -1, 1e-24)
         case "permute":
             return tf.transpose(x, options["order"])
         case "mean" | "max":

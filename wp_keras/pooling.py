@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.data import sizes_in
 from wp_keras.equivalence import probes, require_flattened, require_lowered, require_same
 from wp_keras.keras2 import is_keras2, plain_name, to_keras3
 from wp_keras.lowering import lower
@@ -17,7 +18,7 @@ from wp_keras.precision import in_float32, is_float32
 from wp_keras.ranges import RangeKeeper
 from wp_keras.settings import PoolSettings, require_whole
 from wp_keras.terms import MAX_TERMS
-from wp_keras.tracing import Call, trace
+from wp_keras.tracing import Call, input_shapes, trace
 from wp_keras.wrapper import WeightPool, can_wrap
 
 MAX_WEIGHTS = 100_000_000
@@ -145,6 +146,21 @@ def checked_float_model(model: Any) -> keras.Model:
     return model
 
 
+def with_sizes_from(model: keras.Model, data: Any) -> keras.Model:
+    """`model`, or if it leaves sizes of its inputs free, a copy that has those of `data`.
+
+    `data` is a path, or whatever else `wp_compress.compress` takes.
+    """
+    model = to_keras3(model) if is_keras2(model) else model
+    free = input_shapes(model) if isinstance(model, keras.Model) else {}
+    if all(None not in shape for shape in free.values()):
+        return model
+    shapes = list(sizes_in(data, free).values())
+    lower(traced := trace(model, shapes))
+    require_flattened(model, traced)
+    return _flat_copy(model, lambda layer: layer, shapes=shapes)
+
+
 def unfreeze(model: keras.Model) -> None:
     """Layer by layer, as Keras does not always hand a model's setting down."""
     for layer in model._flatten_layers():
@@ -188,8 +204,9 @@ def _flat_copy(
     wrapped: Callable[[keras.layers.Layer], keras.layers.Layer],
     add_biases: bool = False,
     add_keeper: bool = False,
+    shapes: Sequence[tuple[int, ...]] | None = None,
 ) -> keras.Model:
-    traced = trace(model)
+    traced = trace(model, shapes)
     copies: dict[str, list[keras.layers.Layer]] = {}
 
     def apply(call: Call, x: Any) -> Any:

@@ -1,7 +1,7 @@
 """Turns any Keras model, however nested, into one flat list of layer calls."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
+from wp_keras.distributing import spelled_out
 from wp_keras.precision import in_float32
 from wp_keras.ranges import RangeKeeper
 
@@ -80,21 +81,24 @@ def refusal(name: str, reason: str) -> WeightPoolError:
 
 
 @in_float32()
-def trace(model: keras.Model) -> Trace:
+def trace(model: keras.Model, shapes: Sequence[tuple[int, ...]] | None = None) -> Trace:
+    """`shapes` are those of a sample of each input, for a model that leaves sizes free."""
     inputs, outputs = _graph_of(model, None)
     tracer = _Tracer()
     result = tracer.result
     result.input_structure, result.output_structure = inputs, outputs
-    for tensor in keras.tree.flatten(inputs):
+    for number, tensor in enumerate(keras.tree.flatten(inputs)):
         name = tensor._keras_history.operation.name
-        if None in tensor.shape[1:]:
+        shape = tuple(shapes[number] if shapes else tensor.shape[1:])
+        if None in shape:
             raise WeightPoolError(
                 f"Input '{name}' has the shape {tensor.shape}, but a microcontroller needs fixed "
-                "sizes; give keras.Input every dimension."
+                "sizes; take them from data with wp.with_sizes_from(model, data), as wp-convert "
+                "--data does."
             )
         if "float" not in tensor.dtype and tensor.dtype != "uint8":
             raise WeightPoolError(f"Input '{name}' is {tensor.dtype}; make it float32.")
-        result.inputs.append(Value(name, tuple(tensor.shape[1:])))
+        result.inputs.append(Value(name, shape))
         result.whole_pixels |= tensor.dtype == "uint8"
         tracer.taken.add(name)
     result.outputs = tracer.walk(inputs, outputs, result.inputs, frozen=False)
@@ -104,6 +108,16 @@ def trace(model: keras.Model) -> Trace:
         else [tensor._keras_history.operation.name for tensor in keras.tree.flatten(outputs)]
     )
     return result
+
+
+@in_float32()
+def symbolic_inputs(model: keras.Model) -> Any:
+    return _graph_of(model, None)[0]
+
+
+def input_shapes(model: keras.Model) -> dict[str, tuple[int | None, ...]]:
+    inputs = keras.tree.flatten(symbolic_inputs(model))
+    return {x._keras_history.operation.name: tuple(x.shape[1:]) for x in inputs}
 
 
 def _graph_of(layer: keras.layers.Layer, arguments: Any) -> tuple[Any, Any]:
@@ -173,6 +187,9 @@ class _Tracer:
                 raise refusal(owner, f"{reason}; use a built-in layer")
         elif isinstance(layer, keras.Model):
             return self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
+        elif type(layer) is keras.layers.TimeDistributed and len(inputs) == 1:
+            x = keras.Input(inputs[0].shape)
+            return self.walk(x, spelled_out(layer.layer, x, layer.name), inputs, frozen)
         elif not _is_builtin(layer):
             self.custom.append(layer.name)
             outputs = self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
@@ -191,10 +208,21 @@ class _Tracer:
         name = self.names[layer]
         self.uses[name] += 1
         suffix = f"#{self.uses[name]}" if self.uses[name] > 1 else ""
-        output = Value(name + suffix, tuple(node.outputs[0].shape[1:]))
+        output = Value(name + suffix, _output_shape(node, layer, inputs))
         trains = node.arguments.kwargs.get("training") is True
         self.result.calls.append(Call(layer, name, inputs, output, frozen, trains))
         return [output]
+
+
+def _output_shape(node: Any, layer: keras.layers.Layer, inputs: list[Value]) -> tuple[int, ...]:
+    if all(None not in tensor.shape[1:] for tensor in node.input_tensors):
+        return tuple(node.outputs[0].shape[1:])
+    given = [keras.KerasTensor((None, *value.shape)) for value in inputs]
+    try:
+        return tuple(layer.compute_output_spec(given if len(given) > 1 else given[0]).shape[1:])
+    except ValueError as error:
+        cause = f"it cannot take {[value.shape for value in inputs]} ({first_line(error)})"
+        raise refusal(layer.name, f"{cause}; give data of another size") from error
 
 
 def _has_options(node: Any) -> bool:

@@ -3,14 +3,8 @@
 The interpreter trusts its model and aborts on a bad one, so it lives in a process of its own.
 """
 
-import atexit
-import contextlib
 import os
-import pickle
 import queue
-import subprocess
-import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
@@ -19,6 +13,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.progress import progress
+from wp_common.worker import Worker, WorkerFailed
 from wp_convert.format.flatbuffer import read_model
 from wp_runtime.libraries import library_path
 
@@ -26,7 +21,7 @@ from wp_runtime.libraries import library_path
 WHEEL_VERSION = "0.dev20260930204519"
 _CHUNK = 64
 _MAX_WORKERS, _CHUNKS_A_WORKER = 8, 4  # a process takes a moment to start
-_idle: "queue.LifoQueue[_Worker]" = queue.LifoQueue()
+_idle: "queue.LifoQueue[Worker]" = queue.LifoQueue()
 
 
 def require_host() -> None:
@@ -65,9 +60,16 @@ def run_on_host(
         try:
             worker = _idle.get_nowait()
         except queue.Empty:
-            worker = _Worker()
+            worker = Worker(
+                Path(__file__).with_name("host_worker.py"), library_path("wp_tflm_plugin")
+            )
         chunk = [x[first : first + _CHUNK] for x in inputs]
-        result = worker.run((model, chunk, len(graph.outputs), arena, activation_bits))
+        try:
+            result = worker.run((model, chunk, len(graph.outputs), arena, activation_bits))
+        except WorkerFailed as failure:
+            raise WeightPoolError(
+                f"TFLM cannot run the model ({failure}); convert it again."
+            ) from None
         _idle.put(worker)  # not after a failure: the next job gets a new process
         return result
 
@@ -80,42 +82,3 @@ def run_on_host(
             bar.update(len(part[0]))
     outputs = zip(zip(*parts, strict=True), graph.outputs, strict=True)
     return [np.concatenate(column).reshape(-1, *tensor.sample_shape) for column, tensor in outputs]
-
-
-class _Worker:
-    def __init__(self) -> None:
-        self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (lives as long as the process)
-        script = Path(__file__).with_name("host_worker.py")
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", script, library_path("wp_tflm_plugin")],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-        )
-        atexit.register(self._stop)
-
-    def run(self, job: tuple[object, ...]) -> list[np.ndarray]:
-        assert self._process.stdin and self._process.stdout
-        self._log.truncate(0)
-        result = []
-        try:
-            with contextlib.suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-                pickle.dump(job, self._process.stdin)
-                self._process.stdin.flush()
-                result = pickle.load(self._process.stdout)
-        finally:
-            if not result:  # failed, crashed or interrupted
-                self._stop()
-        if not result:
-            self._log.seek(0)
-            said = self._log.read(4096).decode(errors="replace").strip().splitlines()
-            raise WeightPoolError(
-                f"TFLM cannot run the model ({said[0].strip() if said else 'it aborted'}); convert "
-                "it again."
-            )
-        return result
-
-    def _stop(self) -> None:
-        self._process.kill()
-        with contextlib.suppress(OSError, ValueError):
-            self._process.communicate()

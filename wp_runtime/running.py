@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data import Samples, conform, load_data
+from wp_common.data import OutputShapes, Samples, Shapes, as_data, conform, load_data, sizes_in
 from wp_common.errors import warn
 from wp_common.files import PathLike, require_file
 from wp_common.pixels import in_pixel_range
 from wp_common.progress import progress
-from wp_common.task import CLASSES
+from wp_common.task import CLASSES, Task
 from wp_convert.format.flatbuffer import MAX_FILE_BYTES, read_model, write_model
 from wp_convert.format.graph import Graph, Tensor
 from wp_convert.format.metadata import heads_of, task_of
@@ -24,14 +24,16 @@ from wp_runtime.emulator import EmulatedBoard
 from wp_runtime.firmware import build_image
 from wp_runtime.host import has_host, run_on_host
 from wp_runtime.link import BoardFacts, Inference, Link, open_port
+from wp_runtime.original import require_in_range, run_original
 from wp_targets import Board, find_target
+from wp_tflite import Original, is_original, read_original
 
 _EMULATOR_TIMEOUT = 900  # seconds; TFLM's reference kernels take minutes under emulation
 
 
 @dataclass
 class Run:
-    outputs: list[np.ndarray]  # int8, for each output of the model
+    outputs: list[np.ndarray]  # for each output of the model; int8 if wp-convert wrote it
     accuracy: float | None = None
     board: dict[str, Any] = field(default_factory=dict)  # cycles, memory and layers, on a board
     real_outputs: list[np.ndarray] = field(default_factory=list)  # in the model's units
@@ -62,7 +64,8 @@ def run(
         result = wp_runtime.run("model.tflite", "test.npz", on="nucleo_f207zg", limit=10)
         print(result.accuracy, result.board["cycles"])
 
-    `image` is firmware to emulate, in place of building it.
+    `image` is firmware to emulate, in place of building it. On the host, a file that another
+    converter wrote runs in LiteRT.
     """
     if limit is not None and limit < 1:
         raise WeightPoolError(f"limit is {limit}; give 1 or more.")
@@ -71,16 +74,14 @@ def run(
     target = None if on == "host" else find_target(on)
     if target and not port:
         require_emulator(target.board)
+    if not isinstance(model, bytes):
+        model = require_file(model, MAX_FILE_BYTES).read_bytes()
+    if not (target or port) and is_original(model):
+        return _run_in_litert(read_original(model), data, limit, activation_bits, pixel_range)
     model, graph = read_checked(model)
     shapes = {tensor.name or str(i): tensor.sample_shape for i, tensor in enumerate(graph.inputs)}
-    if isinstance(data, np.ndarray):
-        data = Samples([data])
     ends = [tensor.sample_shape or (1,) for tensor in graph.outputs]
-    if isinstance(data, Samples):
-        samples = conform(data, shapes, ends)
-    else:
-        samples = load_data(data, shapes, ends).testing
-    samples = in_pixel_range(samples.select(slice(limit)), pixel_range)
+    samples = _samples(data, shapes, ends, limit, pixel_range)
     inputs = [quantize(x, tensor) for x, tensor in zip(samples.x, graph.inputs, strict=True)]
 
     on_board = port or target
@@ -108,11 +109,38 @@ def run(
     pairs = zip(graph.outputs, result.outputs, strict=True)
     result.real_outputs = [tensor.dequantized(codes) for tensor, codes in pairs]
     scores = [each.reshape(-1, *end) for each, end in zip(result.real_outputs, ends, strict=True)]
-    task = task_of(graph)
-    if task.labelled is None and task.meanings != (CLASSES,):  # no labels were seen before
-        task = task.given(heads_of(graph), scores, samples.y)
-    result.accuracy = task.accuracy(scores, samples.y)
+    result.accuracy = _accuracy(task_of(graph), heads_of(graph), scores, samples.y)
     return result
+
+
+def _samples(
+    data: Any, shapes: Shapes, ends: OutputShapes, limit: int | None, pixel_range: Any
+) -> Samples:
+    if isinstance(data, np.ndarray | Samples):
+        samples = conform(as_data(data, shapes).testing, shapes, ends)
+    else:
+        samples = load_data(data, shapes, ends).testing
+    return in_pixel_range(samples.select(slice(limit)), pixel_range)
+
+
+def _accuracy(task: Task, heads: list[str], scores: list[np.ndarray], y: Any) -> float | None:
+    if task.labelled is None and task.meanings != (CLASSES,):  # no labels were seen before
+        task = task.given(heads, scores, y)
+    return task.accuracy(scores, y)
+
+
+def _run_in_litert(
+    original: Original, data: Any, limit: int | None, activation_bits: int, pixel_range: Any
+) -> Run:
+    if activation_bits != 8:
+        raise WeightPoolError("The file has no pooled layer; leave out --activation-bits.")
+    shapes = sizes_in(data, original.input_shapes())
+    ends = [tuple(n or 1 for n in tensor.sample_shape) for tensor in original.outputs]
+    samples = _samples(data, shapes, ends, limit, pixel_range)
+    require_in_range(original, samples)
+    stored, real = run_original(original, samples.x)
+    task = Task.implied(original.heads(), [y.shape[1:] for y in real])
+    return Run(stored, _accuracy(task, original.heads(), real, samples.y), real_outputs=real)
 
 
 def read_checked(model: bytes | PathLike) -> tuple[bytes, Graph]:

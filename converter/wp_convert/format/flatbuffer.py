@@ -1,8 +1,6 @@
 """Graph <-> .tflite."""
 
-import contextlib
-import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import flatbuffers
@@ -10,11 +8,11 @@ import numpy as np
 import tflite
 
 from wp_common import WeightPoolError
-from wp_common.errors import first_line
 from wp_convert.format.graph import Graph, Operator, Tensor
 from wp_convert.format.metadata import NAME, apply_metadata, encode_metadata
+from wp_tflite.reading import MAX_FILE_BYTES as MAX_FILE_BYTES
+from wp_tflite.reading import as_damage as as_damage
 
-MAX_FILE_BYTES = 256 << 20
 _MAX_ELEMENTS, _MAX_METADATA = 1 << 26, 256
 _ALIGNMENT = 16  # a line of the F207's flash, so that a block of a LUT row is one fetch
 
@@ -35,17 +33,20 @@ BUILTINS = {
     "FULLY_CONNECTED": Builtin("FullyConnectedOptions", 4, "AddFullyConnected"),
     "GATHER": Builtin("GatherOptions", 2, "AddGather"),
     "HARD_SWISH": Builtin(None, 1, "AddHardSwish"),
+    "L2_NORMALIZATION": Builtin("L2NormOptions", 2, "AddL2Normalization"),
     "LEAKY_RELU": Builtin("LeakyReluOptions", 2, "AddLeakyRelu"),
     "LOGISTIC": Builtin(None, 2, "AddLogistic"),
     "MAX_POOL_2D": Builtin("Pool2DOptions", 2, "AddMaxPool2D"),
     "MEAN": Builtin("ReducerOptions", 2, "AddMean"),
     "MUL": Builtin("MulOptions", 2, "AddMul"),
     "PAD": Builtin(None, 2, "AddPad"),
+    "PRELU": Builtin(None, 1, "AddPrelu"),
     "QUANTIZE": Builtin(None, 2, "AddQuantize"),
     "REDUCE_MAX": Builtin("ReducerOptions", 2, "AddReduceMax"),
     "RELU": Builtin(None, 2, "AddRelu"),
     "RELU6": Builtin(None, 2, "AddRelu6"),
     "RESHAPE": Builtin(None, 1, "AddReshape"),
+    "RESIZE_BILINEAR": Builtin("ResizeBilinearOptions", 3, "AddResizeBilinear"),
     "RESIZE_NEAREST_NEIGHBOR": Builtin(
         "ResizeNearestNeighborOptions", 2, "AddResizeNearestNeighbor"
     ),
@@ -171,28 +172,6 @@ def read_model(content: bytes) -> Graph:
         return _read(tflite.Model.GetRootAs(content))
 
 
-@contextlib.contextmanager
-def as_damage(place: str = "") -> Iterator[None]:
-    """For code that trusts a file: whatever it trips over is the file's fault."""
-    try:
-        yield
-    except WeightPoolError:
-        raise
-    except (
-        struct.error,
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RecursionError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise WeightPoolError(
-            f"The .tflite file is cut off or damaged ({place}{first_line(error)}); convert it "
-            "again."
-        ) from error
-
-
 def _read(model: Any) -> Graph:
     subgraph = model.Subgraphs(0)
     tensors = [_read_tensor(model, subgraph.Tensors(i)) for i in range(subgraph.TensorsLength())]
@@ -220,7 +199,8 @@ def _read(model: Any) -> Graph:
     for tensor in graph.inputs + graph.outputs:
         if tensor.dtype != "int8" or not tensor.scales:
             raise WeightPoolError(
-                f"Tensor '{tensor.name}' is not quantized int8; give a model that wp-convert wrote."
+                f"Tensor '{tensor.name}' is not quantized int8; give a model that wp-convert "
+                "wrote, which it does from any .tflite with --data."
             )
     for entry in map(model.Metadata, range(min(model.MetadataLength(), _MAX_METADATA))):
         if entry.Name() == NAME:

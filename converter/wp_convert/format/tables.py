@@ -56,6 +56,13 @@ def _leaky_relu(x: np.ndarray, op: Operator) -> np.ndarray:
     return apply_multiplier(x, *split_multiplier(factors))
 
 
+def _elu(x: np.ndarray, op: Operator) -> np.ndarray:
+    real = np.float32(op.inputs[0].scale) * x.astype(np.float32)
+    bent = np.exp(np.minimum(real, 0), dtype=float).astype(np.float32) - np.float32(1)
+    steps = np.where(real < 0, bent, real) * (np.float32(1) / np.float32(op.output.scale))
+    return round_away(np.clip(steps, -256, 256)).astype(np.int64)
+
+
 def _in_q4(x: np.ndarray, op: Operator) -> tuple[np.ndarray, np.ndarray]:
     """x in Q4.27, and where it is too large for that."""
     mantissa, exponent = split_multiplier(op.inputs[0].scale * 2**27)
@@ -132,6 +139,7 @@ ACTIVATIONS: dict[str, Callable[[np.ndarray, Operator], np.ndarray]] = {
     "RELU": _relu,
     "RELU6": _relu6,
     "LEAKY_RELU": _leaky_relu,
+    "ELU": _elu,
     "LOGISTIC": _sigmoid,
     "TANH": _tanh,
     "HARD_SWISH": _hard_swish,

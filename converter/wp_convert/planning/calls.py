@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wp_common import WeightPoolError
 from wp_convert.format.fixed_point import OutputRange, filter_multipliers
 from wp_convert.format.graph import Operator, Tensor
 from wp_convert.format.short_factors import Lines, has_short_factors
-from wp_convert.planning.int8_model import Factors
+from wp_convert.format.window import Window
+from wp_convert.planning.int8_model import Factors, int8_conv_events
 from wp_convert.planning.kernel_model import Events
+from wp_convert.planning.kernel_scratch import int8_conv_scratch
 
 
 class Struct(NamedTuple):
@@ -109,3 +112,25 @@ def filter_scales(op: Operator, offset: int | None = None) -> tuple[Any, ...]:
 
 def factors_of(op: Operator) -> Factors:
     return Factors.of(OutputRange.of(op), has_short_factors(op), *filter_multipliers(op))
+
+
+def unsigned(weights: np.ndarray) -> np.ndarray:
+    return (weights.astype(np.int16) + 128).astype(np.uint8)
+
+
+def conv_call(op: Operator, w: Window, sink: Any) -> Step:
+    """wp::conv, with the filters of `op` over that window."""
+    x, weights, groups = op.inputs[0], op.filter_rows(), w.channels // op.inputs[1].shape[3]
+    stored = unsigned(np.pad(weights, ((0, 0), (0, -weights.shape[1] % 3))))
+    stored = np.pad(stored.ravel(), (0, 3))  # which loads of whole words may touch
+    fields = (w, groups, x.zero_point, stored, filter_scales(op, 128), "nullptr", 1)
+    arguments = (Struct("Int8Conv", fields), At(x), sink, SCRATCH)
+    events = int8_conv_events(w, groups, factors_of(op))
+    return single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
+
+
+def unsupported(op: Operator, reason: str) -> WeightPoolError:
+    return WeightPoolError(
+        f"Layer '{op.name}': the standalone runtime has no {reason}; use the TFLM runtime "
+        "(--board nucleo_f207zg_tflm), or convert the file with --data if another tool wrote it."
+    )

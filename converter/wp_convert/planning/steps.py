@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from wp_common import WeightPoolError
 from wp_convert.format.fixed_point import OutputRange, filter_multipliers, split_multiplier
 from wp_convert.format.graph import WP_CONV, Graph, Operator, Tensor
 from wp_convert.format.short_factors import add_multipliers, has_short_factors, linear_add
 from wp_convert.format.tables import ACTIVATIONS, activation_table, softmax_table
 from wp_convert.format.window import Window
+from wp_convert.planning import resampling
 from wp_convert.planning.calls import (
     SCRATCH,
     SINK,
@@ -21,13 +21,14 @@ from wp_convert.planning.calls import (
     Call,
     Step,
     Struct,
+    conv_call,
     factors_of,
     filter_scales,
     single_call,
+    unsigned,
+    unsupported,
 )
 from wp_convert.planning.depthwise import depthwise_step
-from wp_convert.planning.int8_model import int8_conv_events
-from wp_convert.planning.kernel_scratch import int8_conv_scratch
 from wp_targets import F207, Board
 
 _MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
@@ -40,7 +41,9 @@ def steps_of(graph: Graph, board: Board = F207) -> list[Step]:
         if op.output in made:  # by the step that it is fused with
             continue
         step = step_of(op, board)
-        takes_sink = op.kind == WP_CONV or any(call.function == "conv" for call in step.calls)
+        takes_sink = op.kind == WP_CONV or (
+            op.kind == "CONV_2D" and step.calls[0].function == "conv"
+        )
         readers = graph.readers(op.output)
         if takes_sink and len(readers) == 1 and op.output not in graph.outputs:
             _fuse_pooling(step, readers[0])
@@ -82,13 +85,6 @@ def _plane(op: Operator) -> tuple[int, int, int] | None:
     return linear_add((a.scale, b.scale, y.scale), zero_points, op.kind == "SUB")
 
 
-def unsupported(op: Operator, reason: str) -> WeightPoolError:
-    return WeightPoolError(
-        f"Layer '{op.name}': the standalone runtime has no {reason}; use the TFLM runtime "
-        "(--board nucleo_f207zg_tflm)."
-    )
-
-
 def _can_fuse(op: Operator) -> bool:
     if op.kind not in ("MAX_POOL_2D", "AVERAGE_POOL_2D") or OutputRange.of(op)[1:] != (-128, 127):
         return False
@@ -112,35 +108,22 @@ def step_of(op: Operator, board: Board = F207) -> Step:
     return depthwise_step(op, board) if builder is depthwise_step else builder(op)
 
 
-def _unsigned(weights: np.ndarray) -> np.ndarray:
-    return (weights.astype(np.int16) + 128).astype(np.uint8)
-
-
 def _conv(op: Operator) -> Step:
-    w, x, kernel = Window.of(op), op.inputs[0], op.inputs[1].values
-    weights, groups = kernel.reshape(w.filters, -1), w.channels // kernel.shape[3]
+    w, x = Window.of(op), op.inputs[0]
     whole_height = w.height == w.in_height and w.out_height == 1 and not w.pad_top
-    scales = filter_scales(op, 128)
     if op.is_mean:
         multiplier = [int(each[0]) for each in filter_multipliers(op)]
         return _reduction_call(op, "mean", (1, w.height, w.in_width), multiplier)
-    if w.pixels == 1 and weights.shape[1] == x.size and whole_height and not w.pad_left:
+    if w.pixels == 1 and op.filter_rows().shape[1] == x.size and whole_height and not w.pad_left:
         return _dense(op)
-    stored = _unsigned(np.pad(weights, ((0, 0), (0, -weights.shape[1] % 3))))
-    stored = np.pad(stored.ravel(), (0, 3))  # which loads of whole words may touch
-    parameters = Struct("Int8Conv", (w, groups, x.zero_point, stored, scales, "nullptr", 1))
-    arguments, events = (
-        (parameters, At(x), SINK, SCRATCH),
-        int8_conv_events(w, groups, factors_of(op)),
-    )
-    return single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
+    return conv_call(op, w, SINK)
 
 
 def _dense(op: Operator) -> Step:
     x, units = op.inputs[0], op.inputs[1].shape[0]
     weights = op.inputs[1].values.reshape(units, -1)
     rows, depth = x.size // weights.shape[1], weights.shape[1]
-    fours = _unsigned(np.pad(weights, ((0, -units % 4), (0, 0)))).reshape(-1, 4, depth)
+    fours = unsigned(np.pad(weights, ((0, -units % 4), (0, 0)))).reshape(-1, 4, depth)
     stored = np.ascontiguousarray(fours.transpose(0, 2, 1)).view("<u4")
     return single_call(
         op,
@@ -252,6 +235,27 @@ def _binary(op: Operator) -> Step:
     return step
 
 
+def _prelu(op: Operator) -> Step:
+    (x, slopes), out = op.inputs, op.output
+    axes = _broadcast(op, x, slopes)
+    factors = map(split_multiplier, (x.scale / out.scale, x.scale * slopes.scale / out.scale))
+    parameters = Struct(
+        "Prelu", (axes, x.zero_point, slopes.zero_point, *factors, OutputRange.of(op))
+    )
+    events = {"binary_run": out.size // axes[0][2], "sloped": out.size}
+    step = single_call(op, "prelu", parameters, At(x), At(slopes), At(out), **events)
+    step.in_place = True
+    return step
+
+
+def _unit_length(op: Operator) -> Step:
+    x, depth = op.inputs[0], op.output.shape[-1]
+    arguments = (x.zero_point, x.size // depth, depth, At(x), At(op.output))
+    step = single_call(op, "unit_length", *arguments, unit_row=x.size // depth, unit_value=x.size)
+    step.in_place = True
+    return step
+
+
 def _activation(op: Operator) -> Step:
     x = op.inputs[0]
     step = single_call(op, "map", activation_table(op), x.size, At(x), At(op.output), mapped=x.size)
@@ -331,5 +335,12 @@ _BUILDERS: dict[str, Callable[[Operator], Step]] = {
     "REDUCE_MAX": _reduction,
     "SOFTMAX": _softmax,
     "SUB": _binary,
+    "L2_NORMALIZATION": _unit_length,
+    "PRELU": _prelu,
+    "RESIZE_BILINEAR": resampling.bilinear,
+    "RESIZE_NEAREST_NEIGHBOR": resampling.nearest,
+    "STRIDED_SLICE": resampling.crop,
+    "TRANSPOSE": resampling.permutation,
+    "TRANSPOSE_CONV": resampling.transposed_convolution,
 }
 SUPPORTED = (*_BUILDERS, *ACTIVATIONS)

@@ -29,7 +29,7 @@ from wp_keras.wrapper import WeightPool
 
 _BINARY = {"add": "ADD", "subtract": "SUB", "multiply": "MUL"}
 _UNARY = {
-    "clamp": "RELU",  # a ReLU6's range ends at 6, so its grid does the rest
+    "clamp": "RELU",  # a ceiling is the end of its grid
     "sigmoid": "LOGISTIC",
     "tanh": "TANH",
     "hard_silu": "HARD_SWISH",
@@ -121,12 +121,19 @@ class _Builder:
 
     def joins(self, value: Value) -> bool:
         kinds = [op.kind for op in self.network.readers(value)]
-        return kinds == ["concatenate"] and value not in self.network.outputs
+        is_free = value not in self.network.outputs and self.ceiling(value) == np.inf
+        return kinds == ["concatenate"] and is_free
+
+    def ceiling(self, value: Value) -> float:
+        """One that no op has, so that the end of the grid must stand for it."""
+        maker = self.network.maker(value)
+        return maker.ceiling if maker else np.inf
 
     def grid(self, value: Value) -> Grid:
         if self.joins(value):  # spares a requantization
             return self.grid(self.network.readers(value)[0].output)
-        return Grid.covering(*self.device.range_of(value))
+        grid = Grid.covering(*self.device.range_of(value))
+        return grid._replace(scale=min(grid.scale, float(np.float32(self.ceiling(value) / 255))))
 
     @staticmethod
     def activation(name: str, shape: tuple[int, ...], grid: Grid) -> Tensor:
@@ -180,6 +187,11 @@ class _Builder:
                 return self.reshaped(x, x.shape, force=True, factor=options["factor"])
             case "leaky_relu":
                 return self.emit("LEAKY_RELU", [x], x.shape, Alpha=options["negative_slope"])
+            case "prelu":
+                return self.prelu(self.image(value), options["slopes"])
+            case "unit_length":
+                x = self.reshaped(x, (1, *value.shape))
+                return self.emit("L2_NORMALIZATION", [x], x.shape)
             case "softmax":
                 x = self.reshaped(x, (1, *value.shape))
                 return self.emit("SOFTMAX", [x], x.shape, Beta=1.0)
@@ -192,13 +204,20 @@ class _Builder:
     def binary(self, op: Op) -> Tensor:
         a, b = (self.image(each) for each in op.inputs)
         grid = self.grid(op.output)
-        # A concatenation shares its grid, and a ReLU6 must keep its ceiling past the last code.
-        if op.kind != "multiply" and not self.joins(op.output) and op.clamp != "relu6":
+        # A concatenation shares its grid, and a ReLU must keep any ceiling past the last code.
+        if op.kind != "multiply" and not self.joins(op.output) and op.bounds[1] == np.inf:
             zero_points = a.zero_point, b.zero_point, grid.zero_point
             scale = linear_add_scale((a.scale, b.scale, grid.scale), zero_points, op.kind != "add")
             grid = grid._replace(scale=scale)
         options = {"FusedActivationFunction": _FUSED[op.clamp]}
         return self.emit(_BINARY[op.kind], [a, b], None, grid, **options)
+
+    def prelu(self, x: Tensor, slopes: np.ndarray) -> Tensor:
+        scale = float(np.float32(np.abs(slopes).max() / 127)) or 1.0
+        grid: dict[str, Any] = {"scales": (scale,), "zero_points": (0,)}
+        return self.emit(
+            "PRELU", [x, Tensor.constant("", np.round(slopes / scale), "int8", **grid)]
+        )
 
     def clamped_grid(self, op: Op) -> Grid | None:
         if op.clamp != "relu6":
@@ -230,9 +249,10 @@ class _Builder:
                 before, after = np.array([(0, 0), *options["amounts"], (0, 0)]).T
                 bounds = [ints(before), ints(x.shape - after), ints([1] * 4)]
                 return self.emit("STRIDED_SLICE", [x, *bounds])
-            case "upsample":
+            case "upsample" | "interpolate":
                 size = ints(image_shape(op.output.shape)[:2])
-                return self.emit("RESIZE_NEAREST_NEIGHBOR", [x, size], HalfPixelCenters=True)
+                kind = "RESIZE_NEAREST_NEIGHBOR" if op.kind == "upsample" else "RESIZE_BILINEAR"
+                return self.emit(kind, [x, size], HalfPixelCenters=True)
         return self.emit("TRANSPOSE", [x, ints(options["order"])])
 
     def concatenation(self, op: Op) -> Tensor:
@@ -276,10 +296,9 @@ class _Builder:
         least = np.maximum(np.abs(filters.bias) / _MAX_BIAS, self.grid(op.output).scale * 2**-30)
         scales = np.maximum(scales, least / x.scale)
         scales = scales.max(keepdims=True) if is_dense else scales
-        if op.kind != "transpose_conv":
-            grids = x.scale, self.grid(op.output).scale
-            short = short_scales(scales, *grids, round_up=not filters.wrapper, dense=is_dense)
-            scales = np.where(is_faint(scales, *grids) & bool(filters.wrapper), scales, short)
+        grids = x.scale, self.grid(op.output).scale
+        short = short_scales(scales, *grids, round_up=not filters.wrapper, dense=is_dense)
+        scales = np.where(is_faint(scales, *grids) & bool(filters.wrapper), scales, short)
         if not filters.wrapper:
             weights = round_balanced(filters.real / scales[:, None, None, None])
         kernel, bias = self.constants(x, weights, scales, filters.bias)

@@ -137,6 +137,18 @@ struct Multiply {
 };
 void multiply(const Multiply& op, const int8_t* a, const int8_t* b, int8_t* output);
 
+// `b` holds the slopes.
+struct Prelu {
+  Broadcast axes;
+  int8_t zero_point_a, zero_point_b;
+  Multiplier positive, negative;
+  OutputRange range;
+};
+void prelu(const Prelu& op, const int8_t* a, const int8_t* b, int8_t* output);
+
+// Divides each row by its length. The output's scale is 1/128, and its zero point 0.
+void unit_length(int zero_point, int rows, int depth, const int8_t* input, int8_t* output);
+
 // Any function of one int8 value: table[value + 128].
 void map(const int8_t* table, int count, const int8_t* input, int8_t* output);
 
@@ -146,6 +158,30 @@ void softmax(const int32_t* exps, int rows, int depth, const int8_t* input, int8
 // Channel i of each output pixel is channel picks[i] of the input's, which has `channels`.
 void pick_channels(const int32_t* picks, int count, int pixels, const int8_t* input, int channels,
                    int8_t* output);
+
+// Fills the output with runs of bytes from a grid in the input: crops, permutations, and with
+// strides of 0 nearest upsampling.
+struct Strided {
+  uint32_t sizes[4], strides[4], run;
+};
+void copy_strided(const Strided& op, const int8_t* input, int8_t* output);
+
+// For each row and each column of the output: the offsets of two of the input's, and the share of
+// the second in 1024ths.
+struct Bilinear {
+  uint32_t height, width, channels;
+  const int32_t *rows, *columns;
+};
+void resize_bilinear(const Bilinear& op, const int8_t* input, int8_t* output);
+
+// Puts a convolution's pixels, `width` to a row, apart: one phase of a transposed convolution.
+struct Spread {
+  uint32_t width, row_pitch, pixel_pitch;
+};
+struct SpreadOutput : Output {
+  const Spread* op;
+};
+SpreadOutput spread_output(const Spread& op, int8_t* data);
 
 // Copies `rows` packed rows to every `pitch` bytes: concatenation, and padding after a fill.
 void copy_rows(const int8_t* input, int rows, int row_bytes, int8_t* output, int pitch);

@@ -21,6 +21,11 @@ inline int32_t shift_rounding(int32_t x, int shift) {
   return (x >> shift) + ((x & mask) > (mask >> 1) + (x < 0));
 }
 
+inline int32_t saturating_shift(int32_t x, int shift) {
+  const int32_t limit = INT32_MAX >> shift;
+  return x > limit ? INT32_MAX : x < -limit ? INT32_MIN : x * (1 << shift);
+}
+
 // The factor mantissa / 2^31 * 2^exponent.
 struct Multiplier {
   int32_t mantissa;

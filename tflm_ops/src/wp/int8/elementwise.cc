@@ -17,23 +17,27 @@ __attribute__((noinline)) void run_axis(const int8_t* a, int step_a, const int8_
   } while (output != end);
 }
 
-template <typename Op, typename Combine>
-void run_binary(const Op& op, const int8_t* a, const int8_t* b, int8_t* output, Combine combine) {
-  const Broadcast& axes = op.axes;
-  const Multiplier multiplier = op.multiplier;
-  const OutputRange range = op.range;
+template <typename Combine, typename Requantizer>
+void run_axes(const Broadcast& axes, const int8_t* a, const int8_t* b, int8_t* output,
+              Combine combine, Requantizer requantizer) {
   for (uint32_t i = 0; i < axes.sizes[0]; ++i) {
     for (uint32_t j = 0; j < axes.sizes[1]; ++j, output += axes.sizes[2]) {
-      const int8_t* from_a = a + i * axes.strides_a[0] + j * axes.strides_a[1];
-      const int8_t* from_b = b + i * axes.strides_b[0] + j * axes.strides_b[1];
-      if (range.is_full() && QuickRequantizer::suits(multiplier)) {
-        run_axis(from_a, axes.strides_a[2], from_b, axes.strides_b[2], output, axes.sizes[2],
-                 combine, QuickRequantizer(multiplier, range.zero_point));
-      } else {
-        run_axis(from_a, axes.strides_a[2], from_b, axes.strides_b[2], output, axes.sizes[2],
-                 combine, [=](uint32_t sum) { return range.place(multiplier.apply(sum)); });
-      }
+      run_axis(a + i * axes.strides_a[0] + j * axes.strides_a[1], axes.strides_a[2],
+               b + i * axes.strides_b[0] + j * axes.strides_b[1], axes.strides_b[2], output,
+               axes.sizes[2], combine, requantizer);
     }
+  }
+}
+
+template <typename Op, typename Combine>
+void run_binary(const Op& op, const int8_t* a, const int8_t* b, int8_t* output, Combine combine) {
+  const Multiplier multiplier = op.multiplier;
+  const OutputRange range = op.range;
+  if (range.is_full() && QuickRequantizer::suits(multiplier)) {
+    run_axes(op.axes, a, b, output, combine, QuickRequantizer(multiplier, range.zero_point));
+  } else {
+    run_axes(op.axes, a, b, output, combine,
+             [=](uint32_t sum) { return range.place(multiplier.apply(sum)); });
   }
 }
 
@@ -121,6 +125,17 @@ AddedOutput added_output(const LinearAdd& op, const int8_t* b, int8_t* data, int
 void multiply(const Multiply& op, const int8_t* a, const int8_t* b, int8_t* output) {
   const int zero_a = op.zero_point_a, zero_b = op.zero_point_b;
   run_binary(op, a, b, output, [=](int x, int y) { return (x - zero_a) * (y - zero_b); });
+}
+
+void prelu(const Prelu& op, const int8_t* a, const int8_t* b, int8_t* output) {
+  const int zero_a = op.zero_point_a, zero_b = op.zero_point_b;
+  const Multiplier positive = op.positive, negative = op.negative;
+  const OutputRange range = op.range;
+  const auto scaled = [=](int x, int slope) {
+    return x >= zero_a ? positive.apply(x - zero_a)
+                       : negative.apply((x - zero_a) * (slope - zero_b));
+  };
+  run_axes(op.axes, a, b, output, scaled, [=](int32_t x) { return range.place(x); });
 }
 
 void map(const int8_t* table, int count, const int8_t* input, int8_t* output) {

@@ -5,11 +5,6 @@
 namespace wp {
 namespace {
 
-int32_t saturating_shift(int32_t x, int shift) {
-  const int32_t limit = INT32_MAX >> shift;
-  return x > limit ? INT32_MAX : x < -limit ? INT32_MIN : x * (1 << shift);
-}
-
 // 1 / (1 + x) in Q0.31 for x in [0, 1), by the three Newton steps in Q2.29 that TFLM takes.
 int32_t reciprocal(int32_t x) {
   constexpr int32_t kOne = 1 << 29, k48Over17 = 1515870810, kMinus32Over17 = -1010580540;

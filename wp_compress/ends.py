@@ -1,0 +1,33 @@
+"""Tells the user of a .tflite where the new file must be fed or read differently."""
+
+import math
+
+from wp_convert.format.flatbuffer import read_model
+from wp_tflite import Original
+
+
+def changed_ends(original: Original, converted: bytes) -> list[str]:
+    graph, lines = read_model(converted), []
+    for side, verb, theirs, ours in (
+        ("Input", "Feed", original.inputs, graph.inputs),
+        ("Output", "Read", original.outputs, graph.outputs),
+    ):
+        for number, (old, new) in enumerate(zip(theirs, ours, strict=True)):
+            before = str(old.dtype)
+            if old.is_quantized:
+                before += _grid(float(old.scales[0]), int(old.zero_points[0]))
+            is_same = (old.dtype.name, *old.zero_points) == (
+                "int8",
+                new.zero_point,
+            ) and not new.edge
+            if not (is_same and math.isclose(old.scales[0], new.scale, rel_tol=1e-5)):
+                edge = ", behind the edge that the report gives" * bool(new.edge)
+                lines.append(
+                    f"{verb} the new file differently: {side.lower()} {number} was {before}, "
+                    f"and is now int8{_grid(new.scale, new.zero_point)}{edge}."
+                )
+    return lines
+
+
+def _grid(scale: float, zero_point: int) -> str:
+    return f" with scale {scale:.7g} and zero point {zero_point}"

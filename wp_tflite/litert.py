@@ -1,0 +1,58 @@
+"""Runs such a file in LiteRT, in a process whose memory and time are capped."""
+
+import queue
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.progress import progress
+from wp_common.worker import Worker, WorkerFailed
+from wp_tflite.original import Original, Tensor
+
+_MEMORY_BYTES = 2 << 30
+_SECONDS, _SECONDS_A_SAMPLE = 30, 2
+_CHUNK, _CHUNK_VALUES = 64, 1 << 22
+_idle: "queue.LifoQueue[Worker]" = queue.LifoQueue()
+
+
+def run_in_litert(
+    original: Original, x: Sequence[np.ndarray], wanted: Sequence[Tensor] | None = None
+) -> list[np.ndarray]:
+    """For inputs in real units, the outputs as the file stores them, or else the `wanted` tensors.
+
+    Each has the samples along a first axis of its own.
+    """
+    numbers = [tensor.index for tensor in wanted or original.outputs]
+    size = int(np.clip(_CHUNK_VALUES // sum(each[0].size for each in x), 1, _CHUNK))
+    parts = []
+    for first in progress("Running in LiteRT", range(0, len(x[0]), size)):
+        inputs = {
+            tensor.index: tensor.codes(np.asarray(rows, np.float32)).reshape(
+                len(rows), *tensor.batch_of_one(rows.shape[1:])
+            )
+            for tensor, each in zip(original.inputs, x, strict=True)
+            for rows in [each[first : first + size]]
+        }
+        try:
+            worker = _idle.get_nowait()
+        except queue.Empty:
+            worker = Worker(Path(__file__).with_name("litert_worker.py"), str(_MEMORY_BYTES))
+        seconds = _SECONDS + _SECONDS_A_SAMPLE * len(x[0][first : first + size])
+        try:
+            result = worker.run((original.content, inputs, numbers, bool(wanted)), seconds)
+            _idle.put(worker)
+        except WorkerFailed as failure:
+            result = str(failure)
+        if isinstance(result, str):
+            raise WeightPoolError(
+                f"LiteRT cannot run the .tflite file ({result[:200].rstrip('.')}); get it again, "
+                "or give the model that it was made from."
+            )
+        parts.append(result)
+    if len({tuple(each.shape[1:] for each in part) for part in parts}) > 1:
+        raise WeightPoolError(
+            "The outputs' shapes depend on the data; give a model with fixed ones."
+        )
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
