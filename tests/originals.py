@@ -78,10 +78,14 @@ def assert_imports(content, folder, x, tolerance=0.03):
 
 
 def graph_outcomes(seed, folder):
-    """For each form "works", or a refusal that names an op. Anything else raises."""
+    """For each form "works", "constant", or a refusal that names an op. Anything else raises."""
     model = RandomGraph(seed).model
     x = inputs_for(model)
     for content in as_tflite(model, x=x):
+        rows = wp_runtime.run(content, Samples(x)).rows
+        if rows.dtype == np.int8 and np.ptp(rows.astype(int)) <= 2:
+            yield "constant"  # so any model would match it
+            continue
         try:
             assert_imports(content, folder, x, tolerance=0.08)
             yield "works"

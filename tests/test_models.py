@@ -78,6 +78,11 @@ def test_what_stays_int8_says_why(tmp_path):
     }
 
 
+def test_a_depthwise_layer_on_one_channel_is_a_plain_convolution(tmp_path):
+    model = chain((9, 7, 1), layers.DepthwiseConv2D(3, 2, depth_multiplier=8), conv())
+    assert op_kinds(assert_works(model, tmp_path).model) == ["CONV_2D", "WP_CONV"]
+
+
 def test_a_grouped_convolution_runs_standalone(tmp_path):
     assert_works(chain((5, 5, 8), conv(16), conv(12, groups=4)), tmp_path)
 

@@ -104,6 +104,8 @@ def ops_from_outside_keras(inputs):
         tf.reduce_sum(tf.clip_by_value(c, -1, 1), 2),
         tf.reduce_max(tf.pad(tf.clip_by_value(d * 2, 0, 1), [(0, 0), (0, 0), (1, 0), (0, 2)]), 1),
         tf.matmul(1 - x[:, 1:, :, 2:5], rng.normal(size=(3, 2)).astype("float32")),
+        tf.maximum(a * 2, b * 3) - tf.minimum(a * 3, b * 2),
+        tf.nn.relu(a * 4) + tf.minimum(a * 4, 0) * [0.1, -0.2, 0.3, 2.0],
         tf.tile(tf.reduce_mean(x, 3, keepdims=True), (1, 1, 1, 3)),
     ]
 
@@ -111,7 +113,8 @@ def ops_from_outside_keras(inputs):
 def test_ops_that_no_keras_layer_writes(tmp_path):
     x = [np.random.default_rng(0).normal(size=(32, 8, 3, 4)).astype("float32")]
     for content in as_tflite(ops_from_outside_keras, x=x):
-        assert_imports(content, tmp_path, x)
+        # In int8 the converter narrows a MINIMUM's input, which then clips for its other reader.
+        assert_imports(content, tmp_path, x, tolerance=0.08)
 
 
 def test_the_manual_lists_the_ops_that_are_read(request):
@@ -140,6 +143,14 @@ def test_every_form_is_the_same_function(classifier):
         assert result.rows.dtype == (form if "int8" in form else "float32")
 
 
+def test_a_file_that_is_stripped_of_its_strings(classifier):
+    files, x, _ = classifier
+    unpacked = flatbuffer_utils.read_model_from_bytearray(bytearray(files["float ends"]))
+    flatbuffer_utils.strip_strings(unpacked)
+    content = bytes(flatbuffer_utils.convert_object_to_bytearray(unpacked))
+    assert distance_to_litert(loaded(content), content, [x[:50]]) < 0.02
+
+
 def test_the_command_pools_it_beside_the_input_and_says_how_to_feed_it(
     classifier, tmp_path, capsys
 ):
@@ -149,6 +160,8 @@ def test_the_command_pools_it_beside_the_input_and_says_how_to_feed_it(
     np.savez("pixels.npz", x=(x * 255).astype(np.uint8), y=y)
     for command, line, said in (
         (convert, "their.tflite", "--data DATA"),
+        (convert, "their.tflite --library net", "with --data"),
+        (convert, "their.tflite --library net --epochs 1", "--data DATA"),
         (convert, "their.tflite --data data.npz -o their.tflite", "their.tflite"),
         (run, "their.tflite --data pixels.npz", "--pixel-range 0 1"),
         (run, "their.tflite --data data.npz --on cortex-m4", "with --data"),

@@ -92,7 +92,7 @@ def _convert(arguments: argparse.Namespace) -> None:
     from wp_tflite import is_tflite, read_original
 
     is_flat = is_tflite(arguments.model) or arguments.model.suffix == ".tflite"
-    if is_flat and (arguments.project or arguments.library) and not _pools_a_tflite(arguments):
+    if is_flat and (arguments.project or arguments.library) and not arguments.data:
         _write_code_alone(arguments)
         return
     model = arguments.model.resolve() if arguments.model.name in ("", "..") else arguments.model
@@ -153,34 +153,30 @@ def _needs_data(model: Path, what: str) -> WeightPoolError:
     )
 
 
-def _pools_a_tflite(arguments: argparse.Namespace) -> bool:
-    """Whether the model is another converter's, and there is data to pool it with."""
+def _write_code_alone(arguments: argparse.Namespace) -> None:
+    """For a .tflite that is taken as it is."""
+    from wp_runtime.running import read_checked
     from wp_tflite import MAX_FILE_BYTES, is_original
 
-    is_theirs = is_original(require_file(arguments.model, MAX_FILE_BYTES).read_bytes())
-    if is_theirs and not arguments.data:
-        warn(
-            f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "
-            "give --data, or else mind the self-test."
-        )
-    return bool(arguments.data)
-
-
-def _write_code_alone(arguments: argparse.Namespace) -> None:
-    """For a model that is converted already."""
+    content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
     for name, default in vars(parser().parse_args(["MODEL"])).items():
         may_differ = name in ("model", "project", "library", "name", *_OF_CODE)
         if name == "class_names" and not arguments.library:  # a project holds the file as it is
             may_differ = False
         if not may_differ and getattr(arguments, name) != default:
+            if is_original(content):
+                raise _needs_data(arguments.model, "not pooled")
             raise WeightPoolError(
                 f"{arguments.model} is converted already; leave out {flag(name)}, "
                 "or give the Keras model."
             )
-    from wp_runtime.running import read_checked
-
     _check_folders(arguments)
-    write_files(_code(read_checked(arguments.model)[0], arguments))
+    write_files(_code(read_checked(content)[0], arguments))
+    if is_original(content):
+        warn(
+            f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "
+            "give --data, or else mind the self-test."
+        )
     written = ", ".join(map(str, filter(None, (arguments.project, arguments.library))))
     print(f"Wrote {written}.", *_next_steps(arguments), sep="\n")
 

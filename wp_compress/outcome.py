@@ -100,7 +100,8 @@ class Compressed:
             )
             self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
             self.summary += f"{self.accuracy:.2%} {after}"
-        return Judge(lower(trace(original)), exact, samples.y, task).counted(ours)
+        judge = Judge(lower(trace(original)), exact, samples.y, task)
+        return judge.counted(ours) or (judge.estimate(ours) if self.original else None)
 
     def _compare_classes(
         self, task: Task, ours: Outputs, exact: Outputs, y: np.ndarray | None, budget: float

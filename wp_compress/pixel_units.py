@@ -18,11 +18,18 @@ _SANE_LOGITS = (2.0, 100.0)  # the spread of a sample's
 _SANE_SPREAD = 4.0  # times what a normalizing layer expects
 
 
-def better_pixel_range(model: keras.Model, pixels: Samples, given: Range) -> Range | None:
-    """By the labels, or else by what the model itself shows that it expects."""
+def better_pixel_range(
+    model: keras.Model, pixels: Samples, given: Range, held: Range = (-np.inf, np.inf)
+) -> Range | None:
+    """By the labels, or else by what the model itself shows that it expects.
+
+    `held` is the range of a quantized input, which rules out all that are unlike it.
+    """
+    span = held[1] - held[0]
+    usual = [each for each in _USUAL if span == np.inf or np.allclose(each, held, 0, span / 4)]
     few = pixels.select(np.random.default_rng(0).permutation(len(pixels))[:_SAMPLES])
     network = lower(trace(model))
-    tried = {each: in_pixel_range(few, each) for each in dict.fromkeys((given, *_USUAL))}
+    tried = {each: in_pixel_range(few, each) for each in dict.fromkeys((given, *usual))}
     scores = {each: _scores(network, samples.x[0]) for each, samples in tried.items()}
     labels = labels_of(few.y, scores[given].shape[1:]) if len(few) >= 32 else None
     kind = answer_kind("", scores[given].shape)

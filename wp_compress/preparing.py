@@ -37,7 +37,8 @@ def prepare(
     better = None
     if holds_pixels(stored.training):
         low, high = pixel_range or (0, 255)
-        if better := better_pixel_range(model, stored.training, (low, high)):
+        held = original.range_of_input(original.inputs[0]) if original else (-math.inf, math.inf)
+        if better := better_pixel_range(model, stored.training, (low, high), held):
             warn(
                 f"Pixels are taken to run from {low:g} to {high:g}, but the model seems to "
                 "have been trained on others; give --pixel-range {:g} {:g}, to wp-run too.".format(

@@ -151,10 +151,12 @@ class _Lowering:
             geometry = {"strides": _pair(layer.strides), "dilations": _pair(layer.dilation_rate)}
             x, geometry["padding"] = self.padded(layer, x, geometry)
         bias = layer.bias.numpy() if layer.use_bias else 0.0
+        # On one channel a depthwise layer is a plain one, whose kernels are several times faster.
+        depthwise = "conv" if x.shape[-1] == 1 else "depthwise"
         if family == "SeparableConv":
             bank = _bank(layer.depthwise_kernel.numpy(), 0.0, "depthwise", **geometry)
             shape = (*self.call.output.shape[:-1], len(bank.bias))
-            x = self.emit("depthwise", x, shape=shape, filters=bank)
+            x = self.emit(depthwise, x, shape=shape, filters=bank)
             return self.emit("conv", x, filters=_bank(layer.pointwise_kernel.numpy(), bias, "conv"))
         kinds = {"DepthwiseConv": "depthwise", "Conv2DTranspose": "transpose_conv"}
         kind = kinds.get(family, family.lower())
@@ -170,7 +172,7 @@ class _Lowering:
             bank = _pooled(bank, self.call.layer)
         elif kind == "conv" and layer.groups > 1:
             bank.why_plain = "grouped"
-        return self.emit(kind, x, filters=bank)
+        return self.emit(depthwise if kind == "depthwise" else kind, x, filters=bank)
 
     def padded(self, layer: Any, x: Value, geometry: dict[str, Any]) -> tuple[Value, str]:
         """Spell out causal padding, and absorb a ZeroPadding layer that amounts to 'same'."""

@@ -23,9 +23,7 @@ def run_original(original: Original, x: Sequence[np.ndarray]) -> list[list[np.nd
 def require_in_range(original: Original, samples: Samples) -> None:
     """A quantized input says what units it takes, so data in others is surely a mistake."""
     for tensor, x in zip(original.inputs, samples.x, strict=True):
-        readers = [op for op in original.ops if tensor in op.inputs]
-        is_passed_on = len(readers) == 1 and readers[0].kind == "QUANTIZE"
-        low, high = (readers[0].outputs[0] if is_passed_on else tensor).range
+        low, high = original.range_of_input(tensor)
         least, most = np.quantile(x[:: max(len(x) // 256, 1)].astype(np.float32), [0.05, 0.95])
         if least < low - (high - low) or most > high + (high - low):
             remedy = "scale the data as it was in training"

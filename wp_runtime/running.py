@@ -76,8 +76,8 @@ def run(
         require_emulator(target.board)
     if not isinstance(model, bytes):
         model = require_file(model, MAX_FILE_BYTES).read_bytes()
-    if not (target or port) and is_original(model):
-        return _run_in_litert(read_original(model), data, limit, activation_bits, pixel_range)
+    if not (target or port) and (original := _as_original(model)):
+        return _run_in_litert(original, data, limit, activation_bits, pixel_range)
     model, graph = read_checked(model)
     shapes = {tensor.name or str(i): tensor.sample_shape for i, tensor in enumerate(graph.inputs)}
     ends = [tensor.sample_shape or (1,) for tensor in graph.outputs]
@@ -111,6 +111,17 @@ def run(
     scores = [each.reshape(-1, *end) for each, end in zip(result.real_outputs, ends, strict=True)]
     result.accuracy = _accuracy(task_of(graph), heads_of(graph), scores, samples.y)
     return result
+
+
+def _as_original(content: bytes) -> Original | None:
+    if is_original(content):
+        return read_original(content)
+    try:
+        read_model(content)
+    except WeightPoolError:  # it may have been stripped of its strings, to save flash
+        with contextlib.suppress(WeightPoolError):
+            return read_original(content)
+    return None
 
 
 def _samples(

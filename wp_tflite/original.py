@@ -98,6 +98,12 @@ class Original:
             shapes[plain_name(tensor.name or "input", shapes)] = tensor.sample_shape
         return shapes
 
+    def range_of_input(self, tensor: Tensor) -> tuple[float, float]:
+        """Its own, or that of the tensor which it is at once quantized to."""
+        readers = [op for op in self.ops if tensor in op.inputs]
+        is_passed_on = len(readers) == 1 and readers[0].kind == "QUANTIZE"
+        return (readers[0].outputs[0] if is_passed_on else tensor).range
+
     def heads(self) -> list[str]:
         """For each output "softmax", "sigmoid" or nothing."""
         heads: dict[Tensor | None, str] = {}

@@ -15,6 +15,7 @@ from wp_tflite import Op
 _FUSED = tflite.ActivationFunctionType
 CLAMPS = {"RELU": (0, np.inf), "RELU6": (0, 6), "RELU_N1_TO_1": (-1, 1), "RELU_0_TO_1": (0, 1)}
 CURVES = {"LOGISTIC": "sigmoid", "TANH": "tanh", "HARD_SWISH": "hard_silu", "ELU": "elu"}
+_KEEP_SIGNS = ("ADD", "MUL", "MAX_POOL_2D", "AVERAGE_POOL_2D")
 _MERGES = {"ADD": "Add", "ADD_N": "Add", "SUB": "Subtract", "MUL": "Multiply"}
 
 
@@ -47,7 +48,7 @@ def activated(b: Builder, op: Op, x: Live) -> Live:
     names = {_FUSED.RELU: "RELU", _FUSED.RELU6: "RELU6", _FUSED.RELU_N1_TO_1: "RELU_N1_TO_1"}
     low, high = CLAMPS[names[fused]] if fused else (-np.inf, np.inf)
     least, most = op.outputs[0].range
-    stays_positive = op.kind in ("ADD", "MUL") and all(t and t.range[0] == 0 for t in op.inputs)
+    stays_positive = op.kind in _KEEP_SIGNS and all(t and t.range[0] == 0 for t in op.inputs)
     if op.outputs[0].is_quantized and least == 0 and not stays_positive:
         low = 0
     if low == 0 and math.isclose(most, 6, rel_tol=1e-3):
@@ -70,6 +71,8 @@ def clamped(b: Builder, x: Live, low: float, high: float) -> Live:
         result = affine(b, _alike(b, "ReLU", affine(b, x, 1, -low), ceiling), 1, low)
     if isinstance(x.origin, Negated) and (low, high) == (0, np.inf):
         return Live(result.tensor, x.shape, Leak(x.origin.source, np.full(x.size, -1, np.float32)))
+    if (low, high) == (-np.inf, 0):
+        return Live(result.tensor, x.shape, Leak(x, np.ones(x.size, np.float32)))
     return Live(result.tensor, x.shape, Clamped(x, low, high))
 
 
@@ -97,9 +100,15 @@ def clamp(b: Builder, x: Live) -> Live:
 
 def bound(b: Builder, *inputs: Any) -> Live:
     x, limit = inputs[:: 1 if isinstance(inputs[0], Live) else -1]
-    if not isinstance(limit, np.ndarray) or limit.size != 1:
-        raise b.refuse("it compares with other than one number")
-    ends = (limit.item(), np.inf) if b.op.kind == "MAXIMUM" else (-np.inf, limit.item())
+    if isinstance(limit, Live) and limit.shape == x.shape:
+        pair = x.tensor, b.view(limit, x.tensor.shape[1:])
+        excess = b.call("ReLU", b.call("Subtract", list(pair)))
+        merge, start = ("Add", pair[1]) if b.op.kind == "MAXIMUM" else ("Subtract", pair[0])
+        return Live(b.call(merge, [start, excess]), x.shape)
+    if not isinstance(limit, np.ndarray) or limit.min() != limit.max():
+        raise b.refuse("it compares with other than one number, or a tensor of its own shape")
+    number = float(limit.min())
+    ends = (number, np.inf) if b.op.kind == "MAXIMUM" else (-np.inf, number)
     return clamped(b, b.live(x), *ends)
 
 

@@ -53,8 +53,7 @@ def require_like_litert(model: keras.Model, original: Original, results: list[Re
 
 def _probes(rng: np.random.Generator, original: Original, tensor: Tensor, shape: Any) -> np.ndarray:
     """Two samples: a faint one, and one that spans the input's range where the file gives that."""
-    readers = [op for op in original.ops if op.inputs[:1] == [tensor] and op.kind == "QUANTIZE"]
-    low, high = (readers[0].outputs[0] if readers else tensor).range
+    low, high = original.range_of_input(tensor)
     if not np.isfinite(high - low):
         low, high = -8.0, 8.0
     return np.stack([share * rng.uniform(low, high, shape) for share in (0.25, 1)]).astype("f4")
