@@ -96,7 +96,8 @@ def _convert(arguments: argparse.Namespace) -> None:
         _write_code_alone(arguments)
         return
     model = arguments.model.resolve() if arguments.model.name in ("", "..") else arguments.model
-    output = arguments.output or model.parent / f"{model.stem}{'.pooled' * is_flat}.tflite"
+    stem = model.name if model.is_dir() else model.stem
+    output = arguments.output or model.parent / f"{stem}{'.pooled' * is_flat}.tflite"
     tuned_path = output.parent / f"{output.stem.removesuffix('.pooled' * is_flat)}.pooled.keras"
     _check(arguments, output, tuned_path)
     _check_folders(arguments)
