@@ -40,6 +40,12 @@ STACKS = {
     "a ceiling that is never reached": lambda: [layers.ReLU(100), conv()],
     "bilinear": lambda: [layers.UpSampling2D((3, 2), interpolation="bilinear")],
     "unit length": lambda: [layers.Flatten(), layers.Dense(16), layers.UnitNormalization()],
+    "transposed in 1-D": lambda: [
+        layers.Reshape((36, 8)),
+        layers.ZeroPadding1D(1),
+        layers.Conv1DTranspose(4, 3, activation="relu"),
+        layers.Conv1DTranspose(4, 4, 3, "same"),
+    ],
     "rows in time": lambda: each_step(
         layers.Conv1D(8, 3),
         layers.BatchNormalization(),

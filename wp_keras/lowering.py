@@ -93,13 +93,13 @@ class _Lowering:
 
     def lower_layer(self, layer: Any, inputs: list[Value]) -> Value:
         kind, x = type(layer).__name__, inputs[0]
-        family = kind.removesuffix("1D").removesuffix("2D")
+        family = kind.replace("1D", "").replace("2D", "")
         if kind.startswith(_TRAINING_ONLY) and x.shape == self.call.output.shape:
             return x
         match family:
             case "Identity" | "RangeKeeper":
                 return x
-            case "Conv" | "DepthwiseConv" | "SeparableConv" | "Dense" | "Conv2DTranspose":
+            case "Conv" | "DepthwiseConv" | "SeparableConv" | "Dense" | "ConvTranspose":
                 return self.activation(self.weighted(layer, family, x), layer.activation)
             case "BatchNormalization" | "Normalization" | "Rescaling":
                 return self.affine(x, *self.affine_terms(layer, x))
@@ -158,9 +158,9 @@ class _Lowering:
             shape = (*self.call.output.shape[:-1], len(bank.bias))
             x = self.emit(depthwise, x, shape=shape, filters=bank)
             return self.emit("conv", x, filters=_bank(layer.pointwise_kernel.numpy(), bias, "conv"))
-        kinds = {"DepthwiseConv": "depthwise", "Conv2DTranspose": "transpose_conv"}
+        kinds = {"DepthwiseConv": "depthwise", "ConvTranspose": "transpose_conv"}
         kind = kinds.get(family, family.lower())
-        if kind == "transpose_conv" and (layer.dilation_rate != (1, 1) or layer.output_padding):
+        if kind == "transpose_conv" and (max(layer.dilation_rate) > 1 or layer.output_padding):
             raise self.refuse("TFLM's transposed convolution has no dilation or output padding")
         bank = _bank(layer.kernel.numpy(), bias, kind, **geometry)
         if isinstance(self.call.layer, WeightPool):
@@ -182,7 +182,7 @@ class _Lowering:
             shape = (x.shape[0] + reach[1], x.shape[1])
             return self.emit("pad", x, shape=shape, amounts=((0, 0), (reach[1], 0))), "valid"
         pad = self.private_maker(x)
-        transposed = isinstance(layer, keras.layers.Conv2DTranspose)
+        transposed = isinstance(layer, keras.layers.Conv1DTranspose | keras.layers.Conv2DTranspose)
         if layer.padding == "valid" and pad and pad.kind == "pad" and not transposed:
             source = pad.inputs[0]
             axes = zip(image_shape(source.shape)[:2], geometry["strides"], reach, strict=True)
