@@ -160,11 +160,11 @@ def _write_code_alone(arguments: argparse.Namespace) -> None:
     from wp_tflite import MAX_FILE_BYTES, is_original
 
     content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
+    allowed = {"model", "project", "library", "name", *_OF_CODE}
+    if not arguments.library:  # a project holds the file as it is
+        allowed.remove("class_names")
     for name, default in vars(parser().parse_args(["MODEL"])).items():
-        may_differ = name in ("model", "project", "library", "name", *_OF_CODE)
-        if name == "class_names" and not arguments.library:  # a project holds the file as it is
-            may_differ = False
-        if not may_differ and getattr(arguments, name) != default:
+        if name not in allowed and getattr(arguments, name) != default:
             if is_original(content):
                 raise _needs_data(arguments.model, "not pooled")
             raise WeightPoolError(

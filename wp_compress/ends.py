@@ -16,11 +16,8 @@ def changed_ends(original: Original, converted: bytes) -> list[str]:
             before = str(old.dtype)
             if old.is_quantized:
                 before += _grid(float(old.scales[0]), int(old.zero_points[0]))
-            is_same = (old.dtype.name, *old.zero_points) == (
-                "int8",
-                new.zero_point,
-            ) and not new.edge
-            if not (is_same and math.isclose(old.scales[0], new.scale, rel_tol=1e-5)):
+            is_alike = (old.dtype.name, *old.zero_points) == ("int8", new.zero_point)
+            if new.edge or not (is_alike and math.isclose(old.scales[0], new.scale, rel_tol=1e-5)):
                 edge = ", behind the edge that the report gives" * bool(new.edge)
                 lines.append(
                     f"{verb} the new file differently: {side.lower()} {number} was {before}, "

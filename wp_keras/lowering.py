@@ -17,7 +17,7 @@ from wp_keras.wrapper import WeightPool
 _TRAINING_ONLY = ("Dropout", "SpatialDropout", "Gaussian", "AlphaDropout", "Random", "Activity")
 _SEE_DOCS = "replace it with one from docs/supported.md"
 MAX_DEPTH = 32_768  # of a pooled filter, so that its sum and its bias fit an int32
-_MAX_VALUES, _MAX_SIDE = 1 << 24, 65_535  # of a tensor; WP_CONV's options hold no more
+MAX_VALUES, MAX_SIDE = 1 << 24, 65_535  # of a tensor; WP_CONV's options hold no more
 _SHAPELESS = (keras.layers.Reshape, keras.layers.Flatten, keras.layers.Identity, RangeKeeper)
 _MERGES = {"Add": "add", "Subtract": "subtract", "Multiply": "multiply", "Average": "add"}
 
@@ -58,8 +58,8 @@ class _Lowering:
         ):
             raise self.refuse(f"its shape {call.output.shape} is not fixed, or it is past 3-D")
         for shape in (value.shape for value in (*call.inputs, call.output)):
-            if math.prod(shape) > _MAX_VALUES or (len(shape) > 1 and max(shape) > _MAX_SIDE):
-                limits = f"{_MAX_VALUES:,} values, or {_MAX_SIDE:,} along an axis"
+            if math.prod(shape) > MAX_VALUES or (len(shape) > 1 and max(shape) > MAX_SIDE):
+                limits = f"{MAX_VALUES:,} values, or {MAX_SIDE:,} along an axis"
                 raise self.refuse(f"its tensor of {shape} is past {limits}", "make it smaller")
         if getattr(layer, "data_format", None) == "channels_first":
             raise self.refuse("it is channels_first", "use channels_last")
@@ -166,7 +166,7 @@ class _Lowering:
         if isinstance(self.call.layer, WeightPool):
             if (
                 bank.weights[0].size > MAX_DEPTH
-                or math.prod(self.call.layer.indices.shape) > _MAX_VALUES
+                or math.prod(self.call.layer.indices.shape) > MAX_VALUES
             ):
                 raise self.refuse("it has too many weights to pool", "make it smaller")
             bank = _pooled(bank, self.call.layer)

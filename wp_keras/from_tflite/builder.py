@@ -10,13 +10,14 @@ import keras
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_keras.lowering import MAX_VALUES
 from wp_keras.ops import image_shape
+from wp_keras.pooling import MAX_WEIGHTS
 from wp_tflite import Op
 from wp_tflite.original import Shape, plain_name
 
-MAX_VALUES, MAX_SIDE = 1 << 24, 65_535  # of one tensor
 # Far past any microcontroller. They keep a small file from taking gigabytes or hours.
-_LIMITS = {"values": 1 << 26, "weights": 100_000_000, "multiply-adds": 10**10, "layers": 2048}
+_LIMITS = {"values": 1 << 26, "weights": MAX_WEIGHTS, "multiply-adds": 10**10, "layers": 2048}
 
 
 @dataclass(frozen=True, eq=False)

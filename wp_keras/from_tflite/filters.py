@@ -8,8 +8,9 @@ import numpy as np
 import tflite
 
 from wp_keras.from_tflite.arithmetic import activated, affine
-from wp_keras.from_tflite.builder import MAX_SIDE, Builder, Live, around
+from wp_keras.from_tflite.builder import Builder, Live, around
 from wp_keras.from_tflite.moves import by_row, with_borders
+from wp_keras.lowering import MAX_SIDE
 from wp_tflite import Op
 from wp_tflite.original import Shape
 
