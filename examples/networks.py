@@ -38,7 +38,8 @@ def tinyconv(shape: Shape = CIFAR, classes: int = 100) -> keras.Model:
 
 
 def mobilenet_v2(shape: Shape = CIFAR, classes: int = 100) -> keras.Model:
-    return keras.applications.MobileNetV2(input_shape=shape, weights=None, classes=classes)
+    image = keras.Input(shape, name="image")  # as `input_shape`, under 32 pixels is refused
+    return keras.applications.MobileNetV2(input_tensor=image, weights=None, classes=classes)
 
 
 def keywords(shape: Shape = (49, 10, 1), classes: int = 12) -> keras.Model:
