@@ -43,6 +43,11 @@ def _draw(path: Path, label: str, x: Sequence[int], speedups: np.ndarray) -> Non
     axes.set_ylim(0)
     axes.grid(alpha=0.3)
     axes.legend()
+    save(figure, path)
+
+
+def save(figure: Figure, path: Path) -> None:
+    """The same figure gives the same bytes, so that git shows only real changes."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "weight-pools"}):
         figure.savefig(path, metadata={"Date": None, "Creator": None})

@@ -1,4 +1,4 @@
-"""The training example and the accuracy benchmark, on digits."""
+"""The training example and the benchmarks of accuracy, on digits, and the example files."""
 
 import re
 from pathlib import Path
@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import wp_runtime
-from benchmarks import accuracy, networks, other_methods
+from benchmarks import accuracy, networks, other_methods, results, trained
 from examples import train
-from examples.networks import resnet
+from examples.networks import mobilenet_v2, resnet
 from support import digits
 from wp_cli import convert
 from wp_common.data import Samples
@@ -27,7 +27,17 @@ def test_the_training_example(data, tmp_path, capsys):
     line = f"tinyconv {data} --no-mirror --float-epochs 8 --epochs 4 --paper --learning-rate 0.003"
     assert train.main(line.split()) == 0
     assert float(re.search(r"in TFLM: ([\d.]+)%", capsys.readouterr().out)[1]) > 80
-    assert (tmp_path / "tinyconv-8-4-64-8-8-8-0-paper-0.003.tflite").exists()
+
+    files = f"{tmp_path}/tinyconv-8.keras {tmp_path}/tinyconv-8-4-64-8-8-8-0-paper-0.003.tflite"
+    trained.main(f"{files} --data {tmp_path}/d.npz".split())
+    rows = [line.split("|")[2:5] for line in capsys.readouterr().out.splitlines()[-3:]]
+    int8, pooled = ([float(cell.replace(",", "")) for cell in row] for row in rows[1:])
+    assert abs(float(rows[0][0]) - int8[0]) < 2 and pooled[0] > 80
+    assert int8[1] > pooled[1] > 0 and int8[2] > pooled[2]
+
+
+def test_mobilenet_takes_quickdraws_size():
+    assert mobilenet_v2((28, 28, 1), 6).input_shape == (None, 28, 28, 1)
 
 
 @pytest.mark.parametrize("rate", ["0", "3", "nan", "fast"])
@@ -43,13 +53,25 @@ def test_the_accuracy_benchmark_runs_both_kinds_of_file(data, capsys):
     assert len(results) == 2 and min(map(float, results)) > 50
 
 
-def test_the_example_file_runs_on_the_board_in_half_the_cycles_of_int8_resnet_8(tmp_path):
-    model, board = Path(train.__file__).with_name("widenet.tflite"), "nucleo_f207zg"
+@pytest.mark.parametrize("name", ["resnet10.tflite", "widenet.tflite"])
+def test_an_example_file_runs_on_the_board_as_the_manual_says(name, tmp_path):
+    model, board = Path(train.__file__).with_name(name), "nucleo_f207zg"
+    [row] = [row for row in results.read_results() if name in row.weights]
+    assert model.stat().st_size == row.file_bytes < 90_000
     assert convert.main([str(model), "--project", str(tmp_path)]) == 0
     images = np.random.default_rng(0).integers(256, size=(2, 32, 32, 3))
     image = wp_runtime.build_project(tmp_path, board)
     facts = wp_runtime.run(model, images, on=board, image=image).board
-    assert facts["matches_host"] and facts["cycles"] < 35_000_000
+    assert facts["matches_host"]
+    assert facts["cycles"] / 1e6 == pytest.approx(row.million_cycles, rel=0.1)
+
+
+def test_the_plot_names_every_network_of_the_manuals_table(tmp_path):
+    rows = results.read_results()
+    results.accuracy_against_cycles(rows, tmp_path / "plot.svg")
+    names = {name for row in rows for name in (row.data, row.network)} | {results.BASELINE}
+    for path in (tmp_path / "plot.svg", results.PAGE.with_suffix(".svg")):
+        assert [name for name in names if f">{name}<" not in path.read_text()] == []
 
 
 def tuned_kernel(method, **options):
