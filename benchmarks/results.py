@@ -29,8 +29,8 @@ class Result(NamedTuple):
     file_bytes: int
 
 
-def read_results(page: Path = PAGE) -> list[Result]:
-    _, _, *lines = page.read_text().partition(_HEADER)[2].splitlines()
+def read_results() -> list[Result]:
+    _, _, *lines = PAGE.read_text().partition(_HEADER)[2].splitlines()
     results, data, network = [], "", ""
     for line in itertools.takewhile(bool, lines):
         cells = [cell.strip(" *") for cell in line.split("|")[1:-1]]

@@ -20,7 +20,7 @@ import wp_runtime
 from benchmarks.networks import run_int8
 from benchmarks.other_methods import as_int8
 from benchmarks.results import BASELINE
-from examples.fitting import load
+from examples.fitting import keras_accuracy, load
 from wp_common.data import Samples
 from wp_runtime.running import read_checked
 from wp_targets import F207
@@ -58,8 +58,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     model = wp.load_model(arguments.model)
     contents = [read_checked(path)[0] for path in arguments.files]
     train, test = load(arguments.data, model.input_shape[1:])
-    classes = model.predict(test.x[0].astype("float32"), verbose=0).argmax(axis=1)
-    rows = [["Float", 100 * np.mean(classes == test.y)], int8_row(model, train, test, contents[0])]
+    rows = [["Float", 100 * keras_accuracy(model, test)], int8_row(model, train, test, contents[0])]
     for path, content in zip(arguments.files, contents, strict=True):
         rows.append(pooled_row(path.name, content, test))
     headers = ["Weights", "Accuracy", "Modelled cycles on the F207, millions", "File, bytes"]

@@ -42,6 +42,11 @@ def load(path: Path | None, shape: tuple[int, ...]) -> tuple[Samples, Samples]:
     return data.train, data.test
 
 
+def keras_accuracy(model: keras.Model, test: Samples) -> float:
+    classes = model.predict(test.x[0].astype("float32"), verbose=0).argmax(axis=1)
+    return float(np.mean(classes == test.y))
+
+
 def trained(
     model: keras.Model,
     train: Samples,

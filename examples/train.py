@@ -18,7 +18,14 @@ import numpy as np
 import wp_convert
 import wp_keras as wp
 import wp_runtime
-from examples.fitting import PAPERS_CALLBACK, PAPERS_POOL, TUNING_RATE, load, trained
+from examples.fitting import (
+    PAPERS_CALLBACK,
+    PAPERS_POOL,
+    TUNING_RATE,
+    keras_accuracy,
+    load,
+    trained,
+)
 from examples.networks import CIFAR, NETWORKS
 from wp_cli.command import Parser, positive
 
@@ -83,8 +90,7 @@ def train_and_convert(arguments: argparse.Namespace) -> None:
     conversion.save(path.with_suffix(".tflite"))
     print(f"{conversion.report}\nWrote {path.with_suffix('.tflite')}.")
     for name, each in (("float", model), ("pooled, in Keras", pooled)):
-        classes = each.predict(test.x[0].astype("float32"), verbose=0).argmax(axis=1)
-        print(f"Test accuracy, {name}: {np.mean(classes == test.y):.2%}")
+        print(f"Test accuracy, {name}: {keras_accuracy(each, test):.2%}")
     print(
         f"Test accuracy, converted, in TFLM: {wp_runtime.run(conversion.model, test).accuracy:.2%}"
     )

@@ -27,6 +27,7 @@ def test_the_training_example(data, tmp_path, capsys):
     line = f"tinyconv {data} --no-mirror --float-epochs 8 --epochs 4 --paper --learning-rate 0.003"
     assert train.main(line.split()) == 0
     assert float(re.search(r"in TFLM: ([\d.]+)%", capsys.readouterr().out)[1]) > 80
+    assert (tmp_path / "tinyconv-8-4-64-8-8-8-0-paper-0.003.tflite").exists()
 
     files = f"{tmp_path}/tinyconv-8.keras {tmp_path}/tinyconv-8-4-64-8-8-8-0-paper-0.003.tflite"
     trained.main(f"{files} --data {tmp_path}/d.npz".split())
@@ -62,7 +63,7 @@ def test_an_example_file_runs_on_the_board_as_the_manual_says(name, tmp_path):
     images = np.random.default_rng(0).integers(256, size=(2, 32, 32, 3))
     image = wp_runtime.build_project(tmp_path, board)
     facts = wp_runtime.run(model, images, on=board, image=image).board
-    assert facts["matches_host"]
+    assert facts["matches_host"] and facts["cycles"] < 35_000_000
     assert facts["cycles"] / 1e6 == pytest.approx(row.million_cycles, rel=0.1)
 
 
