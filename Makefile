@@ -48,5 +48,5 @@ compilers:
 	@.ci/require 'g++ arm-none-eabi-g++' $(COMPILERS)
 
 test-tools:
-	@.ci/require 'qemu-system-arm clang++ riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder' \
-	  qemu-system-arm clang libclang-rt-dev $(OTHER_COMPILERS) arduino-builder
+	@.ci/require 'qemu-system-arm clang++ riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder ccache' \
+	  qemu-system-arm clang libclang-rt-dev $(OTHER_COMPILERS) arduino-builder ccache

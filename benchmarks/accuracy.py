@@ -25,7 +25,7 @@ from examples.fitting import PAPERS_CALLBACK, PAPERS_POOL, fit, load, trained
 from examples.networks import resnet_s
 from wp_common.data import Samples
 from wp_common.files import write_files
-from wp_keras.fused_norm import fused_batch_norm
+from wp_keras.training.fused_norm import fused_batch_norm
 
 Method = Callable[[keras.Model, Samples, int], bytes]
 _CALIBRATION_IMAGES = 256

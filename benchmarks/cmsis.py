@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks import harness
-from wp_convert.format.fixed_point import OutputRange, filter_multipliers
-from wp_convert.format.graph import Graph, Operator, Tensor
-from wp_convert.format.window import Window
 from wp_convert.generating.cpp import array_definition
+from wp_graph.fixed_point import OutputRange, filter_multipliers
+from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.window import Window
 from wp_targets import Board, Core
 
 _PLAIN_C = ("-D__GNUC_PYTHON__", "-D__RESTRICT=__restrict")  # for a core that is not Arm's
@@ -23,7 +23,7 @@ _SCRATCH_BYTES = 1 << 18  # twice as much as any call here asks for
 def has_kernel(op: Operator) -> bool:
     """That copy lacks add and softmax, and CMSIS-NN has no mean that requantizes."""
     kinds = ("CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "MAX_POOL_2D", "AVERAGE_POOL_2D")
-    return op.kind in kinds and not op.is_mean
+    return op.kind in kinds
 
 
 def measure(
@@ -68,7 +68,7 @@ def _as_dense(op: Operator) -> Operator | None:
     return Operator("FULLY_CONNECTED", [x, rows, bias], op.output, op.options)
 
 
-def _program(twin: Graph, inputs: list[np.ndarray]) -> harness.Program:
+def _program(twin: Graph, inputs: list[np.ndarray]) -> harness.Listing:
     names = {tensor: f"t{number}" for number, tensor in enumerate(twin.tensors())}
     head = [f"alignas(4) int8_t {names[t]}[{t.size}];\n" for t in names if t.data is None]
     parts, body = [], []
@@ -102,7 +102,7 @@ def _program(twin: Graph, inputs: list[np.ndarray]) -> harness.Program:
         f"void invoke(void (*observer)(void*, int)) {{\n{''.join(body)}}}\n"
         f"int8_t* const guard = scratch + {_SCRATCH_BYTES // 2};\n"
     )
-    return harness.Program("".join(parts), inputs, [tensor.size for tensor in twin.outputs])
+    return harness.Listing("".join(parts), inputs, [tensor.size for tensor in twin.outputs])
 
 
 def _timed(constants: str, call: str, lap: int) -> str:

@@ -15,7 +15,7 @@ from benchmarks import harness
 from wp_runtime.toolchain import call
 from wp_targets import BARE_CORES, Core
 
-FOLDER = harness.ROOT / "converter/wp_convert/generating"
+FOLDER = harness.ROOT / "converter/wp_convert"
 _HEADERS = ("conv", "int8", "memory", "output")
 
 
@@ -35,9 +35,9 @@ def tables() -> dict[Path, str]:
         sizes: Counter[str] = Counter()
         for (_, _, size), functions in users.items():
             sizes[" ".join(sorted(functions))] += -(-size // 4) * 4
-        files[FOLDER / f"code_sizes/{core.name}.json"] = _json(sizes)
+        files[FOLDER / f"planning/code_sizes/{core.name}.json"] = _json(sizes)
     listed = {path: " ".join(sorted(functions)) for path, functions in callers.items()}
-    return files | {FOLDER / "kernel_sources.json": _json(listed)}
+    return files | {FOLDER / "generating/kernel_sources.json": _json(listed)}
 
 
 def _link_maps(core: Core) -> Iterator[tuple[str, str]]:

@@ -17,16 +17,15 @@ from scipy.optimize import nnls
 
 from benchmarks import harness, synthetic
 from wp_common.progress import progress
-from wp_convert.format.graph import Graph
-from wp_convert.format.options import ALL_KERNELS
-from wp_convert.format.pooled_graph import decode_convs
-from wp_convert.format.window import Window
 from wp_convert.planning.calls import Step
 from wp_convert.planning.cost import schedules
 from wp_convert.planning.depthwise import depthwise_steps
 from wp_convert.planning.kernel_model import Events, count_events
 from wp_convert.planning.steps import SUPPORTED, steps_of
-from wp_convert.quantizing.bounds import WEIGHTED
+from wp_graph.graph import Graph
+from wp_graph.pooled.conv import ALL_KERNELS
+from wp_graph.pooled.graphs import decode_convs
+from wp_graph.window import Window
 from wp_targets import BARE_CORES, F207, FIRMWARE_BOARDS, Board, Core
 
 _POOLED_CASES, _CASES_PER_OP, _BATCH = 2400, 25, 100
@@ -44,7 +43,7 @@ class Case(NamedTuple):
         pooled = [count_events(c, c.schedule, core) for c in decode_convs(self.graph).values()]
         return sum([*pooled, *(step.events for step in steps_of(self.graph))], Counter())
 
-    def program(self, rng: np.random.Generator) -> harness.Program:
+    def program(self, rng: np.random.Generator) -> harness.Listing:
         inputs = synthetic.random_inputs(rng, self.graph)
         if self.way is None:
             return harness.standalone(self.graph, inputs)
@@ -122,7 +121,7 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
             seen.update(names)
             yield case
     for kind in SUPPORTED:
-        for _ in range(_CASES_PER_OP * (3 if kind in WEIGHTED or kind == "ADD" else 1)):
+        for _ in range(_CASES_PER_OP * (3 if kind in synthetic.WEIGHTED or kind == "ADD" else 1)):
             sizes = int(rng.choice([4, 12])), int(rng.choice([8, 48]))
             yield Case(synthetic.plain_layer(rng, kind, *sizes, usual=True))
     for _ in range(12 * _CASES_PER_OP):

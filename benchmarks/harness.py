@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wp_convert.format.graph import Graph, Operator, Tensor
-from wp_convert.format.options import PooledConv
-from wp_convert.format.pooled_graph import decode_convs
-from wp_convert.generating.source import Source
+from wp_convert.generating.source import cpp_of
 from wp_convert.plan import make_plan
 from wp_convert.planning.calls import Step
 from wp_convert.planning.memory import aligned
+from wp_convert.planning.program import Program
+from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.pooled.conv import PooledConv
+from wp_graph.pooled.graphs import decode_convs
 from wp_runtime import toolchain
 from wp_runtime.bare_core import BareCore, Job
 from wp_runtime.bare_core import Measurement as Measurement
@@ -31,17 +32,17 @@ STRICT = ("-Wall", "-Wextra", "-Werror")
 _GUARD_BYTES = 64  # after an arena, where a kernel whose scratch was sized too small would write
 
 
-class Program(NamedTuple):
+class Listing(NamedTuple):
     source: str  # for a namespace of its own: input, invoke, output and guard
     inputs: list[np.ndarray]
     output_sizes: list[int]
 
 
-def with_arena(code: Source) -> str:
+def with_arena(code: Program) -> str:
     """Its invoke takes the observer."""
     end = f"arena + {code.arena_bytes}"
     return (
-        f"{code.text}alignas(8) int8_t arena[{code.arena_bytes} + GUARD_BYTES];\n"
+        f"{cpp_of(code)}alignas(8) int8_t arena[{code.arena_bytes} + GUARD_BYTES];\n"
         "int8_t* input(int i) { return arena + kInputOffsets[i]; }\n"
         "int8_t* output(int i) { return arena + kOutputOffsets[i]; }\n"
         "void invoke(void (*observer)(void*, int)) { run(arena, 8, nullptr, observer, nullptr); }\n"
@@ -54,19 +55,19 @@ def standalone(
     inputs: list[np.ndarray],
     convs: Mapping[Operator, PooledConv] | None = None,
     board: Board = F207,
-) -> Program:
+) -> Listing:
     """The standalone runtime's code for `graph`, with each WP_CONV on the schedule that it has."""
     plan = make_plan(graph, convs or decode_convs(graph), Target(board), max_scratch=1 << 30)
-    return Program(with_arena(plan.standalone), inputs, [tensor.size for tensor in graph.outputs])
+    return Listing(with_arena(plan.standalone), inputs, [tensor.size for tensor in graph.outputs])
 
 
-def one_step(step: Step, inputs: list[np.ndarray]) -> Program:
+def one_step(step: Step, inputs: list[np.ndarray]) -> Listing:
     """The same for one way to run an op with one input. Its scratch ends the arena."""
     x, y = step.op.inputs[0], step.op.output
     scratch = aligned(aligned(x.size, 8) + y.size, 8)
     offsets: dict[Tensor | Step, int] = {x: 0, y: aligned(x.size, 8), step: scratch}
-    source = Source(Graph([x], [step.op], [y]), [step], {}, offsets, scratch + step.scratch_bytes)
-    return Program(with_arena(source), inputs, [y.size])
+    source = Program(Graph([x], [step.op], [y]), [step], {}, offsets, scratch + step.scratch_bytes)
+    return Listing(with_arena(source), inputs, [y.size])
 
 
 def library(core: Core, folder: Path, sources: Sequence[Path], flags: Sequence[str]) -> Path:
@@ -93,7 +94,7 @@ def core_library(core: Core = F207.core, *flags: str) -> Path:
     return library(core, CORE, kernel_sources(), ["-O2", *STRICT, f"-I{CORE}", *flags])
 
 
-def link(programs: Sequence[Program], elf: Path, core: Core, extra: Sequence[object] = ()) -> bytes:
+def link(programs: Sequence[Listing], elf: Path, core: Core, extra: Sequence[object] = ()) -> bytes:
     """Write one ELF file that runs each program in turn, and return its flash image.
 
     `extra` has options for the compiler, and archives that come before the kernels' own.
@@ -124,7 +125,7 @@ def link(programs: Sequence[Program], elf: Path, core: Core, extra: Sequence[obj
 
 
 def measure(
-    programs: Sequence[Program],
+    programs: Sequence[Listing],
     boards: Sequence[Board] = (F207,),
     extra: Callable[[Core], Sequence[object]] = lambda _core: (),
 ) -> dict[Board, list[Measurement]]:

@@ -1,14 +1,18 @@
 """Time and memory on this machine: converting, pooling, reading images, and a step of training.
 
-python -m benchmarks.host_time [converting] [pooling] [reading] [training]
+python -m benchmarks.host_time [converting] [pooling] [deep] [refusing] [reading] [training]
+python -m benchmarks.host_time searching --model MODEL.h5 --data DATA.npz
 """
 
+import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +20,12 @@ import keras
 import numpy as np
 from PIL import Image
 
+import wp_compress
 import wp_keras as wp
 from benchmarks.subjects import photographs
 from examples.networks import CIFAR, resnet, resnet_8, resnet_s
 from wp_common import WeightPoolWarning
-from wp_keras.callback import SEARCH_PERIOD
+from wp_keras.training.callback import SEARCH_PERIOD
 from wp_keras.wrapper import wrappers_of
 
 _IMAGES = np.random.default_rng(0).integers(256, size=(64, *CIFAR), dtype=np.uint8)
@@ -61,6 +66,36 @@ def pooling(folder: Path) -> None:
         print(f"Pooling ResNet-14 with no training, given {count:,} images: {took}", flush=True)
 
 
+def deep(_: Path) -> None:
+    """Where the work for each layer counts, and not the arithmetic."""
+    keras.utils.set_random_seed(0)
+    conv = partial(keras.layers.Conv2D, 16, 3, padding="same")
+    x = conv(activation="relu")(image := keras.Input((8, 8, 3)))
+    for _block in range(19):
+        faint = keras.initializers.VarianceScaling(0.1)
+        x = keras.layers.Add()([x, conv(kernel_initializer=faint)(conv(activation="relu")(x))])
+    model = keras.Model(image, keras.layers.Dense(10)(keras.layers.GlobalAveragePooling2D()(x)))
+    samples, start = photographs(2000)[:, ::4, ::4] / np.float32(128) - 1, time.perf_counter()
+    loss = wp_compress.compress(model, samples, epochs=0).estimated_loss
+    took = time.perf_counter() - start
+    print(f"Pooling a small network of 40 layers: {took:.1f} s after imports, to lose {loss:.2f}%")
+
+
+def refusing(folder: Path) -> None:
+    (path := folder / "notes.h5").write_text("no model")
+    print(f"Refusing a file: {spent(_CONVERT.replace('assert not', 'assert'), path)}", flush=True)
+
+
+def searching(folder: Path, model: Path, data: Path) -> None:
+    """Beside the time that Keras takes, which says how fast this machine is."""
+    loaded, x = wp.load_model(model), np.load(data)["x_train"][:5000].astype("float32")
+    passes = timeit.repeat(lambda: loaded.predict(x, 128, verbose=0), repeat=3, number=1)
+    options = "--epochs", 0, "--board", "nucleo_f207zg", "-o", folder / "model.tflite"
+    took = spent(_CONVERT, model, "--data", data, *options)
+    print(f"Pooling {model.name} with no training: {took}")
+    print(f"One pass of Keras over {len(x):,} samples: {min(passes):.2f} s", flush=True)
+
+
 def reading(folder: Path) -> None:
     for count in (5_000, 50_000):
         for number in range(count):
@@ -99,7 +134,14 @@ def training(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    works = {work.__name__: work for work in (converting, pooling, reading, training)}
+    usual = (converting, pooling, deep, refusing, reading, training)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("works", nargs="*", default=[work.__name__ for work in usual])
+    parser.add_argument("--model", type=Path)
+    parser.add_argument("--data", type=Path)
+    arguments = parser.parse_args()
+    works: dict[str, Any] = {work.__name__: work for work in usual}
+    works["searching"] = partial(searching, model=arguments.model, data=arguments.data)
     with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or works:
+        for name in arguments.works:
             works[name](Path(scratch))

@@ -15,12 +15,12 @@ from tabulate import tabulate
 
 from benchmarks import cmsis, harness
 from benchmarks.synthetic import PooledLayer, pooled_layer, random_inputs, random_pool, sparse_pool
-from wp_convert.format.graph import Graph
-from wp_convert.format.options import KERNELS
-from wp_convert.format.pool import Pool
-from wp_convert.format.window import Window
 from wp_convert.planning.cost import best_schedule
-from wp_keras.terms import COEFFICIENTS
+from wp_graph.graph import Graph
+from wp_graph.pooled.conv import KERNELS
+from wp_graph.pooled.pool import Pool
+from wp_graph.window import Window
+from wp_pool.terms import COEFFICIENTS
 from wp_targets import F207, TARGETS, Board
 
 LAYERS = [

@@ -13,10 +13,10 @@ from sklearn.cluster import KMeans
 
 from examples.fitting import fit
 from wp_common.data import Samples
-from wp_keras.fused_norm import fused_batch_norm
-from wp_keras.keras2 import to_keras3
-from wp_keras.loading import import_tfmot
-from wp_keras.tracing import Call, trace
+from wp_keras.graphs.tracing import LayerCall, trace
+from wp_keras.loading.files import import_tfmot
+from wp_keras.loading.keras2 import to_keras3
+from wp_keras.training.fused_norm import fused_batch_norm
 
 _POOL_SIZE, _FEWEST_CHANNELS = 64, 8
 _SHARED_SETTINGS = {"name", "filters", "kernel_size", "strides", "padding", "use_bias", "units"}
@@ -99,7 +99,7 @@ def _kernels(kernel: Any) -> tuple[tf.Tensor, tf.Tensor]:
 def _rebuilt(model: keras.Model, api: Any, wrap: Callable[[Any, int], Any]) -> Any:
     """A copy of one of the example networks, in Keras 3 or Keras 2."""
 
-    def apply(call: Call, x: Any) -> Any:
+    def apply(call: LayerCall, x: Any) -> Any:
         config = {k: v for k, v in call.layer.get_config().items() if k in _SHARED_SETTINGS}
         layer = getattr(api.layers, type(call.layer).__name__)(**config)
         layer(x)  # builds it

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.layers import compare
 from benchmarks.synthetic import pooled_layer, random_pool
-from wp_convert.format.options import KERNELS
-from wp_convert.format.window import Window
+from wp_graph.pooled.conv import KERNELS
+from wp_graph.window import Window
 from wp_targets import F207
 
 

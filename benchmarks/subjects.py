@@ -16,12 +16,13 @@ import wp_keras as wp
 from benchmarks.synthetic import window_options
 from examples.networks import NETWORKS, anomaly
 from wp_common.data import load_data
-from wp_convert.format.fixed_point import OutputRange
-from wp_convert.format.graph import Graph, Operator, Tensor
-from wp_convert.format.options import PooledConv
-from wp_convert.format.pooled_graph import decode_convs
-from wp_keras.pooling import poolable_layers
+from wp_graph.fixed_point import OutputRange
+from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.pooled.conv import PooledConv
+from wp_graph.pooled.graphs import decode_convs
+from wp_keras.graphs.importing import graph_of
 from wp_keras.ranges import keepers_of
+from wp_pool.layers import poolable_layers
 from wp_runtime.running import read_checked
 
 BUILDERS: dict[str, Callable[..., keras.Model]] = {**NETWORKS, "anomaly": anomaly}
@@ -40,7 +41,7 @@ class Subject(NamedTuple):
             return self.finished
         keras.utils.set_random_seed(0)
         all_dense = not any(
-            each.suits(8, False, False) for each in poolable_layers(self.float_model)
+            each.suits(8, False, False) for each in poolable_layers(graph_of(self.float_model))
         )
         pooled = wp.pool_model(self.float_model, pool_size, terms=terms, pool_dense=all_dense)
         wp.cluster(pooled, self.samples)

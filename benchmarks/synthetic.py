@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import tflite
 
-from wp_convert.format.graph import Graph, Operator, Tensor
-from wp_convert.format.options import PooledConv, Schedule
-from wp_convert.format.pool import Pool
-from wp_convert.format.pooled_graph import with_convs
-from wp_convert.format.short_factors import linear_add_scale, short_scales
-from wp_convert.format.window import Window
+from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.pooled.conv import PooledConv, Schedule
+from wp_graph.pooled.graphs import with_convs
+from wp_graph.pooled.pool import Pool
+from wp_graph.short_factors import linear_add_scale, short_scales
+from wp_graph.window import Window
 
 Random = np.random.Generator
+WEIGHTED = ("CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED")
 
 
 class PooledLayer(NamedTuple):

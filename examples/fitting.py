@@ -11,9 +11,9 @@ import numpy as np
 import wp_keras as wp
 from wp_common import WeightPoolError
 from wp_common.data import Samples, load_data
-from wp_keras.augmentation import mirror, shift
-from wp_keras.checkpoints import Checkpoints
-from wp_keras.fused_norm import fused_batch_norm
+from wp_keras.training.augmentation import mirror, shift
+from wp_keras.training.checkpoints import Checkpoints
+from wp_keras.training.fused_norm import fused_batch_norm
 
 # The paper's recipe: cosine distance to a finely rounded pool, and indices that are always free.
 PAPERS_POOL: dict[str, Any] = {"distance": "cosine", "mirrored": False, "sum_limit": 127}

@@ -1,10 +1,20 @@
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
-import numpy as np
 import pytest
 
+# The workers of pytest share the cores already, and threads that wait for each other would spin.
+for library in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS"):
+    os.environ.setdefault(library, "1")
+
+import numpy as np  # noqa: E402 (it reads the setting as it loads)
+
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+COMPILERS = [
+    f"{p}{c}" for p in ("", "arm-none-eabi-", "riscv64-unknown-elf-") for c in ("gcc", "g++")
+]
 pytest.register_assert_rewrite("support")
 FIXTURES = Path(__file__).with_name("fixtures") / "format1"
 
@@ -12,6 +22,18 @@ FIXTURES = Path(__file__).with_name("fixtures") / "format1"
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compiler_cache(tmp_path_factory):
+    """Dozens of projects and libraries compile the same kernels."""
+    if ccache := shutil.which("ccache"):
+        folder = tmp_path_factory.mktemp("compilers")
+        for name in filter(shutil.which, COMPILERS):
+            (folder / name).symlink_to(ccache)
+        os.environ["PATH"] = f"{folder}{os.pathsep}{os.environ['PATH']}"
+        os.environ["CCACHE_DIR"] = str(Path(__file__).parents[1] / "build/ccache")
+        os.environ |= {"CCACHE_BASEDIR": tempfile.gettempdir(), "CCACHE_NOHASHDIR": "1"}
 
 
 @pytest.fixture(scope="session")

@@ -24,7 +24,8 @@ SOURCES = {
 
 def seeds(name):
     from sweep import random_conv
-    from wp_convert.format.options import ALL_KERNELS, encode
+    from wp_graph.pooled.conv import ALL_KERNELS
+    from wp_graph.pooled.options import encode
 
     if name == "serial":
         return [command + bytes(11) for command in (b"I", b"W", b"R", b"O", b"C")]

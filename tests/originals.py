@@ -71,7 +71,7 @@ def assert_imports(content, folder, x, tolerance=0.03):
     """It loads, agrees with LiteRT, pools, and gives the twin's bytes on the emulated F207."""
     (path := folder / "theirs.tflite").write_bytes(content)
     model = wp.load_model(path)
-    is_float = not any(op.outputs[0].is_quantized for op in read_original(content).ops)
+    is_float = not any(op.outputs[0].is_quantized for op in read_original(content).operators)
     assert distance_to_litert(model, content, x) < (1e-4 if is_float else tolerance)
     wp.cluster(pooled := wp.pool_model(model, terms=2), x)
     return assert_converts(pooled, x, tolerance=tolerance)

@@ -17,7 +17,8 @@ import wp_runtime
 from support import assert_works, inputs_for
 from wp_common import WeightPoolError
 from wp_common.data import Samples
-from wp_keras.pooling import poolable_layers
+from wp_keras.graphs.importing import graph_of
+from wp_pool.layers import poolable_layers
 
 BOARD = "nucleo_f207zg"
 ACTIVATIONS = ["relu"] * 4 + [
@@ -171,7 +172,7 @@ def outcome(seed, folder):
         "pool_dense": graph.pick(False, False, True),
     }
     rule = options["group_size"], options["pool_dense"], False
-    pooled = [layer for layer in poolable_layers(graph.model) if layer.suits(*rule)]
+    pooled = [layer for layer in poolable_layers(graph_of(graph.model)) if layer.suits(*rule)]
     options["terms"] = {layer.name: graph.pick(1, 2, 3, 4, 5) for layer in pooled}
     try:
         wp_convert.rehearse(wp.pool_model(graph.model, **options), board=BOARD)

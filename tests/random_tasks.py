@@ -23,8 +23,8 @@ from random_graphs import RandomGraph
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Samples
 from wp_compress import compress
-from wp_keras.lowering import lower
-from wp_keras.tracing import trace
+from wp_keras.graphs.importing import Lowering
+from wp_keras.graphs.tracing import trace
 
 TASKS = ("classes", "one logit", "regression", "autoencoder", "two heads")
 FORMS = ("plain", "plain", "pixels", "raw", "raw", "raw, joined first", "raw, pooled first")
@@ -157,9 +157,8 @@ class RandomTask(RandomGraph):
 
 def moves_the_outputs(model, name, low, high, x):
     """How much, in percent of the variance, Keras's own outputs move when one tensor has 8 bits."""
-    network = lower(traced := trace(model))
-    named = {value.name: value for value in network.inputs}
-    named |= {op.output.name: op.stands_for for op in network.ops}
+    tensors = Lowering(traced := trace(model)).tensors
+    named = {tensor.name: value for value, tensor in tensors.items()}  # the last that is folded in
     named |= dict(zip(traced.output_names, traced.outputs, strict=True))
 
     def outputs(coarse):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wp_convert.format.fixed_point import apply_multiplier
+from wp_graph.fixed_point import apply_multiplier
 
 
 def reference_conv(conv, x, bits):

@@ -12,11 +12,12 @@ import wp_keras as wp
 import wp_runtime
 from benchmarks import harness
 from wp_common.data import Samples
-from wp_convert.format.flatbuffer import read_model
+from wp_graph.executor import predict
+from wp_keras.graphs.tracing import trace
 from wp_keras.inference import on_lists
-from wp_keras.tracing import trace
-from wp_runtime.running import quantize
+from wp_runtime.feeding import quantize
 from wp_targets import F207
+from wp_tflite import read_model
 
 
 def chain(shape, *stack):
@@ -94,6 +95,8 @@ def assert_converts(pooled, x, standalone=True, tolerance=0.02):
     conversion = wp_convert.convert(pooled)
     graph, run = read_model(conversion.model), wp_runtime.run(conversion.model, Samples(x))
     np.testing.assert_array_equal(run.rows, wp_runtime.run(conversion.twin, Samples(x)).rows)
+    for ours, theirs in zip(predict(graph, x), run.real_outputs, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
     assert len(np.unique(run.rows)) > 1
     assert distance_to_keras(pooled, conversion.model, x) < tolerance
     if standalone:

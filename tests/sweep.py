@@ -14,8 +14,8 @@ from benchmarks.synthetic import (
     sparse_pool,
     weighted_layer,
 )
-from wp_convert.format.options import Schedule
-from wp_convert.format.window import Window
+from wp_graph.pooled.conv import Schedule
+from wp_graph.window import Window
 from wp_targets import BARE_CORES
 
 

@@ -6,8 +6,8 @@ import tensorflow as tf
 from scipy.ndimage import gaussian_filter
 
 from wp_keras import assignment
-from wp_keras.clustering import find_pool
-from wp_keras.settings import PoolSettings
+from wp_pool.clustering import find_pool
+from wp_pool.settings import PoolSettings
 
 MASK = (np.arange(16) < 13).reshape(2, 8).astype(np.float32)
 

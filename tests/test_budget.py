@@ -14,9 +14,9 @@ from support import chain, compiled, digits, op_kinds, small_classifier
 from wp_cli import convert
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Data, Samples
-from wp_compress import compress, search, trials
-from wp_convert.format.flatbuffer import read_model
-from wp_keras import checkpoints
+from wp_compress import compress, search, tuning
+from wp_keras.training import checkpoints
+from wp_tflite import read_model
 
 X, Y = digits()
 DIGITS = Data(Samples([X[:1280]], Y[:1280]), Samples([X[1280:]], Y[1280:]))
@@ -133,7 +133,7 @@ def test_fixed_terms_pool_what_is_asked_and_say_when_they_miss_the_budget():
 
 
 def test_training_from_the_float_weights_keeps_the_budget_too(classifier, monkeypatch):
-    monkeypatch.setattr(trials, "_FAR", -np.inf)  # no start is far on a task this easy
+    monkeypatch.setattr(tuning, "_FAR", -np.inf)  # no start is far on a task this easy
     monkeypatch.setattr(search, "best", lambda tried, _: tried[-1])
     result = compress(classifier, DIGITS, epochs=4, accuracy_budget=2)
     assert set(terms_of(result)) == {1} and result.accuracy > result.accuracy_before - 0.02

@@ -164,7 +164,7 @@ def test_a_full_disk_or_ctrl_c_leaves_old_files_whole(fault, capsys, monkeypatch
     assert "No space left" in error or "Interrupted" in error
 
 
-def test_without_tflm_or_a_compiler_converting_works_and_the_rest_says_what_to_install(
+def test_without_tflm_or_a_compiler_the_host_works_and_a_board_says_what_to_install(
     capsys, monkeypatch
 ):
     def absent(name):
@@ -174,7 +174,8 @@ def test_without_tflm_or_a_compiler_converting_works_and_the_rest_says_what_to_i
     monkeypatch.setenv("PATH", "")
     assert convert.main(["model.h5", "--project", "firmware", "--data", "samples.npz"]) == 0
     capsys.readouterr()
-    assert "tflite-micro==" in error_of(run, "model.tflite --data samples.npz", capsys)
+    assert run.main(["model.tflite", "--data", "samples.npz"]) == 0
+    assert "accuracy" in capsys.readouterr().out
     assert "apt install gcc-arm" in error_of(
         run, "model.tflite --data samples.npz --on nucleo_f103rb", capsys
     )

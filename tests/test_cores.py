@@ -8,8 +8,8 @@ import wp_runtime
 from benchmarks import harness, synthetic
 from support import every_kind_of_layer
 from wp_common import WeightPoolError
-from wp_convert.format.window import Window
 from wp_convert.planning.steps import step_of
+from wp_graph.window import Window
 from wp_targets import BOARDS
 
 
@@ -27,7 +27,7 @@ def cycles(board, assembly):
             f'  asm volatile("{text}" : "+r"(at) :: {others}, "memory");\n'
             "  observer(nullptr, 0);\n  observer(nullptr, 1);\n}\n"
         )
-        return harness.Program(source, [], [1])
+        return harness.Listing(source, [], [1])
 
     frame = ".syntax unified; " * bool(board.core.timing) + ".balign 4; nop; nop; {}; .balign 4"
     texts = [frame.format(assembly), frame.format("")]

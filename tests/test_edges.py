@@ -16,11 +16,10 @@ from support import chain
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Samples
 from wp_compress import compress
-from wp_convert.format import flatbuffer
-from wp_convert.format.flatbuffer import read_model, write_model
 from wp_runtime.emulator import EmulatedBoard
 from wp_runtime.link import Link
 from wp_targets import F103
+from wp_tflite import read_model, write_model, writing
 
 CENTRES, SPREADS = np.array([0, 9.8, 101_325]), np.array([0.5, 0.1, 40])
 PLAIN = np.random.default_rng(0).normal(size=(1200, 8, 3))
@@ -163,7 +162,7 @@ def test_the_stored_files_with_edges_give_their_stored_outputs(stored_edges):
     ids=range(6),
 )
 def test_bad_metadata_is_refused(text, message, stored_edges, monkeypatch):
-    monkeypatch.setattr(flatbuffer, "encode_metadata", lambda _: text.encode())
+    monkeypatch.setattr(writing, "encode_metadata", lambda _: text.encode())
     with pytest.raises(WeightPoolError, match=message):
         read_model(write_model(read_model(stored_edges[0])))
 

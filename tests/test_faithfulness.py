@@ -14,7 +14,9 @@ import wp_keras as wp
 from support import assert_converts, chain, inputs_for, trained
 from wp_common import WeightPoolError
 from wp_compress import compress
-from wp_keras import keras2, lowering, pooling
+from wp_keras import copying
+from wp_keras.graphs.importing import Lowering
+from wp_keras.loading import keras2
 
 OLD = tf_keras.layers
 X = 5 * np.random.default_rng(0).normal(size=(16, 6, 8)).astype("float32")
@@ -77,13 +79,13 @@ def test_a_lowered_or_copied_layer_that_differs_is_refused_by_name(monkeypatch):
     model = chain((6, 8), layers.Conv1D(8, 3, name="it"), norm, layers.Dense(2, "sigmoid"))
     wp.cluster(pooled := wp.pool_model(model), X)
     with monkeypatch.context() as patch:
-        patch.setattr(lowering._Lowering, "affine_terms", lambda *_: (1.01, 0.0))
+        patch.setattr(Lowering, "_affine_terms", lambda *_: (1.01, 0.0))
         for step in (lambda: wp.pool_model(model), lambda: wp_convert.convert(pooled)):
             with pytest.raises(WeightPoolError, match=r"'it'.*lowered, with 'norm' folded in"):
                 step()
-    parts = pooling._parts
+    parts = copying._parts
     monkeypatch.setattr(
-        pooling, "_parts", lambda *given: [(a, [2 * w for w in b]) for a, b in parts(*given)]
+        copying, "_parts", lambda *given: [(a, [2 * w for w in b]) for a, b in parts(*given)]
     )
     with pytest.raises(WeightPoolError, match=r"'it'.*copied"):
         wp.pool_model(model)

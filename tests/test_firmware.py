@@ -21,13 +21,13 @@ from examples.checkout_project import checkout_files
 from support import chain, inputs_for
 from wp_cli import run as wp_run
 from wp_common import WeightPoolError, WeightPoolWarning
-from wp_convert.format.flatbuffer import read_model, write_model
 from wp_runtime.emulator import EmulatedBoard
+from wp_runtime.feeding import quantize
 from wp_runtime.firmware import PIO, build_image, offline_environment
 from wp_runtime.frames import frame
 from wp_runtime.link import Link, open_port
-from wp_runtime.running import quantize
 from wp_targets import F103, F207, TARGETS
+from wp_tflite import read_model, write_model
 
 BOARDS = pytest.mark.parametrize("board", [F207, F103], ids=lambda board: board.name)
 

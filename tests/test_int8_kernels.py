@@ -12,17 +12,17 @@ from benchmarks.synthetic import (
     weighted_layer,
 )
 from sweep import assert_on_all_cores, random_depthwise
-from wp_convert.format.flatbuffer import write_model
-from wp_convert.format.window import Window
 from wp_convert.planning.depthwise import depthwise_steps
 from wp_convert.planning.steps import SUPPORTED, steps_of
-from wp_runtime import run_on_host
+from wp_graph.window import Window
+from wp_runtime.host import run_in_tflm
 from wp_targets import BOARDS
+from wp_tflite import read_model, write_model
 
 
 def assert_like_tflm(rng, graphs):
     inputs = [random_inputs(rng, graph) for graph in graphs]
-    expected = [run_on_host(write_model(g), x)[0] for g, x in zip(graphs, inputs, strict=True)]
+    expected = [run_in_tflm(write_model(g), x)[0] for g, x in zip(graphs, inputs, strict=True)]
     assert_on_all_cores(list(map(harness.standalone, graphs, inputs)), expected)
 
 
@@ -40,7 +40,7 @@ def test_the_portable_loops_serve_an_arm_core_too():
     portable = harness.measure(programs, [m4], lambda c: [harness.core_library(c, "-DWP_PORTABLE")])
     for graph, x, result in zip(graphs, inputs, portable[m4], strict=True):
         np.testing.assert_array_equal(
-            result.outputs[0], run_on_host(write_model(graph), x)[0].ravel()
+            result.outputs[0], run_in_tflm(write_model(graph), x)[0].ravel()
         )
 
 
@@ -54,7 +54,7 @@ def test_the_largest_sums_of_a_large_depthwise_window_overflow_no_lane(size):
     way = list(depthwise_steps(graph.operators[0]))[-1]
     assert way.calls[0].function == ("depthwise_paired" if w.taps <= 256 else "depthwise")
     x = np.broadcast_to(np.array([-128, -128, 127, 127], np.int8), graph.inputs[0].shape)
-    assert_on_all_cores([harness.one_step(way, [x])], run_on_host(write_model(graph), [x]))
+    assert_on_all_cores([harness.one_step(way, [x])], run_in_tflm(write_model(graph), [x]))
 
 
 @pytest.mark.parametrize("pooling", ["MAX_POOL_2D", "AVERAGE_POOL_2D"])
@@ -76,7 +76,7 @@ def test_every_way_to_run_a_depthwise_layer_gives_the_bytes_of_tflm():
         ways = list(depthwise_steps(graph.operators[0]))
         ways = [ways[0], *ways[1:][seed % 3 :: 3], ways[-1]]
         programs += [harness.one_step(way, [x]) for way in ways]
-        expected += run_on_host(write_model(graph), [x]) * len(ways)
+        expected += run_in_tflm(write_model(graph), [x]) * len(ways)
         functions += [way.calls[0].function for way in ways]
     assert set(functions) == {"depthwise", "depthwise_paired", "depthwise_small"}
     assert_on_all_cores(programs, expected)
@@ -94,7 +94,8 @@ def test_an_addition_fused_into_a_convolution(kind):
 
 def test_the_mean_of_one_pixel_whose_factor_happens_to_be_short():
     rng = np.random.default_rng(5)
-    graph = weighted_layer(rng, Window.over((1, 40, 1), 1, (1, 1)), weights=np.ones((1, 1, 1, 1)))
-    graph.operators[0].inputs[2].data[:] = 0
+    w, ones = Window.over((1, 40, 1), 1, (1, 1)), np.ones((1, 1, 1, 1))
+    (stored := weighted_layer(rng, w, weights=ones, fused=0)).operators[0].inputs[2].data[:] = 0
+    graph = read_model(write_model(stored))
     assert steps_of(graph)[0].calls[0].function == "reduce_mean"
     assert_like_tflm(rng, [graph])

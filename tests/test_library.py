@@ -21,11 +21,11 @@ from wp_cli import convert, run
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Samples
 from wp_common.task import LOGIT, NUMBERS, PROBABILITY, Task
-from wp_convert.format.flatbuffer import read_model, write_model
-from wp_convert.format.graph import Graph
-from wp_convert.format.pooled_graph import decode_convs
-from wp_convert.format.window import Window
-from wp_runtime.running import quantize
+from wp_graph.graph import Graph
+from wp_graph.pooled.graphs import decode_convs
+from wp_graph.window import Window
+from wp_runtime.feeding import quantize
+from wp_tflite import read_model, write_model
 
 FIXTURES = Path(__file__).with_name("fixtures")
 NO_CLASS, BAD_INPUT, UNCHECKED = -1, -2, -3
@@ -139,12 +139,6 @@ def test_the_self_test_names_the_layer_that_goes_wrong_or_says_that_it_cannot_te
     assert Loaded("other").self_test() == UNCHECKED
     with pytest.raises(WeightPoolError, match="of another model"):
         wp_convert.write_library(tflite, "net", self_test=checks[1:])
-
-
-def test_without_tflm_the_command_warns_of_the_self_test(monkeypatch, capsys):
-    monkeypatch.setattr("wp_runtime.running.has_host", lambda: False)
-    assert convert.main(["model.tflite", "--library", "net"]) == 0
-    assert "self-test has no answers" in capsys.readouterr().err
 
 
 def test_class_names_stay_text_and_stay_in_the_file():

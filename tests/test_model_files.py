@@ -17,9 +17,9 @@ import wp_keras as wp
 import wp_runtime
 from support import assert_works, chain, inputs_for, small_classifier
 from wp_common import WeightPoolError
-from wp_convert.format.flatbuffer import read_model, write_model
-from wp_convert.format.pooled_graph import decode_convs
-from wp_keras.loading import import_tfmot
+from wp_graph.pooled.graphs import decode_convs
+from wp_keras.loading.files import import_tfmot
+from wp_tflite import read_model, write_model
 
 
 def keras2_model(depthwise=True):

@@ -17,8 +17,8 @@ from support import (
     trained,
 )
 from wp_common import WeightPoolError
-from wp_convert.format.flatbuffer import read_model
-from wp_convert.format.pooled_graph import decode_convs
+from wp_graph.pooled.graphs import decode_convs
+from wp_tflite import read_model
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ from benchmarks import harness, synthetic
 from fuzz import CORE, FIRMWARE, ROOT, fuzz
 from reference import reference_conv
 from sweep import random_conv, random_depthwise, random_sparse_conv
-from wp_convert.format.options import ALL_KERNELS
 from wp_convert.planning.steps import SUPPORTED
+from wp_graph.pooled.conv import ALL_KERNELS
 
 STRICT = harness.STRICT
 CORTEX_M3 = ["-mthumb", "-mcpu=cortex-m3", "-fno-exceptions", "-fno-rtti"]

@@ -26,10 +26,9 @@ from support import chain, compiled, digits, error_of, inputs_for, op_kinds, sma
 from wp_cli import convert, run
 from wp_common import WeightPoolError
 from wp_common.data import Samples
-from wp_convert.format.flatbuffer import read_model
-from wp_keras.from_tflite import arithmetic
-from wp_keras.from_tflite.rebuilding import TRANSLATIONS
-from wp_tflite import read_original
+from wp_graph.operators.activations import Sigmoid
+from wp_tflite import read_model, read_original
+from wp_tflite.importing.translating import TRANSLATIONS
 
 
 @pytest.fixture(autouse=True)
@@ -225,15 +224,17 @@ def test_free_sizes_come_from_the_data():
 
 
 def test_an_op_that_is_not_supported_is_refused_by_name_and_place():
-    [content] = as_tflite(chain((4, 8), layers.Dense(4), layers.Activation("gelu")), ["float"])
-    number = next(op.number for op in read_original(content).ops if op.kind == "GELU")
-    with pytest.raises(WeightPoolError, match=rf"Op {number} \(GELU\).*not supported"):
+    [content] = as_tflite(
+        chain((4, 8), layers.Dense(4), layers.Activation("exponential")), ["float"]
+    )
+    number = [op.kind for op in read_original(content).operators].index("EXP")
+    with pytest.raises(WeightPoolError, match=rf"Op {number} \(EXP\).*not supported"):
         loaded(content)
 
 
 def test_a_wrong_translation_is_caught_at_its_op(monkeypatch):
     files = as_tflite(chain((8,), layers.Dense(8), layers.Dense(4, "sigmoid")))
-    monkeypatch.setitem(arithmetic.CURVES, "LOGISTIC", "tanh")
+    monkeypatch.setattr(Sigmoid, "real", lambda _, x, op: np.tanh(x))
     for content in files:
         with pytest.raises(WeightPoolError, match=r"Op 2 \(LOGISTIC\).*differ"):
             loaded(content)

@@ -23,19 +23,20 @@ from sweep import (
     random_schedule,
     random_sparse_conv,
 )
-from wp_convert.format.flatbuffer import read_model, write_model
-from wp_convert.format.options import ALL_KERNELS, Schedule, decode, encode
-from wp_convert.format.window import Window
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.kernel_model import count_events
 from wp_convert.planning.kernel_scratch import has_byte_lanes, scratch_bytes
-from wp_runtime import run_on_host
+from wp_graph.pooled.conv import ALL_KERNELS, Schedule
+from wp_graph.pooled.options import decode, encode
+from wp_graph.window import Window
+from wp_runtime.host import run_in_tflm
 from wp_runtime.libraries import library_path
 from wp_targets import BOARDS, F207
+from wp_tflite import read_model, write_model
 
 
 def on_host(graph, x, bits=8):
-    return run_on_host(write_model(graph), [x], bits)[0]
+    return run_in_tflm(write_model(graph), [x], bits)[0]
 
 
 def assert_on_cores(cases):
@@ -169,7 +170,7 @@ def test_an_addition_fused_into_a_pooled_layer_gives_the_bytes_of_tflm():
     for graph, x, result in zip(graphs, inputs, results, strict=True):
         assert len(result.laps) == 1
         np.testing.assert_array_equal(
-            result.outputs[0], run_on_host(write_model(graph), x)[0].ravel()
+            result.outputs[0], run_in_tflm(write_model(graph), x)[0].ravel()
         )
 
 

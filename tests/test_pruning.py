@@ -10,14 +10,13 @@ import wp_keras as wp
 import wp_runtime
 from random_graphs import RandomGraph
 from support import assert_converts, chain, inputs_for, layer_reports, op_kinds
-from wp_convert.conversion import twin_of
-from wp_convert.format.flatbuffer import read_model, write_model
-from wp_convert.format.graph import Graph
-from wp_convert.format.pooled_graph import decode_convs
-from wp_convert.quantizing import quantize
-from wp_convert.quantizing.bounds import bounds_of
-from wp_convert.quantizing.pruning import prune
-from wp_runtime import run_on_host
+from wp_graph.graph import Graph
+from wp_graph.passes.pruning import bounds_of, prune
+from wp_graph.passes.quantizing import unpruned_twin
+from wp_graph.pooled.graphs import decode_convs
+from wp_keras.graphs.importing import graph_of
+from wp_runtime.host import run_in_tflm
+from wp_tflite import read_model, write_model
 
 
 def deaden(layer, filters, bias):
@@ -43,18 +42,15 @@ def any_int8(graph, count=24):
     return inputs
 
 
-def assert_pruning_keeps_the_bytes(pooled, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(quantize, "prune", lambda twin: None)
-        patch.setattr(quantize, "_shorten_faint_factors", lambda twin, op: None)
-        twin = twin_of(pooled)
-    inputs, before = any_int8(twin.graph), write_model(twin.graph)
+def assert_pruning_keeps_the_bytes(pooled):
+    twin = unpruned_twin(graph_of(pooled))
+    inputs, before = any_int8(twin), write_model(twin)
     prune(twin)
     for old, new in zip(
-        *(run_on_host(m, inputs) for m in (before, write_model(twin.graph))), strict=True
+        *(run_in_tflm(m, inputs) for m in (before, write_model(twin))), strict=True
     ):
         np.testing.assert_array_equal(new, old)
-    return twin.removed.total()
+    return sum(op.removed_filters for op in twin.operators)
 
 
 def stack(size=1, padding="valid", middle=()):
@@ -91,10 +87,10 @@ SCATTERED = [n for n in range(32) if n % 4]
         ([3, 9], -1.0, {}, (1,), 0, False),
     ],
 )
-def test_constant_filters_go(dead, bias, options, reader, removed, gathers, monkeypatch):
+def test_constant_filters_go(dead, bias, options, reader, removed, gathers):
     deaden((model := stack(*reader)).get_layer("maker"), dead, bias)
     pooled, x = clustered(model, **options)
-    assert assert_pruning_keeps_the_bytes(pooled, monkeypatch) >= removed
+    assert assert_pruning_keeps_the_bytes(pooled) >= removed
     conversion = assert_converts(pooled, x)
     assert layer_reports(conversion)["maker"].removed_filters == removed
     assert ("GATHER" in op_kinds(conversion.model)) == gathers
@@ -103,7 +99,7 @@ def test_constant_filters_go(dead, bias, options, reader, removed, gathers, monk
         assert read_model(content).operators[0].output.shape[-1] == 32 - removed
 
 
-def test_what_feeds_a_dead_depthwise_filter_goes_with_it_and_pooled_filters_go_too(monkeypatch):
+def test_what_feeds_a_dead_depthwise_filter_goes_with_it_and_pooled_filters_go_too():
     middle = [
         layers.DepthwiseConv2D(3, padding="same", activation="relu6", name="depthwise"),
         layers.MaxPooling2D(),
@@ -112,7 +108,7 @@ def test_what_feeds_a_dead_depthwise_filter_goes_with_it_and_pooled_filters_go_t
     deaden(model.get_layer("depthwise"), list(range(16)), 0.25)
     deaden(model.get_layer("reader"), [1, 2, 11], np.array([0.5, -1, 0]))
     pooled, x = clustered(model, terms=3)
-    assert_pruning_keeps_the_bytes(pooled, monkeypatch)
+    assert_pruning_keeps_the_bytes(pooled)
     reports = layer_reports(conversion := assert_converts(pooled, x))
     assert reports["maker"].removed_filters == reports["depthwise"].removed_filters == 16
     assert reports["reader"].removed_filters >= 3
@@ -139,7 +135,7 @@ def test_the_outputs_keep_their_size():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_random_graphs_with_dead_filters(seed, monkeypatch):
+def test_random_graphs_with_dead_filters(seed):
     rng, model = np.random.default_rng(seed), RandomGraph(seed).model
     for layer in model._flatten_layers():
         kernel = getattr(layer, "kernel", None)
@@ -149,16 +145,16 @@ def test_random_graphs_with_dead_filters(seed, monkeypatch):
             alive[0] = True
             kernel.assign(kernel * np.where(alive, 1, 1e-12).reshape(-1, *[1] * (-1 - axis)))
     pooled, _ = clustered(model, pool_dense=True, terms=seed % 3 + 1)
-    assert_pruning_keeps_the_bytes(pooled, monkeypatch)
+    assert_pruning_keeps_the_bytes(pooled)
     conversion = wp_convert.convert(pooled)
     twin, inputs = read_model(conversion.twin), any_int8(read_model(conversion.twin))
     made = [op.output for op in twin.operators]
-    seen = run_on_host(write_model(Graph(twin.inputs, twin.operators, made)), inputs)
+    seen = run_in_tflm(write_model(Graph(twin.inputs, twin.operators, made)), inputs)
     bounds = bounds_of(twin)
     for tensor, values in zip(made, seen, strict=True):
         values = values.reshape(-1, len(bounds[tensor].low))
         assert (bounds[tensor].low <= values).all() and (values <= bounds[tensor].high).all()
     for ours, theirs in zip(
-        run_on_host(conversion.model, inputs), run_on_host(conversion.twin, inputs), strict=True
+        run_in_tflm(conversion.model, inputs), run_in_tflm(conversion.twin, inputs), strict=True
     ):
         np.testing.assert_array_equal(ours, theirs)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from wp_convert.quantizing.rounding import round_balanced
+from wp_graph.weights import round_balanced
 
 
 @pytest.mark.parametrize("shape", [(8, 3, 3, 3), (4, 1, 1, 100), (6, 5, 5, 1), (3, 1, 1, 1)])

@@ -9,7 +9,8 @@ from unicorn import arm_const
 
 import wp_convert
 import wp_runtime
-from wp_runtime.emulator import RAM, EmulatedBoard, cortex_m3
+from wp_runtime.bare_core import RAM
+from wp_runtime.emulator import EmulatedBoard, cortex_m3
 from wp_runtime.link import Link
 from wp_runtime.meter import FLASH, Meter
 from wp_runtime.usart import Usart

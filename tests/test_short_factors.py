@@ -10,6 +10,7 @@ import wp_convert
 import wp_keras as wp
 from benchmarks import harness
 from benchmarks.synthetic import (
+    WEIGHTED,
     activation,
     linear_output,
     pooled_layer,
@@ -21,19 +22,19 @@ from examples.networks import resnet
 from support import chain, inputs_for
 from sweep import assert_on_all_cores
 from wp_common import WeightPoolError
-from wp_convert.format.fixed_point import apply_multiplier, split_multiplier
-from wp_convert.format.flatbuffer import read_model, write_model
-from wp_convert.format.options import Schedule, decode
-from wp_convert.format.pooled_graph import decode_convs
-from wp_convert.format.short_factors import Lines, has_short_factors, short_scales
-from wp_convert.format.window import Window
 from wp_convert.planning.steps import steps_of
-from wp_convert.quantizing.bounds import WEIGHTED
-from wp_runtime import run_on_host
+from wp_graph.fixed_point import apply_multiplier, split_multiplier
+from wp_graph.pooled.conv import Schedule
+from wp_graph.pooled.graphs import decode_convs
+from wp_graph.pooled.options import decode
+from wp_graph.short_factors import Lines, has_short_factors, short_scales
+from wp_graph.window import Window
+from wp_runtime.host import run_in_tflm
+from wp_tflite import read_model, write_model
 
 
 def assert_like_tflm(graphs, inputs):
-    expected = [run_on_host(write_model(graph), inputs)[0] for graph in graphs]
+    expected = [run_in_tflm(write_model(graph), inputs)[0] for graph in graphs]
     assert_on_all_cores([harness.standalone(graph, inputs) for graph in graphs], expected)
 
 

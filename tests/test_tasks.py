@@ -21,10 +21,11 @@ from wp_cli import convert, run
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Data, Samples, conform_labels
 from wp_common.losses import class_weights
+from wp_common.sampling import Reservoir
 from wp_common.task import Task
 from wp_compress import compress
-from wp_keras.augmentation import harmless_changes, mirror
-from wp_keras.sampling import Reservoir
+from wp_keras.graphs.importing import graph_of
+from wp_keras.training.augmentation import harmless_changes, mirror
 
 X, Y = digits()
 RNG = np.random.default_rng(0)
@@ -92,8 +93,8 @@ def test_an_autoencoder_with_labels_stays_one():
 
 def test_the_file_knows_which_head_has_the_classes_and_that_one_logit_is_a_logit():
     x = LOGITS.astype("float32")
-    hidden = layers.Dense(16, "relu")(inputs := keras.Input((4,)))
     keras.utils.set_random_seed(0)
+    hidden = layers.Dense(16, "relu")(inputs := keras.Input((4,)))
     model = keras.Model(inputs, [layers.Dense(2)(hidden), layers.Dense(1)(hidden)])
     losses = ["mse", keras.losses.BinaryCrossentropy(from_logits=True)]
     fit(model, losses, x, [x[:, 1:3], IS_FIRST], epochs=12)
@@ -159,7 +160,7 @@ def test_mirroring_must_be_harmless_to_rare_classes_too(is_sided):
         kernel += kernel[:, ::-1]
     model = chain((4, 4, 1), layers.Flatten(), layers.Dense(3, "softmax"))
     model.set_weights([kernel.reshape(16, 3), np.array([4, 0, 0])])
-    assert (mirror in harmless_changes(model, x, y)) != is_sided
+    assert (mirror in harmless_changes(graph_of(model), x, y)) != is_sided
 
 
 def test_the_reservoir_is_fair_and_keeps_the_extremes():
@@ -228,7 +229,7 @@ def test_a_folder_of_images_takes_the_pixel_range_of_training(classifier, tmp_pa
 @pytest.mark.parametrize(("setting", "is_told"), [(None, True), ("0", False)])
 def test_python_users_hear_of_onednn_and_importing_sets_nothing(setting, is_told):
     script = (
-        "import os; before = dict(os.environ); from wp_keras import onednn\n"
+        "import os; before = dict(os.environ); from wp_keras.training import onednn\n"
         "assert before.get('TF_ENABLE_ONEDNN_OPTS') == os.environ.get('TF_ENABLE_ONEDNN_OPTS')\n"
         "onednn._pywrap_util_port.IsMklEnabled = lambda: False\n"
         "onednn.suggest_onednn(); onednn.suggest_onednn()"

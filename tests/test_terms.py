@@ -13,11 +13,11 @@ import wp_runtime
 from support import assert_works, chain, compiled, digits, layer_reports, small_classifier
 from wp_common import WeightPoolError
 from wp_common.data import Samples
-from wp_convert.format.flatbuffer import read_model
-from wp_convert.format.pooled_graph import decode_convs
-from wp_keras.clustering import find_pool
-from wp_keras.settings import PoolSettings
-from wp_keras.terms import COEFFICIENTS, nearest_sums, step_share, summed
+from wp_graph.pooled.graphs import decode_convs
+from wp_pool.clustering import find_pool
+from wp_pool.settings import PoolSettings
+from wp_pool.terms import COEFFICIENTS, nearest_sums, step_share, summed
+from wp_tflite import read_model
 
 GAUSSIANS = np.random.default_rng(0).normal(size=(4000, 8)).astype("float32")
 

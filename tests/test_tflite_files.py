@@ -15,10 +15,12 @@ import wp_runtime
 import wp_targets
 from benchmarks.synthetic import random_inputs
 from wp_common import WeightPoolError
-from wp_convert.format.flatbuffer import read_model, write_model
-from wp_convert.format.options import Schedule, encode
-from wp_convert.format.pooled_graph import decode_convs
+from wp_graph.pooled.conv import Schedule
+from wp_graph.pooled.graphs import decode_convs
+from wp_graph.pooled.options import encode
+from wp_runtime.host import run_in_tflm
 from wp_runtime.libraries import library_path
+from wp_tflite import read_model, write_model
 
 
 def inputs_of(content, count=3):
@@ -36,10 +38,10 @@ def test_arrays_are_aligned_and_the_reported_arena_allocates(options, stored):
     assert {(array.ctypes.data - content.ctypes.data) % 16 for array in arrays} == {0}
 
     x, arena = inputs_of(conversion.model), conversion.report.tflm_arena_bytes
-    [tight] = wp_runtime.run_on_host(conversion.model, x, arena_bytes=arena)
-    np.testing.assert_array_equal(tight, wp_runtime.run_on_host(conversion.twin, x)[0])
+    [tight] = run_in_tflm(conversion.model, x, arena_bytes=arena)
+    np.testing.assert_array_equal(tight, run_in_tflm(conversion.twin, x)[0])
     with pytest.raises(WeightPoolError, match="TFLM cannot run"):
-        wp_runtime.run_on_host(conversion.model, x, arena_bytes=arena * 2 // 3)
+        run_in_tflm(conversion.model, x, arena_bytes=arena * 2 // 3)
 
 
 def test_two_interpreters_at_once_and_two_inferences_in_a_row(tflite, samples):
@@ -54,7 +56,7 @@ def test_two_interpreters_at_once_and_two_inferences_in_a_row(tflite, samples):
         for interpreter in pair:
             interpreter.invoke()
         outputs = np.concatenate([interpreter.get_output(0) for interpreter in pair])
-        np.testing.assert_array_equal(outputs, wp_runtime.run_on_host(tflite, [x])[0])
+        np.testing.assert_array_equal(outputs, run_in_tflm(tflite, [x])[0])
 
 
 def test_a_stock_interpreter_gives_the_error_that_the_docs_name(stored, request):
@@ -110,7 +112,7 @@ def test_prepare_fails_with_a_reason(reason, tflite):
     graph = read_model(tflite)
     FAULTS[reason](*list(decode_convs(graph).items())[-1])
     with pytest.raises(WeightPoolError, match=f"WP_CONV: .*{reason}"):
-        wp_runtime.run_on_host(write_model(graph), inputs_of(tflite))
+        run_in_tflm(write_model(graph), inputs_of(tflite))
 
 
 @pytest.mark.parametrize(

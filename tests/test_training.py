@@ -14,11 +14,11 @@ import wp_runtime
 from support import chain, compiled, digits, distance_to_keras, small_classifier
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data import Samples
-from wp_convert.format.flatbuffer import read_model
-from wp_keras.clustering import find_pool
-from wp_keras.fused_norm import fused_batch_norm
-from wp_keras.optimizer import ProportionalAdam
-from wp_keras.settings import PoolSettings
+from wp_keras.training.fused_norm import fused_batch_norm
+from wp_keras.training.optimizer import ProportionalAdam
+from wp_pool.clustering import find_pool
+from wp_pool.settings import PoolSettings
+from wp_tflite import read_model
 
 X, Y = digits()
 TRAIN, TEST = (X[:1280], Y[:1280]), (X[1280:], Y[1280:])

@@ -8,9 +8,8 @@ from scipy.ndimage import gaussian_filter
 
 import wp_keras as wp
 from support import assert_converts, chain
-from wp_keras import regression
-from wp_keras.lowering import lower
-from wp_keras.tracing import trace
+from wp_keras.graphs.importing import graph_of
+from wp_pool import regression
 
 
 @pytest.fixture(autouse=True)
@@ -88,10 +87,10 @@ def test_a_layer_too_wide_for_one_covariance_is_fitted_in_blocks(monkeypatch):
 def test_samples_that_show_nothing_leave_the_weights_near_the_float_ones(x):
     model = residual()
     pooled = wp.pool_untrained(wp.pool_model(model, terms=5), x)
-    for ours, theirs in zip(*(lower(trace(m)).ops for m in (pooled, model)), strict=True):
-        if ours.filters:
-            error = np.square(ours.filters.real - theirs.filters.real).mean()
-            assert error < 0.2 * np.square(theirs.filters.real).mean()
+    for ours, theirs in zip(*(graph_of(m).operators for m in (pooled, model)), strict=True):
+        if ours.inputs[1:] and ours.inputs[1].scales:
+            new, old = (op.filter_rows() * op.filter_scales()[:, None] for op in (ours, theirs))
+            assert np.square(new - old).mean() < 0.2 * np.square(old).mean()
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -101,6 +100,6 @@ def test_patches_times_the_kernel_are_the_convolution(seed):
     padding = "same" if seed % 3 else "valid"
     layer = layers.Conv2D(3, rng.integers(1, 5, 2).tolist(), padding=padding, **spacing)
     model, x = chain((10, 11, 5), layer), samples((10, 11, 5), 2)
-    [op], expected = lower(trace(model)).ops, np.reshape(model(x), (-1, 3))
-    patches = regression._patches(op, op.filters, x, np.arange(len(expected)))
-    np.testing.assert_allclose(patches @ op.filters.real.reshape(3, -1).T, expected, atol=1e-4)
+    [op], expected = graph_of(model).operators, np.reshape(model(x), (-1, 3))
+    patches = regression.windows_of(op, x).reshape(len(expected), -1)
+    np.testing.assert_allclose(patches @ op.filter_rows().T, expected, atol=1e-4)

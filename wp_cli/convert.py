@@ -101,6 +101,7 @@ def _convert(arguments: argparse.Namespace) -> None:
     tuned_path = output.parent / f"{output.stem.removesuffix('.pooled' * is_flat)}.pooled.keras"
     _check(arguments, output, tuned_path)
     _check_folders(arguments)
+    _check_kinds(arguments.model, arguments.data)
     if is_tflite(model):
         read_original(model)  # a damaged one is refused at once
         if not arguments.data:
@@ -145,6 +146,18 @@ def _convert(arguments: argparse.Namespace) -> None:
     )
     if result:
         print(result.summary)
+
+
+def _check_kinds(model: Path, data: Path | None) -> None:
+    """A file of the wrong kind is refused before TensorFlow takes its seconds to load."""
+    from wp_common.data import require_arrays
+    from wp_common.model_files import describe, saved_model_folder
+    from wp_tflite import is_tflite
+
+    if not is_tflite(model) and not saved_model_folder(model):
+        describe(model)
+    if data and not data.is_dir():
+        require_arrays(data)
 
 
 def _needs_data(model: Path, what: str) -> WeightPoolError:
@@ -211,9 +224,7 @@ def _code(model: bytes, arguments: argparse.Namespace) -> dict[Path, bytes | Non
         place = arguments.library, arguments.name
         files |= library_files(model, *place, board, tensors, *limits, arguments.class_names)
         if tensors is None:
-            warn(
-                "This computer cannot run TFLM, so the library's self-test has no answers to check."
-            )
+            warn("That file needs TFLM, which is not here, so the self-test has no answers.")
     return files
 
 

@@ -66,21 +66,18 @@ def demo(folder: Path, epochs: int = 10) -> None:
     wp_convert.write_project(conversion.model, firmware, _BOARD, expected)
     _say(f"{conversion.report}\n")
 
-    _say(f"4/5 Running {len(test)} test digits in TensorFlow Lite Micro on this machine")
-    if expected is None:
-        _say("    left out: TFLM's Python wheel exists for x86-64 Linux only")
-    else:
-        _say(f"    accuracy {wp_runtime.run(conversion.model, test).accuracy:.1%}")
+    _say(f"4/5 Running {len(test)} test digits on this machine")
+    _say(f"    accuracy {wp_runtime.run(conversion.model, test).accuracy:.1%}")
 
     _say(f"5/5 Building the firmware, and running {_BOARD_SAMPLES} on an emulated {_BOARD}")
     image = wp_runtime.build_project(firmware, _BOARD)
     run = wp_runtime.run(conversion.model, test, on=_BOARD, limit=_BOARD_SAMPLES, image=image)
-    if run.board["matches_host"] is False:
+    if not run.board["matches_host"]:
         raise WeightPoolError(
             "The emulated board's outputs differ from the host's; please report it."
         )
     _say(
-        f"    accuracy {run.accuracy:.1%}{', with the bytes of the host' if expected else ''}\n"
+        f"    accuracy {run.accuracy:.1%}, with the bytes of the host\n"
         f"    {run.board['cycles']:,} modelled cycles ({run.board['milliseconds']:.0f} ms), "
         f"{run.board['flash_bytes']:,} bytes of flash, {run.board['ram_bytes']:,} of RAM\n\n"
         f"To flash a Nucleo-F207ZG: cd {firmware} && pio run -t upload"

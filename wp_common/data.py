@@ -16,6 +16,7 @@ from wp_common.files import PathLike, require_file
 from wp_common.images import class_names, read_image_folder, usual_size
 
 MAX_DATA_BYTES = 16 << 30
+_REMEDY = "give an .npz or .npy of numbers, or a folder of images"
 Shapes = Mapping[str, tuple[int, ...]]  # of one sample, for each input by name
 OutputShapes = Sequence[tuple[int, ...]]
 
@@ -50,7 +51,7 @@ class Data:
 def load_data(path: PathLike, shapes: Shapes, outputs: OutputShapes = ()) -> Data:
     path = Path(path)
     if not path.is_dir():
-        parts = _splits_of(path, _read_arrays(require_file(path, MAX_DATA_BYTES)), list(shapes))
+        parts = _splits_of(path, _read_arrays(path), list(shapes))
     elif len(shapes) > 1:
         raise WeightPoolError(
             "An image folder feeds one input, and the model has more; give an .npz."
@@ -90,7 +91,7 @@ def sizes_in(data: Any, shapes: Mapping[str, tuple[int | None, ...]]) -> dict[st
     elif (path := Path(data)).is_dir():
         seen = [(*usual_size(path), *shape[2:]) for shape in shapes.values()]
     else:
-        parts = _splits_of(path, _read_arrays(require_file(path, MAX_DATA_BYTES)), list(shapes))
+        parts = _splits_of(path, _read_arrays(path), list(shapes))
         seen = [x.shape[1:] for x in next(iter(parts.values())).x]
     if len(seen) != len(shapes):
         raise WeightPoolError(f"The model has the inputs {list(shapes)}; give an array for each.")
@@ -137,11 +138,14 @@ def accuracy(scores: np.ndarray, y: np.ndarray | None) -> float | None:
     return float(np.mean(scores.argmax(axis=1) == y))
 
 
-def _read_arrays(path: Path) -> dict[str, np.ndarray]:
-    remedy = "give an .npz or .npy of numbers, or a folder of images"
-    with path.open("rb") as file:
+def require_arrays(path: Path) -> None:
+    with require_file(path, MAX_DATA_BYTES).open("rb") as file:
         if not file.read(6).startswith((b"PK", b"\x93NUMPY")):
-            raise WeightPoolError(f"{path} is no NumPy file; {remedy}.")
+            raise WeightPoolError(f"{path} is no NumPy file; {_REMEDY}.")
+
+
+def _read_arrays(path: Path) -> dict[str, np.ndarray]:
+    require_arrays(path)
     try:
         if not zipfile.is_zipfile(path):
             return {"x": np.load(path, mmap_mode="r", allow_pickle=False)}
@@ -161,7 +165,7 @@ def _read_arrays(path: Path) -> dict[str, np.ndarray]:
             if pickled
             else f"is damaged ({first_line(error)})"
         )
-        raise WeightPoolError(f"{path} {cause}; {remedy}.") from error
+        raise WeightPoolError(f"{path} {cause}; {_REMEDY}.") from error
 
 
 def _splits_of(path: Path, arrays: dict[str, np.ndarray], names: list[str]) -> dict[str, Samples]:

@@ -1,6 +1,9 @@
 """The error and the warning that are meant for users' eyes."""
 
+import contextlib
+import struct
 import warnings
+from collections.abc import Iterator
 
 
 class WeightPoolError(ValueError):
@@ -24,3 +27,24 @@ def first_line(error: BaseException) -> str:
 def flag(argument: str) -> str:
     """The option of wp-convert that stands for a Python argument."""
     return "--no-sparse" if argument == "sparse" else f"--{argument.replace('_', '-')}"
+
+
+@contextlib.contextmanager
+def as_damage(place: str = "", remedy: str = "convert it again") -> Iterator[None]:
+    """For code that trusts a file: whatever it trips over is the file's fault."""
+    try:
+        yield
+    except WeightPoolError:
+        raise
+    except (
+        struct.error,
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise WeightPoolError(
+            f"The .tflite file is cut off or damaged ({place}{first_line(error)}); {remedy}."
+        ) from error

@@ -34,10 +34,10 @@ class Task:
 
     @classmethod
     def implied(cls, heads: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> "Task":
-        """By the model alone. A head is "softmax", "sigmoid", or empty for any other last op."""
+        """By the model alone. A head is "softmax", "sigmoid", "logits" of classes, or empty."""
 
         def meaning(head: str, shape: tuple[int, ...]) -> str:
-            if head == "softmax":
+            if head in ("softmax", "logits"):
                 return CLASSES
             return PROBABILITY if head == "sigmoid" and shape[-1] == 1 else UNKNOWN
 
@@ -61,6 +61,13 @@ class Task:
             ):
                 meanings[number] = NUMBERS
         return Task(tuple(meanings), max(scores, key=scores.__getitem__, default=None))
+
+    def teaches_labels(self, heads: Sequence[str]) -> bool:
+        """Whether fine-tuning learns from the labels, beside the float model's outputs."""
+        number = self.labelled
+        return (
+            number is not None and self.meanings[number] == CLASSES and heads[number] != "sigmoid"
+        )
 
     def scored(self, outputs: Sequence[np.ndarray], y: np.ndarray | None) -> int | None:
         """The output whose accuracy on `y` means something, however low it may be."""

@@ -1,23 +1,18 @@
 """Why a budget was missed."""
 
-from wp_common.data import Samples
-from wp_compress.recipe import Recipe
-from wp_compress.trials import Trial, Workshop
-from wp_keras.callback import pool_for
-from wp_keras.diagnosis import blame_bits, blame_grid
-from wp_keras.sensitivity import layer_harms
-from wp_keras.wrapper import wrappers_of
+from wp_compress.trials import Trial, Trials
+from wp_graph.diagnosis import blame_bits, blame_grid
+from wp_pool.sensitivity import layer_harms
 
 _MOST_OF_IT = 0.6
 
 
-def cause_of_miss(
-    best: Trial, recipe: Recipe, workshop: Workshop, samples: Samples, error: float, is_fixed: bool
-) -> str:
+def cause_of_miss(best: Trial, trials: Trials, error: float, is_fixed: bool) -> str:
     """`error` is the output error, and `is_fixed` says that the user gave the terms."""
-    if cause := blame_grid(best.model, samples.x, error) or blame_bits(best.model):
+    x = trials.split.fitting.x
+    if cause := blame_grid(best.graph, x, error) or blame_bits(best.graph):
         return cause
-    terms, board = best.choice.pooled, best.conversion.report.board
+    terms, board = best.choice.pooled, trials.recipe.options["board"]
     if not terms:
         return "no layer is pooled, so the rounding of the weights to int8 loses that: allow more"
     if is_fixed:
@@ -27,9 +22,7 @@ def cause_of_miss(
             f"try more --epochs or more data{f', or a board larger than {board}' * bool(board)}"
         )
     if len(terms) > 1:
-        fresh = recipe.copy(terms)
-        pool = pool_for(wrappers_of(best.model), seed=0)
-        found = layer_harms(fresh, samples.x, *pool, workshop.judge.harm)
+        found = layer_harms(trials.recipe.given.graph, terms, x, trials.pool, trials.judge.harm)
         harms = {name: found[name][count] for name, count in terms.items()}
         if harms[worst := max(harms, key=harms.__getitem__)] > _MOST_OF_IT * sum(harms.values()):
             return f"layer '{worst}' does most of the harm: try --keep-int8 {worst}, or {remedy}"

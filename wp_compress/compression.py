@@ -1,8 +1,7 @@
 """`compress`: all that `wp-convert --data` does."""
 
-import dataclasses
 from collections.abc import Collection, Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import keras
@@ -11,36 +10,37 @@ import numpy as np
 import wp_convert
 import wp_keras
 from wp_common import WeightPoolError
-from wp_common.data import Data, Samples
+from wp_common.data import Data
 from wp_common.errors import flag, warn
 from wp_common.files import PathLike
 from wp_common.task import Task
 from wp_compress import search
 from wp_compress.causes import cause_of_miss
+from wp_compress.choices import Choices
 from wp_compress.ends import changed_ends
 from wp_compress.frontier import Choice
-from wp_compress.menu import Menu
+from wp_compress.given import Given
 from wp_compress.outcome import Compressed
 from wp_compress.preparing import input_ranges, names_in, prepare
 from wp_compress.recipe import Recipe
 from wp_compress.resuming import Stages
 from wp_compress.samples import Split
-from wp_compress.trials import Trial, Workshop
+from wp_compress.trials import Trial, Trials
+from wp_compress.tuning import Tuner
 from wp_compress.widths import BitSearch
 from wp_convert.conversion import check_flash, check_options
 from wp_convert.prices import Price
-from wp_keras.callback import pool_for
-from wp_keras.diagnosis import blame_bits, blame_grid, on_device
-from wp_keras.loading import rebuilt
-from wp_keras.lowering import lower
-from wp_keras.pooling import checked_float_model, layer_names, require_layers, unfreeze
+from wp_graph.diagnosis import blame_bits, blame_grid
+from wp_graph.meanings import task_of
+from wp_keras.copying import unfreeze
+from wp_keras.graphs.equivalence import trained_graph
+from wp_keras.graphs.tracing import layers_of
+from wp_keras.pooling import layer_names, require_among
 from wp_keras.ranges import keepers_of, store_task
-from wp_keras.sensitivity import layer_harms
-from wp_keras.settings import PoolSettings, require_whole
-from wp_keras.terms import MAX_TERMS
-from wp_keras.tracing import trace
 from wp_keras.wrapper import wrappers_of
-from wp_tflite import Original, is_tflite, read_original
+from wp_pool.sensitivity import layer_harms
+from wp_pool.settings import PoolSettings, require_whole
+from wp_pool.terms import MAX_TERMS
 
 _DEFAULT_EPOCHS = 10
 _FEW_HELD_OUT = 100
@@ -102,41 +102,32 @@ def compress(
     }
     options |= {"optimize": optimize, "ram": ram}
     bits = BitSearch(search_bits, search_epochs, options)
-    original = read_original(model) if isinstance(model, str | Path) and is_tflite(model) else None
-    if original:
-        model = rebuilt(original, data)
-    elif isinstance(model, str | Path):
-        model = wp_keras.load_model(model, data)
-    else:
-        model = wp_keras.with_sizes_from(model, data)
-    if is_pooled := bool(keepers_of(model)):
-        given = {**pooling, "terms": terms, "accuracy_budget": None if bits else accuracy_budget}
-        for name in (name for name, value in given.items() if value is not None):
+    given = Given.of(model, data)
+    if given.is_pooled:
+        asked = {**pooling, "terms": terms, "accuracy_budget": None if bits else accuracy_budget}
+        for name in (name for name, value in asked.items() if value is not None):
             raise WeightPoolError(
                 f"The model is pooled already; give the float model, or leave out {flag(name)}."
             )
-    else:
-        model = checked_float_model(model)
-    data, task = prepare(model, data, pixel_range, original)
+    data, task = prepare(given, data, pixel_range)
     bits.require_labels(task)
-    names = names_in(data, task, model) if class_names is None else class_names
-    # Only if given, as the options are part of what a checkpoint is known by.
-    options |= {k: v for k, v in (("flash", flash), ("class_names", names)) if v is not None}
-    if is_pooled:
-        result = _tune_pooled(model, task, data, options, epochs or 0, checkpoint, bits, budget)
+    names = names_in(data, task, given.graph) if class_names is None else class_names
+    options |= {"flash": flash, "class_names": names}
+    if given.is_pooled:
+        result = _tune_pooled(given, task, data, options, epochs or 0, checkpoint, bits, budget)
     else:
-        recipe = _recipe(model, task, options, **pooling)
+        recipe = _recipe(given, task, options, **pooling)
         epochs = _DEFAULT_EPOCHS if epochs is None else epochs
-        result = _pool_float(recipe, data, terms, epochs, checkpoint, bits, budget, original)
-    result.summary = input_ranges(model, data) + result.summary
-    if original:
-        result.changed_ends = changed_ends(original, result.conversion.model)
+        result = _pool_float(recipe, data, terms, epochs, checkpoint, bits, budget)
+    result.summary = input_ranges(given.graph, data) + result.summary
+    if given.original:
+        result.changed_ends = changed_ends(given.original, result.conversion.model)
         result.summary = "\n".join([result.summary, *result.changed_ends])
     return result
 
 
 def _recipe(
-    model: keras.Model,
+    given: Given,
     task: Task,
     options: dict[str, Any],
     pool_dense: bool = False,
@@ -145,8 +136,9 @@ def _recipe(
     **settings: Any,
 ) -> Recipe:
     keep_int8 = layer_names(keep_int8)
-    require_layers(model, keep_int8)
-    return Recipe(model, PoolSettings(**settings), pool_dense, pool_first, keep_int8, options, task)
+    known = layers_of(given.keras_source) if given.keras_source else {}
+    require_among([*known, *(op.layer for op in given.graph.operators)], keep_int8)
+    return Recipe(given, PoolSettings(**settings), pool_dense, pool_first, keep_int8, options, task)
 
 
 def _pool_float(
@@ -157,71 +149,79 @@ def _pool_float(
     checkpoint: PathLike | None,
     bits: BitSearch,
     budget: float,
-    original: Original | None,
 ) -> Compressed:
+    given, training = recipe.given, data.training
     searches = terms is None and bool(recipe.candidates)
-    share = (0.2 if epochs else 0.3) if searches or bits else min(0.1, 1000 / len(data.training))
-    split = Split(data.training, lower(trace(recipe.model)), share, trains=epochs > 0)
-    asked = (dataclasses.replace(recipe, model=None), terms, epochs, budget, len(data.training))
-    labels = [] if data.training.y is None else [data.training.y]
-    stages = Stages(checkpoint, asked, [*recipe.model.get_weights(), *data.training.x, *labels])
+    share = (0.2 if epochs else 0.3) if searches or bits else min(0.1, 1000 / len(training))
+    split = Split(training, given.graph, share, trains=epochs > 0)
+    arrays = [t.data for t in given.graph.tensors()] + [*training.x, training.y]
+    asked = recipe, terms, epochs, budget, len(training)
+    stages = Stages(checkpoint, asked, [array for array in arrays if array is not None])
     if searches:
-        menu = Menu(recipe, [x[:4] for x in split.fitting.x])
-        workshop = Workshop(recipe, split, stages)
-        best, trials = _search(
-            recipe, menu, workshop, split.fitting, epochs, budget / (1 + bool(bits))
-        )
+        pool = recipe.pool({layer.name: MAX_TERMS for layer in recipe.candidates})
+        choices = Choices(recipe, pool, split.fitting.x)
+        trials, aim = Trials(recipe, split, pool), budget / (1 + bool(bits))
+        tried = _search(choices, trials, stages, epochs, aim)
+        best = search.settled(tried, aim, trials.measured)
     else:
         count = require_whole("terms", 1 if terms is None else terms, 1, MAX_TERMS)
         choice = Choice(dict.fromkeys(recipe.usual_layers(), count), 0.0, Price(0, 0, 0), 0.0)
-        recipe.rehearse(choice.pooled)
-        workshop = Workshop(recipe, split, stages)
-        trials = [workshop.untrained(choice)]
-        choice = choice._replace(harm=trials[0].estimate.loss)
-        trials += [workshop.trained(choice, epochs)] if epochs and choice.pooled else []
-        best = min(trials, key=lambda trial: trial.estimate.loss)
+        pool = recipe.pool(choice.pooled)
+        # A model that cannot fit is refused now, and not after the long work.
+        wp_convert.convert(recipe.rough(choice.pooled, pool, split.fitting.x), **recipe.options)
+        best = (trials := Trials(recipe, split, pool)).untrained(choice)
+        if epochs and choice.pooled:
+            tuner = Tuner(trials, stages, [best])
+            tuned = tuner.trained(choice._replace(harm=best.estimate.loss), epochs)
+            best = min(best, tuned, key=lambda trial: trial.estimate.loss)
+    best = trials.in_keras(best)
     if bits and best.choice.pooled:
         left = max(budget - best.estimate.loss, 0) if searches else budget
-        bits.run(best.model, recipe.model, split.held_out, workshop.training, left)
-        best = workshop.measured(best.choice, best.model, best.trained)
+        bits.run(best.model, given.in_keras, split.held_out, trials.training_samples, left)
+        best = trials.of_model(best.choice, best.model, best.trained)
+    conversion = wp_convert.convert(best.graph, **recipe.options)
     if searches:
-        search.annotate(best, trials, menu, budget)
+        search.annotate(conversion.report, best, tried, choices, budget)
     if len(split.held_out) < _FEW_HELD_OUT:
         warn(
             f"Only {len(split.held_out)} samples could be held out, so the loss is a rough guess; "
             "give 1,000 samples or more."
         )
-    result = Compressed(best.model, best.conversion, was_float=True, original=original)
+    result = Compressed(best.model, conversion, was_float=True, original=given.original)
     if data.train and data.test:
-        tested = result.compare(recipe.model, recipe.task, data.test, "test", budget)
+        tested = result.compare(given, recipe.task, data.test, "test", budget)
     else:
-        seen = result.compare(recipe.model, recipe.task, split.held_out, "held-out", budget)
-        tested = seen if original else None  # the search knew only its float form
-    facts = best, recipe, workshop, split.fitting, result.output_error, terms is not None
-    result.hold_to(
-        budget, best.estimate, tested, workshop.judge.unit, lambda: cause_of_miss(*facts)
-    )
+        exact = given.outputs(split.held_out.x) if given.original else trials.exact
+        known = exact, best.outputs
+        seen = result.compare(given, recipe.task, split.held_out, "held-out", budget, known)
+        tested = seen if given.original else None  # the search knew only its float form
+    cause = partial(cause_of_miss, best, trials, result.output_error, terms is not None)
+    result.hold_to(budget, best.estimate, tested, trials.judge.unit, cause)
     stages.remove()
     return result
 
 
 def _search(
-    recipe: Recipe, menu: Menu, workshop: Workshop, fitting: Samples, epochs: int, budget: float
-) -> tuple[Trial, list[Trial]]:
-    widest = recipe.copy({layer.name: MAX_TERMS for layer in recipe.candidates})
-    workshop.pool = pool_for(wrappers_of(widest), seed=0)
-    menu.harms = layer_harms(widest, fitting.x, *workshop.pool, workshop.judge.harm)
-    trials = search.untrained(menu, budget, workshop.untrained)
-    if not any(trial.passes(budget) for trial in trials) and menu.pack():
-        trials = search.untrained(menu, budget, workshop.untrained)
+    choices: Choices, trials: Trials, stages: Stages, epochs: int, budget: float
+) -> list[Trial]:
+    graph, names = trials.recipe.given.graph, [layer.name for layer in trials.recipe.candidates]
+    choices.harms = layer_harms(
+        graph, names, trials.split.fitting.x, trials.pool, trials.judge.harm
+    )
+    attempt = partial(trials.untrained, budget=budget)
+    tried = search.untrained(choices, budget, attempt)
+    if not any(trial.passes(budget) for trial in tried) and choices.pack():
+        tried = search.untrained(choices, budget, attempt)
     if epochs:
-        trials += search.trained(menu, budget, trials, epochs, workshop.trained)
-    menu.warn_if_packed()
-    return search.best(trials, budget), trials
+        tried += search.trained(
+            choices, budget, tried, epochs, Tuner(trials, stages, tried).trained
+        )
+    choices.warn_if_packed()
+    return tried
 
 
 def _tune_pooled(
-    model: keras.Model,
+    given: Given,
     task: Task,
     data: Data,
     options: dict[str, Any],
@@ -230,6 +230,7 @@ def _tune_pooled(
     bits: BitSearch,
     budget: float,
 ) -> Compressed:
+    model = given.in_keras
     pooled = keras.models.clone_model(model)
     pooled.set_weights(model.get_weights())
     for keeper in keepers_of(pooled):
@@ -240,21 +241,22 @@ def _tune_pooled(
         wrapper.activation_bits = options["activation_bits"] or wrapper.activation_bits
     wp_convert.rehearse(pooled, **options)
     changes = bool(wrappers_of(pooled) and (epochs or bits))
-    split = Split(data.training, lower(trace(model)), 0.2 if bits else 0, trains=True)
-    if task.labelled is not None or task.meanings != on_device(pooled).task.meanings:
+    split = Split(data.training, given.graph, 0.2 if bits else 0, trains=True)
+    if task.labelled is not None or task.meanings != task_of(given.graph).meanings:
         store_task(pooled, task)
     if changes and epochs:
         train = split.training()
         wp_keras.fine_tune(pooled, model, train.x, train.y, epochs, checkpoint=checkpoint)
     if changes and bits:
         bits.run(pooled, model, split.held_out, split.training, budget)
-    result = Compressed(pooled, wp_convert.convert(pooled, **options), False, changes)
-    result.compare(model, task, data.testing, "test" if data.test else "training", budget)
+    graph = trained_graph(pooled)
+    result = Compressed(pooled, wp_convert.convert(graph, **options), False, changes)
+    result.compare(given, task, data.testing, "test" if data.test else "training", budget)
     result.warn_if_much_is_lost(
         task,
         lambda: (
-            blame_bits(pooled)
-            or blame_grid(pooled, split.fitting.x, result.output_error)
+            blame_bits(graph)
+            or blame_grid(graph, split.fitting.x, result.output_error)
             or "give --epochs, so that it is tuned and calibrated on this data"
         ),
     )

@@ -2,8 +2,7 @@
 
 import math
 
-from wp_convert.format.flatbuffer import read_model
-from wp_tflite import Original
+from wp_tflite import Original, read_model
 
 
 def changed_ends(original: Original, converted: bytes) -> list[str]:
@@ -13,11 +12,11 @@ def changed_ends(original: Original, converted: bytes) -> list[str]:
         ("Output", "Read", original.outputs, graph.outputs),
     ):
         for number, (old, new) in enumerate(zip(theirs, ours, strict=True)):
-            before = str(old.dtype)
+            before = old.dtype
             if old.is_quantized:
-                before += _grid(float(old.scales[0]), int(old.zero_points[0]))
-            is_alike = (old.dtype.name, *old.zero_points) == ("int8", new.zero_point)
-            if new.edge or not (is_alike and math.isclose(old.scales[0], new.scale, rel_tol=1e-5)):
+                before += _grid(old.scale, old.zero_point)
+            is_alike = (old.dtype, *old.zero_points) == ("int8", new.zero_point)
+            if new.edge or not (is_alike and math.isclose(old.scale, new.scale, rel_tol=1e-5)):
                 edge = ", behind the edge that the report gives" * bool(new.edge)
                 lines.append(
                     f"{verb} the new file differently: {side.lower()} {number} was {before}, "

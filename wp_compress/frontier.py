@@ -7,9 +7,8 @@ import numpy as np
 
 from wp_convert.prices import INT8, Price
 
-# What the other of time and size counts for. The least breaks near ties, and the greater ones
-# find fast choices that must also fit the flash.
-_TIE_BREAK, _FLASH_WEIGHTS = 0.05, (0.3, 1.0, 3.0, 20.0)
+_TIE_BREAK = 0.05  # what the other of time and size counts for
+_FLASH_BANDS = 32
 _KEPT = 1500  # partial choices, from layer to layer
 
 
@@ -42,14 +41,9 @@ def frontier(
         harm = sum(harms[name].get(count, 0.0) for name, count in terms.items())
         return Choice(terms, harm, Price(*total.tolist()), float(total @ weights))
 
-    found = [choice(terms) for terms in _knapsack(prices, harms, weights)]
+    found = [choice(terms) for terms in _knapsack(prices, harms, weights, flash_bytes - lut_bytes)]
     if all(INT8 in each for each in prices.values()):  # which alone is spared the LUT
         found.append(choice(dict.fromkeys(prices, INT8)))
-    if max(each.price.flash_bytes for each in found) > flash_bytes:
-        for weight in _FLASH_WEIGHTS:
-            found += map(
-                choice, _knapsack(prices, harms, weights + np.array([0, 0, weight]) / usual)
-            )
     fitting = [each for each in found if each.price.flash_bytes <= flash_bytes]
     found = fitting or [min(found, key=lambda each: each.price.flash_bytes)]
     rows = _undominated(*np.array([(each.cost, each.harm) for each in found]).T)
@@ -60,17 +54,30 @@ def _knapsack(
     prices: Mapping[str, Mapping[int, Price]],
     harms: Mapping[str, Mapping[int, float]],
     weights: np.ndarray,
+    flash_bytes: float,
 ) -> list[dict[str, int]]:
     """Harms add up, as the layers' errors are independent."""
+    sizes = {name: np.array(list(options.values()))[:, 2] for name, options in prices.items()}
     costs, totals, chosen = np.zeros(1), np.zeros(1), np.zeros((1, 0), int)
+    # The flash that is left over if the later layers take their least, and the most they could add.
+    room = np.array([max(flash_bytes - sum(each.min() for each in sizes.values()), 0)])
+    ample = sum(np.ptp(each) for each in sizes.values())
     for name, options in prices.items():
         costs = np.add.outer(costs, np.array(list(options.values())) @ weights).ravel()
         totals = np.add.outer(totals, [harms[name].get(terms, 0.0) for terms in options]).ravel()
-        rows = _undominated(costs, totals)
+        ample -= np.ptp(sizes[name])
+        room = np.minimum(np.subtract.outer(room, sizes[name] - sizes[name].min()).ravel(), ample)
+        # A dearer and more harmful choice is still worth keeping if it leaves more flash.
+        bands = np.unique(
+            np.quantile(room[room >= 0], np.linspace(0, 1, _FLASH_BANDS), method="lower")
+        )
+        roomy = (np.flatnonzero(room >= least) for least in bands)
+        rows = np.unique(np.concatenate([r[_undominated(costs[r], totals[r])] for r in roomy]))
+        rows = rows[np.argsort(costs[rows], kind="stable")]
         rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _KEPT)).astype(int)]
         parents, picks = np.divmod(rows, len(options))
         chosen = np.column_stack([chosen[parents], np.array(list(options))[picks]])
-        costs, totals = costs[rows], totals[rows]
+        costs, totals, room = costs[rows], totals[rows], room[rows]
     return [dict(zip(prices, row, strict=True)) for row in chosen.tolist()]
 
 

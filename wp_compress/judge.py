@@ -5,8 +5,8 @@ from scipy import special
 
 from wp_common.losses import Estimate, class_weights, points_lost, variance_lost
 from wp_common.task import CLASSES, Task, labels_of
-from wp_keras.lesson import learns_labels
-from wp_keras.ops import Network
+from wp_graph.graph import Graph
+from wp_graph.meanings import heads_of, implied_task
 
 Outputs = list[np.ndarray]  # of each output of the model, for each sample
 _POINTS_A_NAT = 35.0  # of KL divergence, from pooling that is untrained
@@ -24,15 +24,15 @@ class Judge:
     """
 
     def __init__(
-        self, network: Network, exact: Outputs, y: np.ndarray | None, task: Task | None = None
+        self, graph: Graph, exact: Outputs, y: np.ndarray | None, task: Task | None = None
     ) -> None:
         """`task` is for these labels `y`, and by default is worked out from them."""
-        heads, self._exact = network.heads(), exact
-        self.task = task = task or network.implied_task().given(heads, exact, y)
+        heads, self._exact = heads_of(graph), exact
+        self.task = task = task or implied_task(graph).given(heads, exact, y)
         self.labels = (
             None if task.labelled is None else labels_of(y, exact[task.labelled].shape[1:])
         )
-        self.teaches_labels = self.labels is not None and learns_labels(task, heads)
+        self.teaches_labels = self.labels is not None and task.teaches_labels(heads)
         # A sigmoid is an answer only if labels say so: it may as well bound a regression.
         self._heads = [
             _Classes(heads[n], exact[n], self.labels if n == task.labelled else None)
@@ -55,8 +55,11 @@ class Judge:
         )
 
     def estimate(self, outputs: Outputs, saw_labels: bool = False) -> Estimate:
+        """`outputs` may be those of the first few samples alone."""
         return max(
-            head.estimate(ours, saw_labels) if head else variance_lost(ours, theirs, True)
+            head.estimate(ours, saw_labels)
+            if head
+            else variance_lost(ours, theirs[: len(ours)], True)
             for head, ours, theirs in zip(self._heads, outputs, self._exact, strict=True)
         )
 
@@ -100,8 +103,9 @@ class _Classes:
     def estimate(self, outputs: np.ndarray, saw_labels: bool) -> Estimate:
         """What the float model thinks the changed answers cost. It has little noise."""
         answers = _logits(outputs, self._head).argmax(axis=-1)
-        theirs = np.take_along_axis(self._odds, answers[..., None], axis=-1)[..., 0]
-        believed = points_lost((self._odds.max(axis=-1) - theirs).mean(axis=1))
+        odds = self._odds[: len(outputs)]
+        theirs = np.take_along_axis(odds, answers[..., None], axis=-1)[..., 0]
+        believed = points_lost((odds.max(axis=-1) - theirs).mean(axis=1))
         if not saw_labels or (counted := self.counted(outputs)) is None:
             return believed
         # A model that has learnt from labels also changes answers for the better, which only
@@ -114,8 +118,10 @@ class _Classes:
     def counted(self, outputs: np.ndarray) -> Estimate | None:
         if self._labels is None:
             return None
-        is_right = _logits(outputs, self._head).argmax(axis=-1) == self._labels
-        return points_lost((self._weights * (self._is_right.astype(float) - is_right)).mean(axis=1))
+        rows = slice(len(outputs))
+        is_right = _logits(outputs, self._head).argmax(axis=-1) == self._labels[rows]
+        lost = self._is_right[rows].astype(float) - is_right
+        return points_lost((self._weights[rows] * lost).mean(axis=1))
 
 
 def _logits(outputs: np.ndarray, head: str) -> np.ndarray:

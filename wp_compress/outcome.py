@@ -14,16 +14,13 @@ from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
 from wp_common.losses import ClassLoss, Estimate, class_losses
 from wp_common.task import ANSWERS, CLASSES, Task, answers
+from wp_compress.given import Given
 from wp_compress.judge import Judge, Outputs
-from wp_compress.samples import converted_outputs
 from wp_convert import Conversion
-from wp_keras.diagnosis import output_error
-from wp_keras.inference import all_outputs
-from wp_keras.lowering import lower
-from wp_keras.tracing import trace
-from wp_runtime.host import has_host
-from wp_runtime.original import run_original
-from wp_tflite import Original
+from wp_graph.diagnosis import output_error
+from wp_graph.executor import run
+from wp_runtime.feeding import quantize
+from wp_tflite import Original, read_model
 
 _MAX_COMPARED = 10_000
 _WORRYING_LOSS = 3.0  # points, or percent of the variance
@@ -72,19 +69,22 @@ class Compressed:
         }
 
     def compare(
-        self, original: keras.Model, task: Task, samples: Samples, kind: str, budget: float
+        self,
+        given: Given,
+        task: Task,
+        samples: Samples,
+        kind: str,
+        budget: float,
+        known: tuple[Outputs, Outputs] | None = None,
     ) -> Estimate | None:
-        """Fill in the figures. Returns the loss in the budget's units, if these samples show it."""
+        """Fill in the figures. Returns the loss in the budget's units, if these samples show it.
+
+        `known` are both models' outputs on these samples, if those have been worked out.
+        """
         if len(samples) > _MAX_COMPARED:
-            samples = samples.select(
-                np.random.default_rng(0).permutation(len(samples))[:_MAX_COMPARED]
-            )
-        exact = (
-            run_original(self.original, samples.x)[1]
-            if self.original
-            else all_outputs(original, samples.x)
-        )
-        ours = converted_outputs(self.conversion.model, self.pooled, samples, self.was_float)
+            rows = np.random.default_rng(0).permutation(len(samples))[:_MAX_COMPARED]
+            samples = samples.select(rows)
+        exact, ours = known or (given.outputs(samples.x), self._outputs(samples))
         self.output_error = output_error(task.meanings, ours, exact)
         where = f"on {len(samples):,} {kind} samples"
         self.summary += f"Output error {where}: {self.output_error:.2f}% of the variance.\n"
@@ -95,13 +95,17 @@ class Compressed:
         else:
             before = "float" if self.was_float else "in Keras"
             before = "as given, in LiteRT" if self.original else before
-            after = (
-                "converted." if has_host() else "pooled (in Keras, as this machine has no TFLM)."
-            )
             self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
-            self.summary += f"{self.accuracy:.2%} {after}"
-        judge = Judge(lower(trace(original)), exact, samples.y, task)
+            self.summary += f"{self.accuracy:.2%} converted."
+        judge = Judge(given.graph, exact, samples.y, task)
         return judge.counted(ours) or (judge.estimate(ours) if self.original else None)
+
+    def _outputs(self, samples: Samples) -> Outputs:
+        """Of the file itself. A model that was pooled before may have had data of another scale."""
+        graph = read_model(self.conversion.model)
+        pairs = zip(graph.inputs, samples.x, strict=True)
+        inputs = [t.quantized(x) if self.was_float else quantize(x, t) for t, x in pairs]
+        return [t.dequantized(y) for t, y in zip(graph.outputs, run(graph, inputs), strict=True)]
 
     def _compare_classes(
         self, task: Task, ours: Outputs, exact: Outputs, y: np.ndarray | None, budget: float

@@ -6,11 +6,12 @@ import numpy as np
 from wp_common.data import Samples
 from wp_common.pixels import in_pixel_range
 from wp_common.task import answer_kind, answers, labels_of
-from wp_keras.lowering import lower
-from wp_keras.ops import Network, advance
-from wp_keras.tracing import Call, trace
+from wp_compress.given import Given
+from wp_graph.executor import predict
+from wp_graph.graph import Graph, Range
+from wp_graph.meanings import heads_of
+from wp_keras.graphs.tracing import LayerCall, trace
 
-Range = tuple[float, float]
 _USUAL: tuple[Range, ...] = ((0, 255), (0, 1), (-1, 1), (-128, 127))
 _SAMPLES = 256
 _SURELY_BETTER = 0.1  # of accuracy
@@ -19,7 +20,7 @@ _SANE_SPREAD = 4.0  # times what a normalizing layer expects
 
 
 def better_pixel_range(
-    model: keras.Model, pixels: Samples, given: Range, held: Range = (-np.inf, np.inf)
+    model: Given, pixels: Samples, given: Range, held: Range = (-np.inf, np.inf)
 ) -> Range | None:
     """By the labels, or else by what the model itself shows that it expects.
 
@@ -28,17 +29,18 @@ def better_pixel_range(
     span = held[1] - held[0]
     usual = [each for each in _USUAL if span == np.inf or np.allclose(each, held, 0, span / 4)]
     few = pixels.select(np.random.default_rng(0).permutation(len(pixels))[:_SAMPLES])
-    network = lower(trace(model))
     tried = {each: in_pixel_range(few, each) for each in dict.fromkeys((given, *usual))}
-    scores = {each: _scores(network, samples.x[0]) for each, samples in tried.items()}
+    scores = {each: _scores(model.graph, samples.x[0]) for each, samples in tried.items()}
     labels = labels_of(few.y, scores[given].shape[1:]) if len(few) >= 32 else None
     kind = answer_kind("", scores[given].shape)
     right = {
         each: 0.0 if labels is None else np.mean(answers(logits, kind) == labels)
         for each, logits in scores.items()
     }
-    surprise = {each: _surprise(model, samples.x[0]) for each, samples in tried.items()}
-    is_classifier = network.heads()[0] == "softmax"
+    surprise = {
+        each: _surprise(model.keras_source, samples.x[0]) for each, samples in tried.items()
+    }
+    is_classifier = heads_of(model.graph)[0] == "softmax"
 
     def is_sane(each: Range) -> bool:
         spread = np.median(np.ptp(scores[each], axis=-1))
@@ -53,23 +55,21 @@ def better_pixel_range(
     return max(sane or [best], key=lambda each: (right[each], -surprise[each]))
 
 
-def _scores(network: Network, x: np.ndarray) -> np.ndarray:
+def _scores(graph: Graph, x: np.ndarray) -> np.ndarray:
     """The first output, before any softmax or sigmoid."""
-    last = network.last_step(network.outputs[0])
-    wanted = last.inputs[0] if last and network.heads()[0] else network.outputs[0]
-    tensors = {network.inputs[0]: x}
-    for op in network.ops:
-        if wanted not in tensors:
-            advance(network, op, tensors)
-    return tensors[wanted]
+    last = graph.last_step(graph.outputs[0])
+    wanted = last.source if last and heads_of(graph)[0] else graph.outputs[0]
+    return predict(Graph(graph.inputs, graph.operators, [wanted]), [x])[0]
 
 
-def _surprise(model: keras.Model, x: np.ndarray) -> float:
+def _surprise(model: keras.Model | None, x: np.ndarray) -> float:
     """The log of how far the first normalizing layer's input is from its statistics."""
-    traced, found = trace(model), list[float]()
+    found = list[float]()
 
-    def apply(call: Call, given: np.ndarray) -> np.ndarray:
+    def apply(call: LayerCall, given: np.ndarray) -> np.ndarray:
         layer = call.layer
+        if found:  # the rest need not run
+            return given
         if isinstance(layer, keras.layers.BatchNormalization):
             mean, variance = layer.moving_mean, layer.moving_variance
         elif isinstance(layer, keras.layers.Normalization) and not layer.invert:
@@ -82,5 +82,6 @@ def _surprise(model: keras.Model, x: np.ndarray) -> float:
         found.append(max(np.log(seen / usual + 1e-30), np.log(usual / own)) / 2)
         return call.infer(given)
 
-    traced.run([x[:32]], apply)
+    if model is not None:
+        trace(model).run([x[:32]], apply)
     return found[0] if found else 0.0

@@ -10,7 +10,7 @@ import keras
 import numpy as np
 
 from wp_common.files import PathLike, require_writable, write_files
-from wp_keras.checkpoints import fingerprint, foreign_checkpoint, remove_files
+from wp_keras.training.checkpoints import fingerprint, foreign_checkpoint, remove_files
 
 _FINGERPRINT = "wp-run.sha256"
 

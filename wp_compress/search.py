@@ -4,15 +4,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from wp_compress.choices import Choices
 from wp_compress.frontier import Choice
-from wp_compress.menu import Menu
 from wp_compress.trials import Trial
-from wp_convert.report import Tradeoff
+from wp_convert.report import Report, Tradeoff
 from wp_targets import F207, find_target
 
 _UNTRAINED_TRIES = 6
 _CLOSE = 1.01  # a choice must be this much cheaper than the best so far to be worth a try
 _AIM = 0.95  # of the budget
+_MAX_GROWTH = 8.0  # in harm, from one trial to the next
+_BOLDEST = 3  # the power of proportional growth that a line through two noisy losses may reach
 _TRAINING_GAIN = 3.0  # how much more harm training is first expected to bear
 _EASY = 8.0  # an untrained loss of so many budgets may well train away
 _MAX_STRIDE = 3.0  # in harm, from one stage of training to the next
@@ -26,11 +28,18 @@ def best(trials: Sequence[Trial], budget: float) -> Trial:
     return min(trials, key=lambda trial: (trial.estimate.loss, trial.choice.cost))
 
 
-def untrained(menu: Menu, budget: float, attempt: Callable[[Choice], Trial]) -> list[Trial]:
+def settled(trials: Sequence[Trial], budget: float, finish: Callable[[Trial], Trial]) -> Trial:
+    """The best, once `finish` has measured it on all samples and it is still the best."""
+    while (chosen := finish(best(trials, budget))) is not best(trials, budget):
+        pass
+    return chosen
+
+
+def untrained(choices: Choices, budget: float, attempt: Callable[[Choice], Trial]) -> list[Trial]:
     trials, allowed = list[Trial](), budget
     for left in reversed(range(_UNTRAINED_TRIES)):
         passed = any(trial.passes(budget) for trial in trials)
-        choice = menu.cheapest(allowed if left or passed else 0)
+        choice = choices.cheapest(allowed if left or passed else 0)
         if passed and choice.cost * _CLOSE > best(trials, budget).choice.cost:
             break
         if any(trial.choice.terms == choice.terms for trial in trials):
@@ -41,22 +50,22 @@ def untrained(menu: Menu, budget: float, attempt: Callable[[Choice], Trial]) -> 
 
 
 def trained(
-    menu: Menu,
+    choices: Choices,
     budget: float,
     start: Sequence[Trial],
     epochs: int,
     train: Callable[[Choice, int], Trial],
 ) -> list[Trial]:
     """Each stage goes on from the one before, with fewer terms or more as its loss allows."""
-    bearable, choices = (
+    bearable, frontier = (
         max(best(start, budget).choice.harm, _next_harm(start, budget)),
-        menu.choices(),
+        choices.frontier(),
     )
-    allowed = np.inf if choices[0].harm <= _EASY * bearable else _TRAINING_GAIN * bearable
-    stages = min(_STAGES, max(epochs // 2, min(epochs, 2))) if len(choices) > 1 else 1
+    allowed = np.inf if frontier[0].harm <= _EASY * bearable else _TRAINING_GAIN * bearable
+    stages = min(_STAGES, max(epochs // 2, min(epochs, 2))) if len(frontier) > 1 else 1
     trials = list[Trial]()
     for stage in range(stages):
-        choice = menu.cheapest(allowed)
+        choice = choices.cheapest(allowed)
         if not choice.pooled:  # there is nothing to make up for
             break
         trials.append(train(choice, (epochs + stage) // stages))
@@ -68,9 +77,11 @@ def trained(
     return trials
 
 
-def annotate(chosen: Trial, trials: Sequence[Trial], menu: Menu, budget: float) -> None:
+def annotate(
+    report: Report, chosen: Trial, trials: Sequence[Trial], choices: Choices, budget: float
+) -> None:
     """Tell the report why layers stay int8, and what other budgets would give."""
-    report, mine = chosen.conversion.report, chosen.choice
+    mine = chosen.choice
     for layer in report.layers:
         if layer.why_not and layer.name in mine.terms:
             layer.why_not = "int8 suits it better"
@@ -83,12 +94,12 @@ def annotate(chosen: Trial, trials: Sequence[Trial], menu: Menu, budget: float) 
     def tradeoff(choice: Choice) -> Tradeoff:
         cycles, file_bytes, _ = np.subtract(choice.price, mine.price).tolist()
         expected = loss if choice is mine else choice.harm * max(rate, 0.05)
-        milliseconds = 1000 * (menu.other_cycles + mine.price.cycles + cycles) / hertz
+        milliseconds = 1000 * (choices.other_cycles + mine.price.cycles + cycles) / hertz
         return Tradeoff(expected, report.file_bytes + file_bytes, milliseconds, choice is mine)
 
-    choices, others = menu.choices(), {}
+    frontier, others = choices.frontier(), {}
     for harm in max(mine.harm, 0.1 * budget) * np.geomspace(1 / 16, 16, 13):
-        choice = next((each for each in choices if each.harm <= harm), choices[-1])
+        choice = next((each for each in frontier if each.harm <= harm), frontier[-1])
         others[choice.cost] = choice
     others[mine.cost] = mine
     report.tradeoffs = sorted(map(tradeoff, others.values()), key=lambda each: each.loss)
@@ -97,11 +108,15 @@ def annotate(chosen: Trial, trials: Sequence[Trial], menu: Menu, budget: float) 
 def _next_harm(trials: Sequence[Trial], budget: float) -> float:
     """Where the loss should just meet the budget, given the trials either side of that."""
     points = [(trial.choice.harm, trial.bound(budget), trial.passes(budget)) for trial in trials]
-    good = max(((harm, bound) for harm, bound, passes in points if passes), default=None)
-    low = good or (0.0, 0.0)
+    passed = sorted((harm, bound) for harm, bound, passes in points if passes)
+    lower, low = [(0.0, 0.0), (0.0, 0.0), *passed][-2:]
     high = min(((h, b) for h, b, passes in points if not passes and h > low[0]), default=None)
     # While all miss, the losses may have a floor that harm does not explain, so aim ever lower.
-    aim = budget * (_AIM if good else _AIM ** (2 * len(trials) ** 2))
+    aim = budget * (_AIM if passed else _AIM ** (2 * len(trials) ** 2))
     if high is None:
-        return max(low[0], 0.01 * budget) * min(aim / max(low[1], 1e-9), 8)
+        growth = aim / max(low[1], 1e-9)
+        if lower[0] > 0 and lower[1] < low[1]:  # two passes show the floor, such as int8's own loss
+            along = (aim - low[1]) * (1 - lower[0] / low[0]) / (low[1] - lower[1])
+            growth = max(growth, min(1 + along, growth**_BOLDEST))
+        return max(low[0], 0.01 * budget) * min(growth, _MAX_GROWTH)
     return low[0] + (high[0] - low[0]) * max(aim - low[1], 0) / (high[1] - low[1])

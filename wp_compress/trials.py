@@ -1,40 +1,51 @@
-"""Makes a choice of terms into a model, with or without training, and measures it."""
+"""Makes a choice of terms into a network, and measures what that loses."""
 
-import dataclasses
-from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import keras
 import numpy as np
 
-import wp_keras
 from wp_common.data import Samples
 from wp_common.losses import Estimate
 from wp_compress.frontier import Choice
 from wp_compress.judge import Judge
 from wp_compress.recipe import Recipe
-from wp_compress.resuming import Stages
-from wp_compress.samples import Split, converted_outputs
-from wp_convert import Conversion
-from wp_keras.inference import all_outputs
-from wp_keras.lowering import lower
-from wp_keras.tracing import trace
-from wp_keras.untrained import solve
-from wp_keras.wrapper import WeightPool, wrappers_of
+from wp_compress.samples import Split
+from wp_graph.executor import Arrays, predict
+from wp_graph.graph import Graph
+from wp_graph.passes.calibration import calibrate
+from wp_graph.passes.quantizing import twin_of
+from wp_keras.graphs.equivalence import trained_graph
+from wp_keras.graphs.importing import graph_of
+from wp_keras.graphs.state import write_calibration, write_weights
+from wp_keras.graphs.tracing import layers_of
+from wp_pool.layers import SharedPool
+from wp_pool.solver import SolvedLayer, Solver
+from wp_tflite import write_model
 
-# From a start that loses more points than this, the weights have far to go. They get there sooner
-# from the float ones, with longer steps, and with batch norm taking up each change of an index.
-_FAR = 10.0
-_NEAR_RATE, _FAR_RATE = 0.002, 0.003
+_FIRST_SAMPLES = 500  # each later part of the held-out samples is as large as all before it
+_CLEAR = 3.0  # standard errors from the budget, past which more samples would decide nothing
 
 
-@dataclasses.dataclass
+@dataclass
 class Trial:
     choice: Choice
-    model: keras.Model
-    conversion: Conversion
-    estimate: Estimate
+    graph: Graph  # in float, and calibrated
+    solved: dict[str, SolvedLayer] = field(default_factory=dict)
+    model: keras.Model | None = None  # once it has been trained, or is to be saved
     trained: bool = False
     saw_labels: bool = False
+    outputs: Arrays = field(default_factory=list)  # on the held-out samples, as far as it has run
+    estimate: Estimate = Estimate(0.0, np.inf)  # noqa: RUF009 (immutable)
+
+    @cached_property
+    def twin(self) -> Graph:
+        return twin_of(self.graph)
+
+    @property
+    def samples(self) -> int:
+        return len(self.outputs[0]) if self.outputs else 0
 
     def bound(self, budget: float) -> float:
         """The loss with a margin for its noise. Few samples must not use up the whole budget."""
@@ -47,81 +58,59 @@ class Trial:
         return self.bound(budget) <= budget
 
 
-class Workshop:
-    pool: tuple[np.ndarray, float] | None = None  # if None, each model finds its own
+class Trials:
+    """All of them share the float graph's weights, and its activations on the samples."""
 
-    def __init__(self, recipe: Recipe, split: Split, stages: Stages) -> None:
-        self._recipe, self._split, self._stages = recipe, split, stages
-        exact = all_outputs(recipe.model, split.held_out.x)
-        self.judge = Judge(lower(trace(recipe.model)), exact, split.held_out.y, recipe.task)
-        self._latest: keras.Model | None = None  # of training
-        self._seen = 0.0, 1.0  # the most harm that was tried, and the loss for each unit of it
-        self._stage_terms: list[Mapping[str, int]] = []
+    def __init__(self, recipe: Recipe, split: Split, pool: SharedPool) -> None:
+        self.recipe, self.split, self.pool = recipe, split, pool
+        graph, held_out = recipe.given.graph, split.held_out
+        self.exact = predict(graph, held_out.x)
+        self.judge = Judge(graph, self.exact, held_out.y, recipe.task)
 
-    def untrained(self, choice: Choice) -> Trial:
-        trial = self.measured(choice, self._solved(self._recipe.copy(choice.pooled)))
-        if choice.harm:
-            self._seen = max(self._seen, (choice.harm, trial.estimate.loss / choice.harm))
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self.recipe.given.graph, self.split.fitting.x, self.pool)
+
+    def untrained(self, choice: Choice, budget: float | None = None) -> Trial:
+        """With a `budget`, it is measured only until it has clearly passed or failed."""
+        graph, solved = self.recipe.given.graph.copy(), dict[str, SolvedLayer]()
+        if choice.pooled:
+            graph, solved = self._solver.solve(self.recipe.requests(choice.pooled))
+        graph.task = self.recipe.task
+        calibrate(graph, self.split.fitting.x, self.split.extremes)
+        return self.measured(Trial(choice, graph, solved), budget)
+
+    def of_model(self, choice: Choice, model: keras.Model, trained: bool) -> Trial:
+        saw_labels = trained and self.judge.teaches_labels
+        return self.measured(Trial(choice, trained_graph(model), {}, model, trained, saw_labels))
+
+    def measured(self, trial: Trial, budget: float | None = None) -> Trial:
+        """Goes on from the samples that it has run already."""
+        held_out = self.split.held_out
+        while trial.samples < len(held_out):
+            end = None if budget is None else max(2 * trial.samples, _FIRST_SAMPLES)
+            more = predict(trial.twin, held_out.select(slice(trial.samples, end)).x)
+            before = trial.outputs or [each[:0] for each in more]
+            trial.outputs = [np.concatenate(pair) for pair in zip(before, more, strict=True)]
+            trial.estimate = self.judge.estimate(trial.outputs, trial.saw_labels)
+            if budget and abs(trial.bound(budget) - budget) > _CLEAR * trial.estimate.noise:
+                break
         return trial
 
-    def trained(self, choice: Choice, epochs: int) -> Trial:
-        """Goes on from the model that was trained last."""
-        pooled, is_first = self._recipe.copy(choice.pooled), self._latest is None
-        if self._latest:
-            _carry_over(self._latest, pooled, choice.terms)
-        is_near, self._latest = choice.harm * self._seen[1] <= _FAR, pooled
-        if is_near:
-            self._solved(pooled)
-        elif self.pool:
-            for wrapper in (each for each in wrappers_of(pooled) if not each.clustered):
-                wrapper.adopt_pool(*self.pool, latent_rate=1.0)
-        # Terms that have been trained before need only settle.
-        rate = (_NEAR_RATE if is_near else _FAR_RATE) / 2 ** self._stage_terms.count(choice.terms)
-        self._stage_terms.append(choice.terms)
-        with self._stages.next(pooled) as is_due:
-            if is_due:
-                train = self.training()
-                wp_keras.fine_tune(
-                    pooled,
-                    self._recipe.model,
-                    train.x,
-                    train.y,
-                    epochs,
-                    learning_rate=rate,
-                    hint_weight=30.0 * is_first,
-                    checkpoint=self._stages.folder,
-                    seed=self._stages.count,
-                    as_deployed=is_near,
-                )
-        return self.measured(choice, pooled, trained=True)
+    def in_keras(self, trial: Trial) -> Trial:
+        """The same as a Keras model. What is saved must convert to the file that we measure."""
+        if trial.model is not None:
+            return trial
+        model = self.recipe.wrapped(trial.choice.pooled)
+        write_weights(layers_of(model), trial.solved, self.pool)
+        write_calibration(model, trial.graph)
+        saved = Trial(trial.choice, graph_of(model), model=model)
+        # Keras holds its weights in float32, which may have tipped a rounding.
+        if write_model(saved.twin) == write_model(trial.twin):
+            saved.outputs, saved.estimate = trial.outputs, trial.estimate
+        return self.measured(saved)
 
-    def training(self) -> Samples:
+    def training_samples(self) -> Samples:
         """Without labels, unless they are the classes of the model's output."""
-        train = self._split.training()
+        train = self.split.training()
         return train if self.judge.teaches_labels else Samples(train.x)
-
-    def measured(self, choice: Choice, pooled: keras.Model, trained: bool = False) -> Trial:
-        conversion = self._recipe.convert(pooled)
-        outputs = converted_outputs(conversion.model, pooled, self._split.held_out)
-        saw_labels = trained and self.judge.teaches_labels
-        estimate = self.judge.estimate(outputs, saw_labels)
-        return Trial(choice, pooled, conversion, estimate, trained, saw_labels)
-
-    def _solved(self, pooled: keras.Model) -> keras.Model:
-        solve(pooled, self._split.fitting.x, self.pool, self._split.extremes)
-        return pooled
-
-
-def _carry_over(source: keras.Model, target: keras.Model, terms: Mapping[str, int]) -> None:
-    """A layer whose terms change starts from the weights that the rest has learnt to work with."""
-    for layer in (layer for layer in target.layers if layer.weights):
-        old = source.get_layer(layer.name)
-        if layer.name not in terms or getattr(old, "terms", 0) == terms[layer.name]:
-            layer.set_weights(old.get_weights())
-            continue
-        inner = layer.layer if isinstance(layer, WeightPool) else layer
-        if isinstance(old, WeightPool):
-            kernel = old.whole_weights().transpose(1, 2, 0) * old.filter_scales()
-            inner.set_weights([kernel.reshape(inner.kernel.shape), old.layer.bias.numpy()])
-        else:
-            inner.set_weights(old.get_weights())

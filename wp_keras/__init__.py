@@ -1,12 +1,15 @@
 """Weight pools for Keras: wrap a model, fine-tune it, and save it for `wp-convert`."""
 
-from wp_keras.bits import search_bits
+import importlib
+
 from wp_keras.calibration import calibrate
-from wp_keras.callback import WeightPoolCallback, cluster
-from wp_keras.finetune import fine_tune
-from wp_keras.loading import load_model
-from wp_keras.pooling import pool_model, with_sizes_from
-from wp_keras.untrained import pool_untrained
+from wp_keras.copying import with_sizes_from
+from wp_keras.loading.files import load_model
+from wp_keras.pooling import pool_model
+from wp_keras.training.bits import search_bits
+from wp_keras.training.callback import WeightPoolCallback
+from wp_keras.training.finetune import fine_tune
+from wp_keras.untrained import cluster, pool_untrained
 from wp_keras.wrapper import WeightPool, is_pooled
 
 __all__ = [
@@ -22,3 +25,5 @@ __all__ = [
     "search_bits",
     "with_sizes_from",
 ]
+
+importlib.import_module("._released", __name__)  # last, as it adds to the modules above

@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from wp_keras.tracing import symbolic_inputs
+from wp_keras.graphs.tracing import symbolic_inputs
 
 _BATCH = 128
 
@@ -20,10 +20,6 @@ def on_lists(model: keras.Model) -> Callable[..., list[Any]]:
         return keras.tree.flatten(model(packed, **options))
 
     return run
-
-
-def first_output(model: keras.Model, x: Any) -> np.ndarray:
-    return all_outputs(model, x)[0]
 
 
 def all_outputs(model: keras.Model, x: Any) -> list[np.ndarray]:

@@ -1,7 +1,7 @@
 """Where a model keeps the ranges of its tensors."""
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -9,10 +9,9 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.task import Task
-from wp_keras.quantizers import Range
+from wp_graph.graph import MAX_TENSORS, Range
 
 FORMAT_VERSION = 2
-MAX_TENSORS = 512
 
 
 @keras.saving.register_keras_serializable(package="weight_pools")
@@ -38,12 +37,15 @@ class RangeKeeper(keras.layers.Layer):
         self.range_keys.assign(np.array([_key(name) for name in ranges] + [0] * spare, np.int32))
         self.range_bounds.assign(np.array([*ranges.values()] + [(0, 0)] * spare, np.float32))
 
+    def range_finder(self) -> Callable[[str], Range | None]:
+        pairs = zip(
+            self.range_keys.numpy().tolist(), self.range_bounds.numpy().tolist(), strict=True
+        )
+        ranges = {key: (low, high) for key, (low, high) in pairs}
+        return lambda name: ranges.get(_key(name))
+
     def stored_range(self, name: str) -> Range | None:
-        rows = np.flatnonzero(self.range_keys.numpy() == _key(name))
-        if not len(rows):
-            return None
-        low, high = self.range_bounds.numpy()[rows[0]].tolist()
-        return low, high
+        return self.range_finder()(name)
 
     def get_config(self) -> dict[str, Any]:
         notes = {"task": self.task and self.task.as_dict(), "findings": list(self.findings)}

@@ -1,6 +1,7 @@
 """The layer wrapper: latent weights, snapped to the pool in every forward pass."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -9,14 +10,14 @@ import tensorflow as tf
 
 from wp_common import WeightPoolError
 from wp_common.errors import warn
+from wp_graph.grids import Grid
+from wp_graph.pooled.pool import Pool, Pooling
 from wp_keras import assignment
 from wp_keras.assignment import TINY
-from wp_keras.quantizers import Grid, Levels
-from wp_keras.ranges import FORMAT_VERSION as FORMAT_VERSION
-from wp_keras.ranges import MAX_TENSORS as MAX_TENSORS
 from wp_keras.ranges import RangeKeeper
-from wp_keras.settings import PoolSettings, require_whole
-from wp_keras.terms import COEFFICIENTS, MAX_TERMS, step_share
+from wp_pool.layers import unit_vectors
+from wp_pool.settings import PoolSettings, require_whole
+from wp_pool.terms import COEFFICIENTS, MAX_TERMS, step_share
 
 FROZEN = 1e9  # a margin that no pool vector can win by
 
@@ -135,8 +136,12 @@ class WeightPool(RangeKeeper):
 
     def unit_vectors(self) -> np.ndarray:
         """The latent vectors, each filter brought to unit power: what the pool must stand for."""
-        vectors = self._normalized(self._vectors(tf.convert_to_tensor(self.layer.kernel)))
-        return vectors.numpy().reshape(-1, self.settings.group_size)
+        bank = self.layer.kernel.numpy().reshape(1, self.taps, self.channels, -1)
+        return unit_vectors(bank.transpose(3, 0, 1, 2), self.settings.group_size)
+
+    def set_input_grid(self, grid: Grid, levels: Sequence[tuple[int, int]]) -> None:
+        self.input_scale.assign(grid.scale)
+        self.levels.assign(np.array(levels, np.float32))
 
     def adopt_pool(self, pool: np.ndarray, step: float, latent_rate: float) -> None:
         """Take `pool`, and shrink the latent weights so that each step counts for more."""
@@ -161,17 +166,21 @@ class WeightPool(RangeKeeper):
 
     def whole_weights(self) -> np.ndarray:
         """[filters, taps, channels]: the sums of the terms."""
-        entries = self._entries(self.indices).numpy()
-        return entries.reshape(self.filters, self.taps, -1)[..., : self.channels]
+        return self.pooling().sums(self.channels).reshape(self.filters, self.taps, -1)
 
     def filter_scales(self) -> np.ndarray:
         """Per filter, the factor from the pool's integers to the layer's weights."""
         vectors = self._vectors(tf.convert_to_tensor(self.layer.kernel))
         return (self._scales(vectors, self._entries(self.indices)) * self.gain).numpy().reshape(-1)
 
-    def set_input_grid(self, grid: Grid, levels: list[Levels]) -> None:
-        self.input_scale.assign(grid.scale)
-        self.levels.assign(np.array(levels, np.float32))
+    def pooling(self) -> Pooling:
+        """What its op in the graph holds."""
+        pool = Pool(self.pool.numpy().astype(np.int64), self.settings.lut_bits)
+        window = (1, 1, *self.layer.kernel.shape[:-2])[-2:]
+        indices = self.indices.numpy().reshape(-1, *window, self.groups)
+        levels = tuple((step, zero) for step, zero in self.levels.numpy().astype(int).tolist())
+        scale = float(self.input_scale.numpy())
+        return Pooling(pool, indices, self.coefficients, self.activation_bits, scale, levels)
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -1,7 +1,12 @@
-"""Runs a .tflite on host TFLM, an emulated board or a serial board. Imports no TensorFlow."""
+"""Runs a .tflite on the host, an emulated board or a serial board. Imports no TensorFlow."""
+
+import importlib
 
 from wp_runtime.firmware import build_project
 from wp_runtime.host import run_on_host
-from wp_runtime.running import Run, run, self_test_output, self_test_tensors
+from wp_runtime.running import Run, run
+from wp_runtime.self_test import self_test_output, self_test_tensors
 
 __all__ = ["Run", "build_project", "run", "run_on_host", "self_test_output", "self_test_tensors"]
+
+importlib.import_module("._released", __name__)  # last, as it adds to the modules above

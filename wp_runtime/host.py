@@ -1,21 +1,28 @@
-"""Runs a .tflite in TFLM's official x86 wheel, with WP_CONV from our plugin.
+"""Runs a .tflite on this machine: in TFLM's official x86 wheel, or else in the graph's executor.
 
-The interpreter trusts its model and aborts on a bad one, so it lives in a process of its own.
+TFLM gets WP_CONV from our plugin. It trusts its model and aborts on a bad one, so it lives in a
+process of its own.
 """
 
+import dataclasses
 import os
 import queue
 from concurrent.futures import ThreadPoolExecutor
-from importlib import metadata
+from importlib import metadata, util
 from pathlib import Path
 
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.errors import as_damage
 from wp_common.progress import progress
 from wp_common.worker import Worker, WorkerFailed
-from wp_convert.format.flatbuffer import read_model
+from wp_graph import executor
+from wp_graph.graph import Graph
+from wp_graph.pooled.graphs import decode_convs, with_convs
+from wp_graph.storing import as_stored, require_known
 from wp_runtime.libraries import library_path
+from wp_tflite import read_model
 
 # The plugin mirrors this build's structures, and would crash another.
 WHEEL_VERSION = "0.dev20260930204519"
@@ -26,18 +33,19 @@ _idle: "queue.LifoQueue[Worker]" = queue.LifoQueue()
 
 def require_host() -> None:
     try:
-        version = metadata.version("tflite-micro")
+        version = metadata.version("tflite-micro") if util.find_spec("tflite_micro") else "none"
     except metadata.PackageNotFoundError:
         version = "none"
     if version != WHEEL_VERSION:
         raise WeightPoolError(
-            f"Running on the host needs tflite-micro=={WHEEL_VERSION} (installed: {version}), "
-            "which exists for x86-64 Linux only; install it, or run on a board with --on."
+            f"Running in TFLM needs tflite-micro=={WHEEL_VERSION} (installed: {version}), "
+            "which exists for x86-64 Linux only; install it."
         )
     library_path("wp_tflm_plugin")
 
 
 def has_host() -> bool:
+    """Whether this machine has TFLM."""
     try:
         require_host()
     except WeightPoolError:
@@ -49,9 +57,33 @@ def run_on_host(
     model: bytes, inputs: list[np.ndarray], activation_bits: int = 8, arena_bytes: int | None = None
 ) -> list[np.ndarray]:
     """int8 in, int8 out: an array for each input and output, with a row for each sample."""
+    if has_host():
+        return run_in_tflm(model, inputs, activation_bits, arena_bytes)
+    return run_in_executor(read_model(model), inputs, activation_bits)
+
+
+def run_in_executor(
+    graph: Graph, inputs: list[np.ndarray], activation_bits: int = 8
+) -> list[np.ndarray]:
+    require_known(graph)
+    if activation_bits < 8:
+        convs = {
+            op: dataclasses.replace(c, activation_bits=min(c.activation_bits, activation_bits))
+            for op, c in decode_convs(graph).items()
+        }
+        graph = with_convs(graph, convs, shared_lut=False)
+    with as_damage():
+        for op in graph.operators:
+            executor.require_runnable(op)
+        return executor.run(graph, inputs)
+
+
+def run_in_tflm(
+    model: bytes, inputs: list[np.ndarray], activation_bits: int = 8, arena_bytes: int | None = None
+) -> list[np.ndarray]:
     require_host()
     graph = read_model(model)
-    activations = sum(tensor.size for tensor in graph.tensors() if tensor.data is None)
+    activations = sum(tensor.nbytes for tensor in as_stored(graph).activations())
     arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)
     pairs = zip(inputs, graph.inputs, strict=True)
     inputs = [np.ascontiguousarray(x).reshape(len(x), *tensor.shape) for x, tensor in pairs]

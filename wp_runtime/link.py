@@ -11,7 +11,8 @@ import serial
 
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
-from wp_convert.format.graph import Graph
+from wp_graph.graph import Graph
+from wp_graph.storing import layer_count
 from wp_runtime.frames import END, frame, unframe
 
 _PROTOCOL_VERSION = 1
@@ -116,7 +117,7 @@ class Link:
             )
             for which, tensor in enumerate(graph.outputs)
         ]
-        layers = np.frombuffer(self._fetch("C", 0, 4 * len(graph.operators)), "<u4")
+        layers = np.frombuffer(self._fetch("C", 0, 4 * layer_count(graph)), "<u4")
         return Inference(outputs, int.from_bytes(reply, "little"), layers)
 
     def _fetch(self, command: str, which: int, size: int) -> bytes:

@@ -25,10 +25,10 @@ def require_tools(core: Core) -> None:
         )
 
 
-def call(core: Core, tool: str, *arguments: Any) -> str:
+def call(core: Core, tool: str, *arguments: Any, cwd: Path | None = None) -> str:
     require_tools(core)
     command = [core.tools + tool, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", cwd=cwd)
     if done.returncode:
         reason = re.search(r"(?im)^.*(error|undefined reference|cannot).*$", done.stderr)
         raise WeightPoolError(
@@ -46,7 +46,8 @@ def compile_all(
     def compiled(number: int, source: Path) -> Path:
         target = folder / f"{number}-{source.name}.o"
         language = _CXX if source.suffix in (".cc", ".cpp") else ()
-        call(core, "gcc", *core.flags, *_SECTIONS, *language, *flags, "-c", source, "-o", target)
+        options = *core.flags, *_SECTIONS, *language, *flags, "-c", source.absolute()
+        call(core, "gcc", *options, "-o", target.name, cwd=folder)  # so a compiler cache can serve
         return target
 
     with ThreadPoolExecutor(os.cpu_count()) as workers:

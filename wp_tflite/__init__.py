@@ -1,14 +1,19 @@
-"""A .tflite that another converter wrote: read with care, and run in LiteRT."""
+"""The .tflite file: one reader, one writer, and the import of another converter's file."""
 
-from wp_tflite.original import Op, Original, Tensor
-from wp_tflite.reading import MAX_FILE_BYTES, is_original, is_tflite, read_original
+import importlib
+
+from wp_tflite.original import Original, is_original, read_original
+from wp_tflite.reading import MAX_FILE_BYTES, is_tflite, read_model
+from wp_tflite.writing import write_model
 
 __all__ = [
     "MAX_FILE_BYTES",
-    "Op",
     "Original",
-    "Tensor",
     "is_original",
     "is_tflite",
+    "read_model",
     "read_original",
+    "write_model",
 ]
+
+importlib.import_module("._released", __name__)  # last, as it adds to the modules above

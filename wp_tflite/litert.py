@@ -1,4 +1,4 @@
-"""Runs such a file in LiteRT, in a process whose memory and time are capped."""
+"""Runs another converter's file in LiteRT, in a process whose memory and time are capped."""
 
 import queue
 from collections.abc import Sequence
@@ -9,7 +9,8 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.progress import progress
 from wp_common.worker import Worker, WorkerFailed
-from wp_tflite.original import Original, Tensor
+from wp_graph.graph import Tensor
+from wp_tflite.original import Original, batch_of_one
 
 _MEMORY_BYTES = 2 << 30
 _SECONDS, _SECONDS_A_SAMPLE = 30, 2
@@ -30,7 +31,7 @@ def run_in_litert(
     for first in progress("Running in LiteRT", range(0, len(x[0]), size)):
         inputs = {
             tensor.index: tensor.codes(np.asarray(rows, np.float32)).reshape(
-                len(rows), *tensor.batch_of_one(rows.shape[1:])
+                len(rows), *batch_of_one(tensor, rows.shape[1:])
             )
             for tensor, each in zip(original.inputs, x, strict=True)
             for rows in [each[first : first + size]]
@@ -56,3 +57,12 @@ def run_in_litert(
             "The outputs' shapes depend on the data; give a model with fixed ones."
         )
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+def run_original(original: Original, x: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
+    """The outputs as the file gives them, and in real units."""
+    stored = [
+        y[:, 0] if y.ndim > 2 and y.shape[1] == 1 else y.reshape(len(y), *y.shape[1:] or (1,))
+        for y in run_in_litert(original, x)
+    ]
+    return [stored, [t.real(y) for t, y in zip(original.outputs, stored, strict=True)]]

@@ -1,114 +1,99 @@
-"""Such a file in memory."""
+"""A file that another converter wrote, with its ops as they are stored."""
 
+import contextlib
 import re
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
-
-Shape = tuple[int, ...]
-
-
-def plain_name(wanted: str, taken: Container[str]) -> str:
-    name = re.sub(r"[^\w.-]+", "_", wanted).strip("_")[:64] or "tensor"
-    while name in taken:
-        name += "_"
-    return name
-
-
-@dataclass(eq=False)
-class Tensor:
-    index: int
-    name: str
-    dtype: np.dtype
-    shape: Shape  # as stored, which is only a guess wherever a size is free
-    free_axes: Shape
-    scales: np.ndarray  # none if it is not quantized
-    zero_points: np.ndarray
-    channel_axis: int
-    data: np.ndarray | None
-
-    @property
-    def is_quantized(self) -> bool:
-        return self.dtype.kind in "iu" and len(self.scales) > 0
-
-    @property
-    def sample_shape(self) -> tuple[int | None, ...]:
-        sizes = tuple(None if i in self.free_axes else n for i, n in enumerate(self.shape))
-        return sizes[1:] if len(sizes) > 1 else sizes or (1,)
-
-    def batch_of_one(self, sample_shape: Shape) -> Shape:
-        return (1, *sample_shape) if len(self.shape) > 1 else sample_shape[: len(self.shape)]
-
-    @property
-    def range(self) -> tuple[float, float]:
-        """The least and the most that it can hold, in real units."""
-        if self.dtype.kind not in "iu":
-            return -np.inf, np.inf
-        limits = np.iinfo(self.dtype)
-        low, high = self.real(np.array([limits.min, limits.max]))
-        return float(low), float(high)
-
-    def real(self, codes: np.ndarray) -> np.ndarray:
-        if not self.is_quantized:
-            return codes.astype(np.float32)
-        shape = [1] * codes.ndim
-        if len(self.scales) > 1:
-            shape[self.channel_axis] = -1
-        centred = codes.astype(np.float32) - self.zero_points.astype(np.float32).reshape(shape)
-        return centred * self.scales.reshape(shape)
-
-    def codes(self, real: np.ndarray) -> np.ndarray:
-        if self.dtype.kind not in "iu":
-            return real.astype(self.dtype)
-        steps = np.round(real / self.scales[0]) + self.zero_points[0] if self.is_quantized else real
-        limits = np.iinfo(self.dtype)
-        return np.clip(np.round(steps), limits.min, limits.max).astype(self.dtype)
-
-
-@dataclass(eq=False)
-class Op:
-    number: int
-    kind: str
-    inputs: list[Tensor | None]
-    outputs: list[Tensor]
-    options: dict[str, Any]  # by the schema's field names
-
-    def refusal(self, cause: str, remedy: str = "see docs/supported.md") -> WeightPoolError:
-        made = f", which makes {self.outputs[0].name!r}," * bool(self.outputs[0].name)
-        return WeightPoolError(
-            f"Op {self.number} ({self.kind}){made} cannot be converted: {cause}; {remedy}."
-        )
+from wp_common.data import Samples
+from wp_common.errors import as_damage
+from wp_common.files import PathLike, require_file
+from wp_common.pixels import holds_pixels
+from wp_graph.graph import Graph, Range, Shape, Tensor
+from wp_tflite.reading import MAX_FILE_BYTES, Reader
 
 
 @dataclass
-class Original:
-    content: bytes
-    inputs: list[Tensor]
-    ops: list[Op]
-    outputs: list[Tensor]
+class Original(Graph):
+    content: bytes = b""
 
     def input_shapes(self) -> dict[str, tuple[int | None, ...]]:
         """Of a sample, by names that Keras allows."""
         shapes: dict[str, tuple[int | None, ...]] = {}
         for tensor in self.inputs:
-            shapes[plain_name(tensor.name or "input", shapes)] = tensor.sample_shape
+            shapes[plain_name(tensor.name or "input", shapes)] = sample_sizes(tensor)
         return shapes
 
-    def range_of_input(self, tensor: Tensor) -> tuple[float, float]:
+    def range_of_input(self, tensor: Tensor) -> Range:
         """Its own, or that of the tensor which it is at once quantized to."""
-        readers = [op for op in self.ops if tensor in op.inputs]
+        readers = self.readers(tensor)
         is_passed_on = len(readers) == 1 and readers[0].kind == "QUANTIZE"
-        return (readers[0].outputs[0] if is_passed_on else tensor).range
+        return (readers[0].output if is_passed_on else tensor).limits
 
-    def heads(self) -> list[str]:
-        """For each output "softmax", "sigmoid" or nothing."""
-        heads: dict[Tensor | None, str] = {}
-        for op in self.ops:
-            passes = op.kind in ("QUANTIZE", "DEQUANTIZE", "RESHAPE", "SQUEEZE") and op.inputs
-            own = {"SOFTMAX": "softmax", "LOGISTIC": "sigmoid"}.get(op.kind, "")
-            heads[op.outputs[0]] = heads.get(op.inputs[0], "") if passes else own
-        return [heads.get(tensor, "") for tensor in self.outputs]
+
+def plain_name(wanted: str, taken: Container[str]) -> str:
+    name = re.sub(r"[^\w.-]+", "_", wanted, flags=re.ASCII).strip("_")[:64] or "tensor"
+    while name in taken:
+        name += "_"
+    return name
+
+
+def sample_sizes(tensor: Tensor) -> tuple[int | None, ...]:
+    """None stands for a size that is free."""
+    sizes = tuple(None if i in tensor.free_axes else n for i, n in enumerate(tensor.shape))
+    return sizes[1:] if len(sizes) > 1 else sizes or (1,)
+
+
+def batch_of_one(tensor: Tensor, sample_shape: Shape) -> Shape:
+    return (1, *sample_shape) if len(tensor.shape) > 1 else sample_shape[: len(tensor.shape)]
+
+
+def is_original(content: bytes) -> bool:
+    """Whether another converter wrote it. Those all leave a description, and we leave none."""
+    with contextlib.suppress(WeightPoolError), as_damage():
+        return (
+            content[4:8] == b"TFL3"
+            and (file := Reader(content)).is_described()
+            and not file.is_pooled()
+        )
+    return False
+
+
+def read_original(source: bytes | PathLike) -> Original:
+    content = (
+        source if isinstance(source, bytes) else require_file(source, MAX_FILE_BYTES).read_bytes()
+    )
+    with as_damage(remedy="get it again"):
+        if (file := Reader(content)).is_pooled():
+            raise WeightPoolError(
+                f"{'The model' if isinstance(source, bytes) else source} is a .tflite that is "
+                "converted already; give --project or --library with no --data, or the model that "
+                "it came from."
+            )
+        graph = file.graph()
+        file.name_ends()
+    for tensor in graph.inputs:
+        if len(tensor.shape) > 1 and tensor.shape[0] != 1:
+            raise WeightPoolError(
+                f"Input {tensor.name!r} has the shape {tensor.shape}, which is a batch; write "
+                "the file for one sample at a time."
+            )
+    return Original(graph.inputs, graph.operators, graph.outputs, content=file.mended())
+
+
+def require_in_range(original: Original, samples: Samples) -> None:
+    """A quantized input says what units it takes, so data in others is surely a mistake."""
+    for tensor, x in zip(original.inputs, samples.x, strict=True):
+        low, high = original.range_of_input(tensor)
+        least, most = np.quantile(x[:: max(len(x) // 256, 1)].astype(np.float32), [0.05, 0.95])
+        if least < low - (high - low) or most > high + (high - low):
+            remedy = "scale the data as it was in training"
+            if holds_pixels(samples):
+                remedy += f", perhaps with --pixel-range {low:.3g} {high:.3g}"
+            raise WeightPoolError(
+                f"Most of the data runs from {least:.4g} to {most:.4g}, but input {tensor.name!r} "
+                f"holds only {low:.4g} to {high:.4g}; {remedy}."
+            )

@@ -1,8 +1,7 @@
 """Converts a pooled Keras model to a .tflite with WP_CONV ops, and that to firmware."""
 
-import sys
+import importlib
 
-from wp_convert import _moved
 from wp_convert.conversion import Conversion, convert, cycles_by_bits, rehearse
 from wp_convert.html_report import html_report
 from wp_convert.library import write_library
@@ -20,5 +19,4 @@ __all__ = [
     "write_project",
 ]
 
-sys.meta_path.append(_moved.Finder())
-__getattr__ = _moved.former_module
+importlib.import_module("._released", __name__)  # last, as it adds to the modules above

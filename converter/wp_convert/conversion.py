@@ -1,4 +1,4 @@
-"""Keras model -> .tflite, its twin and the report."""
+"""A pooled model -> its .tflite, its twin and the report."""
 
 import dataclasses
 import warnings
@@ -12,16 +12,18 @@ import numpy as np
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
-from wp_convert.format.flatbuffer import write_model
-from wp_convert.format.graph import Graph, Operator, Tensor
-from wp_convert.format.metadata import name_classes, task_of
-from wp_convert.format.options import KERNELS, PooledConv, encode
-from wp_convert.format.pool import NO_POOL, Pool
-from wp_convert.format.pooled_graph import with_convs
 from wp_convert.plan import Plan, check_ram, make_plan
-from wp_convert.quantizing.twin import Twin
 from wp_convert.report import LayerReport, Report, edge_reports
+from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.meanings import name_classes, task_of
+from wp_graph.passes import quantizing
+from wp_graph.pooled.conv import KERNELS, PooledConv
+from wp_graph.pooled.graphs import decode_convs, with_convs
+from wp_graph.pooled.options import encode
+from wp_graph.pooled.pool import NO_POOL, Pool
+from wp_graph.storing import as_stored
 from wp_targets import F207, Target, find_target
+from wp_tflite import write_model
 
 CHOICES = {
     "kernel": ("auto", *KERNELS),
@@ -65,17 +67,17 @@ def convert(
     check_flash(flash, board)
     target = find_target(board) if board else None
     twin = twin_of(model)
-    twin.graph.ram_limit = ram
+    twin.ram_limit, convs = ram, decode_convs(twin)
     if class_names is not None:
-        name_classes(twin.graph, class_names)
-    shared_lut = lut == "shared" or (lut == "auto" and len(twin.pooled) > 1)
+        name_classes(twin, class_names)
+    shared_lut = lut == "shared" or (lut == "auto" and len(convs) > 1)
+    if activation_bits:
+        convs = {
+            op: dataclasses.replace(c, activation_bits=activation_bits) for op, c in convs.items()
+        }
 
     def planned(compact: bool) -> tuple[Graph, Plan]:
-        convs = {
-            op: dataclasses.replace(c, activation_bits=activation_bits or c.activation_bits)
-            for op, c in twin.pooled.items()
-        }
-        return plan_twin(twin.graph, convs, target, kernel, compact, shared_lut, flash)
+        return plan_twin(twin, convs, target, kernel, compact, shared_lut, flash)
 
     graph, plan = planned(optimize == "size")
     if target:
@@ -85,9 +87,9 @@ def convert(
     final = with_convs(graph, plan.convs, shared_lut)
     # With no WP_CONV in it, runtimes other than TFLM can open the file, and they need it whole.
     content = file_of(final) if plan.convs else write_model(final)
-    twin_content = write_model(dataclasses.replace(twin.graph, ram_limit=None))
+    twin_content = write_model(dataclasses.replace(twin, ram_limit=None))
     report = _report(twin, graph, plan, shared_lut, len(content), len(twin_content))
-    report.meanings, report.findings = list(task_of(final).meanings), twin.findings
+    report.meanings, report.findings = list(task_of(final).meanings), list(twin.findings)
     report.edges, report.least_ram_bytes = edge_reports(final), plan.least_ram_bytes
     for finding in twin.findings:
         warn(finding)
@@ -153,8 +155,8 @@ def file_of(graph: Graph) -> bytes:
 def rehearse(pooled: Any, **options: Any) -> Report:
     """What `convert` will report, or refuse, once `pooled` is trained. The model stays as it is."""
     import wp_keras
+    from wp_keras.graphs.tracing import trace
     from wp_keras.ranges import keepers_of
-    from wp_keras.tracing import trace
 
     rng, weights = np.random.default_rng(0), pooled.get_weights()
     try:
@@ -186,23 +188,17 @@ def _pool_of(convs: Mapping[Operator, PooledConv]) -> Pool:
     return next((conv.pool for conv in convs.values()), NO_POOL)
 
 
-def twin_of(model: Any) -> Twin:
-    # TensorFlow takes seconds to import, and those who only read a .tflite should not need it.
-    import wp_keras
-    from wp_convert.quantizing.quantize import build_twin
-    from wp_keras.equivalence import require_faithful
-    from wp_keras.ranges import keepers_of
+def twin_of(model: Any) -> Graph:
+    """Of a Keras model, its file, or a calibrated float graph."""
+    if not isinstance(model, Graph):
+        # TensorFlow takes seconds to import, and those who only read a .tflite do not need it.
+        import wp_keras
+        from wp_keras.graphs.equivalence import trained_graph
 
-    if isinstance(model, str | Path):
-        model = wp_keras.load_model(model)
-    if not (keepers := keepers_of(model)):
-        raise WeightPoolError(
-            "The model is not pooled, and pooling needs data; fit "
-            "wp.pool_model(model) with WeightPoolCallback, or use wp-convert MODEL --data DATA."
+        model = trained_graph(
+            wp_keras.load_model(model) if isinstance(model, str | Path) else model
         )
-    twin = build_twin(require_faithful(model), keepers[0])
-    twin.findings = list(keepers[0].findings)
-    return twin
+    return quantizing.twin_of(model)
 
 
 def _stripped(graph: Graph) -> Graph:
@@ -215,23 +211,23 @@ def _stripped(graph: Graph) -> Graph:
             op, inputs=[*op.inputs[:2], Tensor.constant("", op.inputs[2].data)]
         )
 
-    return dataclasses.replace(graph, operators=list(map(stripped, graph.operators)))
+    return dataclasses.replace(graph, operators=[*map(stripped, as_stored(graph).operators)])
 
 
 def _report(
-    twin: Twin, graph: Graph, plan: Plan, shared_lut: bool, file_bytes: int, twin_bytes: int
+    twin: Graph, graph: Graph, plan: Plan, shared_lut: bool, file_bytes: int, twin_bytes: int
 ) -> Report:
-    steps = {step.op: step for step in plan.steps}
+    steps = {step.op.output: step for step in plan.steps}
     pool = _pool_of(plan.convs)
     lut_bytes = sum(
         len(conv.pool.lut) for conv in list(plan.convs.values())[: 1 if shared_lut else None]
     )
     layers, conv_before, conv_after = [], 0, lut_bytes
-    for op, source in zip(graph.operators, twin.graph.operators, strict=True):
+    for op, source in zip(graph.operators, twin.operators, strict=True):
         if op.kind == "RESHAPE":
             continue
-        conv, step = plan.convs.get(op), steps.get(op)
-        weighted = conv is not None or source in twin.why_plain
+        conv, step = plan.convs.get(op), steps.get(op.output)
+        weighted = conv is not None or bool(source.why_plain)
         before = sum(t.data.nbytes for t in source.inputs if t.data is not None) * weighted
         if weighted and op.kind != "FULLY_CONNECTED":
             conv_before += source.inputs[1].size
@@ -240,9 +236,9 @@ def _report(
         layers.append(
             LayerReport(
                 op.name,
-                "mean" if op.is_mean and not weighted else op.kind.lower(),
+                op.kind.lower(),
                 conv is not None,
-                twin.why_plain.get(source, ""),
+                source.why_plain,
                 conv.schedule.kernel if conv else "int8" if step else "fused",
                 conv.activation_bits if conv else 8,
                 before,
@@ -252,7 +248,7 @@ def _report(
                 cycles,
                 cycles and 1000 * cycles / plan.target.board.hertz,
                 conv.terms if conv else None,
-                twin.removed[source],
+                source.removed_filters,
             )
         )
     unbounded = dataclasses.replace(graph, ram_limit=None)

@@ -7,18 +7,19 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from wp_common import WeightPoolError
+from wp_common.errors import as_damage
 from wp_common.files import PathLike, require_writable, write_files
 from wp_convert.conversion import check_flash
-from wp_convert.format.flatbuffer import as_damage, read_model
-from wp_convert.format.metadata import name_classes
-from wp_convert.format.pooled_graph import decode_convs
 from wp_convert.generating import interface
 from wp_convert.generating.cpp import NOTICE
 from wp_convert.generating.folder import MANIFEST, Changes, changes, require_ours, warn_of_kept
 from wp_convert.generating.kernels import kernel_files, private
 from wp_convert.plan import check_ram, make_plan
 from wp_convert.planning.layout import SAME_KERNEL
+from wp_graph.meanings import name_classes
+from wp_graph.pooled.graphs import decode_convs
 from wp_targets import LIBRARY_DEFAULT, Target, find_target
+from wp_tflite import read_model
 
 _EXAMPLE = "examples/self_test/self_test.ino"
 _MANIFESTS = (

@@ -1,21 +1,20 @@
-"""Fits a model to a target: its layout in RAM, its source, and what it takes."""
+"""Fits a model to a target: its layout in RAM, its calls, and what they take."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 
 from wp_common import WeightPoolError
-from wp_convert.format.flatbuffer import write_model
-from wp_convert.format.graph import Graph, Operator, Tensor
-from wp_convert.format.options import PooledConv
-from wp_convert.format.pooled_graph import with_convs
-from wp_convert.generating.interface import ALIGNING_BYTES
-from wp_convert.generating.source import Source
-from wp_convert.generating.tflm_source import tflm_header
 from wp_convert.planning import memory, tflm_memory
 from wp_convert.planning.calls import Step
 from wp_convert.planning.layout import Layout, can_overwrite
+from wp_convert.planning.program import ALIGNING_BYTES, Program
+from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.pooled.conv import PooledConv
+from wp_graph.pooled.graphs import with_convs
+from wp_graph.storing import layer_count, require_known
 from wp_targets import Target
+from wp_tflite import write_model
 
 _APPLICATION_RAM_BYTES = 352  # the serial buffer and the other statics
 _BARE_SCRATCH_BYTES = 96 << 10  # for a layer, on a core whose RAM nobody has told
@@ -35,7 +34,7 @@ class Plan:
     target: Target
     steps: list[Step]
     convs: dict[Operator, PooledConv]
-    source: str  # the C++ for this target
+    graph: Graph
     arena_bytes: int
     ram_bytes: int
     flash_bytes: int
@@ -44,14 +43,15 @@ class Plan:
     ram_limit: int | None
     suits_any_core: bool  # then RAM is the arena alone
     cycles: Callable[[Step], int | None]  # the estimate; there is none for TFLM's builtin kernels
-    code: Source | None = None  # of which `source` is the text, unless that is for TFLM
+    code: Program | None = None  # for the standalone runtime
+    tflm_model: bytes = b""  # or else the file that TFLM gets
 
     @property
     def total_cycles(self) -> int:
         return sum(self.cycles(step) or 0 for step in self.steps)
 
     @property
-    def standalone(self) -> Source:
+    def standalone(self) -> Program:
         if self.code is None:
             raise ValueError("the plan is for TFLM")
         return self.code
@@ -119,8 +119,10 @@ def make_plan(
     core. The graph's own bound holds either way. Optional code is left out to keep to `flash`.
     """
     board, tflm, any_core = target.board, target.uses_tflm, bool(max_scratch)
+    if tflm:
+        require_known(graph)
     fixed = target.stack_bytes + ALIGNING_BYTES * (not tflm)
-    fixed += (_APPLICATION_RAM_BYTES + 4 * len(graph.operators)) * bool(board.chip)
+    fixed += (_APPLICATION_RAM_BYTES + 4 * layer_count(graph)) * bool(board.chip)
     fixed = 0 if any_core else fixed + tflm_memory.INTERPRETER_RAM_BYTES * tflm
     room = min(_AMPLE if any_core else board.free_ram_bytes, graph.ram_limit or _AMPLE) - fixed
     if board.is_bare and not graph.ram_limit:
@@ -138,22 +140,23 @@ def make_plan(
 
     layout = min(layouts, key=merit)
     steps, chosen, arena = layout.steps, layout.convs, layout.arena_bytes
-    source = None
+    program, content = None, b""
     if tflm:
         shared = any(len(op.inputs) > 1 for op in convs)
         content = write_model(with_convs(graph, chosen, shared), names=False, metadata=False)
-        text = tflm_header(graph, content, arena)
         needed = tflm_memory.INTERPRETER_FLASH_BYTES + len(content)
     else:
         offsets: dict[Tensor | Step, int] = {x: each.offset for x, each in layout.homes.items()}
         offsets.update((step, buffer.offset) for step, buffer in layout.scratch.items())
-        source = Source(graph, steps, chosen, offsets, arena, True, board)
-        if source.flash_bytes > min(board.flash_bytes, flash or _AMPLE):
-            source = Source(graph, steps, chosen, offsets, arena, False, board)
-        text, needed = source.text, source.flash_bytes
+        program = Program(graph, steps, chosen, offsets, arena, True, board)
+        if program.flash_bytes > min(board.flash_bytes, flash or _AMPLE):
+            program = Program(graph, steps, chosen, offsets, arena, False, board)
+        needed = program.flash_bytes
     for number, step in enumerate(steps):
         step.live_bytes = memory.live_bytes(layout.buffers, number)
     peak = max(steps, key=lambda step: step.live_bytes).op.name
     least = fixed + min(each.least_arena_bytes for each in layouts)
     sizes, bounds = (arena, arena + fixed, needed), (least, graph.ram_limit, any_core)
-    return Plan(target, steps, chosen, text, *sizes, peak, *bounds, layout.cycles, source)
+    return Plan(
+        target, steps, chosen, graph, *sizes, peak, *bounds, layout.cycles, program, content
+    )

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_convert.conversion import file_of, plan_twin, twin_of
-from wp_convert.format.graph import Graph, Operator
-from wp_convert.format.options import PooledConv, encode
-from wp_convert.format.pooled_graph import with_convs
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.kernel_model import count_events
 from wp_convert.planning.steps import SUPPORTED, step_of
+from wp_graph.graph import Graph, Operator
+from wp_graph.pooled.conv import PooledConv
+from wp_graph.pooled.graphs import decode_convs, with_convs
+from wp_graph.pooled.options import encode
 from wp_targets import F207, Target, find_target
 
 INT8 = 0  # in place of a number of terms
@@ -36,7 +37,7 @@ def layer_prices(
     compact: bool,
     ram: int | None = None,
 ) -> tuple[dict[str, dict[int, Price]], int]:
-    """By layer and terms, for the layers that `pooled` wraps at one term. `plain` wraps none.
+    """By layer and terms, for the layers that `pooled` has at one term. `plain` pools none.
 
     `codes` has the coefficients for each number of terms. The LUT is not counted. Also returns
     the cycles of the rest of the network, as far as the standalone runtime has its ops.
@@ -45,21 +46,21 @@ def layer_prices(
     chip, uses_tflm = target or Target(F207)
     sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3, int)))
     twin = twin_of(pooled)
-    twin.graph.ram_limit = ram
+    twin.ram_limit, one_term = ram, decode_convs(twin)
     for terms, coefficients in codes.items():
-        convs = {op: _with_terms(conv, coefficients) for op, conv in twin.pooled.items()}
-        graph, plan = plan_twin(twin.graph, convs, target, kernel, compact, shared_lut=True)
-        for op, source in zip(graph.operators, twin.graph.operators, strict=True):
+        convs = {op: _with_terms(conv, coefficients) for op, conv in one_term.items()}
+        graph, plan = plan_twin(twin, convs, target, kernel, compact, shared_lut=True)
+        for op, source in zip(graph.operators, twin.operators, strict=True):
             if conv := plan.convs.get(op):
                 cycles = cycles_of(count_events(conv, conv.schedule, chip.core), chip)
                 [alone] = with_convs(Graph([], [op], []), {op: conv}, True).operators
                 size = _file_bytes(dataclasses.replace(alone, inputs=alone.inputs[:1]))
                 flash = size if uses_tflm else len(encode(conv, False))
-                sums[twin.layers[source]][terms] += (cycles, size, flash)
+                sums[source.layer][terms] += (cycles, size, flash)
     twin, other_cycles = twin_of(plain), 0
-    for op in twin.graph.operators:
+    for op in twin.operators:
         cycles = cycles_of(step_of(op, chip).events, chip) if op.kind in SUPPORTED else 0
-        if (name := twin.layers.get(op, "")) not in sums:
+        if (name := op.layer) not in sums or not op.why_plain:
             other_cycles += cycles
             continue
         weights, size = op.inputs[1], _file_bytes(op)

@@ -7,19 +7,20 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from wp_common import WeightPoolError
-from wp_common.errors import warn
+from wp_common.errors import as_damage, warn
 from wp_common.files import PathLike, write_files
 from wp_convert import library
 from wp_convert.conversion import check_flash
-from wp_convert.format.flatbuffer import as_damage, read_model
-from wp_convert.format.graph import Graph, Tensor
-from wp_convert.format.pooled_graph import decode_convs
-from wp_convert.format.self_test import self_test_inputs as self_test_inputs
 from wp_convert.generating import interface
 from wp_convert.generating.cpp import NOTICE, float_literal, string_literal
 from wp_convert.generating.folder import Changes, changes, require_ours, warn_of_kept
+from wp_convert.generating.tflm_source import tflm_header
 from wp_convert.plan import Plan, check_ram, make_plan
+from wp_graph.graph import Graph, Tensor
+from wp_graph.pooled.graphs import decode_convs
+from wp_graph.storing import layer_count
 from wp_targets import BOARDS, F207, FIRMWARE_TARGETS, Arduino, Target, find_target, sources_root
+from wp_tflite import read_model
 
 _GENERATED, _NAME = "src/model/generated", "wp_net"
 _USERS_FILES = ("platformio.ini", "src/main.cc")
@@ -140,12 +141,13 @@ def model_files(
     arena = by_board(False, lambda plan: interface.arena_definition(_NAME, plan.standalone))
     network = by_board(False, lambda plan: interface.network(plan.standalone, self_test))
     source = interface.source(_NAME, graph, network)
+    tflm = by_board(True, lambda plan: tflm_header(graph, plan.tflm_model, plan.arena_bytes))
     return _generated(
         {
             "facts.h": _facts(graph, model, self_test_output),
             f"{_NAME}.h": interface.header(_NAME, graph, model, arena),
             "standalone.cc": f"#ifndef WP_USE_TFLM\n{source}#endif\n",
-            "tflm_model.h": f"{NOTICE}#pragma once\n\n{by_board(True, lambda plan: plan.source)}",
+            "tflm_model.h": f"{NOTICE}#pragma once\n\n{tflm}",
             "model.ini": _ini(default.name) + f"[model]\nkernels = {kernels}".rstrip() + "\n",
         }
     )
@@ -197,7 +199,7 @@ def _facts(graph: Graph, model: bytes, self_test_output: bytes | None) -> str:
     return (
         f"{NOTICE}#pragma once\n\nnamespace model {{\n\n"
         f"{listed(graph.inputs, 'Input')}{listed(graph.outputs, 'Output')}"
-        f"constexpr int kLayerCount = {len(graph.operators)};\n"
+        f"constexpr int kLayerCount = {layer_count(graph)};\n"
         f"constexpr uint32_t kChecksum = {zlib.crc32(model):#010x};  // of the .tflite file\n"
         f"constexpr bool kHasSelfTestChecksum = {str(self_test_output is not None).lower()};\n"
         f"constexpr uint32_t kSelfTestChecksum = {zlib.crc32(self_test_output or b''):#010x};\n\n"

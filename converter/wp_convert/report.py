@@ -6,7 +6,7 @@ from typing import Any
 
 from tabulate import tabulate
 
-from wp_convert.format.graph import Graph
+from wp_graph.graph import Graph
 from wp_targets import Target, find_target
 
 _SMALL_LUT_BYTES = 2048

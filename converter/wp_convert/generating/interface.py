@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from wp_common.task import PROBABILITY
-from wp_convert.format.graph import Graph, Tensor
-from wp_convert.format.metadata import class_count, class_names_of, class_output, task_of
 from wp_convert.generating.cpp import NOTICE, float_literal, string_literal
-from wp_convert.generating.source import Source
+from wp_convert.generating.source import cpp_of
+from wp_convert.planning.program import ALIGNING_BYTES, Program
+from wp_graph.graph import Graph, Tensor
+from wp_graph.meanings import class_count, class_names_of, class_output, task_of
+from wp_graph.storing import layer_count
 from wp_targets import F207, Target, sources_root
-
-ALIGNING_BYTES = 8  # that the arena has to spare, so that it may lie at any address
 
 
 def template(path: str, name: str) -> str:
@@ -27,7 +27,7 @@ def _filled(text: str, parts: dict[str, str]) -> str:
     return NOTICE + re.sub(r"// @(\w+)@\n", lambda found: parts[found[1]], text)
 
 
-def arena_definition(name: str, code: Source) -> str:
+def arena_definition(name: str, code: Program) -> str:
     return f"#define {name.upper()}_ARENA_BYTES {code.arena_bytes + ALIGNING_BYTES}\n"
 
 
@@ -44,13 +44,13 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
                 constants[f"{side}{number}_SCALE"] = float_literal(t.scale)
                 constants[f"{side}{number}_ZERO_POINT"] = f"({t.zero_point})"
     constants["CLASS_COUNT"] = class_count(graph)
-    constants["LAYER_COUNT"] = f"{len(graph.operators)}  // ops of the .tflite"
+    constants["LAYER_COUNT"] = f"{layer_count(graph)}  // ops of the .tflite"
     constants["CHECKSUM"] = f"{zlib.crc32(model):#010x}u  // its CRC-32"
     lines = "".join(f"#define {name.upper()}_{key} {value}\n" for key, value in constants.items())
     return _filled(template("src/net.h", name), {"CONSTANTS": arena + lines})
 
 
-def network(code: Source, self_test: Sequence[bytes] | None) -> str:
+def network(code: Program, self_test: Sequence[bytes] | None) -> str:
     """The part of the source that depends on the board. `self_test` has each op's output."""
     checks = [
         (layer, offset, len(self_test[last]), f"{_fnv1a(self_test[last])}u") if self_test else ()
@@ -58,7 +58,7 @@ def network(code: Source, self_test: Sequence[bytes] | None) -> str:
     ]
     rows = "".join(f"    {_braces(check)},\n" for check in checks or [()])
     return (
-        f"{code.text}\nconstexpr bool kHasChecks = {str(bool(self_test)).lower()};\n"
+        f"{cpp_of(code)}\nconstexpr bool kHasChecks = {str(bool(self_test)).lower()};\n"
         f"const Check kChecks[] = {{\n{rows}}};\n"
     )
 

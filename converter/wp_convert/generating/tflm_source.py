@@ -2,24 +2,22 @@
 
 import numpy as np
 
-from wp_common import WeightPoolError
-from wp_convert.format.flatbuffer import BUILTINS
-from wp_convert.format.graph import WP_CONV, Graph
 from wp_convert.generating.cpp import array_definition
+from wp_graph.graph import WP_CONV, Graph
+from wp_graph.storing import as_stored
+
+
+def registration(kind: str) -> str:
+    """The call of TFLM's resolver, whose methods have the schema's names in camel case."""
+    if kind == WP_CONV:
+        return f'AddCustom("{WP_CONV}", wp::Register_WP_CONV())'
+    return f"Add{kind.title().replace('_', '')}()"
 
 
 def tflm_header(graph: Graph, content: bytes, arena_bytes: int) -> str:
     """A header that serves any TFLM application, ours included."""
-    lines = []
-    for kind, op in {op.kind: op for op in graph.operators}.items():
-        if kind == WP_CONV:
-            lines.append(f'  resolver.AddCustom("{WP_CONV}", wp::Register_WP_CONV());\n')
-        elif kind in BUILTINS:
-            lines.append(f"  resolver.{BUILTINS[kind].registerer}();\n")
-        else:
-            raise WeightPoolError(
-                f"Layer '{op.name}' is a {kind}, which wp-convert never writes; give its own file."
-            )
+    kinds = dict.fromkeys(op.kind for op in as_stored(graph).operators)
+    lines = [f"  resolver.{registration(kind)};\n" for kind in kinds]
     return (
         '#include "tensorflow/lite/micro/micro_mutable_op_resolver.h"\n#include "wp_tflm.h"\n\n'
         "namespace model {\n\n"

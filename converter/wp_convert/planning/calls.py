@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_convert.format.fixed_point import OutputRange, filter_multipliers
-from wp_convert.format.graph import Operator, Tensor
-from wp_convert.format.short_factors import Lines, has_short_factors
-from wp_convert.format.window import Window
 from wp_convert.planning.int8_model import Factors, int8_conv_events
 from wp_convert.planning.kernel_model import Events
 from wp_convert.planning.kernel_scratch import int8_conv_scratch
+from wp_graph.fixed_point import OutputRange, filter_multipliers
+from wp_graph.graph import Operator, Tensor
+from wp_graph.short_factors import Lines, has_short_factors
+from wp_graph.window import Window
 
 
 class Struct(NamedTuple):

@@ -9,10 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wp_convert.format.fixed_point import OutputRange
-from wp_convert.format.graph import Operator
-from wp_convert.format.short_factors import has_short_factors
-from wp_convert.format.window import Window
 from wp_convert.planning.calls import (
     SCRATCH,
     At,
@@ -25,6 +21,10 @@ from wp_convert.planning.calls import (
 )
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.kernel_model import Events
+from wp_graph.fixed_point import OutputRange
+from wp_graph.graph import Operator
+from wp_graph.short_factors import has_short_factors
+from wp_graph.window import Window
 from wp_targets import F207, Board
 
 _PACKED, _ROUND_TAPS, _MAX_FEW_TAPS, _MAX_PAIRED_TAPS = 4, 8, 9, 256  # as in wp/int8/

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wp_convert.format.fixed_point import OutputRange
-from wp_convert.format.window import Window
 from wp_convert.planning.kernel_scratch import CONV_FILTERS, padded_depth
+from wp_graph.fixed_point import OutputRange
+from wp_graph.window import Window
 
 
 class Factors(NamedTuple):

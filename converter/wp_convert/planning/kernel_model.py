@@ -3,8 +3,6 @@
 from collections import Counter
 from functools import lru_cache
 
-from wp_convert.format.options import PooledConv, Schedule
-from wp_convert.format.window import Window
 from wp_convert.planning.int8_model import Factors, int8_conv_events, requantizing_events
 from wp_convert.planning.kernel_scratch import (
     LEAST_BYTE_WORDS,
@@ -17,6 +15,8 @@ from wp_convert.planning.kernel_scratch import (
     phase_words,
     straightened,
 )
+from wp_graph.pooled.conv import PooledConv, Schedule
+from wp_graph.window import Window
 from wp_targets import F207, Core
 
 Events = Counter[str]

@@ -3,8 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 
-from wp_convert.format.graph import Graph, Operator, Tensor
-from wp_convert.format.options import PooledConv, Schedule
 from wp_convert.planning import memory, tflm_memory
 from wp_convert.planning.calls import Step
 from wp_convert.planning.cost import best_schedule, cycles_of, least_scratch
@@ -12,6 +10,9 @@ from wp_convert.planning.kernel_model import count_events
 from wp_convert.planning.kernel_scratch import is_one_pass, scratch_bytes, straightened
 from wp_convert.planning.memory import Buffer, aligned
 from wp_convert.planning.steps import steps_of
+from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.pooled.conv import PooledConv, Schedule
+from wp_graph.storing import as_stored
 from wp_targets import Target
 
 SAME_KERNEL = "same"  # in place of a kernel's name: each layer keeps its own, and is tiled anew
@@ -33,6 +34,7 @@ class Layout:
         any_core: bool,
         overwrite: bool = False,
     ) -> None:
+        graph = as_stored(graph) if target.uses_tflm else graph
         self._graph, self._target, self._kernel = graph, target, kernel
         self._any_kernel = kernel if kernel and kernel != SAME_KERNEL else "auto"
         self._given, self.convs = convs, dict(convs)
@@ -122,7 +124,7 @@ def _tensor_buffers(
     last_read = {tensor: number for number, step in enumerate(steps) for tensor in step.inputs}
     last_read |= dict.fromkeys(graph.outputs, len(steps) - 1)
     homes = {
-        tensor: Buffer(aligned(tensor.size, alignment), 0, last_read.get(tensor, 0))
+        tensor: Buffer(aligned(tensor.nbytes, alignment), 0, last_read.get(tensor, 0))
         for tensor in graph.inputs
     }
     for number, step in enumerate(steps):
@@ -140,7 +142,7 @@ def _tensor_buffers(
         elif (step.in_place or step.addition) and spent:
             buffer = spent[0]
         else:
-            buffer = Buffer(aligned(output.size * (1 + step.averages), alignment), number, number)
+            buffer = Buffer(aligned(output.nbytes * (1 + step.averages), alignment), number, number)
         buffer.last = max(buffer.last, last_read.get(output, number))
         homes[output] = buffer
     return homes

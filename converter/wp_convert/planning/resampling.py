@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wp_convert.format.graph import Operator, Tensor
-from wp_convert.format.window import Window
 from wp_convert.planning.calls import At, Call, Step, Struct, conv_call, single_call, unsupported
 from wp_convert.planning.kernel_scratch import CONV_FILTERS
+from wp_graph.graph import Operator, Tensor
+from wp_graph.operators.moves import bilinear_taps
+from wp_graph.window import Window
 
 _AXES = 4  # of a wp::Strided, beside its run
 
@@ -58,28 +59,15 @@ def permutation(op: Operator) -> Step:
 
 def nearest(op: Operator) -> Step:
     (_, height, width, channels), (_, *sides, _) = op.inputs[0].shape, op.output.shape
-    if op.options.get("AlignCorners") or sides[0] % height or sides[1] % width:
-        raise unsupported(op, "resizing but by whole factors")
     sizes = height, sides[0] // height, width, sides[1] // width, channels
     return _strided(op, sizes, (width * channels, 0, channels, 0, 1))
 
 
 def bilinear(op: Operator) -> Step:
-    if op.options.get("AlignCorners") or not op.options.get("HalfPixelCenters"):
-        raise unsupported(op, "bilinear resizing but with half-pixel centres")
     x, (_, height, width, channels) = op.inputs[0], op.output.shape
-
-    def taps(old: int, new: int, pitch: int) -> np.ndarray:
-        """In 1024ths of a pixel, as TFLM has them."""
-        step = (1024 * old + new // 2) // new
-        places = np.arange(new) * step + step // 2 - 512
-        first, second = (np.clip(each // 1024, 0, old - 1) for each in (places, places + 1023))
-        weights = (places - 1024 * first) * (first != second)
-        return np.stack([first * pitch, second * pitch, weights], axis=1).astype(np.int32)
-
+    pairs = zip(bilinear_taps(op), (x.shape[2] * channels, channels), strict=True)
     rows, columns = (
-        taps(x.shape[1], height, x.shape[2] * channels),
-        taps(x.shape[2], width, channels),
+        (np.transpose(taps) * (pitch, pitch, 1)).astype(np.int32) for taps, pitch in pairs
     )
     parameters = Struct("Bilinear", (height, width, channels, rows, columns))
     events = {"blended_pixel": height * width, "blended": op.output.size}
@@ -110,9 +98,8 @@ def _phases(size: int, taps: int, stride: int, pad: int) -> list[_Phase]:
 def transposed_convolution(op: Operator) -> Step:
     """Each phase of the stride is a small convolution, so no product is of a zero put between."""
     _, kernel, x, *bias = op.inputs
-    (_, height, width, filters), options = op.output.shape, op.options
-    strides, is_same = (options["StrideH"], options["StrideW"]), not options["Padding"]
-    back = Window.over((height, width, filters), 1, kernel.shape[1:3], strides, same=is_same)
+    (_, height, width, filters), back = op.output.shape, Window.of(op)
+    strides = back.stride_y, back.stride_x
     padded, step = np.pad(kernel.values, ((0, 0), (0, 1), (0, 1), (0, 0))), Step(op)
     for down, across in itertools.product(
         _phases(height, back.height, strides[0], back.pad_top),

@@ -3,15 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from wp_convert.format.fixed_point import OutputRange, filter_multipliers, split_multiplier
-from wp_convert.format.graph import WP_CONV, Graph, Operator, Tensor
-from wp_convert.format.short_factors import add_multipliers, has_short_factors, linear_add
-from wp_convert.format.tables import ACTIVATIONS, activation_table, softmax_table
-from wp_convert.format.window import Window
 from wp_convert.planning import resampling
 from wp_convert.planning.calls import (
     SCRATCH,
@@ -29,6 +23,16 @@ from wp_convert.planning.calls import (
     unsupported,
 )
 from wp_convert.planning.depthwise import depthwise_step
+from wp_graph.executor import require_runnable
+from wp_graph.fixed_point import OutputRange, split_multiplier
+from wp_graph.graph import WP_CONV, Graph, Operator, Tensor
+from wp_graph.operators import KINDS
+from wp_graph.operators.activations import Activation, activation_table
+from wp_graph.operators.arithmetic import plane_of, prelu_multipliers
+from wp_graph.operators.normalizing import softmax_table
+from wp_graph.operators.reducing import mean_multiplier, reduced_axes
+from wp_graph.short_factors import add_multipliers, has_short_factors
+from wp_graph.window import Window
 from wp_targets import F207, Board
 
 _MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
@@ -67,22 +71,11 @@ def _fuse_pooling(step: Step, reader: Operator) -> None:
 
 def _fuse_addition(step: Step, reader: Operator, made: set[Tensor]) -> None:
     others = [x for x in reader.inputs if x is not step.op.output]
-    if len(others) == 1 and others[0] in made and (plane := _plane(reader)):
+    if len(others) == 1 and others[0] in made and (plane := plane_of(reader)):
         p, q, r = plane
         is_first = reader.inputs[0] is step.op.output
         step.addition = Addition(reader, others[0], plane if is_first else (q, p, r))
         step.events["fused_addend"] = reader.output.size
-
-
-def _plane(op: Operator) -> tuple[int, int, int] | None:
-    """That of an add or a subtraction, if it is linear."""
-    if op.kind not in ("ADD", "SUB") or OutputRange.of(op)[1:] != (-128, 127):
-        return None
-    a, b, y = *op.inputs, op.output
-    if not a.size == b.size == y.size:
-        return None
-    zero_points = a.zero_point, b.zero_point, y.zero_point
-    return linear_add((a.scale, b.scale, y.scale), zero_points, op.kind == "SUB")
 
 
 def _can_fuse(op: Operator) -> bool:
@@ -95,7 +88,7 @@ def _can_fuse(op: Operator) -> bool:
 def step_of(op: Operator, board: Board = F207) -> Step:
     if op.kind in (WP_CONV, "RESHAPE"):
         return Step(op)
-    builder = _activation if op.kind in ACTIVATIONS else _BUILDERS.get(op.kind)
+    builder = _BUILDERS.get(op.kind)
     if builder is None:
         raise unsupported(op, op.kind)
     tensors = [tensor for tensor in (*op.inputs, op.output) if tensor.data is None]
@@ -105,15 +98,13 @@ def step_of(op: Operator, board: Board = F207) -> Step:
         for tensor in tensors
     ):
         raise unsupported(op, f"{op.kind} of this type or size")
+    require_runnable(op)
     return depthwise_step(op, board) if builder is depthwise_step else builder(op)
 
 
 def _conv(op: Operator) -> Step:
     w, x = Window.of(op), op.inputs[0]
     whole_height = w.height == w.in_height and w.out_height == 1 and not w.pad_top
-    if op.is_mean:
-        multiplier = [int(each[0]) for each in filter_multipliers(op)]
-        return _reduction_call(op, "mean", (1, w.height, w.in_width), multiplier)
     if w.pixels == 1 and op.filter_rows().shape[1] == x.size and whole_height and not w.pad_left:
         return _dense(op)
     return conv_call(op, w, SINK)
@@ -163,20 +154,12 @@ def _maxima(runs: int, length: int) -> dict[str, int]:
 
 
 def _reduction(op: Operator) -> Step:
-    x = op.inputs[0]
-    axes = sorted({axis % len(x.shape) for axis in op.inputs[1].values.reshape(-1).tolist()})
+    x, axes = op.inputs[0], reduced_axes(op)
     first, end = axes[0], axes[-1] + 1
     if len(axes) != end - first:
         raise unsupported(op, "reduction over axes that do not adjoin")
     sizes = tuple(math.prod(part) for part in (x.shape[:first], x.shape[first:end], x.shape[end:]))
-    mantissa, exponent = map(int, split_multiplier(x.scale / op.output.scale))
-    shift = min(sizes[1].bit_length() - 1, 31 + exponent)  # TFLM folds in the division like this
-    multiplier = ((mantissa << shift) // sizes[1], exponent - shift)
-    return _reduction_call(op, "mean" if op.kind == "MEAN" else "max", sizes, multiplier)
-
-
-def _reduction_call(op: Operator, kind: str, sizes: tuple[int, ...], multiplier: Any) -> Step:
-    x = op.inputs[0]
+    kind, multiplier = "mean" if op.is_mean else "max", mean_multiplier(op)
     parameters = Struct("Reduction", (*sizes, x.zero_point, multiplier, OutputRange.of(op)))
     if kind == "mean":
         events = {"mean": op.output.size, "summed": x.size}
@@ -210,7 +193,7 @@ def _broadcast(op: Operator, a: Tensor, b: Tensor) -> tuple[list[int], ...]:
 
 def _binary(op: Operator) -> Step:
     (a, b), signs, out = op.inputs, (1, -1 if op.kind == "SUB" else 1), op.output
-    if plane := _plane(op):
+    if plane := plane_of(op):
         arguments = (Struct("LinearAdd", plane), out.size, At(a), At(b), At(out))
         step = single_call(op, "add_linear", *arguments, linear_addend=out.size)
         step.in_place = True
@@ -238,7 +221,7 @@ def _binary(op: Operator) -> Step:
 def _prelu(op: Operator) -> Step:
     (x, slopes), out = op.inputs, op.output
     axes = _broadcast(op, x, slopes)
-    factors = map(split_multiplier, (x.scale / out.scale, x.scale * slopes.scale / out.scale))
+    factors = prelu_multipliers(op)
     parameters = Struct(
         "Prelu", (axes, x.zero_point, slopes.zero_point, *factors, OutputRange.of(op))
     )
@@ -286,8 +269,6 @@ def _gather(op: Operator) -> Step:
     x, picks = op.inputs[0], op.inputs[1].values
     if op.options["Axis"] % len(x.shape) != len(x.shape) - 1 or op.options.get("BatchDims"):
         raise unsupported(op, "gather of other than channels")
-    if not 0 <= picks.min() <= picks.max() < x.shape[-1]:
-        raise ValueError("a gather picks a channel that is not there")
     pixels = x.size // x.shape[-1]
     arguments = (picks, picks.size, pixels, At(x), x.shape[-1], At(op.output))
     return single_call(
@@ -342,5 +323,6 @@ _BUILDERS: dict[str, Callable[[Operator], Step]] = {
     "STRIDED_SLICE": resampling.crop,
     "TRANSPOSE": resampling.permutation,
     "TRANSPOSE_CONV": resampling.transposed_convolution,
+    **{name: _activation for name in KINDS if isinstance(KINDS[name], Activation)},
 }
-SUPPORTED = (*_BUILDERS, *ACTIVATIONS)
+SUPPORTED = tuple(_BUILDERS)

@@ -2,8 +2,8 @@
 
 import math
 
-from wp_convert.format.graph import Graph, Operator
 from wp_convert.planning.memory import aligned
+from wp_graph.graph import Graph, Operator
 
 # TFLM is the user's to bring, so these are upper bounds over its versions, 32-bit and 64-bit.
 INTERPRETER_FLASH_BYTES = 90_000

@@ -1,1 +1,0 @@
-"""From a pooled Keras model to its int8 twin."""

@@ -1,0 +1,60 @@
+"""What the outputs of a graph mean, and the names of its classes."""
+
+from collections.abc import Sequence
+
+from wp_common import WeightPoolError
+from wp_common.task import ANSWERS, UNKNOWN, Task
+from wp_graph.graph import Graph, Tensor
+from wp_graph.operators import KINDS
+
+
+def heads_of(graph: Graph) -> list[str]:
+    """For each output, the `head` of the last op that does more than hand its values on."""
+    heads: dict[Tensor, str] = {}
+    for op in (op for op in graph.operators if op.inputs):
+        x, y = op.source, op.output
+        is_same = x.shape[-1:] == y.shape[-1:] and x.scales == y.scales
+        if op.kind in ("QUANTIZE", "DEQUANTIZE") or (is_same and op.kind in ("RESHAPE", "SQUEEZE")):
+            heads[y] = heads.get(x, "")
+        elif op.kind in KINDS:
+            heads[y] = KINDS[op.kind].head
+    return [heads.get(tensor, "") for tensor in graph.outputs]
+
+
+def implied_task(graph: Graph) -> Task:
+    return Task.implied(heads_of(graph), [tensor.shape or (1,) for tensor in graph.outputs])
+
+
+def task_of(graph: Graph) -> Task:
+    return graph.task or implied_task(graph)
+
+
+def class_output(graph: Graph) -> int | None:
+    """The number of the output that gives each sample one class, if there is such a one."""
+    task = task_of(graph)
+    for number in sorted(range(len(graph.outputs)), key=lambda n: n != task.labelled):
+        tensor, meaning = graph.outputs[number], task.meanings[number]
+        may_be_scores = meaning == UNKNOWN and len(graph.outputs) == 1 and tensor.size > 1
+        if tensor.shape[-1:] == (tensor.size,) and (meaning in ANSWERS or may_be_scores):
+            return number
+    return None
+
+
+def class_count(graph: Graph) -> int:
+    number = class_output(graph)
+    return 0 if number is None else max(graph.outputs[number].size, 2)
+
+
+def class_names_of(graph: Graph) -> tuple[str, ...]:
+    return graph.class_names or tuple(map(str, range(class_count(graph))))
+
+
+def name_classes(graph: Graph, names: Sequence[str]) -> None:
+    if isinstance(names, str) or not all(isinstance(n, str) and n.isprintable() for n in names):
+        raise WeightPoolError("The class names are not all printable text; give a list of such.")
+    if len(names) != (count := class_count(graph)):
+        raise WeightPoolError(
+            f"There are {len(names)} class names, but the model has {count or 'no'} classes; "
+            f"{'give one for each' if count else 'leave them out'}."
+        )
+    graph.class_names = tuple(names)

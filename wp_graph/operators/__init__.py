@@ -1,0 +1,15 @@
+"""Each operator's one definition, in a file for its family. `kind.py` says what goes in one."""
+
+from wp_graph.operators import activations, arithmetic, filters, moves, normalizing, reducing
+from wp_graph.operators.kind import KINDS, Kind
+
+__all__ = [
+    "KINDS",
+    "Kind",
+    "activations",
+    "arithmetic",
+    "filters",
+    "moves",
+    "normalizing",
+    "reducing",
+]

@@ -1,0 +1,114 @@
+"""What the definition of an operator holds. The defaults suit one that works value by value."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import numpy as np
+
+from wp_graph.bounds import ANY, Bounds
+from wp_graph.graph import Operator, Range, Shape, Tensor, image_shape
+
+if TYPE_CHECKING:
+    from wp_graph.passes.quantizing import Quantizer
+
+# Takes an array for each operand, with the samples along an extra first axis. Its result has the
+# output's values in their order, and any shape.
+Function = Callable[..., np.ndarray]
+
+
+class Kind:
+    name: str  # the schema's, if it is a builtin op
+
+    # Its form in a .tflite.
+    options_table: str | None = None
+    version = 2  # the first that has int8
+    is_builtin = True  # TFLM has an int8 kernel of this name
+
+    # TFLM's kernel wants its input in any shape, in the tensor's own, or as an image of four axes.
+    layout: Literal["any", "own", "image"] = "any"
+    keeps_grid = False  # it only moves or picks values
+    fixed_range: Range | None = None  # of its output, by the TFLite specification
+    reach: float | None = None  # an input this far below its row's largest has no effect
+    takes_relu = False  # a ReLU after it can be fused with it
+    head = ""  # what an output that it makes is, as wp_common.task names that
+
+    def operands(self, op: Operator) -> list[Tensor]:
+        """The inputs whose values its functions take. The rest are weights and settings."""
+        return [op.source]
+
+    def shape(self, op: Operator) -> Shape:
+        """Of the output. Raises ValueError if the inputs and the options do not suit each other."""
+        return op.source.shape
+
+    def in_float(self, op: Operator) -> Function:
+        raise NotImplementedError
+
+    def in_integers(self, op: Operator) -> Function:
+        """With the very bytes of TFLM's reference kernel."""
+        raise NotImplementedError
+
+    def output_range(self, op: Operator) -> Range | None:
+        """Where that follows from the input's. Otherwise calibration finds it."""
+        return op.source.range if self.keeps_grid else self.fixed_range
+
+    def bounds(self, op: Operator, inputs: list[Bounds]) -> Bounds:
+        """Of an int8 output, given those of the operands."""
+        return ANY
+
+    def channels(self, op: Operator) -> Literal["", "mixed", "kept", "ignored"]:
+        """For pruning: it sums over all channels, keeps each apart, or takes no note of them."""
+        return ""
+
+    def input_rows(self, op: Operator, row: int) -> range:
+        """The rows of each operand that a row of the output needs, all seen as images."""
+        return range(row, row + 1)
+
+    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+        """Adds the int8 ops that stand for the float `op`, and returns their result."""
+        return quantizer.emit(self.name, [quantizer.operand(op.source)], **op.options)
+
+    def stored(self, op: Operator) -> list[Operator]:
+        """The builtin ops that stand for the int8 `op` in a file."""
+        return [op]
+
+    def recognized(self, ops: Sequence[Operator]) -> Operator | None:
+        """The op that `stored` made the first few of `ops` from, if it changed one."""
+        return None
+
+
+KINDS: dict[str, Kind] = {}
+_Class = TypeVar("_Class", bound=type[Kind])
+
+
+def defines(*names: str) -> Callable[[_Class], _Class]:
+    def register(definition: _Class) -> _Class:
+        for name in names:
+            KINDS[name] = definition()
+            KINDS[name].name = name
+        return definition
+
+    return register
+
+
+def all_rows(op: Operator) -> range:
+    return range(image_shape(op.source.shape)[0])
+
+
+def as_images(x: np.ndarray) -> np.ndarray:
+    return x.reshape(len(x), *image_shape(x.shape[1:]))
+
+
+def new_images(count: int, image: Sequence[int], dtype: Any, value: float = 0) -> np.ndarray:
+    """[sample, row, column, channel], held as [row, channel, column, sample].
+
+    That keeps NumPy's inner loops long where channels are few, and its results inherit the order.
+    """
+    height, width, channels = image
+    return np.full((height, channels, width, count), value, dtype).transpose(3, 0, 2, 1)
+
+
+def looked_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """table[codes + 128], in the order in which `codes` lie in memory."""
+    order = np.argsort(codes.strides)[::-1]
+    found = np.roll(table, 128).take(codes.view(np.uint8).transpose(order))
+    return found.transpose(np.argsort(order))

@@ -1,0 +1,1 @@
+"""Passes over a graph, in their order: folding, calibration, edges, quantizing, pruning."""

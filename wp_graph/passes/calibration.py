@@ -1,0 +1,83 @@
+"""Finds the range of each tensor of a float graph, and the levels of each pooled op's input."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.sampling import extreme_rows
+from wp_graph.executor import Arrays, fed, run_operator, walk
+from wp_graph.graph import MAX_TENSORS, Graph, Operator, Range
+from wp_graph.grids import Grid, search_levels, search_range
+from wp_graph.operators import KINDS
+from wp_graph.operators.filters import Filters
+
+_SAMPLES = 512
+_MAX_VALUES = 1 << 24  # of one tensor at a time, which bounds the memory used
+
+
+def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarray] = ()) -> None:
+    """From a fair draw of `x`, and from `extremes`, which are by default those of `x`."""
+    inputs = [np.reshape(each, (-1, *t.shape)) for each, t in zip(x, graph.inputs, strict=True)]
+    if not len(extremes):
+        rows = extreme_rows([each[:, 0] for each in inputs])
+        extremes = [each[rows] for each in inputs]
+    most = int(np.clip(_MAX_VALUES // max(t.size for t in graph.activations()), 8, _SAMPLES))
+    rare = [each[: most // 2] for each in fed(graph, extremes).values()]
+    order = np.random.default_rng(0).permutation(len(inputs[0]))  # the data may be sorted
+    fair = [each[order[: most - len(rare[0])]] for each in inputs]
+    tensors = fed(graph, [np.concatenate(pair) for pair in zip(fair, rare, strict=True)])
+    for tensor, values in tensors.items():
+        tensor.range = _extremes(tensor.name, values)
+
+    last_steps = [op for op in map(graph.last_step, graph.outputs) if op]
+    widest: dict[str, dict[str, Any]] = {}  # a layer that is called twice trains on one grid
+
+    def step(op: Operator, operands: Arrays) -> np.ndarray:
+        if op.pooling and op.source.range:
+            grid = Grid.covering(*op.source.range)
+            if op.layer not in widest or grid.scale > widest[op.layer]["input_scale"]:
+                levels = tuple(search_levels(operands[0], grid))
+                widest[op.layer] = {"input_scale": grid.scale, "levels": levels}
+            op.pooling = dataclasses.replace(op.pooling, **widest[op.layer])
+        values = run_operator(op, operands)
+        op.output.range = _range_of(graph, op, values, is_answer=op in last_steps)
+        op.output.channel_ranges = ()
+        if op in last_steps and isinstance(KINDS[op.kind], Filters):
+            rows = values.reshape(-1, values.shape[-1])
+            op.output.channel_ranges = (
+                *zip(rows.min(0).tolist(), rows.max(0).tolist(), strict=True),
+            )
+        return values
+
+    walk(graph, tensors, step)
+    for op in graph.operators:
+        op.pooling = op.pooling and dataclasses.replace(op.pooling, **widest[op.layer])
+    room = MAX_TENSORS - len(graph.activations())
+    for tensor in sorted(graph.activations(), key=lambda t: len(t.channel_ranges)):
+        low, high = np.array(tensor.range, np.float32).tolist()  # as a saved model has them
+        tensor.range, room = (low, high), room - len(tensor.channel_ranges)
+        tensor.channel_ranges *= room >= 0
+
+
+def _range_of(graph: Graph, op: Operator, values: np.ndarray, is_answer: bool) -> Range:
+    low, high = _extremes(op.layer, values)
+    if known := KINDS[op.kind].output_range(op):
+        return known
+    if is_answer:  # the extremes matter most
+        return low, high
+    readers = graph.readers(op.output)
+    if len(readers) == 1 and (reach := KINDS[readers[0].kind].reach):
+        return max(low, float(values.max(axis=-1).min()) - reach), high
+    return search_range(values)
+
+
+def _extremes(name: str, values: np.ndarray) -> Range:
+    low, high = float(values.min()), float(values.max())
+    if not np.isfinite([low, high]).all():
+        raise WeightPoolError(
+            f"'{name}' gives NaN or infinity; check the data, or train at a lower rate."
+        )
+    return low, high

@@ -1,0 +1,61 @@
+"""Folds scales, offsets, ReLUs and padding into the ops beside them, and drops unused ops."""
+
+import dataclasses
+from collections import Counter
+
+from wp_graph.graph import Graph, Operator, Tensor, image_shape
+from wp_graph.operators import KINDS
+from wp_graph.operators.filters import Filters
+from wp_graph.window import SAME, VALID, Window
+
+
+def fold(graph: Graph) -> Graph:
+    """A folded op has the last output of those that it stands for, under the first one's name."""
+    needed, used = set(graph.outputs), []
+    for op in reversed(graph.operators):
+        if op.output in needed:
+            needed.update(op.inputs)
+            used.append(op)
+    reads = Counter([*graph.outputs, *(x for op in used for x in op.inputs)])
+    ops, places = list[Operator | None](), dict[Tensor, int]()
+    for op in reversed(used):
+        place = places.get(op.source) if reads[op.source] == 1 else None
+        before = None if place is None else ops[place]
+        if place is not None and before and before.relu is None:
+            if joined := _followed_by(before, op):
+                op.output.name, places[op.output] = before.output.name, place
+                ops[place] = dataclasses.replace(joined, output=op.output)
+                continue
+            if padded := _with_padding(op, before):
+                op, ops[place] = padded, None
+        places[op.output] = len(ops)
+        ops.append(op)
+    return dataclasses.replace(graph, operators=[op for op in ops if op])
+
+
+def _followed_by(op: Operator, after: Operator) -> Operator | None:
+    if after.kind == "RELU" and KINDS[op.kind].takes_relu:
+        return dataclasses.replace(op, relu=after.relu)
+    if after.kind not in ("AFFINE", "RESCALE") or not isinstance(KINDS[op.kind], Filters):
+        return None
+    is_affine = after.kind == "AFFINE"
+    scale, offset = (
+        (after.filter_scales(), after.bias()) if is_affine else (after.options["Factor"], 0)
+    )
+    return op.with_filters(op.filter_scales() * scale, op.bias() * scale + offset)
+
+
+def _with_padding(op: Operator, pad: Operator) -> Operator | None:
+    """A convolution that pads by itself, if that comes to the same as the layer before it."""
+    is_valid = op.kind in ("CONV_2D", "DEPTHWISE_CONV_2D") and op.options["Padding"] == VALID
+    if pad.kind != "PAD" or not is_valid or pad.layer == op.layer:
+        return None
+    inputs, options = [pad.source, *op.inputs[1:]], op.options | {"Padding": SAME}
+    same = dataclasses.replace(op, inputs=inputs, options=options)
+    w, amounts = Window.of(same), []
+    for each in (w, w.transposed()):
+        total = max((each.height - 1) * each.dilation_y - (each.in_height - 1) % each.stride_y, 0)
+        amounts.append([total // 2, total - total // 2])
+    given = [[0, 0], *pad.inputs[1].values.tolist()][-3:]
+    is_alike = given == [*amounts, [0, 0]] and image_shape(op.output.shape)[:2] == w[3:5]
+    return same if is_alike else None

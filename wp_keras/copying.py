@@ -1,0 +1,193 @@
+"""Flat copies of a model: in float32, with fixed sizes, or with some layers wrapped."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.data import sizes_in
+from wp_graph.graph import MAX_WEIGHTS, Graph
+from wp_keras.graphs.equivalence import (
+    probes,
+    require_flattened,
+    require_lowered,
+    require_same,
+    tolerance_of,
+)
+from wp_keras.graphs.importing import Lowering, graph_of
+from wp_keras.graphs.tracing import LayerCall, input_shapes, trace
+from wp_keras.loading.keras2 import is_keras2, to_keras3
+from wp_keras.precision import in_float32, is_float32
+from wp_keras.ranges import RangeKeeper
+from wp_keras.wrapper import WeightPool, can_wrap
+from wp_pool.settings import PoolSettings
+
+_SEPARABLE = (keras.layers.SeparableConv1D, keras.layers.SeparableConv2D)
+
+
+def float_model_and_graph(model: Any) -> tuple[keras.Model, Graph]:
+    """`model` in Keras 3 and float32, and the graph that its wrapped copies will have too."""
+    if is_keras2(model):
+        model = to_keras3(model)
+    if not isinstance(model, keras.Model):
+        raise WeightPoolError(
+            f"pool_model was given a {type(model).__name__}; give it a Keras model, such as the "
+            "one that wp.load_model(path) returns."
+        )
+    traced = trace(model)
+    if (count := model.count_params()) > MAX_WEIGHTS:
+        raise WeightPoolError(
+            f"The model has {count:,} weights, past the limit of {MAX_WEIGHTS:,}; use a smaller "
+            "one."
+        )
+    lowering = Lowering(traced)
+    for call in traced.calls:
+        if isinstance(call.layer, WeightPool):
+            raise WeightPoolError(
+                f"Layer '{call.name}' is pooled already; fit this model as it is, or give "
+                "pool_model the float one."
+            )
+    require_flattened(model, traced)
+    changes = (call.told_to_train or isinstance(call.layer, _SEPARABLE) for call in traced.calls)
+    if not is_float32(model) or any(changes):
+        model = _flat_copy(model, lambda layer: layer)
+        lowering = Lowering(traced := trace(model))
+    require_lowered(traced, lowering)
+    return model, lowering.graph
+
+
+def with_sizes_from(model: keras.Model, data: Any) -> keras.Model:
+    """`model`, or if it leaves sizes of its inputs free, a copy that has those of `data`.
+
+    `data` is a path, or whatever else `wp_compress.compress` takes.
+    """
+    model = to_keras3(model) if is_keras2(model) else model
+    free = input_shapes(model) if isinstance(model, keras.Model) else {}
+    if all(None not in shape for shape in free.values()):
+        return model
+    shapes = list(sizes_in(data, free).values())
+    Lowering(traced := trace(model, shapes))
+    require_flattened(model, traced)
+    return _flat_copy(model, lambda layer: layer, shapes=shapes)
+
+
+def unfreeze(model: keras.Model) -> None:
+    """Layer by layer, as Keras does not always hand a model's setting down."""
+    for layer in model._flatten_layers():
+        layer.trainable = True
+
+
+def wrapped_copy(
+    model: keras.Model,
+    settings: PoolSettings,
+    terms: Mapping[str, int],
+    bits: Mapping[str, int],
+    add_biases: bool = False,
+) -> keras.Model:
+    """A flat copy in which the layers of `terms` are wrapped. `bits` has each one's width."""
+
+    def wrapped(layer: keras.layers.Layer) -> keras.layers.Layer:
+        name, options = layer.name, dataclasses.asdict(settings)
+        if name not in terms:
+            return layer
+        return WeightPool(
+            layer, activation_bits=bits[name], terms=terms[name], name=name, **options
+        )
+
+    pooled = _flat_copy(model, wrapped, add_biases, add_keeper=not terms)
+    graph_of(pooled)  # pooled layers have limits of their own
+    return pooled
+
+
+@in_float32()
+def _flat_copy(
+    model: keras.Model,
+    wrapped: Callable[[keras.layers.Layer], keras.layers.Layer],
+    add_biases: bool = False,
+    add_keeper: bool = False,
+    shapes: Sequence[tuple[int, ...]] | None = None,
+) -> keras.Model:
+    traced = trace(model, shapes)
+    copies: dict[str, list[keras.layers.Layer]] = {}
+
+    def apply(call: LayerCall, x: Any) -> Any:
+        parts = [] if call.name in copies else _parts(call, add_biases)
+        for layer in copies.setdefault(call.name, [wrapped(part) for part, _ in parts]):
+            x = call.apply(layer, x)
+        for part, weights in parts:
+            part.set_weights(weights)
+        if parts:
+            _require_same_call(call, copies[call.name])
+        return x
+
+    inputs = [keras.Input(value.shape, name=value.name) for value in traced.inputs]
+    kept = [RangeKeeper(name="wp_ranges")(inputs[0]), *inputs[1:]] if add_keeper else inputs
+    outputs = traced.run(kept, apply)
+    if len(outputs) > 1 and not isinstance(traced.output_structure, dict):
+        # Losses go by output name, which a nested model loses when it is flattened.
+        for number, name in enumerate(traced.output_names):
+            if name not in copies and traced.output_names.count(name) == 1:
+                outputs[number] = keras.layers.Identity(name=name)(outputs[number])
+    return keras.Model(
+        _packed(traced.input_structure, inputs),
+        _packed(traced.output_structure, outputs),
+        name=model.name,
+    )
+
+
+def _require_same_call(call: LayerCall, copies: list[keras.layers.Layer]) -> None:
+    given = probes([value.shape for value in call.inputs])
+    ours = x = given if len(given) > 1 else given[0]
+    for layer in copies:
+        ours = layer(ours, training=False)
+    require_same(call.name, "copied", call.infer(x), ours, tolerance_of(call.layer))
+
+
+def _packed(structure: Any, tensors: list[Any]) -> Any:
+    if len(tensors) == 1 and not isinstance(structure, dict):
+        return tensors[0]
+    return keras.tree.pack_sequence_as(structure, tensors)
+
+
+def _parts(call: LayerCall, add_biases: bool) -> list[tuple[keras.layers.Layer, list[np.ndarray]]]:
+    """Fresh layers that do what the called one does, each with the weights it should get."""
+    layer, layers = call.layer, keras.layers
+    config = {**layer.get_config(), "name": call.name, "dtype": "float32"}
+    if isinstance(config.get("activation"), dict):  # a layer, with a precision of its own
+        config["activation"]["config"]["dtype"] = "float32"
+    weights = layer.get_weights()
+    if add_biases and (can_wrap(layer) or isinstance(layer, _SEPARABLE)) and not layer.use_bias:
+        config["use_bias"] = True
+        weights.append(np.zeros(weights[-1].shape[-1], np.float32))
+    if not isinstance(layer, _SEPARABLE):
+        if isinstance(layer, layers.Normalization):  # adapt() leaves its result outside the config
+            mean, variance = (np.ravel(term).tolist() for term in (layer.mean, layer.variance))
+            config.update(mean=mean, variance=variance, axis=-1)
+            if len(mean) == 1:
+                config.update(mean=mean[0], variance=variance[0], axis=None)
+            weights = []
+        return [(type(layer).from_config(config), weights)]
+    depthwise = getattr(layers, f"DepthwiseConv{layer.rank}D")(
+        layer.kernel_size,
+        layer.strides,
+        layer.padding,
+        layer.depth_multiplier,
+        dilation_rate=layer.dilation_rate,
+        use_bias=False,
+        depthwise_regularizer=layer.depthwise_regularizer,
+        trainable=layer.trainable,
+        name=f"{call.name}_depthwise",
+    )
+    pointwise = getattr(layers, f"Conv{layer.rank}D")(
+        layer.filters,
+        1,
+        activation=config["activation"],
+        use_bias=config["use_bias"],
+        kernel_regularizer=layer.pointwise_regularizer,
+        trainable=layer.trainable,
+        name=call.name,
+    )
+    return [(depthwise, weights[:1]), (pointwise, weights[1:])]

@@ -1,0 +1,12 @@
+"""Keras's activations that are one op of the graph, by their names in Keras."""
+
+from typing import Any
+
+ACTIVATIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "elu": ("ELU", {}),
+    "hard_silu": ("HARD_SWISH", {}),
+    "leaky_relu": ("LEAKY_RELU", {"Alpha": 0.2}),
+    "sigmoid": ("LOGISTIC", {}),
+    "softmax": ("SOFTMAX", {"Beta": 1.0}),
+    "tanh": ("TANH", {}),
+}

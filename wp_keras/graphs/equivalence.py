@@ -1,0 +1,158 @@
+"""Runs each flattened, rebuilt or lowered part of a model against the part that it stands for.
+
+Each part gets random inputs of its own. So rounding does not build up, a saturated layer hides
+nothing before it, and the part that differs is known by name.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from wp_common import WeightPoolError
+from wp_graph.executor import run_operator
+from wp_graph.graph import Graph, Tensor, refusal
+from wp_graph.operators import KINDS
+from wp_keras.graphs.importing import Lowering
+from wp_keras.graphs.tracing import LayerCall, Part, Trace, trace
+from wp_keras.inference import on_lists
+from wp_keras.ranges import keepers_of
+from wp_keras.wrapper import WeightPool, wrappers_of
+from wp_pool.layers import can_pool
+
+_TOLERANCES = {"float16": 4e-3, "bfloat16": 3e-2}  # of the largest value
+_FLOAT32_TOLERANCE = 1e-4
+_REMEDY = "replace it with plain layers from docs/supported.md"
+
+
+def probes(shapes: Sequence[Sequence[int]], seed: int = 0) -> list[tf.Tensor]:
+    """Two samples each: one for where activations bend, and one for where they level off."""
+    rng = np.random.default_rng(seed)
+    return [
+        tf.constant(np.stack([size * rng.standard_normal(shape, np.float32) for size in (1, 8)]))
+        for shape in shapes
+    ]
+
+
+def tolerance_of(*owners: Any) -> float:
+    """For the precision of the layers that computed."""
+    kinds = {layer.compute_dtype for owner in owners for layer in owner._flatten_layers()}
+    return max((_TOLERANCES.get(kind, 0) for kind in kinds), default=0) or _FLOAT32_TOLERANCE
+
+
+def require_same(name: str, step: str, theirs: Any, ours: Any, tolerance: float) -> None:
+    for pair in zip(keras.tree.flatten(theirs), keras.tree.flatten(ours), strict=True):
+        wanted, got = (np.asarray(tf.cast(each, tf.float32)) for each in pair)
+        if wanted.shape != got.shape:
+            raise refusal(name, f"once {step} it gives {got.shape}, not {wanted.shape}; {_REMEDY}")
+        known = np.isfinite(wanted)  # half precision may overflow
+        error, size = (
+            np.abs(each).max(initial=0) for each in ((wanted - got)[known], wanted[known])
+        )
+        if not error <= tolerance * (size + 1):
+            raise refusal(
+                name, f"once {step} its outputs differ by {error:.3g}, of {size:.3g}; {_REMEDY}"
+            )
+
+
+def require_flattened(model: keras.Model, traced: Trace) -> None:
+    """Nested models, custom layers and operators against their calls, the innermost first."""
+
+    tolerance = tolerance_of(model)
+
+    def by_calls(part: Trace, x: list[tf.Tensor]) -> list[tf.Tensor]:
+        return part.run(x, LayerCall.infer)
+
+    def compare(name: str, calls: list[LayerCall], theirs: Any, ours: Any) -> None:
+        try:
+            require_same(name, "flattened", theirs, ours, tolerance)
+        except WeightPoolError:
+            training = [call for call in calls if call.told_to_train]
+            for call in training:
+                if isinstance(call.layer, keras.layers.BatchNormalization):
+                    reason = "it is called with training=True, so it needs a batch; leave that out"
+                    raise refusal(call.name, reason) from None
+            if not training:  # or else it is noise, which is dropped on purpose
+                raise
+
+    for part in traced.parts:
+        inputs = list(dict.fromkeys(part.inputs))
+        x = probes([value.shape for value in inputs])
+        theirs = _by_itself(part, [x[inputs.index(value)] for value in part.inputs])
+        ours = by_calls(Trace(inputs, part.calls, part.outputs), x)
+        compare(part.name, part.calls, theirs, ours)
+    x = probes([value.shape for value in traced.inputs])
+    if traced.whole_pixels:
+        x = [tf.round(tf.abs(each)) for each in x]
+    compare(model.name, traced.calls, on_lists(model)(x), by_calls(traced, x))
+
+
+def require_lowered(traced: Trace, lowering: Lowering) -> None:
+    """Each op, with all that was folded into it, against the layers that it stands for."""
+    graph, given = lowering.graph, probes([value.shape for value in traced.inputs])
+    tensors, made = dict(zip(graph.inputs, given, strict=True)), set(graph.activations())
+    wanted: dict[Tensor, tuple[LayerCall, tf.Tensor]] = {}
+
+    def apply(call: LayerCall, x: Any) -> tf.Tensor:
+        result, end = call.infer(x), lowering.tensors[call.output]
+        if end in made and end not in tensors:
+            wanted[end] = call, result
+            [tensors[end]] = [result] = probes([end.sample_shape], seed=len(tensors))
+        return result
+
+    outputs, layers = traced.run(given, apply), {call.name: call.layer for call in traced.calls}
+    tolerance = tolerance_of(*layers.values())
+    for op in graph.operators:
+        wrapper, operands = layers[op.layer], []
+        for x in KINDS[op.kind].operands(op):
+            values = tensors[x] if x.data is None else np.stack([x.data] * 2)
+            # Keras rounds the input, as a tie that went the other way would look like a fault.
+            if isinstance(wrapper, WeightPool) and can_pool(op) and wrapper.input_scale > 0:
+                values = wrapper.quantize(values)
+            operands.append(np.reshape(values, (-1, *x.shape)))
+        ours = run_operator(op, operands)[:, 0]
+        if op.output in wanted:
+            call, theirs = wanted.pop(op.output)
+            step = "lowered" + f", with '{call.name}' folded in," * (call.name != op.layer)
+            require_same(op.layer, step, theirs, ours, tolerance)
+        else:
+            tensors[op.output] = ours
+    for name, tensor, theirs in zip(graph.output_names, graph.outputs, outputs, strict=True):
+        require_same(name, "lowered", theirs, tensors[tensor], tolerance)
+
+
+def require_faithful(model: keras.Model) -> Graph:
+    """The model's graph, once it is known to compute what `model` does."""
+    lowering = Lowering(traced := trace(model))
+    require_flattened(model, traced)
+    require_lowered(traced, lowering)
+    return lowering.graph
+
+
+def trained_graph(model: Any) -> Graph:
+    """The same, for a model that is ready to convert."""
+    if not keepers_of(model):
+        raise WeightPoolError(
+            "The model is not pooled, and pooling needs data; fit "
+            "wp.pool_model(model) with WeightPoolCallback, or use wp-convert MODEL --data DATA."
+        )
+    graph, wrappers = require_faithful(model), wrappers_of(model)
+    for wrapper in wrappers:
+        if not wrapper.clustered:
+            raise WeightPoolError(
+                f"Layer '{wrapper.name}' was never clustered; fit the model with "
+                "callbacks=[wp.WeightPoolCallback()] before saving it."
+            )
+        if not np.array_equal(wrapper.pool.numpy(), wrappers[0].pool.numpy()):
+            raise refusal(wrapper.name, "it has a pool of its own; pool the whole model in one go")
+    return graph
+
+
+def _by_itself(part: Part, x: list[tf.Tensor]) -> Any:
+    tensors = dict(zip(map(id, part.node.input_tensors), x, strict=True))
+    arguments, options = part.node.arguments.fill_in(tensors)
+    if isinstance(part.node.operation, keras.layers.Layer):
+        options = {**options, "training": False}
+    return part.node.operation(*arguments, **options)

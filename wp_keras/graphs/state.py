@@ -1,0 +1,78 @@
+"""Moves a graph's ranges, task and solved weights into a Keras model, and back out of one."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import keras
+import numpy as np
+
+from wp_graph.graph import Graph, Tensor
+from wp_graph.grids import Grid
+from wp_keras.graphs.tracing import layers_of
+from wp_keras.ranges import RangeKeeper, channel_key, keepers_of
+from wp_keras.wrapper import WeightPool
+from wp_pool.layers import SharedPool
+from wp_pool.solver import SolvedLayer
+
+# Saved models know their tensors by name, so these words are part of the format. For any other
+# kind of op the word is its own name, in lower case.
+_WORDS = {
+    **dict.fromkeys(("AFFINE", "DEPTHWISE_CONV_2D"), "depthwise"),
+    **{"CONV_2D": "conv", "RELU": "clamp", "MUL": "multiply", "SUB": "subtract"},
+    **{"LOGISTIC": "sigmoid", "HARD_SWISH": "hard_silu", "L2_NORMALIZATION": "unit_length"},
+}
+
+
+def name_tensors(graph: Graph) -> None:
+    """Tells apart those of a layer that has become several ops."""
+    counts = Counter[str]()
+    for op in graph.operators:
+        counts[name := op.output.name] += 1
+        if counts[name] > 1:
+            op.output.name += f"/{_WORDS.get(op.kind, op.kind.lower())}{counts[name]}"
+
+
+def _keys(graph: Graph) -> dict[Tensor, str]:
+    """Inputs go by position, as Keras names a Sequential's implicit one anew each time."""
+    inputs = {tensor: f"input {number}" for number, tensor in enumerate(graph.inputs)}
+    return inputs | {op.output: op.output.name for op in graph.operators}
+
+
+def read_state(keeper: RangeKeeper, graph: Graph) -> None:
+    stored = keeper.range_finder()
+    for tensor, key in _keys(graph).items():
+        tensor.range = whole = stored(key)
+        if whole and stored(channel_key(key, 0)):
+            keys = (channel_key(key, channel) for channel in range(tensor.shape[-1]))
+            tensor.channel_ranges = tuple(stored(each) or whole for each in keys)
+    # The task is no longer true if the layers have since become part of another model.
+    if keeper.task and len(keeper.task.meanings) == len(graph.outputs):
+        graph.task = keeper.task
+    graph.findings = tuple(keeper.findings)
+
+
+def write_calibration(model: keras.Model, graph: Graph) -> None:
+    keys = _keys(graph)
+    ranges = {key: tensor.range for tensor, key in keys.items() if tensor.range}
+    for tensor, key in keys.items():
+        ranges |= {channel_key(key, c): each for c, each in enumerate(tensor.channel_ranges)}
+    for keeper in keepers_of(model):
+        keeper.store_ranges(ranges)
+    wrappers = layers_of(model)
+    for op in graph.operators:
+        if op.pooling:
+            wrappers[op.layer].set_input_grid(Grid(op.pooling.input_scale, 0), op.pooling.levels)
+
+
+def write_weights(
+    layers: Mapping[str, keras.layers.Layer], solved: Mapping[str, SolvedLayer], pool: SharedPool
+) -> None:
+    for name, found in solved.items():
+        layer = layers[name]
+        if isinstance(layer, WeightPool) and found.indices is not None:
+            layer.hold(found.weights.T, found.indices, pool.vectors, pool.step)
+            layer = layer.layer
+        else:
+            layer.kernel.assign(found.weights.T.reshape(layer.kernel.shape))
+        if layer.use_bias:
+            layer.bias.assign_add(found.bias_change.astype(np.float32))

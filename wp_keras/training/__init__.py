@@ -1,0 +1,1 @@
+"""Training a pooled model: in the user's own `fit`, or by our recipe."""

@@ -1,0 +1,1 @@
+"""Pools a float graph with no training: finds the pool, and each layer's indices into it."""

@@ -1,0 +1,69 @@
+"""Runs int8 samples on a board or on a bare core, and gathers its cycles and its memory."""
+
+from typing import Any
+
+import numpy as np
+
+from wp_common.data import Samples
+from wp_common.progress import progress
+from wp_graph.graph import Graph
+from wp_graph.storing import layer_count, layer_numbers
+from wp_runtime.bare_core import BareCore, Job
+from wp_runtime.link import BoardFacts, Inference, Link
+from wp_targets import Board
+
+Measured = tuple[list[np.ndarray], dict[str, Any]]  # the outputs, and `Run.board`
+
+
+def run_on_board(
+    link: Link,
+    model: bytes,
+    graph: Graph,
+    samples: Samples,
+    inputs: list[np.ndarray],
+    activation_bits: int,
+) -> Measured:
+    link.require_model(model)
+    inferences = [
+        link.infer(graph, [x[row] for x in inputs], activation_bits, [x[row] for x in samples.x])
+        for row in progress("Running on the board", range(len(inputs[0])))
+    ]
+    return _gathered(graph, inferences, link.facts())
+
+
+def run_on_core(image: bytes, board: Board, graph: Graph, inputs: list[np.ndarray]) -> Measured:
+    core, sizes = BareCore(image, board), [tensor.size for tensor in graph.outputs]
+    rows = progress("Running on the core", range(len(inputs[0])))
+    inferences = [
+        Inference(
+            [y.reshape(t.sample_shape) for y, t in zip(each.outputs, graph.outputs, strict=True)],
+            each.cycles,
+            np.array([each.laps.get(number, 0) for number in range(layer_count(graph))]),
+        )
+        for each in core.run(Job([x[row] for x in inputs], sizes) for row in rows)
+    ]
+    memory = len(image), core.arena_bytes + core.stack_bytes, core.stack_bytes
+    return _gathered(graph, inferences, BoardFacts(0, 0, board.hertz, *memory))
+
+
+def _gathered(graph: Graph, inferences: list[Inference], facts: BoardFacts) -> Measured:
+    outputs = [np.stack(column) for column in zip(*(i.outputs for i in inferences), strict=True)]
+    cycles = round(float(np.mean([inference.cycles for inference in inferences])))
+    by_layer = np.mean([inference.layer_cycles for inference in inferences], axis=0)
+    board = {
+        "cycles": cycles,
+        "milliseconds": 1000 * cycles / facts.hertz,
+        "hertz": facts.hertz,
+        "flash_bytes": facts.flash_bytes or None,  # an Arduino board does not tell
+        "ram_bytes": facts.ram_bytes or None,
+        "stack_bytes": facts.stack_bytes or None,
+        "layers": [
+            {
+                "name": op.name,
+                "op": op.kind,
+                "cycles": round(float(by_layer[numbers].sum())),
+            }
+            for op, numbers in layer_numbers(graph).items()
+        ],
+    }
+    return outputs, board

@@ -1,0 +1,217 @@
+"""Ops that only move values."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wp_graph.graph import Shape, image_shape
+from wp_tflite.importing.importer import Importer, View, around
+
+_NEAREST = "RESIZE_NEAREST_NEIGHBOR"
+Amounts = Sequence[Sequence[int]]  # before and after each axis
+
+
+class Tiled(NamedTuple):
+    """Each row of `source`, seen as [rows, rest], comes `times` times."""
+
+    source: View
+    rows: int
+    times: int
+
+
+class Row(NamedTuple):
+    """One of the equal rows of `source`, after some steps that would work on all rows at once.
+
+    The converter writes a TimeDistributed layer as a copy for each row.
+    """
+
+    source: View
+    number: int
+    total: int
+    keys: tuple[Any, ...] = ()
+    steps: tuple[Callable[[View], View], ...] = ()
+
+
+def by_row(x: View, key: Any, step: Callable[[View], View]) -> View:
+    """step(x), for a step that treats each run along the last axis by itself, and alike."""
+    result = step(x)
+    if not isinstance(row := x.origin, Row):
+        return result
+    sized = (*row.steps, lambda whole: step(whole.reshaped((row.total, *x.shape))))
+    return View(result.tensor, result.shape, row._replace(keys=(*row.keys, key), steps=sized))
+
+
+def new_shape(b: Importer, shape: Shape, argument: Any = None) -> Shape:
+    options = b.op.options
+    if b.op.kind == "EXPAND_DIMS":
+        axis = b.axis(np.ravel(b.whole_numbers(argument))[0], len(shape) + 1)
+        return (*shape[:axis], 1, *shape[axis:])
+    if b.op.kind == "SQUEEZE":
+        axes = [b.axis(axis, len(shape)) for axis in options.get("SqueezeDims", ())]
+        return tuple(n for i, n in enumerate(shape) if n > 1 or (axes and i not in axes))
+    is_listed = argument is not None and b.constant(argument).ndim == 1
+    sizes = b.whole_numbers(argument) if is_listed else options["NewShape"]
+    return np.broadcast_to(0, shape).reshape(sizes).shape
+
+
+def slices(b: Importer, shape: Shape, *arguments: Any) -> tuple[Any, ...]:
+    """What a SLICE or a STRIDED_SLICE takes of each axis."""
+    lists, options = list(map(b.whole_numbers, arguments)), b.op.options
+    if b.op.kind == "SLICE":
+        return tuple(slice(at, None if n < 0 else at + n) for at, n in zip(*lists, strict=True))
+    if options["EllipsisMask"] or options["NewAxisMask"] or options["Offset"]:
+        raise b.refuse("it has an ellipsis, a new axis or offsets")
+
+    def taken(axis: int, begin: Any, end: Any, step: int) -> Any:
+        begin = None if options["BeginMask"] >> axis & 1 else begin
+        if options["ShrinkAxisMask"] >> axis & 1:
+            return begin or 0
+        return slice(begin, None if options["EndMask"] >> axis & 1 else end, step)
+
+    return tuple(taken(axis, *each) for axis, each in enumerate(zip(*lists, strict=True)))
+
+
+def reshape(b: Importer, x: View, argument: Any = None) -> View:
+    return x.reshaped(new_shape(b, x.shape, argument))
+
+
+def with_borders(b: Importer, kind: str, x: View, amounts: Amounts) -> View:
+    """A PAD or a STRIDED_SLICE, along any axes."""
+    sign, waiting = -1 if kind == "STRIDED_SLICE" else 1, dict(enumerate(map(tuple, amounts)))
+    if len(amounts) != len(x.shape) or np.min(amounts, initial=0) < 0:
+        raise ValueError("its amounts do not suit its input")
+    while axes := [axis for axis, pair in waiting.items() if any(pair)]:
+        is_image = len(x.shape) == 4 and x.shape[0] == 1 and axes[0] in (1, 2)
+        done = (1, 2) if is_image else axes[:1]
+        pairs = {axis: waiting.pop(axis) for axis in done}
+        shape = [n + sign * sum(pairs.get(axis, ())) for axis, n in enumerate(x.shape)]
+        b.require_size(shape)
+        image = b.tensor(x, x.shape[1:] if is_image else around(x.shape, axes[0], axes[0] + 1))
+        x = View(b.borders(kind, image, ((0, 0), *pairs.values())[-2:]), tuple(shape))
+    return x
+
+
+def pad(b: Importer, x: View, amounts: Any, value: Any = None) -> View:
+    if value is not None and b.constant(value).any():
+        raise b.refuse("it pads with other than zero")
+    return with_borders(b, "PAD", x, b.whole_numbers(amounts))
+
+
+def _part(b: Importer, x: View, taken: Sequence[Any]) -> View:
+    whole = [*taken, *[slice(None)] * (len(x.shape) - len(taken))]
+    kept = [range(n)[each] for n, each in zip(x.shape, whole, strict=True)]
+    spans = [each if isinstance(each, range) else range(each, each + 1) for each in kept]
+    b.require_size(sizes := list(map(len, spans)))
+    if any(span.step != 1 and len(span) > 1 for span in spans):
+        raise b.refuse("it skips or reverses values")
+    amounts = [(span[0], n - 1 - span[-1]) for n, span in zip(x.shape, spans, strict=True)]
+    part = with_borders(b, "STRIDED_SLICE", x, amounts)
+    cut = [axis for axis, pair in enumerate(amounts) if any(pair)]
+    row = None
+    if len(cut) == 1 and math.prod(sizes[: cut[0] + 1]) == 1:
+        row = Row(x, amounts[cut[0]][0], x.shape[cut[0]])
+    return View(part.tensor, tuple(len(each) for each in kept if isinstance(each, range)), row)
+
+
+def slice_(b: Importer, x: View, *arguments: Any) -> View:
+    return _part(b, x, slices(b, x.shape, *arguments))
+
+
+def split(b: Importer, *inputs: Any) -> list[View]:
+    kind, count = b.op.kind, len(b.op.outputs)
+    x = b.computed(inputs[kind == "SPLIT"])
+    named = (
+        b.op.options["Axis"] if kind == "UNPACK" else b.whole_numbers(inputs[-(kind != "SPLIT")])
+    )
+    axis = b.axis(np.ravel(named)[0], len(x.shape))
+    sizes = b.whole_numbers(inputs[1]) if kind == "SPLIT_V" else [x.shape[axis] // count] * count
+    sizes = [x.shape[axis] - sum(sizes) - 1 if n < 0 else n for n in sizes]
+    bounds = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+    pieces = [first if kind == "UNPACK" else slice(first, end) for first, end in bounds]
+    return [_part(b, x, [*[slice(None)] * axis, piece]) for piece in pieces]
+
+
+def concatenate(b: Importer, *inputs: Any) -> View:
+    parts = list(map(b.computed, inputs))
+    axis = b.axis(b.op.options["Axis"], len(parts[0].shape) + (b.op.kind == "PACK"))
+    if b.op.kind == "PACK":
+        parts = [x.reshaped((*x.shape[:axis], 1, *x.shape[axis:])) for x in parts]
+    shape = list(parts[0].shape)
+    shape[axis] = sum(x.shape[axis] for x in parts)
+    if len(parts) == 1:
+        return parts[0]
+    if math.prod(shape[:axis]) == 1 and (whole := _rejoined(b, parts)):
+        return whole.reshaped(shape)
+    if axis < len(shape) - 1:
+        views, along = [b.tensor(x, around(x.shape, axis, axis + 1)) for x in parts], -2
+    else:
+        rank = 1 if math.prod(shape[:-1]) == 1 else 3
+        views, along = [b.tensor(x, image_shape(x.shape)[-rank:]) for x in parts], -1
+    return View(b.add("CONCATENATION", views, Axis=along), tuple(shape))
+
+
+def _rejoined(b: Importer, parts: list[View]) -> View | None:
+    if not isinstance(first := parts[0].origin, Row) or first.total != len(parts):
+        return None
+    for number, row in enumerate(x.origin for x in parts):
+        is_next = isinstance(row, Row) and (row.number, row.total) == (number, first.total)
+        if not is_next or row.source.tensor is not first.source.tensor or row.keys != first.keys:
+            return None
+    whole, b.is_approximate = first.source, True
+    for step in first.steps:
+        whole = step(whole)
+    return whole
+
+
+def transpose(b: Importer, x: View, order: Any) -> View:
+    order = [b.axis(axis, len(x.shape)) for axis in b.whole_numbers(order)]
+    shape = np.broadcast_to(0, x.shape).transpose(order).shape
+    wide = [axis for axis, n in enumerate(x.shape) if n > 1]
+    runs: list[list[int]] = []  # of axes that stay side by side, in their new order
+    for axis in (axis for axis in order if axis in wide):
+        if runs and wide.index(axis) == wide.index(runs[-1][-1]) + 1:
+            runs[-1].append(axis)
+        else:
+            runs.append([axis])
+    if len(runs) < 2:
+        return x.reshaped(shape)
+    if len(runs) > 3:
+        raise b.refuse("it moves more than three axes")
+    view = b.tensor(x, [math.prod(x.shape[axis] for axis in run) for run in sorted(runs)])
+    return View(b.add("TRANSPOSE", [view, [0, *(1 + sorted(runs).index(r) for r in runs)]]), shape)
+
+
+def tile(b: Importer, x: View, argument: Any) -> View:
+    """Keras 3's nearest upsampling is written as two of these."""
+    counts = b.whole_numbers(argument)
+    if b.op.kind == "BROADCAST_TO":
+        x = x.reshaped((1,) * (len(counts) - len(x.shape)) + x.shape)
+        counts = [wanted // n for wanted, n in zip(counts, x.shape, strict=True)]
+    b.require_size([n * times for n, times in zip(x.shape, counts, strict=True)])
+    for axis, times in ((axis, times) for axis, times in enumerate(counts) if times > 1):
+        rows, _, rest = around(x.shape, axis, axis)
+        shape = (*x.shape[:axis], x.shape[axis] * times, *x.shape[axis + 1 :])
+        if isinstance(first := x.origin, Tiled) and not rows % (first.rows * first.times):
+            image = b.tensor(first.source, (first.rows, rows // first.rows // first.times, rest))
+            x = View(b.enlarge(_NEAREST, image, (first.times, times)), shape)
+        else:
+            made = b.enlarge(_NEAREST, b.tensor(x, (1, rows, rest)), (1, times))
+            x = View(made, shape, Tiled(x, rows, times))
+    return x
+
+
+def resize(b: Importer, x: View, size: Any) -> View:
+    (batch, *sides, channels), wanted = x.shape, b.whole_numbers(size)
+    b.require_size(shape := (batch, *wanted, channels))
+    if wanted == sides:
+        return x
+    is_bilinear, options = b.op.kind == "RESIZE_BILINEAR", b.op.options
+    if batch != 1 or any(new % old for new, old in zip(wanted, sides, strict=True)):
+        raise b.refuse("it does not enlarge by whole factors")
+    if options.get("AlignCorners") or (is_bilinear and not options.get("HalfPixelCenters")):
+        raise b.refuse("it does not place its pixels as Keras's UpSampling2D does")
+    factors = [new // old for new, old in zip(wanted, sides, strict=True)]
+    return View(b.enlarge(b.op.kind, b.tensor(x, x.shape[1:]), factors), shape)

@@ -1,0 +1,67 @@
+"""What a .tflite says beside its graph: its task and classes, its edges and its bound on RAM."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.edges import Edge
+from wp_common.task import Task
+from wp_graph.graph import Graph
+from wp_graph.meanings import implied_task, name_classes, task_of
+
+NAME, VERSION = "weight_pools", 1
+
+
+def encode_metadata(graph: Graph) -> bytes:
+    """Empty where the graph says it all."""
+    task, ends = task_of(graph), {"inputs": graph.inputs, "outputs": graph.outputs}
+    stored: dict[str, Any] = {
+        side: [t.edge and {"scales": t.edge.scales, "offsets": t.edge.offsets} for t in tensors]
+        for side, tensors in ends.items()
+        if any(tensor.edge for tensor in tensors)
+    }
+    is_in_doubt = len(graph.outputs) > 1 and task.labelled is not None
+    if is_in_doubt or task.meanings != implied_task(graph).meanings:
+        stored["task"] = task.as_dict()
+    if graph.ram_limit:
+        stored["ram"] = int(graph.ram_limit)
+    if graph.class_names:
+        stored["classes"] = list(graph.class_names)
+    text = json.dumps({"version": VERSION, **stored}, separators=(",", ":"))
+    return text.encode() if stored else b""
+
+
+def apply_metadata(content: bytes, graph: Graph) -> None:
+    stored = json.loads(content)
+    if stored["version"] > VERSION:
+        raise WeightPoolError(
+            f"The file has metadata of format {stored['version']}, and this release reads up to "
+            f"{VERSION}; upgrade weight-pools."
+        )
+    if "task" in stored:
+        graph.task = Task.from_dict(stored["task"])
+        if len(graph.task.meanings) != len(graph.outputs):
+            raise ValueError("the metadata is of other outputs")
+    if "classes" in stored:
+        try:
+            name_classes(graph, stored["classes"])
+        except WeightPoolError:
+            raise ValueError("the class names are of another model") from None
+    graph.ram_limit = stored.get("ram")
+    if "ram" in stored and not (isinstance(graph.ram_limit, int) and graph.ram_limit > 0):
+        raise ValueError("the bound on RAM is out of range")
+    for side, tensors in (("inputs", graph.inputs), ("outputs", graph.outputs)):
+        for tensor, edge in zip(tensors, stored.get(side, [None] * len(tensors)), strict=True):
+            tensor.edge = edge and _checked_edge(edge["scales"], edge["offsets"], tensor.size)
+
+
+def _checked_edge(scales: list[float], offsets: list[float], size: int) -> Edge:
+    largest = float(np.finfo(np.float32).max)
+    fits = len(scales) == len(offsets) and size % len(scales) == 0
+    is_finite = all(math.fabs(number) <= largest for number in (*scales, *offsets))
+    if not (fits and is_finite and np.array(scales, np.float32).all()):
+        raise ValueError("an edge is out of range")
+    return Edge.of(np.array(scales), np.array(offsets))
