@@ -1,6 +1,7 @@
 """Fits the converter's cost model to the meter. Run it after any change to a kernel.
 
 python -m benchmarks.fit_costs [--boards NAME ...]
+python -m benchmarks.fit_costs --new    fits only the events that have no cost yet
 """
 
 import argparse
@@ -10,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -146,36 +148,46 @@ def _measure(batch: list[Case], boards: list[Board]) -> list[list[int]]:
     return [[result.cycles for result in results[board]] for board in boards]
 
 
-def _fit(board: Board, events: list[Events], cycles: np.ndarray, names: list[str]) -> None:
+def _path(board: Board) -> Path:
+    return harness.ROOT / f"converter/wp_convert/planning/costs/{board.costs}.json"
+
+
+def _fit(board: Board, events: list[Events], cycles: np.ndarray, kept: dict[str, float]) -> None:
+    names = sorted({name for each in events for name in each} - set(kept))
+    left = 1 - np.array([sum(each[n] * kept[n] for n in kept) for each in events]) / cycles
     counts = np.array([[each[name] for name in names] for each in events], float)
     shares = counts / cycles[:, None]  # so that it is the relative error that counts
     norms = np.maximum(np.linalg.norm(shares, axis=0), 1e-9)
-    fitted = nnls(shares / norms, np.ones(len(shares)), maxiter=100_000)[0] / norms
-    errors = np.abs(shares @ fitted - 1)
+    fitted = nnls(shares / norms, left, maxiter=100_000)[0] / norms
+    errors = np.abs(shares @ fitted - left)
     print(
         f"{board.name}: median error {np.median(errors):.1%}, 99th percentile "
         f"{np.quantile(errors, 0.99):.1%}"
     )
     costs = dict(zip(names, np.round(fitted, 2).tolist(), strict=True))
-    path = harness.ROOT / f"converter/wp_convert/planning/costs/{board.costs}.json"
-    path.write_text(json.dumps(costs, indent=1) + "\n")
+    _path(board).write_text(json.dumps(kept | costs, indent=1, sort_keys=True) + "\n")
 
 
 def main() -> None:
     fitted = {board.name: board for board in (*FIRMWARE_BOARDS, *BARE_CORES)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--boards", nargs="+", choices=fitted, default=list(fitted))
-    boards = [fitted[name] for name in parser.parse_args().boards]
-    found = list(cases(np.random.default_rng(0)))
+    parser.add_argument("--new", action="store_true")
+    arguments = parser.parse_args()
+    boards = [fitted[name] for name in arguments.boards]
+    kept = {b: json.loads(_path(b).read_text()) if arguments.new else {} for b in boards}
+    known = set.intersection(*map(set, kept.values()))
+    found = [case for case in cases(np.random.default_rng(0)) if set(+case.events()) - known]
+    if not found:
+        raise SystemExit("Every event has a cost already.")
     batches = [found[first : first + _BATCH] for first in range(0, len(found), _BATCH)]
     for board in boards:
         harness.core_library(board.core)
     with ProcessPoolExecutor() as workers:
         results = workers.map(partial(_measure, boards=boards), batches)
         cycles = np.hstack(list(progress("Measuring", results, total=len(batches))))
-    names = sorted({name for case in found for name in case.events()})
     for board, measured in zip(boards, cycles, strict=True):
-        _fit(board, [case.events(board.core) for case in found], measured, names)
+        _fit(board, [case.events(board.core) for case in found], measured, kept[board])
 
 
 if __name__ == "__main__":

@@ -13,7 +13,9 @@ import numpy as np  # noqa: E402 (it reads the setting as it loads)
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 COMPILERS = [
-    f"{p}{c}" for p in ("", "arm-none-eabi-", "riscv64-unknown-elf-") for c in ("gcc", "g++")
+    tools + name
+    for tools in ("", "arm-none-eabi-", "riscv64-unknown-elf-")
+    for name in ("gcc", "g++")
 ]
 pytest.register_assert_rewrite("support")
 FIXTURES = Path(__file__).with_name("fixtures") / "format1"

@@ -8,7 +8,7 @@ import numpy as np
 from wp_convert.prices import INT8, Price
 
 _TIE_BREAK = 0.05  # what the other of time and size counts for
-_FLASH_BANDS = 32
+_FLASH_BANDS = np.linspace(0, 1, 32)  # quantiles
 _KEPT = 1500  # partial choices, from layer to layer
 
 
@@ -68,9 +68,7 @@ def _knapsack(
         ample -= np.ptp(sizes[name])
         room = np.minimum(np.subtract.outer(room, sizes[name] - sizes[name].min()).ravel(), ample)
         # A dearer and more harmful choice is still worth keeping if it leaves more flash.
-        bands = np.unique(
-            np.quantile(room[room >= 0], np.linspace(0, 1, _FLASH_BANDS), method="lower")
-        )
+        bands = np.unique(np.quantile(room[room >= 0], _FLASH_BANDS, method="lower"))
         roomy = (np.flatnonzero(room >= least) for least in bands)
         rows = np.unique(np.concatenate([r[_undominated(costs[r], totals[r])] for r in roomy]))
         rows = rows[np.argsort(costs[rows], kind="stable")]

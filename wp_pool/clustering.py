@@ -57,20 +57,16 @@ def _sparse_pool(
     places = np.eye(size)[list(itertools.combinations(range(size), 3))]
     candidates = rng.permutation((signs @ places).reshape(-1, size))[:_SPARSE_CANDIDATES]
     # All are equally long, so the nearest is the one with the largest product.
-    products = (sample @ candidates.T).astype(np.float32)
+    products = (candidates @ sample.T).astype(np.float32)
     products = np.abs(products) if mirrored else products
-    by_candidate, chosen = np.ascontiguousarray(products.T), list(range(count))
-    # What each candidate would add to the others. A swap changes that for only a few vectors.
-    best, gains = np.full(len(sample), np.inf, np.float32), np.zeros(len(candidates))
+    chosen = list(range(count))
     for _ in range(_SWAP_ROUNDS * count):
         del chosen[0]
-        before, best = best, by_candidate[chosen].max(axis=0)
-        changed = products[rows := np.flatnonzero(best != before)]
-        for sign, rival in ((1, best), (-1, before)):
-            gains += sign * np.maximum(changed - rival[rows, None], 0).sum(axis=0, dtype=float)
-        chosen.append(int(np.where(np.isin(range(len(gains)), chosen), -np.inf, gains).argmax()))
+        totals = np.maximum(products, products[chosen].max(axis=0)).sum(axis=1)
+        totals[chosen] = -np.inf
+        chosen.append(int(totals.argmax()))
     pool = candidates[chosen]
-    step = float(by_candidate[chosen].max(axis=0).mean()) / 3
+    step = float(products[chosen].max(axis=0).mean()) / 3
     return np.concatenate([pool, -pool]) if mirrored else pool, step
 
 
