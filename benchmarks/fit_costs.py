@@ -20,7 +20,7 @@ from scipy.optimize import nnls
 from benchmarks import harness, synthetic
 from wp_common.progress import progress
 from wp_convert.planning.calls import Step
-from wp_convert.planning.cost import schedules
+from wp_convert.planning.cost import costs_of, schedules
 from wp_convert.planning.depthwise import depthwise_steps
 from wp_convert.planning.kernel_model import Events, count_events
 from wp_convert.planning.steps import SUPPORTED, steps_of
@@ -144,6 +144,8 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
 
 def _measure(batch: list[Case], boards: list[Board]) -> list[list[int]]:
     rng = np.random.default_rng(0)
+    for name in {name for case in batch for name in case.events()}:
+        costs_of(F207.costs).setdefault(name, 0.0)  # planning asks, though it has no choice to make
     results = harness.measure([case.program(rng) for case in batch], boards)
     return [[result.cycles for result in results[board]] for board in boards]
 

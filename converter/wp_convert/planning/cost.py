@@ -19,12 +19,12 @@ _WORTH_THE_RAM = 1.01  # a schedule with more scratch must gain more than this
 
 
 @cache
-def _costs(name: str) -> dict[str, float]:
+def costs_of(name: str) -> dict[str, float]:
     return json.loads(resources.files(__package__).joinpath(f"costs/{name}.json").read_text())
 
 
 def cycles_of(events: Mapping[str, int], board: Board) -> int:
-    costs = _costs(board.costs)
+    costs = costs_of(board.costs)
     return round(sum(costs[event] * count for event, count in events.items() if count))
 
 
