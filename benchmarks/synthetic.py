@@ -298,6 +298,7 @@ def plain_layer(
             return single(kind, [x], y, Alpha=float(np.float32(rng.uniform(0.01, 0.5))))
     fixed = {
         "LOGISTIC": activation(shape, 1 / 256),
+        "LOG_SOFTMAX": activation(shape, 1 / 16, 127),
         "TANH": activation(shape, 1 / 128, 0),
         "RELU6": like_x(shape),
     }

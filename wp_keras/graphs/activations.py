@@ -6,6 +6,7 @@ ACTIVATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "elu": ("ELU", {}),
     "hard_silu": ("HARD_SWISH", {}),
     "leaky_relu": ("LEAKY_RELU", {"Alpha": 0.2}),
+    "log_softmax": ("LOG_SOFTMAX", {}),
     "sigmoid": ("LOGISTIC", {}),
     "softmax": ("SOFTMAX", {"Beta": 1.0}),
     "tanh": ("TANH", {}),

@@ -29,7 +29,7 @@ from wp_graph.graph import WP_CONV, Graph, Operator, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import Activation, activation_table
 from wp_graph.operators.arithmetic import plane_of, prelu_multipliers
-from wp_graph.operators.normalizing import softmax_table
+from wp_graph.operators.normalizing import logit_multiplier, softmax_table
 from wp_graph.operators.reducing import mean_multiplier, reduced_axes
 from wp_graph.short_factors import add_multipliers, has_short_factors
 from wp_graph.window import Window
@@ -254,6 +254,21 @@ def _softmax(op: Operator) -> Step:
     return step
 
 
+def _log_softmax(op: Operator) -> Step:
+    x, depth = op.inputs[0], op.output.shape[-1]
+    arguments = (
+        softmax_table(op),
+        logit_multiplier(op),
+        x.size // depth,
+        depth,
+        At(x),
+        At(op.output),
+    )
+    step = single_call(op, "log_softmax", *arguments, log_row=x.size // depth, log_value=x.size)
+    step.in_place = True
+    return step
+
+
 def _concatenation(op: Operator) -> Step:
     rows = math.prod(op.output.shape[: op.options["Axis"] % len(op.output.shape)])
     step, offset = Step(op), 0
@@ -309,6 +324,7 @@ _BUILDERS: dict[str, Callable[[Operator], Step]] = {
     "DEPTHWISE_CONV_2D": depthwise_step,
     "FULLY_CONNECTED": _dense,
     "GATHER": _gather,
+    "LOG_SOFTMAX": _log_softmax,
     "MAX_POOL_2D": _pool,
     "MEAN": _reduction,
     "MUL": _binary,

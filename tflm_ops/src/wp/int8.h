@@ -155,6 +155,10 @@ void map(const int8_t* table, int count, const int8_t* input, int8_t* output);
 // exps[d] is the exponential, in Q0.31, of a logit d codes below the largest.
 void softmax(const int32_t* exps, int rows, int depth, const int8_t* input, int8_t* output);
 
+// The same table. `to_logit` takes codes to Q5.26. The output's scale is 1/16, its zero point 127.
+void log_softmax(const int32_t* exps, Multiplier to_logit, int rows, int depth, const int8_t* input,
+                 int8_t* output);
+
 // Channel i of each output pixel is channel picks[i] of the input's, which has `channels`.
 void pick_channels(const int32_t* picks, int count, int pixels, const int8_t* input, int channels,
                    int8_t* output);

@@ -6,7 +6,7 @@ namespace wp {
 namespace {
 
 // 1 / (1 + x) in Q0.31 for x in [0, 1), by the three Newton steps in Q2.29 that TFLM takes.
-int32_t reciprocal(int32_t x) {
+__attribute__((always_inline)) inline int32_t reciprocal(int32_t x) {
   constexpr int32_t kOne = 1 << 29, k48Over17 = 1515870810, kMinus32Over17 = -1010580540;
   const int32_t half_denominator = (1 << 30) + x / 2;
   int32_t estimate = k48Over17 + multiply_q31(half_denominator, kMinus32Over17);
@@ -17,7 +17,43 @@ int32_t reciprocal(int32_t x) {
   return saturating_shift(estimate, 1);
 }
 
+// log(x) from Q12.19 to Q5.26, for x of 1 or more, with TFLM's roundings. Half powers of two are
+// taken out until the rest is near 2^(-1/4). A ratio of two polynomials gives the rest's logarithm.
+int32_t logarithm(int32_t x) {
+  constexpr int32_t kRoot = 1518500250, kCentre = 1805811301;  // 2^(-1/2) and 2^(-1/4)
+  constexpr int32_t kLog2 = 1488522236;
+  // 2^(1/4) times 11/240, 1/20, sqrt(2) - 1 and 1/4
+  constexpr int32_t kA = 117049297, kB = 127690142, kC = 1057819769, kD = 638450708;
+  const int whole = __builtin_clz(x), odd = __builtin_clz(multiply_q31(x, kRoot)) - 1;
+  const int32_t scaled = multiply_q31(static_cast<uint32_t>(x) << whole >> 1, kRoot);
+  const int32_t rest = min(saturating_shift(scaled, 1), saturating_shift(x, odd));
+  const int quarters = max(4 * (12 - whole) + 1, 4 * (12 - odd) - 1);
+  const int32_t mean = (static_cast<uint32_t>(rest) + kCentre + 1) / 2, gap = 2 * (rest - kCentre);
+  const int32_t square = multiply_q31(gap, gap);
+  const int32_t above = multiply_q31(gap, rest) + multiply_q31(multiply_q31(gap, square), kA);
+  const int32_t below =
+      multiply_q31(mean, kC + gap + multiply_q31(kB, square)) + multiply_q31(kD, gap);
+  const int32_t ratio = multiply_q31(shift_rounding(above, 6), reciprocal(below));
+  return 2 * (multiply_q31(quarters * (1 << 23), kLog2) + ratio);
+}
+
 }  // namespace
+
+void log_softmax(const int32_t* exps, Multiplier to_logit, int rows, int depth, const int8_t* input,
+                 int8_t* output) {
+  for (int row = 0; row < rows; ++row, input += depth, output += depth) {
+    int top = -128;
+    for (int i = 0; i < depth; ++i) top = max(top, input[i]);
+    uint32_t sum = 0;  // Q12.19
+    for (int i = 0; i < depth; ++i) sum += shift_rounding(exps[top - input[i]], 12);
+    const int32_t offset = logarithm(sum < 1u << 31 ? sum : INT32_MAX);  // past 4,095 equal logits
+    for (int i = 0; i < depth; ++i) {
+      const int below = top - input[i];
+      output[i] =
+          exps[below] ? saturate(shift_rounding(to_logit.apply(-below) - offset, 22) + 127) : -128;
+    }
+  }
+}
 
 void softmax(const int32_t* exps, int rows, int depth, const int8_t* input, int8_t* output) {
   for (int row = 0; row < rows; ++row, input += depth, output += depth) {
