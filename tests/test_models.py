@@ -209,7 +209,7 @@ class Sine(layers.Layer):
         lambda: Sine(name="culprit"),
         lambda: layers.LayerNormalization(name="culprit"),
         lambda: layers.LSTM(4, name="culprit"),
-        lambda: layers.Activation("gelu", name="culprit"),
+        lambda: layers.Activation("softsign", name="culprit"),
         lambda: layers.Dense(4, activation=lambda x: x, name="culprit"),
         lambda: layers.Conv1D(4, 3, data_format="channels_first", name="culprit"),
     ],

@@ -1,5 +1,6 @@
 """Functions of one value. In int8 each is a table of 256, made by the steps of TFLM's kernel."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -153,6 +154,53 @@ class HardSwish(Activation):
         gate = saturated(gate << 1) if exponent > 0 else shift_rounding(gate, -exponent)
         product = ((gate + 2**15) >> 1) * ((fine * out_mantissa + 2**14) >> 15)
         return shift_rounding(np.sign(product) * (np.abs(product) >> 15), -out_exponent)
+
+
+@defines("GELU")
+class Gelu(Activation):
+    """TFLM has no kernel for it, so a file holds its table, and ops that look each value up.
+
+    The tanh form is within 0.0005 of this one, so one definition serves both.
+    """
+
+    is_builtin = False
+
+    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
+        # The normal distribution's tail, to 1e-7: Abramowitz and Stegun, 26.2.17. NumPy has no erf.
+        t = 1 / (1 + 0.2316419 * np.abs(x))
+        series = 1.781477937 + t * (-1.821255978 + t * 1.330274429)
+        series = t * (0.31938153 + t * (-0.356563782 + t * series))
+        return np.maximum(x, 0) - np.abs(x) * series * np.exp(-x * x / 2) * (2 * np.pi) ** -0.5
+
+    def table(self, op: Operator) -> np.ndarray:
+        if "Table" in op.options:  # as it was read
+            return np.frombuffer(op.options["Table"], np.int8)
+        return op.output.codes(self.real(op.source.real(np.arange(-128, 128)).astype(float), op))
+
+    def stored(self, op: Operator) -> list[Operator]:
+        y = op.output
+        wide, places = (Tensor("", y.shape, "int32") for _ in range(2))
+        grid: dict[str, Any] = {"scales": y.scales, "zero_points": y.zero_points}
+        table = Tensor.constant("", self.table(op), "int8", **grid)
+        return [
+            Operator("CAST", [op.source], wide),
+            Operator("ADD", [wide, Tensor.constant("", [128])], places),
+            Operator("GATHER", [table, places], y, {"Axis": 0}),
+        ]
+
+    def recognized(self, ops: Sequence[Operator]) -> Operator | None:
+        if [op.kind for op in ops[:3]] != ["CAST", "ADD", "GATHER"]:
+            return None
+        widen, add, gather = ops[:3]
+        (wide, offset), (table, places) = add.inputs, gather.inputs
+        is_lookup = (
+            (wide, places) == (widen.output, add.output)
+            and (table.shape, table.dtype, widen.source.dtype) == ((256,), "int8", "int8")
+            and offset.values.tolist() == [128]
+            and not add.options.get("FusedActivationFunction")
+        )
+        options = {"Table": table.values.tobytes()} if is_lookup else {}
+        return Operator(self.name, widen.inputs, gather.output, options) if is_lookup else None
 
 
 def _ratio(op: Operator, factor: float = 1.0) -> float:
