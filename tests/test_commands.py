@@ -181,6 +181,33 @@ def test_without_tflm_or_a_compiler_the_host_works_and_a_board_says_what_to_inst
     )
 
 
+def test_without_tflm_the_file_the_library_and_the_outputs_are_the_same(monkeypatch):
+    small_classifier().save("float.keras")
+
+    def made_in(folder):
+        line = f"float.keras --data samples.npz --epochs 0 -o {folder}/a.tflite"
+        assert convert.main(f"{line} --library {folder}/net".split()) == 0
+        assert run.main(f"{folder}/a.tflite --data samples.npz --save {folder}/y.npy".split()) == 0
+        files = {path.parts[1:]: data for path, data in contents().items() if folder in path.parts}
+        del files["a.pooled.keras",]  # Keras writes the time into it
+        return files
+
+    with_tflm = made_in("with")
+    monkeypatch.setattr("wp_runtime.host.util.find_spec", lambda name: None)
+    assert not wp_runtime.host.has_host()
+    assert made_in("without") == with_tflm and ("y.npy",) in with_tflm
+
+
+def test_a_file_of_the_wrong_kind_is_refused_before_tensorflow_loads():
+    Path("notes.h5").write_text("no model")
+    script = (
+        "import sys\nfrom wp_cli.convert import main\n"
+        "assert main(['notes.h5']) == main(['model.h5', '--data', 'notes.h5']) == 1\n"
+        "assert not {'tensorflow', 'keras'} & set(sys.modules)\n"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_a_converted_file_gives_the_same_project(capsys):
     assert convert.main(["model.h5", "-o", "new.tflite", "--project", "first"]) == 0
     assert convert.main(["new.tflite", "--project", "second"]) == 0

@@ -8,6 +8,6 @@ def test_a_few_random_graphs_work_on_the_emulated_board(tmp_path):
     assert [outcome(seed, tmp_path) for seed in range(4)] == ["works"] * 4
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_a_random_task_keeps_its_budget_or_says_why_not(seed, tmp_path):
-    assert random_tasks.outcome(seed, tmp_path).startswith(("within", "warned"))
+@pytest.mark.parametrize("seed", range(5), ids=random_tasks.TASKS)
+def test_a_random_task_keeps_its_budget_on_fresh_samples(seed, tmp_path):
+    assert (outcome := random_tasks.outcome(seed, tmp_path)).startswith("within"), outcome
