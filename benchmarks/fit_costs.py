@@ -177,7 +177,7 @@ def main() -> None:
     parser.add_argument("--new", action="store_true")
     arguments = parser.parse_args()
     boards = [fitted[name] for name in arguments.boards]
-    kept = {b: json.loads(_path(b).read_text()) if arguments.new else {} for b in boards}
+    kept = {b: json.loads(_path(b).read_text() if arguments.new else "{}") for b in boards}
     known = set.intersection(*map(set, kept.values()))
     found = [case for case in cases(np.random.default_rng(0)) if set(+case.events()) - known]
     if not found:
