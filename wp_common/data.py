@@ -38,14 +38,15 @@ class Data:
     train: Samples | None = None
     test: Samples | None = None
     class_names: tuple[str, ...] = ()  # of a folder of images
+    validation: Samples | None = None  # that the model was not trained on
 
     @property
     def training(self) -> Samples:
-        return next(part for part in (self.train, self.test) if part is not None)
+        return next(part for part in (self.train, self.validation, self.test) if part is not None)
 
     @property
     def testing(self) -> Samples:
-        return next(part for part in (self.test, self.train) if part is not None)
+        return next(part for part in (self.test, self.validation, self.train) if part is not None)
 
 
 def load_data(path: PathLike, shapes: Shapes, outputs: OutputShapes = ()) -> Data:

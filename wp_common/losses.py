@@ -26,6 +26,14 @@ class ClassLoss(NamedTuple):
         return self.before - self.after
 
 
+class Objects(NamedTuple):
+    """What a detector finds, against the model that was given."""
+
+    count: int  # of cells in which that model finds an object
+    recall: float
+    precision: float
+
+
 def variances(exact: np.ndarray, has_units: bool = True) -> np.ndarray:
     """From sample to sample: one for all channels, or one each where their units plainly differ."""
     values = exact.reshape(len(exact), -1, exact.shape[-1]).astype(float)

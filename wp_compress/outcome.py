@@ -12,8 +12,9 @@ import numpy as np
 from wp_common.data import Samples
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
-from wp_common.losses import ClassLoss, Estimate, class_losses
+from wp_common.losses import ClassLoss, Estimate, Objects, class_losses
 from wp_common.task import ANSWERS, CLASSES, Task, answers
+from wp_common.verdict import OVER, WITHIN, Verdict
 from wp_compress.given import Given
 from wp_compress.judge import Judge, Outputs
 from wp_convert import Conversion
@@ -44,6 +45,9 @@ class Compressed:
     worst_class: ClassLoss | None = None
     original: Original | None = field(default=None, repr=False)  # if a .tflite was given
     changed_ends: list[str] = field(default_factory=list)  # against that
+    verdict: Verdict | None = None  # a model that was pooled before has no budget
+    classes: list[ClassLoss] = field(default_factory=list)  # the recall of each
+    objects: Objects | None = None  # if the model is a detector
 
     def save(self, path: PathLike, pooled: PathLike | None = None) -> None:
         """Write the .tflite, and if asked the pooled Keras model as a .keras file."""
@@ -64,6 +68,7 @@ class Compressed:
             "output_error": self.output_error,
             "estimated_loss": self.estimated_loss,
             "within_budget": self.within_budget,
+            "verdict": self.verdict and self.verdict.name,
             "worst_class": self.worst_class and self.worst_class._asdict(),
             "changed_ends": self.changed_ends,
         }
@@ -119,7 +124,7 @@ class Compressed:
             return
         before, after = (answers(each[number], task.meanings[number]) for each in (exact, ours))
         labels = before if scored is None or y is None else y
-        losses = class_losses(before, after, labels)
+        self.classes = losses = class_losses(before, after, labels)
         self.worst_class = worst = max(losses, key=lambda each: each.loss - each.noise)
         if worst.loss <= 0:
             self.summary += "No class lost beyond its noise.\n"
@@ -154,9 +159,8 @@ class Compressed:
     ) -> None:
         """The test split chooses nothing, but it can show that the estimate was wrong."""
         self.estimated_loss, self.within_budget = estimate.loss, estimate.loss <= budget
-        verdict = f"{'within' if self.within_budget else 'OVER'} the budget of {budget:g}"
-        figure = f"{estimate.loss:.2f} +/- {estimate.noise:.2f} {unit}"
-        self.summary = f"Estimated loss: {figure}, {verdict}.\n{self.summary}"
+        self.verdict = Verdict(WITHIN if self.within_budget else OVER, budget, estimate, unit)
+        self.summary = f"{self.verdict}\n{self.summary}"
         if not self.within_budget:
             warn(
                 f"The budget of {budget:g} is not met: the best model that was found loses "
