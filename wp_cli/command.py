@@ -1,35 +1,56 @@
-"""What the commands share: one line for an error or a warning, and a quiet TensorFlow."""
+"""What the commands share: errors, warnings, exit statuses, and a quiet TensorFlow."""
 
 import argparse
 import contextlib
+import io
+import itertools
+import json
 import logging
 import os
+import re
 import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from fractions import Fraction
+from importlib import metadata
 from typing import Any, NoReturn
 
 from wp_common import WeightPoolError, WeightPoolWarning
+from wp_common.progress import say, stages_shown
 from wp_targets import TARGETS
 
 BOARDS = tuple(TARGETS)
+Work = Callable[[argparse.Namespace], int | None]  # may return the exit status
+CHECK_FAILED = 3  # the exit status when all ran, and the result is not what the user required
+_SIZE = re.compile(r"(\d+(?:\.\d+)?|\.\d+) ?(?:([kmg])i?)?(?:b|bytes?)?", re.IGNORECASE)
 
 
 class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help.\n")
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
+        self._json: io.StringIO | None = None  # held back, so that an error can join the object
 
-    def run(self, work: Callable[[argparse.Namespace], None], argv: Sequence[str] | None) -> int:
+    def error(self, message: str) -> NoReturn:
+        self.exit(self._fail(f"{message}; see {self.prog} --help.", 2))
+
+    def run(self, work: Work, argv: Sequence[str] | None) -> int:
         """Parse `argv`, call `work`, and return the exit status."""
-        arguments = self.parse_args(argv)
+        words = sys.argv[1:] if argv is None else argv
+        self._json = io.StringIO() if self._asks_for_json(words) else None
+        arguments = self.parse_args(words)
         try:
-            with warnings.catch_warnings():
+            with (
+                warnings.catch_warnings(),
+                stages_shown(self.prog),
+                contextlib.redirect_stdout(self._json or sys.stdout),
+            ):
                 warnings.simplefilter("ignore")
                 warnings.simplefilter("default", WeightPoolWarning)
                 warnings.showwarning = self._show_warning
-                work(arguments)
-                sys.stdout.flush()
+                status = work(arguments) or 0
+            print(self._json.getvalue() if self._json else "", end="", flush=True)
         except WeightPoolError as error:
             return self._fail(str(error))
         except KeyboardInterrupt:
@@ -44,21 +65,36 @@ class Parser(argparse.ArgumentParser):
             )
         except MemoryError:
             return self._fail("Out of memory; give less data or a smaller model.")
-        return 0
+        return status
+
+    def _asks_for_json(self, words: Sequence[str]) -> bool:
+        """Read before parsing, which may fail. argparse takes any abbreviation."""
+        options = itertools.takewhile(lambda word: word != "--", words)
+        is_given = any(word.startswith("--j") and "--json".startswith(word) for word in options)
+        return is_given and self.get_default("json") is not None
 
     def _show_warning(
         self, message: Warning | str, category: type[Warning], *_: Any, **__: Any
     ) -> None:
         if issubclass(category, WeightPoolWarning):
-            self._say("warning", str(message))
+            say(f"{self.prog}: warning: {message}")
 
     def _fail(self, message: str, status: int = 1) -> int:
-        self._say("error", message)
+        say(f"{self.prog}: error: {message}")
+        if self._json:
+            facts = {}
+            with contextlib.suppress(ValueError):
+                facts = json.loads(self._json.getvalue())
+            with contextlib.suppress(OSError):  # standard output may be what failed
+                print(json.dumps({**facts, "error": message, "exit_status": status}), flush=True)
         return status
 
-    def _say(self, kind: str, message: str) -> None:
-        line = "".join(c if c.isprintable() else " " for c in message)
-        print(f"{self.prog}: {kind}: {line}", file=sys.stderr)
+
+def _version() -> str:
+    try:
+        return metadata.version("weight-pools")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
 
 
 def add_pixel_range(add: Callable[..., Any]) -> None:
@@ -70,6 +106,20 @@ def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
     return int(text)
+
+
+def size(text: str) -> int:
+    """In bytes. A K is 1,024 however it is spelt, as in data sheets and linker scripts."""
+    plain, count = re.sub(r"(?<=\d)[,_](?=\d{3}(?!\d))", "", text.strip()), 0
+    if re.fullmatch("0x[0-9a-f]+", plain, re.IGNORECASE):
+        count = int(plain, 16)
+    elif (match := _SIZE.fullmatch(plain)) and match[2]:
+        count = int(Fraction(match[1]) * 1024 ** ("kmg".index(match[2].lower()) + 1))
+    elif match and match[1].isdecimal():
+        count = int(match[1])
+    if count < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 32768, 32K or 1.5M")
+    return count
 
 
 def whole(text: str) -> int:

@@ -9,10 +9,12 @@ from typing import Any
 
 from wp_cli.command import (
     BOARDS,
+    CHECK_FAILED,
     Parser,
     add_pixel_range,
     import_tensorflow_quietly,
     positive,
+    size,
     whole,
 )
 from wp_common import WeightPoolError
@@ -41,8 +43,8 @@ def parser() -> Parser:
     add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
     told = f"tune for it, and report flash, RAM and time: {', '.join(BOARDS)}"
     add("--board", metavar="BOARD_OR_CORE", choices=BOARDS, help=told)
-    add("--ram", metavar="BYTES", type=positive, help="the most RAM to use; default: the board's")
-    add("--flash", metavar="BYTES", type=positive, help="the most flash, likewise")
+    add("--ram", metavar="BYTES", type=size, help="the most RAM, such as 32K; default: the board's")
+    add("--flash", metavar="BYTES", type=size, help="the most flash, likewise")
     add("--project", metavar="DIR", type=Path, help="write a PlatformIO project")
     add("--library", metavar="DIR", type=Path, help="write a library with a C header; or a .zip")
     add("--name", help="of the library, its header and its functions; default: DIR's")
@@ -59,6 +61,7 @@ def parser() -> Parser:
     add("--data", type=Path, help="an .npz, an .npy or a folder of images")
     add_pixel_range(add)
     add("--accuracy-budget", metavar="POINTS", type=float, help="the most to lose; default: 1")
+    add("--strict", action="store_true", help="exit with 3 unless it is shown to keep the budget")
     add("--epochs", metavar="N", type=whole, help="0 trains nothing; default: 10, or 0 if pooled")
     add("--terms", metavar="N", type=int, choices=range(1, 6), help="1 to 5; default: by budget")
     add("--checkpoint", metavar="DIR", type=Path, help="save each epoch here, and resume from it")
@@ -84,7 +87,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     return parser().run(_convert, argv)
 
 
-def _convert(arguments: argparse.Namespace) -> None:
+def _convert(arguments: argparse.Namespace) -> int:
+    if arguments.strict and not arguments.data:
+        raise _no_verdict("there is no --data")
     if arguments.name is not None and not arguments.library:
         raise WeightPoolError("--name needs --library; give that too.")
     if not arguments.board and (arguments.project or arguments.library):
@@ -94,7 +99,7 @@ def _convert(arguments: argparse.Namespace) -> None:
     is_flat = is_tflite(arguments.model) or arguments.model.suffix == ".tflite"
     if is_flat and (arguments.project or arguments.library) and not arguments.data:
         _write_code_alone(arguments)
-        return
+        return 0
     model = arguments.model.resolve() if arguments.model.name in ("", "..") else arguments.model
     stem = model.name if model.is_dir() else model.stem
     output = arguments.output or model.parent / f"{stem}{'.pooled' * is_flat}.tflite"
@@ -102,6 +107,8 @@ def _convert(arguments: argparse.Namespace) -> None:
     _check(arguments, output, tuned_path)
     _check_folders(arguments)
     _check_kinds(arguments.model, arguments.data)
+    if arguments.strict and _is_pooled_in_keras(model):
+        raise _no_verdict(f"{arguments.model} is pooled already")
     if is_tflite(model):
         read_original(model)  # a damaged one is refused at once
         if not arguments.data:
@@ -137,15 +144,29 @@ def _convert(arguments: argparse.Namespace) -> None:
 
     if arguments.json:
         print(json.dumps({"output": str(output), **(result or conversion.report).as_dict()}))
-        return
-    print(
-        conversion.report,
-        f"Wrote {', '.join(map(str, written))}.",
-        *_next_steps(arguments),
-        sep="\n",
+    else:
+        wrote = f"Wrote {', '.join(map(str, written))}."
+        summary = [result.summary] if result else []
+        print(conversion.report, wrote, *_next_steps(arguments), *summary, sep="\n")
+    is_within = result and result.verdict and result.verdict.name == "within"
+    return CHECK_FAILED if arguments.strict and not is_within else 0
+
+
+def _no_verdict(cause: str) -> WeightPoolError:
+    return WeightPoolError(
+        f"--strict has no budget to judge, since {cause}; give the float model and --data, or "
+        "check a converted model with wp-run --min-accuracy."
     )
-    if result:
-        print(result.summary)
+
+
+def _is_pooled_in_keras(model: Path) -> bool:
+    """From the classes that the file names, with no need to load it."""
+    from wp_common.model_files import describe
+    from wp_tflite import is_tflite
+
+    if model.is_dir() or model.suffix == ".pb" or is_tflite(model):
+        return False
+    return '"weight_pools>' in json.dumps(describe(model)[2])
 
 
 def _check_kinds(model: Path, data: Path | None) -> None:

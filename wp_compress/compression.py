@@ -13,6 +13,7 @@ from wp_common import WeightPoolError
 from wp_common.data import Data
 from wp_common.errors import flag, warn
 from wp_common.files import PathLike
+from wp_common.progress import log_stage
 from wp_common.task import Task
 from wp_compress import search
 from wp_compress.causes import cause_of_miss
@@ -174,6 +175,7 @@ def _pool_float(
             tuner = Tuner(trials, stages, [best])
             tuned = tuner.trained(choice._replace(harm=best.estimate.loss), epochs)
             best = min(best, tuned, key=lambda trial: trial.estimate.loss)
+    log_stage("Building and checking the chosen model")
     best = trials.in_keras(best)
     if bits and best.choice.pooled:
         left = max(budget - best.estimate.loss, 0) if searches else budget
@@ -205,6 +207,7 @@ def _search(
     choices: Choices, trials: Trials, stages: Stages, epochs: int, budget: float
 ) -> list[Trial]:
     graph, names = trials.recipe.given.graph, [layer.name for layer in trials.recipe.candidates]
+    log_stage("Searching for the terms: measuring how sensitive each layer is")
     choices.harms = layer_harms(
         graph, names, trials.split.fitting.x, trials.pool, trials.judge.harm
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from wp_common.data import Samples
 from wp_common.losses import Estimate
+from wp_common.progress import log_stage
 from wp_compress.frontier import Choice
 from wp_compress.judge import Judge
 from wp_compress.recipe import Recipe
@@ -63,6 +64,7 @@ class Trials:
 
     def __init__(self, recipe: Recipe, split: Split, pool: SharedPool) -> None:
         self.recipe, self.split, self.pool = recipe, split, pool
+        self._count = 0
         graph, held_out = recipe.given.graph, split.held_out
         self.exact = predict(graph, held_out.x)
         self.judge = Judge(graph, self.exact, held_out.y, recipe.task)
@@ -78,11 +80,21 @@ class Trials:
             graph, solved = self._solver.solve(self.recipe.requests(choice.pooled))
         graph.task = self.recipe.task
         calibrate(graph, self.split.fitting.x, self.split.extremes)
-        return self.measured(Trial(choice, graph, solved), budget)
+        return self._logged(self.measured(Trial(choice, graph, solved), budget))
 
     def of_model(self, choice: Choice, model: keras.Model, trained: bool) -> Trial:
         saw_labels = trained and self.judge.teaches_labels
-        return self.measured(Trial(choice, trained_graph(model), {}, model, trained, saw_labels))
+        trial = Trial(choice, trained_graph(model), {}, model, trained, saw_labels)
+        return self._logged(self.measured(trial))
+
+    def _logged(self, trial: Trial) -> Trial:
+        self._count += 1
+        terms = " ".join(str(count or "int8") for count in trial.choice.terms.values()) or "none"
+        log_stage(
+            f"Trial {self._count}{', fine-tuned' * trial.trained}: terms {terms}; loses "
+            f"{trial.estimate.loss:.2f} +/- {trial.estimate.noise:.2f} on {trial.samples:,} samples"
+        )
+        return trial
 
     def measured(self, trial: Trial, budget: float | None = None) -> Trial:
         """Goes on from the samples that it has run already."""

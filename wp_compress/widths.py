@@ -10,6 +10,7 @@ import wp_convert
 import wp_keras
 from wp_common import WeightPoolError
 from wp_common.data import Samples
+from wp_common.progress import log_stage
 from wp_common.task import Task
 
 
@@ -40,6 +41,7 @@ class BitSearch:
         training: Callable[[], Samples],
         budget: float,
     ) -> None:
+        log_stage("Searching for the fewest activation bits")
         per_layer = self._scope == "layer"
         cycles = wp_convert.cycles_by_bits(pooled, **self._options) if per_layer else None
         labels = np.asarray(held_out.y)

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from wp_common.files import PathLike
-from wp_common.progress import progress
+from wp_common.progress import log_stage, progress
 from wp_graph.meanings import task_of
 from wp_keras.graphs.importing import graph_of
 from wp_keras.graphs.tracing import LayerCall, trace
@@ -112,9 +112,13 @@ def fine_tune(
         run = fingerprint(options, [*teacher.get_weights(), *inputs, labels])
         callbacks = [*callbacks, Checkpoints(checkpoint, run)]
     with fused_batch_norm(trainer, guide), progress("Fine-tuning", total=total) as bar:
+
+        def begin(epoch: int, logs: Any) -> None:
+            log_stage(f"Fine-tuning: epoch {epoch + 1} of {epochs}")
+            bar.update(epoch * steps - bar.n)
+
         tick = keras.callbacks.LambdaCallback(
-            on_epoch_begin=lambda epoch, logs: bar.update(epoch * steps - bar.n),
-            on_train_batch_end=lambda batch, logs: bar.update(),
+            on_epoch_begin=begin, on_train_batch_end=lambda batch, logs: bar.update()
         )
         trainer.fit(
             batches(),
