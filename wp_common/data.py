@@ -2,21 +2,21 @@
 
 import math
 import os
-import zipfile
-import zlib
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wp_common.errors import WeightPoolError, first_line
-from wp_common.files import PathLike, require_file
-from wp_common.images import class_names, read_image_folder, usual_size
+from wp_common.arrays import is_archive, parts_of, read_arrays
+from wp_common.errors import WeightPoolError
+from wp_common.files import PathLike
+from wp_common.images import ImageFolder, ResizingChooser, usual_size
+from wp_common.resizing import BILINEAR
+from wp_common.splits import SPLIT_WORDS
 
 MAX_DATA_BYTES = 16 << 30
-_REMEDY = "give an .npz or .npy of numbers, or a folder of images"
 Shapes = Mapping[str, tuple[int, ...]]  # of one sample, for each input by name
 OutputShapes = Sequence[tuple[int, ...]]
 
@@ -39,6 +39,15 @@ class Data:
     test: Samples | None = None
     class_names: tuple[str, ...] = ()  # of a folder of images
     validation: Samples | None = None  # that the model was not trained on
+    resizing: str | None = None  # how a folder's images got the model's size, if they lacked it
+
+    @property
+    def splits(self) -> dict[str, Samples]:
+        return {name: part for name in SPLIT_WORDS if (part := getattr(self, name)) is not None}
+
+    def map(self, change: Callable[[Samples], Samples]) -> "Data":
+        changed: dict[str, Any] = {name: change(part) for name, part in self.splits.items()}
+        return replace(self, **changed)
 
     @property
     def training(self) -> Samples:
@@ -49,37 +58,58 @@ class Data:
         return next(part for part in (self.test, self.validation, self.train) if part is not None)
 
 
-def load_data(path: PathLike, shapes: Shapes, outputs: OutputShapes = ()) -> Data:
-    path = Path(path)
-    if not path.is_dir():
-        parts = _splits_of(path, _read_arrays(path), list(shapes))
+def load_data(
+    path: Any,
+    shapes: Shapes,
+    outputs: OutputShapes = (),
+    class_order: Sequence[str] = (),
+    resizing: str | ResizingChooser = BILINEAR,
+) -> Data:
+    """From a path, or from anything that `as_data` takes. The last two arguments are for images."""
+    if not isinstance(path, str | os.PathLike):
+        data = as_data(path, shapes)
+    elif not Path(path).is_dir():
+        data = _named(read_arrays(Path(path), MAX_DATA_BYTES), shapes, path)
     elif len(shapes) > 1:
         raise WeightPoolError(
             "An image folder feeds one input, and the model has more; give an .npz."
         )
     else:
-        found = read_image_folder(path, next(iter(shapes.values())), MAX_DATA_BYTES)
-        parts = {split: Samples([x], y) for split, (x, y) in found.items()}
-    parts = {split: conform(samples, shapes, outputs) for split, samples in parts.items()}
-    names = tuple(class_names(path)) if path.is_dir() else ()
-    return Data(parts.get("train"), parts.get("test"), names)
+        folder = ImageFolder(Path(path), class_order)
+        found = folder.read(next(iter(shapes.values())), MAX_DATA_BYTES, resizing)
+        parts: dict[str, Any] = {split: Samples([x], y) for split, (x, y) in found.items()}
+        data = Data(**parts, class_names=tuple(folder.classes), resizing=folder.resizing)
+    return data.map(lambda samples: conform(samples, shapes, outputs))
 
 
 def as_data(data: Any, names: Collection[str]) -> Data:
-    """For samples that are in memory: an array, a pair (x, y), Samples or Data."""
-    if isinstance(data, np.ndarray):
-        data = Samples([data])
-    if isinstance(data, tuple) and len(data) == 2:
-        x, y = data
+    """For samples in memory: an array, a pair (x, y), a dict like an .npz, Samples or Data."""
+    if isinstance(data, Mapping):
+        return _named(data, names, "the data")
+    data = data if isinstance(data, Data) else Data(data)
+    if not data.splits:
+        raise WeightPoolError("The data has no samples; give at least one.")
+    return data.map(lambda part: _as_samples(part, names))
+
+
+def _as_samples(part: Any, names: Collection[str]) -> Samples:
+    if isinstance(part, np.ndarray):
+        return Samples([part])
+    if isinstance(part, tuple) and len(part) == 2:
+        x, y = part
         x = [x.get(name) for name in names] if isinstance(x, dict) else x
-        data = Samples(list(x) if isinstance(x, list | tuple) else [x], y)
-    if isinstance(data, Samples):
-        data = Data(data)
-    if not isinstance(data, Data):
+        return Samples(list(x) if isinstance(x, list | tuple) else [x], y)
+    if not isinstance(part, Samples):
         raise WeightPoolError(
-            f"The data is a {type(data).__name__}; give a path, an array, or a pair (x, y)."
+            f"The data is a {type(part).__name__}; give a path, an array, or a pair (x, y)."
         )
-    return data
+    return part
+
+
+def _named(arrays: Mapping[str, Any], names: Collection[str], source: PathLike) -> Data:
+    found = parts_of(arrays, list(names), str(source))
+    parts: dict[str, Any] = {split: Samples(*part) for split, part in found.items()}
+    return Data(**parts)
 
 
 def sizes_in(data: Any, shapes: Mapping[str, tuple[int | None, ...]]) -> dict[str, tuple[int, ...]]:
@@ -92,8 +122,8 @@ def sizes_in(data: Any, shapes: Mapping[str, tuple[int | None, ...]]) -> dict[st
     elif (path := Path(data)).is_dir():
         seen = [(*usual_size(path), *shape[2:]) for shape in shapes.values()]
     else:
-        parts = _splits_of(path, _read_arrays(path), list(shapes))
-        seen = [x.shape[1:] for x in next(iter(parts.values())).x]
+        data = _named(read_arrays(path, MAX_DATA_BYTES), shapes, path)
+        seen = [x.shape[1:] for x in data.training.x]
     if len(seen) != len(shapes):
         raise WeightPoolError(f"The model has the inputs {list(shapes)}; give an array for each.")
     found = {}
@@ -140,50 +170,7 @@ def accuracy(scores: np.ndarray, y: np.ndarray | None) -> float | None:
 
 
 def require_arrays(path: Path) -> None:
-    with require_file(path, MAX_DATA_BYTES).open("rb") as file:
-        if not file.read(6).startswith((b"PK", b"\x93NUMPY")):
-            raise WeightPoolError(f"{path} is no NumPy file; {_REMEDY}.")
-
-
-def _read_arrays(path: Path) -> dict[str, np.ndarray]:
-    require_arrays(path)
-    try:
-        if not zipfile.is_zipfile(path):
-            return {"x": np.load(path, mmap_mode="r", allow_pickle=False)}
-        with np.load(path, allow_pickle=False) as archive:
-            if (size := sum(item.file_size for item in archive.zip.infolist())) > MAX_DATA_BYTES:
-                raise WeightPoolError(
-                    f"{path} unpacks to {size:,} bytes, past the limit of {MAX_DATA_BYTES:,}; give "
-                    "part of the data."
-                )
-            return dict(archive)
-    except WeightPoolError:
-        raise
-    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        pickled = "object" in str(error).lower()
-        cause = (
-            "holds pickled objects, which could run code"
-            if pickled
-            else f"is damaged ({first_line(error)})"
-        )
-        raise WeightPoolError(f"{path} {cause}; {_REMEDY}.") from error
-
-
-def _splits_of(path: Path, arrays: dict[str, np.ndarray], names: list[str]) -> dict[str, Samples]:
-    arrays = {key.lower(): array for key, array in arrays.items()}
-    stems = [[name.lower() for name in names], ["x"] * (len(names) == 1)]
-    parts = {}
-    for split, suffix in (("train", ""), ("train", "_train"), ("test", "_test")):
-        for keys in ([stem + suffix for stem in each] for each in stems if each):
-            if all(key in arrays for key in keys):
-                parts[split] = Samples([arrays[key] for key in keys], arrays.get(f"y{suffix}"))
-    if not parts:
-        wanted = "x" if len(names) == 1 else " and ".join(names)
-        raise WeightPoolError(
-            f"{path} holds {sorted(arrays)}; name the samples {wanted} and the labels y, each with "
-            "_train or _test after it if there is a split."
-        )
-    return parts
+    is_archive(path, MAX_DATA_BYTES)
 
 
 def _conform_input(x: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,13 +1,12 @@
 """Brings the data into the model's units, and says where the two do not seem to belong together."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from wp_common.data import Data, Samples, as_data, conform, load_data
+from wp_common.data import Data, Samples, load_data
 from wp_common.errors import warn
 from wp_common.pixels import holds_pixels, in_pixel_range
 from wp_common.task import ANSWERS, Task, labels_of
@@ -23,11 +22,9 @@ _ENOUGH_TO_TELL, _TASK_SAMPLES = 32, 1000
 
 def prepare(given: Given, source: Any, pixel_range: Sequence[float] | None) -> tuple[Data, Task]:
     graph, original = given.graph, given.original
-    stored = _data_of(source, graph)
-    train, test = (
-        part and in_pixel_range(part, pixel_range) for part in (stored.train, stored.test)
-    )
-    data = Data(train, test, stored.class_names)
+    shapes = {tensor.name: tensor.sample_shape for tensor in graph.inputs}
+    stored = load_data(source, shapes, [tensor.sample_shape for tensor in graph.outputs])
+    data = stored.map(lambda part: in_pixel_range(part, pixel_range))
     if original:
         require_in_range(original, data.training)
     better = None
@@ -50,16 +47,6 @@ def prepare(given: Given, source: Any, pixel_range: Sequence[float] | None) -> t
             "trained, and that the data has the units and the order of classes of its training."
         )
     return data, task
-
-
-def _data_of(data: Any, graph: Graph) -> Data:
-    shapes = {tensor.name: tensor.sample_shape for tensor in graph.inputs}
-    outputs = [tensor.sample_shape for tensor in graph.outputs]
-    if isinstance(data, str | os.PathLike):
-        return load_data(data, shapes, outputs)
-    data = as_data(data, shapes)
-    train, test = (part and conform(part, shapes, outputs) for part in (data.train, data.test))
-    return Data(train, test, data.class_names)
 
 
 def _task_for(graph: Graph, samples: Samples) -> Task:

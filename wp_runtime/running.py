@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data import OutputShapes, Samples, Shapes, as_data, conform, load_data, sizes_in
+from wp_common.data import OutputShapes, Samples, Shapes, load_data, sizes_in
 from wp_common.files import PathLike, require_file
 from wp_common.pixels import in_pixel_range
 from wp_common.task import CLASSES, Task
@@ -127,10 +127,7 @@ def _as_original(content: bytes) -> Original | None:
 def _samples(
     data: Any, shapes: Shapes, ends: OutputShapes, limit: int | None, pixel_range: Any
 ) -> Samples:
-    if isinstance(data, np.ndarray | Samples):
-        samples = conform(as_data(data, shapes).testing, shapes, ends)
-    else:
-        samples = load_data(data, shapes, ends).testing
+    samples = load_data(data, shapes, ends).testing
     return in_pixel_range(samples.select(slice(limit)), pixel_range)
 
 

@@ -1,0 +1,23 @@
+"""The ways in which training scripts bring an image to a model's size."""
+
+import numpy as np
+from PIL import Image
+
+# As image_dataset_from_directory does, as Pillow and torchvision do, and as Keras's load_img does.
+BILINEAR, ANTIALIASED, NEAREST = RESIZINGS = "bilinear", "antialiased", "nearest"
+
+
+def resized(image: Image.Image, height: int, width: int, resizing: str) -> np.ndarray:
+    if resizing != BILINEAR:
+        method = Image.Resampling.NEAREST if resizing == NEAREST else Image.Resampling.BILINEAR
+        return np.asarray(image.resize((width, height), method))
+    # Pillow averages all the pixels that a new one covers. TensorFlow reads only the nearest four.
+    pixels = np.atleast_3d(np.asarray(image))
+    for size in (height, width):
+        last = len(pixels) - 1
+        places = np.clip((np.arange(size) + 0.5) * len(pixels) / size - 0.5, 0, last)
+        first = places.astype(int)
+        share = (places - first)[:, None, None]
+        pixels = pixels[first] * (1 - share) + pixels[np.minimum(first + 1, last)] * share
+        pixels = pixels.swapaxes(0, 1)
+    return np.round(pixels).astype(np.uint8)
