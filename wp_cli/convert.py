@@ -192,6 +192,7 @@ def _write_code_alone(arguments: argparse.Namespace) -> None:
     """For a .tflite that is taken as it is."""
     from wp_runtime.running import read_checked
     from wp_tflite import MAX_FILE_BYTES, is_original
+    from wp_tflite.litert import unless_litert_runs
 
     content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
     allowed = {"model", "project", "library", "name", *_OF_CODE}
@@ -206,7 +207,8 @@ def _write_code_alone(arguments: argparse.Namespace) -> None:
                 "or give the Keras model."
             )
     _check_folders(arguments)
-    write_files(_code(read_checked(content)[0], arguments))
+    with unless_litert_runs(content, "give --data, so that it is converted"):
+        write_files(_code(read_checked(content)[0], arguments))
     if is_original(content):
         warn(
             f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "

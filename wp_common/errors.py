@@ -10,6 +10,12 @@ class WeightPoolError(ValueError):
     """Bad input or a missing tool. The message is one line: the cause, then the remedy."""
 
 
+class DamagedFileError(WeightPoolError):
+    """What `as_damage` raises. `fault` is what the code tripped over."""
+
+    fault = ""
+
+
 class WeightPoolWarning(UserWarning):
     """The work goes on, but the user should know."""
 
@@ -45,6 +51,7 @@ def as_damage(place: str = "", remedy: str = "convert it again") -> Iterator[Non
         TypeError,
         ValueError,
     ) as error:
-        raise WeightPoolError(
-            f"The .tflite file is cut off or damaged ({place}{first_line(error)}); {remedy}."
-        ) from error
+        fault = f"{place}{first_line(error)}"
+        damage = DamagedFileError(f"The .tflite file is cut off or damaged ({fault}); {remedy}.")
+        damage.fault = fault
+        raise damage from error

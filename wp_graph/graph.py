@@ -15,6 +15,7 @@ from wp_graph.pooled.pool import Pooling
 Shape = tuple[int, ...]
 Range = tuple[float, float]
 WP_CONV = "WP_CONV"
+RAW_TYPES = ("uint8", "int8", "uint16", "int16")  # of inputs that a model casts to float
 
 MAX_WEIGHTS = 100_000_000
 MAX_VALUES, MAX_SIDE = 1 << 24, 65_535  # of a tensor; WP_CONV's options hold no more

@@ -22,7 +22,8 @@ from wp_graph.graph import Graph
 from wp_graph.pooled.graphs import decode_convs, with_convs
 from wp_graph.storing import as_stored, require_known
 from wp_runtime.libraries import library_path
-from wp_tflite import read_model
+from wp_tflite import read_model, write_model
+from wp_tflite.reading import Reader
 
 # The plugin mirrors this build's structures, and would crash another.
 WHEEL_VERSION = "0.dev20260930204519"
@@ -83,6 +84,8 @@ def run_in_tflm(
 ) -> list[np.ndarray]:
     require_host()
     graph = read_model(model)
+    if Reader(model).has_outside_buffers():  # TFLM would run with no weights, and say nothing
+        model = write_model(graph)
     activations = sum(tensor.nbytes for tensor in as_stored(graph).activations())
     arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)
     pairs = zip(inputs, graph.inputs, strict=True)

@@ -1,16 +1,18 @@
 """Runs another converter's file in LiteRT, in a process whose memory and time are capped."""
 
+import contextlib
 import queue
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.errors import DamagedFileError, as_damage
 from wp_common.progress import progress
 from wp_common.worker import Worker, WorkerFailed
-from wp_graph.graph import Tensor
-from wp_tflite.original import Original, batch_of_one
+from wp_graph.graph import MAX_VALUES, Tensor
+from wp_tflite.original import Original, batch_of_one, is_original, read_original
 
 _MEMORY_BYTES = 2 << 30
 _SECONDS, _SECONDS_A_SAMPLE = 30, 2
@@ -57,6 +59,28 @@ def run_in_litert(
             "The outputs' shapes depend on the data; give a model with fixed ones."
         )
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+@contextlib.contextmanager
+def unless_litert_runs(content: bytes, remedy: str) -> Iterator[None]:
+    """Another converter's file is not called damaged inside, if LiteRT can run it."""
+    try:
+        yield
+    except DamagedFileError as damage:
+        if not (is_original(content) and _runs(content)):
+            raise
+        raise WeightPoolError(
+            f"The .tflite file runs in LiteRT, but is not supported ({damage.fault}); {remedy}."
+        ) from damage
+
+
+def _runs(content: bytes) -> bool:
+    with contextlib.suppress(WeightPoolError, MemoryError), as_damage():
+        original = read_original(content)
+        if sum(tensor.size for tensor in original.inputs) <= MAX_VALUES:
+            run_in_litert(original, [np.zeros((1, *t.sample_shape)) for t in original.inputs])
+            return True
+    return False
 
 
 def run_original(original: Original, x: Sequence[np.ndarray]) -> list[list[np.ndarray]]:

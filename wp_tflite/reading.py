@@ -5,6 +5,7 @@ import struct
 from pathlib import Path
 from typing import Any
 
+import flatbuffers
 import numpy as np
 import tflite
 
@@ -19,7 +20,7 @@ MAX_FILE_BYTES = 256 << 20
 MAX_OPS = 4096
 _MAX_OPERANDS, _MAX_RANK, _MAX_NAME, _MAX_VALUES = 512, 8, 512, 1 << 26
 _TYPES = ("FLOAT32", "FLOAT16", "FLOAT64", "INT8", "UINT8", "INT16", "INT32", "INT64", "BOOL")
-_AXIS_SLOT = 16
+_AXIS_SLOT, _BUILTIN_CODE_SLOT = 16, 10
 _NAME_SLOTS = {"Tensor": 10, "OperatorCode": 6, "TensorMap": 4, "Metadata": 4, "Model": 10}
 
 
@@ -68,7 +69,7 @@ def _require_whole(graph: Graph) -> None:
     made = set(graph.inputs)
     for number, op in enumerate(graph.operators):
         if not op.inputs or not made.issuperset(x for x in op.inputs if x.data is None):
-            raise ValueError(f"op {number} reads a tensor that nothing wrote")
+            raise ValueError(f"op {number}, {op.kind}, reads a tensor that nothing wrote")
         if any(y in made or y.data is not None for y in op.outputs):
             raise ValueError(f"op {number} writes a tensor that is there already")
         made.update(op.outputs)
@@ -91,6 +92,9 @@ class Reader:
     def is_pooled(self) -> bool:
         codes = self._listed(self._model, "OperatorCodes")
         return WP_CONV in map(_text, codes) or self.notes() is not None
+
+    def has_outside_buffers(self) -> bool:
+        return any(buffer.Offset() > 1 for buffer in self._listed(self._model, "Buffers"))
 
     def notes(self) -> bytes | None:
         """Our metadata."""
@@ -125,7 +129,8 @@ class Reader:
     def name_ends(self) -> None:
         """A signature has the names that the model's author knew."""
         signature = self._model.SignatureDefs(0) if self._model.SignatureDefsLength() else None
-        for side in ("Inputs", "Outputs") if signature and not signature.SubgraphIndex() else ():
+        # Inputs come last, so that one which is an output too keeps the name that data goes by.
+        for side in ("Outputs", "Inputs") if signature and not signature.SubgraphIndex() else ():
             for entry in self._listed(signature, side):
                 if tensor := self._tensors.get(entry.TensorIndex()):
                     tensor.name = _text(entry) or tensor.name
@@ -148,7 +153,7 @@ class Reader:
         if entry.OpcodeIndex() >= self._model.OperatorCodesLength():
             raise ValueError(f"op {number} is of no kind")
         code = self._model.OperatorCodes(entry.OpcodeIndex())
-        builtin = max(code.BuiltinCode(), code.DeprecatedBuiltinCode())
+        builtin = _builtin_code(code)
         if (kind := _KINDS.get(builtin, f"builtin {builtin}")) == "CUSTOM":
             name = re.sub("[^ -~]", "?", _text(code))
             kind = name if name == WP_CONV else f"custom op {name}"
@@ -200,6 +205,12 @@ class Reader:
         if buffer.Offset() > 1:  # it follows the flatbuffer
             return np.frombuffer(self._content, np.uint8, buffer.Size(), buffer.Offset())
         return _vector(buffer, "Data", len(self._content))
+
+
+def _builtin_code(code: Any) -> int:
+    """The larger of its two fields. The `tflite` package ignores the newer one below 127."""
+    newer = code._tab.GetSlot(_BUILTIN_CODE_SLOT, 0, flatbuffers.number_types.Int32Flags)
+    return max(newer, code.DeprecatedBuiltinCode())
 
 
 def _text(table: Any) -> str:

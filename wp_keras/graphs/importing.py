@@ -17,7 +17,10 @@ from wp_keras.graphs.tracing import LayerCall, Trace, trace
 from wp_keras.ranges import RangeKeeper
 from wp_keras.wrapper import WeightPool
 
-_TRAINING_ONLY = ("Dropout", "SpatialDropout", "Gaussian", "AlphaDropout", "Random", "Activity")
+_TRAINING_ONLY = (
+    *("Dropout", "SpatialDropout", "Gaussian", "AlphaDropout", "Activity"),
+    *("Random", "RandAugment", "AugMix", "CutMix", "MixUp"),
+)
 _SEE_DOCS = "replace it with one from docs/supported.md"
 _SHAPELESS = (keras.layers.Reshape, keras.layers.Flatten, keras.layers.Identity, RangeKeeper)
 _MERGES = {"Add": "ADD", "Subtract": "SUB", "Multiply": "MUL", "Average": "ADD"}

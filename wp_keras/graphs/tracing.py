@@ -10,7 +10,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
-from wp_graph.graph import refusal
+from wp_graph.graph import RAW_TYPES, refusal
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.graphs.distributing import spelled_out
 from wp_keras.precision import in_float32
@@ -63,7 +63,7 @@ class Trace:
     input_structure: Any = None
     output_structure: Any = None
     parts: list[Part] = field(default_factory=list)
-    whole_pixels: bool = False  # an input is uint8
+    whole_pixels: bool = False  # an input is of integers
 
     def run(self, inputs: list[Any], apply: Callable[[LayerCall, Any], Any]) -> list[Any]:
         """Push `inputs` through `apply(call, argument)`, dropping tensors after their last use."""
@@ -94,18 +94,24 @@ def trace(model: keras.Model, shapes: Sequence[tuple[int, ...]] | None = None) -
                 "sizes; take them from data with wp.with_sizes_from(model, data), as wp-convert "
                 "--data does."
             )
-        if "float" not in tensor.dtype and tensor.dtype != "uint8":
+        if "float" not in tensor.dtype and tensor.dtype not in RAW_TYPES:
             raise WeightPoolError(f"Input '{name}' is {tensor.dtype}; make it float32.")
         result.inputs.append(Value(name, shape))
-        result.whole_pixels |= tensor.dtype == "uint8"
+        result.whole_pixels |= tensor.dtype in RAW_TYPES
         tracer.taken.add(name)
     result.outputs = tracer.walk(inputs, outputs, result.inputs, frozen=False)
     result.output_names = (
         sorted(outputs)
         if isinstance(outputs, dict)
-        else [tensor._keras_history.operation.name for tensor in keras.tree.flatten(outputs)]
+        else [*map(_output_name, keras.tree.flatten(outputs))]
     )
     return result
+
+
+def _output_name(tensor: Any) -> str:
+    """An input that is passed on needs a second name."""
+    maker = tensor._keras_history.operation
+    return maker.name + "_out" * isinstance(maker, keras.layers.InputLayer)
 
 
 @in_float32()
@@ -251,7 +257,9 @@ def _layer_for(operation: Any, arguments: tuple[Any, ...], name: str) -> keras.l
             return getattr(layers, kind)(name=name)
         if kind == "Concatenate":
             return layers.Concatenate(operation.axis, name=name)
-        for activation in (*ACTIVATIONS, "relu", "relu6", "silu"):
+        if kind == "Cast" and "float" in keras.backend.standardize_dtype(operation.dtype):
+            return layers.Identity(name=name)
+        for activation in (*ACTIVATIONS, "relu", "relu6", "silu", "hard_sigmoid"):
             if activation.replace("_", "") == kind.lower():
                 return layers.Activation(activation, name=name)
     elif len(arguments) == 2 and np.ndim(constants[0]) <= 1:

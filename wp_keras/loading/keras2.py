@@ -25,6 +25,7 @@ OPERATORS = {
     "math.divide": keras.ops.true_divide,
     "math.sigmoid": keras.ops.sigmoid,
     "math.tanh": keras.ops.tanh,
+    "cast": keras.ops.cast,
     "concat": keras.ops.concatenate,
     "nn.silu": keras.ops.silu,
     "nn.relu": keras.ops.relu,
@@ -102,8 +103,9 @@ def _call_copy(node: Any, tensors: dict[int, Any], copies: dict[int, Any]) -> An
     if symbol := getattr(source, "symbol", ""):
         if symbol not in OPERATORS:
             raise refusal(source.name, f"tf.{symbol} is not supported; use a built-in layer")
-        rest = [options[name] for name in ("x", "values", "y", "axis") if name in options]
-        result = OPERATORS[symbol](*arguments, *rest)
+        rest = [options[name] for name in ("x", "values", "y", "axis", "dtype") if name in options]
+        given = [each.name if isinstance(each, tf.DType) else each for each in arguments + rest]
+        result = OPERATORS[symbol](*given)
         if isinstance(result, keras.KerasTensor):  # Keras 3's own name for it may be a layer's
             result._keras_history.operation.name = plain_name(source.name)
         return result

@@ -11,7 +11,7 @@ from wp_common import WeightPoolError
 from wp_common.data import sizes_in
 from wp_common.errors import as_damage
 from wp_graph.builder import float_tensor
-from wp_graph.graph import Graph, Operator, Shape, Tensor
+from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import Activation
 from wp_graph.operators.filters import Filters
@@ -19,6 +19,7 @@ from wp_graph.operators.normalizing import Normalizing
 from wp_tflite.importing import arithmetic, constants, filters, moves
 from wp_tflite.importing.checking import Translated, require_like_litert
 from wp_tflite.importing.importer import Importer, View, op_refusal
+from wp_tflite.litert import unless_litert_runs
 from wp_tflite.original import Original, batch_of_one
 
 _RESHAPES = ("RESHAPE", "EXPAND_DIMS", "SQUEEZE")
@@ -73,7 +74,11 @@ def import_original(original: Original, data: Any = None) -> Graph:
         also = f", and neither {'are' if others[1:] else 'is'} {', '.join(others)}" * bool(others)
         number = original.operators.index(unknown[0])
         raise op_refusal(unknown[0], number, f"it is not supported{also}", "see docs/supported.md")
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with (
+        np.errstate(all="ignore"),
+        warnings.catch_warnings(action="ignore"),
+        unless_litert_runs(original.content, "give the model that it was made from"),
+    ):
         translation = _Translation(original, shapes)
         with as_damage(remedy="get it again"):
             return translation.finish()
@@ -88,10 +93,10 @@ class _Translation:
             b.op = Operator("input", [], tensor)
             b.require_size(shape)
             b.spend("values", int(np.prod(shape)))
-            if tensor.dtype not in ("float32", "uint8") and not tensor.is_quantized:
+            if tensor.dtype not in ("float32", *RAW_TYPES) and not tensor.is_quantized:
                 raise WeightPoolError(
                     f"Input {tensor.name!r} is {tensor.dtype}; give a model that takes floats, "
-                    "quantized numbers or pixels."
+                    "quantized numbers, or integers of 8 or 16 bits."
                 )
             self._inputs.append(float_tensor(b.unique(tensor.name or "input"), shape))
             self._values[tensor] = View(self._inputs[-1], batch_of_one(tensor, shape))
