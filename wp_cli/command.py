@@ -30,6 +30,7 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
+        self.warnings: list[str] = []  # that the run has printed so far
         self._json: io.StringIO | None = None  # held back, so that an error can join the object
 
     def error(self, message: str) -> NoReturn:
@@ -77,6 +78,7 @@ class Parser(argparse.ArgumentParser):
         self, message: Warning | str, category: type[Warning], *_: Any, **__: Any
     ) -> None:
         if issubclass(category, WeightPoolWarning):
+            self.warnings.append(str(message))
             say(f"{self.prog}: warning: {message}")
 
     def _fail(self, message: str, status: int = 1) -> int:

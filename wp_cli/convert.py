@@ -5,7 +5,7 @@ import json
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from wp_cli.command import (
     BOARDS,
@@ -17,10 +17,15 @@ from wp_cli.command import (
     size,
     whole,
 )
+from wp_cli.outputs import sealed, write_outputs
 from wp_common import WeightPoolError
 from wp_common.errors import flag, warn
-from wp_common.files import require_distinct, require_file, require_writable, write_files
+from wp_common.files import require_distinct, require_file, require_writable
 from wp_targets import F207, LIBRARY_DEFAULT
+
+if TYPE_CHECKING:
+    from wp_compress import Compressed
+    from wp_convert import Report
 
 _NEED_DATA = (
     *("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8", "sparse"),
@@ -84,10 +89,12 @@ def _names(text: str) -> list[str]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return parser().run(_convert, argv)
+    command = parser()
+    return command.run(lambda arguments: _convert(arguments, command.warnings), argv)
 
 
-def _convert(arguments: argparse.Namespace) -> int:
+def _convert(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
+    """`warnings` grows as they are given."""
     if arguments.strict and not arguments.data:
         raise _no_verdict("there is no --data")
     if arguments.name is not None and not arguments.library:
@@ -98,7 +105,7 @@ def _convert(arguments: argparse.Namespace) -> int:
 
     is_flat = is_tflite(arguments.model) or arguments.model.suffix == ".tflite"
     if is_flat and (arguments.project or arguments.library) and not arguments.data:
-        _write_code_alone(arguments)
+        _write_code_alone(arguments, warnings)
         return 0
     model = arguments.model.resolve() if arguments.model.name in ("", "..") else arguments.model
     stem = model.name if model.is_dir() else model.stem
@@ -130,26 +137,56 @@ def _convert(arguments: argparse.Namespace) -> int:
     else:
         raise _needs_data(arguments.model, "a float model")
 
-    files: dict[Path, bytes | None] = {output: conversion.model}
-    if result and result.changed:
-        write_files({tuned_path: result.keras_file()})  # first: it may hold hours of training
+    saved = [tuned_path] if result and result.changed else []
+    if result and saved:  # first: it may hold hours of training
+        write_outputs({tuned_path: sealed(result.keras_file())})
+    files = {output: conversion.model}
     if arguments.twin:
         files[arguments.twin] = conversion.twin
-    if arguments.report:
-        page = wp_convert.html_report(conversion.report, arguments.model.name)
-        files[arguments.report] = page.encode(errors="replace")
-    written = [*files, *([tuned_path] if result and result.changed else [])]
-    written += filter(None, (arguments.project, arguments.library))
-    write_files(files | _code(conversion.model, arguments))
-
-    if arguments.json:
-        print(json.dumps({"output": str(output), **(result or conversion.report).as_dict()}))
-    else:
-        wrote = f"Wrote {', '.join(map(str, written))}."
-        summary = [result.summary] if result else []
-        print(conversion.report, wrote, *_next_steps(arguments), *summary, sep="\n")
+    code = _code(conversion.model, arguments)
+    files |= _page(arguments, conversion.report, result, warnings)
+    _write(arguments, files, code)
+    _print(arguments, conversion.report, result, output, [*files, *saved])
     is_within = result and result.verdict and result.verdict.name == "within"
     return CHECK_FAILED if arguments.strict and not is_within else 0
+
+
+def _page(
+    arguments: argparse.Namespace,
+    report: "Report",
+    result: "Compressed | None",
+    warnings: Sequence[str],
+) -> dict[Path, bytes]:
+    from wp_convert import html_report
+
+    if not arguments.report:
+        return {}
+    page = html_report(report, arguments.model.name, result, warnings)
+    return {arguments.report: sealed(page.encode(errors="replace"))}
+
+
+def _write(
+    arguments: argparse.Namespace, files: dict[Path, bytes], code: dict[Path, bytes | None]
+) -> None:
+    if zipped := code.pop(arguments.library, None):
+        files = {**files, arguments.library: sealed(zipped)}
+    write_outputs(files, code)
+
+
+def _print(
+    arguments: argparse.Namespace,
+    report: "Report",
+    result: "Compressed | None",
+    output: Path,
+    files: Sequence[Path],
+) -> None:
+    if arguments.json:
+        print(json.dumps({"output": str(output), **(result or report).as_dict()}))
+        return
+    written = [*files, *filter(None, (arguments.project, arguments.library))]
+    print(report, f"Wrote {', '.join(map(str, written))}.", *_next_steps(arguments), sep="\n")
+    if result:
+        print(result.summary)
 
 
 def _no_verdict(cause: str) -> WeightPoolError:
@@ -188,14 +225,15 @@ def _needs_data(model: Path, what: str) -> WeightPoolError:
     )
 
 
-def _write_code_alone(arguments: argparse.Namespace) -> None:
+def _write_code_alone(arguments: argparse.Namespace, warnings: Sequence[str]) -> None:
     """For a .tflite that is taken as it is."""
+    from wp_convert.file_report import file_report
     from wp_runtime.running import read_checked
     from wp_tflite import MAX_FILE_BYTES, is_original
     from wp_tflite.litert import unless_litert_runs
 
     content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
-    allowed = {"model", "project", "library", "name", *_OF_CODE}
+    allowed = {"model", "project", "library", "name", "report", "json", *_OF_CODE}
     if not arguments.library:  # a project holds the file as it is
         allowed.remove("class_names")
     for name, default in vars(parser().parse_args(["MODEL"])).items():
@@ -207,15 +245,19 @@ def _write_code_alone(arguments: argparse.Namespace) -> None:
                 "or give the Keras model."
             )
     _check_folders(arguments)
+    _check_files(arguments, [arguments.report])
+    limits = arguments.ram, arguments.flash
     with unless_litert_runs(content, "give --data, so that it is converted"):
-        write_files(_code(read_checked(content)[0], arguments))
+        code = _code(read_checked(content)[0], arguments)
+        report = file_report(content, arguments.board, not arguments.project, *limits)
+    report.class_names = arguments.class_names or report.class_names
     if is_original(content):
         warn(
             f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "
             "give --data, or else mind the self-test."
         )
-    written = ", ".join(map(str, filter(None, (arguments.project, arguments.library))))
-    print(f"Wrote {written}.", *_next_steps(arguments), sep="\n")
+    _write(arguments, page := _page(arguments, report, None, warnings), code)
+    _print(arguments, report, None, arguments.model, [*page])
 
 
 def _check_folders(arguments: argparse.Namespace) -> None:
@@ -281,10 +323,18 @@ def _check(arguments: argparse.Namespace, output: Path, tuned_path: Path) -> Non
         raise WeightPoolError("--accuracy-budget is negative; give 0 or more points.")
     if not arguments.model.exists():
         raise WeightPoolError(f"{arguments.model} does not exist; check the path.")
-    outputs = [output, arguments.twin, arguments.report, arguments.data and tuned_path]
-    outputs = [path for path in outputs if path]
     if arguments.checkpoint:
         require_writable(arguments.checkpoint / "weights")
-    for path in outputs:
+    _check_files(
+        arguments, [output, arguments.twin, arguments.report, arguments.data and tuned_path]
+    )
+
+
+def _check_files(arguments: argparse.Namespace, outputs: Sequence[Path | None]) -> None:
+    files = [path for path in outputs if path]
+    for path in files:
         require_writable(path)
-    require_distinct(outputs, [path for path in (arguments.model, arguments.data) if path])
+    inputs = [path for path in (arguments.model, arguments.data) if path]
+    require_distinct(files, inputs)
+    for path in filter(None, (arguments.project, arguments.library)):
+        require_distinct([path], [*files, *inputs] if path.suffix.lower() == ".zip" else files)

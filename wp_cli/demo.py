@@ -1,10 +1,13 @@
 """wp-demo: the whole path, on scikit-learn's handwritten digits."""
 
+import io
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from wp_cli.command import BOARDS, Parser, import_tensorflow_quietly, positive
+from wp_cli.outputs import sealed, write_outputs
 from wp_common import WeightPoolError
 
 _BOARD = BOARDS[0]
@@ -55,13 +58,15 @@ def demo(folder: Path, epochs: int = 10) -> None:
     pooled = wp.pool_model(model)
     _fit(pooled, x, y, epochs, wp.WeightPoolCallback())
     _say(f"    accuracy {pooled.evaluate(x_test, y_test, verbose=0)[1]:.1%}")
-    folder.mkdir(parents=True, exist_ok=True)
-    pooled.save(folder / "model.h5")
-    np.savez(folder / "digits.npz", x_train=x, y_train=y, x_test=x_test, y_test=y_test)
+    np.savez(data := io.BytesIO(), x_train=x, y_train=y, x_test=x_test, y_test=y_test)
+    with tempfile.TemporaryDirectory() as scratch:
+        pooled.save(staged := Path(scratch) / "model.h5")
+        files = {"model.h5": staged.read_bytes(), "digits.npz": data.getvalue()}
+    write_outputs({folder / name: sealed(content) for name, content in files.items()})
 
     _say(f"3/5 Converting {folder / 'model.h5'}\n")
     conversion = wp_convert.convert(folder / "model.h5", board=_BOARD)
-    conversion.save(folder / "model.tflite")
+    write_outputs({folder / "model.tflite": conversion.model})
     expected = wp_runtime.self_test_output(conversion.model)
     wp_convert.write_project(conversion.model, firmware, _BOARD, expected)
     _say(f"{conversion.report}\n")

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from wp_cli.command import BOARDS, Parser, add_pixel_range, positive
+from wp_cli.outputs import write_outputs
 from wp_common import WeightPoolError
-from wp_common.files import require_distinct, require_writable, write_files
+from wp_common.files import require_distinct, require_writable
 
 
 def parser() -> Parser:
@@ -49,7 +50,7 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.save:
         content = io.BytesIO()
         np.save(content, result.rows)
-        write_files({arguments.save: content.getvalue()})
+        write_outputs({arguments.save: content.getvalue()})
     facts = result.as_dict()
     print(json.dumps(facts) if arguments.json else _text(facts))
     if facts.get("matches_host") is False:

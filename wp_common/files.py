@@ -1,10 +1,11 @@
 """Reading and writing whole files, so that a failure never leaves half of one."""
 
+import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from wp_common.errors import WeightPoolError
+from wp_common.errors import WeightPoolError, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -31,15 +32,18 @@ def require_writable(path: PathLike) -> None:
     path = Path(path)
     if path.is_dir():
         raise WeightPoolError(f"{path} is a folder; name a file to write.")
+    if path.exists() and not path.is_file():  # writing would replace it
+        raise WeightPoolError(f"{path} is a device or a pipe; name a file to write.")
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise WeightPoolError(f"Cannot write {path}: {folder} is no writable folder; name another.")
 
 
-def write_files(files: Mapping[Path, bytes | None]) -> None:
+def write_files(files: Mapping[Path, bytes | None], theirs: Collection[Path] = ()) -> None:
     """Write every file beside its target first, and only then move them all into place.
 
-    A file whose content is None is removed last.
+    A file whose content is None is removed last. What is at a path in `theirs` is the user's, and
+    is set aside under a new name.
     """
     staged: dict[Path, Path] = {}
     try:
@@ -53,6 +57,8 @@ def write_files(files: Mapping[Path, bytes | None]) -> None:
             staged[path] = path.with_name(f".{path.name}.{os.getpid()}.tmp")
             staged[path].write_bytes(content)
         for path, temporary in staged.items():
+            if path in theirs:
+                _set_aside(path, files)
             temporary.replace(path)
         for path in (path for path in files if files[path] is None and path.is_file()):
             path.unlink()
@@ -63,6 +69,16 @@ def write_files(files: Mapping[Path, bytes | None]) -> None:
     finally:
         for temporary in staged.values():
             temporary.unlink(missing_ok=True)
+
+
+def _set_aside(path: Path, reserved: Collection[Path]) -> None:
+    """The suffix stays last, since Keras and browsers go by it."""
+    taken = {each.resolve() for each in reserved}
+    marks = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    names = (path.with_name(f"{path.stem}.backup{mark}{path.suffix}") for mark in marks)
+    backup = next(name for name in names if not (os.path.lexists(name) or name.resolve() in taken))
+    path.rename(backup)
+    warn(f"{path} was in the way, and is not known to be our output; your file is now {backup}.")
 
 
 def require_distinct(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:

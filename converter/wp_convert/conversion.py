@@ -88,23 +88,11 @@ def convert(
     # With no WP_CONV in it, runtimes other than TFLM can open the file, and they need it whole.
     content = file_of(final) if plan.convs else write_model(final)
     twin_content = write_model(dataclasses.replace(twin, ram_limit=None))
-    report = _report(twin, graph, plan, shared_lut, len(content), len(twin_content))
-    report.meanings, report.findings = list(task_of(final).meanings), list(twin.findings)
-    report.edges, report.least_ram_bytes = edge_reports(final), plan.least_ram_bytes
+    report = report_of(twin, graph, plan, shared_lut, len(content), len(twin_content), board, flash)
     for finding in twin.findings:
         warn(finding)
     if optimize == "size":
         report.size_slowdown = max(plan.total_cycles, 1) / max(planned(False)[1].total_cycles, 1)
-    if target:
-        report.board, report.flash_bytes, report.ram_bytes = board, plan.flash_bytes, plan.ram_bytes
-        chip = target.board
-        room = (flash, ram) if chip.is_bare else (chip.free_flash_bytes, chip.free_ram_bytes)
-        report.board_flash_bytes, report.board_ram_bytes = room
-        report.cycles = plan.total_cycles
-        report.milliseconds = 1000 * plan.total_cycles / target.board.hertz
-    else:
-        for layer in report.layers:
-            layer.cycles = layer.milliseconds = None
     return Conversion(content, twin_content, report)
 
 
@@ -214,8 +202,15 @@ def _stripped(graph: Graph) -> Graph:
     return dataclasses.replace(graph, operators=[*map(stripped, as_stored(graph).operators)])
 
 
-def _report(
-    twin: Graph, graph: Graph, plan: Plan, shared_lut: bool, file_bytes: int, twin_bytes: int
+def report_of(
+    twin: Graph,
+    graph: Graph,
+    plan: Plan,
+    shared_lut: bool,
+    file_bytes: int,
+    twin_bytes: int,
+    board: str | None,
+    flash: int | None,
 ) -> Report:
     steps = {step.op.output: step for step in plan.steps}
     pool = _pool_of(plan.convs)
@@ -232,7 +227,7 @@ def _report(
         if weighted and op.kind != "FULLY_CONNECTED":
             conv_before += source.inputs[1].size
             conv_after += conv.index_bytes if conv else source.inputs[1].size
-        cycles = plan.cycles(step) if step else None
+        cycles = plan.cycles(step) if step and board else None
         layers.append(
             LayerReport(
                 op.name,
@@ -263,4 +258,16 @@ def _report(
     )
     use = [np.bincount(c.indices.ravel(), minlength=pool.size) for c in plan.convs.values()]
     pictures = (pool.vectors.tolist(), np.sum(use, axis=0).tolist() if use else [])
-    return Report(layers, pool.size, pool.group_size, pool.lut_bits, *sizes, *pictures)
+    report = Report(layers, pool.size, pool.group_size, pool.lut_bits, *sizes, *pictures)
+    report.meanings, report.findings = list(task_of(graph).meanings), list(twin.findings)
+    report.edges, report.least_ram_bytes = edge_reports(graph), plan.least_ram_bytes
+    report.class_names = list(graph.class_names)
+    if board:
+        report.board, report.flash_bytes, report.ram_bytes = board, plan.flash_bytes, plan.ram_bytes
+        chip = plan.target.board
+        free = chip.free_flash_bytes, chip.free_ram_bytes
+        room = (flash, graph.ram_limit) if chip.is_bare else free
+        report.board_flash_bytes, report.board_ram_bytes = room
+        report.cycles = plan.total_cycles
+        report.milliseconds = 1000 * plan.total_cycles / chip.hertz
+    return report

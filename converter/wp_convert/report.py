@@ -106,6 +106,7 @@ class Report:
     edges: list[EdgeReport] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)  # what fit saw to be wrong
     least_ram_bytes: int = 0  # that `ram` may be: with a board the firmware's, or else the arena's
+    class_names: list[str] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

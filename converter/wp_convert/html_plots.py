@@ -1,0 +1,93 @@
+"""The pictures of the web report, as SVG."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from wp_convert.report import Report, Tradeoff
+
+BLUE, ORANGE, GREY, GRID = "#1766c2", "#d9590f", "#66717f", "#e3e7ec"
+_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 455, 30, 250
+_ZERO_GAP = 28  # between the logarithmic axis and the row of losses that are too small for it
+_MAX_DECADES, _LEAST_POWER = 5, -9
+Axis = tuple[Callable[[float], float], list[float]]  # the place of a value, and the ticks
+
+
+def tradeoff_plot(
+    points: Sequence[Tradeoff], costs: Sequence[float], title: str, budget: float | None
+) -> str:
+    """Loss against cost. Choices differ in cost, so they lie apart even if none loses anything."""
+    x, across = _linear_axis(costs)
+    y, up = _logarithmic_axis([point.loss for point in points])
+    parts = [
+        '<text x="0" y="14" font-weight="bold">Expected loss</text>',
+        _label((_LEFT + _RIGHT) / 2, _BOTTOM + 42, title, "middle"),
+        *(_label(x(tick), _BOTTOM + 22, f"{tick:g}", "middle") for tick in across),
+    ]
+    for tick in up:
+        parts += [f'<path d="M{_LEFT} {y(tick):.1f}H{_RIGHT}" stroke="{GRID}"/>']
+        parts += [_label(_LEFT - 10, y(tick) + 4, f"{tick:g}" if tick else "about 0", "end")]
+    ticks = [tick for tick in up if tick]
+    if budget and ticks and ticks[0] <= budget <= ticks[-1]:
+        line = f"M{_LEFT} {y(budget):.1f}H{_RIGHT}"
+        parts += [f'<path d="{line}" stroke="{GREY}" stroke-dasharray="5 4"/>']
+        parts += [_label(_RIGHT, y(budget) - 5, "budget", "end")]
+    for point, cost in sorted(zip(points, costs, strict=True), key=lambda pair: pair[0].chosen):
+        look = f'r="6" fill="{ORANGE}"' if point.chosen else f'r="3.5" fill="{BLUE}"'
+        told = f"Loses {point.loss:.2g}, {point.file_bytes:,} bytes, {point.milliseconds:.3g} ms"
+        place = f'cx="{x(cost):.1f}" cy="{y(point.loss):.1f}"'
+        parts += [f"<circle {place} {look}><title>{told}</title></circle>"]
+    return f'<svg class="plot" role="img" viewBox="0 0 480 300">{"".join(parts)}</svg>'
+
+
+def pool_picture(report: Report) -> str:
+    largest, busiest = max(abs(w) for v in report.pool for w in v) or 1, max(report.pool_use)
+    shapes, height = [], report.group_size
+    for x, (vector, use) in enumerate(zip(report.pool, report.pool_use, strict=True)):
+        cells = "".join(
+            f'<rect x="{x}" y="{y}" width=".92" height=".92" opacity="{abs(w) / largest:.2f}" '
+            f'fill="{BLUE if w > 0 else ORANGE}"/>'
+            for y, w in enumerate(vector)
+        )
+        bar = (
+            f'<rect x="{x}" y="{height + 1}" width=".92" height="{6 * use / busiest:.2f}" '
+            f'fill="{GREY}"/>'
+        )
+        shapes.append(f"<g><title>{x}: {vector}, used {use:,} times</title>{cells}{bar}</g>")
+    return f'<svg role="img" viewBox="0 0 {report.pool_size} {height + 7}">{"".join(shapes)}</svg>'
+
+
+def _label(x: float, y: float, text: str, anchor: str) -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{text}</text>'
+
+
+def _linear_axis(values: Sequence[float]) -> Axis:
+    span = max(values) - min(values) or abs(values[0]) / 2 or 1
+    unit = 10.0 ** math.floor(math.log10(span / 5))
+    step = unit * next(size for size in (1, 2, 5, 10, 20) if span <= 5 * size * unit)
+    first = math.floor(min(values) / step)
+    last = max(math.ceil(max(values) / step), first + 1)
+
+    def place(value: float) -> float:
+        return _LEFT + (_RIGHT - _LEFT) * (value / step - first) / (last - first)
+
+    return place, [number * step for number in range(first, last + 1)]
+
+
+def _logarithmic_axis(values: Sequence[float]) -> Axis:
+    """Over the decades that the values fill. Those far below the rest get a row of their own."""
+    logs = [math.log10(value) for value in values if 10.0**_LEAST_POWER < value < math.inf]
+    if not logs:
+        return lambda value: (_TOP + _BOTTOM) / 2, [0.0]
+    high = math.floor(max(logs)) + 1
+    low = math.floor(min(log for log in logs if log >= high - _MAX_DECADES))
+    has_zero = any(value < 10.0**low for value in values)
+    bottom = _BOTTOM - _ZERO_GAP * has_zero
+
+    def place(value: float) -> float:
+        if value < 10.0**low:
+            return _BOTTOM
+        return bottom - (bottom - _TOP) * (min(math.log10(value), high) - low) / (high - low)
+
+    sizes = (1, 3) if high - low <= 3 else (1,)
+    ticks = [size * 10.0**power for power in range(low, high) for size in sizes]
+    return place, [0.0] * has_zero + ticks + [10.0**high]
