@@ -104,6 +104,11 @@ def add_pixel_range(add: Callable[..., Any]) -> None:
     add("--pixel-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help=told)
 
 
+def add_task(add: Callable[..., Any]) -> None:
+    told = "classes or numbers, for each output; default: as the model and the labels show"
+    add("--task", metavar="MEANING,...", help=told)
+
+
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")

@@ -12,6 +12,7 @@ from wp_cli.command import (
     CHECK_FAILED,
     Parser,
     add_pixel_range,
+    add_task,
     import_tensorflow_quietly,
     positive,
     size,
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 _NEED_DATA = (
     *("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8", "sparse"),
     *("terms", "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs"),
-    "pixel_range",
+    *("pixel_range", "task"),
 )
 _OF_CODE = ("board", "ram", "flash", "class_names")
 _OF_CONVERTING = (*_OF_CODE, "activation_bits", "kernel", "optimize", "lut")
@@ -65,6 +66,7 @@ def parser() -> Parser:
     add = parser.add_argument_group("pooling a float model").add_argument
     add("--data", type=Path, help="an .npz, an .npy or a folder of images")
     add_pixel_range(add)
+    add_task(add)
     add("--accuracy-budget", metavar="POINTS", type=float, help="the most to lose; default: 1")
     add("--strict", action="store_true", help="exit with 3 unless it is shown to keep the budget")
     add("--epochs", metavar="N", type=whole, help="0 trains nothing; default: 10, or 0 if pooled")

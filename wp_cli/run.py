@@ -3,14 +3,16 @@
 import argparse
 import io
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wp_cli.command import BOARDS, Parser, add_pixel_range, positive
+from wp_cli.command import BOARDS, CHECK_FAILED, Parser, add_pixel_range, add_task, positive
 from wp_cli.outputs import write_outputs
 from wp_common import WeightPoolError
 from wp_common.files import require_distinct, require_writable
+from wp_common.progress import say
 
 
 def parser() -> Parser:
@@ -24,6 +26,9 @@ def parser() -> Parser:
     add("--on", default="host", metavar="TARGET", choices=("host", *BOARDS), help=told)
     add("--port", metavar="DEVICE", help="the serial port of a board that holds this model")
     add_pixel_range(add)
+    add_task(add)
+    told = "exit with 3 below this accuracy, such as 0.9 or 90%%"
+    add("--min-accuracy", metavar="SHARE", type=_share, help=told)
     add("--limit", metavar="N", type=positive, help="run only the first N samples")
     add("--activation-bits", metavar="N", type=int, default=8, help="at most N in pooled layers")
     add("--timeout", metavar="SECONDS", type=positive, default=60, help="for a reply on --port")
@@ -32,11 +37,21 @@ def parser() -> Parser:
     return parser
 
 
+def _share(text: str) -> float:
+    try:
+        number = float(text.removesuffix("%"))
+    except ValueError:
+        number = math.nan
+    if not 0 <= number <= 100:
+        raise argparse.ArgumentTypeError(f"{text!r} is not an accuracy such as 0.9 or 90%")
+    return round(number / 100, 12) if number > 1 or text.endswith("%") else number
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     return parser().run(_run, argv)
 
 
-def _run(arguments: argparse.Namespace) -> None:
+def _run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     import wp_runtime
@@ -44,7 +59,7 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.save:
         require_writable(arguments.save)
         require_distinct([arguments.save], [arguments.model, arguments.data])
-    names = ("on", "port", "limit", "activation_bits", "timeout", "pixel_range")
+    names = ("on", "port", "limit", "activation_bits", "timeout", "pixel_range", "task")
     options = {name: getattr(arguments, name) for name in names}
     result = wp_runtime.run(arguments.model, arguments.data, **options)
     if arguments.save:
@@ -52,22 +67,33 @@ def _run(arguments: argparse.Namespace) -> None:
         np.save(content, result.rows)
         write_outputs({arguments.save: content.getvalue()})
     facts = result.as_dict()
-    print(json.dumps(facts) if arguments.json else _text(facts))
+    print(json.dumps(facts) if arguments.json else result.found + _text(facts))
     if facts.get("matches_host") is False:
         raise WeightPoolError(
             "The board's outputs differ from the host's; flash it again, and check that its "
             "firmware writes nothing into the model's memory."
         )
+    if (least := arguments.min_accuracy) is None:
+        return 0
+    if result.accuracy is None:
+        cause = result.unused_labels or "the samples have no labels; give data that has them"
+        raise WeightPoolError(f"--min-accuracy has no accuracy to check: {cause}.")
+    if result.accuracy >= least:
+        return 0
+    say(f"wp-run: The accuracy of {result.accuracy:.2%} is below --min-accuracy {100 * least:g}%.")
+    return CHECK_FAILED
 
 
 def _text(facts: dict[str, Any]) -> str:
     from tabulate import tabulate
 
-    accuracy = facts["accuracy"]
-    lines = [
-        f"{facts['samples']:,} samples, "
-        + ("no class labels." if accuracy is None else f"accuracy {accuracy:.2%}.")
-    ]
+    if facts["accuracy"] is not None:
+        said = f"accuracy {facts['accuracy']:.2%}"
+    elif "unused_labels" in facts:
+        said = f"no accuracy. The labels are not used: {facts['unused_labels']}"
+    else:
+        said = "no class labels"
+    lines = [f"{facts['samples']:,} samples, {said}."]
     if "cycles" not in facts:
         return lines[0]
     rows = [

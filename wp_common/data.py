@@ -13,6 +13,7 @@ from wp_common.arrays import is_archive, parts_of, read_arrays
 from wp_common.errors import WeightPoolError
 from wp_common.files import PathLike
 from wp_common.images import ImageFolder, ResizingChooser, usual_size
+from wp_common.labels import class_counts
 from wp_common.resizing import BILINEAR
 from wp_common.splits import SPLIT_WORDS
 
@@ -40,10 +41,20 @@ class Data:
     class_names: tuple[str, ...] = ()  # of a folder of images
     validation: Samples | None = None  # that the model was not trained on
     resizing: str | None = None  # how a folder's images got the model's size, if they lacked it
+    found: str = ""  # what `described` said, before any labels were set aside
 
     @property
     def splits(self) -> dict[str, Samples]:
         return {name: part for name in SPLIT_WORDS if (part := getattr(self, name)) is not None}
+
+    def described(self, has_classes: bool) -> str:
+        """A line for each split. Whole numbers are counted as classes only if it `has_classes`."""
+        lines = []
+        for name, part in self.splits.items():
+            counts = class_counts(part.y, self.class_names) * bool(has_classes or self.class_names)
+            classes = f", of {counts}" if counts else ""
+            lines.append(f"The {name} split has {len(part):,} samples{classes}.\n")
+        return "".join(lines)
 
     def map(self, change: Callable[[Samples], Samples]) -> "Data":
         changed: dict[str, Any] = {name: change(part) for name, part in self.splits.items()}

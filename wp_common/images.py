@@ -10,7 +10,7 @@ from PIL import Image, ImageOps
 
 from wp_common.errors import WeightPoolError, warn
 from wp_common.progress import progress
-from wp_common.resizing import BILINEAR, RESIZINGS, resized
+from wp_common.resizing import BILINEAR, NEAREST, RESIZINGS, bilinear
 from wp_common.splits import SPLIT_WORDS, TRAIN, split_named
 
 _MODES = {1: "L", 3: "RGB", 4: "RGBA"}
@@ -56,7 +56,7 @@ class ImageFolder:
             if image and label is not None and (image.height, image.width) != shape[:2]:
                 labels.append(label)
                 for way, images in tried.items():
-                    images.append(resized(image, shape[0], shape[1], way).reshape(shape))
+                    images.append(_resized(image, shape, way))
         if len({*labels}) < 2:
             return BILINEAR
         return choose({way: np.stack(images) for way, images in tried.items()}, np.array(labels))
@@ -80,7 +80,7 @@ class ImageFolder:
                 x[len(labels)] = np.asarray(image).reshape(shape)
             else:
                 changed.append(file)
-                x[len(labels)] = resized(image, shape[0], shape[1], resizing).reshape(shape)
+                x[len(labels)] = _resized(image, shape, resizing)
             labels.append(label)
         if not labels:
             raise _no_images(folder)
@@ -165,6 +165,13 @@ def _files(folder: Path) -> list[Path]:
 
 def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name == "__MACOSX"
+
+
+def _resized(image: Image.Image, shape: tuple[int, ...], resizing: str) -> np.ndarray:
+    if resizing == BILINEAR:
+        return bilinear(np.asarray(image), shape[0], shape[1]).reshape(shape)
+    method = Image.Resampling.NEAREST if resizing == NEAREST else Image.Resampling.BILINEAR
+    return np.asarray(image.resize((shape[1], shape[0]), method)).reshape(shape)
 
 
 def _open(path: Path, shape: tuple[int, ...]) -> Image.Image | None:

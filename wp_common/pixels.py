@@ -1,12 +1,17 @@
-"""Pixels are stored as 0 to 255, and a model may have been trained on other units."""
+"""A model may have been trained on pixels in other units than 0 to 255, or resized otherwise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from wp_common.data import Samples
 from wp_common.errors import WeightPoolError
+from wp_common.images import ResizingChooser
+from wp_common.resizing import BILINEAR
+from wp_common.task import answer_kind, answers
+
+_SURELY_BETTER = 2.5  # standard errors
 
 
 def holds_pixels(samples: Samples) -> bool:
@@ -26,3 +31,30 @@ def in_pixel_range(samples: Samples, pixel_range: Sequence[float] | None) -> Sam
     low, high = pixel_range
     table = np.linspace(low, high, 256, dtype=np.float32)
     return Samples([table[samples.x[0]]], samples.y)
+
+
+def resizing_that_suits(
+    predict: Callable[[list[np.ndarray]], Sequence[np.ndarray]],
+    heads: Sequence[str],
+    pixel_range: Sequence[float] | None,
+) -> ResizingChooser:
+    """Keras's way, unless the model tells the classes apart surely better in another."""
+
+    def told_apart(pixels: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Which samples have the usual label of their answer, whatever the order of the labels."""
+        found = [np.full(len(labels), False)]
+        outputs = predict(in_pixel_range(Samples([pixels]), pixel_range).x)
+        for head, output in zip(heads, outputs, strict=True):
+            if output.ndim > 1 and output[0].size == output.shape[-1]:
+                said = answers(output, answer_kind(head, output.shape))[:, 0]
+                usual = [np.bincount(labels[said == answer]).argmax() for answer in said]
+                found.append(usual == labels)
+        return max(found, key=np.sum)
+
+    def choose(tried: dict[str, np.ndarray], labels: np.ndarray) -> str:
+        right = {way: told_apart(pixels, labels) for way, pixels in tried.items()}
+        best = max(right, key=lambda way: right[way].sum())
+        gains = right[best].astype(int) - right[BILINEAR]
+        return best if gains.sum() > _SURELY_BETTER * np.sqrt(np.abs(gains).sum()) else BILINEAR
+
+    return choose

@@ -1,18 +1,14 @@
 """The ways in which training scripts bring an image to a model's size."""
 
 import numpy as np
-from PIL import Image
 
 # As image_dataset_from_directory does, as Pillow and torchvision do, and as Keras's load_img does.
 BILINEAR, ANTIALIASED, NEAREST = RESIZINGS = "bilinear", "antialiased", "nearest"
 
 
-def resized(image: Image.Image, height: int, width: int, resizing: str) -> np.ndarray:
-    if resizing != BILINEAR:
-        method = Image.Resampling.NEAREST if resizing == NEAREST else Image.Resampling.BILINEAR
-        return np.asarray(image.resize((width, height), method))
-    # Pillow averages all the pixels that a new one covers. TensorFlow reads only the nearest four.
-    pixels = np.atleast_3d(np.asarray(image))
+def bilinear(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
+    """As TensorFlow does, from the nearest four pixels. Pillow averages all that one covers."""
+    pixels = np.atleast_3d(pixels)
     for size in (height, width):
         last = len(pixels) - 1
         places = np.clip((np.arange(size) + 0.5) * len(pixels) / size - 0.5, 0, last)

@@ -1,31 +1,51 @@
 """What each output of a model means, and which of them the labels belong to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wp_common.errors import WeightPoolError
+from wp_common.labels import mismatch
+from wp_common.resizing import RESIZINGS
 
 # Classes lie along the last axis. Any axes before it are a grid, with an answer in each cell.
 CLASSES, PROBABILITY, LOGIT = "classes", "probability", "logit"
 NUMBERS, UNKNOWN = "numbers", "unknown"  # the last until labels have been seen
 ANSWERS = (CLASSES, PROBABILITY, LOGIT)
 _FEW_SAMPLES, _FEW_OF_A_CLASS = 32, 3
+_APART = 0.5  # standard deviations between two classes' scores, in a weak classifier
+_STATED = {"classification": CLASSES, "regression": NUMBERS}
+MISMATCHED, UNPREDICTED, NO_CLASSES = "mismatched", "unpredicted", "no classes"
+
+
+class Unused(NamedTuple):
+    """Why labels were not taken for those of any output."""
+
+    kind: str
+    reason: str  # the cause and the remedy
+
+    def __str__(self) -> str:
+        return f"The labels are not used: {self.reason}."
 
 
 @dataclass(frozen=True)
 class Task:
     meanings: tuple[str, ...]
     labelled: int | None = None  # the output that has been seen to predict class labels
+    resizing: str | None = None  # the way that suits the model, if it was given images to resize
+    unused: Unused | None = field(default=None, compare=False, repr=False)  # and is not stored
 
     def as_dict(self) -> dict[str, Any]:
-        return {"meanings": list(self.meanings), "labelled": self.labelled}
+        stored = {"meanings": list(self.meanings), "labelled": self.labelled}
+        return stored | ({"resizing": self.resizing} if self.resizing else {})
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Task":
-        task = cls(tuple(stored["meanings"]), stored["labelled"])
+        task = cls(tuple(stored["meanings"]), stored["labelled"], stored.get("resizing"))
+        if task.resizing not in (None, *RESIZINGS):
+            raise ValueError("the way of resizing is none that is known")
         if not {*task.meanings} <= {*ANSWERS, NUMBERS, UNKNOWN}:
             raise ValueError("an output's meaning is none that is known")
         if task.labelled is not None and task.meanings[task.labelled] not in ANSWERS:
@@ -43,24 +63,91 @@ class Task:
 
         return cls(tuple(map(meaning, heads, shapes)))
 
-    def given(
-        self, heads: Sequence[str], outputs: Sequence[np.ndarray], y: np.ndarray | None
+    def as_stated(
+        self, words: str | Sequence[str] | None, heads: Sequence[str], shapes: Sequence[Any]
     ) -> "Task":
-        """With what the labels `y` add. `labelled` then says whose they are, if anyone's."""
-        meanings, scores = list(self.meanings), {}
+        """With the meanings that the user gives, one for each output."""
+        if words is None:
+            return self
+        words = words.split(",") if isinstance(words, str) else list(words)
+        if len(words) != len(heads):
+            raise WeightPoolError(
+                f"--task has {len(words)} meanings, but the model has {len(heads)} outputs; give "
+                "one for each, with commas between them."
+            )
+        meanings = []
+        for word, known, head, shape in zip(words, self.meanings, heads, shapes, strict=True):
+            word, kind = str(word).strip().lower(), answer_kind(head, shape or (1,))
+            allowed = {CLASSES: kind, kind: kind, NUMBERS: NUMBERS, "auto": known}
+            if (meaning := allowed.get(_STATED.get(word, word))) is None:
+                raise WeightPoolError(
+                    f"--task says {word!r} for output {len(meanings)}; give one of "
+                    f"{', '.join(allowed)}."
+                )
+            meanings.append(meaning)
+        labelled = self.labelled if tuple(meanings) == self.meanings else None
+        return replace(self, meanings=tuple(meanings), labelled=labelled)
+
+    def given(
+        self,
+        heads: Sequence[str],
+        outputs: Sequence[np.ndarray],
+        y: np.ndarray | None,
+        names: Sequence[str] = (),
+    ) -> "Task":
+        """With what the labels `y` add. `labelled` says whose they are, or else `unused` why not.
+
+        `names` are those of the classes of a folder of images.
+        """
+        if y is None:
+            return replace(self, labelled=None, unused=None)
+        meanings, scores, mismatches = list(self.meanings), {}, []
         for number, (head, output) in enumerate(zip(heads, outputs, strict=True)):
             known, labels = meanings[number], labels_of(y, output.shape[1:])
-            if known == NUMBERS or y is None:
+            if known == NUMBERS:
                 continue
             meaning = known if known in ANSWERS else answer_kind(head, output.shape)
-            if labels is not None and _predicts(output, meaning, labels, known in ANSWERS):
+            predicts = labels is not None and _predicts(output, meaning, labels, known in ANSWERS)
+            if predicts:
                 meanings[number] = meaning
-                scores[number] = np.mean(answers(output, meaning) == labels)
             elif (known == UNKNOWN and len(outputs) == 1 and len(output) >= _FEW_SAMPLES) or (
                 known in (UNKNOWN, PROBABILITY) and y.dtype.kind == "f" and y.size == output.size
             ):
                 meanings[number] = NUMBERS
-        return Task(tuple(meanings), max(scores, key=scores.__getitem__, default=None))
+            said, classes = answers(output, meaning), max(output.shape[-1], 2)
+            is_theirs = predicts or (known in ANSWERS and len(outputs) == 1)
+            are_numbered = y.dtype.kind in "iu" and y.size == said.size and y.min() >= 0
+            if are_numbered and (reason := mismatch(said, y, classes, names, is_theirs)):
+                mismatches.append(reason)
+            elif predicts:
+                scores[number] = np.mean(said == labels)
+        labelled = max(scores, key=scores.__getitem__, default=None)
+        seen = replace(self, meanings=tuple(meanings), labelled=labelled, unused=None)
+        if labelled is not None:
+            return seen
+        unused = Unused(MISMATCHED, mismatches[0]) if mismatches else self._why_not(seen, outputs, y)
+        return replace(seen, unused=unused)
+
+    def _why_not(self, seen: "Task", outputs: Sequence[np.ndarray], y: np.ndarray) -> Unused:
+        fitting = [n for n, each in enumerate(outputs) if labels_of(y, each.shape[1:]) is not None]
+        if any(seen.meanings[n] in ANSWERS for n in fitting):
+            return Unused(
+                UNPREDICTED,
+                "the model hardly predicts these labels; check that it is trained, and that the "
+                "data has the units and the order of classes of its training",
+            )
+        remedy = "give --task classes if it is a classifier"
+        if any(self.meanings[n] == UNKNOWN for n in fitting):
+            return Unused(UNPREDICTED, f"the model does not seem to predict classes; {remedy}")
+        if fitting:
+            return Unused(NO_CLASSES, f"the model's task is to give numbers; {remedy}")
+        reason = (
+            f"they are no class labels of this model, being {y[0].size} a sample, from "
+            f"{y.min():g} to {y.max():g}"
+        )
+        if {*seen.meanings} <= {*ANSWERS}:
+            return Unused(MISMATCHED, f"{reason}; give class numbers from 0, or one-hot rows")
+        return Unused(NO_CLASSES, reason)
 
     def teaches_labels(self, heads: Sequence[str]) -> bool:
         """Whether fine-tuning learns from the labels, beside the float model's outputs."""
@@ -111,6 +198,23 @@ def labels_of(y: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray | None
     return y.reshape(len(y), -1) if y.min() >= 0 and y.max() < max(shape[-1], 2) else None
 
 
+def _leans(scores: np.ndarray, said: np.ndarray, labels: np.ndarray) -> bool:
+    """A weak detector of a rare class seldom says so, yet scores that class higher."""
+    no, yes = scores[labels == 0], scores[labels == 1]
+    noise = np.sqrt(1 / len(no) + 1 / len(yes))
+    is_apart = yes.mean() - no.mean() > max(_APART, 3 * noise) * scores.std()
+    is_no_worse = np.mean(said == labels) >= max(len(no), len(yes)) / len(labels) - 0.02
+    return bool(is_apart and is_no_worse and said.min() < said.max())
+
+
+def _is_logit(scores: np.ndarray, labels: np.ndarray) -> bool:
+    """And not a regression toward 0 and 1, whose classes part at 0.5."""
+    no, yes = (scores[labels == label].mean() for label in (0, 1))
+    at_zero, at_half = (np.mean((scores > threshold) == labels) for threshold in (0, 0.5))
+    fits_as_numbers = np.square(scores - labels).mean() < labels.var() and no + yes > 0.5
+    return bool(no < -0.25 or (at_zero > at_half - 0.02 and not fits_as_numbers))
+
+
 def _predicts(output: np.ndarray, meaning: str, labels: np.ndarray, is_answer: bool) -> bool:
     said, labels = answers(output, meaning).ravel(), labels.ravel()
     width = max(output.shape[-1], 2)
@@ -122,13 +226,14 @@ def _predicts(output: np.ndarray, meaning: str, labels: np.ndarray, is_answer: b
     chance = counts @ np.bincount(said, minlength=width) / len(labels) ** 2
     recall = np.mean([np.mean(said[labels == c] == c) for c in common])
     pairs = (np.mean(said == labels), chance), (recall, 1 / len(common))
-    if not any(seen > luck + (1 - luck) / 5 for seen, luck in pairs):
+    beats_luck = any(seen > luck + (1 - luck) / 5 for seen, luck in pairs)
+    if not (beats_luck or (meaning != CLASSES and _leans(output.ravel(), said, labels))):
         return False
     if is_answer:
         return True
     scores = output.reshape(len(labels), -1).astype(float)
-    if meaning == LOGIT:  # and not a regression toward 0 and 1
-        return bool(scores[labels == 0].mean() < -0.25)
+    if meaning == LOGIT:
+        return _is_logit(scores[:, 0], labels)
     if meaning == PROBABILITY:
         return True
     # An embedding also tells classes apart, and a few of its columns may match theirs by luck.

@@ -2,28 +2,39 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-
-from wp_common.data import Data, Samples, load_data
+from wp_common.data import Data, load_data
 from wp_common.errors import warn
-from wp_common.pixels import holds_pixels, in_pixel_range
-from wp_common.task import ANSWERS, Task, labels_of
+from wp_common.pixels import holds_pixels, in_pixel_range, resizing_that_suits
+from wp_common.task import UNPREDICTED, Task
 from wp_compress.given import Given
+from wp_compress.labelling import checked_labels
 from wp_compress.pixel_units import better_pixel_range
 from wp_graph.executor import predict
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, task_of
 from wp_tflite.original import require_in_range
 
-_ENOUGH_TO_TELL, _TASK_SAMPLES = 32, 1000
+_ENOUGH_TO_TELL = 32
 
 
-def prepare(given: Given, source: Any, pixel_range: Sequence[float] | None) -> tuple[Data, Task]:
-    graph, original = given.graph, given.original
+def prepare(
+    given: Given,
+    source: Any,
+    pixel_range: Sequence[float] | None,
+    stated: str | Sequence[str] | None = None,
+    class_names: Sequence[str] | None = None,
+) -> tuple[Data, Task]:
+    """The data keeps no labels that are numbered otherwise than the model's classes."""
+    graph, original, heads = given.graph, given.original, heads_of(given.graph)
     shapes = {tensor.name: tensor.sample_shape for tensor in graph.inputs}
-    stored = load_data(source, shapes, [tensor.sample_shape for tensor in graph.outputs])
+    ends = [tensor.sample_shape for tensor in graph.outputs]
+    known = task_of(graph).as_stated(stated, heads, ends)
+    resizing = known.resizing or resizing_that_suits(partial(predict, graph), heads, pixel_range)
+    stored = load_data(source, shapes, ends, class_names or (), resizing)
     data = stored.map(lambda part: in_pixel_range(part, pixel_range))
     if original:
         require_in_range(original, data.training)
@@ -38,28 +49,17 @@ def prepare(given: Given, source: Any, pixel_range: Sequence[float] | None) -> t
                     *better
                 )
             )
-    task, y = _task_for(graph, data.training), data.training.y
-    pairs = zip(task.meanings, graph.outputs, strict=True)
-    could_fit = any(m in ANSWERS and labels_of(y, t.sample_shape) is not None for m, t in pairs)
-    if could_fit and task.labelled is None and not better and len(data.training) >= _ENOUGH_TO_TELL:
-        warn(
-            "The model hardly predicts these labels, so they are not used; check that it is "
-            "trained, and that the data has the units and the order of classes of its training."
-        )
-    return data, task
-
-
-def _task_for(graph: Graph, samples: Samples) -> Task:
-    """What the model has stored, and what its outputs on these samples add to that."""
-    if samples.y is None:
-        return Task(task_of(graph).meanings)
-    few = samples.select(np.random.default_rng(0).permutation(len(samples))[:_TASK_SAMPLES])
-    return task_of(graph).given(heads_of(graph), predict(graph, few.x), few.y)
+    data, task = checked_labels(graph, data, known, is_stated=stated is not None)
+    is_unpredicted = task.unused and task.unused.kind == UNPREDICTED
+    if is_unpredicted and not better and len(data.training) >= _ENOUGH_TO_TELL:
+        warn(str(task.unused))
+    return data, replace(task, resizing=known.resizing or data.resizing)
 
 
 def input_ranges(graph: Graph, data: Data) -> str:
+    """After the splits and the classes that were found."""
     pairs = zip(graph.inputs, data.training.x, strict=True)
-    return "".join(
+    return data.found + "".join(
         f"Input {value.name!r} runs from {float(x.min()):.6g} to {float(x.max()):.6g}.\n"
         for value, x in pairs
     )

@@ -1,17 +1,17 @@
 """Runs samples through a .tflite: on the host, on an emulated board, or on a connected one."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data import OutputShapes, Samples, Shapes, load_data, sizes_in
+from wp_common.data import Data, OutputShapes, Samples, Shapes, load_data, sizes_in
 from wp_common.files import PathLike, require_file
-from wp_common.pixels import in_pixel_range
-from wp_common.task import CLASSES, Task
+from wp_common.pixels import in_pixel_range, resizing_that_suits
+from wp_common.task import Task
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, task_of
 from wp_graph.pooled.graphs import decode_convs
@@ -22,6 +22,7 @@ from wp_runtime.feeding import quantize
 from wp_runtime.firmware import build_image
 from wp_runtime.host import run_on_host
 from wp_runtime.link import Link, open_port
+from wp_runtime.scoring import score
 from wp_targets import find_target
 from wp_tflite import MAX_FILE_BYTES, Original, is_original, read_model, read_original
 from wp_tflite.litert import run_original
@@ -36,6 +37,8 @@ class Run:
     accuracy: float | None = None
     board: dict[str, Any] = field(default_factory=dict)  # cycles, memory and layers, on a board
     real_outputs: list[np.ndarray] = field(default_factory=list)  # in the model's units
+    found: str = ""  # the splits and the classes of the data, a line for each split
+    unused_labels: str = ""  # why there is no accuracy, if there are labels
 
     @property
     def rows(self) -> np.ndarray:
@@ -43,12 +46,13 @@ class Run:
         return np.concatenate([y.reshape(len(y), -1) for y in self.outputs], axis=1)
 
     def as_dict(self) -> dict[str, Any]:
-        return {"samples": len(self.outputs[0]), "accuracy": self.accuracy, **self.board}
+        why = {"unused_labels": self.unused_labels} if self.unused_labels else {}
+        return {"samples": len(self.outputs[0]), "accuracy": self.accuracy, **why, **self.board}
 
 
 def run(
     model: bytes | PathLike,
-    data: PathLike | Samples | np.ndarray,
+    data: Any,
     *,
     on: str = "host",
     port: str | None = None,
@@ -57,6 +61,7 @@ def run(
     timeout: float = 60,
     image: bytes | None = None,
     pixel_range: Sequence[float] | None = None,
+    task: str | Sequence[str] | None = None,
 ) -> Run:
     """Run `data`, in the model's float units, through `model`. The arguments are `wp-run`'s.
 
@@ -76,11 +81,19 @@ def run(
     if not isinstance(model, bytes):
         model = require_file(model, MAX_FILE_BYTES).read_bytes()
     if not (target or port) and (original := _as_original(model)):
-        return _run_in_litert(original, data, limit, activation_bits, pixel_range)
+        return _run_in_litert(original, data, limit, activation_bits, pixel_range, task)
     model, graph = read_checked(model)
     shapes = {tensor.name or str(i): tensor.sample_shape for i, tensor in enumerate(graph.inputs)}
     ends = [tensor.sample_shape or (1,) for tensor in graph.outputs]
-    samples = _samples(data, shapes, ends, limit, pixel_range)
+    known = task_of(graph).as_stated(task, heads := heads_of(graph), ends)
+
+    def predict(x: list[np.ndarray]) -> list[np.ndarray]:
+        codes = run_on_host(model, [graph.inputs[0].quantized(x[0])], activation_bits)
+        return [tensor.dequantized(y) for tensor, y in zip(graph.outputs, codes, strict=True)]
+
+    resizing = known.resizing or resizing_that_suits(predict, heads, pixel_range)
+    data = load_data(data, shapes, ends, graph.class_names, resizing)
+    samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
     inputs = [quantize(x, tensor) for x, tensor in zip(samples.x, graph.inputs, strict=True)]
 
     on_board = port or target
@@ -109,8 +122,7 @@ def run(
     pairs = zip(graph.outputs, result.outputs, strict=True)
     result.real_outputs = [tensor.dequantized(codes) for tensor, codes in pairs]
     scores = [each.reshape(-1, *end) for each, end in zip(result.real_outputs, ends, strict=True)]
-    result.accuracy = _accuracy(task_of(graph), heads_of(graph), scores, samples.y)
-    return result
+    return _scored(result, known, heads, scores, samples, data)
 
 
 def _as_original(content: bytes) -> Original | None:
@@ -124,31 +136,39 @@ def _as_original(content: bytes) -> Original | None:
     return None
 
 
-def _samples(
-    data: Any, shapes: Shapes, ends: OutputShapes, limit: int | None, pixel_range: Any
-) -> Samples:
-    samples = load_data(data, shapes, ends).testing
-    return in_pixel_range(samples.select(slice(limit)), pixel_range)
-
-
-def _accuracy(task: Task, heads: list[str], scores: list[np.ndarray], y: Any) -> float | None:
-    if task.labelled is None and task.meanings != (CLASSES,):  # no labels were seen before
-        task = task.given(heads, scores, y)
-    return task.accuracy(scores, y)
+def _scored(
+    result: Run,
+    task: Task,
+    heads: list[str],
+    scores: list[np.ndarray],
+    samples: Samples,
+    data: Data,
+) -> Run:
+    result.accuracy, result.unused_labels = score(task, heads, scores, samples.y, data.class_names)
+    result.found = data.described(has_classes=result.accuracy is not None)
+    return result
 
 
 def _run_in_litert(
-    original: Original, data: Any, limit: int | None, activation_bits: int, pixel_range: Any
+    original: Original,
+    data: Any,
+    limit: int | None,
+    activation_bits: int,
+    pixel_range: Any,
+    stated: Any,
 ) -> Run:
     if activation_bits != 8:
         raise WeightPoolError("The file has no pooled layer; leave out --activation-bits.")
-    shapes = sizes_in(data, original.input_shapes())
+    shapes, heads = sizes_in(data, original.input_shapes()), heads_of(original)
     ends = [tuple(n or 1 for n in sample_sizes(tensor)) for tensor in original.outputs]
-    samples = _samples(data, shapes, ends, limit, pixel_range)
+    resizing = resizing_that_suits(lambda x: run_original(original, x)[1], heads, pixel_range)
+    data = load_data(data, shapes, ends, resizing=resizing)
+    samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
     require_in_range(original, samples)
     stored, real = run_original(original, samples.x)
-    task = Task.implied(heads := heads_of(original), [y.shape[1:] for y in real])
-    return Run(stored, _accuracy(task, heads, real, samples.y), real_outputs=real)
+    ends = [y.shape[1:] for y in real]
+    task = Task.implied(heads, ends).as_stated(stated, heads, ends)
+    return _scored(Run(stored, real_outputs=real), task, heads, real, samples, data)
 
 
 def read_checked(model: bytes | PathLike) -> tuple[bytes, Graph]:
