@@ -14,6 +14,7 @@ import numpy as np
 _FEW_OF_A_CLASS, _ENOUGH_OF_A_CLASS = 3, 10
 _MUCH_OF_A_CLASS = 1 / 3
 _MOSTLY_DISTINCT = 0.7  # of the labels' usual answers; an untrained model has a few for all
+_SPARE = 0.6  # standard errors, past the likely worst fluke
 _SHOWN_MOVES, _SHOWN_CLASSES = 2, 20
 
 
@@ -35,7 +36,7 @@ def mismatch(
     `said` are its answers, and `names` are those of a folder's classes. Unless the model
     `is_classifier` for certain, only a plain renumbering of most of its outputs counts.
     """
-    moves = _moves(said.ravel(), labels.ravel())
+    moves = _moves(said.ravel(), labels.ravel(), classes)
     wrong = _renumbered(moves, classes, is_classifier)
     if not (wrong or is_classifier):
         return None
@@ -62,9 +63,11 @@ def mismatch(
     return f"{', and '.join(causes)}; {remedy}"
 
 
-def _moves(said: np.ndarray, labels: np.ndarray) -> dict[int, _Move]:
+def _moves(said: np.ndarray, labels: np.ndarray, classes: int) -> dict[int, _Move]:
     moves = {}
-    for label in np.unique(labels).tolist():
+    for label in np.unique(
+        labels[labels <= 2 * classes]
+    ).tolist():  # a regression has no end of them
         counts = np.bincount(said[labels == label])
         samples, kept = int(counts.sum()), int(counts[label : label + 1].sum())
         counts[label : label + 1] = 0
@@ -87,9 +90,9 @@ def _renumbered(moves: dict[int, _Move], classes: int, is_classifier: bool) -> l
 
     free = [move for move in common if move.moved >= _FEW_OF_A_CLASS and is_to_a_free_class(move)]
     if shifted := [move for move in free if move.moved > move.kept]:
-        moved, kept = (sum(each) for each in zip(*(m[2:4] for m in shifted), strict=True))
+        moved, kept = sum(m.moved for m in shifted), sum(m.kept for m in shifted)
         # A sign test. The more classes there are, the more chances has a fluke.
-        if (moved - kept) / math.sqrt(moved + kept) > math.sqrt(2 * math.log(len(common))) + 0.9:
+        if (moved - kept) / math.sqrt(moved + kept) > math.sqrt(2 * math.log(len(common))) + _SPARE:
             return shifted
     # Two classes under one label: the second has no label of its own, and the rest are right.
     rest = [move for move in common if move not in free]

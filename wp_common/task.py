@@ -125,7 +125,9 @@ class Task:
         seen = replace(self, meanings=tuple(meanings), labelled=labelled, unused=None)
         if labelled is not None:
             return seen
-        unused = Unused(MISMATCHED, mismatches[0]) if mismatches else self._why_not(seen, outputs, y)
+        unused = (
+            Unused(MISMATCHED, mismatches[0]) if mismatches else self._why_not(seen, outputs, y)
+        )
         return replace(seen, unused=unused)
 
     def _why_not(self, seen: "Task", outputs: Sequence[np.ndarray], y: np.ndarray) -> Unused:

@@ -66,6 +66,7 @@ def compress(
     ram: int | None = None,
     flash: int | None = None,
     class_names: Sequence[str] | None = None,
+    task: str | Sequence[str] | None = None,
     **pooling: Any,
 ) -> Compressed:
     """Pool `model` for the fastest, or the smallest, network that loses at most the budget.
@@ -79,13 +80,16 @@ def compress(
 
     Args:
         model: A Keras model, or any file that `load_model` reads. A pooled one keeps its terms.
-        data: A path, an array of samples, a pair (x, y), or a `wp_common.data.Data`.
+        data: A path, an array of samples, a pair (x, y), a dict with the names of an .npz, such
+            as x_val and y_val, or a `wp_common.data.Data`.
         accuracy_budget: In points for classes, and otherwise in percent of the output's
             variance. 1 by default.
         epochs: Of fine-tuning: 10 by default, or none for a pooled model.
         terms: The same number for all pooled layers, in place of the search.
         pixel_range: What pixels of 0 and 255 were in training, such as (0, 1).
         class_names: By default those of the subfolders, if the data is a folder of images.
+            If they include the subfolders' names, they give the order of the classes.
+        task: "classes" or "numbers", for each output. By default it is worked out.
         pooling: `pool_size`, `group_size`, `lut_bits`, `sum_limit`, `mirrored`, `distance`,
             `sparse`, `pool_dense`, `pool_first` and `keep_int8`, as for `pool_model`.
     """
@@ -110,14 +114,14 @@ def compress(
             raise WeightPoolError(
                 f"The model is pooled already; give the float model, or leave out {flag(name)}."
             )
-    data, task = prepare(given, data, pixel_range)
-    bits.require_labels(task)
-    names = names_in(data, task, given.graph) if class_names is None else class_names
+    data, seen = prepare(given, data, pixel_range, task, class_names)
+    bits.require_labels(seen)
+    names = names_in(data, seen, given.graph) if class_names is None else class_names
     options |= {"flash": flash, "class_names": names}
     if given.is_pooled:
-        result = _tune_pooled(given, task, data, options, epochs or 0, checkpoint, bits, budget)
+        result = _tune_pooled(given, seen, data, options, epochs or 0, checkpoint, bits, budget)
     else:
-        recipe = _recipe(given, task, options, **pooling)
+        recipe = _recipe(given, seen, options, **pooling)
         epochs = _DEFAULT_EPOCHS if epochs is None else epochs
         result = _pool_float(recipe, data, terms, epochs, checkpoint, bits, budget)
     result.summary = input_ranges(given.graph, data) + result.summary
@@ -245,7 +249,7 @@ def _tune_pooled(
     wp_convert.rehearse(pooled, **options)
     changes = bool(wrappers_of(pooled) and (epochs or bits))
     split = Split(data.training, given.graph, 0.2 if bits else 0, trains=True)
-    if task.labelled is not None or task.meanings != task_of(given.graph).meanings:
+    if task.labelled is not None or task.resizing or task.meanings != task_of(given.graph).meanings:
         store_task(pooled, task)
     if changes and epochs:
         train = split.training()

@@ -14,43 +14,47 @@ from wp_graph.executor import predict
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of
 
+ENOUGH_TO_TELL = 32
 _DRAWN, _OF_EACH_CLASS = 1000, 20
 
 
 def checked_labels(graph: Graph, data: Data, known: Task, is_stated: bool) -> tuple[Data, Task]:
     """The data without labels that do not match the model, and what the others say of its task."""
     task, parts = replace(known, labelled=None), dict[str, Any]()
-    wrong: dict[str, Unused] = {}
+    unused: dict[str, Unused] = {}
     for name, part in data.splits.items():
         parts[name], seen = _read(graph, part, task, data.class_names, name)
-        if seen.unused is None:
-            if seen.labelled is not None and task.labelled is None:
-                task = seen
-            continue
-        pairs = list(zip(task.meanings, seen.meanings, strict=True))
-        if seen.unused.kind == MISMATCHED:
-            wrong[name] = seen.unused
-            # Wrong labels cannot show that an output is no classifier.
-            meanings = tuple(was if now == NUMBERS else now for was, now in pairs)
-            seen = replace(seen, meanings=meanings)
-        elif is_stated and any(was not in (now, UNKNOWN) for was, now in pairs):
-            wrong[name], seen = seen.unused, replace(seen, meanings=task.meanings)
-        if task.labelled is None and task.unused is None:
+        if seen.unused:
+            pairs = list(zip(task.meanings, seen.meanings, strict=True))
+            is_overruled = is_stated and any(was not in (now, UNKNOWN) for was, now in pairs)
+            unused[name] = seen.unused._replace(kind=MISMATCHED) if is_overruled else seen.unused
+            if unused[name].kind == MISMATCHED:  # such labels cannot show that it is no classifier
+                seen = replace(seen, meanings=tuple(a if b == NUMBERS else b for a, b in pairs))
+        if task.labelled is None and (seen.labelled is not None or task.unused is None):
             task = seen
     data = replace(data, **parts)
+    # Labels that the model predicts in one split and not in another are as suspect. Only a test
+    # split may show that, since it is there to report how bad things are.
+    wrong = {
+        name: why
+        for name, why in unused.items()
+        if why.kind == MISMATCHED
+        or (task.labelled is not None and name != TEST and len(parts[name]) >= ENOUGH_TO_TELL)
+    }
     data.found = data.described(bool(wrong or {*task.meanings} & {*ANSWERS}))
     if not wrong:
         _warn_of_missing_classes(graph, data, task)
-        return data, task
-    name, unused = next(iter(wrong.items()))
+        has_labels = any(part and part.y is not None for part in (data.training, data.validation))
+        return data, task if has_labels else replace(task, labelled=None)
+    name, why = next(iter(wrong.items()))
     if len(parts) > 1:
-        unused = unused._replace(reason=f"in the {name} split, {unused.reason}")
-    if name == TEST and data.test and len(parts) > 1:  # on which no choice depends
+        why = why._replace(reason=f"in the {name} split, {why.reason}")
+    if name == TEST and len(parts) > 1:  # on which no choice depends
         warn(f"The test labels are not used: {wrong[name].reason}.")
-        return replace(data, test=Samples(data.test.x)), replace(task, unused=unused)
-    warn(str(unused))
+        return replace(data, test=Samples(data.testing.x)), replace(task, unused=why)
+    warn(str(why))
     # Of all splits, since a small one may share the fault and be too small to show it.
-    return data.map(lambda part: Samples(part.x)), replace(task, labelled=None, unused=unused)
+    return data.map(lambda part: Samples(part.x)), replace(task, labelled=None, unused=why)
 
 
 def _read(

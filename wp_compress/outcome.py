@@ -96,7 +96,9 @@ class Compressed:
         self._compare_classes(task, ours, exact, samples.y, budget)
         self.accuracy_before, self.accuracy = (task.accuracy(e, samples.y) for e in (exact, ours))
         if self.accuracy_before is None or self.accuracy is None:
-            self.summary += "There are no class labels for this model, so no accuracy to compare."
+            self.summary += str(
+                task.unused or "These samples have no class labels, so no accuracy."
+            )
         else:
             before = "float" if self.was_float else "in Keras"
             before = "as given, in LiteRT" if self.original else before

@@ -11,14 +11,12 @@ from wp_common.errors import warn
 from wp_common.pixels import holds_pixels, in_pixel_range, resizing_that_suits
 from wp_common.task import UNPREDICTED, Task
 from wp_compress.given import Given
-from wp_compress.labelling import checked_labels
+from wp_compress.labelling import ENOUGH_TO_TELL, checked_labels
 from wp_compress.pixel_units import better_pixel_range
 from wp_graph.executor import predict
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, task_of
 from wp_tflite.original import require_in_range
-
-_ENOUGH_TO_TELL = 32
 
 
 def prepare(
@@ -51,7 +49,7 @@ def prepare(
             )
     data, task = checked_labels(graph, data, known, is_stated=stated is not None)
     is_unpredicted = task.unused and task.unused.kind == UNPREDICTED
-    if is_unpredicted and not better and len(data.training) >= _ENOUGH_TO_TELL:
+    if is_unpredicted and not better and len(data.training) >= ENOUGH_TO_TELL:
         warn(str(task.unused))
     return data, replace(task, resizing=known.resizing or data.resizing)
 

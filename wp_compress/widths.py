@@ -31,7 +31,8 @@ class BitSearch:
 
     def require_labels(self, task: Task) -> None:
         if self and task.labelled is None:
-            raise WeightPoolError("The bit search needs class labels; give data that has them.")
+            cause = f", and {task.unused.reason}" if task.unused else "; give data that has them"
+            raise WeightPoolError(f"The bit search needs class labels{cause}.")
 
     def run(
         self,

@@ -1,14 +1,14 @@
 """Runs samples through a .tflite: on the host, on an emulated board, or on a connected one."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data import Data, OutputShapes, Samples, Shapes, load_data, sizes_in
+from wp_common.data import Data, Samples, load_data, sizes_in
 from wp_common.files import PathLike, require_file
 from wp_common.pixels import in_pixel_range, resizing_that_suits
 from wp_common.task import Task

@@ -22,7 +22,9 @@ def score(
         fewer = [each[has_class] for each in outputs]
         if task.given(heads, fewer, labels).labelled is not None:
             if lacking := np.sum(~has_class):
-                warn(f"The accuracy leaves out {lacking} of the samples, whose labels are negative.")
+                warn(
+                    f"The accuracy leaves out {lacking} of the samples, whose labels are negative."
+                )
             outputs, y = fewer, labels
     seen = task.given(heads, outputs, y, names)
     is_settled = task.labelled is not None or task.meanings == (CLASSES,)

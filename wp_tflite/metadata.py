@@ -24,7 +24,7 @@ def encode_metadata(graph: Graph) -> bytes:
         if any(tensor.edge for tensor in tensors)
     }
     is_in_doubt = len(graph.outputs) > 1 and task.labelled is not None
-    if is_in_doubt or task.meanings != implied_task(graph).meanings:
+    if is_in_doubt or task.resizing or task.meanings != implied_task(graph).meanings:
         stored["task"] = task.as_dict()
     if graph.ram_limit:
         stored["ram"] = int(graph.ram_limit)

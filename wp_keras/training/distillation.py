@@ -1,6 +1,7 @@
 """What a float model teaches a pooled one: the loss that suits its task, and safe augmentation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -9,8 +10,9 @@ import tensorflow as tf
 from scipy import special
 
 from wp_common.data import conform_labels
+from wp_common.errors import warn
 from wp_common.losses import class_weights, variances
-from wp_common.task import CLASSES, LOGIT, PROBABILITY, Task, labels_of
+from wp_common.task import CLASSES, LOGIT, NO_CLASSES, PROBABILITY, Task, labels_of
 from wp_graph.executor import predict
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of
@@ -27,7 +29,9 @@ class Distillation:
         outputs = predict(teacher, [array[rows] for array in x])
         self._heads = heads_of(teacher)
         seen = known.given(self._heads, outputs, None if y is None else y[rows])
-        self.task = Task(seen.meanings, seen.labelled if known.labelled is None else known.labelled)
+        if seen.unused and seen.unused.kind != NO_CLASSES and not known.unused:
+            warn(str(seen.unused))
+        self.task = seen if known.labelled is None else replace(seen, labelled=known.labelled)
         self._variances = [variances(each).astype(np.float32) for each in outputs]
         self._labelled = seen.labelled if seen.teaches_labels(self._heads) else None
         self.labels = None if self._labelled is None else labels_of(y, shapes[self._labelled])
