@@ -48,7 +48,7 @@ def resizing_that_suits(
             if output.ndim > 1 and output[0].size == output.shape[-1]:
                 said = answers(output, answer_kind(head, output.shape))[:, 0]
                 usual = [np.bincount(labels[said == answer]).argmax() for answer in said]
-                found.append(usual == labels)
+                found.append(np.equal(usual, labels))
         return max(found, key=np.sum)
 
     def choose(tried: dict[str, np.ndarray], labels: np.ndarray) -> str:

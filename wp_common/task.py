@@ -75,7 +75,7 @@ class Task:
                 f"--task has {len(words)} meanings, but the model has {len(heads)} outputs; give "
                 "one for each, with commas between them."
             )
-        meanings = []
+        meanings: list[str] = []
         for word, known, head, shape in zip(words, self.meanings, heads, shapes, strict=True):
             word, kind = str(word).strip().lower(), answer_kind(head, shape or (1,))
             allowed = {CLASSES: kind, kind: kind, NUMBERS: NUMBERS, "auto": known}
