@@ -11,7 +11,6 @@ from ai_edge_litert.interpreter import Interpreter
 from keras import layers
 from tensorflow.lite.tools import flatbuffer_utils
 
-import wp_compress
 import wp_keras as wp
 import wp_runtime
 from originals import (
@@ -177,18 +176,6 @@ def test_the_command_pools_it_beside_the_input_and_says_how_to_feed_it(
     for name, key in (("their", "float_accuracy"), ("their.pooled", "accuracy")):
         assert run.main(f"{name}.tflite --data data.npz --json".split()) == 0
         assert json.loads(capsys.readouterr().out)["accuracy"] == report[key] > 0.85
-
-
-def test_a_file_whose_ranges_clip_much_is_not_passed_off_as_within_the_budget():
-    x = inputs_for(model := chain((4, 4, 8), layers.Conv2D(8, 3), layers.Conv2D(8, 1)), 600)
-    [content] = as_tflite(model, ["float ends"], x)
-    unpacked = flatbuffer_utils.read_model_from_bytearray(bytearray(content))
-    graph = unpacked.subgraphs[0]
-    graph.tensors[graph.operators[-2].outputs[0]].quantization.scale = np.float32([0.002])
-    flatbuffer_utils.write_model(unpacked, "clips.tflite")
-    with pytest.warns(match="Against the given file"):
-        result = wp_compress.compress("clips.tflite", x[0], terms=5, epochs=0, accuracy_budget=5)
-    assert not result.within_budget
 
 
 def test_inputs_and_outputs_keep_the_files_order(tmp_path):

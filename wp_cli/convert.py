@@ -205,7 +205,8 @@ def _is_pooled_in_keras(model: Path) -> bool:
 
     if model.is_dir() or model.suffix == ".pb" or is_tflite(model):
         return False
-    return '"weight_pools>' in json.dumps(describe(model)[2])
+    config = json.dumps(describe(model)[2])
+    return any(f'"weight_pools>{kind}"' in config for kind in ("WeightPool", "RangeKeeper"))
 
 
 def _check_kinds(model: Path, data: Path | None) -> None:

@@ -115,6 +115,7 @@ def compress(
                 f"The model is pooled already; give the float model, or leave out {flag(name)}."
             )
     data, seen = prepare(given, data, pixel_range, task, class_names)
+    given = given.clipping_as_on(data.training.x)
     bits.require_labels(seen)
     names = names_in(data, seen, given.graph) if class_names is None else class_names
     options |= {"flash": flash, "class_names": names}
@@ -197,10 +198,10 @@ def _pool_float(
     if data.train and data.test:
         tested = result.compare(given, recipe.task, data.test, "test", budget)
     else:
-        exact = given.outputs(split.held_out.x) if given.original else trials.exact
+        exact = given.outputs(split.held_out.x) if given.differs_from_graph else trials.exact
         known = exact, best.outputs
         seen = result.compare(given, recipe.task, split.held_out, "held-out", budget, known)
-        tested = seen if given.original else None  # the search knew only its float form
+        tested = seen if given.differs_from_graph else None  # the search knew only its float form
     cause = partial(cause_of_miss, best, trials, result.output_error, terms is not None)
     result.hold_to(budget, best.estimate, tested, trials.judge.unit, cause)
     stages.remove()

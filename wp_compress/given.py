@@ -1,6 +1,6 @@
 """The model that the user gave. It is imported and checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,15 +8,18 @@ from typing import Any
 import keras
 import numpy as np
 
-import wp_keras
 from wp_graph.executor import Arrays, predict
 from wp_graph.graph import Graph
-from wp_keras.copying import float_model_and_graph
+from wp_keras.copying import float_model_and_graph, with_sizes_from
 from wp_keras.graphs.equivalence import require_faithful
 from wp_keras.graphs.exporting import to_keras
+from wp_keras.inference import keras2_outputs
+from wp_keras.loading.files import load_as_saved
+from wp_keras.loading.keras2_layers import is_keras2
+from wp_keras.loading.tfmot import is_quantization_aware
 from wp_keras.ranges import keepers_of
 from wp_tflite import Original, is_tflite, read_original
-from wp_tflite.importing import import_original
+from wp_tflite.importing.translating import folded, translated
 from wp_tflite.litert import run_original
 
 
@@ -25,18 +28,34 @@ class Given:
     graph: Graph
     keras_source: keras.Model | None = None
     original: Original | None = None  # if it is another converter's .tflite
+    unfolded: Graph | None = None  # of that file, with all its clipping
+    quantization_aware: Any = None  # if it is such a model of tfmot, which rounds as it computes
 
     @classmethod
     def of(cls, model: Any, data: Any) -> "Given":
         """`data` settles the sizes that the model leaves free."""
-        is_file = isinstance(model, str | Path)
-        if is_file and is_tflite(model):
-            return cls(import_original(original := read_original(model), data), None, original)
-        model = (wp_keras.load_model if is_file else wp_keras.with_sizes_from)(model, data)
+        if isinstance(model, str | Path):
+            if is_tflite(model):
+                unfolded = translated(original := read_original(model), data)
+                return cls(folded(unfolded), None, original, unfolded)
+            model = load_as_saved(model)
+        aware = model if is_keras2(model) and is_quantization_aware(model) else None
+        model = with_sizes_from(model, data)
         if keepers_of(model):
             return cls(require_faithful(model), model)
         model, graph = float_model_and_graph(model)
-        return cls(graph, model)
+        return cls(graph, model, quantization_aware=aware)
+
+    def clipping_as_on(self, x: list[np.ndarray]) -> "Given":
+        """Its graph then clips just where a quantized file saturates on these samples."""
+        if not self.unfolded or all(op.kind != "CLIP" for op in self.unfolded.operators):
+            return self
+        return replace(self, graph=folded(self.unfolded, x))
+
+    @property
+    def differs_from_graph(self) -> bool:
+        """Whether `outputs` are other than the graph's."""
+        return bool(self.original or self.quantization_aware)
 
     @property
     def is_pooled(self) -> bool:
@@ -48,4 +67,7 @@ class Given:
         return to_keras(self.graph) if self.keras_source is None else self.keras_source
 
     def outputs(self, x: list[np.ndarray]) -> Arrays:
+        """Of the model just as it was given."""
+        if self.quantization_aware:
+            return keras2_outputs(self.quantization_aware, x)
         return run_original(self.original, x)[1] if self.original else predict(self.graph, x)

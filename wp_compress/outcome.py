@@ -105,7 +105,7 @@ class Compressed:
             self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
             self.summary += f"{self.accuracy:.2%} converted."
         judge = Judge(given.graph, exact, samples.y, task)
-        return judge.counted(ours) or (judge.estimate(ours) if self.original else None)
+        return judge.counted(ours) or (judge.estimate(ours) if given.differs_from_graph else None)
 
     def _outputs(self, samples: Samples) -> Outputs:
         """Of the file itself. A model that was pooled before may have had data of another scale."""

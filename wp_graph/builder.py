@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wp_graph.graph import Graph, Operator, Shape, Tensor, image_shape
+from wp_graph.graph import Graph, Operator, Range, Shape, Tensor, image_shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import transposed_shape
 from wp_graph.passes.folding import fold
@@ -59,6 +59,13 @@ class Builder:
     def relu(self, x: Tensor, ceiling: float = np.inf) -> Tensor:
         output = self.add("RELU", [x])
         self.operators[-1].relu = ceiling
+        return output
+
+    def clip(self, x: Tensor, ends: Range) -> Tensor:
+        """`ends` include zero, as those of any int8 tensor do."""
+        output = self.add("CLIP", [x])
+        low, high = np.array(ends, np.float32).tolist()
+        self.operators[-1].clip = low, high
         return output
 
     def pool(self, kind: str, x: Tensor, size: Sequence[int], **options: Any) -> Tensor:

@@ -69,14 +69,14 @@ def walk(
 
 def prepared(op: Operator) -> Callable[[Arrays], np.ndarray]:
     """All that does not depend on the samples is worked out here, once."""
-    kind, ceiling = KINDS[op.kind], op.relu
+    kind, limits = KINDS[op.kind], op.output_limits
     function = kind.in_float(op) if op.output.is_float else kind.in_integers(op)
 
     def step(operands: Arrays) -> np.ndarray:
         with np.errstate(all="ignore"):  # calibration names a tensor that is not finite
             y = function(*operands)
-            if ceiling is not None:
-                y = np.clip(y, np.float32(0), np.float32(ceiling))
+            if limits:
+                y = np.clip(y, *np.array(limits, np.float32))
         return y.reshape(len(y), *op.output.shape)
 
     return step

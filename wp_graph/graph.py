@@ -132,6 +132,7 @@ class Operator:
     more_outputs: list[Tensor] = field(default_factory=list)
     layer: str = ""  # of the user's model; all calls of a layer have its name
     relu: float | None = None  # in a float graph, the ceiling of a ReLU that it ends with
+    clip: Range | None = None  # likewise, the ends that it saturates at; they include zero
     pooling: Pooling | None = None
     why_plain: str = ""  # its filters are not pooled
     removed_filters: int = 0  # that had no effect
@@ -148,6 +149,13 @@ class Operator:
     def source(self) -> Tensor:
         """The first input that is no constant."""
         return next((x for x in self.inputs if x.data is None), self.inputs[0])
+
+    @property
+    def output_limits(self) -> Range | None:
+        """What its ReLU and its clip leave of a float output, if it has either."""
+        if self.relu is None:
+            return self.clip
+        return 0.0, min(self.relu, self.clip[1]) if self.clip else self.relu
 
     @property
     def is_mean(self) -> bool:

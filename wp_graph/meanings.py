@@ -7,6 +7,8 @@ from wp_common.task import ANSWERS, UNKNOWN, Task
 from wp_graph.graph import Graph, Tensor
 from wp_graph.operators import KINDS
 
+_PASS_ON = ("QUANTIZE", "DEQUANTIZE", "CLIP")
+
 
 def heads_of(graph: Graph) -> list[str]:
     """For each output, the `head` of the last op that does more than hand its values on."""
@@ -14,7 +16,7 @@ def heads_of(graph: Graph) -> list[str]:
     for op in (op for op in graph.operators if op.inputs):
         x, y = op.source, op.output
         is_same = x.shape[-1:] == y.shape[-1:] and x.scales == y.scales
-        if op.kind in ("QUANTIZE", "DEQUANTIZE") or (is_same and op.kind in ("RESHAPE", "SQUEEZE")):
+        if op.kind in _PASS_ON or (is_same and op.kind in ("RESHAPE", "SQUEEZE")):
             heads[y] = heads.get(x, "")
         elif op.kind in KINDS:
             heads[y] = KINDS[op.kind].head

@@ -19,7 +19,8 @@ from wp_keras.graphs.equivalence import (
 )
 from wp_keras.graphs.importing import Lowering, graph_of
 from wp_keras.graphs.tracing import LayerCall, input_shapes, trace
-from wp_keras.loading.keras2 import is_keras2, to_keras3
+from wp_keras.loading.keras2 import to_keras3
+from wp_keras.loading.keras2_layers import is_keras2
 from wp_keras.precision import in_float32, is_float32
 from wp_keras.ranges import RangeKeeper
 from wp_keras.wrapper import WeightPool, can_wrap

@@ -5,6 +5,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from wp_keras.graphs.tracing import symbolic_inputs
 
@@ -24,7 +25,15 @@ def on_lists(model: keras.Model) -> Callable[..., list[Any]]:
 
 def all_outputs(model: keras.Model, x: Any) -> list[np.ndarray]:
     """Eagerly, unlike `predict`, which would not notice a change of activation bits."""
-    run, inputs = on_lists(model), keras.tree.flatten(x)
+    return _in_batches(on_lists(model), keras.tree.flatten(x))
+
+
+def keras2_outputs(model: Any, x: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Of a functional model of `tf_keras`, which takes a flat list for inputs of any structure."""
+    return _in_batches(lambda batch: tf.nest.flatten(model(batch, training=False)), x)
+
+
+def _in_batches(run: Callable[..., list[Any]], inputs: Sequence[Any]) -> list[np.ndarray]:
     batches = (
         [np.asarray(array[first : first + _BATCH], np.float32) for array in inputs]
         for first in range(0, len(inputs[0]), _BATCH)

@@ -124,12 +124,12 @@ class Solver:
         if calls != 1:
             return run_operator(op, operands)
         scales, bias = op.filter_scales(), op.bias()
-        bare = dataclasses.replace(op.with_filters(scales**0, 0 * bias), relu=None)
+        bare = dataclasses.replace(op.with_filters(scales**0, 0 * bias), relu=None, clip=None)
         y, other = run_operator(bare, operands), self._other_branch(op, tensors)
         self._targets[op] = _Target(_picked(op, y), _picked(op, tensors[other]) if other else None)
         y *= scales.astype(np.float32)
         y += bias.astype(np.float32)
-        return y if op.relu is None else np.clip(y, 0, op.relu, out=y)
+        return np.clip(y, *op.output_limits, out=y) if op.output_limits else y
 
     def _other_branch(self, op: Operator, tensors: Tensors) -> Tensor | None:
         """The later branch of a residual block also makes up for the error of the earlier one."""

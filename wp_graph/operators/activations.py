@@ -68,6 +68,26 @@ class Relu(Activation):
         return quantizer.emit(self.name, [quantizer.operand(op.source)], grid)
 
 
+@defines("CLIP")
+class Clip(Kind):
+    """All its work is in `op.clip`. In int8 the ends of a grid do it: its input's, if possible."""
+
+    is_builtin = False
+
+    def in_float(self, op: Operator) -> Function:
+        return lambda x: x
+
+    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+        x = quantizer.operand(op.source)
+        return x if op.source.range == op.output.range else quantizer.emit("QUANTIZE", [x])
+
+
+def clipping_matters(free: np.ndarray, clipped: np.ndarray) -> bool:
+    """Whether it changes these values by more than rounding them to int8 would."""
+    step = Grid.covering(float(clipped.min()), float(clipped.max())).scale
+    return bool(np.mean(np.square(free - clipped)) > step**2 / 12)
+
+
 @defines("RELU6")
 class Relu6(Activation):
     def real(self, x: np.ndarray, op: Operator) -> np.ndarray:

@@ -32,6 +32,11 @@ class Kind:
     takes_relu = False  # a ReLU after it can be fused with it
     head = ""  # what an output that it makes is, as wp_common.task names that
 
+    @property
+    def has_own_grid(self) -> bool:
+        """Calibration is free to choose the range of its output."""
+        return not (self.keeps_grid or self.fixed_range)
+
     def operands(self, op: Operator) -> list[Tensor]:
         """The inputs whose values its functions take. The rest are weights and settings."""
         return [op.source]

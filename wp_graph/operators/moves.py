@@ -62,6 +62,7 @@ class Rescale(Kind):
     """Times the positive option Factor. In int8 that is the same bytes, on another scale."""
 
     is_builtin = False
+    has_own_grid = False
 
     def in_float(self, op: Operator) -> Function:
         return lambda x: x * np.float32(op.options["Factor"])

@@ -8,18 +8,25 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.sampling import extreme_rows
-from wp_graph.executor import Arrays, fed, run_operator, walk
-from wp_graph.graph import MAX_TENSORS, Graph, Operator, Range
+from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
+from wp_graph.graph import MAX_TENSORS, Graph, Operator, Range, Tensor
 from wp_graph.grids import Grid, search_levels, search_range
 from wp_graph.operators import KINDS
+from wp_graph.operators.activations import clipping_matters
 from wp_graph.operators.filters import Filters
 
 _SAMPLES = 512
 _MAX_VALUES = 1 << 24  # of one tensor at a time, which bounds the memory used
+_COMMUTE_WITH_CLIP = (
+    *("RESHAPE", "RESCALE", "TRANSPOSE", "PAD", "STRIDED_SLICE"),
+    *("MAX_POOL_2D", "REDUCE_MAX", "RESIZE_NEAREST_NEIGHBOR"),
+)
 
 
-def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarray] = ()) -> None:
-    """From a fair draw of `x`, and from `extremes`, which are by default those of `x`."""
+def calibration_samples(
+    graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarray] = ()
+) -> Tensors:
+    """A fair draw of `x`, and `extremes`, which are by default those of `x`."""
     inputs = [np.reshape(each, (-1, *t.shape)) for each, t in zip(x, graph.inputs, strict=True)]
     if not len(extremes):
         rows = extreme_rows([each[:, 0] for each in inputs])
@@ -28,7 +35,11 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
     rare = [each[: most // 2] for each in fed(graph, extremes).values()]
     order = np.random.default_rng(0).permutation(len(inputs[0]))  # the data may be sorted
     fair = [each[order[: most - len(rare[0])]] for each in inputs]
-    tensors = fed(graph, [np.concatenate(pair) for pair in zip(fair, rare, strict=True)])
+    return fed(graph, [np.concatenate(pair) for pair in zip(fair, rare, strict=True)])
+
+
+def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarray] = ()) -> None:
+    tensors = calibration_samples(graph, x, extremes)
     for tensor, values in tensors.items():
         tensor.range = _extremes(tensor.name, values)
 
@@ -44,6 +55,8 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
             op.pooling = dataclasses.replace(op.pooling, **widest[op.layer])
         values = run_operator(op, operands)
         op.output.range = _range_of(graph, op, values, is_answer=op in last_steps)
+        if op.kind == "CLIP":
+            _spare_clip(graph, op, operands[0], values)
         op.output.channel_ranges = ()
         if op in last_steps and isinstance(KINDS[op.kind], Filters):
             rows = values.reshape(-1, values.shape[-1])
@@ -72,6 +85,24 @@ def _range_of(graph: Graph, op: Operator, values: np.ndarray, is_answer: bool) -
     if len(readers) == 1 and (reach := KINDS[readers[0].kind].reach):
         return max(low, float(values.max(axis=-1).min()) - reach), high
     return search_range(values)
+
+
+def _spare_clip(graph: Graph, clip: Operator, free: np.ndarray, clipped: np.ndarray) -> None:
+    """Gives it its input's range where that does the same, so that it needs no int8 op."""
+    ranges, tensor, factor = dict[Tensor, Range](), clip.source, 1.0
+    low, high = _extremes(clip.layer, clipped)
+    while graph.only_reader(tensor):
+        ranges[tensor], maker = (low / factor, high / factor), graph.maker(tensor)
+        if not maker or (maker.kind != "CLIP" and KINDS[maker.kind].has_own_grid):
+            for tensor, narrower in ranges.items():
+                tensor.range = narrower
+            clip.output.range = clip.source.range
+            return
+        if maker.kind not in _COMMUTE_WITH_CLIP:
+            break
+        tensor, factor = maker.source, factor * maker.options.get("Factor", 1.0)
+    if not clipping_matters(free, clipped):
+        clip.output.range = clip.source.range
 
 
 def _extremes(name: str, values: np.ndarray) -> Range:

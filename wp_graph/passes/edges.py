@@ -79,6 +79,8 @@ def _take_out_last_step(graph: Graph, output: Tensor) -> None:
     spans = (highs - lows)[highs > lows]
     if not len(spans) or (op.relu is not None and (op.relu < np.inf or not (lows > 0).all())):
         return
+    if op.clip and not op.clip[0] < lows.min() <= highs.max() < op.clip[1]:
+        return  # the ends of its grid do the clipping
     needed = spans.min() if channels <= _MAX_UNITS else np.median(spans)
     # The step itself must be at fault, by its bias or by the sizes of its filters.
     sizes = np.linalg.norm(op.filter_rows() * op.filter_scales()[:, None], axis=1)[highs > lows]
@@ -88,7 +90,7 @@ def _take_out_last_step(graph: Graph, output: Tensor) -> None:
     halves = _HEADROOM * np.where(highs > lows, highs - lows, spans.min()) / 2
     middles = ((lows + highs) / 2).astype(np.float32)
     within = op.with_filters(op.filter_scales() / halves, (op.bias() - middles) / halves)
-    graph.operators[graph.operators.index(op)] = dataclasses.replace(within, relu=None)
+    graph.operators[graph.operators.index(op)] = dataclasses.replace(within, relu=None, clip=None)
     factor = 1.0
     for each in path:
         factor *= each.options.get("Factor", 1.0)

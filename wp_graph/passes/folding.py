@@ -1,4 +1,4 @@
-"""Folds scales, offsets, ReLUs and padding into the ops beside them, and drops unused ops."""
+"""Folds scales, offsets, ReLUs, clips and padding into the ops beside them."""
 
 import dataclasses
 from collections import Counter
@@ -9,19 +9,24 @@ from wp_graph.operators.filters import Filters
 from wp_graph.window import SAME, VALID, Window
 
 
-def fold(graph: Graph) -> Graph:
-    """A folded op has the last output of those that it stands for, under the first one's name."""
+def without_unused(graph: Graph) -> Graph:
     needed, used = set(graph.outputs), []
     for op in reversed(graph.operators):
         if op.output in needed:
             needed.update(op.inputs)
             used.append(op)
+    return dataclasses.replace(graph, operators=used[::-1])
+
+
+def fold(graph: Graph) -> Graph:
+    """A folded op has the last output of those that it stands for, under the first one's name."""
+    used = without_unused(graph).operators
     reads = Counter([*graph.outputs, *(x for op in used for x in op.inputs)])
     ops, places = list[Operator | None](), dict[Tensor, int]()
-    for op in reversed(used):
+    for op in used:
         place = places.get(op.source) if reads[op.source] == 1 else None
         before = None if place is None else ops[place]
-        if place is not None and before and before.relu is None:
+        if place is not None and before:
             if joined := _followed_by(before, op):
                 op.output.name, places[op.output] = before.output.name, place
                 ops[place] = dataclasses.replace(joined, output=op.output)
@@ -34,9 +39,15 @@ def fold(graph: Graph) -> Graph:
 
 
 def _followed_by(op: Operator, after: Operator) -> Operator | None:
+    if after.kind == "CLIP" and after.clip and KINDS[op.kind].has_own_grid:
+        low, high = op.clip or after.clip
+        return dataclasses.replace(op, clip=(max(low, after.clip[0]), min(high, after.clip[1])))
+    if op.relu is not None:
+        return None
     if after.kind == "RELU" and KINDS[op.kind].takes_relu:
         return dataclasses.replace(op, relu=after.relu)
-    if after.kind not in ("AFFINE", "RESCALE") or not isinstance(KINDS[op.kind], Filters):
+    is_scaling = after.kind in ("AFFINE", "RESCALE")
+    if op.clip or not is_scaling or not isinstance(KINDS[op.kind], Filters):
         return None
     is_affine = after.kind == "AFFINE"
     scale, offset = (

@@ -69,7 +69,16 @@ class Quantizer:
 
     def is_joined(self, tensor: Tensor) -> bool:
         reader = self._graph.only_reader(tensor)
-        return bool(reader and reader.kind == "CONCATENATION" and self._ceiling(tensor) == np.inf)
+        if not reader or reader.kind != "CONCATENATION" or self._ceiling(tensor) < np.inf:
+            return False
+        return self._clips_as_it_must(tensor, self.grid(reader.output))
+
+    def _clips_as_it_must(self, tensor: Tensor, grid: Grid) -> bool:
+        """Whether `grid` ends within a step of where the tensor's maker clips, or sooner."""
+        if not (maker := self._graph.maker(tensor)) or not maker.clip:
+            return True
+        low, high = ((code - grid.zero_point) * grid.scale for code in (-127, 126))
+        return high <= maker.clip[1] and (low >= maker.clip[0] or maker.relu is not None)
 
     def _ceiling(self, tensor: Tensor) -> float:
         """One that no builtin op has, so that the end of the grid must stand for it."""

@@ -12,6 +12,7 @@ from keras import layers
 
 from wp_graph.graph import Graph, Operator
 from wp_graph.window import SAME
+from wp_keras.clipping import Clip
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.precision import in_float32
 
@@ -30,6 +31,8 @@ def to_keras(graph: Graph) -> keras.Model:
             layer.set_weights(weights)
         if op.relu is not None and op.kind != "RELU":
             y = _relu(op, f"{op.layer}.relu")(y)
+        if op.clip and op.kind != "CLIP":
+            y = Clip(*op.clip, name=f"{op.layer}.clip")(y)
         symbols[op.output] = y
     pairs = zip(graph.outputs, graph.output_names, strict=True)
     ends = (
@@ -78,6 +81,8 @@ def _unweighted(op: Operator, options: dict[str, Any]) -> keras.layers.Layer:
     match op.kind:
         case "RELU":
             return _relu(op, op.layer)
+        case "CLIP" if op.clip:
+            return Clip(*op.clip, **options)
         case "LEAKY_RELU":
             return layers.LeakyReLU(op.options["Alpha"], **options)
         case "AFFINE":

@@ -89,6 +89,8 @@ class Lowering(Builder):
                 return self._activation(x, layer.activation)
             case "ReLU":
                 return self._rectifier(x, layer)
+            case "Clip":
+                return self.clip(x, (layer.low, layer.high))
             case "LeakyReLU":
                 return self.add("LEAKY_RELU", [x], Alpha=float(layer.negative_slope))
             case "PReLU":
@@ -200,6 +202,8 @@ class Lowering(Builder):
         name = getattr(function, "__name__", type(function).__name__)
         if not getattr(function, "__module__", "").startswith("keras."):
             raise self.refuse(f"its activation {name} is custom code")
+        if isinstance(function, keras.layers.PReLU):  # Keras 3 would not load or copy its weights
+            raise self.refuse("its activation is a PReLU", "make that a layer of its own")
         if isinstance(function, keras.layers.Layer):
             return self._layer(function, [x])
         if name in ACTIVATIONS:

@@ -11,6 +11,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_graph.graph import RAW_TYPES, refusal
+from wp_keras.clipping import Clip
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.graphs.distributing import spelled_out
 from wp_keras.precision import in_float32
@@ -245,7 +246,7 @@ def _has_options(node: Any) -> bool:
 
 
 def _is_builtin(layer: keras.layers.Layer) -> bool:
-    return isinstance(layer, RangeKeeper) or type(layer).__module__.startswith("keras.")
+    return isinstance(layer, RangeKeeper | Clip) or type(layer).__module__.startswith("keras.")
 
 
 def _layer_for(operation: Any, arguments: tuple[Any, ...], name: str) -> keras.layers.Layer | None:

@@ -28,7 +28,9 @@ from wp_graph.graph import refusal
 from wp_keras.copying import with_sizes_from
 from wp_keras.graphs.exporting import to_keras
 from wp_keras.loading import saved_model
-from wp_keras.loading.keras2 import OPERATORS, TFMOT_LAYERS, to_keras3
+from wp_keras.loading.keras2 import OPERATORS, to_keras3
+from wp_keras.loading.keras2_layers import RENAMED_CLASSES, is_keras2
+from wp_keras.loading.tfmot import TFMOT_LAYERS
 from wp_keras.ranges import require_known_format
 from wp_tflite import is_tflite, read_original
 from wp_tflite.importing import import_original
@@ -46,16 +48,23 @@ def load_model(path: PathLike, data: Any = None) -> keras.Model:
     path = Path(path)
     if is_tflite(path):
         return to_keras(import_original(read_original(path), data))
-    model = _load_folder(folder) if (folder := saved_model_folder(path)) else _load_file(path)
+    model = load_as_saved(path)
+    model = to_keras3(model) if is_keras2(model) else model
     return model if data is None else with_sizes_from(model, data)
 
 
-def _load_folder(folder: Path) -> keras.Model:
+def load_as_saved(path: PathLike) -> Any:
+    """A model of whichever Keras saved it."""
+    path = Path(path)
+    return _load_folder(folder) if (folder := saved_model_folder(path)) else _load_file(path)
+
+
+def _load_folder(folder: Path) -> Any:
     try:
         config = saved_model.config_of(folder)
         kinds = set(map(_check_layer, _layers_of(config)))
         with _tfmot_scopes(kinds):
-            return to_keras3(saved_model.load_saved_model(folder, config))
+            return saved_model.load_saved_model(folder, config)
     except WeightPoolError:
         raise
     except Exception as error:  # the readers raise all kinds
@@ -65,7 +74,7 @@ def _load_folder(folder: Path) -> keras.Model:
         ) from error
 
 
-def _load_file(path: Path) -> keras.Model:
+def _load_file(path: Path) -> Any:
     suffix, version, config = describe(path)
     try:
         is_old = version.startswith(("1.", "2."))
@@ -77,7 +86,7 @@ def _load_file(path: Path) -> keras.Model:
             import tf_keras
 
             with _tfmot_scopes(kinds):
-                return to_keras3(tf_keras.models.load_model(named, compile=False))
+                return tf_keras.models.load_model(named, compile=False)
     except WeightPoolError:
         raise
     except Exception as error:  # the readers raise all kinds
@@ -132,7 +141,8 @@ def _check_layer(entry: dict[str, Any]) -> str:
     if kind == "TFOpLambda" and config.get("function") not in OPERATORS:  # before it is looked up
         cause = f"tf.{config.get('function')} is not supported; use a built-in layer"
         raise refusal(config.get("name", kind), cause)
-    known = hasattr(keras.layers, kind) or kind in _MODELS or kind.startswith(TFMOT_LAYERS)
+    known = hasattr(keras.layers, RENAMED_CLASSES.get(kind, kind))
+    known = known or kind in _MODELS or kind.startswith(TFMOT_LAYERS)
     registered = keras.saving.get_registered_object(
         entry.get("registered_name") or entry["class_name"]
     )

@@ -52,6 +52,14 @@ def activated(b: Importer, op: Operator, x: View) -> View:
     return clamped(b, x, low, high)
 
 
+def saturated(b: Importer, tensor: Tensor, x: View) -> View:
+    """`x`, as the file's `tensor` can hold it."""
+    low, high = tensor.limits
+    if not tensor.is_quantized or not low <= 0 <= high:
+        return x
+    return View(b.clip(x.tensor, (low, high)), x.shape, x.origin)
+
+
 def clamped(b: Importer, x: View, low: float, high: float) -> View:
     if (low, high) == (-np.inf, np.inf):
         return x

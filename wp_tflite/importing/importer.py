@@ -78,13 +78,14 @@ class Importer(Builder):
 
     def add(self, kind: str, inputs: Sequence[Any], shape: Shape = (), **options: Any) -> Tensor:
         """Each op is a layer of its own, named for its kind and for the number of the file's op."""
-        self.spend("layers", 1)
+        is_counted = kind != "CLIP"  # which ends as part of another op
+        self.spend("layers", is_counted)
         self.layer = self.name = self.unique(
             f"{_KERAS_NAMES.get(kind, kind.lower())}_{self.number}"
         )
         result = super().add(kind, inputs, shape, **options)
         self.require_size(result.shape[1:])
-        self.spend("values", result.size)
+        self.spend("values", result.size * is_counted)
         return result
 
     def tensor(self, x: View, shape: Sequence[int]) -> Tensor:

@@ -16,6 +16,8 @@ from wp_graph.operators import KINDS
 from wp_graph.operators.activations import Activation
 from wp_graph.operators.filters import Filters
 from wp_graph.operators.normalizing import Normalizing
+from wp_graph.passes.clipping import with_free_clips, with_needed_clips
+from wp_graph.passes.folding import fold
 from wp_tflite.importing import arithmetic, constants, filters, moves
 from wp_tflite.importing.checking import Translated, require_like_litert
 from wp_tflite.importing.importer import Importer, View, op_refusal
@@ -24,6 +26,7 @@ from wp_tflite.original import Original, batch_of_one
 
 _RESHAPES = ("RESHAPE", "EXPAND_DIMS", "SQUEEZE")
 _CONVOLUTIONS = ("CONV_2D", "DEPTHWISE_CONV_2D")
+_PICKING = ("MAX_POOL_2D", "AVERAGE_POOL_2D", "REDUCE_MAX", "QUANTIZE")  # within the input's range
 # These look at their operands themselves. For all others the first must be a plain tensor.
 _ANY_OPERANDS: dict[tuple[str, ...], Callable[..., Any]] = {
     ("ADD", "ADD_N", "SUB", "MUL", "DIV"): arithmetic.binary,
@@ -62,6 +65,17 @@ TRANSLATIONS = {kind: function for kinds, function in _FAMILIES.items() for kind
 
 def import_original(original: Original, data: Any = None) -> Graph:
     """Sizes that the file's inputs leave free are taken from `data`."""
+    return folded(translated(original, data))
+
+
+def folded(graph: Graph, x: Sequence[np.ndarray] | None = None) -> Graph:
+    """It clips where that matters to the samples `x`, or without them where that is free."""
+    graph = fold(with_free_clips(graph) if x is None else with_needed_clips(graph, x))
+    return dataclasses.replace(graph, operators=[*map(_as_one_layer, graph.operators)])
+
+
+def translated(original: Original, data: Any = None) -> Graph:
+    """With nothing folded yet, and a CLIP wherever the file may saturate."""
     free = original.input_shapes()
     if data is None and (unsized := [name for name in free if None in free[name]]):
         raise WeightPoolError(
@@ -99,7 +113,8 @@ class _Translation:
                     "quantized numbers, or integers of 8 or 16 bits."
                 )
             self._inputs.append(float_tensor(b.unique(tensor.name or "input"), shape))
-            self._values[tensor] = View(self._inputs[-1], batch_of_one(tensor, shape))
+            given = View(self._inputs[-1], batch_of_one(tensor, shape))
+            self._values[tensor] = arithmetic.saturated(b, tensor, given)
         for b.number, b.op in enumerate(original.operators):
             with as_damage(f"op {b.number}, {b.op.kind}: ", "get it again"):
                 self._visit(b.op)
@@ -119,8 +134,8 @@ class _Translation:
             if op.kind == "QUANTIZE":
                 same[op.output] = op.source
         names = [b.unique(tensor.name or "output") for tensor in self._original.outputs]
-        graph = b.finish(self._inputs, [same.get(y, y) for y in outputs], names)
-        return dataclasses.replace(graph, operators=[*map(_as_one_layer, graph.operators)])
+        outputs = [same.get(y, y) for y in outputs]
+        return Graph(self._inputs, b.operators, outputs, output_names=tuple(names))
 
     def _value(self, tensor: Tensor) -> Any:
         if tensor not in self._values:
@@ -154,11 +169,20 @@ class _Translation:
         for tensor, value in zip(op.outputs, made, strict=True):
             if tensor in self._values or tensor.data is not None or len(tensor.scales) > 1:
                 raise ValueError(f"tensor {tensor.name!r} cannot be written")
+            if isinstance(value, View) and _may_saturate(op, tensor):
+                value = arithmetic.saturated(b, tensor, value)
             self._values[tensor] = value
             if isinstance(value, View):
                 b.require_size(value.shape)
                 b.spend("values", value.size)  # LiteRT keeps each, even where we make no op
                 self._results.append(Translated(op, b.number, tensor, value, b.is_approximate))
+
+
+def _may_saturate(op: Operator, output: Tensor) -> bool:
+    if op.kind in KINDS and KINDS[op.kind].fixed_range:
+        return False
+    only_picks = TRANSLATIONS[op.kind].__module__ == moves.__name__ or op.kind in _PICKING
+    return not only_picks or any(x.limits != output.limits for x in op.inputs if x.is_quantized)
 
 
 def _as_one_layer(op: Operator) -> Operator:
