@@ -10,11 +10,14 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
+import keras
 import numpy as np
 import pytest
+from keras import layers
+from sklearn.linear_model import LogisticRegression
 
 import wp_runtime
-from support import compiled, contents, digits, error_of, op_kinds, small_classifier
+from support import chain, contents, digits, error_of, op_kinds, small_classifier
 from wp_cli import convert, demo, run
 
 BIN = Path(sys.executable).parent
@@ -24,6 +27,17 @@ BIN = Path(sys.executable).parent
 def _in_a_new_folder(stored, tmp_path, monkeypatch):
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+
+
+def fitted_classifier(x, y):
+    """Random convolutions and a fitted last layer: a good model, with none of fit's tracing."""
+    keras.utils.set_random_seed(0)
+    convs = [layers.Conv2D(16, 3, activation="relu") for _ in range(2)]
+    model = chain((8, 8, 1), *convs, layers.Flatten(), layers.Dense(10, "softmax"))
+    features = keras.Model(model.inputs[0], model.layers[-2].output)(x).numpy()
+    fit = LogisticRegression(C=30, max_iter=300).fit(features, y)
+    model.layers[-1].set_weights([fit.coef_.T, fit.intercept_])
+    return model
 
 
 def test_convert_alone_prints_the_report_and_no_noise():
@@ -81,16 +95,17 @@ def test_options_change_no_output_byte(options, capsys):
 
 def test_a_float_model_is_pooled_with_data_and_refused_without(capsys):
     x, y = digits()
-    np.savez("digits.npz", x_train=x[:1280], y_train=y[:1280], x_test=x[1280:], y_test=y[1280:])
-    (model := compiled(small_classifier())).fit(x[:1280], y[:1280], epochs=5, verbose=0)
-    model.save("float.keras")
+    np.savez("digits.npz", x_train=x[:500], y_train=y[:500], x_test=x[1500:], y_test=y[1500:])
+    fitted_classifier(x[500:1500], y[500:1500]).save("float.keras")
     assert "wp-convert float.keras --data DATA" in error_of(convert, "float.keras", capsys)
     line = (
-        "float.keras --data digits.npz --epochs 3 --pool-size 32 --search-bits layer "
+        "float.keras --data digits.npz --epochs 1 --pool-size 32 --search-bits layer "
         "--search-epochs 1 --json"
     )
     assert convert.main(line.split()) == 0
-    report = json.loads(capsys.readouterr().out)
+    out, err = capsys.readouterr()
+    assert "wp-convert: Fine-tuning: epoch 1 of 1" in err and "fewest activation bits" in err
+    report = json.loads(out)
     assert report["pool_size"] == 32 and report["accuracy"] > report["float_accuracy"] - 0.04
     assert min(layer["activation_bits"] for layer in report["layers"] if layer["pooled"]) < 6
     assert convert.main(["float.pooled.keras", "-o", "again.tflite"]) == 0
@@ -104,10 +119,6 @@ def test_much_lost_accuracy_gets_a_warning(capsys):
 
 
 def test_a_model_too_large_is_refused_before_any_training(capsys, monkeypatch):
-    from keras import layers
-
-    from support import chain
-
     chain((48, 48, 8), layers.Conv2D(8, 3, name="big"), layers.Conv2D(1, 9)).save("big.keras")
     np.save("x.npy", np.ones((2, 48, 48, 8)))
     monkeypatch.setattr("wp_keras.fine_tune", None)
