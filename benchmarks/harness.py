@@ -94,11 +94,8 @@ def core_library(core: Core = F207.core, *flags: str) -> Path:
     return library(core, CORE, kernel_sources(), ["-O2", *STRICT, f"-I{CORE}", *flags])
 
 
-def link(programs: Sequence[Listing], elf: Path, core: Core, extra: Sequence[object] = ()) -> bytes:
-    """Write one ELF file that runs each program in turn, and return its flash image.
-
-    `extra` has options for the compiler, and archives that come before the kernels' own.
-    """
+def _compiled(programs: Sequence[Listing], folder: Path, core: Core, flags: Sequence[str]) -> Path:
+    """One object that runs each program in turn."""
     parts = [INCLUDES, '#include "ports.h"\n']
     for number, program in enumerate(programs):
         parts.append(f"namespace model{number} {{\n{program.source}}}\n")
@@ -116,12 +113,13 @@ def link(programs: Sequence[Listing], elf: Path, core: Core, extra: Sequence[obj
     for number, (_, inputs, outputs) in enumerate(programs):
         arguments = f"input, {len(inputs)}, invoke, output, {len(outputs)}, guard"
         parts.append(f"{{ using namespace model{number}; play({arguments}); }}\n")
-    (source := elf.with_suffix(".cc")).write_text("".join(parts) + "for (;;) tell(kStop, 0);\n}\n")
-    options = [each for each in extra if isinstance(each, str)]
-    archives = [each for each in extra if not isinstance(each, str)]
-    flags = ["-O2", f"-I{CORE}", f"-I{toolchain.BARE}", f"-DGUARD_BYTES={_GUARD_BYTES}", *options]
-    objects = toolchain.compile_all(core, [source], elf.parent, flags)
-    return toolchain.link(core, [*objects, *archives, core_library(core)], elf)
+    (source := folder / "image.cc").write_text("".join(parts) + "for (;;) tell(kStop, 0);\n}\n")
+    flags = ["-O2", f"-I{CORE}", f"-I{toolchain.BARE}", f"-DGUARD_BYTES={_GUARD_BYTES}", *flags]
+    return toolchain.compile_all(core, [source], folder, flags)[0]
+
+
+def _linked(core: Core, program: Path, archives: Sequence[object] = ()) -> bytes:
+    return toolchain.link(core, [program, *archives, core_library(core)], program.with_suffix(".e"))
 
 
 def measure(
@@ -129,11 +127,34 @@ def measure(
     boards: Sequence[Board] = (F207,),
     extra: Callable[[Core], Sequence[object]] = lambda _core: (),
 ) -> dict[Board, list[Measurement]]:
-    """Boards with the same core share an image. `extra` gives that of `link` for a core."""
+    """Boards with the same core share an image.
+
+    `extra` gives a core's options for the compiler, and archives that come before the kernels' own.
+    """
+    images = {}
     with tempfile.TemporaryDirectory() as folder:
-        cores = dict.fromkeys(board.core for board in boards)
-        images = {
-            core: link(programs, Path(folder, "image.elf"), core, extra(core)) for core in cores
-        }
+        for core in dict.fromkeys(board.core for board in boards):
+            given = extra(core)
+            program = _compiled(programs, Path(folder), core, [e for e in given if isinstance(e, str)])
+            images[core] = _linked(core, program, [e for e in given if not isinstance(e, str)])
     jobs = [Job(program.inputs, program.output_sizes) for program in programs]
     return {board: BareCore(images[board.core], board).run(jobs) for board in boards}
+
+
+def outputs_on(
+    programs: Sequence[Listing], boards: Sequence[Board]
+) -> dict[Board, list[list[np.ndarray]]]:
+    """Quicker than `measure`: nothing is metered, and each compiler builds the programs only once.
+
+    Each core has its own kernels. Of the cores that share a compiler, the least must come first.
+    """
+    jobs, found = [Job(program.inputs, program.output_sizes) for program in programs], {}
+    with tempfile.TemporaryDirectory() as scratch:
+        objects: dict[str, Path] = {}
+        for board in boards:
+            if (core := board.core).tools not in objects:
+                (folder := Path(scratch, core.name)).mkdir()
+                objects[core.tools] = _compiled(programs, folder, core, ["-O0"])
+            emulated = BareCore(_linked(core, objects[core.tools]), board, metered=False)
+            found[board] = [result.outputs for result in emulated.run(jobs)]
+    return found

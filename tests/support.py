@@ -101,8 +101,8 @@ def assert_converts(pooled, x, standalone=True, tolerance=0.02):
     assert distance_to_keras(pooled, conversion.model, x) < tolerance
     if standalone:
         first = [quantize(array, tensor)[:1] for array, tensor in zip(x, graph.inputs, strict=True)]
-        [result] = harness.measure([harness.standalone(graph, first)])[F207]
-        np.testing.assert_array_equal(np.concatenate(result.outputs), run.rows[0])
+        [outputs] = harness.outputs_on([harness.standalone(graph, first)], [F207])[F207]
+        np.testing.assert_array_equal(np.concatenate(outputs), run.rows[0])
     return conversion
 
 

@@ -123,8 +123,6 @@ def random_depthwise(seed):
 
 def assert_on_all_cores(programs, expected):
     """Each program has one output. It also must keep within the scratch that Python has sized."""
-    for board, results in harness.measure(programs, BARE_CORES).items():
-        for number, (result, right) in enumerate(zip(results, expected, strict=True)):
-            np.testing.assert_array_equal(
-                result.outputs[0], right.ravel(), f"{board.name}, {number}"
-            )
+    for board, results in harness.outputs_on(programs, BARE_CORES).items():
+        for number, ([output], right) in enumerate(zip(results, expected, strict=True)):
+            np.testing.assert_array_equal(output, right.ravel(), f"{board.name}, {number}")

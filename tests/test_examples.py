@@ -10,7 +10,7 @@ import wp_runtime
 from benchmarks import accuracy, networks, other_methods, results, trained
 from examples import train
 from examples.networks import mobilenet_v2, resnet
-from support import digits
+from support import digits, small_classifier
 from wp_cli import convert
 from wp_common.data import Samples
 
@@ -48,7 +48,8 @@ def test_a_bad_learning_rate_is_refused(rate, capsys):
     assert "between 0 and 1" in capsys.readouterr().err
 
 
-def test_the_accuracy_benchmark_runs_both_kinds_of_file(data, capsys):
+def test_the_accuracy_benchmark_runs_both_kinds_of_file(data, capsys, monkeypatch):
+    monkeypatch.setattr(accuracy, "resnet_s", lambda *_: small_classifier())  # far less to trace
     accuracy.main([*f"{data} --float-epochs 8 --only".split(), "Not pooled", "Defaults"])
     results = re.findall(r"\| +([\d.]+)% +\|", capsys.readouterr().out)
     assert len(results) == 2 and min(map(float, results)) > 50

@@ -78,8 +78,14 @@ def test_fewer_bits_give_the_reference_whether_stored_or_set_at_run_time(seed):
         (8, 127, (4, 2, 1)),
     ],
 )
-@pytest.mark.parametrize("zero_point", [-128, 127])
-def test_the_largest_sums_overflow_no_lane(lut_bits, limit, coefficients, zero_point):
+def test_the_largest_sums_overflow_no_lane(lut_bits, limit, coefficients):
+    cases = [case for z in (-128, 127) for case in largest_sums(lut_bits, limit, coefficients, z)]
+    for graph, x, expected in cases:
+        np.testing.assert_array_equal(on_host(graph, x[None]), expected)
+    assert_on_cores(cases)
+
+
+def largest_sums(lut_bits, limit, coefficients, zero_point):
     rng, direct = np.random.default_rng(0), limit == 3
     pool = random_pool(rng, limit=limit, lut_bits=lut_bits)
     pool = sparse_pool(rng, lut_bits=lut_bits) if direct else pool
@@ -87,7 +93,7 @@ def test_the_largest_sums_overflow_no_lane(lut_bits, limit, coefficients, zero_p
     indices[len(indices) // 2 :] = 32  # the vector with the largest sum, and its negative
     layer = pooled_layer(
         rng,
-        Window.over((3, 16, 128), 4, (3, 3)),
+        Window.over((3, 18, 128), 4, (3, 3), same=False),
         pool,
         indices,
         coefficients,
@@ -100,7 +106,7 @@ def test_the_largest_sums_overflow_no_lane(lut_bits, limit, coefficients, zero_p
     negated, levels = layer.conv.mantissas < 0, layer.conv.levels[:7]
     conv = layer.conv.of(layer.twin.operators[0], pool, indices, negated, levels, 8, coefficients)
     layer = layer._replace(conv=conv)
-    x = np.full((1, 3, 16, 128), -1 - zero_point, np.int8)
+    x = np.full((1, 3, 18, 128), -1 - zero_point, np.int8)
     expected = on_host(layer.twin, x)
     assert np.abs(expected).max() == 100  # not hidden by saturation
     schedules = [Schedule(name) for name in ALL_KERNELS if name != "tiled"]
@@ -110,9 +116,7 @@ def test_the_largest_sums_overflow_no_lane(lut_bits, limit, coefficients, zero_p
         for groups in (4, 16)
     ]
     schedules += [Schedule("tiled", False, 2, 16, 4, True, kept_rows=True)] * direct
-    for schedule in schedules:
-        np.testing.assert_array_equal(on_host(layer.graph(schedule), x), expected)
-    assert_on_cores([(layer.graph(schedule), x[0], expected) for schedule in schedules])
+    return [(layer.graph(schedule), x[0], expected) for schedule in schedules]
 
 
 @pytest.mark.parametrize("kernel", ALL_KERNELS)

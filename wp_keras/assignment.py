@@ -37,10 +37,10 @@ def by_distance(
     window: tuple[int, ...],
 ) -> tf.Tensor:
     """Tap by tap, each making up for the errors of its neighbours, as in dithering an image."""
-    costs = _squared_lengths(pool, mask) - head_start
+    costs, doubled = _squared_lengths(pool, mask) - head_start, 2 * pool
 
     def nearest(wanted: tf.Tensor, costs: tf.Tensor) -> tf.Tensor:
-        return tf.argmin(costs - _products(wanted, 2 * pool), -1, tf.int32)
+        return tf.argmin(costs - _products(wanted, doubled), -1, tf.int32)
 
     if not 1 < np.prod(window) <= _MAX_TAPS:
         return nearest(vectors, costs)
@@ -104,4 +104,4 @@ def _squared_lengths(pool: tf.Tensor, mask: np.ndarray) -> tf.Tensor:
 
 
 def _products(vectors: tf.Tensor, pool: tf.Tensor) -> tf.Tensor:
-    return tf.tensordot(vectors, pool, [[vectors.shape.rank - 1], [1]])
+    return tf.einsum("...d,pd->...p", vectors, pool)

@@ -59,12 +59,16 @@ def _sparse_pool(
     # All are equally long, so the nearest is the one with the largest product.
     products = (candidates @ sample.T).astype(np.float32)
     products = np.abs(products) if mirrored else products
-    chosen = list(range(count))
+    chosen, by_vector = list(range(count)), np.ascontiguousarray(products.T)
+    best, totals = np.full(len(sample), -np.inf, np.float32), by_vector.sum(axis=0, dtype=float)
     for _ in range(_SWAP_ROUNDS * count):
         del chosen[0]
-        totals = np.maximum(products, products[chosen].max(axis=0)).sum(axis=1)
-        totals[chosen] = -np.inf
-        chosen.append(int(totals.argmax()))
+        before, best = best, products[chosen].max(axis=0)
+        # Each candidate's total, were it chosen. Few vectors change their nearest in one swap.
+        moved = by_vector[rows := np.flatnonzero(best != before)]
+        gains = np.maximum(moved, best[rows, None]) - np.maximum(moved, before[rows, None])
+        totals += gains.sum(axis=0, dtype=float)
+        chosen.append(next(int(c) for c in np.argsort(-totals, kind="stable") if c not in chosen))
     pool = candidates[chosen]
     step = float(products[chosen].max(axis=0).mean()) / 3
     return np.concatenate([pool, -pool]) if mirrored else pool, step

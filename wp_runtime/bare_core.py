@@ -75,9 +75,10 @@ def build_library(
 class BareCore:
     """Runs `image` from its first byte, until it has done all the jobs or stops."""
 
-    def __init__(self, image: bytes, board: Board) -> None:
+    def __init__(self, image: bytes, board: Board, metered: bool = True) -> None:
+        """Unless it is `metered`, it runs over twice as fast, and every lap takes no cycles."""
         self._engine = engine_for(board.core, image, -(-len(image) // 4096) * 4096, _RAM_BYTES)
-        self._meter, self._board = Meter(self._engine, image, board), board
+        self._meter, self._board = Meter(self._engine, image, board) if metered else None, board
         self._engine.mem_write(RAM, _PAINT * (1 << 20))  # real RAM does not start as zeros
         self._engine.mem_write(RAM + _RAM_BYTES - _STACK_BYTES, _PAINT * _STACK_BYTES)
         self.arena_bytes = 0
@@ -119,6 +120,7 @@ class BareCore:
             result, inputs, started = Measurement(), iter(job.inputs), 0
             while len(result.outputs) < len(job.output_sizes):
                 port, value = yield False
+                now = self._meter.cycles if self._meter else 0
                 if port == _INPUT:
                     self._engine.mem_write(value, next(inputs).tobytes())
                 elif port == _OUTPUT:
@@ -127,8 +129,8 @@ class BareCore:
                 elif port == _ARENA_BYTES:
                     self.arena_bytes = value
                 elif port == _LAP and value:
-                    result.laps[value - 1] = self._meter.cycles - started
-                started = self._meter.cycles
+                    result.laps[value - 1] = now - started
+                started = now
             results.append(result)
         while True:
             yield True
