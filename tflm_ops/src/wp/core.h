@@ -36,6 +36,11 @@
 #define WP_DSP 1
 #endif
 
+// Clang claims the feature for the Cortex-M23 too, but Thumb-1 has no such instruction.
+#if defined(__ARM_FEATURE_SAT) && (defined(__thumb2__) || !defined(__thumb__))
+#define WP_HAS_SSAT 1
+#endif
+
 #if defined(__ASSEMBLER__) || defined(WP_DEFINES_PORTABLE_LOOPS)
 #elif defined(WP_DSP)
 #include "wp/cores/dsp.h"

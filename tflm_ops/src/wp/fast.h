@@ -8,5 +8,7 @@
 #pragma GCC optimize("O3")
 #elif defined(__OPTIMIZE__) && __SIZEOF_POINTER__ == 4  // no macro tells -Og from -O2
 #pragma GCC optimize("O2")
+#elif __SIZEOF_POINTER__ == 4  // at -O0 the kernels would outgrow the stack that is promised
+#pragma GCC optimize("O2", "inline")
 #endif
 #endif

@@ -46,12 +46,12 @@ struct OutputRange {
 };
 
 inline int8_t saturate(int32_t x) {
-#if defined(__ARM_FEATURE_SAT) && (defined(__clang__) || __GNUC__ >= 10)
+#if defined(WP_HAS_SSAT) && (defined(__clang__) || __GNUC__ >= 10)
   return __builtin_arm_ssat(x, 8);
-#elif defined(__ARM_FEATURE_SAT)  // older GCCs lack the builtin
+#elif defined(WP_HAS_SSAT)  // older GCCs lack the builtin
   asm("ssat %0, #8, %1" : "=r"(x) : "r"(x) : "cc");
   return x;
-#elif defined(WP_THUMB1)          // one comparison, and no constant to keep
+#elif defined(WP_THUMB1)    // one comparison, and no constant to keep
   int32_t narrowed;
   asm(".syntax unified\n\tsxtb %1, %0\n\tcmp %1, %0\n\tbeq 1f\n\tlsrs %0, #31\n\tadds %0, #127\n1:"
       : "+l"(x), "=&l"(narrowed)
@@ -110,7 +110,7 @@ class QuickRequantizer {
 // Saturates x / 2^kShift. Arm's instruction does both.
 template <int kShift>
 int8_t saturate_shifted(uint32_t x) {
-#if defined(__ARM_FEATURE_SAT)
+#if defined(WP_HAS_SSAT)
   asm("ssat %0, #8, %1, asr %2" : "=r"(x) : "r"(x), "n"(kShift) : "cc");
   return x;
 #else

@@ -9,12 +9,12 @@
 
 // What the file needs. It must not claim as much of the linker, which would take it for the core's.
 .macro needs architecture
+  .thumb
 #ifdef WP_ANY_THUMB
   .arch \architecture
   .object_arch armv4t
   .eabi_attribute 9, 1            // of Thumb, it uses only the first version
 #endif
-  .thumb
 .endm
 
 .macro symbol name

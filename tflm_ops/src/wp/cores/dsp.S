@@ -70,7 +70,7 @@ function wp_multiply_patches
   sub r1, r1, r5, lsl #6
   sub r4, r4, r5, lsl #2
   adr r2, 1f + 1
-  movs r10, #(2f - 1f) / PASS_WORDS
+  mov.w r10, #(2f - 1f) / PASS_WORDS
   mla r2, r5, r10, r2
   add r5, r9
   sub r5, r7, r5, lsl #2

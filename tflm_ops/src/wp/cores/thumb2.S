@@ -49,7 +49,7 @@ needs armv7-m
 .macro sum_planes add_plane
   add r5, r3, r5, lsl #5          // the end of out
   adr r4, 2f + 1
-  movs r6, #(2f - 1f) / 8
+  mov.w r6, #(2f - 1f) / 8
   mls r4, r1, r6, r4              // enter the unrolled planes at the highest in use
   add r1, r2, r2, lsl #8
   push {r1-r5}                    // all's start, odd's start, out, entry, end
@@ -149,7 +149,7 @@ function \name\channels
   mla r11, r6, r4, r3             // the end of the entries
   adds r4, r3, r5                 // r3 walks the entries, and r4 their mirrors
   adr r12, 2f + 1
-  movs r0, #(2f - 1f) / \most
+  mov.w r0, #(2f - 1f) / \most
   mls r12, r7, r0, r12
   b 3f
 1:

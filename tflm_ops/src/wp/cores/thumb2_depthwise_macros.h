@@ -181,7 +181,7 @@ function wp_filter_fours
   push {r1-r3, r6, r7}            // the steps, and the end of the output
   adr lr, 2f + 1
   sub r12, #1
-  movs r2, #(2f - 1f) / (WP_MAX_FEW_TAPS - 1)
+  mov.w r2, #(2f - 1f) / (WP_MAX_FEW_TAPS - 1)
   mls lr, r12, r2, lr
   mov r12, r0
 0:

@@ -45,7 +45,7 @@ function \name
   strd r2, r3, [sp, #LAST_RUN]
   .endif
   adr r2, 2f + 1
-  movs r3, #(2f - 1f) / \unrolled
+  mov.w r3, #(2f - 1f) / \unrolled
   subs r9, #\outside
   mls r9, r9, r3, r2
   .if \outside
@@ -281,7 +281,7 @@ function wp_gather_line
   mov r10, r6
   mov lr, r9
   adr r11, 2f + 1
-  movs r0, #(2f - 1f) / (WP_LINE_RUNS / 4)
+  mov.w r0, #(2f - 1f) / (WP_LINE_RUNS / 4)
   lsrs r9, #2
   mls r11, r9, r0, r11
   sub r4, #4

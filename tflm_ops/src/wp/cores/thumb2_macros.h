@@ -1,6 +1,9 @@
 // What the Thumb-2 loops share. For the assembler only.
 // clang-format off
 
+// The size of unrolled code is loaded with mov.w. Clang refuses movs, whose own size would depend on
+// labels that it has not yet placed.
+
 // The file defines WP_SUFFIX, which tells its symbols from those of other cores.
 .macro function name
 symbol \name\()WP_SUFFIX

@@ -11,15 +11,23 @@ size_t precompute_scratch_bytes(const Conv& conv);
 size_t expanded_scratch_bytes(const Conv& conv);
 size_t tiled_scratch_bytes(const Conv& conv);
 
+// A kernel's object is large. Clang would keep it in the caller's frame while another kernel runs.
+#ifdef __clang__
+#define WP_OWN_FRAME __attribute__((noinline))
+#else
+#define WP_OWN_FRAME
+#endif
+
 template <typename Kernel>
-size_t measure_kernel(const Conv& conv) {
+WP_OWN_FRAME size_t measure_kernel(const Conv& conv) {
   Scratch scratch;
   Kernel kernel(conv, scratch);
   return scratch.used_bytes();
 }
 
 template <typename Kernel>
-void run_kernel(const Conv& conv, const int8_t* input, const Output& output, void* buffer) {
+WP_OWN_FRAME void run_kernel(const Conv& conv, const int8_t* input, const Output& output,
+                             void* buffer) {
   Scratch scratch(buffer);
   Kernel(conv, scratch).run(input, output);
 }
