@@ -6,9 +6,11 @@ install(DIRECTORY tflm_ops platformio_project arduino_project library_template D
         PATTERN .pio EXCLUDE PATTERN generated EXCLUDE)
 
 # Training and converting need no compiler, so its lack is reported by the step that does.
-include(CheckLanguage)
-check_language(CXX)
-if(NOT CMAKE_CXX_COMPILER OR WIN32)
+if(NOT WIN32)
+  include(CheckLanguage)
+  check_language(CXX)
+endif()
+if(WIN32 OR NOT CMAKE_CXX_COMPILER)
   return()
 endif()
 enable_language(CXX)

@@ -3,6 +3,7 @@ BIN := .venv/bin
 NATIVE := $(shell find tflm_ops wp_runtime/native -type f)
 CPP := $(shell find tflm_ops platformio_project/src arduino_project library_template wp_runtime \
          benchmarks tests \( -name '*.cc' -o -name '*.cpp' -o -name '*.[ch]' \) -not -path '*/generated/*')
+CLANG_VERSION ?= 22
 COMPILERS := g++ gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-eabi-newlib
 OTHER_COMPILERS := gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf \
          gcc-xtensa-lx106 picolibc-xtensa-lx106-elf
@@ -48,5 +49,6 @@ compilers:
 	@.ci/require 'g++ arm-none-eabi-g++' $(COMPILERS)
 
 test-tools:
-	@.ci/require 'qemu-system-arm clang++ riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder ccache' \
-	  qemu-system-arm clang libclang-rt-dev $(OTHER_COMPILERS) arduino-builder ccache
+	@.ci/require 'qemu-system-arm clang++-$(CLANG_VERSION) riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder ccache' \
+	  qemu-system-arm clang-$(CLANG_VERSION) libclang-rt-$(CLANG_VERSION)-dev $(OTHER_COMPILERS) \
+	  arduino-builder ccache

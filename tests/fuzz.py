@@ -8,6 +8,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from compilers import CLANGXX
+
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 CORE, FIRMWARE = ROOT / "tflm_ops/src", ROOT / "platformio_project/src"
@@ -48,7 +50,7 @@ def fuzz(name, folder, *options):
     ]
     flags += ["-Wall", "-Wextra", "-Werror", f"-I{CORE}", f"-I{FIRMWARE}", "-o", program]
     subprocess.run(
-        ["clang++", *flags, ROOT / f"tests/native/fuzz_{name}.cc", *SOURCES[name]], check=True
+        [CLANGXX, *flags, ROOT / f"tests/native/fuzz_{name}.cc", *SOURCES[name]], check=True
     )
     corpus.mkdir()
     for number, seed in enumerate(seeds(name)):

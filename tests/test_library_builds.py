@@ -16,6 +16,7 @@ import wp_convert
 import wp_runtime
 from benchmarks import code_sizes
 from benchmarks.harness import ROOT, STRICT
+from compilers import CLANG, CLANG_FOR_ARM, CLANGXX, newest_standard
 from support import every_kind_of_layer
 from wp_cli import convert, run
 from wp_runtime import toolchain
@@ -64,7 +65,7 @@ def on_core(image, board, size):
     return BareCore(image, board).run([Job([], [size])])[0].outputs[0].tobytes()
 
 
-@pytest.mark.parametrize(("c", "cxx"), [("gcc", "g++"), ("clang", "clang++")])
+@pytest.mark.parametrize(("c", "cxx"), [("gcc", "g++"), (CLANG, CLANGXX)])
 def test_a_c_program_links_two_libraries_on_the_host(c, cxx, program, tmp_path):
     app = cmake(program[0], tmp_path, [], C_COMPILER=c, CXX_COMPILER=cxx)
     np.testing.assert_array_equal(np.frombuffer(subprocess.check_output([app]), "f4"), program[1])
@@ -97,16 +98,24 @@ def sources_of(library):
     return sorted([*library.glob("src/**/*.cpp"), *library.glob("src/**/*.S")])
 
 
-@pytest.mark.parametrize("board", [M0, M4], ids=lambda board: board.name)
-def test_clang_builds_it_for_size_with_the_same_bytes(board, second, tmp_path):
+@pytest.mark.parametrize(
+    ("cpu", "board"),
+    # The M23 has no emulator, but the M3 has each instruction of its that compilers use here.
+    [("cortex-m0plus", M0), ("cortex-m23", BOARDS["cortex-m3"]), ("cortex-m4", M4)],
+    ids=["cortex-m0plus", "cortex-m23", "cortex-m4"],
+)
+def test_clang_builds_it_for_size_with_the_same_bytes(cpu, board, second, tmp_path):
     wp_convert.write_library(second[0], tmp_path, "wp_net", board.name)
-    flags = ["--target=arm-none-eabi", *board.core.flags, "-Os", *STRICT, "-fno-exceptions"]
-    flags += ["-fshort-enums", "-isystem/usr/lib/arm-none-eabi/include", f"-I{tmp_path}/src"]
-    sources = [toolchain.BARE / "main.c", *sources_of(tmp_path)]
-    command = ["clang", *flags, "-Wno-unused-command-line-argument", "-DACTIVATION_BITS=8"]
-    subprocess.run([*command, "-c", *sources], cwd=tmp_path, check=True)
-    image = toolchain.link(board.core, list(tmp_path.glob("*.o")), tmp_path / "image.elf")
-    assert wp_runtime.run(*second, on=board.name, limit=2, image=image).board["matches_host"]
+    core = board.core._replace(flags=("-mthumb", f"-mcpu={cpu}"))
+    command = [CLANG, *CLANG_FOR_ARM, *core.flags, "-Os", *STRICT, f"-I{tmp_path}/src", "-c"]
+    for sources in (
+        ["-DACTIVATION_BITS=8", toolchain.BARE / "main.c", *tmp_path.glob("src/**/*.S")],
+        [newest_standard(CLANG), "-fno-exceptions", *tmp_path.glob("src/**/*.cpp")],
+    ):
+        subprocess.run([*command, *sources], cwd=tmp_path, check=True)
+    image = toolchain.link(core, list(tmp_path.glob("*.o")), tmp_path / "image.elf")
+    facts = wp_runtime.run(*second, on=board.name, limit=2, image=image).board
+    assert facts["matches_host"] and facts["stack_bytes"] < 1536 - 128
 
 
 def test_for_xtensa_it_has_no_warnings_variables_or_needs_beyond_the_compilers(program, tmp_path):

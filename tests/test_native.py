@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks import harness, synthetic
+from compilers import CLANGXX
 from fuzz import CORE, FIRMWARE, ROOT, fuzz
 from reference import reference_conv
 from sweep import random_conv, random_depthwise, random_sparse_conv
@@ -42,7 +43,7 @@ def run_sanitized(graphs, calls, folder):
     flags = ["-std=c++17", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     flags += [f"-I{CORE}", "-DGUARD_BYTES=0"]  # the sanitizer is the guard
     sources = [folder / "main.cc", *CORE.rglob("*.cc")]
-    subprocess.run(["clang++", *flags, *sources, "-o", folder / "main"], check=True)
+    subprocess.run([CLANGXX, *flags, *sources, "-o", folder / "main"], check=True)
     return subprocess.check_output([folder / "main"])
 
 

@@ -14,6 +14,7 @@ from unicorn import arm_const, riscv_const
 from wp_common import WeightPoolError
 from wp_convert import write_library
 from wp_runtime import toolchain
+from wp_runtime.libraries import library_path
 from wp_runtime.meter import FLASH, Meter
 from wp_targets import Board, Core
 
@@ -57,6 +58,7 @@ def require_emulator(board: Board) -> None:
             f"There is no emulator for the {board.core.name} core of {board.name}; give --port for "
             f"a real board, or --on {board.core.stand_in}, which runs the same C++."
         )
+    library_path("wp_meter")  # before any firmware is built, or a compiler for it asked for
 
 
 def build_library(

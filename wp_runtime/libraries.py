@@ -1,16 +1,24 @@
 """Finds the shared libraries that installing the package built."""
 
+import sys
 from pathlib import Path
 
 import wp_runtime
 from wp_common import WeightPoolError
+
+_NEEDED_BY = {"wp_meter": "Emulating a board", "wp_tflm_plugin": "Running in TFLM"}
 
 
 def library_path(name: str) -> Path:
     for folder in wp_runtime.__path__:  # an editable install has two
         if (path := Path(folder) / f"{name}.so").is_file():
             return path
+    if sys.platform == "win32":  # where CMakeLists.txt builds nothing
+        raise WeightPoolError(
+            f"{_NEEDED_BY[name]} does not work on Windows; run the model on the host or on a real "
+            "board (--port), or install weight-pools under WSL."
+        )
     raise WeightPoolError(
-        f"weight-pools was installed without its {name} library; install g++ or clang, then "
-        "install weight-pools again."
+        f"{_NEEDED_BY[name]} needs the library {name}, and there was no C++ compiler to build it "
+        "when weight-pools was installed; install g++ or clang, then install weight-pools again."
     )

@@ -5,6 +5,20 @@
 #include "wp/conv.h"
 #include "wp/int8.h"
 
+// A file of yours may define NET_WEIGHTS_SECTION, if your build cannot pass -D.
+#ifdef __has_include
+#if __has_include("net_weights_section.h")
+#include "net_weights_section.h"
+#endif
+#endif
+
+// Some chips' linker scripts copy all constants to RAM, but for those in a section of their own.
+#ifdef NET_WEIGHTS_SECTION
+#define WP_WEIGHTS __attribute__((section(NET_WEIGHTS_SECTION)))
+#else
+#define WP_WEIGHTS
+#endif
+
 namespace {
 
 // What an op writes in the self-test.

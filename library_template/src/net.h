@@ -12,6 +12,12 @@
 
 // @CONSTANTS@
 
+#if defined(__OPTIMIZE__) || !defined(__clang__)
+// @STACK@
+#else  // unlike GCC, Clang cannot be made to optimize the kernels at -O0
+#define NET_STACK_BYTES 2048
+#endif
+
 #define NET_NO_CLASS (-1)   // the model gives numbers, or a grid of classes
 #define NET_BAD_INPUT (-2)  // a value is NaN or infinite, so nothing was run
 #define NET_UNCHECKED (-3)  // the computer that wrote this could not work out the right answers

@@ -15,11 +15,12 @@ def float_literal(value: float) -> str:
     return f"{value:.9e}f"
 
 
-def array_definition(name: str, values: np.ndarray, alignment: int = 4) -> str:
+def array_definition(name: str, values: np.ndarray, alignment: int = 4, attribute: str = "") -> str:
     numbers = ",".join(map(str, values.reshape(-1).tolist()))
 
     body = "\n    ".join(_lines(numbers))
-    return f"alignas({alignment}) const {values.dtype.name}_t {name}[] = {{\n    {body}}};\n"
+    declaration = f"alignas({alignment}) const {values.dtype.name}_t {name}[] {attribute}"
+    return f"{declaration.rstrip()} = {{\n    {body}}};\n"
 
 
 def _lines(numbers: str) -> list[str]:

@@ -33,7 +33,7 @@ def arena_definition(name: str, code: Program) -> str:
 
 def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
     """`arena` defines the arena's size, which may depend on the board."""
-    constants: dict[str, object] = {"STACK_BYTES": Target(F207).stack_bytes}
+    constants: dict[str, object] = {}
     for side, tensors in (("INPUT", graph.inputs), ("OUTPUT", graph.outputs)):
         constants[f"{side}_COUNT"] = len(tensors)
         constants[f"{side}_SIZE"] = f"{sum(t.size for t in tensors)}  // of all together"
@@ -47,7 +47,8 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
     constants["LAYER_COUNT"] = f"{layer_count(graph)}  // ops of the .tflite"
     constants["CHECKSUM"] = f"{zlib.crc32(model):#010x}u  // its CRC-32"
     lines = "".join(f"#define {name.upper()}_{key} {value}\n" for key, value in constants.items())
-    return _filled(template("src/net.h", name), {"CONSTANTS": arena + lines})
+    stack = f"#define {name.upper()}_STACK_BYTES {Target(F207).stack_bytes}\n"
+    return _filled(template("src/net.h", name), {"CONSTANTS": arena + lines, "STACK": stack})
 
 
 def network(code: Program, self_test: Sequence[bytes] | None) -> str:
@@ -58,7 +59,8 @@ def network(code: Program, self_test: Sequence[bytes] | None) -> str:
     ]
     rows = "".join(f"    {_braces(check)},\n" for check in checks or [()])
     return (
-        f"{cpp_of(code)}\nconstexpr bool kHasChecks = {str(bool(self_test)).lower()};\n"
+        f"{cpp_of(code, 'WP_WEIGHTS')}\n"
+        f"constexpr bool kHasChecks = {str(bool(self_test)).lower()};\n"
         f"const Check kChecks[] = {{\n{rows}}};\n"
     )
 

@@ -10,20 +10,37 @@ from wp_convert.planning.program import SWITCHED, Program, array_alignment
 
 # Through a pointer, so that the linker drops that code unless the bits are ever limited.
 _SWITCHED = "(limited_conv ? limited_conv : wp::conv_tiled_direct)"
+_STEPS = """\
+// Each step is a function, or a build that does not optimize would give each its own stack at once.
+#ifdef __OPTIMIZE__
+#define WP_STEP __attribute__((always_inline))
+#else
+#define WP_STEP
+#endif
+
+struct Steps {
+  int8_t* arena;
+  int bit_limit;
+  decltype(&wp::run_conv) limited_conv;
+"""
 _RUN = """\
 void run(int8_t* arena, int bit_limit, decltype(&wp::run_conv) limited_conv,
          void (*observer)(void*, int), void* context) {
-  (void)arena, (void)bit_limit, (void)limited_conv, (void)observer, (void)context;
+  const Steps steps = {arena, bit_limit, limited_conv};
+  (void)steps, (void)observer, (void)context;
 """
 
 
-def cpp_of(program: Program) -> str:
+def cpp_of(program: Program, array_attribute: str = "") -> str:
     """For a namespace of its own. It needs wp/conv.h and wp/int8.h."""
-    writer, body = _Writer(program), []
-    for (step, calls), result in zip(program.calls.items(), program.results, strict=True):
+    writer, steps, body = _Writer(program, array_attribute), [], []
+    pairs = zip(program.calls.items(), program.results, strict=True)
+    for number, ((step, calls), result) in enumerate(pairs):
         writer.scratch = program.offsets[step]
-        body.append(f"  // {string_literal(step.op.name)}\n")
-        body += [f"  {writer.value(call)};\n" for call in calls]
+        function = f"step{number}()"
+        steps.append(f"\n  WP_STEP void {function} const {{  // {string_literal(step.op.name)}\n")
+        steps += [*(f"    {writer.value(call)};\n" for call in calls), "  }\n"]
+        body.append(f"  steps.{function};\n")
         body.append(f"  if (observer) observer(context, {result.layer});\n")
     ends = program.graph.inputs, program.graph.outputs
     inputs, outputs = (writer.value([program.offsets[t] for t in end]) for end in ends)
@@ -32,14 +49,15 @@ def cpp_of(program: Program) -> str:
         f"constexpr uint32_t kInputOffsets[] = {inputs};\n"
         f"constexpr uint32_t kOutputOffsets[] = {outputs};\n"
         f"constexpr decltype(&wp::run_conv) kFewBitsKernel = {kernel};\n\n"
-        f"{''.join(writer.definitions)}\n{_RUN}{''.join(body)}}}\n"
+        f"{''.join(writer.definitions)}\n{_STEPS}{''.join(steps)}}};\n\n{_RUN}{''.join(body)}}}\n"
     )
 
 
 class _Writer:
     scratch: int  # where that of the step in hand lies
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, array_attribute: str) -> None:
+        self._attribute = array_attribute
         self._offsets, self.definitions = program.offsets, list[str]()
         self._arrays: dict[tuple[str, bytes], str] = {}
 
@@ -73,5 +91,6 @@ class _Writer:
         key = (values.dtype.name, values.tobytes())
         if key not in self._arrays:
             self._arrays[key] = name = f"kData{len(self.definitions)}"
-            self.definitions.append(array_definition(name, values, array_alignment(values)))
+            alignment = array_alignment(values)
+            self.definitions.append(array_definition(name, values, alignment, self._attribute))
         return self._arrays[key]

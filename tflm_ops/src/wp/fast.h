@@ -11,4 +11,9 @@
 #elif __SIZEOF_POINTER__ == 4  // at -O0 the kernels would outgrow the stack that is promised
 #pragma GCC optimize("O2", "inline")
 #endif
+
+// Under -mno-unaligned-access a loop must not become a call of memcpy, which ignores that flag.
+#if defined(__thumb2__) && !defined(__ARM_FEATURE_UNALIGNED)
+#pragma GCC optimize("no-tree-loop-distribute-patterns")
+#endif
 #endif

@@ -7,6 +7,20 @@
 #include "wp/conv.h"
 #include "wp/int8.h"
 
+// A file of yours may define WP_NET_WEIGHTS_SECTION, if your build cannot pass -D.
+#ifdef __has_include
+#if __has_include("wp_net_weights_section.h")
+#include "wp_net_weights_section.h"
+#endif
+#endif
+
+// Some chips' linker scripts copy all constants to RAM, but for those in a section of their own.
+#ifdef WP_NET_WEIGHTS_SECTION
+#define WP_WEIGHTS __attribute__((section(WP_NET_WEIGHTS_SECTION)))
+#else
+#define WP_WEIGHTS
+#endif
+
 namespace {
 
 // What an op writes in the self-test.
@@ -18,7 +32,7 @@ constexpr uint32_t kInputOffsets[] = {1424};
 constexpr uint32_t kOutputOffsets[] = {0};
 constexpr decltype(&wp::run_conv) kFewBitsKernel = nullptr;
 
-alignas(16) const uint8_t kData0[] = {
+alignas(16) const uint8_t kData0[] WP_WEIGHTS = {
     146,178,128,36,1,50,181,170,90,52,255,99,152,183,103,142,104,31,178,49,1,220,161,195,
     173,190,163,47,37,165,224,75,51,147,255,139,96,196,245,84,222,32,255,115,117,93,154,242,
     214,154,122,73,1,117,184,228,255,58,67,51,50,28,80,217,222,255,171,231,25,172,224,140,
@@ -26,15 +40,15 @@ alignas(16) const uint8_t kData0[] = {
     195,93,145,118,211,251,129,88,114,38,255,182,113,208,13,1,222,36,186,102,146,175,1,173,
     124,46,105,126,26,40,229,218,214,182,173,149,1,79,163,148,231,185,132,154,151,110,1,0,
     0,0};
-alignas(4) const int32_t kData1[] = {
+alignas(4) const int32_t kData1[] WP_WEIGHTS = {
     6184,-1451,2910,6297,-2603,-5937,9524,-14529,5533,661,-2763,3330,3167,7656,5017,-3964};
-alignas(4) const int32_t kData2[] = {
+alignas(4) const int32_t kData2[] WP_WEIGHTS = {
     1128769201,1684859720,1453770593,1554424052,1219772467,1976235575,1378704788,1164879698,
     1615530173,1988432809,1709003656,1281632491,1363865936,1925534652,1352253310,1639454869};
-alignas(4) const int8_t kData3[] = {
+alignas(4) const int8_t kData3[] WP_WEIGHTS = {
     -7,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8};
 const wp::Int8Conv kInt8Conv4 = {{8, 8, 1, 6, 6, 16, 3, 3, 1, 1, 1, 1, 0, 0}, 1, -128, kData0, {kData1, kData2, kData3, {-128, -128, 127}}, nullptr, 1};
-alignas(16) const uint8_t kData5[] = {
+alignas(16) const uint8_t kData5[] WP_WEIGHTS = {
     1,3,2,8,6,0,6,0,16,0,4,0,4,0,16,0,3,0,3,0,1,0,1,0,1,0,1,0,0,0,0,0,64,0,10,0,8,8,8,8,128,
     128,128,127,83,45,25,13,7,4,2,1,0,0,0,0,0,0,0,0,2,0,2,0,16,0,0,0,70,253,255,255,167,252,
     255,255,44,3,0,0,39,3,0,0,253,5,0,0,193,251,255,255,80,252,255,255,11,9,0,0,131,255,255,
@@ -53,7 +67,7 @@ alignas(16) const uint8_t kData5[] = {
     24,56,35,50,39,49,41,27,61,20,41,29,20,5,11,59,7,7,14,55,35,47,10,56,55,3,61,56,50,61,
     28,40,5,15,7,16,0,41,22,17,12,58,30,51,3,39,8,40,44,11,52,56,12,2,53,0,44,51,61,28,41,
     23};
-alignas(16) const uint8_t kData6[] = {
+alignas(16) const uint8_t kData6[] WP_WEIGHTS = {
     10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,
     10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,10,
     10,10,10,10,10,10,12,9,8,12,9,8,13,9,11,11,8,10,9,12,10,9,7,11,11,10,13,12,7,8,13,8,9,
@@ -541,7 +555,7 @@ alignas(16) const uint8_t kData6[] = {
     15,16,2,15,6,4,13,15,9,4,14,15,15,14,3,11,12,18,7,14,16,0,10,5,4,16,15,12,15,14,7,12,
     4,6,18,4,11,17,8,5,14,18,3,3,8,4,16,11,7,3,17,5,4,20,10,15,16,4,5,8,5,6,13,8,16,14,2,
     16,9,3,12,15,6,2,17,17,12,16,4,9,13,17,3,15};
-alignas(16) const uint8_t kData7[] = {
+alignas(16) const uint8_t kData7[] WP_WEIGHTS = {
     1,3,2,8,4,0,4,0,16,0,2,0,2,0,16,0,3,0,3,0,1,0,1,0,1,0,1,0,0,0,0,0,64,0,10,0,8,8,8,8,128,
     128,128,127,73,37,20,11,6,3,2,1,0,0,0,0,0,0,0,0,1,0,2,0,16,0,0,0,39,0,0,0,254,255,255,
     255,74,0,0,0,29,0,0,0,57,0,0,0,48,0,0,0,5,0,0,0,64,0,0,0,31,0,0,0,50,0,0,0,57,0,0,0,21,
@@ -559,7 +573,7 @@ alignas(16) const uint8_t kData7[] = {
     14,14,18,15,5,15,3,30,50,29,19,32,20,55,36,0,4,23,17,33,63,20,14,14,37,17,56,24,14,21,
     32,45,57,8,17,42,26,17,59,34,27,11,4,30,41,16,52,10,17,50,30,42,17,17,38,26,28,59,34,
     48,61,21,21,51,57,50,30,47,60,2,10,57};
-alignas(4) const uint32_t kData8[] = {
+alignas(4) const uint32_t kData8[] WP_WEIGHTS = {
     2123653209,2287690297,2899023145,1531726708,3855628089,2284941897,2307359073,406621339,
     1077523528,1212633185,934248221,2153271082,2981582247,223902029,1268146211,1132557002,
     2470843268,1585336527,4101526933,2521465190,3140497095,1349100851,2860939739,142203491,
@@ -584,15 +598,15 @@ alignas(4) const uint32_t kData8[] = {
     2155896134,2155891624,2155886987,2155879053,2155908170,2155925935,2155884977,2155913060,
     2155893675,2155882130,2155890297,2155895979,2155927859,2155924545,2155921553,2155883841,
     2155899298,2155903866,2155902041,2155883321,2155918416,2155897789,2155905677,2155908798};
-alignas(4) const int32_t kData9[] = {
+alignas(4) const int32_t kData9[] WP_WEIGHTS = {
     -237,162,143,187,166,-466,-319,-98,262,-6};
-alignas(4) const int32_t kData10[] = {
+alignas(4) const int32_t kData10[] WP_WEIGHTS = {
     1303616936,1303616936,1303616936,1303616936,1303616936,1303616936,1303616936,1303616936,
     1303616936,1303616936};
-alignas(4) const int8_t kData11[] = {
+alignas(4) const int8_t kData11[] WP_WEIGHTS = {
     -8,-8,-8,-8,-8,-8,-8,-8,-8,-8};
 const wp::Dense kDense12 = {1, 64, 10, kData8, {kData9, kData10, kData11, {-41, -128, 127}}};
-alignas(4) const int32_t kData13[] = {
+alignas(4) const int32_t kData13[] WP_WEIGHTS = {
     2147483647,1998332578,1859540613,1730388406,1610206048,1498371054,1394303363,1297463328,
     1207349687,1123494573,1045463577,972851982,905283655,842408202,783899538,729454797,678791325,
     631646690,587776306,546952976,508964969,473615308,440720944,410111166,381627390,355121845,
@@ -614,23 +628,52 @@ alignas(4) const int32_t kData13[] = {
     408,380,353,329,306,285,265,246,230,214,199,185,172,160,149,139,129,120,112,104,97,90,
     84,78,73,68,63,58,54,51,47,44,41,38,0,0,0,0,0,0,0};
 
+// Each step is a function, or a build that does not optimize would give each its own stack at once.
+#ifdef __OPTIMIZE__
+#define WP_STEP __attribute__((always_inline))
+#else
+#define WP_STEP
+#endif
+
+struct Steps {
+  int8_t* arena;
+  int bit_limit;
+  decltype(&wp::run_conv) limited_conv;
+
+  WP_STEP void step0() const {  // "first"
+    wp::conv(kInt8Conv4, arena + 1424, wp::plain_output(arena + 848, 16), arena + 0);
+  }
+
+  WP_STEP void step1() const {  // "second"
+    wp::conv_tiled_planes(wp::view_conv(kData5, kData6, bit_limit), arena + 848, wp::plain_output(arena + 400, 16), arena + 1424);
+  }
+
+  WP_STEP void step2() const {  // "third"
+    wp::conv_tiled_planes(wp::view_conv(kData7, kData6, bit_limit), arena + 400, wp::plain_output(arena + 656, 16), arena + 720);
+  }
+
+  WP_STEP void step3() const {  // "scores"
+    wp::dense(kDense12, arena + 656, arena + 0);
+  }
+
+  WP_STEP void step4() const {  // "scores"
+    wp::softmax(kData13, 1, 10, arena + 0, arena + 0);
+  }
+};
+
 void run(int8_t* arena, int bit_limit, decltype(&wp::run_conv) limited_conv,
          void (*observer)(void*, int), void* context) {
-  (void)arena, (void)bit_limit, (void)limited_conv, (void)observer, (void)context;
-  // "first"
-  wp::conv(kInt8Conv4, arena + 1424, wp::plain_output(arena + 848, 16), arena + 0);
+  const Steps steps = {arena, bit_limit, limited_conv};
+  (void)steps, (void)observer, (void)context;
+  steps.step0();
   if (observer) observer(context, 0);
-  // "second"
-  wp::conv_tiled_planes(wp::view_conv(kData5, kData6, bit_limit), arena + 848, wp::plain_output(arena + 400, 16), arena + 1424);
+  steps.step1();
   if (observer) observer(context, 1);
-  // "third"
-  wp::conv_tiled_planes(wp::view_conv(kData7, kData6, bit_limit), arena + 400, wp::plain_output(arena + 656, 16), arena + 720);
+  steps.step2();
   if (observer) observer(context, 2);
-  // "scores"
-  wp::dense(kDense12, arena + 656, arena + 0);
+  steps.step3();
   if (observer) observer(context, 3);
-  // "scores"
-  wp::softmax(kData13, 1, 10, arena + 0, arena + 0);
+  steps.step4();
   if (observer) observer(context, 4);
 }
 

@@ -12,7 +12,6 @@
 #include <stdint.h>
 
 #define WP_NET_ARENA_BYTES 4760
-#define WP_NET_STACK_BYTES 1536
 #define WP_NET_INPUT_COUNT 1
 #define WP_NET_INPUT_SIZE 64  // of all together
 #define WP_NET_INPUT0_SIZE 64
@@ -28,6 +27,12 @@
 #define WP_NET_CLASS_COUNT 10
 #define WP_NET_LAYER_COUNT 5  // ops of the .tflite
 #define WP_NET_CHECKSUM 0x0f89196au  // its CRC-32
+
+#if defined(__OPTIMIZE__) || !defined(__clang__)
+#define WP_NET_STACK_BYTES 1536
+#else  // unlike GCC, Clang cannot be made to optimize the kernels at -O0
+#define WP_NET_STACK_BYTES 2048
+#endif
 
 #define WP_NET_NO_CLASS (-1)   // the model gives numbers, or a grid of classes
 #define WP_NET_BAD_INPUT (-2)  // a value is NaN or infinite, so nothing was run

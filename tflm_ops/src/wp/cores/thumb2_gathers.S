@@ -308,7 +308,11 @@ function wp_gather_line
   .if run
   ldr.w r7, [r4, #run]
   .else
+#ifdef __ARM_FEATURE_UNALIGNED
   ldrh r7, [r12]                  // this coefficient and the next
+#else
+  ldrb r7, [r12]
+#endif
   .endif
   .irp word, r0, r1, r2, r3
   add r6, \word
@@ -319,7 +323,12 @@ function wp_gather_line
   add r4, lr
   add r12, #1
   add_scaled r8, r9, r6
+#ifdef __ARM_FEATURE_UNALIGNED
   lsrs r7, #8
+#else
+  ldrb r7, [r12]
+  cmp r7, #0
+#endif
   beq 4f
 3:
   ldr r7, [r4, lr]

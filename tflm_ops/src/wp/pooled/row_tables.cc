@@ -35,7 +35,8 @@ void RowTables::build_phase(const int8_t* row, int channel, int first_x, int cou
                             uint32_t* to) const {
   const int stride = window_.stride_x, channels = window_.channels;
   const unsigned width = window_.in_width;
-  const auto result = [&](int position, uint32_t* buffer) {
+  const auto result = [first_x, stride, width, this, row, channels, channel](int position,
+                                                                             uint32_t* buffer) {
     const unsigned x = first_x + position * stride;
     return x < width ? dots_.compute(row + x * channels + channel, channels - channel, buffer)
                      : dots_.zeros();
