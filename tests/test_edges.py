@@ -152,14 +152,16 @@ def test_the_stored_files_with_edges_give_their_stored_outputs(stored_edges):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"version":2}', "metadata of format 2.*upgrade"),
+        ('{"version":3}', "metadata of format 3.*upgrade"),
+        ('{"version":2,"inputs":[{"scales":[1,2],"offsets":[1,1],"run":5}]}', "damaged"),
+        ('{"version":2,"inputs":[{"scales":[1,2],"offsets":[1,1],"run":-1}]}', "damaged"),
         ('{"version":1,"inputs":[{"scales":[0],"offsets":[1]}]}', "damaged"),
         ('{"version":1,"inputs":[{"scales":[1,1,1,1,1],"offsets":[1,1,1,1,1]}]}', "damaged"),
         ('{"version":1,"outputs":[{"scales":[NaN],"offsets":[1]}]}', "damaged"),
         ('{"version":1,"task":{"meanings":["classes"],"labelled":3}}', "damaged"),
         ("[" * 100_000, "damaged"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_bad_metadata_is_refused(text, message, stored_edges, monkeypatch):
     monkeypatch.setattr(writing, "encode_metadata", lambda _: text.encode())

@@ -136,6 +136,7 @@ def test_the_reader_refuses_terms_and_tables_that_cannot_be(fault, tflite):
 def test_a_cut_or_altered_file_runs_or_gets_a_clear_error(seed, stored, samples):
     rng, stored = np.random.default_rng(seed), stored.with_name(f"format{1 + seed % 2}")
     whole = wp_convert.convert(stored / "model.keras", optimize="size").model
+    whole = whole.replace(b"wp-crc32", bytes(8))  # or the checksum would catch everything
     for size in rng.integers(len(whole) - 16, size=30):
         with pytest.raises(WeightPoolError):
             wp_runtime.run(whole[:size], samples["x"][:1])

@@ -4,20 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# An edge changes how the model is fed or read, so it must make the steps this much finer. Short
+# of that, plain int8 loses under 0.3% of the variance.
+WORTH_AN_EDGE = 6.0
+
 
 @dataclass(frozen=True)
 class Edge:
-    """model's units = scales[i] * graph's units + offsets[i], repeated along a sample's values."""
+    """model's units = scales[k] * graph's units + offsets[k], with k = i // run % len(scales)."""
 
     scales: tuple[float, ...]
     offsets: tuple[float, ...]
+    run: int = 1  # of values in a row that have one entry, as where channels come first
 
     @classmethod
-    def of(cls, scales: np.ndarray, offsets: np.ndarray) -> "Edge":
+    def of(cls, scales: np.ndarray, offsets: np.ndarray, run: int = 1) -> "Edge":
         pairs = np.array(np.broadcast_arrays(scales, offsets), np.float32)
         if (pairs == pairs[:, :1]).all():
-            pairs = pairs[:, :1]
-        return cls(*(tuple(float(str(number)) for number in row) for row in pairs))
+            pairs, run = pairs[:, :1], 1
+        first, second = (tuple(float(str(number)) for number in row) for row in pairs)
+        return cls(first, second, run)
 
     # In float32, step for step as in the firmware's model.h, so that both give the same bytes.
     def to_graph(self, values: np.ndarray) -> np.ndarray:
@@ -29,5 +35,5 @@ class Edge:
         return (rows * scales + offsets).reshape(values.shape)
 
     def _arrays(self, values: np.ndarray) -> list[np.ndarray]:
-        rows = values.reshape(-1, len(self.scales))
-        return [np.asarray(each, np.float32) for each in (rows, self.scales, self.offsets)]
+        rows = values.reshape(-1, len(self.scales), self.run).astype(np.float32, copy=False)
+        return [rows, *np.array([self.scales, self.offsets], np.float32)[..., None]]

@@ -1,12 +1,14 @@
 """What one model's outputs lose against another's."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_MAX_UNITS = 32  # more channels than this are taken to be all of one kind
+from wp_common.units import MAX_UNITS, OTHER_UNITS, is_border, unit_blocks
+
+Parts = Sequence[np.ndarray]  # of an output; each has places among its values, as [cell, channel]
 _BEYOND_NOISE = 2.0  # of a class weight
-_OTHER_UNITS = 100.0  # times the variance
 
 
 class Estimate(NamedTuple):
@@ -34,23 +36,42 @@ class Objects(NamedTuple):
     precision: float
 
 
-def variances(exact: np.ndarray, has_units: bool = True) -> np.ndarray:
-    """From sample to sample: one for all channels, or one each where their units plainly differ."""
-    values = exact.reshape(len(exact), -1, exact.shape[-1]).astype(float)
-    each = np.maximum(values.var(axis=0).mean(axis=0), 1e-12 * np.square(values).mean(axis=(0, 1)))
-    varies = np.ptp(values, axis=(0, 1)) > 0
-    shared = np.full(len(each), max(each.mean(), 1e-30))
-    if has_units and len(each) <= _MAX_UNITS and (_OTHER_UNITS * each[varies] < each.max()).any():
-        return np.where(varies, each, shared)
-    return shared
+def variances(exact: np.ndarray, has_units: bool = True, parts: Parts = ()) -> np.ndarray:
+    """From sample to sample: what the error of each channel counts against.
+
+    With `parts`, there is one for each value of a sample.
+    """
+    found = np.empty(exact[0].size)
+    for places, variance in [*_spreads(exact, False, ()), *_spreads(exact, has_units, parts)]:
+        found[places] = variance
+    return found.reshape(exact.shape[1:]) if parts else found[: exact.shape[-1]]
 
 
-def variance_lost(outputs: np.ndarray, exact: np.ndarray, has_units: bool = False) -> Estimate:
-    """The mean squared error, in percent of the variance: as a whole or by channel, the worse."""
-    squares = np.square(outputs.reshape(exact.shape).astype(float) - exact)
-    shares = (squares / variances(exact, apart) for apart in {False, has_units})
-    errors = max((100 * each.reshape(len(exact), -1).mean(axis=1) for each in shares), key=np.mean)
+def variance_lost(
+    outputs: np.ndarray, exact: np.ndarray, has_units: bool = False, parts: Parts = ()
+) -> Estimate:
+    """The mean squared error, in percent of the variance. With units, that of the worst part."""
+    squares = np.square(outputs.reshape(exact.shape).astype(float) - exact).reshape(len(exact), -1)
+    shares = (squares[:, at] / variance for at, variance in _spreads(exact, has_units, parts))
+    errors = max((100 * each.mean(axis=(1, 2)) for each in shares), key=np.mean)
     return Estimate(float(errors.mean()), float(errors.std() / np.sqrt(len(errors))))
+
+
+def _spreads(exact: np.ndarray, has_units: bool, parts: Parts) -> list[tuple[np.ndarray, Any]]:
+    """Places that count together, and their variance: one for all, or one for each channel."""
+    values = exact.reshape(len(exact), -1).astype(float)
+    seen, squares = values.var(axis=0), np.square(values).mean(axis=0)
+    each, varies = np.maximum(seen, 1e-12 * squares), seen > 1e-14 * squares  # past float32's noise
+    whole, found = np.arange(len(each)).reshape(-1, exact.shape[-1]), []
+    for places in (parts or [whole]) if has_units else ():
+        own, is_live = each[places].mean(axis=0), varies[places].any(axis=0)
+        if not is_live.any():
+            continue
+        found += [(places[:, block], own[block].mean()) for block in unit_blocks(np.sqrt(own))]
+        faint = OTHER_UNITS**2 * own < own.max()
+        if len(own) <= MAX_UNITS and (faint & is_live).any() and not is_border(faint):
+            found.append((places, np.where(is_live, own, own.mean())))
+    return found or [(whole, max(each.mean(), 1e-30))]
 
 
 def points_lost(gaps: np.ndarray) -> Estimate:

@@ -7,6 +7,7 @@ from wp_common.losses import Estimate, class_weights, points_lost, variance_lost
 from wp_common.task import CLASSES, Task, labels_of
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, implied_task
+from wp_graph.parts import measured_parts
 
 Outputs = list[np.ndarray]  # of each output of the model, for each sample
 _POINTS_A_NAT = 35.0  # of KL divergence, from pooling that is untrained
@@ -27,7 +28,7 @@ class Judge:
         self, graph: Graph, exact: Outputs, y: np.ndarray | None, task: Task | None = None
     ) -> None:
         """`task` is for these labels `y`, and by default is worked out from them."""
-        heads, self._exact = heads_of(graph), exact
+        heads, self._exact, self._parts = heads_of(graph), exact, measured_parts(graph)
         self.task = task = task or implied_task(graph).given(heads, exact, y)
         self.labels = (
             None if task.labelled is None else labels_of(y, exact[task.labelled].shape[1:])
@@ -50,8 +51,10 @@ class Judge:
     def harm(self, outputs: Outputs, exact: Outputs) -> float:
         """A smooth stand-in for the loss, which a few hundred samples measure well."""
         return sum(
-            head.harm(ours, theirs) if head else variance_lost(ours, theirs, True).loss
-            for head, ours, theirs in zip(self._heads, outputs, exact, strict=True)
+            head.harm(ours, theirs) if head else variance_lost(ours, theirs, True, parts).loss
+            for head, parts, ours, theirs in zip(
+                self._heads, self._parts, outputs, exact, strict=True
+            )
         )
 
     def estimate(self, outputs: Outputs, saw_labels: bool = False) -> Estimate:
@@ -59,15 +62,19 @@ class Judge:
         return max(
             head.estimate(ours, saw_labels)
             if head
-            else variance_lost(ours, theirs[: len(ours)], True)
-            for head, ours, theirs in zip(self._heads, outputs, self._exact, strict=True)
+            else variance_lost(ours, theirs[: len(ours)], True, parts)
+            for head, parts, ours, theirs in zip(
+                self._heads, self._parts, outputs, self._exact, strict=True
+            )
         )
 
     def counted(self, outputs: Outputs) -> Estimate | None:
         """The loss as it is, rather than an estimate. Classes need labels for that."""
         counts = [
-            head.counted(ours) if head else variance_lost(ours, theirs, True)
-            for head, ours, theirs in zip(self._heads, outputs, self._exact, strict=True)
+            head.counted(ours) if head else variance_lost(ours, theirs, True, parts)
+            for head, parts, ours, theirs in zip(
+                self._heads, self._parts, outputs, self._exact, strict=True
+            )
         ]
         return max(filter(None, counts), default=None)
 

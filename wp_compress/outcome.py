@@ -20,6 +20,7 @@ from wp_compress.judge import Judge, Outputs
 from wp_convert import Conversion
 from wp_graph.diagnosis import output_error
 from wp_graph.executor import run
+from wp_graph.parts import measured_parts
 from wp_runtime.feeding import quantize
 from wp_tflite import Original, read_model
 
@@ -90,7 +91,7 @@ class Compressed:
             rows = np.random.default_rng(0).permutation(len(samples))[:_MAX_COMPARED]
             samples = samples.select(rows)
         exact, ours = known or (given.outputs(samples.x), self._outputs(samples))
-        self.output_error = output_error(task.meanings, ours, exact)
+        self.output_error = output_error(task.meanings, ours, exact, measured_parts(given.graph))
         where = f"on {len(samples):,} {kind} samples"
         self.summary += f"Output error {where}: {self.output_error:.2f}% of the variance.\n"
         self._compare_classes(task, ours, exact, samples.y, budget)

@@ -4,13 +4,15 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from wp_common.losses import variance_lost
+from wp_common.losses import Parts, variance_lost
 from wp_common.task import ANSWERS
 from wp_graph.executor import Arrays, fed, run_operator, walk
 from wp_graph.graph import Graph, Tensor
+from wp_graph.grids import grid_of
 from wp_graph.meanings import task_of
 from wp_graph.operators import KINDS
-from wp_graph.passes.edges import grid_of, with_edges
+from wp_graph.parts import measured_parts
+from wp_graph.passes.edges import with_edges
 
 _SAMPLES = 256
 _MAIN_CAUSE = 0.35  # of the error
@@ -22,7 +24,7 @@ class Rounding:
     """A calibrated graph with its edges taken out, as the device has it, but still in float."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph = with_edges(graph)
+        self.graph, self.parts = with_edges(graph), measured_parts(graph)
         for op in self.graph.operators:
             op.pooling = None  # which would round the op's input
         made = [op.output for op in self.graph.operators if not KINDS[op.kind].keeps_grid]
@@ -44,11 +46,14 @@ class Rounding:
 
 
 def output_error(
-    meanings: Sequence[str], outputs: Sequence[np.ndarray], exact: Sequence[np.ndarray]
+    meanings: Sequence[str],
+    outputs: Sequence[np.ndarray],
+    exact: Sequence[np.ndarray],
+    parts: Sequence[Parts] = (),
 ) -> float:
-    """Of the worst output, in percent of its variance."""
-    triples = zip(outputs, exact, meanings, strict=True)
-    return max(variance_lost(a, b, meaning not in ANSWERS).loss for a, b, meaning in triples)
+    """Of the worst output, in percent of its variance. `parts` are the graph's `measured_parts`."""
+    rows = zip(outputs, exact, meanings, parts or [()] * len(exact), strict=True)
+    return max(variance_lost(a, b, meaning not in ANSWERS, own).loss for a, b, meaning, own in rows)
 
 
 def blame_grid(graph: Graph, x: Sequence[np.ndarray], error: float = 0.0) -> str | None:
@@ -57,7 +62,9 @@ def blame_grid(graph: Graph, x: Sequence[np.ndarray], error: float = 0.0) -> str
     graph, exact, tensors = rounding.graph, rounding.run(x), rounding.tensors
 
     def harm(rounded: Sequence[Tensor]) -> float:
-        return output_error(task_of(graph).meanings, rounding.run(x, rounded), exact)
+        return output_error(
+            task_of(graph).meanings, rounding.run(x, rounded), exact, rounding.parts
+        )
 
     if (total := harm(tensors)) < _MAIN_CAUSE * min(error, _RUINOUS):
         return None

@@ -87,6 +87,12 @@ class Tensor:
         low, high = self.real(np.array([np.iinfo(self.dtype).min, np.iinfo(self.dtype).max]))
         return float(low), float(high)
 
+    @property
+    def channel_range_changes(self) -> dict[int, Range]:
+        """The channels whose range is not that of the one before, which a saved model stores."""
+        ranges = self.channel_ranges
+        return {c: each for c, each in enumerate(ranges) if not c or each != ranges[c - 1]}
+
     def real(self, codes: np.ndarray) -> np.ndarray:
         if not self.is_quantized:
             return codes.astype(np.float32)
@@ -217,6 +223,15 @@ class Graph:
 
     def maker(self, tensor: Tensor) -> Operator | None:
         return next((op for op in self.operators if op.output is tensor), None)
+
+    def used_operators(self) -> list[Operator]:
+        """Those that an output depends on."""
+        needed, used = set(self.outputs), []
+        for op in reversed(self.operators):
+            if op.output in needed:
+                needed.update(op.inputs)
+                used.append(op)
+        return used[::-1]
 
     def last_step(self, tensor: Tensor) -> Operator | None:
         """The op that makes `tensor`, leaving aside those that only read it another way."""

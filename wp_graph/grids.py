@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wp_graph.graph import Range
+from wp_graph.graph import Range, Tensor, refusal
 
 _SEARCHED_VALUES = 100_000
 
@@ -26,6 +26,14 @@ class Grid(NamedTuple):
 
     def rounded(self, values: np.ndarray) -> np.ndarray:
         return Levels(1, self.zero_point + 128).rounded(values, self.scale, 8)
+
+
+def grid_of(tensor: Tensor) -> Grid:
+    if tensor.range is None:
+        raise refusal(
+            tensor.name, "it has no activation range; call wp.calibrate(model, x) and save again"
+        )
+    return Grid.covering(*tensor.range)
 
 
 class Levels(NamedTuple):

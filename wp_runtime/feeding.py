@@ -13,10 +13,10 @@ def quantize(x: np.ndarray, tensor: Tensor) -> np.ndarray:
 
 
 def _warn_if_off_scale(x: np.ndarray, tensor: Tensor) -> None:
-    count = len(tensor.edge.scales) if tensor.edge else 1
-    bounds = tensor.dequantized(np.repeat([[-128], [127]], count, axis=1))
-    columns = x.reshape(-1, count)
-    seen = columns.min(axis=0).tolist(), columns.max(axis=0).tolist()
+    count, run = (len(tensor.edge.scales), tensor.edge.run) if tensor.edge else (1, 1)
+    bounds = tensor.dequantized(np.repeat([[-128], [127]], count * run, axis=1))[:, ::run]
+    columns = x.reshape(-1, count, run)
+    seen = columns.min(axis=(0, 2)).tolist(), columns.max(axis=(0, 2)).tolist()
     for channel, (low, high, least, most) in enumerate(
         zip(*np.sort(bounds, 0), *seen, strict=True)
     ):

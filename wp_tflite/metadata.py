@@ -12,14 +12,14 @@ from wp_common.task import Task
 from wp_graph.graph import Graph
 from wp_graph.meanings import implied_task, name_classes, task_of
 
-NAME, VERSION = "weight_pools", 1
+NAME, VERSION = "weight_pools", 2
 
 
 def encode_metadata(graph: Graph) -> bytes:
     """Empty where the graph says it all."""
     task, ends = task_of(graph), {"inputs": graph.inputs, "outputs": graph.outputs}
     stored: dict[str, Any] = {
-        side: [t.edge and {"scales": t.edge.scales, "offsets": t.edge.offsets} for t in tensors]
+        side: [t.edge and _stored_edge(t.edge) for t in tensors]
         for side, tensors in ends.items()
         if any(tensor.edge for tensor in tensors)
     }
@@ -30,8 +30,16 @@ def encode_metadata(graph: Graph) -> bytes:
         stored["ram"] = int(graph.ram_limit)
     if graph.class_names:
         stored["classes"] = list(graph.class_names)
-    text = json.dumps({"version": VERSION, **stored}, separators=(",", ":"))
+    # The oldest version that holds it, so that earlier releases read all that they can.
+    has_runs = any(t.edge and t.edge.run > 1 for t in (*graph.inputs, *graph.outputs))
+    text = json.dumps({"version": 2 if has_runs else 1, **stored}, separators=(",", ":"))
     return text.encode() if stored else b""
+
+
+def _stored_edge(edge: Edge) -> dict[str, Any]:
+    return {"scales": edge.scales, "offsets": edge.offsets} | (
+        {"run": edge.run} if edge.run > 1 else {}
+    )
 
 
 def apply_metadata(content: bytes, graph: Graph) -> None:
@@ -55,13 +63,15 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
         raise ValueError("the bound on RAM is out of range")
     for side, tensors in (("inputs", graph.inputs), ("outputs", graph.outputs)):
         for tensor, edge in zip(tensors, stored.get(side, [None] * len(tensors)), strict=True):
-            tensor.edge = edge and _checked_edge(edge["scales"], edge["offsets"], tensor.size)
+            tensor.edge = edge and _checked_edge(edge, tensor.size)
 
 
-def _checked_edge(scales: list[float], offsets: list[float], size: int) -> Edge:
+def _checked_edge(stored: dict[str, Any], size: int) -> Edge:
+    scales, offsets, run = stored["scales"], stored["offsets"], stored.get("run", 1)
     largest = float(np.finfo(np.float32).max)
-    fits = len(scales) == len(offsets) and size % len(scales) == 0
+    fits = len(scales) == len(offsets) and type(run) is int and run > 0
+    fits = fits and size % (run * len(scales)) == 0
     is_finite = all(math.fabs(number) <= largest for number in (*scales, *offsets))
     if not (fits and is_finite and np.array(scales, np.float32).all()):
         raise ValueError("an edge is out of range")
-    return Edge.of(np.array(scales), np.array(offsets))
+    return Edge.of(np.array(scales), np.array(offsets), run)

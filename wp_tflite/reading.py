@@ -15,6 +15,7 @@ from wp_common.files import PathLike
 from wp_graph.graph import WP_CONV, Graph, Operator, Tensor
 from wp_graph.storing import from_stored
 from wp_tflite import metadata
+from wp_tflite.checksum import require_intact
 
 MAX_FILE_BYTES = 256 << 20
 MAX_OPS = 4096
@@ -81,6 +82,7 @@ class Reader:
     """Its methods raise what `as_damage` takes for the file's fault."""
 
     def __init__(self, content: bytes) -> None:
+        require_intact(content)
         self._content, self._model = content, tflite.Model.GetRootAs(content)
         self._tensors: dict[int, Tensor] = {}
         self._wrong_axes: list[int] = []  # where they are stored

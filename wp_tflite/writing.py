@@ -10,13 +10,17 @@ import tflite
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.storing import as_stored
+from wp_tflite.checksum import with_checksum
 from wp_tflite.metadata import NAME, encode_metadata
 
 _ALIGNMENT = 16  # a line of the F207's flash, so that a block of a LUT row is one fetch
 
 
 def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> bytes:
-    """Without `names`, only the inputs and outputs keep theirs."""
+    """Without `names`, only the inputs and outputs keep theirs.
+
+    Without `metadata` it also has no checksum, which only the host reads.
+    """
     notes = encode_metadata(graph) if metadata else b""
     out, graph = _Writer(), as_stored(graph)
     tensors = {tensor: number for number, tensor in enumerate(graph.tensors())}
@@ -53,7 +57,8 @@ def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> byte
         Metadata=out.tables(entries) if entries else None,
     )
     out.builder.Finish(model, b"TFL3")
-    return bytes(out.builder.Output())
+    content = bytes(out.builder.Output())
+    return with_checksum(content) if metadata else content
 
 
 class _Writer:

@@ -190,9 +190,9 @@ def _facts(graph: Graph, model: bytes, self_test_output: bytes | None) -> str:
                     f"    {{{float_literal(a)}, {float_literal(b)}}},\n" for a, b in pairs
                 )
                 edges += f"constexpr Edge k{name}Edges{number}[] = {{\n{lines}}};\n"
-                fields += f", k{name}Edges{number}, {len(t.edge.scales)}"
+                fields += f", k{name}Edges{number}, {len(t.edge.scales)}, {t.edge.run}"
             else:
-                fields += ", nullptr, 0"
+                fields += ", nullptr, 0, 1"
             rows += f"    {{{fields}}},  // {' x '.join(map(str, t.shape[1:]))}\n"
         return f"{edges}constexpr Tensor k{name}s[] = {{\n{rows}}};\n"
 

@@ -47,12 +47,13 @@ class Tradeoff:
 
 @dataclass
 class EdgeReport:
-    """model's units = scales[i] * the dequantized value + offsets[i], repeated along the tensor."""
+    """model's units = scales[k] * dequantized value i + offsets[k], for k = i // run % count."""
 
     side: str  # "input" or "output"
     name: str
     scales: list[float]
     offsets: list[float]
+    run: int = 1
 
     def __str__(self) -> str:
         def listed(numbers: list[float]) -> str:
@@ -65,6 +66,8 @@ class EdgeReport:
             if self.side == "input"
             else f"dequantize, and take y * {scales} + {offsets}"
         )
+        if self.run > 1:
+            step += f", where value i takes entry i / {self.run} % {len(self.scales)}"
         return (
             f"The {self.side} {self.name!r} has an edge, as int8 cannot hold its units. wp-run and "
             f"the firmware apply it; in your own TFLM code, {step}."
@@ -73,7 +76,9 @@ class EdgeReport:
 
 def edge_reports(graph: Graph) -> list[EdgeReport]:
     return [
-        EdgeReport(side, tensor.name, list(tensor.edge.scales), list(tensor.edge.offsets))
+        EdgeReport(
+            side, tensor.name, list(tensor.edge.scales), list(tensor.edge.offsets), tensor.edge.run
+        )
         for side, tensors in (("input", graph.inputs), ("output", graph.outputs))
         for tensor in tensors
         if tensor.edge

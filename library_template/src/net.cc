@@ -39,6 +39,11 @@ bool is_finite(float value) {
   return (bits >> 23 & 0xFF) != 0xFF;
 }
 
+const float* edge_at(const net_tensor* tensor, uint32_t position) {
+  if (tensor->edge_run > 1) position /= tensor->edge_run;
+  return tensor->edges + 2 * (position % tensor->edge_count);
+}
+
 struct SelfTest {
   const int8_t* arena;
   const Check* next;
@@ -81,7 +86,7 @@ void net_invoke_limited(void* arena, int activation_bits, net_observer observer,
 // Ties go as in wp-run, so that both give the same bytes: up after an edge, and otherwise to even.
 int8_t net_quantize(const net_tensor* tensor, uint32_t position, float value) {
   if (tensor->edge_count) {
-    const float* edge = tensor->edges + 2 * (position % tensor->edge_count);
+    const float* edge = edge_at(tensor, position);
     const float code = (value - edge[1]) / edge[0] / tensor->scale + tensor->zero_point + 128.5f;
     return code < 0 ? -128 : code < 255 ? static_cast<int>(code) - 128 : 127;
   }
@@ -98,7 +103,7 @@ int8_t net_quantize(const net_tensor* tensor, uint32_t position, float value) {
 float net_dequantize(const net_tensor* tensor, uint32_t position, int8_t code) {
   const float value = tensor->scale * (code - tensor->zero_point);
   if (!tensor->edge_count) return value;
-  const float* edge = tensor->edges + 2 * (position % tensor->edge_count);
+  const float* edge = edge_at(tensor, position);
   return value * edge[0] + edge[1];
 }
 

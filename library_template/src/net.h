@@ -27,7 +27,7 @@ extern "C" {
 #endif
 
 // real = scale * (int8 - zero_point). Where int8 could not hold the model's units, value i is then
-// that times edges[2 * k], plus edges[2 * k + 1], with k = i % edge_count.
+// that times edges[2 * k], plus edges[2 * k + 1], with k = i / edge_run % edge_count.
 typedef struct {
   const char* name;
   uint32_t size;
@@ -37,6 +37,7 @@ typedef struct {
   int zero_point;
   uint32_t edge_count;
   const float* edges;
+  uint32_t edge_run;
 } net_tensor;
 
 extern const net_tensor net_inputs[NET_INPUT_COUNT];

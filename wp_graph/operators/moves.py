@@ -8,6 +8,7 @@ import numpy as np
 
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.graph import Operator, Range, Shape, Tensor, image_shape
+from wp_graph.grids import Grid
 from wp_graph.operators.kind import Function, Kind, all_rows, as_images, defines
 
 if TYPE_CHECKING:
@@ -59,13 +60,19 @@ class Reshape(Move):
 
 @defines("RESCALE")
 class Rescale(Kind):
-    """Times the positive option Factor. In int8 that is the same bytes, on another scale."""
+    """Times the positive option Factor. In int8 that is the same bytes, on another scale.
+
+    The option Grids, which only the pass for edges sets, also moves the zero point: the bytes that
+    the input has on the first grid are then read on the second.
+    """
 
     is_builtin = False
     has_own_grid = False
 
     def in_float(self, op: Operator) -> Function:
-        return lambda x: x * np.float32(op.options["Factor"])
+        old, new = op.options.get("Grids", [Grid(1, 0)] * 2)
+        shift = np.float32((old.zero_point - new.zero_point) * new.scale)
+        return lambda x: x * np.float32(op.options["Factor"]) + shift
 
     def output_range(self, op: Operator) -> Range | None:
         given, factor = op.source.range, op.options["Factor"]
@@ -73,7 +80,13 @@ class Rescale(Kind):
 
     def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
         x = quantizer.operand(op.source)
-        return quantizer.reshaped(x, x.shape, force=True, factor=op.options["Factor"])
+        own, scaled = (
+            Grid(x.scale, x.zero_point),
+            Grid(x.scale * op.options["Factor"], x.zero_point),
+        )
+        old, new = op.options.get("Grids", (own, scaled))
+        x = x if own == old else quantizer.emit("QUANTIZE", [x], old)
+        return quantizer.reshaped(x, x.shape, grid=new)
 
 
 @defines("PAD")

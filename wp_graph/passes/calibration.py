@@ -8,6 +8,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.sampling import extreme_rows
+from wp_graph import parts
 from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
 from wp_graph.graph import MAX_TENSORS, Graph, Operator, Range, Tensor
 from wp_graph.grids import Grid, search_levels, search_range
@@ -43,7 +44,7 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
     for tensor, values in tensors.items():
         tensor.range = _extremes(tensor.name, values)
 
-    last_steps = [op for op in map(graph.last_step, graph.outputs) if op]
+    last_steps = parts.last_steps(graph)
     widest: dict[str, dict[str, Any]] = {}  # a layer that is called twice trains on one grid
 
     def step(op: Operator, operands: Arrays) -> np.ndarray:
@@ -69,9 +70,12 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
     for op in graph.operators:
         op.pooling = op.pooling and dataclasses.replace(op.pooling, **widest[op.layer])
     room = MAX_TENSORS - len(graph.activations())
-    for tensor in sorted(graph.activations(), key=lambda t: len(t.channel_ranges)):
+    if sum(len(t.channel_ranges) for t in graph.activations()) > room:
+        for tensor in graph.activations():
+            tensor.channel_ranges = parts.block_ranges(tensor.channel_ranges)
+    for tensor in sorted(graph.activations(), key=lambda t: len(t.channel_range_changes)):
         low, high = np.array(tensor.range, np.float32).tolist()  # as a saved model has them
-        tensor.range, room = (low, high), room - len(tensor.channel_ranges)
+        tensor.range, room = (low, high), room - len(tensor.channel_range_changes)
         tensor.channel_ranges *= room >= 0
 
 

@@ -14,21 +14,20 @@ from wp_graph.operators import KINDS
 from wp_graph.operators.activations import clipping_matters
 from wp_graph.operators.filters import Filters
 from wp_graph.passes.calibration import calibration_samples
-from wp_graph.passes.folding import without_unused
 
 _SCALINGS = ("AFFINE", "RESCALE")
 
 
 def with_free_clips(graph: Graph) -> Graph:
     """Without those that would cost cycles."""
-    graph = without_unused(graph)
+    graph = dataclasses.replace(graph, operators=graph.used_operators())
     clips = (op for op in graph.operators if op.kind == "CLIP")
     return _without(graph, {op for op in clips if _prevents_folding(graph, op)})
 
 
 def with_needed_clips(graph: Graph, x: Sequence[np.ndarray]) -> Graph:
     """Without those that change the samples `x` less than rounding to int8 does."""
-    graph, idle = without_unused(graph), set[Operator]()
+    graph, idle = dataclasses.replace(graph, operators=graph.used_operators()), set[Operator]()
 
     def step(op: Operator, operands: Arrays) -> np.ndarray:
         values = run_operator(op, operands)

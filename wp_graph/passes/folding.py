@@ -9,18 +9,9 @@ from wp_graph.operators.filters import Filters
 from wp_graph.window import SAME, VALID, Window
 
 
-def without_unused(graph: Graph) -> Graph:
-    needed, used = set(graph.outputs), []
-    for op in reversed(graph.operators):
-        if op.output in needed:
-            needed.update(op.inputs)
-            used.append(op)
-    return dataclasses.replace(graph, operators=used[::-1])
-
-
 def fold(graph: Graph) -> Graph:
     """A folded op has the last output of those that it stands for, under the first one's name."""
-    used = without_unused(graph).operators
+    used = graph.used_operators()
     reads = Counter([*graph.outputs, *(x for op in used for x in op.inputs)])
     ops, places = list[Operator | None](), dict[Tensor, int]()
     for op in used:

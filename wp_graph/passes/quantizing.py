@@ -7,10 +7,10 @@ import numpy as np
 
 from wp_graph.fixed_point import NO_ACTIVATION, RELU, RELU6
 from wp_graph.graph import Graph, Operator, Shape, Tensor, image_shape
-from wp_graph.grids import Grid
+from wp_graph.grids import Grid, grid_of
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
-from wp_graph.passes.edges import grid_of, with_edges
+from wp_graph.passes.edges import with_edges
 from wp_graph.passes.pruning import prune
 from wp_graph.short_factors import is_faint, short_scales
 from wp_graph.weights import int8_constants
@@ -63,15 +63,19 @@ class Quantizer:
     def grid(self, tensor: Tensor) -> Grid:
         """The one that a float tensor gets."""
         if self.is_joined(tensor):  # spares a requantization
-            return self.grid(self._graph.readers(tensor)[0].output)
+            return self._grid_wanted_by(self._graph.readers(tensor)[0])
         grid = grid_of(tensor)
         return grid._replace(scale=min(grid.scale, float(np.float32(self._ceiling(tensor) / 255))))
 
     def is_joined(self, tensor: Tensor) -> bool:
         reader = self._graph.only_reader(tensor)
-        if not reader or reader.kind != "CONCATENATION" or self._ceiling(tensor) < np.inf:
+        if not reader or not (reader.kind == "CONCATENATION" or "Grids" in reader.options):
             return False
-        return self._clips_as_it_must(tensor, self.grid(reader.output))
+        has_ceiling = self._ceiling(tensor) < np.inf
+        return not has_ceiling and self._clips_as_it_must(tensor, self._grid_wanted_by(reader))
+
+    def _grid_wanted_by(self, reader: Operator) -> Grid:
+        return reader.options["Grids"][0] if "Grids" in reader.options else self.grid(reader.output)
 
     def _clips_as_it_must(self, tensor: Tensor, grid: Grid) -> bool:
         """Whether `grid` ends within a step of where the tensor's maker clips, or sooner."""
@@ -99,10 +103,13 @@ class Quantizer:
         shapes = {"any": x.shape, "own": tensor.shape, "image": (1, *image_shape(tensor.shape))}
         return self.reshaped(x, shapes[layout or KINDS[self._op.kind].layout])
 
-    def reshaped(self, x: Tensor, shape: Shape, force: bool = False, factor: float = 1.0) -> Tensor:
-        if x.shape == shape and not force:
+    def reshaped(
+        self, x: Tensor, shape: Shape, force: bool = False, grid: Grid | None = None
+    ) -> Tensor:
+        """With a `grid`, the same bytes stand for other numbers."""
+        if x.shape == shape and not force and not grid:
             return x
-        output = _activation("", shape, Grid(x.scale * factor, x.zero_point))
+        output = _activation("", shape, grid or Grid(x.scale, x.zero_point))
         self.twin.operators.append(Operator("RESHAPE", [x, Tensor.constant("", shape)], output))
         return output
 

@@ -43,8 +43,10 @@ def read_state(keeper: RangeKeeper, graph: Graph) -> None:
     for tensor, key in _keys(graph).items():
         tensor.range = whole = stored(key)
         if whole and stored(channel_key(key, 0)):
-            keys = (channel_key(key, channel) for channel in range(tensor.shape[-1]))
-            tensor.channel_ranges = tuple(stored(each) or whole for each in keys)
+            ranges = [whole]
+            for channel in range(tensor.shape[-1]):
+                ranges.append(stored(channel_key(key, channel)) or ranges[-1])
+            tensor.channel_ranges = tuple(ranges[1:])
     # The task is no longer true if the layers have since become part of another model.
     if keeper.task and len(keeper.task.meanings) == len(graph.outputs):
         graph.task = keeper.task
@@ -55,7 +57,7 @@ def write_calibration(model: keras.Model, graph: Graph) -> None:
     keys = _keys(graph)
     ranges = {key: tensor.range for tensor, key in keys.items() if tensor.range}
     for tensor, key in keys.items():
-        ranges |= {channel_key(key, c): each for c, each in enumerate(tensor.channel_ranges)}
+        ranges |= {channel_key(key, c): each for c, each in tensor.channel_range_changes.items()}
     for keeper in keepers_of(model):
         keeper.store_ranges(ranges)
     wrappers = layers_of(model)

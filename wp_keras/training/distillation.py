@@ -16,6 +16,7 @@ from wp_common.task import CLASSES, LOGIT, NO_CLASSES, PROBABILITY, Task, labels
 from wp_graph.executor import predict
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of
+from wp_graph.parts import measured_parts
 from wp_keras.training.augmentation import Change, harmless_changes
 
 _PROBE_SAMPLES = 2048
@@ -32,7 +33,8 @@ class Distillation:
         if seen.unused and seen.unused.kind != NO_CLASSES and not known.unused:
             warn(str(seen.unused))
         self.task = seen if known.labelled is None else replace(seen, labelled=known.labelled)
-        self._variances = [variances(each).astype(np.float32) for each in outputs]
+        pairs = zip(outputs, measured_parts(teacher), strict=True)
+        self._variances = [variances(each, True, parts).astype(np.float32) for each, parts in pairs]
         self._labelled = seen.labelled if seen.teaches_labels(self._heads) else None
         self.labels = None if self._labelled is None else labels_of(y, shapes[self._labelled])
         if self._labelled is not None and self.labels is not None:

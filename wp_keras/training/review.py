@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 from wp_common.data import conform_labels
-from wp_common.losses import points_lost, variance_lost
+from wp_common.losses import Parts, points_lost, variance_lost
 from wp_common.task import ANSWERS, NUMBERS, Task, answer_kind, answers, labels_of
 from wp_graph.diagnosis import Rounding, blame_bits, blame_grid, output_error
 from wp_graph.executor import predict
@@ -43,17 +43,17 @@ def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> l
     rounding = Rounding(graph := graph_of(model))
     meanings, own = task_of(graph).meanings, rounding.run(x)
     rounded = rounding.run(x, rounding.tensors)
-    for meaning, ours, exact in zip(meanings, rounded, own, strict=True):
-        if lost := _rounding_loss(meaning, ours, exact):
+    for meaning, ours, exact, parts in zip(meanings, rounded, own, rounding.parts, strict=True):
+        if lost := _rounding_loss(meaning, ours, exact, parts):
             return [f"On the device {lost}; {blame_grid(graph, x)}."]
     if start is None or len(y) != len(meanings):
         return []
     before, after = predict(start, x), predict(graph, x)
-    for each in zip(meanings, before, after, y, strict=True):
+    for each in zip(meanings, before, after, y, rounding.parts, strict=True):
         if lost := _training_loss(*each):
             cause = (
                 blame_frozen(model)
-                or blame_grid(graph, x, output_error(meanings, after, before))
+                or blame_grid(graph, x, output_error(meanings, after, before, rounding.parts))
                 or blame_bits(graph)
                 or "give it more terms or epochs, or let wp-convert --data choose the terms"
             )
@@ -61,8 +61,8 @@ def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> l
     return []
 
 
-def _rounding_loss(meaning: str, ours: np.ndarray, exact: np.ndarray) -> str | None:
-    error = variance_lost(ours, exact, meaning not in ANSWERS).loss
+def _rounding_loss(meaning: str, ours: np.ndarray, exact: np.ndarray, parts: Parts) -> str | None:
+    error = variance_lost(ours, exact, meaning not in ANSWERS, parts).loss
     if error <= _WORRYING:
         return None
     if meaning not in ANSWERS:
@@ -72,7 +72,7 @@ def _rounding_loss(meaning: str, ours: np.ndarray, exact: np.ndarray) -> str | N
 
 
 def _training_loss(
-    meaning: str, before: np.ndarray, after: np.ndarray, y: np.ndarray
+    meaning: str, before: np.ndarray, after: np.ndarray, y: np.ndarray, parts: Parts
 ) -> str | None:
     labels = labels_of(conform_labels(y, len(y), [before.shape[1:]]), before.shape[1:])
     if meaning in ANSWERS and labels is not None:
@@ -80,7 +80,7 @@ def _training_loss(
         loss, noise = points_lost(was - now)
         return f"{loss:.0f} points of accuracy" if loss - noise > _WORRYING else None
     if meaning == NUMBERS and y.size == before.size:
-        old, new = (variance_lost(e, y.reshape(e.shape), True) for e in (before, after))
+        old, new = (variance_lost(e, y.reshape(e.shape), True, parts) for e in (before, after))
         if new.loss - old.loss - new.noise > _WORRYING:
             return f"{new.loss - old.loss:.0f}% of the targets' variance"
     return None

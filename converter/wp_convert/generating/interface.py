@@ -99,13 +99,17 @@ def _classes(graph: Graph) -> str:
 def _tensors(name: str, side: str, tensors: list[Tensor]) -> str:
     arrays, rows = "", ""
     for number, t in enumerate(tensors):
-        shape, stem, edges = t.sample_shape or (1,), f"k{side.title()}{number}", ["0", "nullptr"]
+        shape, stem, edges = (
+            t.sample_shape or (1,),
+            f"k{side.title()}{number}",
+            ["0", "nullptr", "1"],
+        )
         arrays += f"static const uint32_t {stem}Shape[] = {_braces(shape)};\n"
         if t.edge:
             pairs = zip(t.edge.scales, t.edge.offsets, strict=True)
             lines = "".join(f"    {float_literal(a)}, {float_literal(b)},\n" for a, b in pairs)
             arrays += f"static const float {stem}Edges[] = {{\n{lines}}};\n"
-            edges = [str(len(t.edge.scales)), f"{stem}Edges"]
+            edges = [str(len(t.edge.scales)), f"{stem}Edges", str(t.edge.run)]
         sizes = t.size, len(shape), f"{stem}Shape"
         fields = string_literal(t.name), *sizes, float_literal(t.scale), t.zero_point, *edges
         rows += f"    {_braces(fields)},\n"

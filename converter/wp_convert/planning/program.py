@@ -27,7 +27,7 @@ SWITCHED = "switched"  # in place of a function: direct tables, unless the bits 
 _FIRMWARE_BYTES = 4200  # with no layers
 _FLOAT_BYTES = 2200  # the arithmetic of edges, and the firmware's requests that use it
 _INTERFACE_BYTES, _CHECK_BYTES = 5000, 16  # a library's, with floats in software; of its self-test
-_CALL_BYTES, _STRUCT_BYTES, _END_BYTES, _EDGE_BYTES = 32, 60, 32, 8
+_CALL_BYTES, _STRUCT_BYTES, _END_BYTES, _EDGE_BYTES = 32, 60, 36, 8
 
 
 class Result(NamedTuple):

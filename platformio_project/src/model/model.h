@@ -13,7 +13,7 @@ struct Edge {
 };
 
 // real = scale * (int8 - zero_point). With edges, value i is then that times the scale of
-// edges[i % edge_count], plus its offset. Images are stored as [row][column][channel].
+// edges[i / edge_run % edge_count], plus its offset. Images are stored as [row][column][channel].
 struct Tensor {
   const char* name;
   uint32_t size;
@@ -22,9 +22,11 @@ struct Tensor {
 #if __cplusplus >= 201402L
   const Edge* edges = nullptr;
   uint32_t edge_count = 0;
+  uint32_t edge_run = 1;
 #else  // an aggregate has no defaults in C++11
   const Edge* edges;
   uint32_t edge_count;
+  uint32_t edge_run;
 #endif
 
   // `real` is in the model's units, and `index` is its place in the tensor.
@@ -42,7 +44,9 @@ struct Tensor {
   int8_t quantize(float real) const { return quantize(real, any_index()); }
   float dequantize(int8_t code) const { return dequantize(code, any_index()); }
 
-  const Edge& edge(uint32_t index) const { return edges[index % edge_count]; }
+  const Edge& edge(uint32_t index) const {
+    return edges[(edge_run > 1 ? index / edge_run : index) % edge_count];
+  }
   uint32_t any_index() const {
     if (edge_count > 1) board::halt("give quantize() and dequantize() the index of the value");
     return 0;

@@ -712,6 +712,11 @@ bool is_finite(float value) {
   return (bits >> 23 & 0xFF) != 0xFF;
 }
 
+const float* edge_at(const wp_net_tensor* tensor, uint32_t position) {
+  if (tensor->edge_run > 1) position /= tensor->edge_run;
+  return tensor->edges + 2 * (position % tensor->edge_count);
+}
+
 struct SelfTest {
   const int8_t* arena;
   const Check* next;
@@ -732,11 +737,11 @@ void check_layer(void* context, int /* layer */) {
 
 static const uint32_t kInput0Shape[] = {8, 8, 1};
 const wp_net_tensor wp_net_inputs[] = {
-    {"input_layer", 64, 3, kInput0Shape, 3.921568859e-03f, -128, 0, nullptr},
+    {"input_layer", 64, 3, kInput0Shape, 3.921568859e-03f, -128, 0, nullptr, 1},
 };
 static const uint32_t kOutput0Shape[] = {10};
 const wp_net_tensor wp_net_outputs[] = {
-    {"scores", 10, 1, kOutput0Shape, 3.906250000e-03f, -128, 0, nullptr},
+    {"scores", 10, 1, kOutput0Shape, 3.906250000e-03f, -128, 0, nullptr, 1},
 };
 
 int8_t* wp_net_input(void* arena, int index) {
@@ -761,7 +766,7 @@ void wp_net_invoke_limited(void* arena, int activation_bits, wp_net_observer obs
 // Ties go as in wp-run, so that both give the same bytes: up after an edge, and otherwise to even.
 int8_t wp_net_quantize(const wp_net_tensor* tensor, uint32_t position, float value) {
   if (tensor->edge_count) {
-    const float* edge = tensor->edges + 2 * (position % tensor->edge_count);
+    const float* edge = edge_at(tensor, position);
     const float code = (value - edge[1]) / edge[0] / tensor->scale + tensor->zero_point + 128.5f;
     return code < 0 ? -128 : code < 255 ? static_cast<int>(code) - 128 : 127;
   }
@@ -778,7 +783,7 @@ int8_t wp_net_quantize(const wp_net_tensor* tensor, uint32_t position, float val
 float wp_net_dequantize(const wp_net_tensor* tensor, uint32_t position, int8_t code) {
   const float value = tensor->scale * (code - tensor->zero_point);
   if (!tensor->edge_count) return value;
-  const float* edge = tensor->edges + 2 * (position % tensor->edge_count);
+  const float* edge = edge_at(tensor, position);
   return value * edge[0] + edge[1];
 }
 
