@@ -135,7 +135,9 @@ def measure(
     with tempfile.TemporaryDirectory() as folder:
         for core in dict.fromkeys(board.core for board in boards):
             given = extra(core)
-            program = _compiled(programs, Path(folder), core, [e for e in given if isinstance(e, str)])
+            program = _compiled(
+                programs, Path(folder), core, [e for e in given if isinstance(e, str)]
+            )
             images[core] = _linked(core, program, [e for e in given if not isinstance(e, str)])
     jobs = [Job(program.inputs, program.output_sizes) for program in programs]
     return {board: BareCore(images[board.core], board).run(jobs) for board in boards}

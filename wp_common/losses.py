@@ -8,7 +8,9 @@ import numpy as np
 from wp_common.units import MAX_UNITS, OTHER_UNITS, is_border, unit_blocks
 
 Parts = Sequence[np.ndarray]  # of an output; each has places among its values, as [cell, channel]
-_BEYOND_NOISE = 2.0  # of a class weight
+BEYOND_NOISE = 2.0  # standard errors
+_NOTABLE_WEIGHT = 2.0  # of a class
+_MOSTLY_EMPTY = 0.8  # of the cells of a detector
 
 
 class Estimate(NamedTuple):
@@ -27,11 +29,18 @@ class ClassLoss(NamedTuple):
     def loss(self) -> float:
         return self.before - self.after
 
+    @property
+    def clear_loss(self) -> float:
+        return self.loss - BEYOND_NOISE * self.noise
+
+    def __str__(self) -> str:
+        return f"from {self.before:.1%} to {self.after:.1%} of {self.samples:,}"
+
 
 class Objects(NamedTuple):
     """What a detector finds, against the model that was given."""
 
-    count: int  # of cells in which that model finds an object
+    cells: int  # in which that model finds an object
     recall: float
     precision: float
 
@@ -92,6 +101,21 @@ def class_losses(before: np.ndarray, after: np.ndarray, labels: np.ndarray) -> l
     ]
 
 
+def background_of(answers: np.ndarray) -> int | None:
+    """The class of a detector's empty cells, if `answers`, as [sample, cell], are a detector's."""
+    shares = np.bincount(answers.ravel()) / answers.size
+    return int(shares.argmax()) if answers.shape[1] > 1 and shares.max() > _MOSTLY_EMPTY else None
+
+
+def objects_kept(before: np.ndarray, after: np.ndarray) -> Objects | None:
+    """From two models' answers."""
+    if (background := background_of(before)) is None:
+        return None
+    was, now = (int((each != background).sum()) for each in (before, after))
+    kept = int(((before == after) & (before != background)).sum())
+    return Objects(was, kept / was if was else 1.0, kept / now if now else float(not was))
+
+
 def class_weights(odds: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The weights of the classes under which a model's probabilities would be the best fit.
 
@@ -107,4 +131,4 @@ def class_weights(odds: np.ndarray, labels: np.ndarray) -> np.ndarray:
     balance[-1] = np.eye(count)[shares.argmax()]  # the commonest class has a weight of 1
     rarities = np.where(shares > 0, shares.max() / np.maximum(shares, 1e-9), 1)
     weights = np.clip(np.linalg.solve(balance, np.eye(count)[-1]), 1, np.square(rarities))
-    return weights / (weights @ shares) if weights.max() > _BEYOND_NOISE else np.ones(count)
+    return weights / (weights @ shares) if weights.max() > _NOTABLE_WEIGHT else np.ones(count)

@@ -11,13 +11,14 @@ import wp_convert
 import wp_keras
 from wp_common import WeightPoolError
 from wp_common.data import Data
-from wp_common.errors import flag, warn
+from wp_common.errors import flag
 from wp_common.files import PathLike
 from wp_common.progress import log_stage
 from wp_common.task import Task
 from wp_compress import search
 from wp_compress.causes import cause_of_miss
 from wp_compress.choices import Choices
+from wp_compress.doubts import doubts_of
 from wp_compress.ends import changed_ends
 from wp_compress.frontier import Choice
 from wp_compress.given import Given
@@ -25,6 +26,7 @@ from wp_compress.outcome import Compressed
 from wp_compress.preparing import input_ranges, names_in, prepare
 from wp_compress.recipe import Recipe
 from wp_compress.resuming import Stages
+from wp_compress.ruling import Evidence, verdict_on
 from wp_compress.samples import Split
 from wp_compress.trials import Trial, Trials
 from wp_compress.tuning import Tuner
@@ -44,7 +46,6 @@ from wp_pool.settings import PoolSettings, require_whole
 from wp_pool.terms import MAX_TERMS
 
 _DEFAULT_EPOCHS = 10
-_FEW_HELD_OUT = 100
 
 
 def compress(
@@ -75,8 +76,8 @@ def compress(
         result.save("model.tflite")
         print(result.conversion.report, result.summary, sep="\\n")
 
-    The arguments are those of `wp-convert`. Where the budget cannot be met, the result is the best
-    that was found, with a warning, and its `within_budget` is false.
+    The arguments are those of `wp-convert`. Unless the samples show that the budget is kept, there
+    is a warning and `within_budget` is false. The result is then the best model that was found.
 
     Args:
         model: A Keras model, or any file that `load_model` reads. A pooled one keeps its terms.
@@ -159,14 +160,17 @@ def _pool_float(
     given, training = recipe.given, data.training
     searches = terms is None and bool(recipe.candidates)
     share = (0.2 if epochs else 0.3) if searches or bits else min(0.1, 1000 / len(training))
-    split = Split(training, given.graph, share, trains=epochs > 0)
+    split = Split(training, given.graph, share, epochs > 0, data.train and data.validation)
     arrays = [t.data for t in given.graph.tensors()] + [*training.x, training.y]
-    asked = recipe, terms, epochs, budget, len(training)
+    asked = recipe, terms, epochs, budget, len(training), len(split.held_out)
     stages = Stages(checkpoint, asked, [array for array in arrays if array is not None])
     if searches:
         pool = recipe.pool({layer.name: MAX_TERMS for layer in recipe.candidates})
         choices = Choices(recipe, pool, split.fitting.x)
         trials, aim = Trials(recipe, split, pool), budget / (1 + bool(bits))
+        if doubts := trials.doubts(data, budget):
+            log_stage("The samples may hide a loss, so the search also judges blends of them")
+            trials.measure_on_blends()
         tried = _search(choices, trials, stages, epochs, aim)
         best = search.settled(tried, aim, trials.measured)
     else:
@@ -176,6 +180,7 @@ def _pool_float(
         # A model that cannot fit is refused now, and not after the long work.
         wp_convert.convert(recipe.rough(choice.pooled, pool, split.fitting.x), **recipe.options)
         best = (trials := Trials(recipe, split, pool)).untrained(choice)
+        doubts = trials.doubts(data, budget)
         if epochs and choice.pooled:
             tuner = Tuner(trials, stages, [best])
             tuned = tuner.trained(choice._replace(harm=best.estimate.loss), epochs)
@@ -183,27 +188,24 @@ def _pool_float(
     log_stage("Building and checking the chosen model")
     best = trials.in_keras(best)
     if bits and best.choice.pooled:
-        left = max(budget - best.estimate.loss, 0) if searches else budget
+        left = max(budget - best.worst_loss, 0) if searches else budget
         bits.run(best.model, given.in_keras, split.held_out, trials.training_samples, left)
         best = trials.of_model(best.choice, best.model, best.trained)
     conversion = wp_convert.convert(best.graph, **recipe.options)
     if searches:
         search.annotate(conversion.report, best, tried, choices, budget)
-    if len(split.held_out) < _FEW_HELD_OUT:
-        warn(
-            f"Only {len(split.held_out)} samples could be held out, so the loss is a rough guess; "
-            "give 1,000 samples or more."
-        )
     result = Compressed(best.model, conversion, was_float=True, original=given.original)
-    if data.train and data.test:
-        tested = result.compare(given, recipe.task, data.test, "test", budget)
+    unseen, judge = None, trials.judge
+    if other := split.unseen_in(data):
+        kind, samples = other
+        its_judge, outputs = result.compare(given, recipe.task, samples, kind)
+        its_doubts = doubts_of(its_judge, budget, kind, conversion.report.class_names)
+        unseen = Evidence.of(kind, its_judge, outputs, best.saw_labels, its_doubts)
     else:
-        exact = given.outputs(split.held_out.x) if given.differs_from_graph else trials.exact
-        known = exact, best.outputs
-        seen = result.compare(given, recipe.task, split.held_out, "held-out", budget, known)
-        tested = seen if given.differs_from_graph else None  # the search knew only its float form
+        result.compare(given, recipe.task, split.held_out, split.kind, (judge.exact, best.outputs))
+    held_out = Evidence.of(split.kind, judge, best.outputs, best.saw_labels, doubts)
     cause = partial(cause_of_miss, best, trials, result.output_error, terms is not None)
-    result.hold_to(budget, best.estimate, tested, trials.judge.unit, cause)
+    result.rule(verdict_on(held_out, unseen, budget, judge.unit, result.output_error, cause))
     stages.remove()
     return result
 
@@ -249,7 +251,8 @@ def _tune_pooled(
         wrapper.activation_bits = options["activation_bits"] or wrapper.activation_bits
     wp_convert.rehearse(pooled, **options)
     changes = bool(wrappers_of(pooled) and (epochs or bits))
-    split = Split(data.training, given.graph, 0.2 if bits else 0, trains=True)
+    share = 0.2 if bits else 0
+    split = Split(data.training, given.graph, share, True, data.train and data.validation)
     if task.labelled is not None or task.resizing or task.meanings != task_of(given.graph).meanings:
         store_task(pooled, task)
     if changes and epochs:
@@ -259,7 +262,8 @@ def _tune_pooled(
         bits.run(pooled, model, split.held_out, split.training, budget)
     graph = trained_graph(pooled)
     result = Compressed(pooled, wp_convert.convert(graph, **options), False, changes)
-    result.compare(given, task, data.testing, "test" if data.test else "training", budget)
+    kind = "test" if data.test else "validation" if data.validation else "training"
+    result.compare(given, task, data.testing, kind)
     result.warn_if_much_is_lost(
         task,
         lambda: (

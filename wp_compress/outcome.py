@@ -12,11 +12,13 @@ import numpy as np
 from wp_common.data import Samples
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
-from wp_common.losses import ClassLoss, Estimate, Objects, class_losses
-from wp_common.task import ANSWERS, CLASSES, Task, answers
-from wp_common.verdict import OVER, WITHIN, Verdict
+from wp_common.losses import ClassLoss, Objects, class_losses, objects_kept
+from wp_common.task import ANSWERS, Task, answers
+from wp_common.verdict import UNPROVEN, WITHIN, Verdict
+from wp_compress.doubts import named, rare_classes
 from wp_compress.given import Given
 from wp_compress.judge import Judge, Outputs
+from wp_compress.ruling import class_budgets
 from wp_convert import Conversion
 from wp_graph.diagnosis import output_error
 from wp_graph.executor import run
@@ -26,9 +28,6 @@ from wp_tflite import Original, read_model
 
 _MAX_COMPARED = 10_000
 _WORRYING_LOSS = 3.0  # points, or percent of the variance
-_FAR_OFF = 20.0  # percent of the variance, in scores whose answers keep the budget
-_CLASS_BUDGETS = 5.0  # what one class may lose with no warning
-_BEYOND_NOISE = 2.0  # standard errors
 
 
 @dataclass
@@ -70,6 +69,8 @@ class Compressed:
             "estimated_loss": self.estimated_loss,
             "within_budget": self.within_budget,
             "verdict": self.verdict and self.verdict.name,
+            "verdict_reason": self.verdict and self.verdict.reason,
+            "objects": self.objects and self.objects._asdict(),
             "worst_class": self.worst_class and self.worst_class._asdict(),
             "changed_ends": self.changed_ends,
         }
@@ -80,10 +81,9 @@ class Compressed:
         task: Task,
         samples: Samples,
         kind: str,
-        budget: float,
         known: tuple[Outputs, Outputs] | None = None,
-    ) -> Estimate | None:
-        """Fill in the figures. Returns the loss in the budget's units, if these samples show it.
+    ) -> tuple[Judge, Outputs]:
+        """Fill in the figures. Returns the judge of these samples, and the file's outputs on them.
 
         `known` are both models' outputs on these samples, if those have been worked out.
         """
@@ -91,10 +91,11 @@ class Compressed:
             rows = np.random.default_rng(0).permutation(len(samples))[:_MAX_COMPARED]
             samples = samples.select(rows)
         exact, ours = known or (given.outputs(samples.x), self._outputs(samples))
+        judge = Judge(given.graph, exact, samples.y, task)
         self.output_error = output_error(task.meanings, ours, exact, measured_parts(given.graph))
         where = f"on {len(samples):,} {kind} samples"
         self.summary += f"Output error {where}: {self.output_error:.2f}% of the variance.\n"
-        self._compare_classes(task, ours, exact, samples.y, budget)
+        self._compare_classes(judge, ours, samples.y)
         self.accuracy_before, self.accuracy = (task.accuracy(e, samples.y) for e in (exact, ours))
         if self.accuracy_before is None or self.accuracy is None:
             self.summary += str(
@@ -105,8 +106,7 @@ class Compressed:
             before = "as given, in LiteRT" if self.original else before
             self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
             self.summary += f"{self.accuracy:.2%} converted."
-        judge = Judge(given.graph, exact, samples.y, task)
-        return judge.counted(ours) or (judge.estimate(ours) if given.differs_from_graph else None)
+        return judge, ours
 
     def _outputs(self, samples: Samples) -> Outputs:
         """Of the file itself. A model that was pooled before may have had data of another scale."""
@@ -115,35 +115,40 @@ class Compressed:
         inputs = [t.quantized(x) if self.was_float else quantize(x, t) for t, x in pairs]
         return [t.dequantized(y) for t, y in zip(graph.outputs, run(graph, inputs), strict=True)]
 
-    def _compare_classes(
-        self, task: Task, ours: Outputs, exact: Outputs, y: np.ndarray | None, budget: float
-    ) -> None:
+    def _compare_classes(self, judge: Judge, ours: Outputs, y: np.ndarray | None) -> None:
         """Without labels, a sample's class is the one that the given model names."""
+        task, exact = judge.task, judge.exact
         scored = task.scored(exact, y)
-        number = (
-            task.meanings.index(CLASSES) if scored is None and CLASSES in task.meanings else scored
-        )
-        if number is None:
+        answering = (n for n, meaning in enumerate(task.meanings) if meaning in ANSWERS)
+        if (number := next(answering, None) if scored is None else scored) is None:
             return
         before, after = (answers(each[number], task.meanings[number]) for each in (exact, ours))
-        labels = before if scored is None or y is None else y
-        self.classes = losses = class_losses(before, after, labels)
-        self.worst_class = worst = max(losses, key=lambda each: each.loss - each.noise)
-        if worst.loss <= 0:
-            self.summary += "No class lost beyond its noise.\n"
+        self.objects = objects_kept(before, after)
+        if self.objects:
+            count, recall, precision = self.objects
+            self.summary += f"Against the given model's {count:,} object cells: "
+            self.summary += f"recall {recall:.1%}, precision {precision:.1%}.\n"
+        if not (judged := judge.answers[number]) and scored is None:
             return
-        fall = f"from {worst.before:.1%} to {worst.after:.1%} of {worst.samples:,}"
-        of_what = " that the given model puts in it" * (scored is None)
-        self.summary += f"Class {worst.label} lost most: {fall}{of_what}.\n"
-        allowed = _CLASS_BUDGETS * max(budget, 1) / 100
-        if scored is not None and worst.loss - _BEYOND_NOISE * worst.noise > allowed:
-            warn(
-                f"Class {worst.label} fell {fall}; give more samples of it, or a smaller "
-                "--accuracy-budget."
-            )
+        self.classes = class_losses(before, after, before if scored is None or y is None else y)
+        self.worst_class = worst = max(self.classes, key=lambda each: each.loss - each.noise)
+        if worst.loss > 0:
+            of_what = " that the given model puts in it" * (scored is None)
+            self.summary += f"Class {worst.label} lost most: {worst}{of_what}.\n"
+        if judged and (rare := rare_classes(judged)):
+            names = self.conversion.report.class_names
+            self.summary += f"Too few samples to judge {named(rare, judged.counts, names)}.\n"
+        elif worst.loss <= 0:
+            self.summary += "No class lost beyond its noise.\n"
 
     def warn_if_much_is_lost(self, task: Task, cause: Callable[[], str]) -> None:
         """For a model that was pooled before, and so has no budget."""
+        if (
+            self.accuracy is not None
+            and (worst := self.worst_class)
+            and class_budgets(worst, 1) > 1
+        ):
+            warn(f"Class {worst.label} fell {worst}; give more samples of it, and --epochs.")
         if self.accuracy_before is not None and self.accuracy is not None:
             if (lost := 100 * (self.accuracy_before - self.accuracy)) > _WORRYING_LOSS:
                 warn(f"The model lost {lost:.1f} points of accuracy; {cause()}.")
@@ -152,34 +157,10 @@ class Compressed:
         if self.output_error > _WORRYING_LOSS:
             warn(f"The output is off by {self.output_error:.1f}% of its variance; {cause()}.")
 
-    def hold_to(
-        self,
-        budget: float,
-        estimate: Estimate,
-        tested: Estimate | None,
-        unit: str,
-        cause: Callable[[], str],
-    ) -> None:
-        """The test split chooses nothing, but it can show that the estimate was wrong."""
-        self.estimated_loss, self.within_budget = estimate.loss, estimate.loss <= budget
-        self.verdict = Verdict(WITHIN if self.within_budget else OVER, budget, estimate, unit)
-        self.summary = f"{self.verdict}\n{self.summary}"
+    def rule(self, verdict: Verdict) -> None:
+        self.verdict, self.estimated_loss = verdict, verdict.estimate.loss
+        self.within_budget = verdict.name == WITHIN
+        self.summary = "\n".join(filter(None, [str(verdict), verdict.reason, self.summary]))
         if not self.within_budget:
-            warn(
-                f"The budget of {budget:g} is not met: the best model that was found loses "
-                f"{estimate.loss:.2f} {unit}; {cause()}."
-            )
-        elif tested and tested.loss - _BEYOND_NOISE * tested.noise > budget:
-            self.within_budget = False
-            who, remedy = "The test samples lose", "training samples that are like them"
-            if self.original:
-                who, remedy = "Against the given file it loses", "the model that it was made from"
-            warn(
-                f"{who} {tested.loss:.2f} {unit}, past the budget of {budget:g}; give {remedy}, "
-                "or a smaller --accuracy-budget."
-            )
-        elif self.output_error > max(_FAR_OFF, _CLASS_BUDGETS * budget):
-            warn(
-                f"Few answers change, but the scores are off by {self.output_error:.0f}% of their "
-                "variance; check that the samples cover every class."
-            )
+            lead = f"The budget of {verdict.budget:g} is unproven. " * (verdict.name == UNPROVEN)
+            warn(lead + verdict.reason)

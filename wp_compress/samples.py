@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from wp_common.data import Samples
+from wp_common.data import Data, Samples
 from wp_common.sampling import extreme_rows
+from wp_compress.doubts import ANSWERS_FOR_A_POINT
 from wp_graph.graph import Graph
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
@@ -13,19 +14,32 @@ from wp_pool.solver import MAX_SAMPLES
 
 _HELD_OUT = (2000, 5000)  # the most, for a large network and for a small one
 _HELD_OUT_WORK = 1e11  # multiply-adds
+_BLENDS = 2000
 
 
 class Split:
     """Of the training samples. Only what is used is copied, so more data costs little."""
 
-    def __init__(self, samples: Samples, graph: Graph, share: float, trains: bool) -> None:
+    def __init__(
+        self,
+        samples: Samples,
+        graph: Graph,
+        share: float,
+        trains: bool,
+        validation: Samples | None = None,
+    ) -> None:
+        """`validation` is held out in place of that `share`, unless it is too small."""
         weighted = (op for op in graph.operators if isinstance(KINDS[op.kind], Filters))
         work = sum(op.output.size * op.filter_bank()[0].size for op in weighted)
+        most = int(np.clip(_HELD_OUT_WORK / max(work, 1), *_HELD_OUT))
         rows = np.random.default_rng(0).permutation(len(samples))
         wanted = max(math.ceil(share * len(rows)), 0 if trains else len(rows) - MAX_SAMPLES)
-        count = min(wanted, int(np.clip(_HELD_OUT_WORK / max(work, 1), *_HELD_OUT)))
+        count = min(wanted, most)
+        self.kind, self.held_out = "held-out", samples.select(rows[:count])
+        if validation and (len(validation) >= ANSWERS_FOR_A_POINT or count < ANSWERS_FOR_A_POINT):
+            picked = np.random.default_rng(0).permutation(len(validation))[:most]
+            self.kind, self.held_out, count = "validation", validation.select(picked), 0
         self._samples, self._rest = samples, rows[count % len(rows) :]
-        self.held_out = samples.select(rows[:count])
         self.fitting = samples.select(self._rest[:MAX_SAMPLES])
         # Of all samples: a range is no choice, and what is rare may well be held out.
         rare = extreme_rows([*samples.x, *([] if samples.y is None else [samples.y])])
@@ -33,3 +47,21 @@ class Split:
 
     def training(self) -> Samples:
         return self._samples.select(self._rest)
+
+    def unseen_in(self, data: Data) -> tuple[str, Samples] | None:
+        """The name and the samples of a split that nothing is fitted to, or chosen on."""
+        for kind, part in (("test", data.test), ("validation", data.validation)):
+            if part and part is not data.training and kind != self.kind:
+                return kind, part
+        return None
+
+
+def blends(x: list[np.ndarray], classes: np.ndarray) -> list[np.ndarray]:
+    """Each is a sample with up to half of another mixed in. All classes are drawn as often.
+
+    The model has not learnt these, and many lie near the borders between its classes.
+    """
+    rng, odds = np.random.default_rng(0), 1 / np.bincount(classes)[classes]
+    first, second = rng.choice(len(classes), (2, _BLENDS), p=odds / odds.sum())
+    shares = rng.uniform(0, 0.5, _BLENDS).astype(np.float32)
+    return [((1 - shares) * each[first].T + shares * each[second].T).T for each in x]

@@ -25,7 +25,7 @@ _STAGES = 3
 def best(trials: Sequence[Trial], budget: float) -> Trial:
     if passing := [trial for trial in trials if trial.passes(budget)]:
         return min(passing, key=lambda trial: (trial.choice.cost, trial.estimate.loss))
-    return min(trials, key=lambda trial: (trial.estimate.loss, trial.choice.cost))
+    return min(trials, key=lambda trial: (trial.worst_loss, trial.choice.cost))
 
 
 def settled(trials: Sequence[Trial], budget: float, finish: Callable[[Trial], Trial]) -> Trial:

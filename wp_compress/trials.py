@@ -1,18 +1,20 @@
 """Makes a choice of terms into a network, and measures what that loses."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import keras
 import numpy as np
 
-from wp_common.data import Samples
-from wp_common.losses import Estimate
+from wp_common.data import Data, Samples
+from wp_common.losses import ClassLoss, Estimate
 from wp_common.progress import log_stage
+from wp_compress.doubts import doubts_of, learnt_by_heart, samples_needed, seem_learnt
 from wp_compress.frontier import Choice
 from wp_compress.judge import Judge
 from wp_compress.recipe import Recipe
-from wp_compress.samples import Split
+from wp_compress.ruling import MARGIN, class_budgets
+from wp_compress.samples import Split, blends
 from wp_graph.executor import Arrays, predict
 from wp_graph.graph import Graph
 from wp_graph.passes.calibration import calibrate
@@ -39,6 +41,8 @@ class Trial:
     saw_labels: bool = False
     outputs: Arrays = field(default_factory=list)  # on the held-out samples, as far as it has run
     estimate: Estimate = Estimate(0.0, np.inf)  # noqa: RUF009 (immutable)
+    worst_class: ClassLoss | None = None
+    on_blends: Estimate | None = None  # if the held-out samples may hide a loss
 
     @cached_property
     def twin(self) -> Graph:
@@ -48,12 +52,16 @@ class Trial:
     def samples(self) -> int:
         return len(self.outputs[0]) if self.outputs else 0
 
+    @property
+    def worst_loss(self) -> float:
+        return max(self.estimate, self.on_blends or self.estimate).loss
+
     def bound(self, budget: float) -> float:
         """The loss with a margin for its noise. Few samples must not use up the whole budget."""
-        # A count of labels errs high as it is, since the float model has mostly learnt the
-        # held-out samples and fine-tuning forgets them. That stands for a small margin.
-        margin = self.estimate.noise - self.saw_labels * budget / 3
-        return self.estimate.loss + float(np.clip(margin, 0, budget / 2))
+        found = filter(None, (self.estimate, self.on_blends))
+        bounds = [each.loss + min(MARGIN * each.noise, budget / 2) for each in found]
+        share = class_budgets(self.worst_class, budget)
+        return max(*bounds, share * budget if share > 1 else -np.inf)
 
     def passes(self, budget: float) -> bool:
         return self.bound(budget) <= budget
@@ -65,9 +73,29 @@ class Trials:
     def __init__(self, recipe: Recipe, split: Split, pool: SharedPool) -> None:
         self.recipe, self.split, self.pool = recipe, split, pool
         self._count = 0
-        graph, held_out = recipe.given.graph, split.held_out
-        self.exact = predict(graph, held_out.x)
-        self.judge = Judge(graph, self.exact, held_out.y, recipe.task)
+        self.exact = recipe.given.outputs(split.held_out.x)
+        self.judge = Judge(recipe.given.graph, self.exact, split.held_out.y, recipe.task)
+        self._blends: tuple[Arrays, Judge] | None = None
+
+    def doubts(self, data: Data, budget: float) -> list[str]:
+        """Why the held-out samples may hide a loss."""
+        given, split, judge = self.recipe.given, self.split, self.judge
+        found = doubts_of(judge, budget, split.kind, self.recipe.options["class_names"] or ())
+        are_few = len(split.held_out) < samples_needed(judge, budget)
+        if are_few or not data.train or split.kind == "validation" or not any(judge.answers):
+            return found
+        seen = predict(given.graph, split.held_out.x) if given.differs_from_graph else self.exact
+        _, unseen = split.unseen_in(data) or (None, None)
+        if seem_learnt(judge, given.graph, seen, split.fitting, unseen):
+            found.append(learnt_by_heart(judge, budget))
+        return found
+
+    def measure_on_blends(self) -> None:
+        """From now on, a trial must also keep the budget on blends of the held-out samples."""
+        graph, held_out = self.recipe.given.graph, self.split.held_out
+        single = (a.classes[:, 0] for a in self.judge.answers if a and a.classes.shape[1] == 1)
+        x = blends(held_out.x, next(single, np.zeros(len(held_out), int)))
+        self._blends = x, Judge(graph, predict(graph, x), None, self.recipe.task)
 
     @cached_property
     def _solver(self) -> Solver:
@@ -93,18 +121,23 @@ class Trials:
         log_stage(
             f"Trial {self._count}{', fine-tuned' * trial.trained}: terms {terms}; loses "
             f"{trial.estimate.loss:.2f} +/- {trial.estimate.noise:.2f} on {trial.samples:,} samples"
+            + (f", and {trial.on_blends.loss:.2f} on blends" if trial.on_blends else "")
         )
         return trial
 
     def measured(self, trial: Trial, budget: float | None = None) -> Trial:
         """Goes on from the samples that it has run already."""
         held_out = self.split.held_out
+        if self._blends and not trial.on_blends:
+            x, judge = self._blends
+            trial.on_blends = judge.estimate(predict(trial.twin, x))
         while trial.samples < len(held_out):
             end = None if budget is None else max(2 * trial.samples, _FIRST_SAMPLES)
             more = predict(trial.twin, held_out.select(slice(trial.samples, end)).x)
             before = trial.outputs or [each[:0] for each in more]
             trial.outputs = [np.concatenate(pair) for pair in zip(before, more, strict=True)]
             trial.estimate = self.judge.estimate(trial.outputs, trial.saw_labels)
+            trial.worst_class = self.judge.worst_class(trial.outputs)
             if budget and abs(trial.bound(budget) - budget) > _CLEAR * trial.estimate.noise:
                 break
         return trial
@@ -119,7 +152,7 @@ class Trials:
         saved = Trial(trial.choice, graph_of(model), model=model)
         # Keras holds its weights in float32, which may have tipped a rounding.
         if write_model(saved.twin) == write_model(trial.twin):
-            saved.outputs, saved.estimate = trial.outputs, trial.estimate
+            saved = replace(trial, graph=saved.graph, model=model)
         return self.measured(saved)
 
     def training_samples(self) -> Samples:

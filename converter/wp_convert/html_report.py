@@ -90,7 +90,7 @@ def _accuracy_figures(outcome: Outcome | None) -> list[tuple[str, str, str]]:
         figures = [("Accuracy", f"{outcome.accuracy:.2%}", f"{outcome.accuracy_before:.2%} before")]
     if found := outcome.objects:
         figures += [
-            ("Recall", f"{found.recall:.1%}", f"of the given model's {found.count:,} object cells"),
+            ("Recall", f"{found.recall:.1%}", f"of the given model's {found.cells:,} object cells"),
             ("Precision", f"{found.precision:.1%}", "against the given model"),
         ]
     return figures

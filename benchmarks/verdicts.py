@@ -1,0 +1,130 @@
+"""How true the verdict is: many small conversions, each scored on samples that it never saw."""
+
+import argparse
+import itertools
+import json
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import keras
+import numpy as np
+from tabulate import tabulate
+
+import wp_runtime
+from benchmarks.sensors import PROBLEMS, Labelled, Problem
+from wp_common import WeightPoolWarning
+from wp_common.verdict import OVER, UNPROVEN, WITHIN
+from wp_compress import compress
+
+BUDGET = 1.0
+_COUNTS = (50, 400, 1500, 5000)
+_UNSEEN = 10_000
+_TRAINED_ON, _LEAST_TO_LEARN = 3000, 400  # samples
+_STEPS = 2000  # of the float model's training
+
+
+class Run(NamedTuple):
+    problem: str
+    samples: int
+    is_learnt: bool
+    epochs: int
+    verdict: str
+    estimate: float
+    loss: float  # on the unseen samples
+    noise: float
+    cycles: int
+    reason: str
+
+
+def true_loss(
+    problem: Problem, model: keras.Model, content: bytes, unseen: Labelled
+) -> tuple[float, float]:
+    """And its standard error. It is from Keras and TFLM, and shares no code with the verdict."""
+    x, y = unseen
+    exact = model.predict(x, batch_size=1000, verbose=0)
+    ours = wp_runtime.run(content, x).real_outputs[0].reshape(exact.shape)
+    if problem.kind == "regression":
+        gaps = np.square(ours - exact).mean(axis=1) / exact.var(axis=0).mean()
+    else:
+        was, now = (
+            (each[..., 0] > 0.5 if each.shape[-1] == 1 else each.argmax(axis=-1)) == y
+            for each in (exact, ours)
+        )
+        gaps = (was.astype(float) - now).reshape(len(y), -1).sum(axis=1)
+        gaps /= np.count_nonzero(y) / len(y) if problem.kind == "detector" else 1
+    return 100 * float(gaps.mean()), 100 * float(gaps.std() / np.sqrt(len(gaps)))
+
+
+def runs_of(name: str, seed: int, counts: Sequence[int]) -> Iterator[Run]:
+    """Learnt samples are the float model's whole training set, or part of the smallest one."""
+    problem, models = PROBLEMS[name], dict[int, keras.Model]()
+    unseen = problem.samples(3 * seed, _UNSEEN)
+    for count, is_learnt in itertools.product(counts, (True, False)):
+        size = max(count, _LEAST_TO_LEARN) if is_learnt else _TRAINED_ON
+        x, y = problem.samples(3 * seed + 1, size)
+        if size not in models:
+            models[size] = problem.trained(x, y, 32 * _STEPS // size, seed)
+        given = (x[:count], y[:count]) if is_learnt else problem.samples(3 * seed + 2, count)
+        for epochs in (0, 4):
+            with warnings.catch_warnings(action="ignore", category=WeightPoolWarning):
+                result = compress(models[size], given, epochs=epochs, board="cortex-m4")
+            verdict = result.verdict
+            assert verdict
+            loss = true_loss(problem, models[size], result.conversion.model, unseen)
+            said = verdict.name, verdict.estimate.loss
+            cycles = result.conversion.report.cycles or 0
+            yield Run(name, count, is_learnt, epochs, *said, *loss, cycles, verdict.reason)
+
+
+def table(runs: Sequence[Run]) -> str:
+    def row(name: str, some: Sequence[Run]) -> list[object]:
+        return [
+            name,
+            len(some),
+            *(sum(run.verdict == verdict for run in some) for verdict in (WITHIN, UNPROVEN, OVER)),
+            sum(run.loss <= BUDGET for run in some),
+            sum(run.loss - run.noise > BUDGET for run in some),
+            max((run.loss for run in some), default=None),
+        ]
+
+    groups = {
+        f"Called `{v}`": [r for r in runs if r.verdict == v] for v in (WITHIN, UNPROVEN, OVER)
+    }
+    for count, is_learnt in itertools.product(_COUNTS, (True, False)):
+        name = f"{count:,} {'learnt' if is_learnt else 'fresh'} samples"
+        groups[name] = [run for run in runs if (run.samples, run.is_learnt) == (count, is_learnt)]
+    heads = ["Runs", "Count", *(f"`{each}`" for each in (WITHIN, UNPROVEN, OVER))]
+    heads += ["Truly within", "Over by more than the noise", "Largest loss"]
+    return tabulate(itertools.starmap(row, groups.items()), heads, "github", floatfmt=".2f")
+
+
+def main(words: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", help=f"of {', '.join(PROBLEMS)}; all by default")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--counts", type=int, nargs="+", default=_COUNTS)
+    parser.add_argument(
+        "--folder", type=Path, default=Path("build/verdicts"), help="to resume from"
+    )
+    arguments = parser.parse_args(words)
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    runs = list[Run]()
+    for name in arguments.problems or PROBLEMS:
+        path = arguments.folder / f"{name} {arguments.seed} {arguments.counts}.json"
+        if not path.exists():
+            own = []
+            for run in runs_of(name, arguments.seed, arguments.counts):
+                print(
+                    *(f"{each:.2f}" if isinstance(each, float) else each for each in run),
+                    flush=True,
+                )
+                own.append(run)
+            path.write_text(json.dumps(own))
+        runs += itertools.starmap(Run, json.loads(path.read_text()))
+    print(table(runs))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""Reaches the verdict, from what each set of samples shows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from wp_common.losses import BEYOND_NOISE, ClassLoss, Estimate
+from wp_common.verdict import OVER, UNPROVEN, WITHIN, Verdict
+from wp_compress.doubts import UNSEEN, about
+from wp_compress.judge import Judge, Outputs
+
+MARGIN = 1.3  # standard errors, which 9 estimates in 10 stay within
+CLASS_BUDGETS = 5.0  # what one class may lose
+_FAR_OFF = 20.0  # percent of the variance, in scores whose answers keep the budget
+_MOST_TO_ASK = 20_000  # samples
+
+
+@dataclass(frozen=True)
+class Evidence:
+    kind: str  # what the samples are called
+    samples: int
+    estimate: Estimate
+    counted: Estimate | None = None
+    worst_class: ClassLoss | None = None
+    doubts: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls, kind: str, judge: Judge, outputs: Outputs, saw_labels: bool, doubts: Sequence[str]
+    ) -> "Evidence":
+        estimate, counted = judge.estimate(outputs, saw_labels), judge.counted(outputs)
+        return cls(kind, len(outputs[0]), estimate, counted, judge.worst_class(outputs), doubts)
+
+    def proves(self, budget: float) -> bool:
+        return not self.doubts and self.estimate.loss + MARGIN * self.estimate.noise <= budget
+
+    def past(self, budget: float, errors: float) -> Estimate | None:
+        """Its estimate or its count, if that is over the budget by so many standard errors."""
+        found = filter(None, (self.estimate, self.counted))
+        return next((each for each in found if each.loss - errors * each.noise > budget), None)
+
+
+def class_budgets(worst: ClassLoss | None, budget: float) -> float:
+    """What a class has clearly lost, as a share of what it may."""
+    return 100 * worst.clear_loss / (CLASS_BUDGETS * max(budget, 1)) if worst else 0.0
+
+
+def verdict_on(
+    held_out: Evidence,
+    unseen: Evidence | None,
+    budget: float,
+    unit: str,
+    output_error: float,
+    cause: Callable[[], str],
+) -> Verdict:
+    """The search chose on `held_out`. `unseen` chose nothing, but may prove or refute."""
+    main = held_out
+    if unseen and not unseen.doubts and not held_out.proves(budget):
+        main = unseen if held_out.doubts or unseen.proves(budget) else held_out
+
+    def verdict(name: str, reason: str = "", estimate: Estimate = main.estimate) -> Verdict:
+        return Verdict(name, budget, estimate, unit, reason)
+
+    is_over = main.estimate.loss > budget
+    if is_over and held_out.estimate.loss > budget:
+        return verdict(
+            OVER,
+            f"The budget of {budget:g} is not met: the best model that was found loses "
+            f"{main.estimate.loss:.2f} {unit}; {cause()}.",
+        )
+    if unseen:
+        clearly = unseen.past(budget, BEYOND_NOISE) or (main.estimate if is_over else None)
+        if lost := clearly or unseen.past(budget, 1):
+            reason = (
+                f"The {unseen.kind} samples lose {lost.loss:.2f} +/- {lost.noise:.2f} {unit}, past "
+                f"the budget of {budget:g}; give a validation split that is like them, or a "
+                "smaller --accuracy-budget."
+            )
+            return verdict(OVER, reason, lost) if clearly else verdict(UNPROVEN, reason)
+    reasons = [*main.doubts]
+    if (worst := (unseen or held_out).worst_class) and class_budgets(worst, budget) > 1:
+        reasons.append(
+            f"Class {worst.label} fell {worst}; give more samples of it, or a smaller "
+            "--accuracy-budget."
+        )
+    if output_error > max(_FAR_OFF, CLASS_BUDGETS * budget):
+        reasons.append(
+            f"Few answers change, but the scores are off by {output_error:.0f}% of their "
+            "variance; check that the samples cover every class."
+        )
+    if not reasons and not main.proves(budget):
+        reasons.append(_too_noisy(main, budget))
+    return verdict(UNPROVEN, " ".join(reasons)) if reasons else verdict(WITHIN)
+
+
+def _too_noisy(evidence: Evidence, budget: float) -> str:
+    loss, noise = evidence.estimate
+    wanted = evidence.samples * (2 * noise / max(budget - max(loss, 0), 1e-9)) ** 2
+    remedy = f"give about {about(wanted)} {UNSEEN}"
+    if wanted > max(_MOST_TO_ASK, 2 * evidence.samples):
+        remedy = "give a larger --accuracy-budget"
+    return (
+        f"The estimate is too near the budget for {evidence.samples:,} samples to tell; {remedy}."
+    )
