@@ -96,7 +96,8 @@ def dense(**options):
         (lambda x: Clip(-2, 2)(layers.AveragePooling1D(8)(layers.ZeroPadding1D(3)(x))), 0),
         (lambda x: clip()(layers.AveragePooling1D(2)(x)), 1),
         (lambda x: clip()(x) + x, 1),
-        (lambda x: layers.Concatenate()([clip()(dense()(x)), dense()(x)]), 1),
+        (lambda x: layers.Concatenate()([clip()(dense()(x)), dense()(x)]), 0),
+        (lambda x: dense()(layers.Concatenate()([clip()(dense()(x)), dense()(x)])), 1),
         (lambda x: clip()(layers.Activation("tanh")(x)), 1),
     ],
 )

@@ -51,13 +51,15 @@ def _is_ours(path: Path, new: bytes) -> bool:
 
 def _is_our_tflite(content: bytes) -> bool:
     from wp_tflite import read_model, write_model
+    from wp_tflite.checksum import has_checksum
     from wp_tflite.reading import Reader
 
     with contextlib.suppress(WeightPoolError), as_damage():
         if not (file := Reader(content)).is_described():
             graph = read_model(content)
             # Another converter's file looks like a twin, once it is stripped of its strings.
-            return file.is_pooled() or write_model(graph, metadata=False) == content
+            is_marked = has_checksum(content) or file.is_pooled()
+            return is_marked or write_model(graph, metadata=False) == content
     return False
 
 

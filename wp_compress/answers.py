@@ -13,7 +13,7 @@ from wp_common.losses import (
 )
 
 _POINTS_A_NAT = 35.0  # of KL divergence, from pooling that is untrained
-_SHARPNESSES = 2.0 ** np.arange(-1, 6.1, 0.25)
+_SHARPNESSES = 2.0 ** np.arange(-3, 6.1, 0.25)
 _AS_LIKELY = 4.0  # nats; a sharpness this near the most likely one will do
 _LEAST_LOG = -7.0  # so that a wrong label, or a probability that int8 made 0, decides nothing
 _MOST_CONFIDENT, _MAX_SOFTENINGS = 0.93, 30

@@ -18,7 +18,7 @@ from wp_common.task import Task
 from wp_compress import search
 from wp_compress.causes import cause_of_miss
 from wp_compress.choices import Choices
-from wp_compress.doubts import doubts_of
+from wp_compress.doubts import ANSWERS_FOR_A_POINT, doubts_of
 from wp_compress.ends import changed_ends
 from wp_compress.frontier import Choice
 from wp_compress.given import Given
@@ -159,7 +159,9 @@ def _pool_float(
 ) -> Compressed:
     given, training = recipe.given, data.training
     searches = terms is None and bool(recipe.candidates)
-    share = (0.2 if epochs else 0.3) if searches or bits else min(0.1, 1000 / len(training))
+    share = min(0.1, 1000 / len(training))
+    if searches or bits:  # fine-tuning needs samples too, so it spares only what a proof needs
+        share = float(np.clip(ANSWERS_FOR_A_POINT / len(training), 0.2 if epochs else 0.3, 0.3))
     split = Split(training, given.graph, share, epochs > 0, data.train and data.validation)
     arrays = [t.data for t in given.graph.tensors()] + [*training.x, training.y]
     asked = recipe, terms, epochs, budget, len(training), len(split.held_out)

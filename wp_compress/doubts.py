@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from wp_common.data import Samples
+from wp_common.data import Data, Samples
+from wp_common.task import PROBABILITY
 from wp_compress.answers import Answers
 from wp_compress.judge import Judge, Outputs
 from wp_graph.executor import predict
@@ -19,7 +20,9 @@ _RARE = 1 / 3  # of an even share
 _MOST_NAMED = 5
 _CLOSE, _FEW_CLOSE = 0.15, 0.01  # of the median margin, and of the samples
 _SHOWS_A_TAIL, _LONG_TAIL = 1000, 0.55  # samples, and of a normal distribution's tail
-_CLOSEST = 0.1  # of the unseen samples
+_SATURATED = 3.0  # a logit
+_CLOSEST, _FEWER = 0.1, 0.7  # of the unseen samples, and of that share
+_WEIGHTS_A_SAMPLE, _FEW_ERRORS = 10, 0.02
 UNSEEN = "samples that the model was not trained on, as a validation or test split"
 
 
@@ -82,30 +85,55 @@ def learnt_by_heart(judge: Judge, budget: float) -> str:
 
 
 def seem_learnt(
-    judge: Judge, graph: Graph, seen: Outputs, more: Samples, unseen: Samples | None
+    judge: Judge, graph: Graph, seen: Outputs, data: Data, unseen: Samples | None
 ) -> bool:
     """Whether the model has learnt by heart the samples on which its float outputs are `seen`.
 
     Training pushes samples away from the borders between classes. Pooling moves those borders a
-    little, so only samples near them show its loss. `more` are from the same split as those seen.
+    little, so only samples near them show its loss.
     """
+    weights = sum(t.data.size for t in graph.tensors() if t.data is not None)
+    is_roomy = weights > _WEIGHTS_A_SAMPLE * len(data.training)
 
     def margins_on(samples: Samples, answers: Answers, number: int) -> np.ndarray:
         rows = np.random.default_rng(0).permutation(len(samples))[:_SHOWS_A_TAIL]
         return _margins(answers, predict(graph, samples.select(rows).x)[number])
 
-    for number, answers in enumerate(judge.answers):
-        if not answers or not len(margins := _margins(answers, seen[number])):
-            continue
+    def is_learnt(answers: Answers, number: int, margins: np.ndarray) -> bool:
         fresh = margins_on(unseen, answers, number) if unseen else np.empty(0)
         if len(fresh) >= ANSWERS_FOR_A_POINT:
-            if np.mean(margins < np.quantile(fresh, _CLOSEST)) < _CLOSEST / 2:
-                return True
-        elif np.mean(margins < _CLOSE * np.median(margins)) < _FEW_CLOSE and not _has_long_tail(
-            np.concatenate([margins, margins_on(more, answers, number)])
-        ):
+            return _has_fewer_close_calls(margins, fresh)
+        if is_roomy and _is_too_often_right(answers, margins):
+            return True
+        if np.mean(margins < _CLOSE * np.median(margins)) >= _FEW_CLOSE:
+            return False
+        if len(margins) < _SHOWS_A_TAIL <= len(data.training):
+            margins = margins_on(data.training, answers, number)
+        return not _has_long_tail(margins)
+
+    for number, judged in enumerate(judge.answers):
+        is_probability = judge.task.meanings[number] == PROBABILITY
+        answers = judged or (Answers("sigmoid", seen[number], None) if is_probability else None)
+        if not answers or not len(margins := _margins(answers, seen[number])):
+            continue
+        is_answer = judged or np.median(margins) > _SATURATED  # and does not bound a regression
+        if is_answer and is_learnt(answers, number, margins):
             return True
     return False
+
+
+def _has_fewer_close_calls(margins: np.ndarray, fresh: np.ndarray) -> bool:
+    share = np.mean(margins < np.quantile(fresh, _CLOSEST)) / _CLOSEST
+    noise = np.sqrt((1 / _CLOSEST - 1) * (1 / len(margins) + 1 / len(fresh)))
+    return bool(share + noise < _FEWER)
+
+
+def _is_too_often_right(answers: Answers, margins: np.ndarray) -> bool:
+    """On new samples, a large network is wrong more often than it expects to be."""
+    if answers.classes is answers.given or answers.background is not None:
+        return False
+    errors = np.mean(answers.given != answers.classes)
+    return bool(errors < min(_FEW_ERRORS, special.expit(-margins).mean()))
 
 
 def _margins(answers: Answers, outputs: np.ndarray) -> np.ndarray:

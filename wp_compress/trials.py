@@ -82,11 +82,11 @@ class Trials:
         given, split, judge = self.recipe.given, self.split, self.judge
         found = doubts_of(judge, budget, split.kind, self.recipe.options["class_names"] or ())
         are_few = len(split.held_out) < samples_needed(judge, budget)
-        if are_few or not data.train or split.kind == "validation" or not any(judge.answers):
+        if are_few or not data.train or split.kind == "validation":
             return found
         seen = predict(given.graph, split.held_out.x) if given.differs_from_graph else self.exact
         _, unseen = split.unseen_in(data) or (None, None)
-        if seem_learnt(judge, given.graph, seen, split.fitting, unseen):
+        if seem_learnt(judge, given.graph, seen, data, unseen):
             found.append(learnt_by_heart(judge, budget))
         return found
 

@@ -26,7 +26,8 @@ class Part(NamedTuple):
 def joining_step(graph: Graph, tensor: Tensor) -> Operator | None:
     """The op of a float graph that makes `tensor`, if it only moves or scales values."""
     op = graph.maker(tensor)
-    return op if op and op.kind in (*SCALINGS, *MOVES) and op.relu is None else None
+    is_linear = op and op.relu is None and not op.clip
+    return op if op and is_linear and op.kind in (*SCALINGS, *MOVES) else None
 
 
 def parts_of(graph: Graph, output: Tensor) -> list[Part]:

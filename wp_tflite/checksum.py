@@ -22,13 +22,15 @@ def with_checksum(flatbuffer: bytes) -> bytes:
     return head + _FIELDS.pack(_MARK, _END + len(rest), zlib.crc32(rest, zlib.crc32(head))) + rest
 
 
+def has_checksum(content: bytes) -> bool:
+    return len(content) >= _END and content[_START : _START + len(_MARK)] == _MARK
+
+
 def require_intact(content: bytes) -> None:
     """A file with no checksum passes. So does padding after the end, as in a dump of flash."""
-    if len(content) < _END:
+    if not has_checksum(content):
         return
-    mark, length, crc = _FIELDS.unpack_from(content, _START)
-    if mark != _MARK:
-        return
+    _, length, crc = _FIELDS.unpack_from(content, _START)
     view = memoryview(content)
     if length > len(content) or zlib.crc32(view[_END:length], zlib.crc32(view[:_START])) != crc:
         raise WeightPoolError(

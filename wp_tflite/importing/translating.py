@@ -153,6 +153,7 @@ class _Translation:
         b = self._importer
         b.is_approximate = False
         inputs = list(map(self._value, op.inputs))
+        made: list[View | np.ndarray]
         if op.kind == "SHAPE":
             made = [np.array(inputs[0].shape, np.int32)]
         elif all(isinstance(x, np.ndarray) for x in inputs):
