@@ -19,7 +19,7 @@ from wp_common.verdict import OVER, UNPROVEN, WITHIN
 from wp_compress import compress
 
 BUDGET = 1.0
-_COUNTS = (50, 400, 1500, 5000)
+_COUNTS, _EPOCHS = (50, 400, 1500, 5000), (0, 4)
 _UNSEEN = 10_000
 _TRAINED_ON, _LEAST_TO_LEARN = 3000, 400  # samples
 _STEPS = 2000  # of the float model's training
@@ -67,7 +67,7 @@ def runs_of(name: str, seed: int, counts: Sequence[int]) -> Iterator[Run]:
         if size not in models:
             models[size] = problem.trained(x, y, 32 * _STEPS // size, seed)
         given = (x[:count], y[:count]) if is_learnt else problem.samples(3 * seed + 2, count)
-        for epochs in (0, 4):
+        for epochs in _EPOCHS:
             with warnings.catch_warnings(action="ignore", category=WeightPoolWarning):
                 result = compress(models[size], given, epochs=epochs, board="cortex-m4")
             verdict = result.verdict

@@ -94,7 +94,13 @@ def kept_rows_of_plane_tables(op, conv):
     op.custom_options = encode(dataclasses.replace(conv, schedule=schedule), False)
 
 
+def strips_of_no_width(op, conv):
+    schedule = Schedule("tiled", False, 0, 1, 1)
+    op.custom_options = encode(dataclasses.replace(conv, schedule=schedule), False)
+
+
 FAULTS = {
+    "bad tiling": strips_of_no_width,
     "unknown kernel or flags": kept_rows_of_plane_tables,
     "bad terms": with_coefficients(3, 0, 2),
     "terms": with_coefficients(100, 100),
@@ -122,6 +128,7 @@ def test_prepare_fails_with_a_reason(reason, tflite):
         with_coefficients(60, 60),
         direct_tables_of_a_dense_pool,
         kept_rows_of_plane_tables,
+        strips_of_no_width,
     ],
 )
 def test_the_reader_refuses_terms_and_tables_that_cannot_be(fault, tflite):

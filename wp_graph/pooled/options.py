@@ -93,6 +93,10 @@ def _decode(options: bytes, shared_lut: bytes | None) -> PooledConv:
     shape = (filters * terms, window.height, window.width, -(-window.channels // group_size))
     if min(window[:12]) < 1 or not 1 <= activation_bits <= 8 or not 4 <= index_bits <= 8:
         raise ValueError("a field is out of range")
+    words, groups, tile_filters = fields[44:47]
+    is_tiling = words in (1, 2, 4, 8) and 1 <= groups <= shape[3] and 1 <= tile_filters <= filters
+    if schedule.kernel == "tiled" and not is_tiling:
+        raise ValueError("its tiling is out of range")
     count, start = window.taps * shape[0] * shape[3], (arrays + 9 * filters + 3) & ~3
     end = start + -(-count // INDEX_BLOCK) * 4 * index_bits
     if end > len(options):
