@@ -176,7 +176,7 @@ def moves_the_outputs(model, name, low, high, x):
 
 
 def outcome(seed, folder):
-    """ "within", "warned: ..." or "refused: ...". Anything else raises."""
+    """The verdict, or "refused", and then its figures. A loss that it does not admit raises."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         case = RandomTask(seed)
@@ -201,11 +201,11 @@ def outcome(seed, folder):
         flat = wp.pool_model(wp.load_model(path))  # still float, with separable layers split
         moved = moves_the_outputs(flat, blamed[1], float(blamed[2]), float(blamed[3]), given.x)
         assert moved > 0.1 * BUDGET, f"{said} But that moves the outputs by {moved:.2g}%"
-    if not result.within_budget:
-        assert "is not met" in said
-        return f"warned: {figures}: {said}"
+    assert result.verdict.reason in said
+    if result.verdict.name == "over":
+        return f"over: {figures}: {said}"
     assert all(e.mean() - 3 * e.std() / np.sqrt(FRESH) <= BUDGET for e in losses), figures
-    return f"within: {figures}{f': {said}' * bool(said)}"
+    return f"{result.verdict.name}: {figures}{f': {said}' * bool(said)}"
 
 
 if __name__ == "__main__":

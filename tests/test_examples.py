@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import keras
 import numpy as np
 import pytest
 
@@ -49,7 +50,8 @@ def test_a_bad_learning_rate_is_refused(rate, capsys):
 
 
 def test_the_accuracy_benchmark_runs_both_kinds_of_file(data, capsys, monkeypatch):
-    monkeypatch.setattr(accuracy, "resnet_s", lambda *_: small_classifier())  # far less to trace
+    small = small_classifier()  # far less to trace than ResNet-s
+    monkeypatch.setattr(accuracy, "resnet_s", lambda *_: keras.Model(*small.inputs, *small.outputs))
     accuracy.main([*f"{data} --float-epochs 8 --only".split(), "Not pooled", "Defaults"])
     results = re.findall(r"\| +([\d.]+)% +\|", capsys.readouterr().out)
     assert len(results) == 2 and min(map(float, results)) > 50

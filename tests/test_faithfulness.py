@@ -16,7 +16,7 @@ from wp_common import WeightPoolError
 from wp_compress import compress
 from wp_keras import copying
 from wp_keras.graphs.importing import Lowering
-from wp_keras.loading import keras2
+from wp_keras.loading import keras2_layers
 
 OLD = tf_keras.layers
 X = 5 * np.random.default_rng(0).normal(size=(16, 6, 8)).astype("float32")
@@ -55,7 +55,7 @@ def test_an_operator_does_not_take_the_name_of_a_layer():
 
 
 def test_a_rebuilt_layer_that_differs_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(keras2, "_RENAMED", {})  # so the slope falls back to its default
+    monkeypatch.setattr(keras2_layers, "_RENAMED", {})  # so the slope falls back to its default
     with pytest.raises(WeightPoolError, match=r"'leak'.*rebuilt in Keras 3 its outputs differ"):
         wp.pool_model(old_model(OLD.LeakyReLU(0.29, name="leak")))
 
@@ -140,5 +140,5 @@ def test_a_fit_under_mixed_precision_computes_in_float32(mixed):
 
 def test_a_file_of_mixed_precision_is_tuned(mixed, tmp_path):
     mixed.save(tmp_path / "mixed.keras")
-    [x] = inputs_for(mixed, 500)
+    [x] = inputs_for(mixed, 1000)
     assert compress(tmp_path / "mixed.keras", x, terms=5, epochs=1, accuracy_budget=9).within_budget

@@ -185,7 +185,9 @@ def test_learnt_samples_give_a_careful_choice_and_every_voice_says_unproven(cram
     report = result.as_dict()
     assert (report["verdict"], report["within_budget"]) == ("unproven", False)
     assert "UNPROVEN" in result.summary and "within the budget" not in result.summary
-    assert report["verdict_reason"] in result.summary and result.verdict.reason in str(said[-1].message)
+    assert report["verdict_reason"] in result.summary and result.verdict.reason in str(
+        said[-1].message
+    )
     assert true_loss(crammed, result) < 1
 
 

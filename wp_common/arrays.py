@@ -14,7 +14,7 @@ from wp_common.splits import SPLIT_WORDS, TRAIN
 _REMEDY = "give an .npz or .npy of numbers, or a folder of images"
 _ZIP, _NPY, _ZIP_ENTRY = b"PK", b"\x93NUMPY", b"PK\1\2"
 _LABELS = ("y", "labels", "label", "targets", "target")
-Part = tuple[list[np.ndarray], np.ndarray | None]  # an array for each input, and the labels
+StoredSplit = tuple[list[np.ndarray], np.ndarray | None]  # an array for each input, and the labels
 
 
 def is_archive(path: Path, max_bytes: int) -> bool:
@@ -62,7 +62,9 @@ def _read_npz(path: Path, max_bytes: int) -> dict[str, np.ndarray]:
         return dict(archive)
 
 
-def parts_of(arrays: Mapping[str, Any], inputs: Sequence[str], source: str) -> dict[str, Part]:
+def parts_of(
+    arrays: Mapping[str, Any], inputs: Sequence[str], source: str
+) -> dict[str, StoredSplit]:
     """By split. An array that looks like samples or labels is read, or else it is named."""
     left = {str(key): np.asarray(array) for key, array in arrays.items()}
     wanted = "x" if len(inputs) == 1 else " and ".join(inputs)

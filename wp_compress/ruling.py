@@ -57,8 +57,12 @@ def verdict_on(
     if unseen and not unseen.doubts and not held_out.proves(budget):
         main = unseen if held_out.doubts or unseen.proves(budget) else held_out
 
-    def verdict(name: str, reason: str = "", estimate: Estimate = main.estimate) -> Verdict:
-        return Verdict(name, budget, estimate, unit, reason)
+    fallen = ""
+    if (worst := (unseen or held_out).worst_class) and class_budgets(worst, budget) > 1:
+        fallen = f"Class {worst.label} fell {worst}; give more samples of it, or a smaller budget."
+
+    def verdict(name: str, reason: str, estimate: Estimate = main.estimate) -> Verdict:
+        return Verdict(name, budget, estimate, unit, " ".join(filter(None, [reason, fallen])))
 
     is_over = main.estimate.loss > budget
     if is_over and held_out.estimate.loss > budget:
@@ -77,11 +81,6 @@ def verdict_on(
             )
             return verdict(OVER, reason, lost) if clearly else verdict(UNPROVEN, reason)
     reasons = [*main.doubts]
-    if (worst := (unseen or held_out).worst_class) and class_budgets(worst, budget) > 1:
-        reasons.append(
-            f"Class {worst.label} fell {worst}; give more samples of it, or a smaller "
-            "--accuracy-budget."
-        )
     if output_error > max(_FAR_OFF, CLASS_BUDGETS * budget):
         reasons.append(
             f"Few answers change, but the scores are off by {output_error:.0f}% of their "
@@ -89,7 +88,7 @@ def verdict_on(
         )
     if not reasons and not main.proves(budget):
         reasons.append(_too_noisy(main, budget))
-    return verdict(UNPROVEN, " ".join(reasons)) if reasons else verdict(WITHIN)
+    return verdict(UNPROVEN if reasons or fallen else WITHIN, " ".join(reasons))
 
 
 def _too_noisy(evidence: Evidence, budget: float) -> str:

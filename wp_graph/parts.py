@@ -13,7 +13,7 @@ SCALINGS, MOVES = ("RESCALE", "AFFINE"), ("RESHAPE", "TRANSPOSE", "CONCATENATION
 _SPAN = 6.0  # standard deviations
 
 
-class Part(NamedTuple):
+class OutputPart(NamedTuple):
     """Value i of the tensor, times factors[i] plus shifts[i], is value places[i] of the output."""
 
     tensor: Tensor
@@ -30,13 +30,13 @@ def joining_step(graph: Graph, tensor: Tensor) -> Operator | None:
     return op if op and is_linear and op.kind in (*SCALINGS, *MOVES) else None
 
 
-def parts_of(graph: Graph, output: Tensor) -> list[Part]:
+def parts_of(graph: Graph, output: Tensor) -> list[OutputPart]:
     """In the order of the inputs of each concatenation."""
 
-    def behind(tensor: Tensor, terms: np.ndarray, path: tuple[Operator, ...]) -> list[Part]:
+    def behind(tensor: Tensor, terms: np.ndarray, path: tuple[Operator, ...]) -> list[OutputPart]:
         if not (op := joining_step(graph, tensor)):
             places, factors, shifts = terms.reshape(3, -1)
-            return [Part(tensor, places.astype(int), factors, shifts, path)]
+            return [OutputPart(tensor, places.astype(int), factors, shifts, path)]
         sources = _before(op, terms.reshape(3, *tensor.shape))
         pairs = zip(KINDS[op.kind].operands(op), sources, strict=True)
         return [part for x, own in pairs for part in behind(x, own, (*path, op))]

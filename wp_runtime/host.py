@@ -84,7 +84,9 @@ def run_in_tflm(
 ) -> list[np.ndarray]:
     require_host()
     graph = read_model(model)
-    if Reader(model).has_outside_buffers():  # TFLM would run with no weights, and say nothing
+    with as_damage():
+        has_outside_buffers = Reader(model).has_outside_buffers()
+    if has_outside_buffers:  # TFLM would run with no weights, and say nothing
         model = write_model(graph)
     activations = sum(tensor.nbytes for tensor in as_stored(graph).activations())
     arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)

@@ -69,7 +69,7 @@ class Relu(Activation):
 
 
 @defines("CLIP")
-class Clip(Kind):
+class Clamp(Kind):
     """All its work is in `op.clip`. In int8 the ends of a grid do it: its input's, if possible."""
 
     is_builtin = False

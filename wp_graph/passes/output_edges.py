@@ -15,7 +15,7 @@ from wp_graph.graph import MAX_TENSORS, Graph, Operator, Tensor
 from wp_graph.grids import Grid, grid_of
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
-from wp_graph.parts import SCALINGS, Part, channel_blocks, joining_step, parts_of
+from wp_graph.parts import SCALINGS, OutputPart, channel_blocks, joining_step, parts_of
 from wp_graph.passes.edge_tables import shared_bounds
 
 _HEADROOM = 1.1
@@ -83,7 +83,7 @@ def _is_at_fault(op: Operator) -> bool:
     return min(own, _width(op.output)) >= WORTH_AN_EDGE * needed
 
 
-def _layer_at_fault(graph: Graph, part: Part) -> Operator | None:
+def _layer_at_fault(graph: Graph, part: OutputPart) -> Operator | None:
     """The layer that makes the part, if each of its channels needs a grid and can have one."""
     op, channels = graph.maker(part.tensor), part.tensor.shape[-1]
     if not op or not isinstance(KINDS[op.kind], Filters):
@@ -94,7 +94,7 @@ def _layer_at_fault(graph: Graph, part: Part) -> Operator | None:
     return op if is_alone and is_by_channel and _is_at_fault(op) else None
 
 
-def _is_too_coarse(graph: Graph, output: Tensor, part: Part) -> bool:
+def _is_too_coarse(graph: Graph, output: Tensor, part: OutputPart) -> bool:
     """Whether the part loses its resolution on the way to the output."""
     if any(op.kind == "AFFINE" and _is_at_fault(op) for op in part.path):
         return True
@@ -112,7 +112,7 @@ def _is_too_coarse(graph: Graph, output: Tensor, part: Part) -> bool:
     )
 
 
-def _needs_of_layer(part: Part) -> _Needs:
+def _needs_of_layer(part: OutputPart) -> _Needs:
     """A strand for each channel."""
     lows, highs = _channel_ends(part.tensor)
     spans, count = highs - lows, len(lows)
@@ -129,7 +129,7 @@ def _needs_of_layer(part: Part) -> _Needs:
     return _Needs(bounds, np.arange(part.tensor.size) % count)
 
 
-def _needs_of_grid(part: Part) -> _Needs:
+def _needs_of_grid(part: OutputPart) -> _Needs:
     """A strand for each way in which the values of the part's one grid are scaled."""
     grid, terms = grid_of(part.tensor), part.factors + 1j * part.shifts
     kinds, strands = np.unique(terms, return_inverse=True)
@@ -144,7 +144,7 @@ def _needs_of_grid(part: Part) -> _Needs:
     return _Needs(bounds, strands)
 
 
-def _table(parts: list[Part], needs: list[_Needs]) -> tuple[np.ndarray, np.ndarray, int]:
+def _table(parts: list[OutputPart], needs: list[_Needs]) -> tuple[np.ndarray, np.ndarray, int]:
     """The edge's scales, offsets and run."""
     strands, first = np.empty(sum(part.tensor.size for part in parts), int), 0
     for part, own in zip(parts, needs, strict=True):
@@ -172,7 +172,7 @@ def _folded(op: Operator, terms: np.ndarray) -> Operator:
     return dataclasses.replace(within, relu=None, clip=None, output=_in_range(op.output))
 
 
-def _scaled(part: Part, terms: np.ndarray) -> list[Operator]:
+def _scaled(part: OutputPart, terms: np.ndarray) -> list[Operator]:
     """Ops that multiply the part by terms[0] and add terms[1]. Most need no arithmetic in int8."""
     x, (factor, shift), b = part.tensor, terms[:, 0], Builder()
     b.layer, b.name = part.path[-1].layer, x.name

@@ -10,11 +10,11 @@ from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_graph.graph import refusal
 from wp_keras.graphs.equivalence import probes, require_same, tolerance_of
-from wp_keras.loading.keras2_layers import Step, plain_name, steps_for
+from wp_keras.loading.keras2_layers import Replacement, plain_name, steps_for
 from wp_keras.loading.tfmot import TFMOT_LAYERS, is_untrained, quantizers_of, unwrapped
 from wp_keras.precision import in_float32
 
-Copies = dict[int, list[Step]]  # by the id of the layer that they stand for
+Copies = dict[int, list[Replacement]]  # by the id of the layer that they stand for
 OPERATORS = {
     "__operators__.add": keras.ops.add,
     "math.add": keras.ops.add,
@@ -142,21 +142,21 @@ def _operand(given: Any) -> Any:
     return np.array(given, np.float32) if is_numbers else given
 
 
-def _set_weights(step: Step) -> None:
+def _set_weights(step: Replacement) -> None:
     if step.weights:
         step.layer.set_weights(step.weights)
         if isinstance(step.layer, keras.layers.Normalization):
             step.layer.finalize_state()
 
 
-def _steps(source: Any, x: Any) -> list[Step]:
+def _steps(source: Any, x: Any) -> list[Replacement]:
     """`x` is what it is called on, in Keras 3."""
     kind, layer = type(source), unwrapped(source)[0]
     if hasattr(source, "_nodes_by_depth") and source.inputs:
-        return [Step(to_keras3(source))]
+        return [Replacement(to_keras3(source))]
     is_known = kind.__module__.startswith("tf_keras.") or kind.__name__.startswith(TFMOT_LAYERS)
     if not is_known or hasattr(source, "layers"):
-        return [Step(to_keras3(_as_functional(source, x)))]
+        return [Replacement(to_keras3(_as_functional(source, x)))]
     if type(layer).__name__ != "TimeDistributed":
         return steps_for(source)
     row = keras.Input(x.shape[2:])
@@ -165,4 +165,4 @@ def _steps(source: Any, x: Any) -> list[Step]:
         row = step.layer(row)
         _set_weights(step)
     whole = keras.Sequential([step.layer for step in inner]) if inner[1:] else inner[0].layer
-    return [Step(keras.layers.TimeDistributed(whole, name=plain_name(layer.name)))]
+    return [Replacement(keras.layers.TimeDistributed(whole, name=plain_name(layer.name)))]

@@ -8,7 +8,7 @@ import numpy as np
 
 from wp_graph.graph import refusal
 from wp_keras.clipping import Clip
-from wp_keras.loading.tfmot import Quantizer, quantizers_of, unwrapped
+from wp_keras.loading.tfmot import Saturation, quantizers_of, unwrapped
 
 _RENAMED = {"LeakyReLU": {"alpha": "negative_slope"}}
 RENAMED_CLASSES = {
@@ -19,7 +19,7 @@ RENAMED_CLASSES = {
 _HARD_SIGMOID_FACTOR = 0.2 * 6  # its slope is 0.2 in Keras 2, and 1/6 in Keras 3
 
 
-class Step(NamedTuple):
+class Replacement(NamedTuple):
     layer: keras.layers.Layer
     weights: list[np.ndarray] | None = None  # to be set once it is built
 
@@ -33,7 +33,7 @@ def plain_name(name: str) -> str:
     return name.replace("/", ".")
 
 
-def steps_for(source: Any) -> list[Step]:
+def steps_for(source: Any) -> list[Replacement]:
     """To be called one after another. tfmot's wrappers come off, and their clipping stays."""
     (layer, weights), quantizers = unwrapped(source), quantizers_of(source)
     name, kind = plain_name(layer.name), type(layer).__name__
@@ -48,26 +48,30 @@ def steps_for(source: Any) -> list[Step]:
         elif is_keras2(activation):
             activation = steps_for(activation)[0].layer
         elif activation == "hard_sigmoid":
-            after.append(Step(keras.layers.Rescaling(_HARD_SIGMOID_FACTOR, name=f"{name}.slope")))
+            after.append(
+                Replacement(keras.layers.Rescaling(_HARD_SIGMOID_FACTOR, name=f"{name}.slope"))
+            )
         if after and not is_keras2(activation):
-            after.append(Step(keras.layers.Activation(activation, name=f"{name}.activation")))
+            after.append(
+                Replacement(keras.layers.Activation(activation, name=f"{name}.activation"))
+            )
         config["activation"] = "linear" if after else activation
     if kind == "SeparableConv1D" and layer.padding == "causal":  # which Keras 3's lacks
         reach = (layer.kernel_size[0] - 1) * layer.dilation_rate[0]
-        before = [Step(keras.layers.ZeroPadding1D((reach, 0), name=f"{name}.padding"))]
+        before = [Replacement(keras.layers.ZeroPadding1D((reach, 0), name=f"{name}.padding"))]
         config["padding"] = "valid"
-    own = Step(_class_for(layer).from_config(config), weights or _weights(layer))
+    own = Replacement(_class_for(layer).from_config(config), weights or _weights(layer))
     after += _clips(quantizers.after, name)
     if after and source.name != layer.name:  # an output goes by the name of its last layer
         after[-1].layer.name = plain_name(source.name)
     return [*before, own, *after]
 
 
-def _clips(quantizers: list[Quantizer], name: str) -> list[Step]:
+def _clips(quantizers: list[Saturation], name: str) -> list[Replacement]:
     if not quantizers:
         return []
     low, high = max(each.low for each in quantizers), min(each.high for each in quantizers)
-    return [Step(Clip(low, high, name=f"{name}.clip"))]
+    return [Replacement(Clip(low, high, name=f"{name}.clip"))]
 
 
 def _class_for(layer: Any) -> Any:

@@ -12,17 +12,17 @@ _FAR = 1e30
 _FIRST_RANGES = ((-6, 6), (0, 0))  # that quantizers have until they are trained
 
 
-class Quantizer(NamedTuple):
+class Saturation(NamedTuple):
     low: float
     high: float
     step: float
 
 
-class Quantizers(NamedTuple):
+class Saturations(NamedTuple):
     """Those of a layer's activations."""
 
-    before: list[Quantizer]  # its activation function
-    after: list[Quantizer]
+    before: list[Saturation]  # its activation function
+    after: list[Saturation]
 
 
 def is_untrained(layer: Any) -> bool:
@@ -60,9 +60,9 @@ def unwrapped(layer: Any) -> tuple[Any, list[np.ndarray] | None]:
     return layer.layer, [np.array(weight) for weight in held if weight is not None] or None
 
 
-def quantizers_of(layer: Any) -> Quantizers:
+def quantizers_of(layer: Any) -> Saturations:
     if not _quantizes(layer) or is_untrained(layer):
-        return Quantizers([], [])
+        return Saturations([], [])
     before, after = [], []
     for each in getattr(layer, "_quantize_activations", ()):
         if each._should_pre_quantize():
@@ -73,13 +73,13 @@ def quantizers_of(layer: Any) -> Quantizers:
         after += _measured(layer._output_quantizers[0], layer._output_quantizer_vars)
     if type(layer).__name__ == "QuantizeLayer" and layer.quantizer:
         after += _measured(layer.quantizer, layer.quantizer_vars)
-    return Quantizers(before, after)
+    return Saturations(before, after)
 
 
-def _measured(quantizer: Any, state: Any) -> list[Quantizer]:
+def _measured(quantizer: Any, state: Any) -> list[Saturation]:
     """By trying it, as each kind keeps its range another way, and moves it so that 0 is exact."""
     channels = np.size((state or {}).get("min_var", 0))
     ends = quantizer(tf.constant([[-_FAR] * channels, [_FAR] * channels]), False, weights=state)
     low, high = float(np.min(ends)), float(np.max(ends))
     step = (high - low) / max(2 ** getattr(quantizer, "num_bits", 8) - 2, 1)
-    return [Quantizer(low, high, step)] if high < _FAR / 2 else []
+    return [Saturation(low, high, step)] if high < _FAR / 2 else []
