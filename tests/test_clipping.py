@@ -52,7 +52,8 @@ def test_a_quantization_aware_model_keeps_its_clipping_through_tuning_and_saving
     ]
 
 
-def test_an_int8_file_clips_where_its_data_saturates_and_nowhere_else(tmp_path):
+@pytest.mark.parametrize("form", ["int8", "uint8", "float ends"])
+def test_an_int8_file_clips_where_its_data_saturates_and_nowhere_else(form, tmp_path):
     keras.utils.set_random_seed(0)
     model = chain(
         (4, 8),
@@ -61,7 +62,7 @@ def test_an_int8_file_clips_where_its_data_saturates_and_nowhere_else(tmp_path):
         layers.Dense(4),
     )
     [x] = inputs_for(model, 400)
-    (path := tmp_path / "given.tflite").write_bytes(*as_tflite(model, ["int8"], [x / 3]))
+    (path := tmp_path / "given.tflite").write_bytes(*as_tflite(model, [form], [x / 3]))
     given = Given.of(path, x)
     [wanted] = given.outputs([x])
     assert percent_off(model(x).numpy(), wanted) > 20

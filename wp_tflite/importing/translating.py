@@ -183,7 +183,8 @@ def _may_saturate(op: Operator, output: Tensor) -> bool:
     if op.kind in KINDS and KINDS[op.kind].fixed_range:
         return False
     only_picks = TRANSLATIONS[op.kind].__module__ == moves.__name__ or op.kind in _PICKING
-    return not only_picks or any(x.limits != output.limits for x in op.inputs if x.is_quantized)
+    real = (x for x in op.inputs if x.is_quantized or x.is_float)
+    return not only_picks or any(x.is_float or x.limits != output.limits for x in real)
 
 
 def _as_one_layer(op: Operator) -> Operator:
