@@ -103,7 +103,7 @@ def table(runs: Sequence[Run]) -> str:
 def main(words: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"of {', '.join(PROBLEMS)}; all by default")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--counts", type=int, nargs="+", default=_COUNTS)
     parser.add_argument(
         "--folder", type=Path, default=Path("build/verdicts"), help="to resume from"

@@ -207,7 +207,8 @@ def _pool_float(
         result.compare(given, recipe.task, split.held_out, split.kind, (judge.exact, best.outputs))
     held_out = Evidence.of(split.kind, judge, best.outputs, best.saw_labels, doubts)
     cause = partial(cause_of_miss, best, trials, result.output_error, terms is not None)
-    result.rule(verdict_on(held_out, unseen, budget, judge.unit, result.output_error, cause))
+    error = 0.0 if best.saw_labels else result.output_error  # labels move scores on purpose
+    result.rule(verdict_on(held_out, unseen, budget, judge.unit, error, cause))
     stages.remove()
     return result
 

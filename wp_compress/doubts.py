@@ -95,12 +95,12 @@ def seem_learnt(
     weights = sum(t.data.size for t in graph.tensors() if t.data is not None)
     is_roomy = weights > _WEIGHTS_A_SAMPLE * len(data.training)
 
-    def margins_on(samples: Samples, answers: Answers, number: int) -> np.ndarray:
-        rows = np.random.default_rng(0).permutation(len(samples))[:_SHOWS_A_TAIL]
+    def margins_on(samples: Samples, most: int, answers: Answers, number: int) -> np.ndarray:
+        rows = np.random.default_rng(0).permutation(len(samples))[:most]
         return _margins(answers, predict(graph, samples.select(rows).x)[number])
 
     def is_learnt(answers: Answers, number: int, margins: np.ndarray) -> bool:
-        fresh = margins_on(unseen, answers, number) if unseen else np.empty(0)
+        fresh = margins_on(unseen, _SHOWS_A_TAIL, answers, number) if unseen else np.empty(0)
         if len(fresh) >= ANSWERS_FOR_A_POINT:
             return _has_fewer_close_calls(margins, fresh)
         if is_roomy and _is_too_often_right(answers, margins):
@@ -108,7 +108,7 @@ def seem_learnt(
         if np.mean(margins < _CLOSE * np.median(margins)) >= _FEW_CLOSE:
             return False
         if len(margins) < _SHOWS_A_TAIL <= len(data.training):
-            margins = margins_on(data.training, answers, number)
+            margins = margins_on(data.training, 4 * _SHOWS_A_TAIL, answers, number)
         return not _has_long_tail(margins)
 
     for number, judged in enumerate(judge.answers):
