@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import harness
+from wp_convert.planning.loops import LOOPS
 from wp_runtime.toolchain import call
 from wp_targets import BARE_CORES, Core
 
 FOLDER = harness.ROOT / "converter/wp_convert"
-_HEADERS = ("conv", "int8", "memory", "output")
+_HEADERS = ("conv", "int8", "loops", "memory", "output")
 
 
 def tables() -> dict[Path, str]:
@@ -45,12 +46,30 @@ def _link_maps(core: Core) -> Iterator[tuple[str, str]]:
     library = harness.core_library(core)
     headers = "".join((harness.CORE / f"wp/{name}.h").read_text() for name in _HEADERS)
     symbols = call(core, "nm", "--defined-only", "-g", library)
-    for symbol, length, rest in re.findall(r" T (_ZN2wp(\d+)(\w+))", symbols):
-        function = rest[: int(length)]
-        if re.search(rf"(?m)^\w+ {function}\(", headers) and function[0].islower():
-            with tempfile.NamedTemporaryFile() as image:
-                options = "-nostartfiles", f"-Wl,--gc-sections,--print-map,-e,{symbol}"
-                yield function, call(core, "gcc", *core.flags, *options, library, "-o", image.name)
+    roots = {
+        function: symbol
+        for symbol, length, rest in re.findall(r" T (_ZN2wp(\d+)(\w+))", symbols)
+        if re.search(rf"(?m)^\w+ {(function := rest[: int(length)])}\(", headers)
+        if function[0].islower()
+    }
+    # A core with assembly has other names for these.
+    renames = call(
+        core,
+        "gcc",
+        *core.flags,
+        f"-I{harness.CORE}",
+        "-xc++",
+        "-E",
+        "-dM",
+        harness.CORE / "wp/core.h",
+    )
+    loops = (name for each in LOOPS for name in ([each] if isinstance(each, str) else each))
+    roots |= {name: name for name in loops if name.startswith("wp_")}
+    roots |= {a: b for a, b in re.findall(r"#define (\w+) (wp_\w+)", renames) if a in roots}
+    for function, symbol in roots.items():
+        with tempfile.NamedTemporaryFile() as image:
+            options = "-nostartfiles", f"-Wl,--gc-sections,--print-map,-e,{symbol}"
+            yield function, call(core, "gcc", *core.flags, *options, library, "-o", image.name)
 
 
 def _json(table: Mapping[str, Any]) -> str:

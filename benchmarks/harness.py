@@ -15,9 +15,10 @@ import numpy as np
 from wp_convert.generating.source import cpp_of
 from wp_convert.plan import make_plan
 from wp_convert.planning.calls import Step
-from wp_convert.planning.memory import aligned
+from wp_convert.planning.layout import Layout
 from wp_convert.planning.program import Program
-from wp_graph.graph import Graph, Operator, Tensor
+from wp_convert.planning.ways import Way
+from wp_graph.graph import Graph, Operator
 from wp_graph.pooled.conv import PooledConv
 from wp_graph.pooled.graphs import decode_convs
 from wp_runtime import toolchain
@@ -27,7 +28,9 @@ from wp_targets import F207, Board, Core, Target
 
 ROOT = Path(__file__).parents[1]
 CORE = ROOT / "tflm_ops" / "src"
-INCLUDES = '#include <string.h>\n#include "wp/conv.h"\n#include "wp/int8.h"\n'
+INCLUDES = (
+    '#include <string.h>\n#include "wp/conv.h"\n#include "wp/int8.h"\n#include "wp/loops.h"\n'
+)
 STRICT = ("-Wall", "-Wextra", "-Werror")
 _GUARD_BYTES = 64  # after an arena, where a kernel whose scratch was sized too small would write
 
@@ -62,12 +65,13 @@ def standalone(
 
 
 def one_step(step: Step, inputs: list[np.ndarray]) -> Listing:
-    """The same for one way to run an op with one input. Its scratch ends the arena."""
-    x, y = step.op.inputs[0], step.op.output
-    scratch = aligned(aligned(x.size, 8) + y.size, 8)
-    offsets: dict[Tensor | Step, int] = {x: 0, y: aligned(x.size, 8), step: scratch}
-    source = Program(Graph([x], [step.op], [y]), [step], {}, offsets, scratch + step.scratch_bytes)
-    return Listing(with_arena(source), inputs, [y.size])
+    """The same for one way to run a depthwise op."""
+    graph = Graph([step.op.source], [step.op], [step.output])
+    layout = Layout(graph, {}, F207, None, 1 << 30)
+    [stage] = layout.stages
+    layout.stages = [stage._replace(ways=[Way(step.scratch_bytes, 0, step.kernel)])]
+    layout.arena_bytes = layout.stages[0].ram_bytes
+    return Listing(with_arena(Program(graph, layout, F207)), inputs, [step.output.size])
 
 
 def library(core: Core, folder: Path, sources: Sequence[Path], flags: Sequence[str]) -> Path:

@@ -1,15 +1,17 @@
 """Fits a model to a target: its layout in RAM, its calls, and what they take."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 
 from wp_common import WeightPoolError
-from wp_convert.planning import memory, tflm_memory
+from wp_convert.planning import tflm_memory
 from wp_convert.planning.calls import Step
-from wp_convert.planning.layout import Layout, can_overwrite
+from wp_convert.planning.layout import FOR_SIZE, SAME_KERNEL, TO_FIT, Layout, Thrift
 from wp_convert.planning.program import ALIGNING_BYTES, Program
-from wp_graph.graph import Graph, Operator, Tensor
+from wp_convert.planning.sharing import AMPLE
+from wp_convert.planning.tflm_layout import TflmLayout
+from wp_graph.graph import Graph, Operator
 from wp_graph.pooled.conv import PooledConv
 from wp_graph.pooled.graphs import with_convs
 from wp_graph.storing import layer_count, require_known
@@ -17,8 +19,6 @@ from wp_targets import Target
 from wp_tflite import write_model
 
 _APPLICATION_RAM_BYTES = 352  # the serial buffer and the other statics
-_BARE_SCRATCH_BYTES = 96 << 10  # for a layer, on a core whose RAM nobody has told
-_AMPLE = 1 << 40
 
 
 class DoesNotFit(WeightPoolError):
@@ -32,23 +32,27 @@ class DoesNotFit(WeightPoolError):
 @dataclass
 class Plan:
     target: Target
-    steps: list[Step]
-    convs: dict[Operator, PooledConv]
     graph: Graph
-    arena_bytes: int
-    ram_bytes: int
-    flash_bytes: int
-    peak_layer: str
-    least_ram_bytes: int  # with every layer on its leanest schedule
-    ram_limit: int | None
+    layout: Layout | TflmLayout
+    fixed_bytes: int  # of RAM, beside the arena
     suits_any_core: bool  # then RAM is the arena alone
-    cycles: Callable[[Step], int | None]  # the estimate; there is none for TFLM's builtin kernels
     code: Program | None = None  # for the standalone runtime
     tflm_model: bytes = b""  # or else the file that TFLM gets
 
+    def __post_init__(self) -> None:
+        layout, code = self.layout, self.code
+        self.steps, self.convs, self.ram_limit = layout.steps, layout.convs, self.graph.ram_limit
+        self.arena_bytes = layout.arena_bytes
+        self.ram_bytes = self.arena_bytes + self.fixed_bytes
+        self.weight_bytes = code.weight_bytes if code else len(self.tflm_model)
+        interpreted = tflm_memory.INTERPRETER_FLASH_BYTES + self.weight_bytes
+        self.flash_bytes = code.flash_bytes if code else interpreted
+        self.peak_layer = max(self.steps, key=lambda s: (s.live_bytes, s.scratch_bytes)).op.name
+        self.total_cycles = sum(layout.cycles.values())
+
     @property
-    def total_cycles(self) -> int:
-        return sum(self.cycles(step) or 0 for step in self.steps)
+    def least_ram_bytes(self) -> int:
+        return self.fixed_bytes + self.layout.least_arena_bytes
 
     @property
     def standalone(self) -> Program:
@@ -56,42 +60,63 @@ class Plan:
             raise ValueError("the plan is for TFLM")
         return self.code
 
+    def cycles(self, step: Step) -> int | None:
+        """The estimate. There is none for TFLM's builtin kernels."""
+        return self.layout.cycles.get(step)
+
+    def ram_curve(self) -> list[tuple[int, int]]:
+        """Other amounts of RAM and their cycles, from the least to the fastest."""
+        points = self.layout.curve() if isinstance(self.layout, Layout) else []
+        return [(arena + self.fixed_bytes, cycles) for arena, cycles in points]
+
     def require_ram(self) -> None:
         """Within the user's bound, if there is one."""
         if self.ram_limit and self.ram_bytes > self.ram_limit:
             what = "for TFLM's arena" if self.suits_any_core else f"on {self.target.name}"
-            raise DoesNotFit(
-                f"The model needs {self.ram_bytes:,} bytes of RAM {what} and --ram allows "
-                f"{self.ram_limit:,}; the peak is at layer '{self.peak_layer}', so make its input "
-                "or output smaller, or allow more.",
-                self.ram_bytes - self.ram_limit,
-                self.peak_layer,
-            )
+            remedy = f"give --ram {self.ram_bytes}"
+            if self.suits_any_core:
+                remedy += ", or give --board for a library, which needs less"
+            raise self._short_of_ram(f" {what} and --ram allows", self.ram_limit, remedy)
 
     def require_fit(self, flash: int | None = None) -> None:
         """`flash` is the user's bound on that."""
         board = self.target.board
         has = f"{self.target.name} has" + " room for" * bool(board.arduino)
         if self.ram_bytes > board.free_ram_bytes:
-            raise DoesNotFit(
-                f"The model needs {self.ram_bytes:,} bytes of RAM and {has} "
-                f"{board.free_ram_bytes:,}; the peak is at layer '{self.peak_layer}', so make its "
-                "input or output smaller, or take a larger board.",
-                self.ram_bytes - board.free_ram_bytes,
-                self.peak_layer,
-            )
+            raise self._short_of_ram(f" and {has}", board.free_ram_bytes, "take a larger board")
         self.require_ram()
         most, remedy = board.free_flash_bytes, "take a larger board"
         if flash and flash < most:
             most, has, remedy = flash, "--flash allows", "allow more"
         if self.flash_bytes > most:
-            largest = max(self.steps, key=self._stored_bytes).op.name
             raise DoesNotFit(
-                f"The model needs {self.flash_bytes:,} bytes of flash and {has} {most:,}; the "
-                f"largest layer is '{largest}', so shrink or pool it, use --optimize size, or "
-                f"{remedy}.",
+                f"The model needs {self.flash_bytes:,} bytes of flash and {has} {most:,}; "
+                f"{self._cause_in_flash(most)}{remedy}.",
                 self.flash_bytes - most,
             )
+
+    def _short_of_ram(self, bound: str, most: int, remedy: str) -> DoesNotFit:
+        inputs = sum(tensor.nbytes for tensor in self.graph.inputs)
+        cause = f"the peak is at layer '{self.peak_layer}', so give it fewer channels or pixels"
+        if inputs + self.fixed_bytes > most:
+            cause = f"its input alone takes {inputs:,}, so make that smaller"
+        if self.fixed_bytes >= most:
+            cause = f"the stack and the program take {self.fixed_bytes:,} whatever the model"
+        return DoesNotFit(
+            f"The model needs {self.ram_bytes:,} bytes of RAM{bound} {most:,}; {cause}, "
+            f"{'so' if self.fixed_bytes >= most else 'or'} {remedy}.",
+            self.ram_bytes - most,
+            self.peak_layer,
+        )
+
+    def _cause_in_flash(self, most: int) -> str:
+        code, weights = self.flash_bytes - self.weight_bytes, self.weight_bytes
+        split = f"{code:,} of them are code and {weights:,} are weights"
+        if code >= most or code > 2 * weights:
+            is_pooled = bool(self.convs) and not self.target.uses_tflm
+            return f"{split}, so " + "pool no layer, which needs less code, or " * is_pooled
+        largest = max(self.steps, key=self._stored_bytes).op.name
+        return f"{split}, most of all in layer '{largest}', so shrink or pool it, or "
 
     def _stored_bytes(self, step: Step) -> int:
         if conv := self.convs.get(step.op):
@@ -112,51 +137,57 @@ def make_plan(
     max_scratch: int | None = None,
     flash: int | None = None,
 ) -> Plan:
-    """Schedule each of `convs` with `kernel`, in the RAM that the tensors leave.
+    """The fastest within the graph's bound on RAM. With none, the leanest that is nearly as fast.
 
     With no `kernel` a layer keeps its schedule if that fits, and with SAME_KERNEL its kernel. With
     `max_scratch` every layer may have that much, whatever the board's RAM, and the arena suits any
-    core. The graph's own bound holds either way. Optional code is left out to keep to `flash`.
+    core. Time is given up for less code, to keep to `flash`.
     """
-    board, tflm, any_core = target.board, target.uses_tflm, bool(max_scratch)
-    if tflm:
+    board, any_core = target.board, bool(max_scratch)
+    fixed, room = ram_of(graph, target, any_core)
+    if target.uses_tflm:
         require_known(graph)
+        tflm = TflmLayout(graph, convs, board, kernel, room, max_scratch)
+        shared = any(len(op.inputs) > 1 for op in convs)
+        content = write_model(with_convs(graph, tflm.convs, shared), names=False, metadata=False)
+        return Plan(target, graph, tflm, fixed, any_core, tflm_model=content)
+
+    def laid_out(frugal: bool, thrift: Thrift | None) -> Layout:
+        # A file that was converted for this board gets the very plan that its report gave.
+        for free in ("auto", SAME_KERNEL) if kernel in (None, SAME_KERNEL) and not any_core else ():
+            layout = Layout(graph, convs, board, free, room, frugal, thrift)
+            if free == kernel or all(
+                layout.convs[op].schedule == c.schedule for op, c in convs.items()
+            ):
+                return layout
+        return Layout(
+            graph, convs, board, kernel, room, frugal and bool(kernel), thrift, max_scratch
+        )
+
+    frugal = not graph.ram_limit and not any_core
+    thrift = (
+        FOR_SIZE if any(conv.pool.index_bits < 8 for conv in convs.values()) and not any_core else None
+    )
+    plans, most = list[Plan](), min(board.free_flash_bytes, flash or AMPLE)
+    for settings in dict.fromkeys([(frugal, thrift), (False, FOR_SIZE), (False, TO_FIT)]):
+        layout = laid_out(*settings)
+        for fast_limit in (True, False):
+            code = Program(graph, layout, board, fast_limit)
+            plans.append(plan := Plan(target, graph, layout, fixed, any_core, code))
+            if (
+                any_core
+                or plan.flash_bytes <= most
+                or plan.arena_bytes > room
+                or plan.weight_bytes > most
+            ):
+                return plan
+    return min(plans, key=lambda plan: plan.flash_bytes)
+
+
+def ram_of(graph: Graph, target: Target, any_core: bool = False) -> tuple[int, int]:
+    """The bytes beside the arena, and those that are left for it."""
+    board, tflm = target
     fixed = target.stack_bytes + ALIGNING_BYTES * (not tflm)
     fixed += (_APPLICATION_RAM_BYTES + 4 * layer_count(graph)) * bool(board.chip)
     fixed = 0 if any_core else fixed + tflm_memory.INTERPRETER_RAM_BYTES * tflm
-    room = min(_AMPLE if any_core else board.free_ram_bytes, graph.ram_limit or _AMPLE) - fixed
-    if board.is_bare and not graph.ram_limit:
-        max_scratch = max_scratch or _BARE_SCRATCH_BYTES
-    layouts = [Layout(graph, convs, target, kernel, any_core)]
-    if not tflm and any(map(can_overwrite, convs.values())):
-        layouts.append(Layout(graph, convs, target, kernel, any_core, overwrite=True))
-    for each in layouts:
-        each.fill(room, max_scratch)
-
-    def merit(layout: Layout) -> tuple[int, ...]:
-        cycles = sum(layout.cycles(step) or 0 for step in layout.steps)
-        changed = sum(layout.convs[op].schedule != convs[op].schedule for op in convs if not kernel)
-        return max(layout.arena_bytes, room), changed > 0, cycles, layout.arena_bytes
-
-    layout = min(layouts, key=merit)
-    steps, chosen, arena = layout.steps, layout.convs, layout.arena_bytes
-    program, content = None, b""
-    if tflm:
-        shared = any(len(op.inputs) > 1 for op in convs)
-        content = write_model(with_convs(graph, chosen, shared), names=False, metadata=False)
-        needed = tflm_memory.INTERPRETER_FLASH_BYTES + len(content)
-    else:
-        offsets: dict[Tensor | Step, int] = {x: each.offset for x, each in layout.homes.items()}
-        offsets.update((step, buffer.offset) for step, buffer in layout.scratch.items())
-        program = Program(graph, steps, chosen, offsets, arena, True, board)
-        if program.flash_bytes > min(board.flash_bytes, flash or _AMPLE):
-            program = Program(graph, steps, chosen, offsets, arena, False, board)
-        needed = program.flash_bytes
-    for number, step in enumerate(steps):
-        step.live_bytes = memory.live_bytes(layout.buffers, number)
-    peak = max(steps, key=lambda step: step.live_bytes).op.name
-    least = fixed + min(each.least_arena_bytes for each in layouts)
-    sizes, bounds = (arena, arena + fixed, needed), (least, graph.ram_limit, any_core)
-    return Plan(
-        target, steps, chosen, graph, *sizes, peak, *bounds, layout.cycles, program, content
-    )
+    return fixed, min(AMPLE if any_core else board.free_ram_bytes, graph.ram_limit or AMPLE) - fixed

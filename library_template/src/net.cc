@@ -4,6 +4,7 @@
 
 #include "wp/conv.h"
 #include "wp/int8.h"
+#include "wp/loops.h"
 
 // A file of yours may define NET_WEIGHTS_SECTION, if your build cannot pass -D.
 #ifdef __has_include
@@ -80,7 +81,7 @@ void net_invoke_observed(void* arena, net_observer observer, void* context) {
 
 void net_invoke_limited(void* arena, int activation_bits, net_observer observer, void* context) {
   run(aligned(arena), activation_bits, activation_bits <= 4 ? kFewBitsKernel : nullptr, observer,
-      context);
+      context, &kFewBitsLoops);
 }
 
 // Ties go as in wp-run, so that both give the same bytes: up after an edge, and otherwise to even.

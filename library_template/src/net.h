@@ -67,6 +67,7 @@ float net_dequantize(const net_tensor* tensor, uint32_t position, int8_t code);
 int net_self_test(void* arena);
 
 // Is told of each op of the .tflite that has just run, counted from 0. Fused ops are left out.
+// Ops that take turns on bands of rows end together, and it is then told of each.
 typedef void (*net_observer)(void* context, int layer);
 
 // As net_invoke. The observer may be null.

@@ -95,6 +95,11 @@ class PooledConv:
         """Short factors alone do not make a layer give up the older format."""
         return self.short_factors and (self.terms > 1 or schedule.direct_tables)
 
+    @property
+    def stores_picks(self) -> bool:
+        """Whether generated code has the pool's picks, in place of the LUT that they come from."""
+        return self.pool.index_bits < 8 and self.schedule.direct_tables
+
     def can_keep_rows(self, schedule: Schedule) -> bool:
         whole = schedule.tile_groups == self.groups
         return schedule.direct_tables and whole and self.window.dilation_y == 1

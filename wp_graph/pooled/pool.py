@@ -55,6 +55,13 @@ class Pool:
         return bool(sizes.max(initial=0) == 1 and (sizes.sum(axis=1) == 3).all())
 
     @cached_property
+    def picks(self) -> np.ndarray:
+        """Of a sparse pool, as wp::find_picks gives them, for the vectors that are no mirror."""
+        vectors = self.vectors[: self.size // (1 + self.mirrored)]
+        entries, channels = np.nonzero(vectors)
+        return (8 * channels + 4 * (vectors[entries, channels] < 0)).astype(np.uint8)
+
+    @cached_property
     def lut(self) -> bytes:
         """[part][bit pattern][pool entry]; one row of each part adds up to subset sum + bias."""
         if self.bias >= 1 << (self.lut_bits - 1):

@@ -53,10 +53,10 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
 
 def network(code: Program, self_test: Sequence[bytes] | None) -> str:
     """The part of the source that depends on the board. `self_test` has each op's output."""
-    checks = [
-        (layer, offset, len(self_test[last]), f"{_fnv1a(self_test[last])}u") if self_test else ()
-        for layer, last, offset in code.results
-    ]
+    checks: list[tuple[object, ...]] = []
+    for layer, last, offset, part in code.results:
+        expected = self_test[last][part] if self_test else b""
+        checks.append((layer, offset, len(expected), f"{_fnv1a(expected)}u") if self_test else ())
     rows = "".join(f"    {_braces(check)},\n" for check in checks or [()])
     return (
         f"{cpp_of(code, 'WP_WEIGHTS')}\n"
@@ -75,6 +75,7 @@ def source(
         text = text.replace(
             "namespace {\n", f"namespace {{\n\nnamespace wp = {private('wp')};\n", 1
         )
+        network = re.sub(r"\bwp_(?=gather|add_rows)", private("wp_"), network)
     tensors = _tensors(name, "input", graph.inputs) + _tensors(name, "output", graph.outputs)
     return _filled(text, {"NETWORK": network + _classes(graph), "TENSORS": tensors})
 

@@ -1,12 +1,15 @@
 """Writes a program as C++: constants, and a function with a call for each step."""
 
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from wp_convert.generating.cpp import array_definition, string_literal
-from wp_convert.planning.calls import SCRATCH, At, Call, Struct, Structs
-from wp_convert.planning.program import SWITCHED, Program, array_alignment
+from wp_convert.planning.calls import Address, At, Call, InArena, Struct, Structs
+from wp_convert.planning.loops import LOOPS
+from wp_convert.planning.program import SWITCHED, Program, Routine, array_alignment
+from wp_convert.planning.turns import Column, Picked
 
 # Through a pointer, so that the linker drops that code unless the bits are ever limited.
 _SWITCHED = "(limited_conv ? limited_conv : wp::conv_tiled_direct)"
@@ -22,55 +25,74 @@ struct Steps {
   int8_t* arena;
   int bit_limit;
   decltype(&wp::run_conv) limited_conv;
+  const wp::Loops* loops;
 """
 _RUN = """\
 void run(int8_t* arena, int bit_limit, decltype(&wp::run_conv) limited_conv,
-         void (*observer)(void*, int), void* context) {
-  const Steps steps = {arena, bit_limit, limited_conv};
+         void (*observer)(void*, int), void* context, const wp::Loops* loops = &kLoops) {
+  const Steps steps = {arena, bit_limit, limited_conv, loops};
   (void)steps, (void)observer, (void)context;
 """
 
 
 def cpp_of(program: Program, array_attribute: str = "") -> str:
-    """For a namespace of its own. It needs wp/conv.h and wp/int8.h."""
-    writer, steps, body = _Writer(program, array_attribute), [], []
-    pairs = zip(program.calls.items(), program.results, strict=True)
-    for number, ((step, calls), result) in enumerate(pairs):
-        writer.scratch = program.offsets[step]
-        function = f"step{number}()"
-        steps.append(f"\n  WP_STEP void {function} const {{  // {string_literal(step.op.name)}\n")
-        steps += [*(f"    {writer.value(call)};\n" for call in calls), "  }\n"]
-        body.append(f"  steps.{function};\n")
-        body.append(f"  if (observer) observer(context, {result.layer});\n")
-    ends = program.graph.inputs, program.graph.outputs
-    inputs, outputs = (writer.value([program.offsets[t] for t in end]) for end in ends)
+    """For a namespace of its own. It needs wp/conv.h, wp/int8.h and wp/loops.h."""
+    writer, steps, body = _Writer(array_attribute), [], []
+    for number, routine in enumerate(program.routines):
+        steps.append(writer.routine(f"step{number}", routine))
+        body.append(f"  steps.step{number}();\n")
+        body += [f"  if (observer) observer(context, {each.layer});\n" for each in routine.results]
     kernel = "wp::conv_tiled_bytes" if program.switches else "nullptr"
     return (
-        f"constexpr uint32_t kInputOffsets[] = {inputs};\n"
-        f"constexpr uint32_t kOutputOffsets[] = {outputs};\n"
-        f"constexpr decltype(&wp::run_conv) kFewBitsKernel = {kernel};\n\n"
+        f"constexpr uint32_t kInputOffsets[] = {writer.value(program.input_offsets)};\n"
+        f"constexpr uint32_t kOutputOffsets[] = {writer.value(program.output_offsets)};\n"
+        f"constexpr decltype(&wp::run_conv) kFewBitsKernel = {kernel};\n"
+        f"constexpr wp::Loops kLoops = {_table(LOOPS, program.loops)};\n"
+        f"constexpr wp::Loops kFewBitsLoops = {_table(LOOPS, program.limited_loops)};\n\n"
         f"{''.join(writer.definitions)}\n{_STEPS}{''.join(steps)}}};\n\n{_RUN}{''.join(body)}}}\n"
     )
 
 
-class _Writer:
-    scratch: int  # where that of the step in hand lies
+def _table(names: Sequence[Any], used: Collection[str]) -> str:
+    if not isinstance(names, str):
+        return "{" + ", ".join(_table(each, used) for each in names) + "}"
+    return "nullptr" if names not in used else names if names[:3] == "wp_" else f"wp::{names}"
 
-    def __init__(self, program: Program, array_attribute: str) -> None:
-        self._attribute = array_attribute
-        self._offsets, self.definitions = program.offsets, list[str]()
+
+class _Writer:
+    def __init__(self, array_attribute: str) -> None:
+        self._attribute, self.definitions = array_attribute, list[str]()
         self._arrays: dict[tuple[str, bytes], str] = {}
 
+    def routine(self, name: str, routine: Routine) -> str:
+        """A chain is a loop over its turns, each of which runs a band or moves a ring's rows."""
+        cases, lines = "", [f"{self.value(call)};" for call in routine.calls]
+        if loop := routine.loop:
+            table, turn = self.value(loop.table), f"const {loop.table.dtype.name}_t* turn"
+            lines += [f"for ({turn} = {table}; turn != {table} + {loop.table.size};) {{"]
+            lines += ["  switch (*turn) {"]
+            for number, (calls, width) in enumerate(zip(loop.cases, loop.widths, strict=True)):
+                own = [f"{self.value(call)};" for call in calls]
+                cases += _function(f"{name}_{number}({turn * (width > 1)})", own)
+                call = f"{name}_{number}({'turn' * (width > 1)})"
+                lines.append(f"    case {number}: {call}, turn += {width}; break;")
+            lines += ["  }", "}"]
+        return f"\n  // {string_literal(routine.name)}{cases}{_function(f'{name}()', lines)}"
+
     def value(self, value: Any) -> str:
-        if value is SCRATCH:
-            return f"arena + {self.scratch}"
+        if isinstance(value, InArena):
+            return f"arena + {self.value(value.offset)}"
+        if isinstance(value, Address):
+            return f"&{self.value(value.value)}"
+        if isinstance(value, Column):
+            return f"turn[{value.place}]"
+        if isinstance(value, Picked):
+            return f"{self.value(value.structs)}[{self.value(value.column)}]"
         if isinstance(value, Call):
             function = _SWITCHED if value.function == SWITCHED else f"wp::{value.function}"
             return f"{function}({', '.join(map(self.value, value.arguments))})"
         if isinstance(value, At):
-            if value.tensor.data is not None:
-                return f"{self.value(value.tensor.data)} + {value.offset}"
-            return f"arena + {self._offsets[value.tensor] + value.offset}"
+            return f"{self.value(value.tensor.data)} + {value.offset}"
         if isinstance(value, Struct):
             fields = self.value(tuple(value.fields))
             name = f"k{value.kind}{len(self.definitions)}"
@@ -94,3 +116,8 @@ class _Writer:
             alignment = array_alignment(values)
             self.definitions.append(array_definition(name, values, alignment, self._attribute))
         return self._arrays[key]
+
+
+def _function(head: str, lines: Sequence[str]) -> str:
+    body = "".join(f"    {line}\n" for line in lines)
+    return f"\n  WP_STEP void {head} const {{\n{body}  }}\n"

@@ -1,6 +1,7 @@
 """A step of the standalone runtime: calls of kernels, with what they cost."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,8 +11,10 @@ from wp_common import WeightPoolError
 from wp_convert.planning.int8_model import Factors, int8_conv_events
 from wp_convert.planning.kernel_model import Events
 from wp_convert.planning.kernel_scratch import int8_conv_scratch
+from wp_convert.planning.loops import CONV_PAIRS, requantizer
 from wp_graph.fixed_point import OutputRange, filter_multipliers
 from wp_graph.graph import Operator, Tensor
+from wp_graph.pooled.conv import PooledConv
 from wp_graph.short_factors import Lines, has_short_factors
 from wp_graph.window import Window
 
@@ -38,12 +41,22 @@ class At(NamedTuple):
     offset: int = 0
 
 
+class InArena(NamedTuple):
+    offset: Any
+
+
+class Address(NamedTuple):
+    value: Any
+
+
 class Call(NamedTuple):
     function: str
     arguments: tuple[Any, ...]
 
 
 SCRATCH, SINK = object(), object()  # arguments that the memory plan and the fusion decide
+WINDOW = "Window"  # the option that a band of an op has, since its padding is no SAME or VALID
+STRUCT_BYTES = defaultdict(lambda: 60, Window=28, LinearAdd=12, PairedDepthwise=80)
 
 
 class Addition(NamedTuple):
@@ -62,14 +75,14 @@ class Step:
     in_place: bool = False  # the output may overwrite an input of its size
     pooling: Operator | None = None  # fused with it
     addition: Addition | None = None  # likewise
-    others: list["Step"] = field(default_factory=list)  # ways to do it, from the fastest
+    conv: PooledConv | None = None  # of a WP_CONV
+    kernel: Hashable = None  # tells the ways to run a depthwise layer apart
+    loops: frozenset[str] = frozenset()  # that its calls take from the table
+    band_rows: int = 0  # once it is planned, if it runs in bands
 
-    def fit(self, scratch_bytes: int) -> None:
-        """Takes the fastest way that needs no more, or else the leanest."""
-        if self.others:
-            most = max(scratch_bytes, min(each.scratch_bytes for each in self.others))
-            way = next(each for each in self.others if each.scratch_bytes <= most)
-            self.calls, self.events, self.scratch_bytes = way.calls, way.events, way.scratch_bytes
+    @property
+    def code(self) -> frozenset[str]:
+        return self.loops | {call.function for call in self.calls}
 
     @property
     def output(self) -> Tensor:
@@ -84,8 +97,23 @@ class Step:
         return self.op.inputs + ([self.addition.other] if self.addition else [])
 
     @property
+    def sources(self) -> list[Tensor]:
+        return [x for x in self.inputs if x.data is None]
+
+    @property
     def averages(self) -> bool:
         return self.pooling is not None and self.pooling.kind == "AVERAGE_POOL_2D"
+
+
+def window_of(op: Operator) -> Window:
+    return op.options.get(WINDOW) or Window.of(op)
+
+
+def requantizing(step: Step, pairs: int = 0) -> Step:
+    """With the loop for so many pairs of pixels at a time, or else for one pixel."""
+    loop = requantizer(has_short_factors(step.op), step.op.output.zero_point, pairs)
+    step.loops = frozenset({loop})
+    return step
 
 
 def single_call(
@@ -105,9 +133,10 @@ def filter_scales(op: Operator, offset: int | None = None) -> tuple[Any, ...]:
             *Lines.of(bias, mantissas, exponents, op.output.zero_point),
             OutputRange.of(op),
             "true",
+            "&kLoops",
         )
     arrays = bias.astype(np.int32), mantissas.astype(np.int32), exponents.astype(np.int8)
-    return *arrays, OutputRange.of(op)
+    return *arrays, OutputRange.of(op), "false", "&kLoops"
 
 
 def factors_of(op: Operator) -> Factors:
@@ -126,7 +155,8 @@ def conv_call(op: Operator, w: Window, sink: Any) -> Step:
     fields = (w, groups, x.zero_point, stored, filter_scales(op, 128), "nullptr", 1)
     arguments = (Struct("Int8Conv", fields), At(x), sink, SCRATCH)
     events = int8_conv_events(w, groups, factors_of(op))
-    return single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
+    step = single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
+    return requantizing(step, CONV_PAIRS)
 
 
 def unsupported(op: Operator, reason: str) -> WeightPoolError:

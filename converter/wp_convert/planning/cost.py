@@ -4,18 +4,19 @@ benchmarks/fit_costs.py fits the cycles to the emulator's meter, and writes cost
 """
 
 import json
-from collections.abc import Callable, Iterator, Mapping
-from functools import cache, lru_cache
+from collections.abc import Iterator, Mapping
+from functools import cache, lru_cache, partial
 from importlib import resources
 
 from wp_convert.planning.int8_model import Factors
 from wp_convert.planning.kernel_model import MAX_RUNS, count_events
 from wp_convert.planning.kernel_scratch import is_one_pass, scratch_bytes, straightened
 from wp_graph.pooled.conv import KERNELS, PooledConv, Schedule
-from wp_targets import Board
+from wp_targets import CORES, Board
 
 _MAX_EXPANDED = 1 << 16  # indices, as in wp::check_conv
 _WORTH_THE_RAM = 1.01  # a schedule with more scratch must gain more than this
+_CORES = {core.has_byte_lanes: core for core in CORES.values()}  # no more matters to the events
 
 
 @cache
@@ -55,47 +56,56 @@ def schedules(conv: PooledConv, kernel: str = "auto") -> Iterator[Schedule]:
                 yield Schedule(name, lut_in_ram, *tiling)
 
 
-class _Alike:
-    """Layers that differ only in their weights have the same schedules, and are priced once."""
+class Pricer:
+    """The scratch and the cycles of a layer's schedules.
+
+    Layers that differ only in their weights have the same, so `of` gives them one Pricer.
+    """
 
     def __init__(self, conv: PooledConv) -> None:
-        self.conv, pool, bits = conv, conv.pool, conv.activation_bits
+        self._conv, pool, bits = conv, conv.pool, conv.activation_bits
         self._traits = (
             *(conv.window, conv.terms, bits, conv.levels[bits - 1][1], conv.short_factors),
             *(pool.vectors.shape, pool.lut_bits, pool.compact, pool.small_lut),
             *(pool.bias, pool.mirrored, pool.sparse),
             Factors.of(conv.output_range, False, conv.mantissas, conv.exponents),
         )
+        self.scratch = cache(partial(scratch_bytes, conv))
+        self.cycles, self._events = cache(self._cycles), cache(partial(count_events, conv))
+
+    @staticmethod
+    def of(conv: PooledConv) -> "Pricer":
+        return _first_alike(Pricer(conv))
+
+    def _cycles(self, schedule: Schedule, board: Board) -> int:
+        return cycles_of(self._events(schedule, _CORES[board.core.has_byte_lanes]), board)
 
     def __hash__(self) -> int:
         return hash(self._traits)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Alike) and self._traits == other._traits
+        return isinstance(other, Pricer) and self._traits == other._traits
 
 
-@lru_cache(256)
-def _scratch_of(layer: _Alike, kernel: str, one_pass: bool) -> dict[Schedule, int]:
-    conv = layer.conv
-    usable = (each for each in schedules(conv, kernel) if not one_pass or is_one_pass(conv, each))
-    return {schedule: scratch_bytes(conv, schedule) for schedule in usable}
+@lru_cache(512)
+def _first_alike(pricer: Pricer) -> Pricer:
+    return pricer
 
 
-@lru_cache(256)
-def _pricer(layer: _Alike, board: Board) -> Callable[[Schedule], int]:
-    return cache(lambda schedule: cycles_of(count_events(layer.conv, schedule, board.core), board))
+def usable_schedules(conv: PooledConv, kernel: str, one_pass: bool = False) -> list[Schedule]:
+    return [each for each in schedules(conv, kernel) if not one_pass or is_one_pass(conv, each)]
 
 
-def least_scratch(conv: PooledConv, kernel: str = "auto", one_pass: bool = False) -> int:
-    return min(_scratch_of(_Alike(conv), kernel, one_pass).values())
+def least_scratch(conv: PooledConv, kernel: str = "auto") -> int:
+    return min(map(Pricer.of(conv).scratch, schedules(conv, kernel)))
 
 
 def best_schedule(
     conv: PooledConv, board: Board, budget: int, kernel: str = "auto", one_pass: bool = False
 ) -> Schedule:
     """The fastest whose scratch fits `budget`, or the smallest if none does."""
-    scratch, price = _scratch_of(layer := _Alike(conv), kernel, one_pass), _pricer(layer, board)
-    budget = max(budget, min(scratch.values()))
-    cycles = {schedule: price(schedule) for schedule, size in scratch.items() if size <= budget}
+    pricer, usable = Pricer.of(conv), usable_schedules(conv, kernel, one_pass)
+    budget = max(budget, min(map(pricer.scratch, usable)))
+    cycles = {s: pricer.cycles(s, board) for s in usable if pricer.scratch(s) <= budget}
     good_enough = min(cycles.values()) * _WORTH_THE_RAM
-    return min((s for s in cycles if cycles[s] <= good_enough), key=scratch.__getitem__)
+    return min((s for s in cycles if cycles[s] <= good_enough), key=pricer.scratch)

@@ -17,7 +17,9 @@ from wp_convert.planning.calls import (
     Structs,
     factors_of,
     filter_scales,
+    requantizing,
     single_call,
+    window_of,
 )
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.kernel_model import Events
@@ -34,14 +36,13 @@ _SCRATCH_SIZES = (4096, 2048, 1024, 512)  # larger tiles gain only a percent or 
 
 
 def depthwise_step(op: Operator, board: Board = F207) -> Step:
-    ways = sorted(depthwise_steps(op, board), key=lambda step: cycles_of(step.events, board))
-    return dataclasses.replace(ways[0], others=ways)
+    return min(depthwise_steps(op, board), key=lambda step: cycles_of(step.events, board))
 
 
 def depthwise_steps(op: Operator, board: Board = F207) -> Iterator[Step]:
     """One for each kernel that can run it."""
-    w = Window.of(op)
-    yield _general(op, w)
+    w = window_of(op)
+    yield requantizing(_general(op, w))
     if not has_short_factors(op):
         return
     if w.channels >= _PACKED and 1 < w.taps <= _MAX_PAIRED_TAPS and op.filter_rows().min() > -128:
@@ -51,7 +52,7 @@ def depthwise_steps(op: Operator, board: Board = F207) -> Iterator[Step]:
     if rectified and w.filters == w.channels and not w.channels % 4 and w.taps <= 0xFFFF:
         spans = list(itertools.product(_spans(w), _spans(w.transposed())))
         if all(0 < down.taps * across.taps <= _MAX_FEW_TAPS for down, across in spans):
-            yield _small(op, w, spans)
+            yield dataclasses.replace(_small(op, w, spans), kernel="small")
 
 
 def _general(op: Operator, w: Window) -> Step:
@@ -142,13 +143,14 @@ def _paired(op: Operator, upright: Window, most: int, board: Board) -> Iterator[
         tile = min(tiles, key=lambda tile: cycles_of(_paired_events(w, *tile, rectified), board))
         stored = np.pad(kernel.reshape(w.filters, -1), ((0, 0), (0, _padded_taps(w) - w.taps)))
         fields = (w, inputs[::order], outputs[::order], *tile, x.zero_point, stored, scales)
-        yield single_call(
+        step = single_call(
             op,
             "depthwise_paired",
             *(Struct("PairedDepthwise", fields), At(x), At(op.output), SCRATCH),
             scratch=_paired_scratch(w, *tile),
             **_paired_events(w, *tile, rectified),
         )
+        yield dataclasses.replace(step, kernel=(most, order))
 
 
 def _padded_taps(w: Window) -> int:

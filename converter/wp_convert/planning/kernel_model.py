@@ -33,7 +33,7 @@ def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -
         events["level_table"] = 1
     if schedule.direct_tables:
         kind = "picked_byte" if conv.pool.lut_bits == 8 else "picked_weight"
-        events[kind] = direct_entries(conv) * conv.pool.group_size
+        events[kind] = direct_entries(conv) * conv.pool.group_size * (conv.pool.index_bits == 8)
     elif conv.levels[conv.activation_bits - 1][1] and schedule.kernel in ("precompute", "tiled"):
         events["zero_level"] = 1
     if schedule.lut_in_ram:
@@ -216,19 +216,37 @@ def _count_zero_sums(events: Events, conv: PooledConv, schedule: Schedule) -> No
         _count_unpacking(events, conv, passes * tile_rows, conv.indices.size)
 
 
+def strip_widths(conv: PooledConv, schedule: Schedule, least: int = 1) -> list[int]:
+    """In words."""
+    w = straightened(conv.window)
+    return [*_strips(w, schedule.strip_words, _lanes(conv, schedule), least)]
+
+
+def _headroom(conv: PooledConv, schedule: Schedule) -> int:
+    """How many entries of the tables a lane can sum."""
+    top = 2**conv.activation_bits - 1
+    bias = _DIRECT_BIAS if schedule.direct_tables else conv.pool.bias * top
+    return 0xFFFF // (2 * bias) if _lanes(conv, schedule) == 2 else MAX_RUNS
+
+
+def gather_loop(conv: PooledConv, schedule: Schedule, words: int) -> str:
+    """For a strip of so many words of two lanes."""
+    w, headroom = conv.window, _headroom(conv, schedule)
+    rows = w.height if schedule.kept_rows else 1
+    is_line = (words, w.width, rows, schedule.tile_groups) == (1, 1, 1, _LINE_RUNS)
+    if is_line and headroom >= _LINE_RUNS and not conv.groups % 4:
+        return "line"
+    narrow = words > 1 and headroom >= min(rows * schedule.tile_groups * w.width, _MIN_NARROW_RUNS)
+    return f"narrow{words}" if narrow else f"wide{min(words, 4)}"
+
+
 def _count_gathers(
     events: Events, conv: PooledConv, schedule: Schedule, words: int, strips: int, byte_lanes: bool
 ) -> None:
     """For `strips` strips of `words` words, and all filters."""
-    w, pool = straightened(conv.window), conv.pool
-    bias = _DIRECT_BIAS if schedule.direct_tables else pool.bias * (2**conv.activation_bits - 1)
-    headroom = 0xFFFF // (2 * bias) if _lanes(conv, schedule) == 2 else MAX_RUNS
-    narrow = words > 1 and headroom >= min(schedule.tile_groups * w.width, _MIN_NARROW_RUNS)
-    most = min(headroom, MAX_RUNS) if narrow else _MAX_WIDE_RUNS
-    loop = f"narrow{words}" if narrow else f"wide{min(words, 4)}"
-    is_line = (words, w.width, schedule.tile_groups, conv.groups % 4) == (1, 1, _LINE_RUNS, 0)
-    if is_line and headroom >= _LINE_RUNS and not (schedule.kept_rows and w.height > 1):
-        loop = "line"
+    w, pool, loop = straightened(conv.window), conv.pool, gather_loop(conv, schedule, words)
+    narrow = loop.startswith("narrow")
+    most = min(_headroom(conv, schedule), MAX_RUNS) if narrow else _MAX_WIDE_RUNS
     sweeps = strips * (2 if not narrow and words == 8 else 1)
     if byte_lanes:
         in_threes = (words, w.width, w.stride_x) == (4, 3, w.dilation_x)

@@ -1,107 +1,116 @@
-"""Where each tensor lives, and the fastest way to run each layer in the RAM that is left."""
+"""The standalone runtime's plan: which chains run, in what way, and where their tensors lie."""
 
 import dataclasses
 from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
 
-from wp_convert.planning import memory, tflm_memory
+import numpy as np
+
+from wp_convert.planning.bands import RowRule, rule_of
 from wp_convert.planning.calls import Step
-from wp_convert.planning.cost import best_schedule, cycles_of, least_scratch
-from wp_convert.planning.kernel_model import count_events
-from wp_convert.planning.kernel_scratch import is_one_pass, scratch_bytes, straightened
-from wp_convert.planning.memory import Buffer, aligned
+from wp_convert.planning.chains import Flow
+from wp_convert.planning.kernel_scratch import straightened
+from wp_convert.planning.placing import Places, place
+from wp_convert.planning.sharing import AMPLE, Sharing, Stage
 from wp_convert.planning.steps import steps_of
+from wp_convert.planning.ways import Rules, Ways
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.pooled.conv import PooledConv, Schedule
-from wp_graph.storing import as_stored
-from wp_targets import Target
+from wp_graph.pooled.conv import PooledConv
+from wp_targets import Board
 
 SAME_KERNEL = "same"  # in place of a kernel's name: each layer keeps its own, and is tiled anew
+SPARE_TIME = 1.05  # that a plan may take to save RAM, if the user gave no bound
+_CURVE_POINTS, _CURVE_STEP = 48, 1.03
+
+
+class Thrift(NamedTuple):
+    """The percent of flash that 1% more time must save, and the most times as long."""
+
+    price: float
+    slowest: float
+
+
+FOR_SIZE, TO_FIT = Thrift(0.3, 1.25), Thrift(0.01, 4.0)
 
 
 class Layout:
-    """With no `kernel` a layer keeps its schedule if that fits.
+    """The fastest within `room` bytes of arena, or else the leanest.
 
-    With `overwrite`, pooled 1x1 layers write over their input. That leaves more scratch, but they
-    must then do all their filters in one pass.
+    If it is `frugal`, it takes the least RAM that costs little time. With no `kernel`, a layer
+    keeps its schedule if that fits.
     """
 
     def __init__(
         self,
         graph: Graph,
         convs: Mapping[Operator, PooledConv],
-        target: Target,
+        board: Board,
         kernel: str | None,
-        any_core: bool,
-        overwrite: bool = False,
+        room: int,
+        frugal: bool = False,
+        thrift: Thrift | None = None,
+        most_scratch: int | None = None,
     ) -> None:
-        graph = as_stored(graph) if target.uses_tflm else graph
-        self._graph, self._target, self._kernel = graph, target, kernel
-        self._any_kernel = kernel if kernel and kernel != SAME_KERNEL else "auto"
-        self._given, self.convs = convs, dict(convs)
-        tflm = target.uses_tflm
-        self.steps = [Step(op) for op in graph.operators] if tflm else steps_of(graph, target.board)
-        self._alignment = 16 if tflm else 8
-        self._bookkeeping = tflm_memory.bookkeeping_bytes(graph) if tflm else 0
-        self.scratch: dict[Step, Buffer] = {}
-        for number, step in enumerate(self.steps):
-            if conv := convs.get(step.op):
-                step.in_place = overwrite and can_overwrite(conv) and step.last is step.op
-                step.scratch_bytes = least_scratch(conv, self._any_kernel, step.in_place)
-            elif tflm:
-                step.scratch_bytes = tflm_memory.builtin_scratch_bytes(step.op, any_core)
-            step.fit(0)
-            self.scratch[step] = Buffer(
-                aligned(step.scratch_bytes, self._alignment), number, number
+        steps = steps_of(graph, board)
+        self.numbers = _numbered(graph, steps)
+        self.steps = [step for step in steps if step.op.kind != "RESHAPE"] or steps[:1]
+        self.ways, rules = list[Ways](), []
+        for step in self.steps:
+            conv = step.conv = convs.get(step.op)
+            overwrites = bool(conv and can_overwrite(conv) and step.last is step.op)
+            rules.append(rule_of(step, self.numbers, overwrites))
+            own = conv.schedule.kernel if conv and kernel == SAME_KERNEL else kernel
+            choice = Rules(own or "auto", kernel is None, bool(thrift), most_scratch)
+            self.ways.append(Ways(step, rules[-1], board, choice))
+        self.flow = _flow(graph, self.numbers, tuple(rules))
+        self._sharing = self._any_code = sharing = Sharing(self.flow, self.ways, board)
+        if sharing.needs_bands(room):
+            room = max(room, self.least_arena_bytes)
+        if thrift:
+            self._sharing = sharing = sharing.with_less_code(
+                room, _weight_bytes(self.steps), *thrift
             )
-        self.homes = _tensor_buffers(graph, self.steps, self._alignment, share=not tflm)
-        self._tensors = list(dict.fromkeys(self.homes.values()))
-        self.buffers = [*self._tensors, *self.scratch.values()]
-        memory.place_tightly(self.buffers)
-        self.least_arena_bytes = self.arena_bytes
+        in_bands = frugal or sharing.needs_bands(room)
+        [cycles] = sharing.cycles([room], in_bands) * (SPARE_TIME if frugal else 1)
+        self.stages = sharing.stages(sharing.least_room(cycles, in_bands), in_bands)
+        self.arena_bytes = max(stage.ram_bytes for stage in self.stages)
+        self.convs, self.cycles = dict(convs), dict[Step, int]()
+        for stage in self.stages:
+            self._note(stage)
 
-    @property
-    def arena_bytes(self) -> int:
-        if not self._target.uses_tflm:
-            return max(buffer.end for buffer in self.buffers)
-        needs = _tflm_placement(self.buffers), tflm_memory.preparation_bytes(self._graph)
-        return max(needs) + self._bookkeeping
+    def _note(self, stage: Stage) -> None:
+        for number, way in zip(stage.chain.steps, stage.ways, strict=True):
+            step, rows = self.steps[number], self.flow.rules[number].rows
+            step.scratch_bytes, step.live_bytes = way.scratch, stage.ram_bytes
+            step.band_rows = max(t.band.rows for t in stage.chain.turns if t.step == number) % rows
+            self.cycles[step] = way.cycles + stage.moving_cycles * (number == stage.chain.steps[0])
+            if step.conv:
+                self.convs[step.op] = dataclasses.replace(step.conv, schedule=way.label)  # type: ignore[arg-type]
 
-    def cycles(self, step: Step) -> int | None:
-        """The estimate for one step. There is none for TFLM's builtin kernels."""
-        board = self._target.board
-        if conv := self.convs.get(step.op):
-            return cycles_of(step.events + count_events(conv, conv.schedule, board.core), board)
-        return None if self._target.uses_tflm else cycles_of(step.events, board)
+    @cached_property
+    def places(self) -> list[Places]:
+        chains, scratch = zip(*((s.chain, s.scratch_bytes) for s in self.stages), strict=True)
+        return place(self.flow, chains, scratch, self.arena_bytes)
 
-    def fill(self, arena_bytes: int, max_scratch: int | None) -> None:
-        """Gives each layer as much scratch as helps it, within `arena_bytes` if that can be."""
-        room = (arena_bytes - self._bookkeeping) // self._alignment * self._alignment
-        self._schedule(room, max_scratch)
-        # TFLM places the buffers its own way, which may need more than ours.
-        for power in (*range(9, 18), 41) if self._target.uses_tflm else ():
-            if self.arena_bytes > arena_bytes:
-                self._schedule(room - (1 << power), max_scratch)
+    @cached_property
+    def least_arena_bytes(self) -> int:
+        return self._any_code.least_room()
 
-    def _schedule(self, room: int, max_scratch: int | None) -> None:
-        for step in (step for step in self.steps if step.op in self.convs or step.others):
-            buffer = self.scratch[step]
-            free = max(size for _, size in memory.gaps(buffer, self._tensors, room))
-            budget = min(max_scratch or free, free)
-            step.fit(budget)
-            if conv := self._given.get(step.op):
-                conv = dataclasses.replace(conv, schedule=self._choose(conv, budget, step.in_place))
-                self.convs[step.op], step.scratch_bytes = conv, scratch_bytes(conv, conv.schedule)
-            buffer.size = aligned(step.scratch_bytes, self._alignment)
-            memory.place(buffer, self._tensors)
+    def curve(self) -> list[tuple[int, int]]:
+        """Arenas and their cycles, from the least to the fastest, with this one among them."""
+        sharing, own = self._sharing, (self.arena_bytes, sum(self.cycles.values()))
+        ends = sharing.least_room(), sharing.least_room(*sharing.cycles([AMPLE]))
+        rooms = np.geomspace(*ends, _CURVE_POINTS).round().astype(int)
+        found = [self._point(ends[0])]
+        for room, cycles in zip(rooms.tolist(), sharing.cycles(rooms).tolist(), strict=True):
+            if cycles * _CURVE_STEP < found[-1][1] or room == ends[1]:
+                found.append(self._point(room))
+        return sorted({*found, own})
 
-    def _choose(self, conv: PooledConv, budget: int, one_pass: bool) -> Schedule:
-        board, own = self._target.board, conv.schedule
-        if self._kernel == SAME_KERNEL:
-            own = best_schedule(conv, board, budget, own.kernel, one_pass)
-        suits = (is_one_pass(conv, own) or not one_pass) and scratch_bytes(conv, own) <= budget
-        if suits and self._kernel in (None, SAME_KERNEL):
-            return own
-        return best_schedule(conv, board, budget, self._any_kernel, one_pass)
+    def _point(self, room: int) -> tuple[int, int]:
+        stages = self._sharing.stages(room)
+        return max(stage.ram_bytes for stage in stages), sum(stage.cycles for stage in stages)
 
 
 def can_overwrite(conv: PooledConv) -> bool:
@@ -110,39 +119,24 @@ def can_overwrite(conv: PooledConv) -> bool:
     return w.taps == w.in_height == w.stride_x == 1 and w.filters == w.channels
 
 
-def _tflm_placement(buffers: list[Buffer]) -> int:
-    """TFLM's greedy planner puts the largest first. Its versions break ties either way."""
-    copies = [dataclasses.replace(buffer) for buffer in buffers]
-    orders = (sorted(each, key=lambda buffer: -buffer.size) for each in (copies, copies[::-1]))
-    return max(map(memory.place_in_order, orders))
+def _numbered(graph: Graph, steps: list[Step]) -> dict[Tensor, int]:
+    numbers = {tensor: number for number, tensor in enumerate(graph.inputs)}
+    for step in steps:
+        is_view = step.op.kind == "RESHAPE"
+        numbers[step.output] = numbers[step.op.source] if is_view else max(numbers.values()) + 1
+    return numbers
 
 
-def _tensor_buffers(
-    graph: Graph, steps: list[Step], alignment: int, share: bool
-) -> dict[Tensor, Buffer]:
-    """With `share`, a reshape costs nothing, and elementwise ops overwrite a spent input."""
-    last_read = {tensor: number for number, step in enumerate(steps) for tensor in step.inputs}
-    last_read |= dict.fromkeys(graph.outputs, len(steps) - 1)
-    homes = {
-        tensor: Buffer(aligned(tensor.nbytes, alignment), 0, last_read.get(tensor, 0))
-        for tensor in graph.inputs
-    }
-    for number, step in enumerate(steps):
-        output, sources = step.output, [x for x in step.inputs if x in homes]
-        kept = {homes[tensor] for tensor in graph.outputs if tensor in homes}
-        if step.addition:  # the convolution reads its own input to the end
-            kept.add(homes[step.op.inputs[0]])
-        spent = [
-            homes[x]
-            for x in sources
-            if x.size == output.size and homes[x].last == number and homes[x] not in kept
-        ]
-        if share and step.op.kind == "RESHAPE":
-            buffer = homes[sources[0]]
-        elif (step.in_place or step.addition) and spent:
-            buffer = spent[0]
-        else:
-            buffer = Buffer(aligned(output.nbytes * (1 + step.averages), alignment), number, number)
-        buffer.last = max(buffer.last, last_read.get(output, number))
-        homes[output] = buffer
-    return homes
+def _flow(graph: Graph, numbers: Mapping[Tensor, int], rules: tuple[RowRule, ...]) -> Flow:
+    sizes = {number: tensor.nbytes for tensor, number in numbers.items()}
+    made = dict.fromkeys(sizes, -1)
+    made |= {r.output: step for step, r in enumerate(rules) if r.output >= len(graph.inputs)}
+    last_read = {number: max(step, 0) for number, step in made.items()}
+    last_read |= {read.tensor: step for step, rule in enumerate(rules) for read in rule.reads}
+    last_read |= {numbers[tensor]: len(rules) for tensor in graph.outputs}
+    return Flow(rules, *(tuple(each.values()) for each in (sizes, made, last_read)))
+
+
+def _weight_bytes(steps: list[Step]) -> int:
+    constants = {x for step in steps for x in step.op.inputs if x.data is not None}
+    return sum(x.nbytes for x in constants) + sum(s.conv.index_bytes for s in steps if s.conv) + 1

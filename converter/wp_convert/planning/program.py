@@ -1,24 +1,37 @@
 """A planned model as the calls that a device makes, and the flash that those take."""
 
 import dataclasses
-import json
 from collections.abc import Iterator, Mapping
-from functools import cache
-from importlib import resources
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from wp_convert.planning.calls import SCRATCH, SINK, At, Call, Step, Struct, Structs
+from wp_convert.planning.calls import (
+    SCRATCH,
+    SINK,
+    STRUCT_BYTES,
+    Address,
+    At,
+    Call,
+    InArena,
+    Step,
+    Struct,
+    Structs,
+    window_of,
+)
 from wp_convert.planning.kernel_scratch import has_byte_lanes
+from wp_convert.planning.layout import Layout
+from wp_convert.planning.loops import code_bytes, kernel_function, pooled_loops
 from wp_convert.planning.memory import aligned
-from wp_graph.graph import Graph, Operator, Tensor
+from wp_convert.planning.placing import Places, ring_moves
+from wp_convert.planning.sharing import Stage
+from wp_convert.planning.turns import Loop, loop_of
+from wp_graph.graph import Graph, Tensor
 from wp_graph.meanings import class_names_of
 from wp_graph.pooled.conv import PooledConv
 from wp_graph.pooled.options import encode
 from wp_graph.storing import layer_numbers
-from wp_graph.window import Window
-from wp_targets import F207, Board
+from wp_targets import Board
 
 ALIGNING_BYTES = 8  # that the arena has to spare, so that it may lie at any address
 SWITCHED = "switched"  # in place of a function: direct tables, unless the bits are limited
@@ -27,15 +40,25 @@ SWITCHED = "switched"  # in place of a function: direct tables, unless the bits 
 _FIRMWARE_BYTES = 4200  # with no layers
 _FLOAT_BYTES = 2200  # the arithmetic of edges, and the firmware's requests that use it
 _INTERFACE_BYTES, _CHECK_BYTES = 5000, 16  # a library's, with floats in software; of its self-test
-_CALL_BYTES, _STRUCT_BYTES, _END_BYTES, _EDGE_BYTES = 32, 60, 36, 8
+_CALL_BYTES, _END_BYTES, _EDGE_BYTES, _LOOPS_BYTES = 32, 36, 8, 120
 
 
 class Result(NamedTuple):
-    """What a step has written when the observer hears of it."""
+    """What a step has left in the arena when the observer hears of it."""
 
     layer: int  # the number of its op in the file
     last_layer: int  # in the graph, that of the op which is fused with it, or its own
     offset: int
+    part: slice = slice(None)  # of its output; a ring has only the last rows
+
+
+class Routine(NamedTuple):
+    """Runs one chain."""
+
+    name: str
+    calls: list[Call]
+    loop: Loop | None  # after those
+    results: list[Result]
 
 
 def array_alignment(values: np.ndarray) -> int:
@@ -50,72 +73,121 @@ class Program:
     """
 
     def __init__(
-        self,
-        graph: Graph,
-        steps: list[Step],
-        convs: Mapping[Operator, PooledConv],
-        offsets: Mapping[Tensor | Step, int],
-        arena_bytes: int,
-        fast_limit: bool = False,
-        board: Board = F207,
+        self, graph: Graph, layout: Layout, board: Board, fast_limit: bool = False
     ) -> None:
-        self.graph, self.offsets, self.arena_bytes = graph, offsets, arena_bytes
-        self._has_byte_lanes = board.core.has_byte_lanes
-        self._fast_limit = fast_limit and self._has_byte_lanes
-        self.calls = {s: calls for s in steps if (calls := self._calls(s, convs.get(s.op)))}
-        numbers = layer_numbers(graph)
-        self.results = [
-            Result(numbers[step.op][-1], graph.operators.index(step.last), offsets[step.output])
-            for step in self.calls
-        ]
-        parts = list(_parts(list(self.calls.values())))
+        self.graph, self.arena_bytes, self._layout = graph, layout.arena_bytes, layout
+        self._core, self._fast_limit = board.core, fast_limit and board.core.has_byte_lanes
+        self.loops, self.limited_loops = set[str](), set[str]()
+        self._numbers = layer_numbers(graph)
+        self.routines = [*map(self._routine, layout.stages, layout.places)]
+        self.results = [result for routine in self.routines for result in routine.results]
+        self.input_offsets, self.output_offsets = (
+            [layout.places[end].tensors[layout.numbers[tensor]] for tensor in tensors]
+            for end, tensors in ((0, graph.inputs), (-1, graph.outputs))
+        )
+        self.limited_loops |= self.loops
+        parts = list(_parts([(routine.calls, routine.loop) for routine in self.routines]))
         called = {part.function for part in parts if isinstance(part, Call)}
         self.switches = SWITCHED in called
-        always = {"conv_tiled_direct" if name == SWITCHED else name for name in called}
-        self.functions = always | ({"conv_tiled_bytes"} if self.switches else set())
+        always = {"conv_tiled_direct" if name == SWITCHED else name for name in called} | self.loops
+        self.functions = (
+            always | self.limited_loops | ({"conv_tiled_bytes"} if self.switches else set())
+        )
 
         ends = graph.inputs + graph.outputs
         edges = sum(len(t.edge.scales) for t in ends if t.edge)
-        self.flash_bytes = (
-            sum(len(t.name.encode()) + _END_BYTES for t in ends) + _EDGE_BYTES * edges
-        )
-        self.flash_bytes += _constant_bytes(parts)
+        self.weight_bytes = _array_bytes(parts) + _EDGE_BYTES * edges
+        self.flash_bytes = self.weight_bytes + _calling_bytes(parts) + _LOOPS_BYTES
+        self.flash_bytes += sum(len(t.name.encode()) + _END_BYTES for t in ends)
         if board.chip:  # whose monitor limits the bits
-            self.flash_bytes += _FIRMWARE_BYTES + _FLOAT_BYTES * bool(edges)
+            self.flash_bytes += _FIRMWARE_BYTES + _LOOPS_BYTES + _FLOAT_BYTES * bool(edges)
         else:
             self.flash_bytes += _INTERFACE_BYTES + _CHECK_BYTES * len(self.results)
             self.flash_bytes += sum(len(name.encode()) + 1 for name in class_names_of(graph))
-        linked = self.functions if board.chip else always
-        pieces = _code_sizes(board.core.modelled_as).items()
-        self.flash_bytes += sum(
-            size for users, size in pieces if linked.intersection(users.split())
-        )
+        self.flash_bytes += code_bytes(self.functions if board.chip else always, board.core)
 
-    def _calls(self, step: Step, conv: PooledConv | None) -> list[Call]:
-        calls = step.calls
-        if conv:
-            options, lut = (
-                np.frombuffer(b, np.uint8) for b in (encode(conv, False), conv.pool.lut)
+    def _routine(self, stage: Stage, places: Places) -> Routine:
+        layout, chain, flow = self._layout, stage.chain, self._layout.flow
+        labels = {step: way.label for step, way in zip(chain.steps, stage.ways, strict=True)}
+        bands = [layout.ways[t.step].step_on(t.band, labels[t.step]) for t in chain.turns]
+        kernels = {
+            n: self._kernel(
+                layout.steps[n], [b for b, t in zip(bands, chain.turns, strict=True) if t.step == n]
             )
-            view = Call("view_conv", (options, lut, "bit_limit"))
-            calls = [Call(self._kernel(conv), (view, At(step.op.inputs[0]), SINK, SCRATCH))]
-        if step.pooling and step.averages:
-            window = Struct("Window", Window.of(step.pooling))
-            calls = [*calls, Call("finish_average_pool", (window, At(step.output)))]
-        return [
-            Call(function, tuple(_sink(step) if each is SINK else each for each in arguments))
-            for function, arguments in calls
-        ]
+            for n in chain.steps
+        }
+        origins, turns = dict(places.tensors), list[tuple[int, list[Call]]]()  # of each byte 0
+        for turn, band, move in zip(chain.turns, bands, ring_moves(flow, chain), strict=True):
+            rule = flow.rules[turn.step]
+            if move:
+                start, (base, count) = places.tensors[rule.output], move
+                pointers = InArena(start), InArena(origins[rule.output] + base)
+                turns += [(-1, [Call("copy_bytes", (*pointers, count))])] * bool(count)
+                origins[rule.output] = start - base
+            pairs = zip(band.sources, rule.reads, turn.reads, strict=True)
+            offsets = {
+                x: origins[read.tensor] + span.start if span else 0 for x, read, span in pairs
+            }
+            offsets[band.output] = origins[rule.output] + turn.writes.start
+            calls = _calls(band, kernels[turn.step])
+            turns.append((turn.step, [_placed(call, offsets, places.scratch) for call in calls]))
+        calls = [Call("move_bytes", (InArena(a), InArena(b), size)) for a, b, size in places.moves]
+        steps, results = [layout.steps[number] for number in chain.steps], []
+        for number, step in zip(chain.steps, steps, strict=True):
+            tensor = flow.rules[number].output
+            end = max(turn.writes.stop for turn in chain.turns if turn.step == number)
+            part = slice((offset := places.tensors[tensor]) - origins[tensor], end)
+            last = self.graph.operators.index(step.last)
+            if step.op.kind != "RESHAPE":
+                results.append(Result(self._numbers[step.op][-1], last, offset, part))
+        name = ", ".join(step.op.name for step in steps)
+        if len(turns) == 1:
+            return Routine(name, calls + turns[0][1], None, results)
+        return Routine(name, calls, loop_of(turns), results)
 
-    def _kernel(self, conv: PooledConv) -> str:
-        schedule, fewer = conv.schedule, dataclasses.replace(conv, activation_bits=4)
-        if self._has_byte_lanes and has_byte_lanes(conv, schedule):
-            return "conv_tiled_bytes"
-        if self._fast_limit and not conv.pool.compact and has_byte_lanes(fewer, schedule):
-            return SWITCHED
-        if schedule.kernel == "tiled":
-            return "conv_tiled_direct" if schedule.direct_tables else "conv_tiled_planes"
-        return f"conv_{schedule.kernel}"
+    def _kernel(self, step: Step, bands: list[Step]) -> Call | None:
+        """Notes the loops of a step. If it is pooled, returns its function and its constants."""
+        self.loops.update(*(band.loops for band in bands))
+        convs = {band.conv.window: band.conv for band in bands if band.conv}.values()
+        for conv in convs:
+            self.loops |= pooled_loops(conv)
+            for bits in range(1, conv.activation_bits):
+                self.limited_loops |= pooled_loops(dataclasses.replace(conv, activation_bits=bits))
+        if not (whole := self._layout.convs.get(step.op)):
+            return None
+        function = min(kernel_function(conv, self._core) for conv in convs)  # bytes can do both
+        if (
+            function == "conv_tiled_direct"
+            and self._fast_limit
+            and any(map(_gains_by_limit, convs))
+        ):
+            function = SWITCHED
+        options, lut = (np.frombuffer(b, np.uint8) for b in (encode(whole, False), whole.pool.lut))
+        tables = ("nullptr", whole.pool.picks) if whole.stores_picks else (lut, "nullptr")
+        return Call(function, (options, *tables, "bit_limit", "loops", whole.window))
+
+
+def _gains_by_limit(conv: PooledConv) -> bool:
+    fewer = dataclasses.replace(conv, activation_bits=4)
+    return not conv.pool.compact and has_byte_lanes(fewer, conv.schedule)
+
+
+def _calls(step: Step, kernel: Call | None) -> list[Call]:
+    calls = step.calls
+    if kernel and step.conv:
+        *constants, whole = kernel.arguments
+        w = step.conv.window
+        view = Call(
+            "view_layer", (*constants, "nullptr" if w == whole else Address(Struct("Window", w)))
+        )
+        calls = [Call(kernel.function, (view, At(step.op.inputs[0]), SINK, SCRATCH))]
+    if step.pooling and step.averages:
+        window = Struct("Window", window_of(step.pooling))
+        calls = [*calls, Call("finish_average_pool", (window, At(step.output)))]
+    return [
+        Call(function, tuple(_sink(step) if each is SINK else each for each in arguments))
+        for function, arguments in calls
+    ]
 
 
 def _sink(step: Step) -> Call:
@@ -126,7 +198,15 @@ def _sink(step: Step) -> Call:
     if step.pooling is None:
         return Call("plain_output", (At(step.output), step.output.shape[3]))
     function = "average_pooled_output" if step.averages else "max_pooled_output"
-    return Call(function, (Struct("Window", Window.of(step.pooling)), At(step.output)))
+    return Call(function, (Struct("Window", window_of(step.pooling)), At(step.output)))
+
+
+def _placed(value: Any, offsets: Mapping[Tensor, int], scratch: int) -> Any:
+    if isinstance(value, Call):
+        return Call(value.function, tuple(_placed(v, offsets, scratch) for v in value.arguments))
+    if isinstance(value, At) and value.tensor.data is None:
+        return InArena(offsets[value.tensor] + value.offset)
+    return InArena(scratch) if value is SCRATCH else value
 
 
 def _parts(value: Any) -> Iterator[Any]:
@@ -139,16 +219,14 @@ def _parts(value: Any) -> Iterator[Any]:
             yield from _parts(each)
 
 
-def _constant_bytes(parts: list[Any]) -> int:
+def _array_bytes(parts: list[Any]) -> int:
     """Equal arrays are stored once, so that all layers share one LUT."""
     arrays = (part for part in parts if isinstance(part, np.ndarray) and part.ndim)
     distinct = {(array.dtype.name, array.tobytes()): array for array in arrays}.values()
-    total = sum(aligned(array.nbytes, 4) + array_alignment(array) - 4 for array in distinct)
-    total += sum(len(part.rows) * part.each_bytes for part in parts if isinstance(part, Structs))
-    return total + sum({Call: _CALL_BYTES, Struct: _STRUCT_BYTES}.get(type(p), 0) for p in parts)
+    return sum(aligned(array.nbytes, 4) + array_alignment(array) - 4 for array in distinct)
 
 
-@cache
-def _code_sizes(core: str) -> dict[str, int]:
-    """benchmarks/code_sizes.py lists each piece of code under the functions that link it in."""
-    return json.loads(resources.files(__package__).joinpath(f"code_sizes/{core}.json").read_text())
+def _calling_bytes(parts: list[Any]) -> int:
+    total = sum(len(part.rows) * part.each_bytes for part in parts if isinstance(part, Structs))
+    total += sum(STRUCT_BYTES[part.kind] for part in parts if isinstance(part, Struct))
+    return total + _CALL_BYTES * sum(isinstance(part, Call) for part in parts)

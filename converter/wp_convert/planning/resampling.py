@@ -114,7 +114,7 @@ def transposed_convolution(op: Operator) -> Step:
             "spread_output", (spread, At(op.output, (down.first * width + across.first) * filters))
         )
         phase = conv_call(dataclasses.replace(op, kind="CONV_2D", inputs=[x, part, *bias]), w, sink)
-        step.calls += phase.calls
+        step.calls, step.loops = step.calls + phase.calls, step.loops | phase.loops
         step.events.update(phase.events, spread_pixel=w.pixels * -(-filters // CONV_FILTERS))
         step.scratch_bytes = max(step.scratch_bytes, phase.scratch_bytes)
     return step

@@ -18,9 +18,11 @@ from wp_convert.planning.calls import (
     conv_call,
     factors_of,
     filter_scales,
+    requantizing,
     single_call,
     unsigned,
     unsupported,
+    window_of,
 )
 from wp_convert.planning.depthwise import depthwise_step
 from wp_graph.executor import require_runnable
@@ -50,18 +52,16 @@ def steps_of(graph: Graph, board: Board = F207) -> list[Step]:
         )
         readers = graph.readers(op.output)
         if takes_sink and len(readers) == 1 and op.output not in graph.outputs:
-            _fuse_pooling(step, readers[0])
+            if _can_fuse(readers[0]):
+                add_pooling(step, readers[0])
             _fuse_addition(step, readers[0], made)
         made.add(step.output)
         steps.append(step)
     return steps
 
 
-def _fuse_pooling(step: Step, reader: Operator) -> None:
-    if not _can_fuse(reader):
-        return
-    step.pooling = reader
-    w = Window.of(reader)
+def add_pooling(step: Step, reader: Operator) -> None:
+    step.pooling, w = reader, window_of(reader)
     step.events["pooled_pixel"] = w.in_height * w.in_width
     step.events["fused_merge"] = w.taps_inside()
     sums = {"merged_sum": w.taps_inside() * w.channels}
@@ -88,7 +88,7 @@ def _can_fuse(op: Operator) -> bool:
 def step_of(op: Operator, board: Board = F207) -> Step:
     if op.kind in (WP_CONV, "RESHAPE"):
         return Step(op)
-    builder = _BUILDERS.get(op.kind)
+    builder = BUILDERS.get(op.kind)
     if builder is None:
         raise unsupported(op, op.kind)
     tensors = [tensor for tensor in (*op.inputs, op.output) if tensor.data is None]
@@ -116,7 +116,7 @@ def _dense(op: Operator) -> Step:
     rows, depth = x.size // weights.shape[1], weights.shape[1]
     fours = unsigned(np.pad(weights, ((0, -units % 4), (0, 0)))).reshape(-1, 4, depth)
     stored = np.ascontiguousarray(fours.transpose(0, 2, 1)).view("<u4")
-    return single_call(
+    step = single_call(
         op,
         "dense",
         *(Struct("Dense", (rows, depth, units, stored, filter_scales(op, 128))),),
@@ -126,12 +126,13 @@ def _dense(op: Operator) -> Step:
         dense_word=rows * stored.size,
         **factors_of(op).extras(op.output.size),
     )
+    return requantizing(step)
 
 
 def _pool(op: Operator) -> Step:
     if OutputRange.of(op)[1:] != (-128, 127):
         raise unsupported(op, "pooling with an activation")
-    w, function = Window.of(op), op.kind.removesuffix("_2D").lower()
+    w, function = window_of(op), op.kind.removesuffix("_2D").lower()
     events = {f"{function}_pixel": w.pixels}
     if function == "max_pool":
         merges = w.taps_inside() - w.pixels
@@ -296,7 +297,8 @@ def _pad(op: Operator) -> Step:
     if len(out.shape) != 4 or amounts[0].any():
         raise unsupported(op, "padding of other than an image")
     _, height, width, channels = x.shape
-    corner, pitch = int(np.ravel_multi_index(amounts[:, 0], out.shape)), out.size // out.shape[1]
+    pitch = out.size // out.shape[1]
+    corner = int(amounts[1:, 0] @ (pitch, out.shape[3], 1))
     if channels == out.shape[3]:
         copies = [(At(x), height, width * channels, At(out, corner), pitch)]
     else:
@@ -311,12 +313,12 @@ def _pad(op: Operator) -> Step:
             for y in range(height)
         ]
     calls = [Call("fill", (At(out), out.zero_point, out.size))]
-    calls += [Call("copy_rows", arguments) for arguments in copies]
+    calls += [Call("copy_rows", arguments) for arguments in copies if x.size]
     rows = sum(arguments[1] for arguments in copies)
     return Step(op, calls, Counter(call=len(calls), copy=rows, copied_byte=x.size, filled=out.size))
 
 
-_BUILDERS: dict[str, Callable[[Operator], Step]] = {
+BUILDERS: dict[str, Callable[[Operator], Step]] = {
     "ADD": _binary,
     "AVERAGE_POOL_2D": _pool,
     "CONCATENATION": _concatenation,
@@ -341,4 +343,4 @@ _BUILDERS: dict[str, Callable[[Operator], Step]] = {
     "TRANSPOSE_CONV": resampling.transposed_convolution,
     **{name: _activation for name in KINDS if isinstance(KINDS[name], Activation)},
 }
-SUPPORTED = tuple(_BUILDERS)
+SUPPORTED = tuple(BUILDERS)

@@ -63,6 +63,7 @@ struct Conv : ConvHeader {
   const uint8_t* indices;
   const uint8_t* lut;
   Terms terms = {1, {1}};
+  const uint8_t* picks = nullptr;  // those of find_picks, with which direct tables need no LUT
 
   // Each term of each filter has a row of indices, and a filter's rows adjoin.
   int rows() const { return window.filters * terms.count; }
@@ -75,6 +76,10 @@ const char* check_conv(const uint8_t* options, size_t size, const uint8_t* share
 
 // For options that have been checked. Activations get at most `bit_limit` bits.
 Conv view_conv(const uint8_t* options, const uint8_t* shared_lut, int bit_limit = 8);
+
+// The same for generated code. A `band` is a window over some of the layer's rows, or null.
+Conv view_layer(const uint8_t* options, const uint8_t* lut, const uint8_t* picks, int bit_limit,
+                const Loops* loops, const Window* band);
 
 size_t conv_scratch_bytes(const Conv& conv);
 

@@ -22,6 +22,13 @@ void copy_bytes(void* destination, const void* source, int count) {
   for (; count > 0; --count, to = opaque(to + 1)) *to = *from++;  // opaque, or it calls memcpy
 }
 
+void move_bytes(void* destination, const void* source, int count) {
+  uint8_t* to = static_cast<uint8_t*>(destination);
+  const uint8_t* from = static_cast<const uint8_t*>(source);
+  if (to < from) return copy_bytes(to, from, count);
+  while ((count = opaque(count - 4)) >= 0) store_aligned(to + count, load_aligned(from + count));
+}
+
 void fill(void* destination, int8_t value, int count) {
   uint8_t* to = static_cast<uint8_t*>(destination);
   const uint32_t word = static_cast<uint8_t>(value) * kEachByte;

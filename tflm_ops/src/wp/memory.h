@@ -116,8 +116,9 @@ WP_INLINE Value opaque(Value value) {
 // Keeps the loads before it together. In a row they take one cycle each, rather than two.
 WP_INLINE void finish_loads() { asm volatile("" ::: "memory"); }
 
-// Not memcpy and memset, which go byte by byte in newlib-nano.
+// Not memcpy and memset, which go byte by byte in newlib-nano. A copy may overlap if it goes down.
 void copy_bytes(void* to, const void* from, int count);
+void move_bytes(void* to, const void* from, int count);  // of whole words, which may overlap
 void fill(void* to, int8_t value, int count);
 
 constexpr uint32_t kSignBits = 0x80808080;  // of four int8; flipping them adds 128 to each

@@ -5,27 +5,24 @@
 
 #include "wp/requantize.h"
 
+#include "wp/loops.h"
 #include "wp/memory.h"
 
 namespace wp {
 namespace {
 
-// Filters from `first` up to `end`. A dot product is (sum - surplus) * step.
-struct Span {
-  const FilterScales& scales;
-  int first, end;
-  uint32_t surplus;
-  int step;
+using Span = FilterSpan;
 
-  FilterScales long_scales() const {
-    return {scales.bias, scales.mantissa, scales.exponent, scales.range, false};
-  }
-};
+FilterScales long_scales(const Span& span) {
+  FilterScales scales = span.scales;
+  scales.are_short = false;
+  return scales;
+}
 
 // With kPlain, sums are dot products as they stand.
 template <bool kPlain>
 __attribute__((noinline)) int run_pixel(const Span& span, const uint32_t* sums, int8_t* out) {
-  const FilterScales scales = span.long_scales();  // a copy, which stores to `out` cannot alias
+  const FilterScales scales = long_scales(span);  // a copy, which stores to `out` cannot alias
   const uint32_t surplus = span.surplus;
   const int step = span.step, end = span.end;
   int f = span.first;
@@ -44,7 +41,7 @@ __attribute__((noinline)) int run_pixel(const Span& span, const uint32_t* sums, 
 template <bool kRagged>
 __attribute__((noinline)) int run_pairs(const Span& span, PairSum* sums, int pairs, int empty,
                                         int8_t* out, int pitch) {
-  const FilterScales scales = span.long_scales();
+  const FilterScales scales = long_scales(span);
   const int far = pairs * pitch;
   int f = span.first;
   for (; f != span.end; ++f, out += 1 - far) {
@@ -70,7 +67,7 @@ __attribute__((noinline)) int run_pairs(const Span& span, PairSum* sums, int pai
 }
 
 template <typename AnyLine>
-__attribute__((noinline)) void run_pixel_lines(const Span& job, const uint32_t* sums, int8_t* out) {
+WP_INLINE void run_pixel_lines(const Span& job, const uint32_t* sums, int8_t* out) {
   const Span span = job;
   const FilterScales scales = span.scales;
   for (int f = span.first; f != span.end; ++f) {
@@ -109,7 +106,7 @@ WP_INLINE void run_line(const AnyLine& line, PairSum* sums, int8_t* to, int pitc
 
 // Pixels past the last are computed too, which costs less than asking.
 template <typename AnyLine, int kPairs>
-__attribute__((noinline)) void run_lines(const Span& job, PairSum* sums, int8_t* out) {
+WP_INLINE void run_lines(const Span& job, PairSum* sums, int8_t* out) {
   const Span span = job;
   const FilterScales scales = span.scales;
   const int pitch = span.end - span.first;
@@ -121,13 +118,6 @@ __attribute__((noinline)) void run_lines(const Span& job, PairSum* sums, int8_t*
   }
 }
 
-template <typename AnyLine>
-void run_lines(const Span& span, PairSum* sums, int pairs, int8_t* out) {
-  static constexpr void (*kByPairs[])(const Span&, PairSum*, int8_t*) = {
-      run_lines<AnyLine, 1>, run_lines<AnyLine, 2>, run_lines<AnyLine, 4>, run_lines<AnyLine, 8>};
-  kByPairs[pairs / 2 - pairs / 8](span, sums, out);
-}
-
 __attribute__((noinline)) int8_t requantize_any(const Span& span, uint32_t sum) {
   const FilterScales& scales = span.scales;
   const int f = span.first;
@@ -135,7 +125,30 @@ __attribute__((noinline)) int8_t requantize_any(const Span& span, uint32_t sum) 
   return scales.range.place(scales.multiplier(f).apply(sum));
 }
 
-void run_any_pixel(Span span, const uint32_t* sums, int8_t* out) {
+}  // namespace
+
+#define WP_PAIRS(count)                                                       \
+  void rectified_pairs##count(const Span& span, PairSum* sums, int8_t* out) { \
+    run_lines<Line, count>(span, sums, out);                                  \
+  }                                                                           \
+  void signed_pairs##count(const Span& span, PairSum* sums, int8_t* out) {    \
+    run_lines<SignedLine, count>(span, sums, out);                            \
+  }
+WP_PAIRS(1)
+WP_PAIRS(2)
+WP_PAIRS(4)
+WP_PAIRS(8)
+
+void rectified_pixel(const Span& span, const uint32_t* sums, int8_t* out) {
+  run_pixel_lines<Line>(span, sums, out);
+}
+
+void signed_pixel(const Span& span, const uint32_t* sums, int8_t* out) {
+  run_pixel_lines<SignedLine>(span, sums, out);
+}
+
+void any_pixel(const Span& job, const uint32_t* sums, int8_t* out) {
+  Span span = job;
   const auto run = span.surplus == 0 && span.step == 1 ? run_pixel<true> : run_pixel<false>;
   for (const int first = span.first; span.first < span.end; ++span.first) {
     int done = span.first - first;
@@ -145,7 +158,7 @@ void run_any_pixel(Span span, const uint32_t* sums, int8_t* out) {
   }
 }
 
-void run_any_pairs(Span span, PairSum* sums, int pairs, int empty, int8_t* out) {
+void any_pairs(Span span, PairSum* sums, int pairs, int empty, int8_t* out) {
   const auto run = empty ? run_pairs<true> : run_pairs<false>;
   for (const int first = span.first, count = span.end - first; span.first < span.end;
        ++span.first) {
@@ -161,8 +174,6 @@ void run_any_pairs(Span span, PairSum* sums, int pairs, int empty, int8_t* out) 
   }
 }
 
-}  // namespace
-
 void clamp_to(OutputRange range, int8_t* values, int count) {
   if (range.is_full()) return;
   for (int i = 0; i < count; ++i) values[i] = min(max(values[i], range.low), range.high);
@@ -171,24 +182,21 @@ void clamp_to(OutputRange range, int8_t* values, int count) {
 void requantize_pixel(const uint32_t* sums, int first, int count, uint32_t surplus, int step,
                       const FilterScales& scales, int8_t* out) {
   const Span span = {scales, first, first + count, surplus, step};
-  if (!scales.are_short) {
-    run_any_pixel(span, sums, out);
-  } else {
-    (scales.range.zero_point == -128 ? run_pixel_lines<Line>
-                                     : run_pixel_lines<SignedLine>)(span, sums, out);
-  }
+  const Loops& loops = *scales.loops;
+  const auto lines = scales.range.zero_point == -128 ? loops.rectified_pixel : loops.signed_pixel;
+  (scales.are_short ? lines : loops.any_pixel)(span, sums, out);
   clamp_to(scales.range, out, count);
 }
 
 void requantize_pairs(PairSum* sums, int pairs, int pixels, int first, int count, uint32_t surplus,
                       int step, const FilterScales& scales, int8_t* out) {
   const Span span = {scales, first, first + count, surplus, step};
-  if (!scales.are_short) {
-    run_any_pairs(span, sums, pairs, 2 * pairs - pixels, out);
-  } else if (scales.range.zero_point == -128) {
-    run_lines<Line>(span, sums, pairs, out);
+  const Loops& loops = *scales.loops;
+  if (scales.are_short) {
+    const auto lines = scales.range.zero_point == -128 ? loops.rectified_pairs : loops.signed_pairs;
+    lines[pairs / 2 - pairs / 8](span, sums, out);
   } else {
-    run_lines<SignedLine>(span, sums, pairs, out);
+    loops.any_pairs(span, sums, pairs, 2 * pairs - pixels, out);
   }
   clamp_to(scales.range, out, pixels * count);
 }

@@ -144,22 +144,28 @@ struct SignedLine {
   }
 };
 
+struct Loops;
+extern const Loops kAllLoops;  // see loops.h
+
 // What each filter of a layer does with its dot product.
 struct FilterScales {
   const int32_t* bias;
   const int32_t* mantissa;  // negative if the dot product is to be subtracted from the bias
   const int8_t* exponent;
   OutputRange range;
-  bool are_short;  // then the arrays hold each Line's offset and factor, and a code for its dip
+  bool are_short;      // then the arrays hold each Line's offset and factor, and a code for its dip
+  const Loops* loops;  // that the layer may call
 
   FilterScales() = default;
   constexpr FilterScales(const int32_t* biases, const int32_t* mantissas, const int8_t* exponents,
-                         OutputRange output_range, bool short_factors = false)
+                         OutputRange output_range, bool short_factors = false,
+                         const Loops* own_loops = &kAllLoops)
       : bias(biases),
         mantissa(mantissas),
         exponent(exponents),
         range(output_range),
-        are_short(short_factors) {}
+        are_short(short_factors),
+        loops(own_loops) {}
 
   Multiplier multiplier(int f) const {
     return {mantissa[f] < 0 ? -mantissa[f] : mantissa[f], exponent[f]};

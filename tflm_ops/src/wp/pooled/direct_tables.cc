@@ -2,28 +2,31 @@
 
 #include "wp/pooled/direct_tables.h"
 
+#include "wp/loops.h"
+
 namespace wp {
-namespace {
 
 // One phase of one group: word i pairs the pixels at x + i * stride and `reach` further on.
-struct Run {
+struct BaseRun {
   const int8_t* input;
   const int8_t* padding;
   const uint8_t* levels;
   unsigned x, stride, reach, width, pitch;
-  int count, channels;
+  int count, channels, base_pitch;
   uint32_t offset;  // from a level to its base word
 };
+
+namespace {
 
 void store_channel(uint32_t lanes, uint32_t* to) {
   to[0] = lanes;
   to[1] = 2 * WP_BASE_BIAS * kBothLanes - lanes;
 }
 
-// The usual case: 8 bits, and a whole group. Not inlined, so that it has the registers to itself.
+// The usual case: 8 bits, and a whole group.
 template <int kChannels>
-__attribute__((noinline)) void unpack_whole(const Run& job, uint32_t* to) {
-  const Run run = job;  // a copy, which stores to `to` cannot alias
+WP_INLINE void unpack_whole(const BaseRun& job, uint32_t* to) {
+  const BaseRun run = job;  // a copy, which stores to `to` cannot alias
   const uint32_t* end = to + 2 * kChannels * run.count;
   for (unsigned x = run.x; to != end; x += run.stride) {
     const unsigned far = x + run.reach;
@@ -43,15 +46,15 @@ __attribute__((noinline)) void unpack_whole(const Run& job, uint32_t* to) {
 
 // Channels past the end of the pixel count as real zero.
 template <bool kMapped>
-__attribute__((noinline)) void unpack_any(const Run& job, int base_pitch, uint32_t* to) {
-  const Run run = job;
+WP_INLINE void unpack_any(const BaseRun& job, uint32_t* to) {
+  const BaseRun run = job;
   const uint8_t* level = kMapped ? run.levels + 128 : nullptr;
   unsigned x = run.x;
   for (int i = 0; i < run.count; ++i, x += run.stride) {
     const unsigned far = x + run.reach;
     const int8_t* low = x < run.width ? run.input + x * run.pitch : run.padding;
     const int8_t* high = far < run.width ? run.input + far * run.pitch : run.padding;
-    const uint32_t* end = to + base_pitch;
+    const uint32_t* end = to + run.base_pitch;
     for (const int8_t* last = low + run.channels; low != last; ++low, ++high, to += 2) {
       const uint32_t lanes =
           kMapped ? level[*low] | level[*high] << 16 : (*low + 128) | (*high + 128) << 16;
@@ -70,7 +73,7 @@ int lut_entry(const Conv& conv, int row, int entry) {
 
 // As find_picks, for a pool that has been checked and a LUT of bytes. It goes row by row and four
 // entries at a time, because small layers would otherwise spend much of their time here.
-void find_all_picks(const Conv& conv, int entries, uint8_t* picks) {
+void find_byte_picks(const Conv& conv, int entries, uint8_t* picks) {
   const int pitch = conv.lut_columns(), bits = conv.part_bits;
   for (int channel = 0; channel < conv.group_size; ++channel) {
     const uint8_t* none = conv.lut + (channel / bits << bits) * pitch;
@@ -89,6 +92,16 @@ void find_all_picks(const Conv& conv, int entries, uint8_t* picks) {
 }
 
 }  // namespace
+
+void whole_bases8(const BaseRun& run, uint32_t* to) { unpack_whole<8>(run, to); }
+void whole_bases16(const BaseRun& run, uint32_t* to) { unpack_whole<16>(run, to); }
+void any_bases(const BaseRun& run, uint32_t* to) { unpack_any<false>(run, to); }
+void mapped_bases(const BaseRun& run, uint32_t* to) { unpack_any<true>(run, to); }
+
+void find_all_picks(const Conv& conv, int entries, uint8_t* picks) {
+  if (conv.lut_bits == 8) return find_byte_picks(conv, entries, picks);
+  for (int entry = 0; entry < entries; ++entry) find_picks(conv, entry, picks + 3 * entry);
+}
 
 // The row of a pattern with one bit set exceeds that of none by the channel's weight.
 bool find_picks(const Conv& conv, int entry, uint8_t* picks) {
@@ -117,8 +130,8 @@ SparseTables::SparseTables(const Conv& conv, const Window& window, int words, Sc
 void SparseTables::prepare() {
   splitter_.prepare();
   fill(padding_, conv_.input_zero_point, conv_.group_size);
-  if (conv_.lut_bits == 8) return find_all_picks(conv_, entries_, picks_);
-  for (int entry = 0; entry < entries_; ++entry) find_picks(conv_, entry, picks_ + 3 * entry);
+  if (conv_.picks) return copy_bytes(picks_, conv_.picks, 3 * entries_);
+  conv_.scales.loops->find_all_picks(conv_, entries_, picks_);
 }
 
 void SparseTables::add_rows(void (*add)(const WpAddRows*), int y, int groups, int most,
@@ -138,7 +151,9 @@ void SparseTables::add_rows(void (*add)(const WpAddRows*), int y, int groups, in
 
 void DirectTables::build(const int8_t* row, int y, int first_group, int groups) const {
   const int size = conv_.group_size;
-  Run run;
+  const Loops& loops = *conv_.scales.loops;
+  BaseRun run;
+  run.base_pitch = base_pitch_;
   run.padding = padding_;
   run.levels = splitter_.levels();
   run.stride = window_.stride_x, run.reach = words_ * run.stride;
@@ -153,16 +168,15 @@ void DirectTables::build(const int8_t* row, int y, int first_group, int groups) 
       run.channels = min(size, window_.channels - channel);
       uint32_t* to = base_ + (group * group_words_ + start) * base_pitch_;
       if (run.levels) {
-        unpack_any<true>(run, base_pitch_, to);
+        loops.mapped_bases(run, to);
       } else if (2 * run.channels != base_pitch_ || !are_aligned(run.input, nullptr, run.pitch)) {
-        unpack_any<false>(run, base_pitch_, to);
+        loops.any_bases(run, to);
       } else {
-        (size == 8 ? unpack_whole<8> : unpack_whole<16>)(run, to);
+        (size == 8 ? loops.whole_bases8 : loops.whole_bases16)(run, to);
       }
     }
   }
-  add_rows(size == 16 ? wp_add_rows16 : wp_add_rows8, y, groups, WP_MAX_ADDED_WORDS, 1,
-           entry_pitch());
+  add_rows(loops.add_rows[size == 16], y, groups, WP_MAX_ADDED_WORDS, 1, entry_pitch());
 }
 
 }  // namespace wp

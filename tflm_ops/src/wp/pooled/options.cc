@@ -154,15 +154,24 @@ const char* check_conv(const uint8_t* options, size_t size, const uint8_t* share
 }
 
 Conv view_conv(const uint8_t* options, const uint8_t* shared_lut, int bit_limit) {
+  return view_layer(options, shared_lut, nullptr, bit_limit, &kAllLoops, nullptr);
+}
+
+Conv view_layer(const uint8_t* options, const uint8_t* lut, const uint8_t* picks, int bit_limit,
+                const Loops* loops, const Window* band) {
   Conv conv = read_head(options);
   conv.activation_bits = max(1, min(conv.activation_bits, bit_limit));
   const Layout at = layout_of(conv);
   conv.scales = {reinterpret_cast<const int32_t*>(options + at.biases),
                  reinterpret_cast<const int32_t*>(options + at.mantissas),
-                 reinterpret_cast<const int8_t*>(options + at.exponents), conv.range,
-                 (conv.flags & kShortFactors) != 0};
+                 reinterpret_cast<const int8_t*>(options + at.exponents),
+                 conv.range,
+                 (conv.flags & kShortFactors) != 0,
+                 loops};
   conv.indices = options + at.indices;
-  conv.lut = conv.flags & kInlineLut ? options + at.lut : shared_lut;
+  conv.lut = conv.flags & kInlineLut ? options + at.lut : lut;
+  conv.picks = picks;
+  if (band) conv.window = *band;
   return conv;
 }
 

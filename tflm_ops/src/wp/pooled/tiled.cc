@@ -10,7 +10,7 @@
 // and terms many. Indices are then [filter][term][tap row][group][tap column].
 #include "wp/fast.h"
 
-#include "wp/inner_loops.h"
+#include "wp/loops.h"
 #include "wp/pooled/byte_tables.h"
 #include "wp/pooled/direct_tables.h"
 #include "wp/pooled/indices.h"
@@ -131,15 +131,10 @@ class Tiled {
     const bool is_line = words_ == 1 && w_.width == 1 && tables_.rows() == 1 &&
                          tables_.entry_pitch() == WP_LINE_RUNS && headroom >= WP_LINE_RUNS &&
                          conv_.groups() % 4 == 0;
-    if (is_line) {
-      gather_ = wp_gather_line;
-    } else if (narrow) {
-      gather_ = words_ == 8   ? wp_gather_narrow8
-                : words_ == 4 ? wp_gather_narrow4
-                              : wp_gather_narrow2;
-    } else {
-      gather_ = words_ >= 4 ? wp_gather_wide4 : words_ == 2 ? wp_gather_wide2 : wp_gather_wide1;
-    }
+    const Loops& loops = *conv_.scales.loops;
+    gather_ = is_line  ? loops.line_gather
+              : narrow ? loops.narrow_gathers[words_ / 4]
+                       : loops.wide_gathers[min(words_ / 2, 2)];
     gather_words_ = narrow ? words_ : min(words_, 4);
     max_runs_ = narrow ? min(headroom, WP_MAX_RUNS) : WP_MAX_WIDE_RUNS;
   }
