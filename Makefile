@@ -31,6 +31,7 @@ format: .venv/installed
 generated: .venv/installed test-tools
 	$(BIN)/python -m benchmarks.code_sizes
 	$(BIN)/python -m benchmarks.fit_costs
+	$(BIN)/python -m benchmarks.fit_costs --compact
 	$(BIN)/python -m examples.checkout_project
 
 benchmark: .venv/installed test-tools

@@ -24,7 +24,7 @@ def tables() -> dict[Path, str]:
     """For the converter's estimate of flash, and for the files that a library gets."""
     sources, files = harness.kernel_sources(), {}
     callers: dict[str, set[str]] = defaultdict(set)
-    for core in (board.core for board in BARE_CORES):
+    for core in (each.core for board in BARE_CORES for each in (board, board.compact)):
         users: dict[tuple[str, str, int], list[str]] = defaultdict(list)
         for function, listing in _link_maps(core):
             kept = listing.partition("Linker script and memory map")[2]
@@ -36,7 +36,7 @@ def tables() -> dict[Path, str]:
         sizes: Counter[str] = Counter()
         for (_, _, size), functions in users.items():
             sizes[" ".join(sorted(functions))] += -(-size // 4) * 4
-        files[FOLDER / f"planning/code_sizes/{core.name}.json"] = _json(sizes)
+        files[FOLDER / f"planning/code_sizes/{core.tables}.json"] = _json(sizes)
     listed = {path: " ".join(sorted(functions)) for path, functions in callers.items()}
     return files | {FOLDER / "generating/kernel_sources.json": _json(listed)}
 

@@ -38,17 +38,20 @@ _MAX_WORK = 1_000_000  # multiply-adds, to keep the run to minutes
 class Case(NamedTuple):
     graph: Graph
     way: int | None = None  # which of a depthwise layer's kernels and tiles
+    board: Board = F207  # for which its steps are built
 
     def events(self, core: Core = F207.core) -> Events:
         if self.way is not None:
             return self._step().events
         pooled = [count_events(c, c.schedule, core) for c in decode_convs(self.graph).values()]
-        return sum([*pooled, *(step.events for step in steps_of(self.graph))], Counter())
+        return sum(
+            [*pooled, *(step.events for step in steps_of(self.graph, self.board))], Counter()
+        )
 
     def program(self, rng: np.random.Generator) -> harness.Listing:
         inputs = synthetic.random_inputs(rng, self.graph)
         if self.way is None:
-            return harness.standalone(self.graph, inputs)
+            return harness.standalone(self.graph, inputs, board=self.board)
         return harness.one_step(self._step(), inputs)
 
     def _step(self) -> Step:
@@ -145,7 +148,8 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
 def _measure(batch: list[Case], boards: list[Board]) -> list[list[int]]:
     rng = np.random.default_rng(0)
     for name in {name for case in batch for name in case.events()}:
-        costs_of(F207.costs).setdefault(name, 0.0)  # planning asks, though it has no choice to make
+        for board in (F207, batch[0].board):  # planning asks, though it has no choice to make
+            costs_of(board.costs).setdefault(name, 0.0)
     results = harness.measure([case.program(rng) for case in batch], boards)
     return [[result.cycles for result in results[board]] for board in boards]
 
@@ -175,11 +179,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--boards", nargs="+", choices=fitted, default=list(fitted))
     parser.add_argument("--new", action="store_true")
+    parser.add_argument(
+        "--compact", action="store_true", help="for kernels that are built for size"
+    )
     arguments = parser.parse_args()
     boards = [fitted[name] for name in arguments.boards]
+    if arguments.compact:
+        boards = [board.compact for board in boards if board.is_bare]
     kept = {b: json.loads(_path(b).read_text() if arguments.new else "{}") for b in boards}
     known = set.intersection(*map(set, kept.values()))
-    found = [case for case in cases(np.random.default_rng(0)) if set(+case.events()) - known]
+    found = [*cases(np.random.default_rng(0))]
+    found = [case._replace(board=boards[0]) for case in found] if arguments.compact else found
+    found = [case for case in found if set(+case.events()) - known]
     if not found:
         raise SystemExit("Every event has a cost already.")
     batches = [found[first : first + _BATCH] for first in range(0, len(found), _BATCH)]

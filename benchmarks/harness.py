@@ -71,7 +71,7 @@ def one_step(step: Step, inputs: list[np.ndarray]) -> Listing:
     [stage] = layout.stages
     layout.stages = [stage._replace(ways=[Way(step.scratch_bytes, 0, step.kernel)])]
     layout.arena_bytes = layout.stages[0].ram_bytes
-    return Listing(with_arena(Program(graph, layout, F207)), inputs, [step.output.size])
+    return Listing(with_arena(Program(graph, layout)), inputs, [step.output.size])
 
 
 def library(core: Core, folder: Path, sources: Sequence[Path], flags: Sequence[str]) -> Path:

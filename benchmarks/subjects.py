@@ -14,7 +14,7 @@ from sklearn.datasets import load_sample_images
 
 import wp_keras as wp
 from benchmarks.synthetic import window_options
-from examples.networks import NETWORKS, anomaly
+from examples.networks import NETWORKS, anomaly, gestures
 from wp_common.data import load_data
 from wp_graph.fixed_point import OutputRange
 from wp_graph.graph import Graph, Operator, Tensor
@@ -25,7 +25,11 @@ from wp_keras.ranges import keepers_of
 from wp_pool.layers import poolable_layers
 from wp_runtime.running import read_checked
 
-BUILDERS: dict[str, Callable[..., keras.Model]] = {**NETWORKS, "anomaly": anomaly}
+BUILDERS: dict[str, Callable[..., keras.Model]] = {
+    **NETWORKS,
+    "anomaly": anomaly,
+    "gestures": gestures,
+}
 _COUNT = 64  # of samples, to calibrate with
 
 

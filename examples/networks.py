@@ -69,6 +69,15 @@ def anomaly(shape: Shape = (640,)) -> keras.Model:
     return keras.Model(features, layers.Dense(shape[0], name="rebuilt")(x))
 
 
+def gestures(shape: Shape = (119, 6), classes: int = 4) -> keras.Model:
+    """For a second of an accelerometer and a gyroscope."""
+    x = signal = keras.Input(shape, name="signal")
+    for number, (filters, taps) in enumerate(((16, 5), (32, 5), (32, 3))):
+        x = layers.Conv1D(filters, taps, activation="relu", name=f"conv{number}")(x)
+        x = layers.MaxPooling1D()(x) if number < 2 else layers.GlobalAveragePooling1D()(x)
+    return _classifier(signal, x, classes)
+
+
 def widenet(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
     """Many filters on small maps, where pooled weights are at their cheapest."""
     x = image = keras.Input(shape, name="image")

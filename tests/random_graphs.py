@@ -41,7 +41,7 @@ class RandomGraph:
         self.keras.utils.set_random_seed(seed)
         self.rng = np.random.default_rng(seed)
         self.rank = self.pick(1, 2, 2, 2)
-        sides = self.rng.integers(3, 15 if self.rank == 2 else 60, self.rank).tolist()
+        sides = self.sides()
         inputs = [
             self.keras.Input((*sides, self.pick(1, 3, 8, 12)))
             for _ in range(self.pick(1, 1, 1, 1, 2))
@@ -63,6 +63,9 @@ class RandomGraph:
         self.model = self.keras.Model(
             *(each if len(each) > 1 else each[0] for each in (inputs, outputs))
         )
+
+    def sides(self):
+        return self.rng.integers(3, 15 if self.rank == 2 else 60, self.rank).tolist()
 
     def front(self, inputs):
         return self.layers.Concatenate()(inputs) if len(inputs) > 1 else inputs[0]

@@ -11,7 +11,7 @@ from wp_compress.frontier import Choice, frontier
 from wp_compress.recipe import Recipe
 from wp_convert import convert
 from wp_convert.plan import DoesNotFit
-from wp_convert.prices import INT8, layer_prices
+from wp_convert.prices import INT8, layer_prices, pooled_code_bytes
 from wp_graph.pooled.pool import Pool
 from wp_pool.layers import SharedPool
 from wp_pool.terms import COEFFICIENTS
@@ -36,7 +36,10 @@ class Choices:
     def frontier(self) -> list[Choice]:
         """From the cheapest to the least harmful."""
         harms = self.harms or {name: {} for name in self._prices}
-        return frontier(self._prices, harms, self._lut_bytes, self._optimize, self._flash_bytes)
+        code = pooled_code_bytes(self._recipe.options["board"])
+        return frontier(
+            self._prices, harms, self._lut_bytes, self._optimize, self._flash_bytes, code
+        )
 
     def cheapest(self, most_harm: float) -> Choice:
         """The cheapest that fits the board within that harm, or else the least harmful."""

@@ -169,7 +169,9 @@ def _pool_float(
     if searches:
         pool = recipe.pool({layer.name: MAX_TERMS for layer in recipe.candidates})
         choices = Choices(recipe, pool, split.fitting.x)
-        trials, aim = Trials(recipe, split, pool), budget / (1 + bool(bits))
+        other = split.unseen_in(data)
+        must_prove = not other or len(other[1]) * budget < ANSWERS_FOR_A_POINT
+        trials, aim = Trials(recipe, split, pool, must_prove), budget / (1 + bool(bits))
         if doubts := trials.doubts(data, budget):
             log_stage("The samples may hide a loss, so the search also judges blends of them")
             trials.measure_on_blends()

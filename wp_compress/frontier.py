@@ -29,19 +29,30 @@ def frontier(
     lut_bytes: int,
     optimize: str,
     flash_bytes: float = np.inf,
+    code_bytes: int = 0,
 ) -> list[Choice]:
-    """From the cheapest to the least harmful. Only the smallest is left if none fits the flash."""
+    """From the cheapest to the least harmful. Only the smallest is left if none fits the flash.
+
+    A choice that pools any layer pays for the LUT, and for `code_bytes` of kernels.
+    """
     medians = [np.median(list(options.values()), axis=0) for options in prices.values()]
     usual = np.sum(medians, axis=0)
     weights = np.array([1, _TIE_BREAK, 0] if optimize == "speed" else [_TIE_BREAK, 1, 0]) / usual
 
     def choice(terms: dict[str, int]) -> Choice:
-        lut = lut_bytes * any(count != INT8 for count in terms.values())
-        total = np.sum([(0, lut, lut), *(prices[n][count] for n, count in terms.items())], axis=0)
+        lut, code = np.array([lut_bytes, code_bytes]) * any(t != INT8 for t in terms.values())
+        total = np.sum(
+            [(0, lut, lut + code), *(prices[n][count] for n, count in terms.items())], axis=0
+        )
         harm = sum(harms[name].get(count, 0.0) for name, count in terms.items())
-        return Choice(terms, harm, Price(*total.tolist()), float(total @ weights))
+        return Choice(
+            terms, harm, Price(*total.tolist()), float(total @ weights + code * weights[1])
+        )
 
-    found = [choice(terms) for terms in _knapsack(prices, harms, weights, flash_bytes - lut_bytes)]
+    found = [
+        choice(terms)
+        for terms in _knapsack(prices, harms, weights, flash_bytes - lut_bytes - code_bytes)
+    ]
     if all(INT8 in each for each in prices.values()):  # which alone is spared the LUT
         found.append(choice(dict.fromkeys(prices, INT8)))
     fitting = [each for each in found if each.price.flash_bytes <= flash_bytes]

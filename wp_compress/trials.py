@@ -43,6 +43,7 @@ class Trial:
     estimate: Estimate = Estimate(0.0, np.inf)  # noqa: RUF009 (immutable)
     worst_class: ClassLoss | None = None
     on_blends: Estimate | None = None  # if the held-out samples may hide a loss
+    must_prove: bool = True  # the budget by itself, as no other samples can
 
     @cached_property
     def twin(self) -> Graph:
@@ -59,7 +60,10 @@ class Trial:
     def bound(self, budget: float) -> float:
         """The loss with a margin for its noise. Few samples must not use up the whole budget."""
         found = filter(None, (self.estimate, self.on_blends))
-        bounds = [each.loss + min(MARGIN * each.noise, budget / 2) for each in found]
+        # A count of labels errs high, since the float model has mostly learnt the held-out samples
+        # and fine-tuning forgets them. That stands for part of the margin, unless it is the proof.
+        errors, spared = (MARGIN, 0) if self.must_prove else (1, self.saw_labels * budget / 3)
+        bounds = [e.loss + float(np.clip(errors * e.noise - spared, 0, budget / 2)) for e in found]
         share = class_budgets(self.worst_class, budget)
         return max(*bounds, share * budget if share > 1 else -np.inf)
 
@@ -70,7 +74,10 @@ class Trial:
 class Trials:
     """All of them share the float graph's weights, and its activations on the samples."""
 
-    def __init__(self, recipe: Recipe, split: Split, pool: SharedPool) -> None:
+    def __init__(
+        self, recipe: Recipe, split: Split, pool: SharedPool, must_prove: bool = True
+    ) -> None:
+        self._must_prove = must_prove
         self.recipe, self.split, self.pool = recipe, split, pool
         self._count = 0
         self.exact = recipe.given.outputs(split.held_out.x)
@@ -127,7 +134,7 @@ class Trials:
 
     def measured(self, trial: Trial, budget: float | None = None) -> Trial:
         """Goes on from the samples that it has run already."""
-        held_out = self.split.held_out
+        held_out, trial.must_prove = self.split.held_out, self._must_prove
         if self._blends and not trial.on_blends:
             x, judge = self._blends
             trial.on_blends = judge.estimate(predict(trial.twin, x))

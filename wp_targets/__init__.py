@@ -43,10 +43,16 @@ class Core(NamedTuple):
     timing: Timing | None = None  # without it, instructions are counted
     has_byte_lanes: bool = True  # wp::ByteTables::kPayOff
     stand_in: str = ""  # for a core with no emulator: the one whose costs are taken
+    is_compact: bool = False  # the kernels are built for size
 
     @property
     def modelled_as(self) -> str:
         return self.stand_in or self.name
+
+    @property
+    def tables(self) -> str:
+        """The name of its costs and of its code's sizes."""
+        return self.modelled_as + "-compact" * self.is_compact
 
 
 class Arduino(NamedTuple):
@@ -103,7 +109,15 @@ class Board(NamedTuple):
     @property
     def costs(self) -> str:
         """The name of its cost model. Only a chip's has the wait states of its flash."""
-        return self.name if self.chip else self.core.modelled_as
+        return self.name if self.chip else self.core.tables
+
+    @property
+    def compact(self) -> "Board":
+        """With kernels built for size. Our own firmware has none, since TFLM shares its kernels."""
+        if self.chip or self.core.is_compact:
+            return self
+        core = self.core._replace(flags=(*self.core.flags, "-DWP_COMPACT"), is_compact=True)
+        return self._replace(core=core)
 
     @property
     def free_flash_bytes(self) -> int:

@@ -1,5 +1,6 @@
 """A pooled model -> its .tflite, its twin and the report."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,8 +13,8 @@ import numpy as np
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
-from wp_convert.plan import Plan, check_ram, make_plan
-from wp_convert.report import LayerReport, Report, edge_reports
+from wp_convert.plan import DoesNotFit, Plan, check_ram, make_plan
+from wp_convert.report import LayerReport, RamChoice, Report, edge_reports
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.meanings import name_classes, task_of
 from wp_graph.passes import quantizing
@@ -81,7 +82,14 @@ def convert(
 
     graph, plan = planned(optimize == "size")
     if target:
-        plan.require_fit(flash)
+        try:
+            plan.require_fit(flash)
+        except DoesNotFit as fault:
+            if fault.peak_layer is None and _fits(smaller := planned(True)[1], flash):
+                raise fault.with_remedy(
+                    f"give --optimize size, which takes {smaller.flash_bytes:,}"
+                ) from None
+            raise
     elif ram:
         plan.require_ram()
     final = with_convs(graph, plan.convs, shared_lut)
@@ -94,6 +102,13 @@ def convert(
     if optimize == "size":
         report.size_slowdown = max(plan.total_cycles, 1) / max(planned(False)[1].total_cycles, 1)
     return Conversion(content, twin_content, report)
+
+
+def _fits(plan: Plan, flash: int | None) -> bool:
+    with contextlib.suppress(DoesNotFit):
+        plan.require_fit(flash)
+        return True
+    return False
 
 
 def check_options(
@@ -244,6 +259,7 @@ def report_of(
                 cycles and 1000 * cycles / plan.target.board.hertz,
                 conv.terms if conv else None,
                 source.removed_filters,
+                (step and step.band_rows) or None,
             )
         )
     unbounded = dataclasses.replace(graph, ram_limit=None)
@@ -270,4 +286,10 @@ def report_of(
         report.board_flash_bytes, report.board_ram_bytes = room
         report.cycles = plan.total_cycles
         report.milliseconds = 1000 * plan.total_cycles / chip.hertz
+        report.weight_bytes = plan.weight_bytes
+        report.code_bytes = plan.flash_bytes - plan.weight_bytes
+        report.ram_choices = [
+            RamChoice(ram, cycles, 1000 * cycles / chip.hertz, ram == plan.ram_bytes)
+            for ram, cycles in plan.ram_curve()
+        ]
     return report

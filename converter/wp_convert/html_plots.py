@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from wp_convert.report import Report, Tradeoff
+from wp_convert.report import RamChoice, Report, Tradeoff
 
 BLUE, ORANGE, GREY, GRID = "#1766c2", "#d9590f", "#66717f", "#e3e7ec"
 _LEFT, _RIGHT, _TOP, _BOTTOM = 70, 455, 30, 250
@@ -32,11 +32,40 @@ def tradeoff_plot(
         parts += [f'<path d="{line}" stroke="{GREY}" stroke-dasharray="5 4"/>']
         parts += [_label(_RIGHT, y(budget) - 5, "budget", "end")]
     for point, cost in sorted(zip(points, costs, strict=True), key=lambda pair: pair[0].chosen):
-        look = f'r="6" fill="{ORANGE}"' if point.chosen else f'r="3.5" fill="{BLUE}"'
         told = f"Loses {point.loss:.2g}, {point.file_bytes:,} bytes, {point.milliseconds:.3g} ms"
-        place = f'cx="{x(cost):.1f}" cy="{y(point.loss):.1f}"'
-        parts += [f"<circle {place} {look}><title>{told}</title></circle>"]
+        parts.append(_dot(x(cost), y(point.loss), point.chosen, told))
     return f'<svg class="plot" role="img" viewBox="0 0 480 300">{"".join(parts)}</svg>'
+
+
+def ram_plot(points: Sequence[RamChoice]) -> str:
+    """Time against RAM. Each point's time holds up to the next, so the line goes in steps."""
+    x, across = _linear_axis([point.ram_bytes / 1000 for point in points])
+    most = max(point.milliseconds for point in points)
+    place, up = _linear_axis([0, most])
+
+    def y(milliseconds: float) -> float:
+        return _BOTTOM - (place(milliseconds) - _LEFT) * (_BOTTOM - _TOP) / (_RIGHT - _LEFT)
+
+    parts = [
+        '<text x="0" y="14" font-weight="bold">Time, ms</text>',
+        _label((_LEFT + _RIGHT) / 2, _BOTTOM + 42, "RAM, kB", "middle"),
+        *(_label(x(tick), _BOTTOM + 22, f"{tick:g}", "middle") for tick in across),
+    ]
+    for tick in up:
+        parts += [f'<path d="M{_LEFT} {y(tick):.1f}H{_RIGHT}" stroke="{GRID}"/>']
+        parts += [_label(_LEFT - 10, y(tick) + 4, f"{tick:g}", "end")]
+    spots = [(x(point.ram_bytes / 1000), y(point.milliseconds)) for point in points]
+    line = "M{:.1f} {:.1f}".format(*spots[0]) + "".join(f"H{a:.1f}V{b:.1f}" for a, b in spots[1:])
+    parts.append(f'<path d="{line}" fill="none" stroke="{BLUE}"/>')
+    for point, (a, b) in sorted(zip(points, spots, strict=True), key=lambda pair: pair[0].chosen):
+        told = f"{point.ram_bytes:,} bytes, {point.milliseconds:.3g} ms"
+        parts.append(_dot(a, b, point.chosen, told))
+    return f'<svg class="plot" role="img" viewBox="0 0 480 300">{"".join(parts)}</svg>'
+
+
+def _dot(x: float, y: float, is_chosen: bool, told: str) -> str:
+    look = f'r="6" fill="{ORANGE}"' if is_chosen else f'r="3.5" fill="{BLUE}"'
+    return f'<circle cx="{x:.1f}" cy="{y:.1f}" {look}><title>{told}</title></circle>'
 
 
 def pool_picture(report: Report) -> str:

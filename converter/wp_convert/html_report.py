@@ -6,7 +6,7 @@ from typing import Protocol
 
 from wp_common.losses import ClassLoss, Objects
 from wp_common.verdict import Verdict
-from wp_convert.html_plots import pool_picture, tradeoff_plot
+from wp_convert.html_plots import pool_picture, ram_plot, tradeoff_plot
 from wp_convert.report import LayerReport, Report
 from wp_targets import F207
 
@@ -61,6 +61,7 @@ def html_report(
         _warnings([*warnings, *report.findings]),
         _accuracy(outcome, report.class_names) if outcome else "",
         f"<h2>Size and speed</h2>{_paragraphs(report.summary())}{_limits(report)}",
+        _other_ram(report),
         _tradeoffs(report, verdict),
         _layers(report),
         _pool(report) if report.pool else "",
@@ -110,7 +111,7 @@ def _cost_figures(report: Report) -> list[tuple[str, str, str]]:
     return [
         ("Time", f"{report.milliseconds:,.2f} ms", where),
         ("RAM", f"{report.ram_bytes:,}", "bytes, with the stack"),
-        ("Flash", f"{report.flash_bytes:,}", "bytes, with the code"),
+        ("Flash", f"{report.flash_bytes:,}", f"bytes, of which {report.code_bytes:,} are code"),
     ]
 
 
@@ -164,6 +165,21 @@ def _limits(report: Report) -> str:
         if limit
     )
     return rows and f"<table>{rows}</table>"
+
+
+def _other_ram(report: Report) -> str:
+    if len(report.ram_choices) < 2:
+        return ""
+    rows = (
+        _cells(f"{ram:,}", f"{cycles:,}", f"{milliseconds:,.2f}", *rest)
+        for ram, cycles, milliseconds, *rest in report.ram_table()
+    )
+    return (
+        "<h2>Other amounts of RAM</h2><p>What the same model takes with another --ram. Its answers "
+        "stay the same. The orange point is this plan.</p>"
+        + ram_plot(report.ram_choices)
+        + _table(["RAM, bytes", "Estimated cycles", "ms", "Time", ""], rows)
+    )
 
 
 def _tradeoffs(report: Report, verdict: Verdict | None) -> str:

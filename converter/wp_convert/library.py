@@ -132,7 +132,7 @@ def contents(
     sources = {
         f"{name}.h": interface.header(name, graph, model, arena),
         f"{name}.cpp": interface.source(name, graph, network, lambda text: private(text, name)),
-        **kernel_files(plan.standalone.functions, name),
+        **kernel_files(plan.standalone.functions, name, plan.standalone.unrolling),
     }
     sources[f"{name}.cmake"] = f"# {NOTICE[3:]}" + "".join(
         f"set({name}_{variable}"

@@ -28,6 +28,10 @@ class DoesNotFit(WeightPoolError):
         super().__init__(message)
         self.excess, self.peak_layer = excess, peak_layer
 
+    def with_remedy(self, remedy: str) -> "DoesNotFit":
+        message = f"{str(self).rpartition(', so ')[0]}, so {remedy}."
+        return DoesNotFit(message, self.excess, self.peak_layer)
+
 
 @dataclass
 class Plan:
@@ -87,7 +91,7 @@ class Plan:
         self.require_ram()
         most, remedy = board.free_flash_bytes, "take a larger board"
         if flash and flash < most:
-            most, has, remedy = flash, "--flash allows", "allow more"
+            most, has, remedy = flash, "--flash allows", f"give --flash {self.flash_bytes}"
         if self.flash_bytes > most:
             raise DoesNotFit(
                 f"The model needs {self.flash_bytes:,} bytes of flash and {has} {most:,}; "
@@ -113,8 +117,7 @@ class Plan:
         code, weights = self.flash_bytes - self.weight_bytes, self.weight_bytes
         split = f"{code:,} of them are code and {weights:,} are weights"
         if code >= most or code > 2 * weights:
-            is_pooled = bool(self.convs) and not self.target.uses_tflm
-            return f"{split}, so " + "pool no layer, which needs less code, or " * is_pooled
+            return f"{split}, so " + "use a library and not TFLM, or " * self.target.uses_tflm
         largest = max(self.steps, key=self._stored_bytes).op.name
         return f"{split}, most of all in layer '{largest}', so shrink or pool it, or "
 
@@ -166,20 +169,17 @@ def make_plan(
 
     frugal = not graph.ram_limit and not any_core
     thrift = (
-        FOR_SIZE if any(conv.pool.index_bits < 8 for conv in convs.values()) and not any_core else None
+        FOR_SIZE
+        if any(conv.pool.index_bits < 8 for conv in convs.values()) and not any_core
+        else None
     )
     plans, most = list[Plan](), min(board.free_flash_bytes, flash or AMPLE)
     for settings in dict.fromkeys([(frugal, thrift), (False, FOR_SIZE), (False, TO_FIT)]):
         layout = laid_out(*settings)
         for fast_limit in (True, False):
-            code = Program(graph, layout, board, fast_limit)
+            code = Program(graph, layout, fast_limit)
             plans.append(plan := Plan(target, graph, layout, fixed, any_core, code))
-            if (
-                any_core
-                or plan.flash_bytes <= most
-                or plan.arena_bytes > room
-                or plan.weight_bytes > most
-            ):
+            if any_core or plan.flash_bytes <= most or plan.arena_bytes > room:
                 return plan
     return min(plans, key=lambda plan: plan.flash_bytes)
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from wp_convert.conversion import file_of, plan_twin, twin_of
 from wp_convert.planning.cost import cycles_of
-from wp_convert.planning.kernel_model import count_events
+from wp_convert.planning.loops import code_bytes
+from wp_convert.planning.sharing import AMPLE
 from wp_convert.planning.steps import SUPPORTED, step_of
 from wp_graph.graph import Graph, Operator
 from wp_graph.pooled.conv import PooledConv
@@ -20,6 +21,14 @@ from wp_targets import F207, Target, find_target
 INT8 = 0  # in place of a number of terms
 _CMSIS_NN_CYCLES = 5.5  # a multiply-add; TFLM's int8 layers are taken to run on CMSIS-NN
 _BYTES_A_FILTER = 9  # bias, mantissa and exponent
+_USUAL_POOLED_CODE = (
+    "conv_tiled_direct",
+    "view_layer",
+    "whole_bases8",
+    "wp_add_rows8",
+    "wp_gather_narrow4",
+    "unpack_indices6",
+)
 
 
 class Price(NamedTuple):
@@ -46,13 +55,16 @@ def layer_prices(
     chip, uses_tflm = target or Target(F207)
     sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3, int)))
     twin = twin_of(pooled)
-    twin.ram_limit, one_term = ram, decode_convs(twin)
+    # The search compares the best times. What is then given up to save RAM is alike for all.
+    twin.ram_limit, one_term = ram or (AMPLE if target else None), decode_convs(twin)
     for terms, coefficients in codes.items():
         convs = {op: _with_terms(conv, coefficients) for op, conv in one_term.items()}
         graph, plan = plan_twin(twin, convs, target, kernel, compact, shared_lut=True)
+        steps = {step.op.output: step for step in plan.steps}
         for op, source in zip(graph.operators, twin.operators, strict=True):
             if conv := plan.convs.get(op):
-                cycles = cycles_of(count_events(conv, conv.schedule, chip.core), chip)
+                step = steps[op.output]
+                cycles = (plan.cycles(step) or 0) - cycles_of(step.events, chip)
                 [alone] = with_convs(Graph([], [op], []), {op: conv}, True).operators
                 size = _file_bytes(dataclasses.replace(alone, inputs=alone.inputs[:1]))
                 flash = size if uses_tflm else len(encode(conv, False))
@@ -74,6 +86,14 @@ def layer_prices(
         for name, options in sums.items()
     }
     return prices, other_cycles
+
+
+def pooled_code_bytes(board: str | None) -> int:
+    """About what the first pooled layer adds to a compact program."""
+    if not board:
+        return 0
+    chip, uses_tflm = find_target(board)
+    return 0 if uses_tflm else code_bytes(_USUAL_POOLED_CODE, chip.compact.core)
 
 
 def _with_terms(conv: PooledConv, coefficients: tuple[int, ...]) -> PooledConv:

@@ -10,7 +10,7 @@ from wp_graph.graph import Graph
 from wp_targets import Target, find_target
 
 _SMALL_LUT_BYTES = 2048
-_SHOWN_NUMBERS = 16
+_SHOWN_NUMBERS, _SHOWN_CHOICES = 16, 6
 
 
 @dataclass
@@ -29,6 +29,7 @@ class LayerReport:
     milliseconds: float | None
     terms: int | None = None  # of a pooled layer
     removed_filters: int = 0  # that could not change the output
+    band_rows: int | None = None  # the most that it computes at a time, unless it does all at once
 
     @property
     def verdict(self) -> str:
@@ -42,6 +43,16 @@ class Tradeoff:
     loss: float  # in the budget's units
     file_bytes: int
     milliseconds: float  # on the report's board, or else the F207
+    chosen: bool = False
+
+
+@dataclass
+class RamChoice:
+    """What the same model takes with another `ram`."""
+
+    ram_bytes: int
+    cycles: int
+    milliseconds: float
     chosen: bool = False
 
 
@@ -112,6 +123,9 @@ class Report:
     findings: list[str] = field(default_factory=list)  # what fit saw to be wrong
     least_ram_bytes: int = 0  # that `ram` may be: with a board the firmware's, or else the arena's
     class_names: list[str] = field(default_factory=list)
+    code_bytes: int | None = None  # of `flash_bytes`
+    weight_bytes: int | None = None  # the rest of them
+    ram_choices: list[RamChoice] = field(default_factory=list)  # from the least to the fastest
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -151,6 +165,12 @@ class Report:
         ]
         if self.board:
             lines.append(self._on_board(find_target(self.board)))
+        if self.code_bytes is not None and self.weight_bytes is not None:
+            lines.append(
+                f"The flash is {self.code_bytes:,} of code and {self.weight_bytes:,} of weights."
+            )
+        if banded := sum(bool(layer.band_rows) for layer in self.layers):
+            lines.append(f"To save RAM, {banded} of the layers run a band of rows at a time.")
         lines.append(f"The least RAM that would do is {self.least_ram_bytes:,} bytes (--ram).")
         if pruned := [layer for layer in self.layers if layer.removed_filters]:
             counts = [f"{layer.removed_filters} of {layer.name!r}" for layer in pruned]
@@ -184,7 +204,30 @@ class Report:
     def __str__(self) -> str:
         headers, rows = self.table()
         table = tabulate(rows, headers, intfmt=",", floatfmt=".2f", disable_numparse=[0])
-        return "\n".join([table, "", *self.summary()])
+        parts = [table, "", *self.summary()]
+        if len(self.ram_choices) > 1:
+            parts += [
+                "",
+                tabulate(
+                    self.ram_table(),
+                    ["--ram", "cycles", "ms", "time", ""],
+                    intfmt=",",
+                    floatfmt=".2f",
+                ),
+            ]
+        return "\n".join(parts)
+
+    def ram_table(self) -> list[list[Any]]:
+        """A few of `ram_choices`, with both ends and the chosen one among them."""
+        last, rows = len(self.ram_choices) - 1, []
+        shown = {round(n * last / (_SHOWN_CHOICES - 2)) for n in range(_SHOWN_CHOICES - 1)}
+        for number, each in enumerate(self.ram_choices):
+            if number in shown or each.chosen:
+                times = f"{each.cycles / max(self.cycles or 0, 1):.2f}x"
+                rows.append(
+                    [each.ram_bytes, each.cycles, each.milliseconds, times, "chosen" * each.chosen]
+                )
+        return rows
 
 
 def _times(ratio: float) -> str:

@@ -30,11 +30,16 @@ def logit_multiplier(op: Operator) -> tuple[np.ndarray, np.ndarray]:
     return split_multiplier(min(op.options.get("Beta", 1.0) * op.source.scale * 2**26, ONE))
 
 
+def deepest_logit(op: Operator) -> int:
+    """So many codes below the largest still count."""
+    return int((31 << 26) >> logit_multiplier(op)[1])
+
+
 def softmax_table(op: Operator) -> np.ndarray:
     """exp(-d * scale) in Q0.31, for a logit d codes below the largest."""
     mantissa, exponent = logit_multiplier(op)
     depths = np.arange(256)
-    counted = depths <= (31 << 26) >> exponent
+    counted = depths <= deepest_logit(op)
     exps = exp(apply_multiplier(-depths * counted, mantissa, exponent), 5)
     return (exps * counted).astype(np.int32)
 

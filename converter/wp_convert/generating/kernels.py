@@ -6,6 +6,7 @@ from collections.abc import Collection
 from importlib import resources
 
 from wp_convert.generating.cpp import NOTICE
+from wp_convert.planning.loops import Unrolling
 from wp_targets import sources_root
 
 
@@ -14,7 +15,9 @@ def private(text: str, name: str) -> str:
     return re.sub(r"\b(?=wp(?:\b|_)|Wp[A-Z])", f"{name}_", text)
 
 
-def kernel_files(functions: Collection[str], name: str) -> dict[str, str]:
+def kernel_files(
+    functions: Collection[str], name: str, unrolling: Unrolling | None = None
+) -> dict[str, str]:
     """By their paths under src/. benchmarks/code_sizes.py lists the sources of each function."""
     users = json.loads(resources.files(__package__).joinpath("kernel_sources.json").read_text())
     waiting = [path for path, names in users.items() if set(names.split()) & set(functions)]
@@ -24,6 +27,12 @@ def kernel_files(functions: Collection[str], name: str) -> dict[str, str]:
         if (path := waiting.pop()) not in texts:
             texts[path] = (sources_root() / "tflm_ops/src" / path).read_text()
             waiting += re.findall(r'#include "(wp/.*)"', texts[path])
+    if unrolling:
+        texts["wp/settings.h"] = (
+            "#pragma once\n\n#define WP_COMPACT 1  // the kernels are built for size\n"
+            f"#define WP_MOST_RUNS {unrolling.runs}\n"
+            f"#define WP_MOST_ADDED_WORDS {unrolling.added_words}\n"
+        )
     return {
         # Older Arduino tools pass over .cc files.
         f"{name}_{re.sub(r'[.]cc$', '.cpp', path)}": NOTICE + private(text, name)

@@ -100,9 +100,10 @@ class _Writer:
             return name
         if isinstance(value, Structs):
             rows = ",\n    ".join(map(self.value, value.rows))
-            name = f"k{value.kind}s{len(self.definitions)}"
-            self.definitions.append(f"const wp::{value.kind} {name}[] = {{\n    {rows}}};\n")
-            return name
+            if (key := (value.kind, rows.encode())) not in self._arrays:
+                self._arrays[key] = name = f"k{value.kind}s{len(self.definitions)}"
+                self.definitions.append(f"const wp::{value.kind} {name}[] = {{\n    {rows}}};\n")
+            return self._arrays[key]
         if isinstance(value, np.ndarray) and value.ndim:
             return self._array(value)
         if isinstance(value, tuple | list):

@@ -21,7 +21,7 @@ from wp_targets import F207, Core
 
 Events = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
-_MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
+MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
 _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
 _MAX_ADDED_BYTE_WORDS = 16
 
@@ -173,7 +173,7 @@ def _count_direct_tables(
         builds * words * singles
     )
     events["blank_channel"] += builds * words * (conv.groups * max(size, 8) - channels)
-    calls = sum(count * -(-groups * words // _MAX_ADDED_WORDS) for count, groups in tiles)
+    calls = sum(count * -(-groups * words // MAX_ADDED_WORDS) for count, groups in tiles)
     events["added_row"] += builds * calls * entries
     events["added_word"] += builds * conv.groups * words * entries
 

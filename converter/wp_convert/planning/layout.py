@@ -52,6 +52,7 @@ class Layout:
         thrift: Thrift | None = None,
         most_scratch: int | None = None,
     ) -> None:
+        self.board = board = board.compact if thrift else board
         steps = steps_of(graph, board)
         self.numbers = _numbered(graph, steps)
         self.steps = [step for step in steps if step.op.kind != "RESHAPE"] or steps[:1]

@@ -1,12 +1,13 @@
 """Which of the kernels' code a layer links in, and how large that is. This follows wp/loops.h."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from functools import cache, lru_cache
 from importlib import resources
+from typing import NamedTuple
 
-from wp_convert.planning.kernel_model import gather_loop, strip_widths
-from wp_convert.planning.kernel_scratch import LEAST_BYTE_WORDS, has_byte_lanes
+from wp_convert.planning.kernel_model import MAX_ADDED_WORDS, MAX_RUNS, gather_loop, strip_widths
+from wp_convert.planning.kernel_scratch import LEAST_BYTE_WORDS, has_byte_lanes, phase_words
 from wp_graph.pooled.conv import PooledConv
 from wp_targets import Core
 
@@ -23,6 +24,7 @@ LOOPS = (
     "wp_gather_line",
 )
 CONV_PAIRS = 4  # of wp::conv
+_LEAST_RUNS, _UNROLLED_SHARE = 6, 0.8
 
 
 def requantizer(are_short: bool, zero_point: int, pairs: int = 0) -> str:
@@ -65,8 +67,35 @@ def pooled_loops(conv: PooledConv) -> set[str]:
     return found
 
 
+class Unrolling(NamedTuple):
+    """The most runs that a narrow gather adds at once, and the most words of a table's row."""
+
+    runs: int = MAX_RUNS
+    added_words: int = MAX_ADDED_WORDS
+
+    @classmethod
+    def of(cls, convs: Iterable[PooledConv]) -> "Unrolling":
+        runs, words = [_LEAST_RUNS], [1]
+        for conv in convs:
+            w, schedule = conv.window, conv.schedule
+            runs.append((w.height if schedule.kept_rows else 1) * schedule.tile_groups * w.width)
+            words.append(schedule.tile_groups * sum(phase_words(w, schedule.strip_words)))
+        return cls(min(max(runs), MAX_RUNS), min(max(words), MAX_ADDED_WORDS))
+
+    def spared_bytes(self, functions: Collection[str], core: Core) -> int:
+        """Only Arm's loops are assembly."""
+        shares = {
+            "wp_gather_narrow": _UNROLLED_SHARE * (1 - self.runs / MAX_RUNS),
+            "wp_add_rows": _UNROLLED_SHARE * (1 - self.added_words / MAX_ADDED_WORDS),
+        }
+        spared = (
+            code_bytes([name], core) * shares.get(name.rstrip("12468"), 0) for name in functions
+        )
+        return round(sum(spared)) * core.modelled_as.startswith("cortex")
+
+
 def code_bytes(functions: Collection[str], core: Core) -> int:
-    return _code_bytes(frozenset(functions), core.modelled_as)
+    return _code_bytes(frozenset(functions), core.tables)
 
 
 @lru_cache(4096)

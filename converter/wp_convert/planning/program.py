@@ -21,17 +21,16 @@ from wp_convert.planning.calls import (
 )
 from wp_convert.planning.kernel_scratch import has_byte_lanes
 from wp_convert.planning.layout import Layout
-from wp_convert.planning.loops import code_bytes, kernel_function, pooled_loops
+from wp_convert.planning.loops import Unrolling, code_bytes, kernel_function, pooled_loops
 from wp_convert.planning.memory import aligned
 from wp_convert.planning.placing import Places, ring_moves
 from wp_convert.planning.sharing import Stage
-from wp_convert.planning.turns import Loop, loop_of
+from wp_convert.planning.turns import Loop, frozen, loop_of
 from wp_graph.graph import Graph, Tensor
 from wp_graph.meanings import class_names_of
 from wp_graph.pooled.conv import PooledConv
 from wp_graph.pooled.options import encode
 from wp_graph.storing import layer_numbers
-from wp_targets import Board
 
 ALIGNING_BYTES = 8  # that the arena has to spare, so that it may lie at any address
 SWITCHED = "switched"  # in place of a function: direct tables, unless the bits are limited
@@ -39,7 +38,8 @@ SWITCHED = "switched"  # in place of a function: direct tables, unless the bits 
 # Bytes of flash, from GCC 12 at -O2. Tests hold the sums against real images.
 _FIRMWARE_BYTES = 4200  # with no layers
 _FLOAT_BYTES = 2200  # the arithmetic of edges, and the firmware's requests that use it
-_INTERFACE_BYTES, _CHECK_BYTES = 5000, 16  # a library's, with floats in software; of its self-test
+_INTERFACE_BYTES, _CHECK_BYTES = 5000, 16  # net_predict with floats in software, and the self-test
+_INVOKING_BYTES = 100
 _CALL_BYTES, _END_BYTES, _EDGE_BYTES, _LOOPS_BYTES = 32, 36, 8, 120
 
 
@@ -68,13 +68,14 @@ def array_alignment(values: np.ndarray) -> int:
 class Program:
     """`flash_bytes` is the whole firmware's on a board that we start, and elsewhere the library's.
 
+    On a bare core it is what a call of net_invoke links in.
+
     With `fast_limit`, layers of more than 4 activation bits also get the code for four pixels to a
     word, in programs that limit the bits.
     """
 
-    def __init__(
-        self, graph: Graph, layout: Layout, board: Board, fast_limit: bool = False
-    ) -> None:
+    def __init__(self, graph: Graph, layout: Layout, fast_limit: bool = False) -> None:
+        board = layout.board
         self.graph, self.arena_bytes, self._layout = graph, layout.arena_bytes, layout
         self._core, self._fast_limit = board.core, fast_limit and board.core.has_byte_lanes
         self.loops, self.limited_loops = set[str](), set[str]()
@@ -101,10 +102,15 @@ class Program:
         self.flash_bytes += sum(len(t.name.encode()) + _END_BYTES for t in ends)
         if board.chip:  # whose monitor limits the bits
             self.flash_bytes += _FIRMWARE_BYTES + _LOOPS_BYTES + _FLOAT_BYTES * bool(edges)
+        elif board.is_bare:
+            self.flash_bytes += _INVOKING_BYTES
         else:
             self.flash_bytes += _INTERFACE_BYTES + _CHECK_BYTES * len(self.results)
             self.flash_bytes += sum(len(name.encode()) + 1 for name in class_names_of(graph))
         self.flash_bytes += code_bytes(self.functions if board.chip else always, board.core)
+        self.unrolling = Unrolling.of(layout.convs.values()) if board.core.is_compact else None
+        if self.unrolling:
+            self.flash_bytes -= self.unrolling.spared_bytes(always, board.core)
 
     def _routine(self, stage: Stage, places: Places) -> Routine:
         layout, chain, flow = self._layout, stage.chain, self._layout.flow
@@ -227,6 +233,7 @@ def _array_bytes(parts: list[Any]) -> int:
 
 
 def _calling_bytes(parts: list[Any]) -> int:
-    total = sum(len(part.rows) * part.each_bytes for part in parts if isinstance(part, Structs))
+    arrays = {frozen(part): part for part in parts if isinstance(part, Structs)}.values()
+    total = sum(len(array.rows) * array.each_bytes for array in arrays)
     total += sum(STRUCT_BYTES[part.kind] for part in parts if isinstance(part, Struct))
     return total + _CALL_BYTES * sum(isinstance(part, Call) for part in parts)

@@ -31,13 +31,14 @@ from wp_graph.graph import WP_CONV, Graph, Operator, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import Activation, activation_table
 from wp_graph.operators.arithmetic import plane_of, prelu_multipliers
-from wp_graph.operators.normalizing import logit_multiplier, softmax_table
+from wp_graph.operators.normalizing import deepest_logit, logit_multiplier, softmax_table
 from wp_graph.operators.reducing import mean_multiplier, reduced_axes
 from wp_graph.short_factors import add_multipliers, has_short_factors
 from wp_graph.window import Window
 from wp_targets import F207, Board
 
 _MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
+_FEW_SCORES = 64  # for which a compact library spares the softmax's table
 
 
 def steps_of(graph: Graph, board: Board = F207) -> list[Step]:
@@ -99,6 +100,8 @@ def step_of(op: Operator, board: Board = F207) -> Step:
     ):
         raise unsupported(op, f"{op.kind} of this type or size")
     require_runnable(op)
+    if op.kind == "SOFTMAX" and board.core.is_compact and op.output.size <= _FEW_SCORES:
+        return _computed_softmax(op)
     return depthwise_step(op, board) if builder is depthwise_step else builder(op)
 
 
@@ -251,6 +254,15 @@ def _softmax(op: Operator) -> Step:
     x, depth = op.inputs[0], op.output.shape[-1]
     arguments = (softmax_table(op), x.size // depth, depth, At(x), At(op.output))
     step = single_call(op, "softmax", *arguments, softmax_row=x.size // depth, softmax_value=x.size)
+    step.in_place = True
+    return step
+
+
+def _computed_softmax(op: Operator) -> Step:
+    x, depth = op.inputs[0], op.output.shape[-1]
+    scales = logit_multiplier(op), deepest_logit(op)
+    arguments = (*scales, x.size // depth, depth, At(x), At(op.output))
+    step = single_call(op, "computed_softmax", *arguments, softmax_row=x.size // depth, exp=x.size)
     step.in_place = True
     return step
 

@@ -47,15 +47,16 @@ def _form(value: Any) -> Hashable:
         return value.function, *map(_form, value.arguments)
     if isinstance(value, Struct):
         return value.kind
-    return type(value).__name__ if isinstance(value, InArena | Address | int) else _frozen(value)
+    return type(value).__name__ if isinstance(value, InArena | Address | int) else frozen(value)
 
 
-def _frozen(value: Any) -> Hashable:
+def frozen(value: Any) -> Hashable:
+    """Equal for equal constants."""
     if isinstance(value, np.ndarray):
         return value.tobytes()
     if isinstance(value, At):
-        return _frozen(value.tensor.data), value.offset
-    return tuple(map(_frozen, value)) if isinstance(value, tuple | list) else value
+        return frozen(value.tensor.data), value.offset
+    return tuple(map(frozen, value)) if isinstance(value, tuple | list) else value
 
 
 def _merged(values: Sequence[Any], columns: list[tuple[int, ...]]) -> Any:
@@ -74,7 +75,7 @@ def _merged(values: Sequence[Any], columns: list[tuple[int, ...]]) -> Any:
         return first if len(set(values)) == 1 else column(values)
     if not isinstance(first, Struct):
         return first
-    keys = [*map(_frozen, values)]
+    keys = [*map(frozen, values)]
     distinct = dict(zip(keys, values, strict=True))
     if len(distinct) == 1:
         return first

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "wp/core.h"
+#include "wp/settings.h"
 
 #define WP_MAX_RUNS 36
 #define WP_MAX_WIDE_RUNS 24
@@ -13,6 +14,12 @@
 #define WP_MAX_ADDED_BYTE_WORDS 16
 #define WP_BYTE_ENTRIES 64  // tables with four lanes have this many words from one word to the next
 #define WP_BASE_BIAS 256    // covers any level, and makes a mirror's constant one immediate
+
+// How far the assembly is unrolled. A compact library knows the most that its layers need.
+#ifndef WP_MOST_RUNS
+#define WP_MOST_RUNS WP_MAX_RUNS
+#define WP_MOST_ADDED_WORDS WP_MAX_ADDED_WORDS
+#endif
 
 #ifndef __ASSEMBLER__
 #include <stdint.h>

@@ -155,7 +155,12 @@ void map(const int8_t* table, int count, const int8_t* input, int8_t* output);
 // exps[d] is the exponential, in Q0.31, of a logit d codes below the largest.
 void softmax(const int32_t* exps, int rows, int depth, const int8_t* input, int8_t* output);
 
-// The same table. `to_logit` takes codes to Q5.26. The output's scale is 1/16, its zero point 127.
+// The same with no table. `to_logit` takes codes to Q5.26, and one over `deepest` below counts as
+// 0.
+void computed_softmax(Multiplier to_logit, int deepest, int rows, int depth, const int8_t* input,
+                      int8_t* output);
+
+// With the table. `to_logit` takes codes to Q5.26. The output's scale is 1/16, its zero point 127.
 void log_softmax(const int32_t* exps, Multiplier to_logit, int rows, int depth, const int8_t* input,
                  int8_t* output);
 

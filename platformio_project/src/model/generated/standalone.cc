@@ -6,6 +6,7 @@
 
 #include "wp/conv.h"
 #include "wp/int8.h"
+#include "wp/loops.h"
 
 // A file of yours may define WP_NET_WEIGHTS_SECTION, if your build cannot pass -D.
 #ifdef __has_include
@@ -28,9 +29,11 @@ struct Check {
   uint32_t layer, offset, size, hash;
 };
 
-constexpr uint32_t kInputOffsets[] = {1424};
+constexpr uint32_t kInputOffsets[] = {0};
 constexpr uint32_t kOutputOffsets[] = {0};
 constexpr decltype(&wp::run_conv) kFewBitsKernel = nullptr;
+constexpr wp::Loops kLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp_gather_wide1, nullptr, nullptr}, {wp_gather_narrow2, nullptr, nullptr}, nullptr};
+constexpr wp::Loops kFewBitsLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp_gather_wide1, nullptr, nullptr}, {wp_gather_narrow2, nullptr, nullptr}, nullptr};
 
 alignas(16) const uint8_t kData0[] WP_WEIGHTS = {
     146,178,128,36,1,50,181,170,90,52,255,99,152,183,103,142,104,31,178,49,1,220,161,195,
@@ -47,7 +50,7 @@ alignas(4) const int32_t kData2[] WP_WEIGHTS = {
     1615530173,1988432809,1709003656,1281632491,1363865936,1925534652,1352253310,1639454869};
 alignas(4) const int8_t kData3[] WP_WEIGHTS = {
     -7,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8};
-const wp::Int8Conv kInt8Conv4 = {{8, 8, 1, 6, 6, 16, 3, 3, 1, 1, 1, 1, 0, 0}, 1, -128, kData0, {kData1, kData2, kData3, {-128, -128, 127}}, nullptr, 1};
+const wp::Int8Conv kInt8Conv4 = {{8, 8, 1, 6, 6, 16, 3, 3, 1, 1, 1, 1, 0, 0}, 1, -128, kData0, {kData1, kData2, kData3, {-128, -128, 127}, false, &kLoops}, nullptr, 1};
 alignas(16) const uint8_t kData5[] WP_WEIGHTS = {
     1,3,2,8,6,0,6,0,16,0,4,0,4,0,16,0,3,0,3,0,1,0,1,0,1,0,1,0,0,0,0,0,64,0,10,0,8,8,8,8,128,
     128,128,127,83,45,25,13,7,4,2,1,0,0,0,0,0,0,0,0,2,0,2,0,16,0,0,0,70,253,255,255,167,252,
@@ -605,7 +608,7 @@ alignas(4) const int32_t kData10[] WP_WEIGHTS = {
     1303616936,1303616936};
 alignas(4) const int8_t kData11[] WP_WEIGHTS = {
     -8,-8,-8,-8,-8,-8,-8,-8,-8,-8};
-const wp::Dense kDense12 = {1, 64, 10, kData8, {kData9, kData10, kData11, {-41, -128, 127}}};
+const wp::Dense kDense12 = {1, 64, 10, kData8, {kData9, kData10, kData11, {-41, -128, 127}, false, &kLoops}};
 alignas(4) const int32_t kData13[] WP_WEIGHTS = {
     2147483647,1998332578,1859540613,1730388406,1610206048,1498371054,1394303363,1297463328,
     1207349687,1123494573,1045463577,972851982,905283655,842408202,783899538,729454797,678791325,
@@ -639,31 +642,37 @@ struct Steps {
   int8_t* arena;
   int bit_limit;
   decltype(&wp::run_conv) limited_conv;
+  const wp::Loops* loops;
 
-  WP_STEP void step0() const {  // "first"
-    wp::conv(kInt8Conv4, arena + 1424, wp::plain_output(arena + 848, 16), arena + 0);
+  // "first"
+  WP_STEP void step0() const {
+    wp::conv(kInt8Conv4, arena + 0, wp::plain_output(arena + 3584, 16), arena + 64);
   }
 
-  WP_STEP void step1() const {  // "second"
-    wp::conv_tiled_planes(wp::view_conv(kData5, kData6, bit_limit), arena + 848, wp::plain_output(arena + 400, 16), arena + 1424);
+  // "second"
+  WP_STEP void step1() const {
+    wp::conv_tiled_planes(wp::view_layer(kData5, kData6, nullptr, bit_limit, loops, nullptr), arena + 3584, wp::plain_output(arena + 0, 16), arena + 256);
   }
 
-  WP_STEP void step2() const {  // "third"
-    wp::conv_tiled_planes(wp::view_conv(kData7, kData6, bit_limit), arena + 400, wp::plain_output(arena + 656, 16), arena + 720);
+  // "third"
+  WP_STEP void step2() const {
+    wp::conv_tiled_planes(wp::view_layer(kData7, kData6, nullptr, bit_limit, loops, nullptr), arena + 0, wp::plain_output(arena + 256, 16), arena + 320);
   }
 
-  WP_STEP void step3() const {  // "scores"
-    wp::dense(kDense12, arena + 656, arena + 0);
+  // "scores"
+  WP_STEP void step3() const {
+    wp::dense(kDense12, arena + 256, arena + 0);
   }
 
-  WP_STEP void step4() const {  // "scores"
+  // "scores"
+  WP_STEP void step4() const {
     wp::softmax(kData13, 1, 10, arena + 0, arena + 0);
   }
 };
 
 void run(int8_t* arena, int bit_limit, decltype(&wp::run_conv) limited_conv,
-         void (*observer)(void*, int), void* context) {
-  const Steps steps = {arena, bit_limit, limited_conv};
+         void (*observer)(void*, int), void* context, const wp::Loops* loops = &kLoops) {
+  const Steps steps = {arena, bit_limit, limited_conv, loops};
   (void)steps, (void)observer, (void)context;
   steps.step0();
   if (observer) observer(context, 0);
@@ -760,7 +769,7 @@ void wp_net_invoke_observed(void* arena, wp_net_observer observer, void* context
 
 void wp_net_invoke_limited(void* arena, int activation_bits, wp_net_observer observer, void* context) {
   run(aligned(arena), activation_bits, activation_bits <= 4 ? kFewBitsKernel : nullptr, observer,
-      context);
+      context, &kFewBitsLoops);
 }
 
 // Ties go as in wp-run, so that both give the same bytes: up after an edge, and otherwise to even.

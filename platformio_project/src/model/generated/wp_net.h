@@ -11,7 +11,7 @@
 
 #include <stdint.h>
 
-#define WP_NET_ARENA_BYTES 4760
+#define WP_NET_ARENA_BYTES 4168
 #define WP_NET_INPUT_COUNT 1
 #define WP_NET_INPUT_SIZE 64  // of all together
 #define WP_NET_INPUT0_SIZE 64
@@ -83,6 +83,7 @@ float wp_net_dequantize(const wp_net_tensor* tensor, uint32_t position, int8_t c
 int wp_net_self_test(void* arena);
 
 // Is told of each op of the .tflite that has just run, counted from 0. Fused ops are left out.
+// Ops that take turns on bands of rows end together, and it is then told of each.
 typedef void (*wp_net_observer)(void* context, int layer);
 
 // As wp_net_invoke. The observer may be null.

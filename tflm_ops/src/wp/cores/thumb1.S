@@ -59,7 +59,7 @@ function wp_add_rows\channels, 8
   movs r4, r3
   b 3f
   .ltorg
-  .rept WP_MAX_ADDED_WORDS
+  .rept WP_MOST_ADDED_WORDS
   ldr r6, [r3, r0]
   ldr r7, [r3, r1]
   adds r6, r7
@@ -187,8 +187,8 @@ function wp_gather_narrow\words, GATHER_FRAME
   b 5f
   .ltorg
 1:
-  .set run, WP_MAX_RUNS
-  .rept WP_MAX_RUNS - FEW_RUNS
+  .set run, WP_MOST_RUNS
+  .rept WP_MOST_RUNS - FEW_RUNS
   .set run, run - 1
   add_run \words, run, (run - FEW_RUNS)
   .endr

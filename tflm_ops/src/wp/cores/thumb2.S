@@ -188,7 +188,7 @@ function \name\channels
 .endm
 
 .irp channels, 8, 16
-add_rows wp_add_rows, \channels, WP_MAX_ADDED_WORDS, 1, (6 * WP_BASE_BIAS * 0x10001)
+add_rows wp_add_rows, \channels, WP_MOST_ADDED_WORDS, 1, (6 * WP_BASE_BIAS * 0x10001)
 add_rows wp_add_byte_rows, \channels, WP_MAX_ADDED_BYTE_WORDS, WP_BYTE_ENTRIES, (45 * 0x01010101)
 .endr
 

@@ -210,7 +210,7 @@ begin_gather wp_gather_wide\words, WP_MAX_WIDE_RUNS, 0
 // Run 0 is loaded straight into the accumulators, and the last run is the first to be added. The sums
 // of successive filters must adjoin.
 .macro gather_narrow words, accumulators:vararg
-begin_gather wp_gather_narrow\words, (WP_MAX_RUNS - 2), 2
+begin_gather wp_gather_narrow\words, (WP_MOST_RUNS - 2), 2
   ldr r2, [sp, #LAST_RUN]
   ldrb r0, [r4]
   ldr r1, [sp, #COLUMNS]
@@ -223,8 +223,8 @@ begin_gather wp_gather_narrow\words, (WP_MAX_RUNS - 2), 2
   ldm r1, {\accumulators}
   bx r0
 1:
-  .set run, WP_MAX_RUNS - 1
-  .rept WP_MAX_RUNS - 2
+  .set run, WP_MOST_RUNS - 1
+  .rept WP_MOST_RUNS - 2
   .set run, run - 1
   add_run \words, run
   .endr

@@ -37,6 +37,42 @@ int32_t logarithm(int32_t x) {
   return 2 * (multiply_q31(quarters * (1 << 23), kLog2) + ratio);
 }
 
+// exp(x) from Q5.26 to Q0.31, for x of 0 or less, with TFLM's roundings: a polynomial about -1/8
+// for the last quarter, and a factor for each higher bit.
+__attribute__((noinline)) int32_t exponential(int32_t x) {
+  static const int32_t kFactors[] = {1672461947, 1302514674, 790015084, 290630308,
+                                     39332535,   720401,     242};
+  constexpr int32_t kQuarter = 1 << 24, kThird = 715827883, kAtCentre = 1895147668;
+  if (!x) return INT32_MAX;
+  const int32_t part = (x & (kQuarter - 1)) - kQuarter, t = part * 32 + (1 << 28);
+  const int32_t square = multiply_q31(t, t);
+  const int32_t higher = shift_rounding(multiply_q31(square, square), 2) + multiply_q31(square, t);
+  const int32_t series = t + shift_rounding(multiply_q31(higher, kThird) + square, 1);
+  int32_t result = kAtCentre + multiply_q31(series, kAtCentre);
+  const int32_t* factor = kFactors;
+  for (int32_t bits = (part - x) >> 24; bits; bits >>= 1, ++factor) {
+    if (bits & 1) result = multiply_q31(result, *factor);
+  }
+  return result;
+}
+
+template <typename Exp>
+WP_INLINE void run_softmax(Exp exp, int rows, int depth, const int8_t* input, int8_t* output) {
+  for (int row = 0; row < rows; ++row, input += depth, output += depth) {
+    int top = -128;
+    for (int i = 0; i < depth; ++i) top = max(top, input[i]);
+    uint32_t sum = 0;  // Q12.19
+    for (int i = 0; i < depth; ++i) sum += shift_rounding(exp(top - input[i]), 12);
+    const int zeros = __builtin_clz(sum);
+    const int32_t scale = reciprocal((sum << zeros) - (1u << 31));
+    const int shift = 35 - zeros;
+    for (int i = 0; i < depth; ++i) {
+      const int32_t share = multiply_q31(scale, exp(top - input[i]));
+      output[i] = saturate((shift < 32 ? shift_rounding(share, shift) : 0) - 128);
+    }
+  }
+}
+
 }  // namespace
 
 void log_softmax(const int32_t* exps, Multiplier to_logit, int rows, int depth, const int8_t* input,
@@ -56,19 +92,15 @@ void log_softmax(const int32_t* exps, Multiplier to_logit, int rows, int depth, 
 }
 
 void softmax(const int32_t* exps, int rows, int depth, const int8_t* input, int8_t* output) {
-  for (int row = 0; row < rows; ++row, input += depth, output += depth) {
-    int top = -128;
-    for (int i = 0; i < depth; ++i) top = max(top, input[i]);
-    uint32_t sum = 0;  // Q12.19
-    for (int i = 0; i < depth; ++i) sum += shift_rounding(exps[top - input[i]], 12);
-    const int zeros = __builtin_clz(sum);
-    const int32_t scale = reciprocal((sum << zeros) - (1u << 31));
-    const int shift = 35 - zeros;
-    for (int i = 0; i < depth; ++i) {
-      const int32_t share = multiply_q31(scale, exps[top - input[i]]);
-      output[i] = saturate((shift < 32 ? shift_rounding(share, shift) : 0) - 128);
-    }
-  }
+  run_softmax([=](int below) { return exps[below]; }, rows, depth, input, output);
+}
+
+void computed_softmax(Multiplier to_logit, int deepest, int rows, int depth, const int8_t* input,
+                      int8_t* output) {
+  const auto exp = [=](int below) {
+    return below > deepest ? 0 : exponential(to_logit.apply(-below));
+  };
+  run_softmax(exp, rows, depth, input, output);
 }
 
 }  // namespace wp

@@ -1,8 +1,6 @@
 // Reads and checks WP_CONV's custom options.
 #include "wp/fast.h"
 
-#include <string.h>
-
 #include "wp/conv.h"
 #include "wp/pooled/direct_tables.h"
 #include "wp/pooled/indices.h"
@@ -22,11 +20,9 @@ size_t head_bytes(int version) { return sizeof(ConvHeader) + (version > 1 ? size
 
 // The header and the terms.
 Conv read_head(const uint8_t* options) {
-  ConvHeader header;
-  memcpy(&header, options, sizeof header);
   Conv conv;
-  static_cast<ConvHeader&>(conv) = header;
-  if (header.version > 1) memcpy(&conv.terms, options + sizeof header, sizeof conv.terms);
+  copy_bytes(static_cast<ConvHeader*>(&conv), options, sizeof(ConvHeader));
+  if (conv.version > 1) copy_bytes(&conv.terms, options + sizeof(ConvHeader), sizeof conv.terms);
   return conv;
 }
 
@@ -40,7 +36,9 @@ Layout layout_of(const Conv& h) {
   at.mantissas = at.biases + 4 * h.window.filters;
   at.exponents = at.mantissas + 4 * h.window.filters;
   at.indices = (at.exponents + h.window.filters + 3) & ~3;
-  at.end = at.indices + divide_up(index_count(h), kIndexBlock) * 4 * h.index_bits;
+  at.end = at.indices +
+           divide_up(h.rows() * h.window.height * h.window.width * h.groups(), kIndexBlock) * 4 *
+               h.index_bits;
   at.lut = (at.end + 15) & ~15;
   if (h.flags & kInlineLut) at.end = at.lut + h.lut_bytes();
   return at;
