@@ -52,20 +52,8 @@ def _link_maps(core: Core) -> Iterator[tuple[str, str]]:
         if re.search(rf"(?m)^\w+ {(function := rest[: int(length)])}\(", headers)
         if function[0].islower()
     }
-    # A core with assembly has other names for these.
-    renames = call(
-        core,
-        "gcc",
-        *core.flags,
-        f"-I{harness.CORE}",
-        "-xc++",
-        "-E",
-        "-dM",
-        harness.CORE / "wp/core.h",
-    )
     loops = (name for each in LOOPS for name in ([each] if isinstance(each, str) else each))
-    roots |= {name: name for name in loops if name.startswith("wp_")}
-    roots |= {a: b for a, b in re.findall(r"#define (\w+) (wp_\w+)", renames) if a in roots}
+    roots |= {n: harness.loop_symbols(core).get(n, n) for n in loops if n.startswith("wp_")}
     for function, symbol in roots.items():
         with tempfile.NamedTemporaryFile() as image:
             options = "-nostartfiles", f"-Wl,--gc-sections,--print-map,-e,{symbol}"

@@ -4,6 +4,7 @@ Unlike the firmware it has room for baselines that fit no board, and runs many m
 """
 
 import hashlib
+import re
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
@@ -98,6 +99,13 @@ def core_library(core: Core = F207.core, *flags: str) -> Path:
     return library(core, CORE, kernel_sources(), ["-O2", *STRICT, f"-I{CORE}", *flags])
 
 
+@cache
+def loop_symbols(core: Core) -> dict[str, str]:
+    """The names that a core's assembly has for the inner loops."""
+    macros = toolchain.call(core, "gcc", *core.flags, f"-I{CORE}", "-E", "-dM", CORE / "wp/core.h")
+    return dict(re.findall(r"#define (wp_\w+) (wp_\w+)", macros))
+
+
 def _compiled(programs: Sequence[Listing], folder: Path, core: Core, flags: Sequence[str]) -> Path:
     """One object that runs each program in turn."""
     parts = [INCLUDES, '#include "ports.h"\n']
@@ -160,7 +168,13 @@ def outputs_on(
         for board in boards:
             if (core := board.core).tools not in objects:
                 (folder := Path(scratch, core.name)).mkdir()
-                objects[core.tools] = _compiled(programs, folder, core, ["-O0"])
-            emulated = BareCore(_linked(core, objects[core.tools]), board, metered=False)
+                objects[core.tools] = _compiled(
+                    programs, folder, core, ["-O0", "-DWP_DEFINES_PORTABLE_LOOPS"]
+                )
+            renames = [f"--redefine-sym={a}={b}" for a, b in loop_symbols(core).items()]
+            toolchain.call(
+                core, "objcopy", *renames, objects[core.tools], own := Path(scratch, "own.o")
+            )
+            emulated = BareCore(_linked(core, own), board, metered=False)
             found[board] = [result.outputs for result in emulated.run(jobs)]
     return found

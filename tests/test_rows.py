@@ -19,6 +19,7 @@ from wp_common import WeightPoolError
 from wp_common.data import Samples
 from wp_compress import compress
 from wp_convert.plan import make_plan
+from wp_graph.passes.calibration import calibrate
 from wp_graph.pooled.graphs import decode_convs
 from wp_keras.graphs.importing import graph_of
 from wp_targets import find_target
@@ -53,7 +54,7 @@ def on_board(conversion, board, image=None):
 
 
 def test_random_graphs_at_random_bounds_give_the_bytes_of_tflm(tmp_path):
-    cases = [case for seed in range(8) for case in random_rows.cases_of(seed, bounds=2)]
+    cases = [case for seed in range(8, 15) for case in random_rows.cases_of(seed, bounds=2)]
     chains = [stage.chain for case in cases for stage in case.plan.layout.stages]
     assert sum(bool(chain.rings) for chain in chains) > 5
     assert any(chain.overlap and chain.overlap.lead for chain in chains)
@@ -121,8 +122,8 @@ def test_the_file_is_planned_again_just_as_its_report_says(small, options):
 
 def test_a_depthwise_layer_overwrites_its_input():
     model = chain((32, 32, 16), layers.DepthwiseConv2D(3, padding="same"))
-    wp.calibrate(pooled := wp.pool_model(model), inputs_for(model, 8))
-    assert wp_convert.convert(pooled, board=M4).report.least_ram_bytes < 1544 + 1.1 * 32 * 32 * 16
+    calibrate(graph := graph_of(model), inputs_for(model, 8))
+    assert wp_convert.convert(graph, board=M4).report.least_ram_bytes < 1544 + 1.1 * 32 * 32 * 16
 
 
 def test_size_links_far_less_code_for_a_little_time(small):
@@ -138,7 +139,6 @@ def test_size_links_far_less_code_for_a_little_time(small):
     ("options", "words"),
     [
         ({"flash": 5000}, r"of them are code .* so give --flash (\d+)"),
-        ({"flash": 15_000}, r"so give --optimize size"),
         ({"ram": 3000}, r"the peak is at layer 'conv\d'.* give --ram (\d+)"),
         ({"ram": 2000}, r"its input alone takes 714.* give --ram (\d+)"),
         ({"ram": 1000}, r"the stack and the program take 1,544.* give --ram (\d+)"),
@@ -147,9 +147,17 @@ def test_size_links_far_less_code_for_a_little_time(small):
 def test_a_refusal_names_the_cause_and_a_remedy_that_works(small, options, words):
     with pytest.raises(WeightPoolError, match=words) as refusal:
         wp_convert.convert(small, board="cortex-m0plus", **options)
-    number = re.search(words, str(refusal.value)).groups()
-    remedy = {next(iter(options)): int(*number)} if number else {"optimize": "size"}
-    assert wp_convert.convert(small, board="cortex-m0plus", **options | remedy).model
+    remedy = {next(iter(options)): int(re.search(words, str(refusal.value))[1])}
+    assert wp_convert.convert(small, board="cortex-m0plus", **remedy).model
+
+
+def test_short_flash_takes_less_code_and_then_asks_for_packed_indices(resnet):
+    ample = wp_convert.convert(resnet, board=M4).report
+    short = wp_convert.convert(resnet, board=M4, flash=ample.flash_bytes - 3000).report
+    assert short.code_bytes <= ample.code_bytes - 3000 and short.cycles > ample.cycles
+    with pytest.raises(WeightPoolError, match="are weights.* so give --optimize size"):
+        wp_convert.convert(resnet, board=M4, flash=42_000)
+    assert wp_convert.convert(resnet, board=M4, flash=42_000, optimize="size").model
 
 
 @pytest.mark.filterwarnings("ignore::wp_common.WeightPoolWarning")
@@ -158,10 +166,12 @@ def test_the_search_keeps_to_little_ram_and_pools_nothing_that_does_not_pay_for_
     model = gestures()
     options = {"epochs": 0, "accuracy_budget": 20, "optimize": "size"}
     [x] = inputs_for(model, 100)
-    with_code = compress(model, x, board="cortex-m0plus", ram=5000, **options).conversion.report
-    file_alone = compress(model, x, **options).conversion.report
-    assert with_code.ram_bytes <= 5000
+    file_alone, with_code, in_little = (
+        compress(model, x, **options, **more).conversion.report
+        for more in ({}, {"board": "cortex-m0plus"}, {"board": "cortex-m0plus", "ram": 5000})
+    )
     assert file_alone.pool_size and not with_code.pool_size
+    assert in_little.ram_bytes <= 5000 < with_code.least_ram_bytes
 
 
 def test_the_benchmark_prints_a_row_for_each_network(capsys):

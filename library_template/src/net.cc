@@ -1,3 +1,8 @@
+#include "wp/settings.h"
+#ifdef WP_COMPACT
+#include "wp/fast.h"
+#endif
+
 #include "net.h"
 
 #include <string.h>

@@ -9,7 +9,7 @@ import numpy as np
 
 from wp_convert.planning.bands import RowRule, rule_of
 from wp_convert.planning.calls import Step
-from wp_convert.planning.chains import Flow
+from wp_convert.planning.chains import Flow, banded_chains, single_steps
 from wp_convert.planning.kernel_scratch import straightened
 from wp_convert.planning.placing import Places, place
 from wp_convert.planning.sharing import AMPLE, Sharing, Stage
@@ -21,6 +21,7 @@ from wp_targets import Board
 
 SAME_KERNEL = "same"  # in place of a kernel's name: each layer keeps its own, and is tiled anew
 SPARE_TIME = 1.05  # that a plan may take to save RAM, if the user gave no bound
+_WORTH_THE_FLASH = 4096  # bytes of RAM, that bands must save in a compact program
 _CURVE_POINTS, _CURVE_STEP = 48, 1.03
 
 
@@ -38,7 +39,7 @@ class Layout:
     """The fastest within `room` bytes of arena, or else the leanest.
 
     If it is `frugal`, it takes the least RAM that costs little time. With no `kernel`, a layer
-    keeps its schedule if that fits.
+    keeps its schedule if that fits. With `most_scratch`, no layer runs in bands.
     """
 
     def __init__(
@@ -65,20 +66,26 @@ class Layout:
             choice = Rules(own or "auto", kernel is None, bool(thrift), most_scratch)
             self.ways.append(Ways(step, rules[-1], board, choice))
         self.flow = _flow(graph, self.numbers, tuple(rules))
-        self._sharing = self._any_code = sharing = Sharing(self.flow, self.ways, board)
-        if sharing.needs_bands(room):
-            room = max(room, self.least_arena_bytes)
-        if thrift:
-            self._sharing = sharing = sharing.with_less_code(
-                room, _weight_bytes(self.steps), *thrift
-            )
-        in_bands = frugal or sharing.needs_bands(room)
-        [cycles] = sharing.cycles([room], in_bands) * (SPARE_TIME if frugal else 1)
-        self.stages = sharing.stages(sharing.least_room(cycles, in_bands), in_bands)
+        chains = single_steps(self.flow) + ([] if most_scratch else banded_chains(self.flow))
+        self._sharing, self._thrift = Sharing(self.flow, chains, self.ways, board), thrift
+        self.least_arena_bytes = self._sharing.least_room()
+        self.stages = self._stages(max(room, self.least_arena_bytes), frugal)
         self.arena_bytes = max(stage.ram_bytes for stage in self.stages)
         self.convs, self.cycles = dict(convs), dict[Step, int]()
         for stage in self.stages:
             self._note(stage)
+
+    def _stages(self, room: int, frugal: bool = False) -> list[Stage]:
+        sharing = self._sharing
+        if self._thrift:  # bands take flash too
+            whole = Sharing(self.flow, single_steps(self.flow), self.ways, self.board)
+            [bearable] = SPARE_TIME * sharing.cycles([room])
+            if whole.cycles([room]) <= bearable:
+                saved = whole.least_room(bearable) - sharing.least_room(bearable) if frugal else 0
+                sharing = whole if saved < _WORTH_THE_FLASH else sharing
+            sharing = sharing.with_less_code(room, _weight_bytes(self.steps), *self._thrift)
+        [cycles] = sharing.cycles([room]) * (SPARE_TIME if frugal else 1)
+        return sharing.stages(sharing.least_room(cycles))
 
     def _note(self, stage: Stage) -> None:
         for number, way in zip(stage.chain.steps, stage.ways, strict=True):
@@ -94,24 +101,21 @@ class Layout:
         chains, scratch = zip(*((s.chain, s.scratch_bytes) for s in self.stages), strict=True)
         return place(self.flow, chains, scratch, self.arena_bytes)
 
-    @cached_property
-    def least_arena_bytes(self) -> int:
-        return self._any_code.least_room()
-
     def curve(self) -> list[tuple[int, int]]:
         """Arenas and their cycles, from the least to the fastest, with this one among them."""
         sharing, own = self._sharing, (self.arena_bytes, sum(self.cycles.values()))
-        ends = sharing.least_room(), sharing.least_room(*sharing.cycles([AMPLE]))
-        rooms = np.geomspace(*ends, _CURVE_POINTS).round().astype(int)
-        found = [self._point(ends[0])]
+        ends = self.least_arena_bytes, sharing.least_room(*sharing.cycles([AMPLE]))
+        rooms = np.geomspace(*ends, _CURVE_POINTS // (4 if self._thrift else 1)).round().astype(int)
+        found, before = {own}, np.inf
         for room, cycles in zip(rooms.tolist(), sharing.cycles(rooms).tolist(), strict=True):
-            if cycles * _CURVE_STEP < found[-1][1] or room == ends[1]:
-                found.append(self._point(room))
-        return sorted({*found, own})
-
-    def _point(self, room: int) -> tuple[int, int]:
-        stages = self._sharing.stages(room)
-        return max(stage.ram_bytes for stage in stages), sum(stage.cycles for stage in stages)
+            if cycles * _CURVE_STEP < before or room == ends[1]:
+                stages, before = self._stages(room), cycles
+                found.add((max(s.ram_bytes for s in stages), sum(s.cycles for s in stages)))
+        return [
+            (arena, cycles)
+            for arena, cycles in sorted(found)
+            if (arena, cycles) == own or not any(a <= arena and c < cycles for a, c in found)
+        ]
 
 
 def can_overwrite(conv: PooledConv) -> bool:

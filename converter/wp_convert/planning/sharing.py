@@ -7,13 +7,12 @@ itself, and the best plan for some RAM is a shortest path.
 import math
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from wp_convert.planning.bands import Band
-from wp_convert.planning.chains import ALIGNMENT, Chain, Flow, banded_chains, single_steps
+from wp_convert.planning.chains import ALIGNMENT, Chain, Flow
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.loops import code_bytes
 from wp_convert.planning.memory import aligned
@@ -78,15 +77,16 @@ class Sharing:
     """With `allowed`, it links no other code than that."""
 
     def __init__(
-        self, flow: Flow, ways: Sequence[Ways], board: Board, allowed: frozenset[str] | None = None
+        self,
+        flow: Flow,
+        chains: Sequence[Chain],
+        ways: Sequence[Ways],
+        board: Board,
+        allowed: frozenset[str] | None = None,
     ) -> None:
         self._flow, self._ways, self._board, self._allowed = flow, ways, board, allowed
-        self._singles = [*map(self._option, single_steps(flow))]
-
-    @cached_property
-    def _options(self) -> list[_Option]:
-        options = [*self._singles, *map(self._option, banded_chains(self._flow))]
-        return sorted(options, key=lambda option: option.chain.steps.stop)
+        self._chains = sorted(chains, key=lambda chain: chain.steps.stop)
+        self._options = [*map(self._option, self._chains)]
 
     def _option(self, chain: Chain) -> _Option:
         bands: dict[int, list[Band]] = {step: [] for step in chain.steps}
@@ -99,42 +99,38 @@ class Sharing:
         events = Counter(call=len(moved) + len(chain.turns) - len(ways), copied_byte=sum(moved))
         return _Option(chain, ways, cycles_of(events, self._board), self._allowed)
 
-    def _paths(self, rooms: np.ndarray, options: list[_Option]) -> np.ndarray:
+    def _paths(self, rooms: np.ndarray) -> np.ndarray:
         """The least cycles up to each step, for each room."""
         best = np.full((len(self._ways) + 1, len(rooms)), np.inf)
         best[0] = 0
-        for option in options:
+        for option in self._options:
             steps = option.chain.steps
             np.minimum(best[steps.stop], best[steps.start] + option.cycles(rooms), best[steps.stop])
         return best
 
-    def cycles(self, rooms: Sequence[int] | np.ndarray, in_bands: bool = True) -> np.ndarray:
+    def cycles(self, rooms: Sequence[int] | np.ndarray) -> np.ndarray:
         """Infinite where the model does not fit."""
-        return self._paths(np.array(rooms), self._options if in_bands else self._singles)[-1]
+        return self._paths(np.array(rooms))[-1]
 
-    def needs_bands(self, room: int) -> bool:
-        within, ample = self.cycles([room, AMPLE], in_bands=False)
-        return bool(within > ample)
-
-    def least_room(self, cycles: float = np.inf, in_bands: bool = True) -> int:
+    def least_room(self, cycles: float = np.inf) -> int:
         """In which the model takes at most so many cycles. There must be one."""
-        low, high = 0, max(stage.ram_bytes for stage in self.stages(AMPLE, False)) // ALIGNMENT
+        low, high = 0, max(stage.ram_bytes for stage in self.stages(AMPLE)) // ALIGNMENT
         while low + 1 < high:
-            grid = np.unique(np.linspace(low, high, _GRID).astype(int))
-            found = self.cycles(ALIGNMENT * grid, in_bands)
+            grid = np.unique(np.linspace(low, high, _GRID).round().astype(int))
+            found = self.cycles(ALIGNMENT * grid)
             place = max(int(np.argmax(np.isfinite(found) & (found <= cycles))), 1)
             low, high = grid[place - 1 : place + 1].tolist()
         return ALIGNMENT * high
 
-    def stages(self, room: int, in_bands: bool = True) -> list[Stage]:
-        return [option.stage(room) for option in self._chosen(room, in_bands)]
+    def stages(self, room: int) -> list[Stage]:
+        return [option.stage(room) for option in self._chosen(room)]
 
-    def _chosen(self, room: int, in_bands: bool) -> list[_Option]:
-        options, rooms = self._options if in_bands else self._singles, np.array([room])
-        best, end, found = self._paths(rooms, options)[:, 0], len(self._ways), list[_Option]()
+    def _chosen(self, room: int) -> list[_Option]:
+        rooms, end, found = np.array([room]), len(self._ways), list[_Option]()
+        best = self._paths(rooms)[:, 0]
         while end:
             last = min(
-                (each for each in options if each.chain.steps.stop == end),
+                (each for each in self._options if each.chain.steps.stop == end),
                 key=lambda each: best[each.chain.steps.start] + each.cycles(rooms)[0],
             )
             found.insert(0, last)
@@ -145,9 +141,13 @@ class Sharing:
         self, room: int, other_bytes: int, price: float, slowest: float
     ) -> "Sharing":
         """Drops code while 1% more time saves `price` percent of flash, up to `slowest` times."""
-        options = self._chosen(room, self.needs_bands(room))
+        options = self._chosen(room)
         steps = [
-            [way for way in own if way.scratch <= room - option.chain.held_bytes]
+            [
+                way
+                for way in own
+                if aligned(way.scratch, ALIGNMENT) <= room - option.chain.held_bytes
+            ]
             for option in options
             for own in option.all_ways
         ]
@@ -175,5 +175,5 @@ class Sharing:
             )
             tries = (each for each in tries if each[1] <= slowest * first[1])
             if (better := min(tries, key=lambda each: each[0], default=best))[0] >= best[0]:
-                return Sharing(self._flow, self._ways, self._board, used)
+                return Sharing(self._flow, self._chains, self._ways, self._board, used)
             best = better

@@ -38,7 +38,7 @@ struct ConvHeader {
   int groups() const { return divide_up(window.channels, group_size); }
   int lut_columns() const { return (pool_size + 15) & ~15; }
   size_t lut_bytes() const {
-    return (group_size / part_bits << part_bits) * lut_columns() * lut_bits / 8;
+    return (divide_up(group_size, part_bits) << part_bits) * lut_columns() * lut_bits / 8;
   }
 };
 static_assert(sizeof(ConvHeader) == 68, "the file format fixes this layout");

@@ -174,7 +174,8 @@ void pack(const Int8Conv& op, const int8_t* input, int channels, const Corner* c
 
 void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* buffer) {
   const Window w = op.window;
-  const int channels = w.channels / op.groups, filters = w.filters / op.groups;
+  const int groups = opaque<int>(op.groups);  // or a core with no divider links a second division
+  const int channels = w.channels / groups, filters = w.filters / groups;
   const int all_pixels = w.out_height * w.out_width, most = min(filters, kConvFilters);
   WpMultiply job;
   const int depth = w.height * w.width * channels;

@@ -22,7 +22,7 @@ Span columns_of(const Window& w, int out_x) {
 // The windows, along one axis, that cover a position. Stepping spares each the divisions.
 class Cover {
  public:
-  Cover(int position, int size, int stride, int pad, int count)
+  WP_INLINE Cover(int position, int size, int stride, int pad, int count)
       : begin_(max(position + pad - size + stride, 0) / stride),
         end_((position + pad) / stride + 1),
         to_leaving_(begin_ * stride + size - pad - position),
@@ -87,10 +87,9 @@ WP_INLINE void spread_tile(const Window& w, const Tile& tile, Value* data, Merge
     const Span rows = Cover(y, w.height, w.stride_y, w.pad_top, w.out_height).windows();
     const int pixels = min(left, w.in_width - x);
     const int8_t* end = values + pixels * filters;
-    const Cover first(x, w.width, w.stride_x, w.pad_left, w.out_width);
     for (int out_y = rows.begin; out_y < rows.end; ++out_y) {
       Value* row = data + out_y * pitch + tile.first_filter;
-      Cover cover = first;
+      Cover cover(x, w.width, w.stride_x, w.pad_left, w.out_width);
       for (const int8_t* pixel = values; pixel != end; pixel += filters, cover.step()) {
         const Span columns = cover.windows();
         for (int i = columns.begin; i < columns.end; ++i) merge(row + i * channels, pixel, filters);

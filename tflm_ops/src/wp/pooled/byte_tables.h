@@ -45,7 +45,7 @@ class ByteTables : public SparseTables {
 // What each filter's indices add up to on pixels of real zeros, for each row of taps.
 class ZeroSums {
  public:
-  ZeroSums(const Conv& conv, bool is_needed, Scratch& scratch)
+  WP_INLINE ZeroSums(const Conv& conv, bool is_needed, Scratch& scratch)
       : conv_(conv),
         sums_(scratch.words(is_needed * conv.window.height * conv.tile_filters)),
         bias_(scratch.words(is_needed * conv.tile_filters)) {}

@@ -169,7 +169,7 @@ Conv view_layer(const uint8_t* options, const uint8_t* lut, const uint8_t* picks
   conv.indices = options + at.indices;
   conv.lut = conv.flags & kInlineLut ? options + at.lut : lut;
   conv.picks = picks;
-  if (band) conv.window = *band;
+  if (band) copy_bytes(&conv.window, band, sizeof *band);
   return conv;
 }
 
