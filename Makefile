@@ -40,6 +40,7 @@ benchmark: .venv/installed test-tools
 	$(BIN)/python -m benchmarks.depthwise
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.cores
+	$(BIN)/python -m benchmarks.memory
 
 .venv/installed: pyproject.toml CMakeLists.txt $(NATIVE) | compilers
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -14,6 +14,8 @@ from wp_common import WeightPoolError
 from wp_common.files import require_distinct, require_writable
 from wp_common.progress import say
 
+_LEAST_OF_A_LAYER = 200  # cycles; a convolution with fewer was timed with an earlier one
+
 
 def parser() -> Parser:
     parser = Parser(
@@ -109,6 +111,8 @@ def _text(facts: dict[str, Any]) -> str:
     if rows:
         headers = ["layer", "op", f"{facts['cycles_are']} cycles", "share"]
         lines[:0] = [tabulate(rows, headers, intfmt=",", floatfmt=".1%", disable_numparse=[0]), ""]
+        if any("conv" in op and cycles < _LEAST_OF_A_LAYER for _, op, cycles, _ in rows):
+            lines.insert(1, "Layers that take turns on bands of rows are timed under the first.")
     lines += [
         f"{facts['cycles']:,} {facts['cycles_are']} cycles an inference: "
         f"{facts['milliseconds']:.1f} ms at {facts['hertz'] / 1e6:g} MHz.",

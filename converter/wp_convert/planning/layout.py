@@ -70,22 +70,26 @@ class Layout:
         self._sharing, self._thrift = Sharing(self.flow, chains, self.ways, board), thrift
         self.least_arena_bytes = self._sharing.least_room()
         self.stages = self._stages(max(room, self.least_arena_bytes), frugal)
-        self.arena_bytes = max(stage.ram_bytes for stage in self.stages)
+        self.arena_bytes = _arena(self.stages)
         self.convs, self.cycles = dict(convs), dict[Step, int]()
         for stage in self.stages:
             self._note(stage)
 
     def _stages(self, room: int, frugal: bool = False) -> list[Stage]:
-        sharing = self._sharing
-        if self._thrift:  # bands take flash too
-            whole = Sharing(self.flow, single_steps(self.flow), self.ways, self.board)
-            [bearable] = SPARE_TIME * sharing.cycles([room])
-            if whole.cycles([room]) <= bearable:
-                saved = whole.least_room(bearable) - sharing.least_room(bearable) if frugal else 0
-                sharing = whole if saved < _WORTH_THE_FLASH else sharing
-            sharing = sharing.with_less_code(room, _weight_bytes(self.steps), *self._thrift)
-        [cycles] = sharing.cycles([room]) * (SPARE_TIME if frugal else 1)
-        return sharing.stages(sharing.least_room(cycles))
+        def of(sharing: Sharing) -> list[Stage]:
+            if self._thrift:
+                sharing = sharing.with_less_code(room, _weight_bytes(self.steps), *self._thrift)
+            [cycles] = sharing.cycles([room]) * (SPARE_TIME if frugal else 1)
+            return sharing.stages(sharing.least_room(cycles))
+
+        best = of(self._sharing)
+        if not self._thrift or all(len(stage.chain.turns) == 1 for stage in best):
+            return best
+        whole = Sharing(self.flow, single_steps(self.flow), self.ways, self.board)
+        if whole.cycles([room]) > SPARE_TIME * self._sharing.cycles([room]):
+            return best
+        plain = of(whole)  # since bands take flash too
+        return best if frugal and _arena(plain) - _arena(best) >= _WORTH_THE_FLASH else plain
 
     def _note(self, stage: Stage) -> None:
         for number, way in zip(stage.chain.steps, stage.ways, strict=True):
@@ -110,12 +114,16 @@ class Layout:
         for room, cycles in zip(rooms.tolist(), sharing.cycles(rooms).tolist(), strict=True):
             if cycles * _CURVE_STEP < before or room == ends[1]:
                 stages, before = self._stages(room), cycles
-                found.add((max(s.ram_bytes for s in stages), sum(s.cycles for s in stages)))
+                found.add((_arena(stages), sum(s.cycles for s in stages)))
         return [
             (arena, cycles)
             for arena, cycles in sorted(found)
             if (arena, cycles) == own or not any(a <= arena and c < cycles for a, c in found)
         ]
+
+
+def _arena(stages: list[Stage]) -> int:
+    return max(stage.ram_bytes for stage in stages)
 
 
 def can_overwrite(conv: PooledConv) -> bool:

@@ -1,5 +1,10 @@
 #ifndef WP_USE_TFLM
 // Written by wp-convert, which replaces it on every run.
+#include "wp/settings.h"
+#ifdef WP_COMPACT
+#include "wp/fast.h"
+#endif
+
 #include "wp_net.h"
 
 #include <string.h>
