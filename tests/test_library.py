@@ -171,7 +171,8 @@ def test_writing_it_again_keeps_what_is_the_users_and_drops_what_is_stale(tflite
         Path("net", name).write_text(f"mine: {name}")
     with pytest.warns(WeightPoolWarning) as warnings:
         wp_convert.write_library(write_model(small_graph(2)), "net")
-    assert len(warnings) == 3 and "Kept your edited net/CMakeLists.txt" in str(warnings[0].message)
+    said = [str(each.message) for each in warnings if each.category is WeightPoolWarning]
+    assert len(said) == 3 and "Kept your edited net/CMakeLists.txt" in said[0]
     assert all(Path("net", name).read_text() == f"mine: {name}" for name in mine)
     kept = sorted(path.read_text() for path in Path("net").rglob("*.edited"))
     assert kept == ["mine: src/net.h", "mine: src/net_wp/pooled/tiled.cpp"]

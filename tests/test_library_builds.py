@@ -212,8 +212,7 @@ def test_the_report_holds_for_the_library(board, tmp_path):
     assert facts["matches_host"] and facts["stack_bytes"] < 1536 - 256
     assert report.cycles == pytest.approx(facts["cycles"], rel=0.1)
     assert facts["ram_bytes"] <= report.ram_bytes <= 1.05 * facts["ram_bytes"]
-    # The report also counts the self-test and the functions that take floats.
-    assert 4000 < report.flash_bytes - facts["flash_bytes"] < 5000 + 0.05 * facts["flash_bytes"]
+    assert report.flash_bytes == pytest.approx(facts["flash_bytes"], rel=0.03)
 
 
 def test_the_tables_of_code_sizes_and_sources_are_current():

@@ -27,7 +27,7 @@ def every_tensor(content, run=run_in_tflm):
 
 @pytest.mark.parametrize("name", CYCLES)
 def test_it_converts_to_the_same_bytes_in_every_tensor_and_is_no_slower(name):
-    conversion = wp_convert.convert(FOLDER / f"{name}.keras", board="nucleo_f207zg")
+    conversion = wp_convert.convert(FOLDER / f"{name}.keras", board="nucleo_f207zg", ram=128 << 10)
     released = (FOLDER / f"{name}.tflite").read_bytes()
     assert every_tensor(conversion.model) == every_tensor(released)
     assert conversion.report.cycles <= CYCLES[name]

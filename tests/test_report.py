@@ -65,7 +65,7 @@ def test_the_command_puts_its_warnings_and_its_accuracy_on_the_page(stored, tmp_
 def test_the_points_of_a_plot_lie_apart_however_small_the_loss(report, losses):
     costs = [(9000 - 200 * n, 0.05 - 0.002 * n) for n in range(5)]
     points = [Tradeoff(loss, *cost) for loss, cost in zip(losses, costs, strict=True)]
-    page = wp_convert.html_report(dataclasses.replace(report, tradeoffs=points))
+    page = wp_convert.html_report(dataclasses.replace(report, tradeoffs=points, ram_choices=[]))
     places = np.array(re.findall(r'<circle cx="(.*?)" cy="(.*?)"', page), float).reshape(2, 5, 2)
     assert (places > 0).all() and (places < (480, 300)).all()
     across, down = np.diff(places, axis=1).transpose(2, 0, 1)

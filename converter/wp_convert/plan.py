@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 
 from wp_common import WeightPoolError
@@ -156,23 +157,20 @@ def make_plan(
         return Plan(target, graph, tflm, fixed, any_core, tflm_model=content)
 
     def laid_out(frugal: bool, thrift: Thrift | None) -> Layout:
+        layout = partial(Layout, graph, convs, board, room=room, thrift=thrift)
+        if any_core or kernel not in (None, SAME_KERNEL):
+            return layout(kernel, frugal=frugal, most_scratch=max_scratch)
         # A file that was converted for this board gets the very plan that its report gave.
-        for free in ("auto", SAME_KERNEL) if kernel in (None, SAME_KERNEL) and not any_core else ():
-            layout = Layout(graph, convs, board, free, room, frugal, thrift)
-            if free == kernel or all(
-                layout.convs[op].schedule == c.schedule for op, c in convs.items()
-            ):
-                return layout
-        return Layout(
-            graph, convs, board, kernel, room, frugal and bool(kernel), thrift, max_scratch
-        )
+        if (free := layout("auto", frugal=frugal)).keeps(convs):
+            return free
+        same = layout(SAME_KERNEL, frugal=frugal)
+        if same.arena_bytes <= room and (kernel or same.keeps(convs)):
+            return same
+        return free if kernel else layout(None)
 
     frugal = not graph.ram_limit and not any_core
-    thrift = (
-        FOR_SIZE
-        if any(conv.pool.index_bits < 8 for conv in convs.values()) and not any_core
-        else None
-    )
+    is_for_size = any(conv.pool.index_bits < 8 for conv in convs.values())
+    thrift = FOR_SIZE if is_for_size and not any_core else None
     plans, most = list[Plan](), min(board.free_flash_bytes, flash or AMPLE)
     for settings in dict.fromkeys([(frugal, thrift), (False, FOR_SIZE), (False, TO_FIT)]):
         layout = laid_out(*settings)

@@ -23,7 +23,7 @@ Events = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
 MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
 _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
-_MAX_ADDED_BYTE_WORDS = 16
+_MAX_ADDED_BYTE_WORDS, _MAX_FEW_RUNS = 16, 8
 
 
 def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -> Events:
@@ -236,8 +236,11 @@ def gather_loop(conv: PooledConv, schedule: Schedule, words: int) -> str:
     is_line = (words, w.width, rows, schedule.tile_groups) == (1, 1, 1, _LINE_RUNS)
     if is_line and headroom >= _LINE_RUNS and not conv.groups % 4:
         return "line"
-    narrow = words > 1 and headroom >= min(rows * schedule.tile_groups * w.width, _MIN_NARROW_RUNS)
-    return f"narrow{words}" if narrow else f"wide{min(words, 4)}"
+    runs = rows * schedule.tile_groups * w.width
+    if words == 1 or headroom < min(runs, _MIN_NARROW_RUNS):
+        return f"wide{min(words, 4)}"
+    are_few = runs <= _MAX_FEW_RUNS and runs * sum(conv.coefficients) <= headroom
+    return "few2" if words == 2 and conv.terms > 1 and are_few else f"narrow{words}"
 
 
 def _count_gathers(
@@ -245,7 +248,7 @@ def _count_gathers(
 ) -> None:
     """For `strips` strips of `words` words, and all filters."""
     w, pool, loop = straightened(conv.window), conv.pool, gather_loop(conv, schedule, words)
-    narrow = loop.startswith("narrow")
+    narrow = loop.startswith(("narrow", "few"))
     most = min(_headroom(conv, schedule), MAX_RUNS) if narrow else _MAX_WIDE_RUNS
     sweeps = strips * (2 if not narrow and words == 8 else 1)
     if byte_lanes:
@@ -268,7 +271,9 @@ def _count_gathers(
         events["listed_run"] += passes * sweeps * all_runs
         events["listed_tap"] += passes * calls * min(w.width, most)
     events[f"{loop}_{'filter' if conv.terms == 1 else 'term'}"] += calls * conv.rows
-    events[f"{loop}_terms_filter"] += calls * w.filters * (loop == "line" and conv.terms > 1)
+    events[f"{loop}_terms_filter"] += (
+        calls * w.filters * (loop in ("line", "few2") and conv.terms > 1)
+    )
     events[f"{loop}_run"] += sweeps * all_runs * conv.rows
 
 

@@ -105,6 +105,9 @@ class Layout:
         chains, scratch = zip(*((s.chain, s.scratch_bytes) for s in self.stages), strict=True)
         return place(self.flow, chains, scratch, self.arena_bytes)
 
+    def keeps(self, convs: Mapping[Operator, PooledConv]) -> bool:
+        return all(self.convs[op].schedule == conv.schedule for op, conv in convs.items())
+
     def curve(self) -> list[tuple[int, int]]:
         """Arenas and their cycles, from the least to the fastest, with this one among them."""
         sharing, own = self._sharing, (self.arena_bytes, sum(self.cycles.values()))

@@ -21,7 +21,7 @@ LOOPS = (
     ["wp_add_rows8", "wp_add_rows16"],
     [f"wp_gather_wide{n}" for n in _WIDTHS[:-1]],
     [f"wp_gather_narrow{n}" for n in _WIDTHS[1:]],
-    "wp_gather_line",
+    *("wp_gather_few2", "wp_gather_line"),
 )
 CONV_PAIRS = 4  # of wp::conv
 _LEAST_RUNS, _UNROLLED_SHARE = 6, 0.8

@@ -10,14 +10,14 @@ _BEAM, _MOST_TRIES = 12, 24
 _WORK = -1  # in place of a tensor: a chain's rings, and then its scratch
 
 
-class Move(NamedTuple):
+class Relocation(NamedTuple):
     to: int
     source: int
     size: int
 
 
 class Places(NamedTuple):
-    moves: list[Move]  # before the chain runs
+    moves: list[Relocation]  # before the chain runs
     tensors: dict[int, int]
     scratch: int
 
@@ -72,7 +72,7 @@ def _choices(
             at = tensors.pop(_WORK)
             for tensor, size in chain.rings.items():
                 tensors[tensor], at = at, at + size
-            moves = [Move(tensors[t], before[t], flow.bytes_of(t)) for t in order]
+            moves = [Relocation(tensors[t], before[t], flow.bytes_of(t)) for t in order]
             down, up = [m for m in moves if m.to < m.source], [m for m in moves if m.to > m.source]
             yield Places(down + up[::-1], tensors, at)
 

@@ -8,6 +8,7 @@
 #define WP_MAX_RUNS 36
 #define WP_MAX_WIDE_RUNS 24
 #define WP_LINE_RUNS 16
+#define WP_MAX_FEW_RUNS 8
 #define WP_MAX_BYTE2_RUNS 150
 #define WP_MAX_BYTE4_RUNS 80
 #define WP_MAX_ADDED_WORDS 24
@@ -108,6 +109,9 @@ void wp_gather_wide4(const WpGather* job);
 void wp_gather_narrow2(const WpGather* job);
 void wp_gather_narrow4(const WpGather* job);
 void wp_gather_narrow8(const WpGather* job);
+
+// The same as narrow2 for up to WP_MAX_FEW_RUNS runs, if all terms together overflow no lane.
+void wp_gather_few2(const WpGather* job);
 
 // The same for runs of one word that follow one another, as in a dense layer: a multiple of 4, with
 // an entry pitch of WP_LINE_RUNS words. Indices start at a word, and neither they nor sums have

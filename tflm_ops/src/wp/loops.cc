@@ -19,6 +19,7 @@ const Loops kAllLoops = {{rectified_pairs1, rectified_pairs2, rectified_pairs4, 
                          {wp_add_rows8, wp_add_rows16},
                          {wp_gather_wide1, wp_gather_wide2, wp_gather_wide4},
                          {wp_gather_narrow2, wp_gather_narrow4, wp_gather_narrow8},
+                         wp_gather_few2,
                          wp_gather_line};
 
 }  // namespace wp

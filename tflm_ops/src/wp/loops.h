@@ -62,6 +62,7 @@ struct Loops {
   void (*add_rows[2])(const WpAddRows*);
   void (*wide_gathers[3])(const WpGather*);
   void (*narrow_gathers[3])(const WpGather*);
+  void (*few_gather)(const WpGather*);
   void (*line_gather)(const WpGather*);
 };
 

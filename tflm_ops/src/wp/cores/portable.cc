@@ -224,6 +224,7 @@ void wp_gather_wide1(const WpGather* job) { gather<1, false>(*job); }
 void wp_gather_wide2(const WpGather* job) { gather<2, false>(*job); }
 void wp_gather_wide4(const WpGather* job) { gather<4, false>(*job); }
 void wp_gather_narrow2(const WpGather* job) { gather<2, true>(*job); }
+void wp_gather_few2(const WpGather* job) { gather<2, true>(*job); }
 void wp_gather_narrow4(const WpGather* job) { gather<4, true>(*job); }
 void wp_gather_narrow8(const WpGather* job) { gather<8, true>(*job); }
 

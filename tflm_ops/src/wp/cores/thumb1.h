@@ -6,6 +6,7 @@
 #define wp_gather_narrow2 wp_gather_narrow2_thumb1
 #define wp_gather_narrow4 wp_gather_narrow4_thumb1
 #define wp_gather_narrow8 wp_gather_narrow8_thumb1
+#define wp_gather_few2 wp_gather_narrow2_thumb1
 #define wp_multiply_patches wp_multiply_patches_thumb1
 #define wp_filter_pairs wp_filter_pairs_thumb1
 #define wp_filter_rectified_pairs wp_filter_rectified_pairs_thumb1

@@ -15,6 +15,7 @@
 #define wp_gather_narrow2 wp_gather_narrow2_thumb2
 #define wp_gather_narrow4 wp_gather_narrow4_thumb2
 #define wp_gather_narrow8 wp_gather_narrow8_thumb2
+#define wp_gather_few2 wp_gather_few2_thumb2
 #define wp_gather_line wp_gather_line_thumb2
 #define wp_gather_bytes2 wp_gather_bytes2_thumb2
 #define wp_gather_bytes4 wp_gather_bytes4_thumb2

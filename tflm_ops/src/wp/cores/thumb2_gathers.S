@@ -270,6 +270,66 @@ gather_narrow 2, r6, r7
 gather_narrow 4, r6-r9
 gather_narrow 8, r6-r12, lr
 
+// With few runs, going to the sums for each term would take half of the time. Here each word is scaled
+// as it is added, in the cycles while the next address is computed. r8 walks the sums and r12 the
+// coefficients, of which r10 holds one.
+function wp_gather_few2
+  sub sp, #COLUMNS + 4 * WP_MAX_FEW_RUNS
+  ldm r0!, {r4-r12}
+  ldr r0, [r0]
+  add r1, r6, r8, lsl #4
+  str r1, [sp, #SUMS_END]
+  mov r8, r6
+  mov r5, r10
+  mov lr, r12
+  adr r2, 2f + 1
+  mov.w r3, #(2f - 1f) / WP_MAX_FEW_RUNS
+  mls r9, r9, r3, r2
+  add r1, sp, #COLUMNS
+  .rept WP_MAX_FEW_RUNS / 4
+  ldm r0!, {r2, r3, r6, r7}
+  stm r1!, {r2, r3, r6, r7}
+  .endr
+  b 4f
+1:
+  .set run, WP_MAX_FEW_RUNS
+  .rept WP_MAX_FEW_RUNS
+  .set run, run - 1
+  find_run run
+  mla r6, r0, r10, r6
+  mla r7, r1, r10, r7
+  ldr r0, [r3]
+  ldr r1, [r3, #4]
+  .endr
+2:
+  ldrb r2, [r12, #1]!
+  mla r6, r0, r10, r6
+  mla r7, r1, r10, r7
+  add r4, r11
+  cbz r2, 3f
+  mov r10, r2
+  movs r0, #0
+  movs r1, #0
+  bx r9
+3:
+  ldm r8, {r0-r3}
+  add_pair r0, r1, r6
+  add_pair r2, r3, r7
+  stm r8!, {r0-r3}
+  ldr r0, [sp, #SUMS_END]
+  cmp r8, r0
+  beq 5f
+4:
+  ldrb r10, [lr]
+  mov r12, lr
+  movs r0, #0
+  movs r1, #0
+  movs r6, #0
+  movs r7, #0
+  bx r9
+5:
+  return (COLUMNS + 4 * WP_MAX_FEW_RUNS)
+
 // Here a run's column is an immediate, and an index is scaled by a shift. r4 walks the indices, four
 // to a word, r10 the sums and r12 the coefficients. r8 and r9 hold a filter's sums, and r6 a term's.
 function wp_gather_line

@@ -132,9 +132,16 @@ class Tiled {
                          tables_.entry_pitch() == WP_LINE_RUNS && headroom >= WP_LINE_RUNS &&
                          conv_.groups() % 4 == 0;
     const Loops& loops = *conv_.scales.loops;
-    gather_ = is_line  ? loops.line_gather
-              : narrow ? loops.narrow_gathers[words_ / 4]
-                       : loops.wide_gathers[min(words_ / 2, 2)];
+    if (is_line) {
+      gather_ = loops.line_gather;
+    } else if (!narrow) {
+      gather_ = loops.wide_gathers[min(words_ / 2, 2)];
+    } else if (words_ == 2 && conv_.terms.count > 1 && tile_runs_ <= WP_MAX_FEW_RUNS &&
+               tile_runs_ * static_cast<int>(conv_.terms.total()) <= headroom) {
+      gather_ = loops.few_gather;
+    } else {
+      gather_ = loops.narrow_gathers[words_ / 4];
+    }
     gather_words_ = narrow ? words_ : min(words_, 4);
     max_runs_ = narrow ? min(headroom, WP_MAX_RUNS) : WP_MAX_WIDE_RUNS;
   }
