@@ -155,7 +155,7 @@ def test_short_flash_takes_less_code_and_then_asks_for_packed_indices(resnet):
     ample = wp_convert.convert(resnet, board=M4).report
     short = wp_convert.convert(resnet, board=M4, flash=ample.flash_bytes - 3000).report
     assert short.code_bytes <= ample.code_bytes - 3000 and short.cycles > ample.cycles
-    with pytest.raises(WeightPoolError, match="are weights.* so give --optimize size"):
+    with pytest.raises(WeightPoolError, match=r"are weights.* so give --optimize size"):
         wp_convert.convert(resnet, board=M4, flash=42_000)
     assert wp_convert.convert(resnet, board=M4, flash=42_000, optimize="size").model
 
