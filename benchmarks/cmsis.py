@@ -41,8 +41,9 @@ def measure(
 
     def built(level: str, core: Core) -> list[object]:
         flags = [*includes, *_PLAIN_C * core.emulator.startswith("RISCV")]
+        flags += ["-flax-vector-conversions"] * core.is_in_qemu
         inlined = ["-include", str(_INLINED_COPIES)] * (
-            core.timing is None or not core.timing.is_pipelined
+            not core.has_dsp and (core.timing is None or not core.timing.is_pipelined)
         )
         sources = sorted(vendor.rglob("arm_*.c"))
         options = ["-include", "arm_nnfunctions.h", *flags]

@@ -66,7 +66,7 @@ def main(argv: list[str] | None = None) -> None:
     rows = [row(*each, cores[core]) for core in arguments.cores for each in pooled]
     headers = ["Core", "Network", "CMSIS-NN", "Our int8", "Pooled", "Speed-up", "-Os over -O2"]
     table = tabulate(rows, [*headers, "Estimate over meter", "Flash", "RAM"], "github", ".2f", ",")
-    print(f"Millions of modelled cycles, or of instructions on RISC-V\n\n{table}")
+    print(f"Millions of modelled cycles, or of instructions on RISC-V and the M55\n\n{table}")
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ class Case(NamedTuple):
         return harness.one_step(self._step(), inputs)
 
     def _step(self) -> Step:
-        ways = list(depthwise_steps(self.graph.operators[0]))
+        ways = list(depthwise_steps(self.graph.operators[0], harness.M4))
         return ways[(self.way or 0) % len(ways)]
 
 
@@ -71,6 +71,10 @@ def pooled_case(rng: np.random.Generator) -> Graph:
         if rng.random() < 0.12:  # a dense layer, or a 1x1 one on a small map
             image = (*rng.integers(1, 3, 2).tolist(), 32 * int(rng.integers(1, 12)))
             w = Window.over(image, w.filters, (1, 1))
+        elif rng.random() < 0.3:  # the usual windows
+            size, stride = int(rng.choice([1, 3, 3])), int(rng.choice([1, 1, 2]))
+            image = (*w[:2], 16 * -(-w.channels // 32))
+            w = Window.over(image, w.filters, (size, size), (stride, stride))
         w = w._replace(channels=-(-w.channels // 8) * 8) if rng.random() < 0.8 else w
         if w.multiply_adds < _MAX_WORK / (1 if kernel == "tiled" else 8):
             break
@@ -78,7 +82,9 @@ def pooled_case(rng: np.random.Generator) -> Graph:
     size = int(rng.choice([16, 32, 64, 64, 64, 64, 128, 256]))
     group = int(rng.choice([4, 8, 16], p=[0.08, 0.84, 0.08]))
     mirrored, storage = rng.random() < 0.75, {"lut_bits": lut_bits, "compact": rng.random() < 0.25}
-    if rng.random() < 0.55:
+    if rng.random() < 0.4:
+        pool = synthetic.cube_pool(small_lut=True, compact=storage["compact"])
+    elif rng.random() < 0.4:
         pool = synthetic.sparse_pool(rng, size, group, mirrored, small_lut=True, **storage)
     else:
         limit = {4: 7, 8: int(rng.choice([10, 10, 10, 127])), 16: 1000}[lut_bits]
@@ -95,6 +101,8 @@ def pooled_case(rng: np.random.Generator) -> Graph:
     )
     bits = int(rng.choice([8, 8, 8, 4, 4, int(rng.integers(1, 8))]))
     options = list(schedules(dataclasses.replace(layer.conv, activation_bits=bits), kernel))
+    if not options:  # too many weights to expand
+        return pooled_case(rng)
     # Weighted toward the schedules that `auto` would consider.
     odds = np.array([(1 + s.tile_filters) ** 3 * (1 + s.strip_words) ** 1.5 for s in options])
     odds *= [
@@ -111,9 +119,8 @@ def depthwise_case(rng: np.random.Generator) -> Case:
         w = Window.over((*w[:2], 4 * -(-w.channels // 4)), 1, (size, size), (stride, stride))
     zero_points = -128, int(rng.choice([-128, -128, 5]))
     layer = w._replace(filters=w.channels), "DEPTHWISE_CONV_2D", None, zero_points, 0
-    return Case(
-        synthetic.weighted_layer(rng, *layer), int(rng.choice([-1, int(rng.integers(100))]))
-    )
+    way = int(rng.choice([0, -1, -2, *rng.integers(100, size=2)]))
+    return Case(synthetic.weighted_layer(rng, *layer), way)
 
 
 def cases(rng: np.random.Generator) -> Iterator[Case]:
@@ -125,18 +132,23 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
         if number < _POOLED_CASES or min(seen[name] for name in names) < _LEAST_SEEN:
             seen.update(names)
             yield case
+    for _ in range(_CASES_PER_OP):
+        image = (*rng.integers(2, 14, 2).tolist(), 8 * int(rng.integers(1, 12)))
+        yield Case(synthetic.mean_layer(image))
     for kind in SUPPORTED:
         for _ in range(_CASES_PER_OP * (3 if kind in synthetic.WEIGHTED or kind == "ADD" else 1)):
             sizes = int(rng.choice([4, 12])), int(rng.choice([8, 48]))
             yield Case(synthetic.plain_layer(rng, kind, *sizes, usual=True))
-    for _ in range(12 * _CASES_PER_OP):
+    for _ in range(24 * _CASES_PER_OP):
         yield depthwise_case(rng)
-    for kind in ("MAX_POOL_2D", "AVERAGE_POOL_2D", "ADD", ""):
+    for kind in ("MAX_POOL_2D", "AVERAGE_POOL_2D", "ADD", "", ""):
         for _ in range(2 * _CASES_PER_OP):
             side, filters, size = (
                 int(rng.choice(c)) for c in ([8, 12, 16, 32], [8, 16, 32, 64], [1, 3, 5])
             )
-            w = Window.over((side, side, int(rng.integers(1, 4))), filters, (size, size))
+            channels = int(rng.choice([1, 2, 3, 3, 8, 16] if size < 5 else [1, 3]))
+            strides = (int(rng.choice([1, 1, 2])),) * 2
+            w = Window.over((side, side, channels), filters, (size, size), strides)
             graph = synthetic.weighted_layer(rng, w)
             if kind == "ADD":
                 graph = synthetic.followed_by_addition(rng, graph)
@@ -147,9 +159,6 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
 
 def _measure(batch: list[Case], boards: list[Board]) -> list[list[int]]:
     rng = np.random.default_rng(0)
-    for name in {name for case in batch for name in case.events()}:
-        for board in (F207, batch[0].board):  # planning asks, though it has no choice to make
-            costs_of(board.costs).setdefault(name, 0.0)
     results = harness.measure([case.program(rng) for case in batch], boards)
     return [[result.cycles for result in results[board]] for board in boards]
 
@@ -176,6 +185,8 @@ def _fit(board: Board, events: list[Events], cycles: np.ndarray, kept: dict[str,
 
 def main() -> None:
     fitted = {board.name: board for board in (*FIRMWARE_BOARDS, *BARE_CORES)}
+    for board in (*fitted.values(), *(each.compact for each in BARE_CORES)):
+        costs_of(board.costs).default_factory = float  # planning asks, though it has no choice
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--boards", nargs="+", choices=fitted, default=list(fitted))
     parser.add_argument("--new", action="store_true")

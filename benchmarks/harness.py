@@ -25,13 +25,14 @@ from wp_graph.pooled.graphs import decode_convs
 from wp_runtime import toolchain
 from wp_runtime.bare_core import BareCore, Job
 from wp_runtime.bare_core import Measurement as Measurement
-from wp_targets import F207, Board, Core, Target
+from wp_targets import BOARDS, F207, Board, Core, Target
 
 ROOT = Path(__file__).parents[1]
 CORE = ROOT / "tflm_ops" / "src"
 INCLUDES = (
     '#include <string.h>\n#include "wp/conv.h"\n#include "wp/int8.h"\n#include "wp/loops.h"\n'
 )
+M4 = BOARDS["cortex-m4"]  # which has every way to run a depthwise layer
 STRICT = ("-Wall", "-Wextra", "-Werror")
 _GUARD_BYTES = 64  # after an arena, where a kernel whose scratch was sized too small would write
 
@@ -68,7 +69,7 @@ def standalone(
 def one_step(step: Step, inputs: list[np.ndarray]) -> Listing:
     """The same for one way to run a depthwise op."""
     graph = Graph([step.op.source], [step.op], [step.output])
-    layout = Layout(graph, {}, F207, None, 1 << 30)
+    layout = Layout(graph, {}, M4, None, 1 << 30)
     [stage] = layout.stages
     layout.stages = [stage._replace(ways=[Way(step.scratch_bytes, 0, step.kernel)])]
     layout.arena_bytes = layout.stages[0].ram_bytes
@@ -164,17 +165,16 @@ def outputs_on(
     """
     jobs, found = [Job(program.inputs, program.output_sizes) for program in programs], {}
     with tempfile.TemporaryDirectory() as scratch:
-        objects: dict[str, Path] = {}
+        objects: dict[tuple[str, bool], Path] = {}
         for board in boards:
-            if (core := board.core).tools not in objects:
+            core = board.core
+            if (kind := (core.tools, core.is_in_qemu)) not in objects:
                 (folder := Path(scratch, core.name)).mkdir()
-                objects[core.tools] = _compiled(
+                objects[kind] = _compiled(
                     programs, folder, core, ["-O0", "-DWP_DEFINES_PORTABLE_LOOPS"]
                 )
-            renames = [f"--redefine-sym={a}={b}" for a, b in loop_symbols(core).items()]
-            toolchain.call(
-                core, "objcopy", *renames, objects[core.tools], own := Path(scratch, "own.o")
-            )
-            emulated = BareCore(_linked(core, own), board, metered=False)
+            wanted = toolchain.call(core, "nm", "--undefined-only", objects[kind]).split()
+            names = [f"-Wl,--defsym={a}={b}" for a, b in loop_symbols(core).items() if a in wanted]
+            emulated = BareCore(_linked(core, objects[kind], names), board, metered=False)
             found[board] = [result.outputs for result in emulated.run(jobs)]
     return found

@@ -10,7 +10,7 @@ import tflite
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.pooled.conv import PooledConv, Schedule
 from wp_graph.pooled.graphs import with_convs
-from wp_graph.pooled.pool import Pool
+from wp_graph.pooled.pool import CUBES, Pool
 from wp_graph.short_factors import linear_add_scale, short_scales
 from wp_graph.window import Window
 
@@ -43,12 +43,16 @@ def random_pool(
 def sparse_pool(
     rng: Random, size: int = 64, group: int = 8, mirrored: bool = True, **rest: Any
 ) -> Pool:
-    """Vectors of three ±1s, as training finds by default. The first has no negative entry."""
+    """Vectors of three ±1s. The first has no negative entry."""
     vectors = rng.permuted(np.tile(np.arange(group) < 3, (size, 1)), axis=1).astype(np.int64)
     vectors[1:] *= rng.choice([-1, 1], (size - 1, group))
     if mirrored:
         vectors[size - size // 2 :] = -vectors[: size // 2]
     return Pool(vectors, **rest)
+
+
+def cube_pool(**rest: Any) -> Pool:
+    return Pool(CUBES, **rest)
 
 
 def activation(shape: tuple[int, ...], scale: float = 0.05, zero_point: int = -128) -> Tensor:
@@ -153,6 +157,11 @@ def pooling_layer(kind: str, w: Window, x: Tensor | None = None) -> Graph:
     x = x or activation(w[:3])
     options = window_options(w) | {"FilterHeight": w.height, "FilterWidth": w.width}
     return single(kind, [x], activation(w[3:6], x.scale, x.zero_point), **options)
+
+
+def mean_layer(image: tuple[int, ...]) -> Graph:
+    inputs = [activation(image), Tensor.constant("", [1, 2])]
+    return single("MEAN", inputs, activation((1, 1, image[2]), 0.04), KeepDims=True)
 
 
 def followed_by_pooling(

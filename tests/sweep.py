@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.synthetic import (
+    cube_pool,
     pooled_layer,
     random_coefficients,
     random_inputs,
@@ -27,7 +28,9 @@ def random_layer(seed):
     size = int(rng.choice([16, 17, 32, 48, 64, 64, 100, 128, 256]))
     mirrored, compact = rng.random() < 0.6, rng.random() < 0.3
     storage = {"lut_bits": lut_bits, "compact": compact, "small_lut": rng.random() < 0.3}
-    if rng.random() < 0.45:
+    if seed % 4 == 3:
+        pool = cube_pool(compact=compact, small_lut=storage["small_lut"])
+    elif rng.random() < 0.45:
         pool = sparse_pool(rng, size, group, mirrored, **storage)
     else:
         pool = random_pool(rng, size, group, limit, mirrored, **storage)
@@ -83,6 +86,8 @@ def random_sparse_conv(seed):
     pool = sparse_pool(
         rng, int(rng.choice([64, 64, 48, 50])), group, seed % 5 > 0, compact=seed % 4 == 0
     )
+    if rng.random() < 0.4:
+        group, pool = 8, cube_pool(compact=seed % 4 == 0)
     if is_dense := seed % 3 == 0:
         image = (1, int(rng.integers(1, 6)), 4 * group * int(rng.integers(4, 12)) - seed % 2)
         w = Window.over(image, int(rng.integers(1, 20)), (1, 1))
@@ -106,10 +111,32 @@ def random_sparse_conv(seed):
     return layer.graph(schedule, activation_bits=bits), conv, random_inputs(rng, layer.twin, 3)[0]
 
 
+def random_usual_conv(seed):
+    """On the cube pool, with the windows and strips that have loops of their own."""
+    rng = np.random.default_rng(seed)
+    size, stride = int(rng.choice([1, 3, 3, 3])), int(rng.choice([1, 1, 2]))
+    image = (*rng.integers(3, 24, 2).tolist(), int(rng.choice([8, 16, 16, 29, 32, 48, 112])))
+    w = Window.over(
+        image, int(rng.integers(1, 9)), (size, size), (stride, stride), same=seed % 5 > 0
+    )
+    pool = cube_pool(compact=seed % 4 == 0)
+    coefficients = random_coefficients(rng, pool, int(rng.integers(1, 5)))
+    zero_points = [int(rng.choice([-128, 127, rng.integers(-128, 128)])) for _ in range(2)]
+    layer = pooled_layer(rng, w, pool, None, coefficients, zero_points=zero_points, fused=0)
+    groups = layer.conv.groups
+    tiling = int(rng.choice([4, 8])), int(rng.choice([min(groups, 2), groups])), w.filters
+    kept = tiling[1] == groups and size > 1 and seed % 3 > 0
+    schedule = Schedule("tiled", False, *tiling, True, kept)
+    [x] = random_inputs(rng, layer.twin)
+    return layer, schedule, np.where(x < 0, -128, 127).astype(np.int8) if seed % 4 == 1 else x
+
+
 def random_depthwise(seed):
     """A layer and one sample. Every fourth has only extreme weights and inputs."""
     rng = np.random.default_rng(seed)
     w = random_window(rng, int(rng.choice([3, 8, 40])), 14, 1)
+    if seed % 3 == 2:
+        w = Window.over(w[:3], 1, (3, 3), same=seed % 2 or min(w[:2]) < 3)
     w = w._replace(channels=4 * w.channels) if seed % 2 else w
     w = w._replace(filters=w.channels * int(rng.choice([1, 1, 1, 3])))
     zero_points = [int(rng.choice([-128, -128, -128, rng.integers(-128, 128)])) for _ in range(2)]

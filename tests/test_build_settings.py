@@ -19,6 +19,7 @@ import wp_runtime
 from benchmarks import harness, synthetic
 from benchmarks.harness import ROOT, STRICT
 from compilers import CLANG, CLANG_FOR_ARM, CLANGXX, newest_standard
+from support import every_kind_of_layer
 from wp_cli import run
 from wp_graph.graph import Graph
 from wp_graph.pooled.conv import Schedule
@@ -30,7 +31,7 @@ from wp_targets import BOARDS
 from wp_tflite import write_model
 
 CMAKE, MAIN = Path(sys.executable).with_name("cmake"), ROOT / "tests/native/self_test.c"
-M0, M4 = BOARDS["cortex-m0plus"], BOARDS["cortex-m4"]
+M0, M4, M55 = (BOARDS[f"cortex-{name}"] for name in ("m0plus", "m4", "m55"))
 GCC, MANUAL = "arm-none-eabi-gcc", (ROOT / "docs/library.md").read_text()
 
 
@@ -94,10 +95,10 @@ def test_a_current_clang_assembles_every_loop_even_if_it_is_told_of_no_core(cpu,
             "add_compile_options(-mthumb -mcpu=cortex-m4 -mfloat-abi=hard -mfpu=fpv4-sp-d16)\n"
             f"add_compile_options($<$<COMPILE_LANGUAGE:CXX>:{newest_standard(GCC)}>)",
             M4,
-            "dsp",
+            "half_dsp",
         ),
-        ('set(CMAKE_C_FLAGS "-mthumb -mcpu=cortex-m0plus")', M0, "thumb1"),
-        (f"add_compile_options(-mcpu=cortex-m4 {' '.join(CLANG_FOR_ARM)})", M4, "dsp"),
+        ('set(CMAKE_C_FLAGS "-mthumb -mcpu=cortex-m0plus")', M0, "patches_thumb1"),
+        (f"add_compile_options(-mcpu=cortex-m4 {' '.join(CLANG_FOR_ARM)})", M4, "half_dsp"),
     ],
     ids=["add_compile_options", "only C's flags", "Clang's target too"],
 )
@@ -117,7 +118,7 @@ def test_cmake_gives_every_language_the_projects_cpu(lines, board, loop, tmp_pat
     floats = re.findall(r"-m(?:float-abi|fpu)=[\w-]+", lines)
     parts = [*floats, build / "libapp.a", build / "net/libnet.a"]
     assert_passes(BareCore(toolchain.link(board.core, parts, elf := build / "app.elf"), board))
-    assert f"wp_multiply_patches_{loop}" in toolchain.call(board.core, "nm", elf)
+    assert f"wp_multiply_{loop}" in toolchain.call(board.core, "nm", elf)
 
 
 @pytest.fixture(scope="module")
@@ -146,6 +147,23 @@ def test_a_deep_network_keeps_to_the_promised_stack_at_o0(compiler, tmp_path):
     assert_passes(BareCore(built(net, M0, "-O0", compiler=compiler), M0))
 
 
+@pytest.mark.parametrize(
+    ("compiler", "flags"),
+    [
+        ((GCC,), ["-O0"]),
+        ((CLANG, *CLANG_FOR_ARM), ["-O2"]),
+        ((CLANG, *CLANG_FOR_ARM), ["-Os", "-mcpu=cortex-m85", "-mbranch-protection=none"]),
+    ],
+    ids=["GCC at -O0", "Clang", "Clang for the M85"],
+)
+def test_the_helium_kernels_build_and_run(compiler, flags, tmp_path):
+    model = wp_convert.convert(every_kind_of_layer()[0], board=M55.name).model
+    checks = wp_runtime.self_test_tensors(model)
+    wp_convert.write_library(model, net := tmp_path / "net", board=M55.name, self_test=checks)
+    assert_passes(BareCore(built(net, M55, *flags, compiler=compiler), M55))
+    assert "_helium" in toolchain.call(M55.core, "nm", net / "image.elf")
+
+
 def unaligned_addresses(image):
     core, found = BareCore(image, M4), []
 
@@ -153,7 +171,7 @@ def unaligned_addresses(image):
         if address % min(size, 4):
             found.append(address)
 
-    core._engine.hook_add(unicorn.UC_HOOK_MEM_READ | unicorn.UC_HOOK_MEM_WRITE, on_access)
+    core._machine._engine.hook_add(unicorn.UC_HOOK_MEM_READ | unicorn.UC_HOOK_MEM_WRITE, on_access)
     assert_passes(core)
     return found
 

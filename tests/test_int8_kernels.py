@@ -73,12 +73,12 @@ def test_every_way_to_run_a_depthwise_layer_gives_the_bytes_of_tflm():
     programs, expected, functions = [], [], []
     for seed in range(70):
         graph, x = random_depthwise(seed)
-        ways = list(depthwise_steps(graph.operators[0]))
+        ways = list(depthwise_steps(graph.operators[0], harness.M4))
         ways = [ways[0], *ways[1:][seed % 3 :: 3], ways[-1]]
         programs += [harness.one_step(way, [x]) for way in ways]
         expected += run_in_tflm(write_model(graph), [x]) * len(ways)
         functions += [way.calls[0].function for way in ways]
-    assert set(functions) == {"depthwise", "depthwise_paired", "depthwise_small"}
+    assert set(functions) == {f"depthwise{kind}" for kind in ("", "_paired", "_3x3", "_small")}
     assert_on_all_cores(programs, expected)
 
 

@@ -22,10 +22,12 @@ from sweep import (
     random_layer,
     random_schedule,
     random_sparse_conv,
+    random_usual_conv,
 )
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.kernel_model import count_events
 from wp_convert.planning.kernel_scratch import has_byte_lanes, scratch_bytes
+from wp_convert.planning.loops import LOOPS, pooled_loops
 from wp_graph.pooled.conv import ALL_KERNELS, Schedule
 from wp_graph.pooled.options import decode, encode
 from wp_graph.window import Window
@@ -115,8 +117,20 @@ def largest_sums(lut_bits, limit, coefficients, zero_point):
         for words in (1, 2, 8)
         for groups in (4, 16)
     ]
-    schedules += [Schedule("tiled", False, 2, 16, 4, True, kept_rows=True)] * direct
+    schedules += [Schedule("tiled", False, n, 16, 4, True, kept_rows=True) for n in (2, 4)] * direct
     return [(layer.graph(schedule), x[0], expected) for schedule in schedules]
+
+
+def test_the_loops_for_usual_layers_give_the_bytes_of_tflm_on_every_core():
+    cases, used = [], set()
+    for seed in range(70):
+        layer, schedule, x = random_usual_conv(seed)
+        cases.append((layer.graph(schedule), x, on_host(layer.twin, x)))
+        np.testing.assert_array_equal(on_host(cases[-1][0], x), cases[-1][2])
+        used |= pooled_loops(dataclasses.replace(layer.conv, schedule=schedule))
+    own = ("cube_words", "wp_gather_triples", "wp_gather_strided")
+    assert used >= {name for each in LOOPS if each[0].startswith(own) for name in each}
+    assert_on_cores(cases)
 
 
 @pytest.mark.parametrize("kernel", ALL_KERNELS)

@@ -108,14 +108,17 @@ def _text(facts: dict[str, Any]) -> str:
         for layer in facts["layers"]
         if layer["cycles"]
     ]
+    are_counted = facts["cycles_are"] == "instructions"
+    unit = "instructions" if are_counted else f"{facts['cycles_are']} cycles"
     if rows:
-        headers = ["layer", "op", f"{facts['cycles_are']} cycles", "share"]
+        headers = ["layer", "op", unit, "share"]
         lines[:0] = [tabulate(rows, headers, intfmt=",", floatfmt=".1%", disable_numparse=[0]), ""]
         if any("conv" in op and cycles < _LEAST_OF_A_LAYER for _, op, cycles, _ in rows):
             lines.insert(1, "Layers that take turns on bands of rows are timed under the first.")
     lines += [
-        f"{facts['cycles']:,} {facts['cycles_are']} cycles an inference: "
-        f"{facts['milliseconds']:.1f} ms at {facts['hertz'] / 1e6:g} MHz.",
+        f"{facts['cycles']:,} {unit} an inference: "
+        f"{facts['milliseconds']:.1f} ms at {facts['hertz'] / 1e6:g} MHz"
+        + (", if each took one cycle." if are_counted else "."),
     ]
     if facts["flash_bytes"]:
         lines.append(f"Flash {facts['flash_bytes']:,} bytes, RAM {facts['ram_bytes']:,} bytes.")

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from wp_graph.pooled.pool import CUBES
 from wp_pool.settings import PoolSettings
 
 _MAX_VECTORS = 40_000  # more would not move 256 centres
@@ -20,6 +21,8 @@ def find_pool(
         vectors = vectors[rng.choice(len(vectors), _MAX_VECTORS, replace=False)]
     mirrored = settings.mirrored and settings.pool_size % 2 == 0
     count = settings.pool_size // 2 if mirrored else settings.pool_size
+    if settings.sparse and mirrored and (settings.pool_size, settings.group_size) == CUBES.shape:
+        return CUBES.astype(float), float((vectors @ CUBES.T).max(axis=1).mean()) / 3
     if settings.sparse:
         return _sparse_pool(vectors, count, mirrored, rng)
     cosine = settings.distance == "cosine"

@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +16,12 @@ from wp_convert import write_library
 from wp_runtime import toolchain
 from wp_runtime.libraries import library_path
 from wp_runtime.meter import FLASH, Meter
+from wp_runtime.qemu import Qemu, require_qemu
 from wp_targets import Board, Core
 
 RAM = 0x20000000
 _PORTS, _RAM_BYTES, _STACK_BYTES, _PAINT = 0x50000000, 64 << 20, 64 << 10, b"\xa5"
-_LAP, _OUTPUT, _STOP, _INPUT, _ARENA_BYTES = range(0, 20, 4)
+_LAP, _OUTPUT, _STOP, _INPUT, _ARENA_BYTES = range(5)
 
 
 class Job(NamedTuple):
@@ -58,7 +59,11 @@ def require_emulator(board: Board) -> None:
             f"There is no emulator for the {board.core.name} core of {board.name}; give --port for "
             f"a real board, or --on {board.core.stand_in}, which runs the same C++."
         )
-    library_path("wp_meter")  # before any firmware is built, or a compiler for it asked for
+    # Before any firmware is built, or a compiler for it asked for.
+    if board.core.is_in_qemu:
+        require_qemu()
+    else:
+        library_path("wp_meter")
 
 
 def build_library(
@@ -74,43 +79,69 @@ def build_library(
         return toolchain.link(board.core, objects, folder / "image.elf")
 
 
-class BareCore:
-    """Runs `image` from its first byte, until it has done all the jobs or stops."""
+class _Unicorn:
+    """With the methods of `Qemu`."""
 
-    def __init__(self, image: bytes, board: Board, metered: bool = True) -> None:
-        """Unless it is `metered`, it runs over twice as fast, and every lap takes no cycles."""
+    ram = RAM
+
+    def __init__(self, image: bytes, board: Board, metered: bool) -> None:
         self._engine = engine_for(board.core, image, -(-len(image) // 4096) * 4096, _RAM_BYTES)
-        self._meter, self._board = Meter(self._engine, image, board) if metered else None, board
-        self._engine.mem_write(RAM, _PAINT * (1 << 20))  # real RAM does not start as zeros
-        self._engine.mem_write(RAM + _RAM_BYTES - _STACK_BYTES, _PAINT * _STACK_BYTES)
-        self.arena_bytes = 0
+        self._meter = Meter(self._engine, image, board) if metered else None
+        self._is_arm, self.stopped_at = board.core.emulator.startswith("ARM"), 0
 
     @property
-    def stack_bytes(self) -> int:
-        """The most that it has held."""
-        stack = self._engine.mem_read(RAM + _RAM_BYTES - _STACK_BYTES, _STACK_BYTES)
-        return len(stack.lstrip(_PAINT))
+    def cycles(self) -> int:
+        return self._meter.cycles if self._meter else 0
 
-    def run(self, jobs: Iterable[Job]) -> list[Measurement]:
-        engine, results, core = self._engine, list[Measurement](), self._board.core
-        listener = self._listen(jobs, results)
-        next(listener)
+    def write(self, address: int, content: bytes) -> None:
+        self._engine.mem_write(address, content)
 
-        def told(_engine: Any, port: int, _size: int, value: int, _data: Any) -> None:
-            if port == _STOP or listener.send((port, value)):
+    def read(self, address: int, count: int) -> bytes:
+        return bytes(self._engine.mem_read(address, count))
+
+    def run(self, told: Callable[[int, int], bool]) -> None:
+        engine, is_arm = self._engine, self._is_arm
+
+        def written(_engine: Any, port: int, _size: int, value: int, _data: Any) -> None:
+            if told(port // 4, value):
                 engine.emu_stop()
 
-        engine.mmio_map(_PORTS, 4096, None, None, told, None)
-        is_arm = core.emulator.startswith("ARM")
+        engine.mmio_map(_PORTS, 4096, None, None, written, None)
         stack = arm_const.UC_ARM_REG_SP if is_arm else riscv_const.UC_RISCV_REG_SP
         engine.reg_write(stack, RAM + _RAM_BYTES)
         with contextlib.suppress(unicorn.UcError):
             engine.emu_start(FLASH | is_arm, 0)
+        counter = arm_const.UC_ARM_REG_PC if is_arm else riscv_const.UC_RISCV_REG_PC
+        self.stopped_at = engine.reg_read(counter)
+
+
+class BareCore:
+    """Runs `image` from its first byte, until it has done all the jobs or stops."""
+
+    def __init__(self, image: bytes, board: Board, metered: bool = True) -> None:
+        """Unless it is `metered`, Unicorn runs over twice as fast, and laps take no cycles."""
+        self._core = core = board.core
+        self._machine = machine = (
+            Qemu(image, core, _RAM_BYTES) if core.is_in_qemu else _Unicorn(image, board, metered)
+        )
+        self._stack, self.arena_bytes = machine.ram + _RAM_BYTES - _STACK_BYTES, 0
+        machine.write(machine.ram, _PAINT * (1 << 20))  # real RAM does not start as zeros
+        machine.write(self._stack, _PAINT * _STACK_BYTES)
+
+    @property
+    def stack_bytes(self) -> int:
+        """The most that it has held."""
+        return len(self._machine.read(self._stack, _STACK_BYTES).lstrip(_PAINT))
+
+    def run(self, jobs: Iterable[Job]) -> list[Measurement]:
+        results = list[Measurement]()
+        listener = self._listen(jobs, results)
+        next(listener)
+        self._machine.run(lambda port, value: port == _STOP or listener.send((port, value)))
         if not listener.send((_STOP, 0)):
-            at = engine.reg_read(arm_const.UC_ARM_REG_PC if is_arm else riscv_const.UC_RISCV_REG_PC)
             raise WeightPoolError(
-                f"The emulated {core.name} stopped near {at:#x}, in run {len(results) + 1}; give "
-                "an image that was built for this core and this model."
+                f"The emulated {self._core.name} stopped near {self._machine.stopped_at:#x}, in "
+                f"run {len(results) + 1}; give an image that was built for this core and model."
             )
         return results
 
@@ -122,12 +153,12 @@ class BareCore:
             result, inputs, started = Measurement(), iter(job.inputs), 0
             while len(result.outputs) < len(job.output_sizes):
                 port, value = yield False
-                now = self._meter.cycles if self._meter else 0
+                now = self._machine.cycles
                 if port == _INPUT:
-                    self._engine.mem_write(value, next(inputs).tobytes())
+                    self._machine.write(value, next(inputs).tobytes())
                 elif port == _OUTPUT:
                     size = job.output_sizes[len(result.outputs)]
-                    result.outputs.append(np.frombuffer(self._engine.mem_read(value, size), "i1"))
+                    result.outputs.append(np.frombuffer(self._machine.read(value, size), "i1"))
                 elif port == _ARENA_BYTES:
                     self.arena_bytes = value
                 elif port == _LAP and value:

@@ -117,7 +117,8 @@ def run(
                 link, model, graph, samples, inputs, activation_bits
             )
     if on_board:
-        result.board["cycles_are"] = "measured" if port else "modelled"
+        emulated = "instructions" if target and target.board.core.is_in_qemu else "modelled"
+        result.board["cycles_are"] = "measured" if port else emulated
         result.board["matches_host"] = all(map(np.array_equal, result.outputs, hosts))
     pairs = zip(graph.outputs, result.outputs, strict=True)
     result.real_outputs = [tensor.dequantized(codes) for tensor, codes in pairs]

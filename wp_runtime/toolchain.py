@@ -13,6 +13,7 @@ from wp_common import WeightPoolError
 from wp_targets import Core
 
 BARE = Path(__file__).with_name("bare")
+QEMU_FLASH, QEMU_RAM = 0x60000000, 0x68000000  # its board has ample memory only there
 _SECTIONS = ("-ffunction-sections", "-fdata-sections")
 _CXX = ("-std=gnu++11", "-fno-exceptions", "-fno-rtti")
 
@@ -54,9 +55,14 @@ def compile_all(
         return list(workers.map(compiled, range(len(sources)), sources))
 
 
-def link(core: Core, objects: Sequence[Any], elf: Path) -> bytes:
-    """Returns the flash image. One of `objects` has `start`, in the section .init."""
-    options = "-nostartfiles", "-Wl,--gc-sections", "-T", BARE / "image.ld"
+def link(core: Core, objects: Sequence[Any], elf: Path, places: Sequence[int] = ()) -> bytes:
+    """Returns the flash image. One of `objects` has `start`, in the section .init.
+
+    `places` are the addresses of flash and of RAM, if they are not the core's usual ones.
+    """
+    options = ["-nostartfiles", "-Wl,--gc-sections", "-T", BARE / "image.ld"]
+    if places := places or (QEMU_FLASH, QEMU_RAM) * core.is_in_qemu:
+        options.append("-Wl,-Ttext={:#x},-Tbss={:#x}".format(*places))
     call(core, "gcc", *core.flags, *options, *objects, "-o", elf)
     call(core, "objcopy", "-O", "binary", elf, image := elf.with_suffix(".bin"))
     return image.read_bytes()

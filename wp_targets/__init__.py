@@ -39,15 +39,20 @@ class Core(NamedTuple):
     tools: str  # the prefix of GCC and its binutils
     packages: str  # Debian's, for those tools
     flags: tuple[str, ...]
-    emulator: str = ""  # Unicorn's model of it
+    emulator: str = ""  # Unicorn's model of it, or else "qemu"
     timing: Timing | None = None  # without it, instructions are counted
     has_byte_lanes: bool = True  # wp::ByteTables::kPayOff
+    has_dsp: bool = False  # WP_DSP
     stand_in: str = ""  # for a core with no emulator: the one whose costs are taken
     is_compact: bool = False  # the kernels are built for size
 
     @property
     def modelled_as(self) -> str:
         return self.stand_in or self.name
+
+    @property
+    def is_in_qemu(self) -> bool:
+        return self.emulator == "qemu"
 
     @property
     def tables(self) -> str:

@@ -24,8 +24,8 @@ _BYTES_A_FILTER = 9  # bias, mantissa and exponent
 _USUAL_POOLED_CODE = (
     "conv_tiled_direct",
     "view_layer",
-    "whole_bases8",
-    "wp_add_rows8",
+    "tiled_by_cubes",
+    "cube_words",
     "wp_gather_narrow4",
     "unpack_indices6",
 )

@@ -98,7 +98,7 @@ class PooledConv:
     @property
     def stores_picks(self) -> bool:
         """Whether generated code has the pool's picks, in place of the LUT that they come from."""
-        return self.pool.index_bits < 8 and self.schedule.direct_tables
+        return (self.pool.index_bits < 8 or self.pool.is_cubes) and self.schedule.direct_tables
 
     def can_keep_rows(self, schedule: Schedule) -> bool:
         whole = schedule.tile_groups == self.groups

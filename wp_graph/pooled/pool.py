@@ -5,6 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+# Eight triples of channels, no two of which share more than one, each with all eight sets of signs.
+_HALF = [np.roll([1, b, 0, c, 0, 0, 0, 0], i) for i in range(8) for b in (1, -1) for c in (1, -1)]
+CUBES = np.concatenate([_HALF, np.negative(_HALF)])
+
 
 @dataclass(frozen=True, eq=False)
 class Pool:
@@ -53,6 +57,11 @@ class Pool:
         """Whether every vector is three ±1s, which direct tables need."""
         sizes = np.abs(self.vectors)
         return bool(sizes.max(initial=0) == 1 and (sizes.sum(axis=1) == 3).all())
+
+    @cached_property
+    def is_cubes(self) -> bool:
+        """Whether the kernels know it for the cube pool, as wp::has_cubes does."""
+        return self.lut_bits == 8 and np.array_equal(self.vectors, CUBES)
 
     @cached_property
     def picks(self) -> np.ndarray:

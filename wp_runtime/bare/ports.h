@@ -13,7 +13,11 @@ enum Port {
 
 static inline void tell(enum Port port, uintptr_t value) {
   __asm__ volatile("" ::: "memory");
+#ifdef __ARM_FEATURE_MVE  // in QEMU, where qemu.c has a function for it among its vectors
+  (*(void (*const volatile*)(enum Port, uintptr_t))0x10000020)(port, value);
+#else
   ((volatile uint32_t*)0x50000000)[port] = value;
+#endif
   __asm__ volatile("" ::: "memory");
 }
 

@@ -10,7 +10,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_convert.planning.int8_model import Factors, int8_conv_events
 from wp_convert.planning.kernel_model import Events
-from wp_convert.planning.kernel_scratch import int8_conv_scratch
+from wp_convert.planning.kernel_scratch import int8_conv_scratch, pair_bytes
 from wp_convert.planning.loops import CONV_PAIRS, requantizer
 from wp_graph.fixed_point import OutputRange, filter_multipliers
 from wp_graph.graph import Operator, Tensor
@@ -150,8 +150,10 @@ def unsigned(weights: np.ndarray) -> np.ndarray:
 def conv_call(op: Operator, w: Window, sink: Any) -> Step:
     """wp::conv, with the filters of `op` over that window."""
     x, weights, groups = op.inputs[0], op.filter_rows(), w.channels // op.inputs[1].shape[3]
-    stored = unsigned(np.pad(weights, ((0, 0), (0, -weights.shape[1] % 3))))
-    stored = np.pad(stored.ravel(), (0, 3))  # which loads of whole words may touch
+    rows = weights.reshape(groups, -1, weights.shape[1])
+    spare = (0, 0), (0, rows.shape[1] % 2), (0, pair_bytes(w, groups) // 2 - rows.shape[2])
+    pairs = unsigned(np.pad(rows, spare)).reshape(-1, 2, pair_bytes(w, groups) // 2)
+    stored = np.pad(pairs.swapaxes(1, 2).ravel(), (0, 28))  # which loads of vectors may touch
     fields = (w, groups, x.zero_point, stored, filter_scales(op, 128), "nullptr", 1)
     arguments = (Struct("Int8Conv", fields), At(x), sink, SCRATCH)
     events = int8_conv_events(w, groups, factors_of(op))

@@ -4,6 +4,7 @@ benchmarks/fit_costs.py fits the cycles to the emulator's meter, and writes cost
 """
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cache, lru_cache, partial
 from importlib import resources
@@ -20,8 +21,10 @@ _CORES = {core.has_byte_lanes: core for core in CORES.values()}  # no more matte
 
 
 @cache
-def costs_of(name: str) -> dict[str, float]:
-    return json.loads(resources.files(__package__).joinpath(f"costs/{name}.json").read_text())
+def costs_of(name: str) -> defaultdict[str, float]:
+    """It has no default, but while costs are fitted."""
+    text = resources.files(__package__).joinpath(f"costs/{name}.json").read_text()
+    return defaultdict(None, json.loads(text))
 
 
 def cycles_of(events: Mapping[str, int], board: Board) -> int:
@@ -65,9 +68,9 @@ class Pricer:
     def __init__(self, conv: PooledConv) -> None:
         self._conv, pool, bits = conv, conv.pool, conv.activation_bits
         self._traits = (
-            *(conv.window, conv.terms, bits, conv.levels[bits - 1][1], conv.short_factors),
+            *(conv.window, conv.coefficients, bits, conv.levels[bits - 1][1], conv.short_factors),
             *(pool.vectors.shape, pool.lut_bits, pool.compact, pool.small_lut),
-            *(pool.bias, pool.mirrored, pool.sparse),
+            *(pool.bias, pool.mirrored, pool.sparse, pool.is_cubes),
             Factors.of(conv.output_range, False, conv.mantissas, conv.exponents),
         )
         self.scratch = cache(partial(scratch_bytes, conv))

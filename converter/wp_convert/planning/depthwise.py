@@ -1,4 +1,4 @@
-"""A depthwise layer on the fastest of three kernels that suits it."""
+"""A depthwise layer on the fastest kernel that suits it."""
 
 import dataclasses
 import itertools
@@ -47,7 +47,9 @@ def depthwise_steps(op: Operator, board: Board = F207) -> Iterator[Step]:
         return
     if w.channels >= _PACKED and 1 < w.taps <= _MAX_PAIRED_TAPS and op.filter_rows().min() > -128:
         for most in _SCRATCH_SIZES:
-            yield from _paired(op, w, most, board)
+            yield from _paired(op, w, most, board, "depthwise_paired")
+            if board.core.has_dsp and (*w[6:12], w.filters) == (3, 3, 1, 1, 1, 1, w.channels):
+                yield from _paired(op, w, most, board, "depthwise_3x3")
     rectified = (op.inputs[0].zero_point, *OutputRange.of(op)) == (-128, -128, -128, 127)
     if rectified and w.filters == w.channels and not w.channels % 4 and w.taps <= 0xFFFF:
         spans = list(itertools.product(_spans(w), _spans(w.transposed())))
@@ -63,9 +65,11 @@ def _general(op: Operator, w: Window) -> Step:
         op,
         "depthwise",
         *(Struct("Depthwise", fields), At(x), At(op.output), SCRATCH),
-        scratch=4 * w.filters + 16 * w.taps,
+        scratch=4 * w.filters + 8 * w.taps,
         depthwise_pixel=w.pixels,
-        depthwise_tap=w.pixels * w.taps,
+        depthwise_tap=w.out_height * w.taps * min(len(_spans(w.transposed())), w.out_width),
+        depthwise_eight=w.pixels * (fours // 2),
+        depthwise_odd_four=w.taps_inside() * (fours % 2),
         **{"line_output" if has_short_factors(op) else "depthwise_output": op.output.size},
         depthwise_four=w.taps_inside() * fours,
         **factors_of(op).extras(op.output.size),
@@ -128,29 +132,32 @@ def _small(op: Operator, w: Window, spans: list[tuple[_Span, _Span]]) -> Step:
     return single_call(op, "depthwise_small", Struct("SmallDepthwise", fields), *pointers, **events)
 
 
-def _paired(op: Operator, upright: Window, most: int, board: Board) -> Iterator[Step]:
+def _paired(
+    op: Operator, upright: Window, most: int, board: Board, function: str
+) -> Iterator[Step]:
     x = op.inputs[0]
     weights = op.filter_rows().reshape(-1, upright.height, upright.width)
     inputs = [upright.in_width * upright.channels, upright.channels]
     outputs = [upright.out_width * upright.filters, upright.filters]
     scales, rectified = filter_scales(op, 0), op.output.zero_point == -128
+    count = _paired_events if function == "depthwise_paired" else _nine_events
     for w, kernel, order in (
         (upright, weights, 1),
         (upright.transposed(), weights.swapaxes(1, 2), -1),
     ):
         if not (tiles := list(_tiles(w, most))):
             continue
-        tile = min(tiles, key=lambda tile: cycles_of(_paired_events(w, *tile, rectified), board))
+        tile = min(tiles, key=lambda tile: cycles_of(count(w, *tile, rectified), board))
         stored = np.pad(kernel.reshape(w.filters, -1), ((0, 0), (0, _padded_taps(w) - w.taps)))
         fields = (w, inputs[::order], outputs[::order], *tile, x.zero_point, stored, scales)
         step = single_call(
             op,
-            "depthwise_paired",
+            function,
             *(Struct("PairedDepthwise", fields), At(x), At(op.output), SCRATCH),
             scratch=_paired_scratch(w, *tile),
-            **_paired_events(w, *tile, rectified),
+            **count(w, *tile, rectified),
         )
-        yield dataclasses.replace(step, kernel=(most, order))
+        yield dataclasses.replace(step, kernel=(function, most, order))
 
 
 def _padded_taps(w: Window) -> int:
@@ -203,4 +210,23 @@ def _paired_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool
             events["paired_filter"] += count * w.filters
             events["paired_four" if rectified else "paired_signed_four"] += twos
             events["paired_round"] += twos * (_padded_taps(w) // _ROUND_TAPS - 1)
+    return events
+
+
+@lru_cache(4096)
+def _nine_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> Events:
+    events: Events = Counter()
+    all_rows, packs = -(-w.out_height // 2), -(-w.channels // _PACKED)
+    down, kind = -(-all_rows // tile_rows), "nine" if rectified else "signed_nine"
+    for x in range(0, w.out_width, tile_columns):
+        columns, left = min(tile_columns, w.out_width - x), x - w.pad_left
+        inside = min(left + columns + 2, w.in_width) - max(left, 0)
+        events["nine_tile"] += down
+        events["nine_padding"] += (all_rows + down) * (columns + 2 - inside)
+        events["nine_packed_row"] += (all_rows + down) * packs
+        events["nine_cell"] += (all_rows + down) * packs * inside
+        events[f"{kind}_filter"] += down * w.filters
+        events["nine_row"] += all_rows * w.filters
+        events[f"{kind}_four"] += all_rows * w.filters * (columns // 2)
+        events[f"{kind}_two"] += all_rows * w.filters * (columns % 2)
     return events

@@ -34,31 +34,56 @@ def requantizing_events(factors: Factors, lines: int, pairs: int, outputs: int) 
     if not factors.are_short:
         return events | {"pairs_filter": lines, "pair": lines * pairs, "paired_output": outputs}
     kind = "rectified" if factors.limits.zero_point == -128 else "signed"
-    return events | {f"{kind}_line": lines, f"{kind}_pair": lines * pairs}
+    width = "wide_" * (pairs >= 4)  # which vectors take
+    return events | {f"{width}{kind}_line": lines, f"{width}{kind}_pair": lines * pairs}
 
 
 def int8_conv_events(w: Window, groups: int, factors: Factors) -> dict[str, int]:
-    blocks, fours = -(-w.pixels // 8), -(-w.taps * w.channels // groups // 4)
-    pairs = 4 * blocks * groups
+    """Those of each kind of core's patches. The others' cost a core nothing."""
+    depth, filters = w.taps * w.channels // groups, w.filters // groups
+    blocks, run = -(-w.pixels // 8), depth // w.height
+    pairs, twos = 4 * blocks * groups, blocks * groups * -(-filters // 2)
     starts = (x * w.stride_x - w.pad_left for x in range(w.out_width))
     edges = sum(not 0 <= x <= w.in_width - w.width for x in starts)
-    split = min(pairs, edges * w.out_height) if w.dilation_x == 1 and groups == 1 else pairs
+    has_runs = w.dilation_x == 1 and groups == 1
+    split = min(pairs, edges * w.out_height) if has_runs else pairs
     reach = (w.height - 1) * w.dilation_y
     tops = (y * w.stride_y - w.pad_top for y in range(w.out_height))
-    inside = (pairs - split) * sum(0 <= y < w.in_height - reach for y in tops) // w.out_height
-    return {
+    rows = sum(0 <= y < w.in_height - reach for y in tops)
+    inside = (pairs - split) * rows // w.out_height
+    plain = 2 * pairs * rows * (w.out_width - edges) // w.pixels * (has_runs or w.width == 1)
+    padded, copied = 2 * pairs - plain, plain * (w.height > 1 or run % 4 > 0)
+    runs = padded * w.height * (1 if has_runs else w.width) + copied * w.height * (
+        not 4 <= run <= 12
+    )
+    requantizing = requantizing_events(factors, blocks * w.filters, 4, w.pixels * w.filters)
+    if factors.are_short and factors.limits == (-128, -128, 127) and not filters % 2:
+        requantizing = {"fused_line": blocks * w.filters}
+    return requantizing | {
         "window": pairs - inside,
         "window_run": (pairs - inside + split * (w.width - 1)) * w.height,
         "inside_window": inside,
         "inside_row": inside * w.height,
-        "packed_value": pairs * w.taps * w.channels // groups,
-        "multiply": blocks * groups * -(-w.filters // groups // CONV_FILTERS),
-        "conv_output": w.pixels * w.filters,
-        **requantizing_events(factors, blocks * w.filters, 4, w.pixels * w.filters),
+        "padded_window": padded,
+        "padded_value": padded * depth,
+        "short_run": copied * w.height * (4 <= run <= 12),
+        "odd_short_run": copied * w.height * (4 <= run <= 12) * (run % 4 > 0),
+        "long_run": runs,
+        "long_run_value": copied * depth * (run > 12),
+        "packed_value": pairs * depth,
+        "packed_four": pairs * -(-depth // 4),
+        "packed_sixteen": pairs * -(-depth // 16),
+        "packed_pair": pairs,
+        "multiply": blocks * groups * -(-filters // CONV_FILTERS),
+        "conv_output": w.pixels * w.filters * (groups > 1 or filters > CONV_FILTERS),
+        "conv_copy": w.pixels
+        * groups
+        * -(-filters // CONV_FILTERS)
+        * (groups > 1 or filters > CONV_FILTERS),
         "multiplied_filter": blocks * w.filters,
         "multiplied_pass": blocks * w.filters * -(-padded_depth(w, groups) // 9),
-        "packed_four": pairs * fours,
-        "packed_pair": pairs,
-        "multiplied_four": blocks * w.filters * fours,
         "multiplied_weight": blocks * w.filters * padded_depth(w, groups),
+        "multiplied_pair": twos,
+        "multiplied_word": twos * -(-depth // 2),
+        "multiplied_sixteen": twos * -(-depth // 16),
     }

@@ -22,6 +22,7 @@ from wp_targets import F207, Core
 Events = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
 MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
+CUBE_PITCHES = (4, 6, 8, 9, 10, 17)  # that have a loop of their own
 _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
 _MAX_ADDED_BYTE_WORDS, _MAX_FEW_RUNS = 16, 8
 
@@ -33,7 +34,8 @@ def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -
         events["level_table"] = 1
     if schedule.direct_tables:
         kind = "picked_byte" if conv.pool.lut_bits == 8 else "picked_weight"
-        events[kind] = direct_entries(conv) * conv.pool.group_size * (conv.pool.index_bits == 8)
+        events[kind] = direct_entries(conv) * conv.pool.group_size
+        events[kind] *= conv.pool.index_bits == 8 and not conv.pool.is_cubes
     elif conv.levels[conv.activation_bits - 1][1] and schedule.kernel in ("precompute", "tiled"):
         events["zero_level"] = 1
     if schedule.lut_in_ram:
@@ -178,6 +180,32 @@ def _count_direct_tables(
     events["added_word"] += builds * conv.groups * words * entries
 
 
+def cube_loop(w: Window, words: int) -> str:
+    """For a strip of so many words."""
+    pitch = sum(phase_words(w, words))
+    return f"cube_words{pitch if pitch in CUBE_PITCHES else ''}"
+
+
+def _count_cube_tables(
+    events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+) -> None:
+    """`builds` times for each tile, for a strip of `words` words."""
+    w, phases, is_mapped = conv.window, phase_words(conv.window, words), conv.activation_bits < 8
+    all_words, kind = builds * sum(phases), "cube" if cube_loop(w, words)[-1] == "s" else "own_cube"
+    events["cube_build"] += builds * sum(count for count, _ in tiles) * len(phases)
+    events["cube_run"] += builds * len(phases) * conv.groups
+    for count in phases:  # vectors take four words at a time
+        events[f"{kind if count >= 4 else 'short_' + kind}_word"] += builds * count * conv.groups
+        events[f"{kind}_four"] += builds * -(-count // 4) * (count >= 4) * conv.groups
+    events["far_cube_word"] += all_words * conv.groups * (kind != "cube" and sum(phases) > 8)
+    events["signed_cube_word"] += all_words * conv.groups * bool(conv.levels[7][1])
+    events["staged_word"] += all_words * (conv.groups if is_mapped else w.channels % 8 > 0)
+    events["staged_level"] += all_words * w.channels * is_mapped
+    events["unaligned_cube_word"] += (
+        all_words * conv.groups * (w.channels % 4 > 0) * (not is_mapped)
+    )
+
+
 def _count_byte_tables(
     events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
 ) -> None:
@@ -240,7 +268,13 @@ def gather_loop(conv: PooledConv, schedule: Schedule, words: int) -> str:
     if words == 1 or headroom < min(runs, _MIN_NARROW_RUNS):
         return f"wide{min(words, 4)}"
     are_few = runs <= _MAX_FEW_RUNS and runs * sum(conv.coefficients) <= headroom
-    return "few2" if words == 2 and conv.terms > 1 and are_few else f"narrow{words}"
+    if words == 2:
+        return "few2" if conv.terms > 1 and are_few else "narrow2"
+    in_sixes = (
+        w.width == 3 and headroom >= MAX_RUNS and not (conv.groups | schedule.tile_groups) % 2
+    )
+    kinds = {w.dilation_x: "triples", 2 * w.dilation_x: "strided"} if in_sixes else {}
+    return f"{kinds.get(w.stride_x, 'narrow')}{words}"
 
 
 def _count_gathers(
@@ -248,7 +282,8 @@ def _count_gathers(
 ) -> None:
     """For `strips` strips of `words` words, and all filters."""
     w, pool, loop = straightened(conv.window), conv.pool, gather_loop(conv, schedule, words)
-    narrow = loop.startswith(("narrow", "few"))
+    loop = loop.replace("strided", "triples")  # which take as long
+    narrow = loop.startswith(("narrow", "few", "triples"))
     most = min(_headroom(conv, schedule), MAX_RUNS) if narrow else _MAX_WIDE_RUNS
     sweeps = strips * (2 if not narrow and words == 8 else 1)
     if byte_lanes:
@@ -267,6 +302,7 @@ def _count_gathers(
         _count_unpacking(events, conv, reads, strips * all_runs * conv.rows)
     calls = sweeps * sum(count * -(-groups * w.width // most) for count, groups in sizes)
     events["gather"] += passes * calls
+    events[f"{loop}_call"] += passes * calls * loop.startswith("triples")
     if schedule.kept_rows or calls > strips * row_taps * tile_count:
         events["listed_run"] += passes * sweeps * all_runs
         events["listed_tap"] += passes * calls * min(w.width, most)
@@ -275,6 +311,9 @@ def _count_gathers(
         calls * w.filters * (loop in ("line", "few2") and conv.terms > 1)
     )
     events[f"{loop}_run"] += sweeps * all_runs * conv.rows
+    if narrow and words >= 4:  # vectors take four runs at a time
+        odd = sum(count * (groups * w.width % most % 4) for count, groups in sizes)
+        events["odd_run"] += sweeps * odd * conv.rows
 
 
 def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule, byte_lanes: bool) -> None:
@@ -285,13 +324,16 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule, byte_lane
     if byte_lanes:
         _count_zero_sums(events, conv, schedule)
     left, least = w.out_width, LEAST_BYTE_WORDS if byte_lanes else 1
+    has_cubes, copied = direct and conv.pool.is_cubes, 0
     for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes, least).items():
         phases, builds = phase_words(w, words), passes * rows * strips
         events["direct_phase" if direct else "phase"] += (
-            builds * conv.groups * len(phases) * (not byte_lanes)
+            builds * conv.groups * len(phases) * (not byte_lanes and not has_cubes)
         )
         if byte_lanes:
             _count_byte_tables(events, conv, _tiles(conv, schedule), builds, words // 2)
+        elif has_cubes:
+            _count_cube_tables(events, conv, _tiles(conv, schedule), builds, words)
         elif direct:
             _count_direct_tables(events, conv, _tiles(conv, schedule), builds, sum(phases))
         else:
@@ -302,11 +344,12 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule, byte_lane
         events["finished_row"] += passes * strips * w.out_height
         lines, filled = strips * w.out_height * w.filters, min(lanes * words * strips, left)
         outputs, left = filled * w.out_height * w.filters, left - filled
+        copied += outputs if passes > 1 or lanes == 1 else filled % (2 * words) * lines // strips
         events.update(requantizing_events(_factors(conv, schedule), lines, words, outputs))
         events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
     events["copy"] += w.pixels * passes * (passes > 1)
-    events["copied_byte"] += w.pixels * w.filters
-    events["unaligned_byte"] += w.pixels * w.filters * ((w.filters | schedule.tile_filters) % 4 > 0)
+    events["copied_byte"] += copied
+    events["unaligned_byte"] += copied * ((w.filters | schedule.tile_filters) % 4 > 0)
 
 
 def _count_expanded(events: Events, conv: PooledConv, schedule: Schedule) -> None:

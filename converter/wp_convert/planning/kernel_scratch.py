@@ -25,7 +25,11 @@ def scratch_bytes(conv: PooledConv, schedule: Schedule) -> int:
         tables = pool.columns * _row_words(conv, schedule, schedule.strip_words)
         return 4 * (words + 8 * row_words + _tile_words(conv, schedule, tables))
     if schedule.kernel == "expanded":
-        sizes = (filters * padded_depth(conv.window), 4 * filters, int8_conv_scratch(conv.window))
+        sizes = (
+            -(-filters // 2) * pair_bytes(conv.window),
+            4 * filters,
+            int8_conv_scratch(conv.window),
+        )
         words += sum(-(-size // 4) for size in sizes)
     else:
         words += 2 * conv.rows + -(-filters // 4)
@@ -55,6 +59,8 @@ def _direct_words(conv: PooledConv, schedule: Schedule, byte_lanes: bool) -> int
         _row_words(conv, schedule, schedule.strip_words >> byte_lanes),
     )
     words = _LEVEL_WORDS + -(-3 * direct_entries(conv) // 4) + 2 * max(size, 8) * pitch + size // 4
+    if conv.pool.is_cubes and not byte_lanes:
+        words = _LEVEL_WORDS + 4 * phase_words(conv.window, schedule.strip_words)[0]
     if not byte_lanes:
         return words + _tile_words(conv, schedule, conv.pool.columns * pitch)
     zeros = _BYTE_ENTRIES // 4 + (conv.window.height + 1) * schedule.tile_filters
@@ -87,9 +93,13 @@ def _unpacked_words(conv: PooledConv, indices: int) -> int:
 
 
 def int8_conv_scratch(w: Window, groups: int = 1) -> int:
-    return (
-        17 * (w.taps * (w.channels // groups) + 3) + 4 + 40 * min(w.filters // groups, CONV_FILTERS)
-    )
+    depth, filters = max(w.taps * (w.channels // groups), 8), w.filters // groups
+    return 17 * (depth + 3) + 4 + 40 * min(filters + filters % 2, CONV_FILTERS)
+
+
+def pair_bytes(w: Window, groups: int = 1) -> int:
+    """As wp::conv_pair_bytes."""
+    return -(-padded_depth(w, groups) // 2) * 4
 
 
 def padded_depth(w: Window, groups: int = 1) -> int:

@@ -6,7 +6,14 @@ from functools import cache, lru_cache
 from importlib import resources
 from typing import NamedTuple
 
-from wp_convert.planning.kernel_model import MAX_ADDED_WORDS, MAX_RUNS, gather_loop, strip_widths
+from wp_convert.planning.kernel_model import (
+    CUBE_PITCHES,
+    MAX_ADDED_WORDS,
+    MAX_RUNS,
+    cube_loop,
+    gather_loop,
+    strip_widths,
+)
 from wp_convert.planning.kernel_scratch import LEAST_BYTE_WORDS, has_byte_lanes, phase_words
 from wp_graph.pooled.conv import PooledConv
 from wp_targets import Core
@@ -22,6 +29,10 @@ LOOPS = (
     [f"wp_gather_wide{n}" for n in _WIDTHS[:-1]],
     [f"wp_gather_narrow{n}" for n in _WIDTHS[1:]],
     *("wp_gather_few2", "wp_gather_line"),
+    [f"wp_gather_triples{n}" for n in _WIDTHS[2:]],
+    [f"wp_gather_strided{n}" for n in _WIDTHS[2:]],
+    [f"cube_words{n}" for n in ("", *CUBE_PITCHES)],
+    *("tiled_by_cubes", "tiled_by_picks"),
 )
 CONV_PAIRS = 4  # of wp::conv
 _LEAST_RUNS, _UNROLLED_SHARE = 6, 0.8
@@ -55,7 +66,10 @@ def pooled_loops(conv: PooledConv) -> set[str]:
         found |= {requantizer(*scales, n) for n in strip_widths(conv, schedule, LEAST_BYTE_WORDS)}
     if not schedule.direct_tables:
         return found
-    found.add(f"wp_add_rows{max(pool.group_size, 8)}")
+    if pool.is_cubes:
+        widths = strip_widths(conv, schedule)
+        return found | {"tiled_by_cubes", *(cube_loop(conv.window, n) for n in widths)}
+    found |= {"tiled_by_picks", f"wp_add_rows{max(pool.group_size, 8)}"}
     if not conv.stores_picks:
         found.add("find_all_picks")
     if bits < 8 or conv.levels[7] != (1, conv.input_zero_point + 128):
@@ -84,10 +98,9 @@ class Unrolling(NamedTuple):
 
     def spared_bytes(self, functions: Collection[str], core: Core) -> int:
         """Only Arm's loops are assembly."""
-        shares = {
-            "wp_gather_narrow": _UNROLLED_SHARE * (1 - self.runs / MAX_RUNS),
-            "wp_add_rows": _UNROLLED_SHARE * (1 - self.added_words / MAX_ADDED_WORDS),
-        }
+        gathers = (f"wp_gather_{kind}" for kind in ("narrow", "triples", "strided"))
+        shares = dict.fromkeys(gathers, _UNROLLED_SHARE * (1 - self.runs / MAX_RUNS))
+        shares["wp_add_rows"] = _UNROLLED_SHARE * (1 - self.added_words / MAX_ADDED_WORDS)
         spared = (
             code_bytes([name], core) * shares.get(name.rstrip("12468"), 0) for name in functions
         )

@@ -40,7 +40,7 @@ _FIRMWARE_BYTES = 4200  # with no layers
 _FLOAT_BYTES = 2200  # the arithmetic of edges, and the firmware's requests that use it
 _INTERFACE_BYTES, _CHECK_BYTES = 5000, 16  # net_predict with floats in software, and the self-test
 _INVOKING_BYTES = 100
-_CALL_BYTES, _END_BYTES, _EDGE_BYTES, _LOOPS_BYTES = 32, 36, 8, 120
+_CALL_BYTES, _END_BYTES, _EDGE_BYTES, _LOOPS_BYTES = 32, 36, 8, 172
 
 
 class Result(NamedTuple):
@@ -169,7 +169,8 @@ class Program:
         ):
             function = SWITCHED
         options, lut = (np.frombuffer(b, np.uint8) for b in (encode(whole, False), whole.pool.lut))
-        tables = ("nullptr", whole.pool.picks) if whole.stores_picks else (lut, "nullptr")
+        picks = "wp::kCubePicks" if whole.pool.is_cubes else whole.pool.picks
+        tables = ("nullptr", picks) if whole.stores_picks else (lut, "nullptr")
         return Call(function, (options, *tables, "bit_limit", "loops", whole.window))
 
 

@@ -38,6 +38,7 @@ from wp_graph.window import Window
 from wp_targets import F207, Board
 
 _MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
+_MAX_LANE_BYTES = 257  # that a lane of 16 bits can sum
 _FEW_SCORES = 64  # for which a compact library spares the softmax's table
 
 
@@ -127,6 +128,7 @@ def _dense(op: Operator) -> Step:
         dense_input=x.size,
         **{"dense_lines" if has_short_factors(op) else "dense_four": rows * len(fours)},
         dense_word=rows * stored.size,
+        dense_odd_word=rows * len(fours) * (depth % 16),  # which vectors leave
         **factors_of(op).extras(op.output.size),
     )
     return requantizing(step)
@@ -166,7 +168,8 @@ def _reduction(op: Operator) -> Step:
     kind, multiplier = "mean" if op.is_mean else "max", mean_multiplier(op)
     parameters = Struct("Reduction", (*sizes, x.zero_point, multiplier, OutputRange.of(op)))
     if kind == "mean":
-        events = {"mean": op.output.size, "summed": x.size}
+        in_fours = sizes[1] <= _MAX_LANE_BYTES and not sizes[2] % 4
+        events = {"mean": op.output.size, "summed_in_lanes" if in_fours else "summed": x.size}
     else:
         events = {"merge": sizes[0] * sizes[1], **_maxima(sizes[0] * sizes[1], sizes[2])}
     return single_call(op, f"reduce_{kind}", parameters, At(x), At(op.output), **events)

@@ -69,6 +69,9 @@ struct Conv : ConvHeader {
   int rows() const { return window.filters * terms.count; }
 };
 
+// As `picks`, this very array names the cube pool, whose tables are the fastest to build.
+extern const uint8_t kCubePicks[96];
+
 // Returns null if the kernels can safely run these options, and otherwise the reason why not.
 // `shared_lut` is null if the op has no second input.
 const char* check_conv(const uint8_t* options, size_t size, const uint8_t* shared_lut,

@@ -25,6 +25,9 @@
 #define WP_THUMB2 1
 #if defined(__ARM_FEATURE_DSP) && (defined(__ARM_FEATURE_UNALIGNED) || defined(__ASSEMBLER__))
 #define WP_DSP 1
+#if defined(__ARM_FEATURE_MVE) && !defined(__ASSEMBLER__)
+#define WP_HELIUM 1
+#endif
 #endif
 #endif
 #elif defined(__ASSEMBLER__) && !defined(__ARM_ARCH_PROFILE)
@@ -42,6 +45,8 @@
 #endif
 
 #if defined(__ASSEMBLER__) || defined(WP_DEFINES_PORTABLE_LOOPS)
+#elif defined(WP_HELIUM)
+#include "wp/cores/helium.h"
 #elif defined(WP_DSP)
 #include "wp/cores/dsp.h"
 #elif defined(WP_THUMB2)

@@ -44,10 +44,7 @@ struct WpGather {
 };
 
 // For each filter, sums[0..4) = start[0..4) + the sum over k of weights[k] * patches[k][0..4).
-//
-// With WP_DSP a word's lanes are two values of one pixel instead. Each four values then have 16
-// words: values 0 and 2 of each pixel in the order of `start`, then values 1 and 3. `start` has
-// each pixel's sum by itself, and up to 3 bytes past a filter's weights are read.
+// The weights are laid out as those of wp::Int8Conv.
 struct WpMultiply {
   const uint32_t* patches;
   const uint8_t* weights;
@@ -55,7 +52,6 @@ struct WpMultiply {
   uint32_t filters;
   uint32_t depth;  // a multiple of 3
   wp::PairSum start[4];
-  uint32_t fours;  // of values, with WP_DSP
 };
 
 struct WpTableShape {
@@ -109,6 +105,14 @@ void wp_gather_wide4(const WpGather* job);
 void wp_gather_narrow2(const WpGather* job);
 void wp_gather_narrow4(const WpGather* job);
 void wp_gather_narrow8(const WpGather* job);
+
+// The same for a multiple of 6 runs, whose columns come in threes, a word apart.
+void wp_gather_triples4(const WpGather* job);
+void wp_gather_triples8(const WpGather* job);
+
+// Likewise at a stride of 2, where the third is a word past the first, and the second follows it.
+void wp_gather_strided4(const WpGather* job);
+void wp_gather_strided8(const WpGather* job);
 
 // The same as narrow2 for up to WP_MAX_FEW_RUNS runs, if all terms together overflow no lane.
 void wp_gather_few2(const WpGather* job);

@@ -17,16 +17,18 @@ struct Int8Conv {
   Window window;
   uint16_t groups;
   int8_t input_zero_point;
-  const uint8_t*
-      weights;  // [filter][tap][channel], each filter padded to a multiple of 3, then 3 bytes
+  const uint8_t* weights;  // [group][filter / 2][tap][channel][filter % 2], then 28 bytes
   FilterScales scales;
   const uint8_t* levels;  // if not null, levels[input + 128] stands for input + 128,
   int step;               // and dot products are multiplied by this
 };
 constexpr int kConvFilters = 32;
-// The scratch for filters of `depth` weights.
+// Two filters of `depth` weights are padded to a multiple of 3 weights, and then to whole words.
+constexpr int conv_pair_bytes(int depth) { return ((depth + 2) / 3 * 6 + 3) & ~3; }
+// The scratch for such filters.
 constexpr int conv_bytes(int depth, int filters) {
-  return 17 * (depth + 3) + 4 + 40 * (filters < kConvFilters ? filters : kConvFilters);
+  return 17 * (depth < 8 ? 11 : depth + 3) + 4 +
+         40 * (filters < kConvFilters ? filters + filters % 2 : kConvFilters);
 }
 void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* scratch);
 
@@ -43,7 +45,7 @@ struct Depthwise {
   const int8_t* weights;  // [tap][filter]
   FilterScales scales;
 };
-// Scratch: 4 bytes a filter, and two pointers a tap.
+// Scratch: 4 bytes a filter, and 8 a tap.
 void depthwise(const Depthwise& op, const int8_t* input, int8_t* output, void* scratch);
 
 // For short factors, four channels or more, 2 to 256 taps, and weights above -128. The pitches
@@ -59,6 +61,10 @@ struct PairedDepthwise {
 // Scratch: 16 bytes for each input pixel of a tile, 8 for each output, 4 for each weight, and 8.
 void depthwise_paired(const PairedDepthwise& op, const int8_t* input, int8_t* output,
                       void* scratch);
+
+// The same for 3x3 taps, with no stride and no dilation, and a filter for each channel. It is
+// faster with the DSP instructions, and elsewhere it is depthwise_paired.
+void depthwise_3x3(const PairedDepthwise& op, const int8_t* input, int8_t* output, void* scratch);
 
 // A rectangle of output pixels, as runs along its longer side.
 struct PixelBlock {

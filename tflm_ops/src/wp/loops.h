@@ -11,6 +11,8 @@ namespace wp {
 
 struct BaseRun;
 struct Conv;
+struct CubeRun;
+struct Output;
 
 // Filters from `first` up to `end`. A dot product is (sum - surplus) * step.
 struct FilterSpan {
@@ -42,6 +44,19 @@ void whole_bases16(const BaseRun& run, uint32_t* to);
 void any_bases(const BaseRun& run, uint32_t* to);
 void mapped_bases(const BaseRun& run, uint32_t* to);
 
+// The tables of the cube pool, for any entry pitch or for one of so many words.
+void cube_words(const CubeRun& run, uint32_t* to);
+void cube_words4(const CubeRun& run, uint32_t* to);
+void cube_words6(const CubeRun& run, uint32_t* to);
+void cube_words8(const CubeRun& run, uint32_t* to);
+void cube_words9(const CubeRun& run, uint32_t* to);
+void cube_words10(const CubeRun& run, uint32_t* to);
+void cube_words17(const CubeRun& run, uint32_t* to);
+
+// conv_tiled_direct, for the cube pool and for any other.
+void tiled_by_cubes(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+void tiled_by_picks(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+
 // Reads a sparse pool from its LUT.
 void find_all_picks(const Conv& conv, int entries, uint8_t* picks);
 
@@ -64,6 +79,10 @@ struct Loops {
   void (*narrow_gathers[3])(const WpGather*);
   void (*few_gather)(const WpGather*);
   void (*line_gather)(const WpGather*);
+  void (*triple_gathers[2])(const WpGather*);
+  void (*strided_gathers[2])(const WpGather*);
+  decltype(&wp::cube_words) cube_words[7];
+  decltype(&tiled_by_cubes) by_cubes, by_picks;
 };
 
 }  // namespace wp

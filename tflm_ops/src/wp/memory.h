@@ -45,7 +45,7 @@ class Scratch {
 #endif
 
 template <typename Value>
-WP_INLINE Value* advanced(Value* pointer, uint32_t bytes) {
+WP_INLINE Value* advanced(Value* pointer, uintptr_t bytes) {
   return reinterpret_cast<Value*>(reinterpret_cast<uintptr_t>(pointer) + bytes);
 }
 
@@ -104,6 +104,26 @@ WP_INLINE uint32_t add_bytes(uint32_t lanes, uint32_t word) {
   return lanes + (word >> 8 * kFirst & 0x00FF00FF);
 #endif
 }
+
+// Bytes kFirst and kFirst + 2 of four int8, plus 128.
+template <int kFirst>
+WP_INLINE uint32_t unsigned_lanes(uint32_t word) {
+#ifdef WP_DSP
+  asm("sxtab16 %0, %1, %2, ror %3" : "=r"(word) : "r"(0x00800080), "r"(word), "n"(8 * kFirst));
+  return word;
+#else
+  return (word ^ 0x80808080) >> 8 * kFirst & 0x00FF00FF;
+#endif
+}
+
+// How many bytes a store reaches from its pointer.
+#if defined(WP_THUMB2)
+constexpr int kOffsetReach = 4096;
+#elif defined(__riscv)
+constexpr int kOffsetReach = 2048;
+#else
+constexpr int kOffsetReach = 128;
+#endif
 
 // Hides where a value came from. A compiler that sees through a loop's pointers may trade them for
 // more than it has registers.

@@ -8,6 +8,10 @@
 #include "wp/loops.h"
 #include "wp/memory.h"
 
+#ifdef WP_HELIUM
+#include "wp/cores/helium_lines.h"
+#endif
+
 namespace wp {
 namespace {
 
@@ -70,7 +74,13 @@ template <typename AnyLine>
 WP_INLINE void run_pixel_lines(const Span& job, const uint32_t* sums, int8_t* out) {
   const Span span = job;
   const FilterScales scales = span.scales;
-  for (int f = span.first; f != span.end; ++f) {
+  int f = span.first;
+#ifdef WP_HELIUM
+  for (; f + 4 <= span.end; f += 4, sums += 4, out += 4) {
+    vstrbq_s32(out, requantized_four<sizeof(AnyLine) != sizeof(Line)>(span, scales, f, sums));
+  }
+#endif
+  for (; f != span.end; ++f) {
     AnyLine line;
     scales.find(f, span.surplus, span.step, line);
     *out++ = line(*sums++);
@@ -94,6 +104,9 @@ __attribute__((noinline)) void run_line(const AnyLine& given, PairSum* sums, int
 #else
 template <typename AnyLine, int kPairs>
 WP_INLINE void run_line(const AnyLine& line, PairSum* sums, int8_t* to, int pitch) {
+#ifdef WP_HELIUM
+  if (kPairs >= 4) return run_vector_line<AnyLine, kPairs>(line, sums, to, pitch);
+#endif
   WP_UNROLL(8)
   for (int i = 0; i < kPairs; ++i, ++sums, to = opaque(to + pitch)) {
     const PairSum pair = *sums;

@@ -8,107 +8,147 @@
 #include "wp/cores/thumb2_depthwise_macros.h"
 needs armv7e-m
 
-// ---- wp_multiply_patches ----
-// One SMLAD serves two weights of one pixel, and r6-r12 and lr hold the eight pixels' sums. r4 walks
-// the weights and r5 the patches. A pass takes eight words of weights, and a filter enters the first
-// so as to end with the last.
+// ---- wp_multiply_half ----
+// One SMLAD serves two weights of one pixel. r6-r9 hold four pixels' sums for one filter, and r10-r12
+// and lr those for the next. r4 walks the weights and r5 the patches. A pair of filters enters its
+// first pass so as to end with the last.
 
-.equ PASS_WORDS, 8
-.equ START, 0
-.equ PATCHES, 4                   // less the words that are skipped on entering
-.equ FIRST_PASS, 8
-.equ PATCHES_END, 12
-.equ TO_NEXT_FILTER, 16
-.equ PRODUCTS, 20
-.equ PRODUCTS_END, 24
+#ifdef WP_COMPACT
+.equ PASS_WORDS, 4
+#else
+.equ PASS_WORDS, 16
+#endif
+.equ FIRST_PASS, 0
+.equ PATCHES, 4                   // less the words that are skipped on entering; then the start
+.equ LAST_PASS, 24
+.equ TO_NEXT_PAIR, 28
+.equ RESULTS, 32
+.equ RESULTS_END, 36
+.equ FILTERS, 40
+.equ OFFSETS, 44
+.equ FACTORS, 48
+.equ HALF_JOB_BYTES, 52
 
-.macro multiply_row at, weights, sums:vararg
-  .set offset, \at
-  .set count, 0
-  .irp sum, \sums
-  .set count, count + 1
-  .endr
-  ldr.w r0, [r5, #offset]
-  ldr.w r1, [r5, #offset + 4]
-  .if count == 3
-  ldr.w r2, [r5, #offset + 8]
-  .endif
-  add_products \weights, \sums
+.macro multiply_two first, second, next_first, next_second
+  smlad \first, r0, r2, \first
+  smlad \second, r1, r2, \second
+  smlad \next_first, r0, r3, \next_first
+  smlad \next_second, r1, r3, \next_second
 .endm
 
-.macro add_products weights, first, second, third
-  smlad \first, r0, \weights, \first
-  smlad \second, r1, \weights, \second
-  .ifnb \third
-  smlad \third, r2, \weights, \third
-  .endif
+.macro store_pairs at, first, second, third, fourth
+  add \first, \first, \second, lsl #16
+  add \third, \third, \fourth, lsl #16
+  str \first, [r0, #\at]
+  str \second, [r0, #\at + 4]
+  str \third, [r0, #\at + 8]
+  str \fourth, [r0, #\at + 12]
 .endm
 
-.macro multiply_word word
-  ldr.w r3, [r4, #4 * \word]
-  ldr.w r0, [r5, #64 * \word]
-  ldr.w r1, [r5, #64 * \word + 4]
-  uxtb16 r2, r3
-  add_products r2, r6, r7
-  multiply_row (64 * \word + 8), r2, r8, r9
-  multiply_row (64 * \word + 16), r2, r10, r11
-  multiply_row (64 * \word + 24), r2, r12, lr
-  uxtb16 r3, r3, ror #8
-  multiply_row (64 * \word + 32), r3, r6, r7, r8
-  multiply_row (64 * \word + 44), r3, r9, r10, r11
-  multiply_row (64 * \word + 56), r3, r12, lr
+.macro store_pixel to, first, second
+  ssat \first, #8, \first, asr #16
+  ssat \second, #8, \second, asr #16
+  strb \first, [\to]
+  strb \second, [\to, #1]
 .endm
 
-function wp_multiply_patches
-  ldm r0!, {r1, r4-r7}
-  ldr r9, [r0, #32]               // the words of a filter
-  add r3, r1, r9, lsl #6
-  add r8, r5, r6, lsl #5
-  mov r6, r5
-  negs r5, r9
-  and r5, #PASS_WORDS - 1         // how many are skipped
-  sub r1, r1, r5, lsl #6
-  sub r4, r4, r5, lsl #2
-  adr r2, 1f + 1
-  mov.w r10, #(2f - 1f) / PASS_WORDS
-  mla r2, r5, r10, r2
-  add r5, r9
-  sub r5, r7, r5, lsl #2
+function wp_multiply_half
+  ldm r0!, {r1, r4-r7, r9-r11}
+  negs r2, r6
+  and r2, #PASS_WORDS - 1         // how many words are skipped
+  add r3, r1, r6, lsl #4
+  sub r3, #16 * PASS_WORDS
+  add r6, r2
+  sub r5, r5, r6, lsl #2
   add r5, #4 * PASS_WORDS
-  push {r0-r3, r5, r6, r8}
-  sub r3, #64 * PASS_WORDS
-  str r3, [sp, #PATCHES_END]      // where the last pass starts
+  cmp r10, #0
+  ite ne
+  addne r8, r7, r9
+  addeq r8, r7, r9, lsl #5
+  push {r3, r5, r7-r11}
+  ldm r0, {r6-r9}
+  sub r4, r4, r2, lsl #2
+  sub r5, r1, r2, lsl #4
+  adr r0, 1f + 1
+  mov.w r1, #(2f - 1f) / PASS_WORDS
+  mla r0, r1, r2, r0
+  push {r0, r5-r9}
+  b 4f
 0:
-  ldr r0, [sp, #START]
-  ldr r5, [sp, #PATCHES]
-  ldr r2, [sp, #FIRST_PASS]
-  ldm r0, {r6-r12, lr}
-  bx r2
+  ldm sp, {r0, r5-r9}
+4:
+  mov r10, r6
+  mov r11, r7
+  mov r12, r8
+  mov lr, r9
+  bx r0
   .balign 4
 3:
-  add r5, #64 * PASS_WORDS
+  add r5, #16 * PASS_WORDS
   add.w r4, r4, #4 * PASS_WORDS
 1:
-  .irp word, 0, 1, 2, 3, 4, 5, 6, 7
-  multiply_word \word
+  .set word, 0
+  .rept PASS_WORDS
+  ldr.w r3, [r4, #4 * word]
+  ldr.w r0, [r5, #16 * word]
+  ldr.w r1, [r5, #16 * word + 4]
+  uxtb16 r2, r3
+  uxtb16 r3, r3, ror #8
+  multiply_two r6, r7, r10, r11
+  ldr.w r0, [r5, #16 * word + 8]
+  ldr.w r1, [r5, #16 * word + 12]
+  multiply_two r8, r9, r12, lr
+  .set word, word + 1
   .endr
 2:
-  ldr r2, [sp, #PATCHES_END]
-  ldr r0, [sp, #PRODUCTS]
-  ldr r1, [sp, #PRODUCTS_END]
-  ldr r3, [sp, #TO_NEXT_FILTER]
-  cmp r5, r2
+  ldr r1, [sp, #OFFSETS]
+  ldr r3, [sp, #FACTORS]
+  ldr r0, [sp, #LAST_PASS]
+  ldr r2, [sp, #TO_NEXT_PAIR]
+  cmp r5, r0
   bne 3b
-  add r6, r6, r7, lsl #16         // as a PairSum has its pixels
-  add r8, r8, r9, lsl #16
-  add r10, r10, r11, lsl #16
-  add r12, r12, lr, lsl #16
-  stm r0!, {r6-r12, lr}
-  str r0, [sp, #PRODUCTS]
-  add r4, r3
-  cmp r0, r1
+  add r4, r2
+  cmp r1, #0
+  beq 5f
+  ldr r0, [r1]
+  ldr r2, [r3]
+  ldr r5, [r1, #4]
+  adds r1, #8
+  str r1, [sp, #OFFSETS]
+  .irp sum, r6, r7, r8, r9
+  mla \sum, \sum, r2, r0
+  .endr
+  ldr r2, [r3, #4]
+  ldr r0, [sp, #RESULTS]
+  ldr r1, [sp, #FILTERS]
+  adds r3, #8
+  str r3, [sp, #FACTORS]
+  .irp sum, r10, r11, r12, lr
+  mla \sum, \sum, r2, r5
+  .endr
+  ldr r5, [sp, #RESULTS_END]
+  add r2, r0, r1, lsl #2
+  adds r3, r0, r1
+  add r1, r2
+  store_pixel r0, r6, r10
+  store_pixel r2, r7, r11
+  store_pixel r3, r8, r12
+  store_pixel r1, r9, lr
+  adds r0, #2
+  str r0, [sp, #RESULTS]
+  cmp r0, r5
   bne 0b
-  return 28
+  return HALF_JOB_BYTES
+5:
+  ldr r0, [sp, #RESULTS]
+  ldr r5, [sp, #RESULTS_END]
+  store_pairs 0, r6, r7, r8, r9
+  store_pairs 32, r10, r11, r12, lr
+  adds r0, #64
+  str r0, [sp, #RESULTS]
+  cmp r0, r5
+  blo 0b
+  return HALF_JOB_BYTES
 
 // ---- Depthwise layers ----
 // Lanes are WP_LONG_LANE_BITS apart, and one SMLAL adds both their products to 64 bits.

@@ -3,7 +3,10 @@
 
 #include "wp/cores/thumb2.h"
 
-#define wp_multiply_patches wp_multiply_patches_dsp
+#define wp_gather_triples4 wp_gather_triples4_dsp
+#define wp_gather_triples8 wp_gather_triples8_dsp
+#define wp_gather_strided4 wp_gather_strided4_dsp
+#define wp_gather_strided8 wp_gather_strided8_dsp
 #define wp_pack_pairs wp_pack_pairs_dsp
 #define wp_filter_pairs wp_filter_pairs_dsp
 #define wp_filter_rectified_pairs wp_filter_rectified_pairs_dsp

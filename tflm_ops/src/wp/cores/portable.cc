@@ -47,7 +47,8 @@ struct Lanes {
 };
 
 template <int kWords, bool kNarrow>
-void gather(const WpGather job) {
+__attribute__((noinline)) void gather(const WpGather& given) {
+  const WpGather job = given;
   // Rounds of 8 runs come last, and the runs between the first and those are jumped into.
   const uint32_t rest = (job.runs - 1) % 8;
   const uint32_t* const* last = job.columns + job.runs - 1;
@@ -177,11 +178,11 @@ WP_INLINE void multiply(const WpMultiply& job, const uint8_t* weights, PairSum* 
   const uint32_t *patches = job.patches, *end = patches + 4 * depth;
   do {
     WP_UNROLL(3)
-    for (int k = 0; k < 3; ++k, patches += 4, ++weights) {
+    for (int k = 0; k < 3; ++k, patches += 4, weights += 2) {
       WP_UNROLL(8)
       for (int i = 0; i < 4 * kFilters; ++i) {
         PairSum& sum = sums[i % kFilters][i / kFilters];
-        sum.add(weights[i % kFilters * depth] * patches[i / kFilters]);
+        sum.add(weights[i % kFilters] * patches[i / kFilters]);
         sum = {wp::opaque(sum.both), wp::opaque(sum.high)};
       }
       wp::finish_loads();
@@ -227,6 +228,10 @@ void wp_gather_narrow2(const WpGather* job) { gather<2, true>(*job); }
 void wp_gather_few2(const WpGather* job) { gather<2, true>(*job); }
 void wp_gather_narrow4(const WpGather* job) { gather<4, true>(*job); }
 void wp_gather_narrow8(const WpGather* job) { gather<8, true>(*job); }
+void wp_gather_triples4(const WpGather* job) { gather<4, true>(*job); }
+void wp_gather_triples8(const WpGather* job) { gather<8, true>(*job); }
+void wp_gather_strided4(const WpGather* job) { gather<4, true>(*job); }
+void wp_gather_strided8(const WpGather* job) { gather<8, true>(*job); }
 
 void wp_gather_bytes2(const WpGather* job) { gather_bytes<2>(*job); }
 void wp_gather_byte_triples2(const WpGather* job) { wp_gather_bytes2(job); }
@@ -247,12 +252,12 @@ void wp_gather_line(const WpGather* given) {
 }
 
 void wp_multiply_patches(const WpMultiply* job) {
+  const uint32_t pair_bytes = (2 * job->depth + 3) & ~3;
+  const auto weights = [=](uint32_t f) { return job->weights + f / 2 * pair_bytes + f % 2; };
   uint32_t f = 0;
 #ifdef __riscv  // which has the registers for two filters to share each word
-  for (; f + 1 < job->filters; f += 2) {
-    multiply<2>(*job, job->weights + f * job->depth, job->sums + 4 * f);
-  }
+  for (; f + 1 < job->filters; f += 2) multiply<2>(*job, weights(f), job->sums + 4 * f);
 #endif
-  for (; f < job->filters; ++f) multiply<1>(*job, job->weights + f * job->depth, job->sums + 4 * f);
+  for (; f < job->filters; ++f) multiply<1>(*job, weights(f), job->sums + 4 * f);
 }
 #endif

@@ -257,6 +257,8 @@ gather_narrow 8, 30, r8, r9, r10, r11, r12, lr, r6, r7
 .equ PRODUCTS, 8
 .equ PRODUCTS_END, 12
 .equ PATCHES_END, 16
+.equ TO_NEXT_FILTER, 20
+.equ TO_NEXT_PAIR, 24             // the sum of two of those, which take turns
 
 .macro multiply_into both, high, word
   muls \word, r3
@@ -265,8 +267,16 @@ gather_narrow 8, 30, r8, r9, r10, r11, r12, lr, r6, r7
   add \high, \word
 .endm
 
-function wp_multiply_patches, 20
+function wp_multiply_patches, 28
   ldm r0!, {r1, r4-r7}
+  movs r2, #1
+  subs r2, r7
+  subs r2, r7
+  str r2, [sp, #TO_NEXT_FILTER]
+  lsrs r2, r7, #1
+  lsls r2, #2
+  rsbs r2, r2, #0
+  str r2, [sp, #TO_NEXT_PAIR]
   lsls r7, #4
   adds r7, r1
   lsls r6, #5
@@ -290,7 +300,7 @@ function wp_multiply_patches, 20
   ldr r2, [sp, #PATCHES_END]
 1:
   .irp k, 0, 1, 2
-  ldrb r3, [r4, #\k]
+  ldrb r3, [r4, #2 * \k]
   ldm r5!, {r0, r1}
   multiply_into r8, r9, r0
   multiply_into r10, r11, r1
@@ -298,7 +308,7 @@ function wp_multiply_patches, 20
   multiply_into r12, lr, r0
   multiply_into r6, r7, r1
   .endr
-  adds r4, #3
+  adds r4, #6
   cmp r5, r2
   bne 1b
   ldr r5, [sp, #PRODUCTS]
@@ -314,9 +324,14 @@ function wp_multiply_patches, 20
   ldr r0, [sp, #PRODUCTS_END]
   cmp r5, r0
   beq 2f
+  add r0, sp, #TO_NEXT_FILTER
+  ldm r0, {r0, r1}
+  add r4, r0
+  subs r1, r0
+  str r1, [sp, #TO_NEXT_FILTER]
   b 0b
 2:
-  return 20
+  return 28
 
 // ---- wp_filter_*pairs ----
 // Two positions at a time, whose corners are r4 and r5 and whose sums are r8-r11. The taps' offsets

@@ -6,6 +6,10 @@
 #define wp_gather_narrow2 wp_gather_narrow2_thumb1
 #define wp_gather_narrow4 wp_gather_narrow4_thumb1
 #define wp_gather_narrow8 wp_gather_narrow8_thumb1
+#define wp_gather_triples4 wp_gather_narrow4_thumb1
+#define wp_gather_triples8 wp_gather_narrow8_thumb1
+#define wp_gather_strided4 wp_gather_narrow4_thumb1
+#define wp_gather_strided8 wp_gather_narrow8_thumb1
 #define wp_gather_few2 wp_gather_narrow2_thumb1
 #define wp_multiply_patches wp_multiply_patches_thumb1
 #define wp_filter_pairs wp_filter_pairs_thumb1

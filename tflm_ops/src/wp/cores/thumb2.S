@@ -201,9 +201,10 @@ add_rows wp_add_byte_rows, \channels, WP_MAX_ADDED_BYTE_WORDS, WP_BYTE_ENTRIES, 
 .equ PATCHES, 4                   // less the weights that are skipped on entering
 .equ FIRST_PASS, 8
 .equ PATCHES_END, 12
-.equ SKIPPED, 16
+.equ BACK, 16                     // from a filter's end to where the next is entered
 .equ PRODUCTS, 20
 .equ PRODUCTS_END, 24
+.equ BOTH_BACKS, 28               // the two filters of a pair take turns
 
 .macro multiply_into both, high, word, weight
   muls \word, \weight
@@ -211,7 +212,7 @@ add_rows wp_add_byte_rows, \channels, WP_MAX_ADDED_BYTE_WORDS, WP_BYTE_ENTRIES, 
 .endm
 
 .macro multiply_three k
-  ldrb r3, [r4, #\k]
+  ldrb r3, [r4, #2 * \k]
   ldr r0, [r5, #16 * \k]
   ldr r1, [r5, #16 * \k + 4]
   ldr r2, [r5, #16 * \k + 8]
@@ -219,7 +220,7 @@ add_rows wp_add_byte_rows, \channels, WP_MAX_ADDED_BYTE_WORDS, WP_BYTE_ENTRIES, 
   multiply_into r8, r9, r1, r3
   multiply_into r10, r11, r2, r3
   ldr r0, [r5, #16 * \k + 12]
-  ldrb r2, [r4, #\k + 1]
+  ldrb r2, [r4, #2 * \k + 2]
   ldr r1, [r5, #16 * \k + 16]
   multiply_into r12, lr, r0, r3
   multiply_into r6, r7, r1, r2
@@ -229,7 +230,7 @@ add_rows wp_add_byte_rows, \channels, WP_MAX_ADDED_BYTE_WORDS, WP_BYTE_ENTRIES, 
   multiply_into r8, r9, r0, r2
   multiply_into r10, r11, r1, r2
   multiply_into r12, lr, r3, r2
-  ldrb r3, [r4, #\k + 2]
+  ldrb r3, [r4, #2 * \k + 4]
   ldr r0, [r5, #16 * \k + 32]
   ldr r1, [r5, #16 * \k + 36]
   multiply_into r6, r7, r0, r3
@@ -260,14 +261,26 @@ function wp_multiply_patches
   adreq r2, 2f + 1
   it hi
   adrhi r2, 3f + 1
-  push {r0-r3, r5, r6, r8}
+  and r10, r7, #1
+  sub r4, r4, r10, lsl #1
+  adds r4, #1
+  add r9, r7, r5, lsl #1
+  sub r9, r10
+  lsl r9, #1
+  sub r5, r10
+  lsls r5, #1
+  adds r5, #1
+  push {r0-r3, r5, r6, r8, r9}
 0:
   ldr r0, [sp, #START]
-  ldr r3, [sp, #SKIPPED]
+  ldr r3, [sp, #BACK]
+  ldr r1, [sp, #BOTH_BACKS]
   ldr r5, [sp, #PATCHES]
   ldr r2, [sp, #FIRST_PASS]
   ldm r0, {r6-r12, lr}
   subs r4, r3
+  subs r1, r3
+  str r1, [sp, #BACK]
   bx r2
 1:
   multiply_three 0
@@ -276,7 +289,7 @@ function wp_multiply_patches
 3:
   multiply_three 6
   adds r5, #16 * 9
-  adds r4, #9
+  adds r4, #18
   cmp r5, r2
   bne 1b
   ldr r0, [sp, #PRODUCTS]
@@ -285,5 +298,5 @@ function wp_multiply_patches
   str r0, [sp, #PRODUCTS]
   cmp r0, r1
   bne 0b
-  return 28
+  return 32
 #endif

@@ -22,6 +22,10 @@
 #define wp_gather_byte_triples2 wp_gather_byte_triples2_thumb2
 
 #ifndef WP_DSP
+#define wp_gather_triples4 wp_gather_narrow4_thumb2
+#define wp_gather_triples8 wp_gather_narrow8_thumb2
+#define wp_gather_strided4 wp_gather_narrow4_thumb2
+#define wp_gather_strided8 wp_gather_narrow8_thumb2
 #define wp_multiply_patches wp_multiply_patches_thumb2
 #define wp_pack_pairs wp_pack_pairs_thumb2
 #define wp_filter_pairs wp_filter_pairs_thumb2

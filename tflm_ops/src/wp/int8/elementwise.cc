@@ -2,6 +2,10 @@
 
 #include "wp/int8.h"
 
+#ifdef WP_HELIUM
+#include "wp/cores/helium_int8.h"
+#endif
+
 namespace wp {
 namespace {
 
@@ -51,11 +55,11 @@ void accept_addends(const Output& self, const Tile& tile) {
   }
 }
 
-#ifdef WP_DSP
+#if defined(WP_DSP) && !defined(WP_HELIUM)
 // SMLAW multiplies by half a word and drops 16 bits. With the factors and the values both shifted
 // up by 8, that is their product, and it takes no extending of bytes. Returns how many it has done.
-__attribute__((noinline)) int add_words(const LinearAdd& op, int count, const int8_t* a,
-                                        const int8_t* b, int8_t* output) {
+__attribute__((noinline)) int add_vectors(const LinearAdd& op, int count, const int8_t* a,
+                                          const int8_t* b, int8_t* output) {
   const uint32_t p = op.factor_a * 256u, q = op.factor_b * 256u, r = op.offset;
   const uint32_t mask = opaque(0xFF00FF00);
   const auto add_two = [=](uint32_t x, uint32_t y, int8_t* to) WP_INLINED {
@@ -97,7 +101,7 @@ void add(const Add& op, const int8_t* a, const int8_t* b, int8_t* output, void* 
 
 void add_linear(const LinearAdd& op, int count, const int8_t* a, const int8_t* b, int8_t* output) {
 #ifdef WP_DSP
-  const int done = add_words(op, count, a, b, output);
+  const int done = add_vectors(op, count, a, b, output);
   a += done, b += done, output += done, count -= done;
 #endif
   const uint32_t p = op.factor_a, q = op.factor_b, r = op.offset;

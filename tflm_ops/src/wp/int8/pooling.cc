@@ -114,6 +114,19 @@ void accept_sums(const Output& output, const Tile& tile) {
               });
 }
 
+constexpr int kMaxLaneBytes = 0xFFFF / 0xFF;
+
+// Of four channels, each value plus 128.
+WP_INLINE void sum_four(const int8_t* input, int count, int pitch, uint32_t* sums) {
+  uint32_t even = 0, odd = 0;
+  do {
+    const uint32_t four = load_aligned(input) ^ kSignBits;
+    input += pitch;
+    even = add_bytes<0>(even, four), odd = add_bytes<1>(odd, four);
+  } while (--count);
+  sums[0] = even & 0xFFFF, sums[1] = odd & 0xFFFF, sums[2] = even >> 16, sums[3] = odd >> 16;
+}
+
 int output_size(const Window& w) { return w.out_height * w.out_width * w.channels; }
 
 }  // namespace
@@ -181,11 +194,20 @@ void reduce_max(const Reduction& op, const int8_t* input, int8_t* output) {
 
 void reduce_mean(const Reduction& op, const int8_t* input, int8_t* output) {
   const int count = op.count, pitch = op.inner;
+  const auto mean = [&](int sum) {
+    return op.range.place(op.multiplier.apply(sum - op.input_zero_point * count));
+  };
+  const int step = are_aligned(input) && pitch % 4 == 0 && count <= kMaxLaneBytes ? 4 : 1;
   for (uint32_t outer = 0; outer < op.outer; ++outer, input += count * pitch) {
-    for (int inner = 0; inner < pitch; ++inner) {
-      int sum = -op.input_zero_point * count;
-      for (int i = inner; i < count * pitch; i += pitch) sum += input[i];
-      *output++ = op.range.place(op.multiplier.apply(sum));
+    for (int inner = 0; inner < pitch; inner += step) {
+      uint32_t sums[4];
+      sums[0] = 128 * count;
+      if (step == 4) {
+        sum_four(input + inner, count, pitch, sums);
+      } else {
+        for (int i = inner; i < count * pitch; i += pitch) sums[0] += input[i];
+      }
+      for (int i = 0; i < step; ++i) *output++ = mean(sums[i] - 128 * count);
     }
   }
 }

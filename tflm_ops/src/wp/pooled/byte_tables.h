@@ -13,7 +13,8 @@ namespace wp {
 class ByteTables : public SparseTables {
  public:
   static constexpr int kLeastWords = 4;  // of sums, which still hold two pixels each
-#ifdef WP_THUMB1  // with so few registers, four lanes cost as much as they save
+  // Thumb-1 has too few registers to gain by four lanes, and Helium has eight of its own.
+#if defined(WP_THUMB1) || defined(WP_HELIUM)
   static constexpr bool kPayOff = false;
 #else
   static constexpr bool kPayOff = true;

@@ -2,6 +2,7 @@
 #include "wp/fast.h"
 
 #include "wp/conv.h"
+#include "wp/pooled/cube_tables.h"
 #include "wp/pooled/direct_tables.h"
 #include "wp/pooled/indices.h"
 
@@ -152,7 +153,9 @@ const char* check_conv(const uint8_t* options, size_t size, const uint8_t* share
 }
 
 Conv view_conv(const uint8_t* options, const uint8_t* shared_lut, int bit_limit) {
-  return view_layer(options, shared_lut, nullptr, bit_limit, &kAllLoops, nullptr);
+  Conv conv = view_layer(options, shared_lut, nullptr, bit_limit, &kAllLoops, nullptr);
+  if (conv.flags & kDirectTables && has_cubes(conv)) conv.picks = kCubePicks;
+  return conv;
 }
 
 Conv view_layer(const uint8_t* options, const uint8_t* lut, const uint8_t* picks, int bit_limit,

@@ -6,9 +6,9 @@
 // A step of one tap is then a step of whole words, and each tap reads one run of `words` words.
 // With a stride, the input columns are sorted into phases so that this still holds.
 //
-// RowTables, DirectTables and ByteTables fill them. Each adds prepare(), build(row, y, first_group,
-// groups), has_lanes(), step() and bias(): an entry is a dot product plus bias(), from 0 to 2 *
-// bias().
+// RowTables, DirectTables, CubeTables and ByteTables fill them. Each adds prepare(), build(row, y,
+// first_group, groups), has_lanes(), step() and bias(): an entry is a dot product plus bias(), from
+// 0 to 2 * bias().
 #pragma once
 
 #include "wp/conv.h"
@@ -39,13 +39,11 @@ class TableLayout {
   }
 
   int rows() const { return rows_; }
-  int group_words() const { return group_words_; }
   int row_words() const { return conv_.tile_groups * group_words_; }
   int entry_pitch() const { return rows_ * row_words(); }  // in words
+  int group_pitch() const { return group_words_; }
   int word_pitch() const { return 1; }
-  int run(int group, int tap) const {  // the number of its first word
-    return group * group_words_ + phase_start(tap % period_) + tap / period_ * tap_words_;
-  }
+  int tap_word(int tap) const { return phase_start(tap % period_) + tap / period_ * tap_words_; }
 
   // What real zeros give for each pool entry, where that is not bias().
   const uint8_t* zero_entries() const { return nullptr; }

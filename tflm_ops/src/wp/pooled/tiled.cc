@@ -12,6 +12,7 @@
 
 #include "wp/loops.h"
 #include "wp/pooled/byte_tables.h"
+#include "wp/pooled/cube_tables.h"
 #include "wp/pooled/direct_tables.h"
 #include "wp/pooled/indices.h"
 #include "wp/pooled/kernels.h"
@@ -89,8 +90,10 @@ class Tiled {
         }
       }
       if (keeps_rows()) add_window(out_y);
-      finish_row(out_y, pixels);
-      output.write({line(), out_y * w_.out_width + first_x, pixels, first_filter_, filters_});
+      const int first = out_y * w_.out_width + first_x;
+      int8_t* to = pixels == 2 * words_ ? output.place(first, filters_, line()) : line();
+      finish_row(out_y, pixels, to);
+      output.write({to, first, pixels, first_filter_, filters_});
     }
   }
 
@@ -109,10 +112,9 @@ class Tiled {
 
   void choose_gather() {
     if (kHasByteLanes) {
-      const bool in_threes = w_.width == 3 && w_.stride_x == w_.dilation_x;
-      gather_ = words_ == 8 ? wp_gather_bytes4
-                : in_threes ? wp_gather_byte_triples2
-                            : wp_gather_bytes2;
+      gather_ = words_ == 8      ? wp_gather_bytes4
+                : is_in_threes() ? wp_gather_byte_triples2
+                                 : wp_gather_bytes2;
       gather_words_ = words_, max_runs_ = words_ == 8 ? WP_MAX_BYTE4_RUNS : WP_MAX_BYTE2_RUNS;
     } else {
       choose_pair_gather();
@@ -131,6 +133,8 @@ class Tiled {
     const bool is_line = words_ == 1 && w_.width == 1 && tables_.rows() == 1 &&
                          tables_.entry_pitch() == WP_LINE_RUNS && headroom >= WP_LINE_RUNS &&
                          conv_.groups() % 4 == 0;
+    const bool is_in_sixes = words_ >= 4 && w_.width == 3 && headroom >= WP_MAX_RUNS &&
+                             (conv_.groups() | conv_.tile_groups) % 2 == 0;
     const Loops& loops = *conv_.scales.loops;
     if (is_line) {
       gather_ = loops.line_gather;
@@ -139,6 +143,10 @@ class Tiled {
     } else if (words_ == 2 && conv_.terms.count > 1 && tile_runs_ <= WP_MAX_FEW_RUNS &&
                tile_runs_ * static_cast<int>(conv_.terms.total()) <= headroom) {
       gather_ = loops.few_gather;
+    } else if (is_in_sixes && is_in_threes()) {
+      gather_ = loops.triple_gathers[words_ / 8];
+    } else if (is_in_sixes && w_.stride_x == 2 * w_.dilation_x) {
+      gather_ = loops.strided_gathers[words_ / 8];
     } else {
       gather_ = loops.narrow_gathers[words_ / 4];
     }
@@ -200,11 +208,13 @@ class Tiled {
     if (listed_ == first_run * 8 + word) return;
     listed_ = first_run * 8 + word;
     const int count = min(max_runs_, tile_runs_ - first_run), pitch = tables_.word_pitch();
+    const int step = tables_.group_pitch() * pitch,
+              ring = tables_.rows() * conv_.tile_groups * step;
     for (int i = 0; i < min(count, w_.width); ++i) {
       const int run = (top_run_ + first_run + i) % tile_runs_;
-      columns_[i] = memory_ + (tables_.run(run / w_.width, run % w_.width) + word) * pitch;
+      columns_[i] =
+          memory_ + run / w_.width * step + (tables_.tap_word(run % w_.width) + word) * pitch;
     }
-    const int step = tables_.group_words() * pitch, ring = tables_.entry_pitch() * pitch;
     const uint32_t* last_group = memory_ + ring - step;
     const uint32_t **to = columns_ + min(count, w_.width), **end = columns_ + count;
     for (const uint32_t* const* from = columns_; to != end;) {
@@ -213,12 +223,12 @@ class Tiled {
     }
   }
 
-  void finish_row(int out_y, int pixels) {
+  void finish_row(int out_y, int pixels, int8_t* to) {
     PairSum* sums = row_sums(out_y);
     if (kHasByteLanes) {
       const int step = tables_.step();
       return requantize_pairs(sums, words_, pixels, 0, filters_, 0, step,
-                              zeros_.scales(w_, out_y, step), line());
+                              zeros_.scales(w_, out_y, step), to);
     }
     if (!tables_.has_lanes()) {
       for (int i = 0; i < filters_ * words_; ++i) sums[i].high = 0;
@@ -227,11 +237,12 @@ class Tiled {
     for (int tap_y = 0; tap_y < w_.height; ++tap_y) runs += w_.has_row(w_.row(out_y, tap_y));
     runs *= conv_.groups() * w_.width * conv_.terms.total();
     requantize_pairs(sums, words_, pixels, first_filter_, filters_, runs * tables_.bias(),
-                     tables_.step(), conv_.scales, line());
+                     tables_.step(), conv_.scales, to);
   }
 
   PairSum* row_sums(int out_y) const { return sums_ + out_y % open_rows_ * filters_ * words_; }
   int8_t* line() const { return reinterpret_cast<int8_t*>(memory_ + line_at_); }
+  bool is_in_threes() const { return w_.width == 3 && w_.stride_x == w_.dilation_x; }
   bool keeps_rows() const { return conv_.flags & kKeptRows; }
 
   const Conv& conv_;
@@ -256,20 +267,33 @@ class Tiled {
   const uint32_t* few_columns_[kHasByteLanes ? 1 : WP_MAX_RUNS];
 };
 
+size_t direct_bytes(const Conv& conv) {
+  return conv.picks == kCubePicks ? measure_kernel<Tiled<CubeTables>>(conv)
+                                  : measure_kernel<Tiled<DirectTables>>(conv);
+}
+
 }  // namespace
 
 size_t tiled_scratch_bytes(const Conv& conv) {
-  return conv.flags & kDirectTables ? measure_kernel<Tiled<DirectTables>>(conv)
-                                    : measure_kernel<Tiled<RowTables>>(conv);
+  return conv.flags & kDirectTables ? direct_bytes(conv) : measure_kernel<Tiled<RowTables>>(conv);
 }
 
-void conv_tiled_direct(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
+void tiled_by_cubes(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
+  run_kernel<Tiled<CubeTables>>(conv, input, output, scratch);
+}
+
+void tiled_by_picks(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
   run_kernel<Tiled<DirectTables>>(conv, input, output, scratch);
 }
 
+void conv_tiled_direct(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
+  const Loops& loops = *conv.scales.loops;
+  (conv.picks == kCubePicks ? loops.by_cubes : loops.by_picks)(conv, input, output, scratch);
+}
+
 void conv_tiled_bytes(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
-  const bool fits = ByteTables::suit(conv) && measure_kernel<Tiled<ByteTables>>(conv) <=
-                                                  measure_kernel<Tiled<DirectTables>>(conv);
+  const bool fits =
+      ByteTables::suit(conv) && measure_kernel<Tiled<ByteTables>>(conv) <= direct_bytes(conv);
   (fits ? run_kernel<Tiled<ByteTables>> : conv_tiled_direct)(conv, input, output, scratch);
 }
 

@@ -1,0 +1,20 @@
+// wp::conv takes eight output pixels at a time. Their windows, laid out for a core's multiplies,
+// are its patches. Each kind of core has a class Patches, with:
+//
+//   Patches(op, channels, filters, scratch)  for one group's channels, and so many filters at most
+//   pack(input, corners)                     takes the windows of eight pixels
+//   multiply(weights, first, count, pixels, to)  writes those filters' results, as [pixel][filter]
+#pragma once
+
+#include "wp/int8.h"
+
+namespace wp {
+
+constexpr int kPatchPairs = 4, kPatchPixels = 2 * kPatchPairs;
+
+// The input row and column of a window's first tap.
+struct Corner {
+  int y, x;
+};
+
+}  // namespace wp
