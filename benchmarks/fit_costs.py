@@ -135,6 +135,10 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
     for _ in range(_CASES_PER_OP):
         image = (*rng.integers(2, 14, 2).tolist(), 8 * int(rng.integers(1, 12)))
         yield Case(synthetic.mean_layer(image))
+    for _ in range(2 * _CASES_PER_OP):
+        w = Window.over((1, 1, 4 * int(rng.integers(1, 64))), int(rng.integers(1, 130)), (1, 1))
+        dense = synthetic.weighted_layer(rng, w, "FULLY_CONNECTED", short=rng.random() < 0.7)
+        yield Case(dense, board=harness.M4)
     for kind in SUPPORTED:
         for _ in range(_CASES_PER_OP * (3 if kind in synthetic.WEIGHTED or kind == "ADD" else 1)):
             sizes = int(rng.choice([4, 12])), int(rng.choice([8, 48]))

@@ -92,6 +92,27 @@ def test_an_addition_fused_into_a_convolution(kind):
     assert_like_tflm(rng, graphs)
 
 
+def test_the_paired_dense_kernel_gives_the_bytes_of_tflm_up_to_its_largest_sum():
+    rng, graphs = np.random.default_rng(6), []
+    for depth in (*(4 * rng.integers(1, 70, 14)).tolist(), 516, 520):
+        w = Window.over((1, 1, depth), int(rng.integers(2, 70)), (1, 1))
+        weights = np.full((w.filters, 1, 1, depth), -127) if depth > 500 else None
+        zeros = rng.integers(-128, 128, 2).tolist()
+        graphs.append(weighted_layer(rng, w, "FULLY_CONNECTED", weights, zeros, 0, depth % 8 > 0))
+    *graphs, too_large = graphs
+    _, kernel, bias = graphs[-1].operators[0].inputs
+    kernel.scales, bias.data = (2**-18,), np.zeros_like(bias.data)  # so that nothing saturates
+    inputs = [random_inputs(rng, graph) for graph in graphs]
+    inputs[-1][0][:] = -128
+    programs = [
+        harness.standalone(g, x, board=harness.M4) for g, x in zip(graphs, inputs, strict=True)
+    ]
+    assert all("dense_paired" in program.source for program in programs)
+    assert "dense_paired" not in harness.standalone(too_large, [], board=harness.M4).source
+    expected = [run_in_tflm(write_model(g), x)[0] for g, x in zip(graphs, inputs, strict=True)]
+    assert_on_all_cores(programs, expected)
+
+
 def test_the_mean_of_one_pixel_whose_factor_happens_to_be_short():
     rng = np.random.default_rng(5)
     w, ones = Window.over((1, 40, 1), 1, (1, 1)), np.ones((1, 1, 1, 1))

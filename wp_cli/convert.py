@@ -33,7 +33,7 @@ _NEED_DATA = (
     *("terms", "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs"),
     *("pixel_range", "task"),
 )
-_OF_CODE = ("board", "ram", "flash", "class_names")
+_OF_CODE = ("board", "ram", "flash", "class_names", "hop", "frame_rate")
 _OF_CONVERTING = (*_OF_CODE, "activation_bits", "kernel", "optimize", "lut")
 
 
@@ -55,6 +55,8 @@ def parser() -> Parser:
     add("--library", metavar="DIR", type=Path, help="write a library with a C header; or a .zip")
     add("--name", help="of the library, its header and its functions; default: DIR's")
     add("--class-names", metavar="A,B,...", type=_names, help="default: an image folder's")
+    add("--hop", metavar="N", type=positive, help="stream: answer after every N frames")
+    add("--frame-rate", metavar="HZ", type=float, help="of a stream, for the report; default: 100")
     add("--twin", metavar="TWIN.tflite", type=Path, help="write the network in builtin ops too")
     add("--report", metavar="FILE.html", type=Path, help="write the report as a web page")
     add("--json", action="store_true", help="print one JSON object and nothing else")
@@ -186,7 +188,9 @@ def _print(
         print(json.dumps({"output": str(output), **(result or report).as_dict()}))
         return
     written = [*files, *filter(None, (arguments.project, arguments.library))]
-    print(report, f"Wrote {', '.join(map(str, written))}.", *_next_steps(arguments), sep="\n")
+    print(
+        report, f"Wrote {', '.join(map(str, written))}.", *_next_steps(arguments, report), sep="\n"
+    )
     if result:
         print(result.summary)
 
@@ -230,6 +234,7 @@ def _needs_data(model: Path, what: str) -> WeightPoolError:
 
 def _write_code_alone(arguments: argparse.Namespace, warnings: Sequence[str]) -> None:
     """For a .tflite that is taken as it is."""
+    from wp_convert.conversion import check_stream
     from wp_convert.file_report import file_report
     from wp_runtime.running import read_checked
     from wp_tflite import MAX_FILE_BYTES, is_original
@@ -238,7 +243,7 @@ def _write_code_alone(arguments: argparse.Namespace, warnings: Sequence[str]) ->
     content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
     allowed = {"model", "project", "library", "name", "report", "json", *_OF_CODE}
     if not arguments.library:  # a project holds the file as it is
-        allowed.remove("class_names")
+        allowed -= {"class_names", "hop", "frame_rate"}
     for name, default in vars(parser().parse_args(["MODEL"])).items():
         if name not in allowed and getattr(arguments, name) != default:
             if is_original(content):
@@ -249,10 +254,12 @@ def _write_code_alone(arguments: argparse.Namespace, warnings: Sequence[str]) ->
             )
     _check_folders(arguments)
     _check_files(arguments, [arguments.report])
-    limits = arguments.ram, arguments.flash
+    limits = arguments.ram, arguments.flash, arguments.hop, arguments.frame_rate
+    check_stream(*limits[2:])
     with unless_litert_runs(content, "give --data, so that it is converted"):
         code = _code(read_checked(content)[0], arguments)
-        report = file_report(content, arguments.board, not arguments.project, *limits)
+        as_library = not arguments.project or bool(arguments.library and arguments.hop)
+        report = file_report(content, arguments.board, as_library, *limits)
     report.class_names = arguments.class_names or report.class_names
     if is_original(content):
         warn(
@@ -290,21 +297,25 @@ def _code(model: bytes, arguments: argparse.Namespace) -> dict[Path, bytes | Non
         files |= project_files(model, arguments.project, board, output, *limits, tensors)
     if arguments.library:
         place = arguments.library, arguments.name
-        files |= library_files(model, *place, board, tensors, *limits, arguments.class_names)
+        rest = arguments.class_names, arguments.hop
+        files |= library_files(model, *place, board, tensors, *limits, *rest)
         if tensors is None:
             warn("That file needs TFLM, which is not here, so the self-test has no answers.")
     return files
 
 
-def _next_steps(arguments: argparse.Namespace) -> list[str]:
+def _next_steps(arguments: argparse.Namespace, report: "Report") -> list[str]:
     lines = []
     if project := arguments.project:
         lines.append(f"To flash it: cd {shlex.quote(str(project))} && pio run -t upload")
         lines.append("To see its self-test: run pio device monitor, and press Enter.")
+        lines += ["Its firmware runs whole windows; only --library streams."] * bool(report.stream)
     if arguments.library:
         name = arguments.name
+        call = f"{name}_push with a state of {name.upper()}_STATE_BYTES and"
+        call = call if report.stream else f"{name}_predict with"
         lines.append(
-            f"To use the library: include {name}.h, and call {name}_predict with an arena of "
+            f"To use the library: include {name}.h, and call {call} an arena of "
             f"{name.upper()}_ARENA_BYTES. It is tuned for {arguments.board}."
         )
     return lines

@@ -31,6 +31,7 @@ def parser() -> Parser:
     add_task(add)
     told = "exit with 3 below this accuracy, such as 0.9 or 90%%"
     add("--min-accuracy", metavar="SHARE", type=_share, help=told)
+    add("--hop", metavar="N", type=positive, help="frames between windows; default: the model's")
     add("--limit", metavar="N", type=positive, help="run only the first N samples")
     add("--activation-bits", metavar="N", type=int, default=8, help="at most N in pooled layers")
     add("--timeout", metavar="SECONDS", type=positive, default=60, help="for a reply on --port")
@@ -61,7 +62,7 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.save:
         require_writable(arguments.save)
         require_distinct([arguments.save], [arguments.model, arguments.data])
-    names = ("on", "port", "limit", "activation_bits", "timeout", "pixel_range", "task")
+    names = ("on", "port", "limit", "activation_bits", "timeout", "pixel_range", "task", "hop")
     options = {name: getattr(arguments, name) for name in names}
     result = wp_runtime.run(arguments.model, arguments.data, **options)
     if arguments.save:
@@ -95,7 +96,8 @@ def _text(facts: dict[str, Any]) -> str:
         said = f"no accuracy. The labels are not used: {facts['unused_labels']}"
     else:
         said = "no class labels"
-    lines = [f"{facts['samples']:,} samples, {said}."]
+    counted = f"answers at a hop of {facts['hop']:,}" if "hop" in facts else "samples"
+    lines = [f"{facts['samples']:,} {counted}, {said}."]
     if "cycles" not in facts:
         return lines[0]
     rows = [

@@ -16,6 +16,7 @@ from wp_common.images import ImageFolder, ResizingChooser, usual_size
 from wp_common.labels import class_counts
 from wp_common.resizing import BILINEAR
 from wp_common.splits import SPLIT_WORDS
+from wp_common.streams import in_windows
 
 MAX_DATA_BYTES = 16 << 30
 Shapes = Mapping[str, tuple[int, ...]]  # of one sample, for each input by name
@@ -75,8 +76,12 @@ def load_data(
     outputs: OutputShapes = (),
     class_order: Sequence[str] = (),
     resizing: str | ResizingChooser = BILINEAR,
+    hop: int | None = None,
 ) -> Data:
-    """From a path, or from anything that `as_data` takes. The last two arguments are for images."""
+    """From a path, or from anything that `as_data` takes.
+
+    `class_order` and `resizing` are for images. With a `hop`, a recording is cut into windows.
+    """
     if not isinstance(path, str | os.PathLike):
         data = as_data(path, shapes)
     elif not Path(path).is_dir():
@@ -90,7 +95,14 @@ def load_data(
         found = folder.read(next(iter(shapes.values())), MAX_DATA_BYTES, resizing)
         parts: dict[str, Any] = {split: Samples([x], y) for split, (x, y) in found.items()}
         data = Data(**parts, class_names=tuple(folder.classes), resizing=folder.resizing)
+    if hop and len(shapes) == 1:
+        data = data.map(lambda samples: _in_windows(samples, next(iter(shapes.values())), hop))
     return data.map(lambda samples: conform(samples, shapes, outputs))
+
+
+def _in_windows(samples: Samples, shape: tuple[int, ...], hop: int) -> Samples:
+    x, y = in_windows(np.asarray(samples.x[0]), samples.y, shape or (1,), hop)
+    return Samples([x, *samples.x[1:]], y)
 
 
 def as_data(data: Any, names: Collection[str]) -> Data:

@@ -78,6 +78,7 @@ class Choices:
             options["kernel"],
             compact,
             options["ram"],
+            options["hop"],
         )
         for layer in filter(recipe.must_pool, recipe.candidates):
             del self._prices[layer.name][INT8]

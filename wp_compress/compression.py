@@ -31,7 +31,7 @@ from wp_compress.samples import Split
 from wp_compress.trials import Trial, Trials
 from wp_compress.tuning import Tuner
 from wp_compress.widths import BitSearch
-from wp_convert.conversion import check_flash, check_options
+from wp_convert.conversion import check_flash, check_options, check_stream
 from wp_convert.prices import Price
 from wp_graph.diagnosis import blame_bits, blame_grid
 from wp_graph.meanings import task_of
@@ -68,6 +68,8 @@ def compress(
     flash: int | None = None,
     class_names: Sequence[str] | None = None,
     task: str | Sequence[str] | None = None,
+    hop: int | None = None,
+    frame_rate: float | None = None,
     **pooling: Any,
 ) -> Compressed:
     """Pool `model` for the fastest, or the smallest, network that loses at most the budget.
@@ -96,6 +98,7 @@ def compress(
     """
     check_options(activation_bits, kernel, optimize, lut, ram)
     check_flash(flash, board)
+    check_stream(hop, frame_rate)
     budget = 1.0 if accuracy_budget is None else accuracy_budget
     if not 0 <= budget < np.inf:
         raise WeightPoolError(f"The accuracy budget is {budget}; give 0 or more points.")
@@ -115,11 +118,12 @@ def compress(
             raise WeightPoolError(
                 f"The model is pooled already; give the float model, or leave out {flag(name)}."
             )
-    data, seen = prepare(given, data, pixel_range, task, class_names)
+    hop = hop or given.graph.hop
+    data, seen = prepare(given, data, pixel_range, task, class_names, hop)
     given = given.clipping_as_on(data.training.x)
     bits.require_labels(seen)
     names = names_in(data, seen, given.graph) if class_names is None else class_names
-    options |= {"flash": flash, "class_names": names}
+    options |= {"flash": flash, "class_names": names, "hop": hop, "frame_rate": frame_rate}
     if given.is_pooled:
         result = _tune_pooled(given, seen, data, options, epochs or 0, checkpoint, bits, budget)
     else:

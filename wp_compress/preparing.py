@@ -25,6 +25,7 @@ def prepare(
     pixel_range: Sequence[float] | None,
     stated: str | Sequence[str] | None = None,
     class_names: Sequence[str] | None = None,
+    hop: int | None = None,
 ) -> tuple[Data, Task]:
     """The data keeps no labels that are numbered otherwise than the model's classes."""
     graph, original, heads = given.graph, given.original, heads_of(given.graph)
@@ -32,7 +33,7 @@ def prepare(
     ends = [tensor.sample_shape for tensor in graph.outputs]
     known = task_of(graph).as_stated(stated, heads, ends)
     resizing = known.resizing or resizing_that_suits(partial(predict, graph), heads, pixel_range)
-    stored = load_data(source, shapes, ends, class_names or (), resizing)
+    stored = load_data(source, shapes, ends, class_names or (), resizing, hop)
     data = stored.map(lambda part: in_pixel_range(part, pixel_range))
     if original:
         require_in_range(original, data.training)

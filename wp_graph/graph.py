@@ -206,6 +206,14 @@ class Graph:
     class_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()  # in a float graph, whose tensors are named for their ops
     findings: tuple[str, ...] = ()  # what the training saw to be wrong
+    hop: int | None = None  # the frames from one window of a stream to the next
+
+    @property
+    def is_stateful(self) -> bool:
+        """Its answer depends on the samples before, so they must come in order."""
+        from wp_graph.operators import KINDS
+
+        return any(op.kind in KINDS and KINDS[op.kind].has_state(op) for op in self.operators)
 
     def tensors(self) -> list[Tensor]:
         used = [tensor for op in self.operators for tensor in (*op.inputs, *op.outputs)]

@@ -67,12 +67,17 @@ def require_emulator(board: Board) -> None:
 
 
 def build_library(
-    model: bytes, board: Board, activation_bits: int = 8, flags: Sequence[str] = ("-O2",)
+    model: bytes,
+    board: Board,
+    activation_bits: int = 8,
+    flags: Sequence[str] = ("-O2",),
+    hop: int | None = None,
 ) -> bytes:
-    """The flash image of the library that wp-convert writes for `board`, under bare/main.c."""
+    """The flash image of the library that wp-convert writes for `board`, under a main of bare/."""
     with tempfile.TemporaryDirectory(prefix="wp-run-") as name:
-        write_library(model, folder := Path(name), "wp_net", board.name)
-        sources = [toolchain.BARE / "main.c", *folder.glob("src/**/*.cpp")]
+        write_library(model, folder := Path(name), "wp_net", board.name, hop=hop)
+        main = "stream.c" if (folder / "examples/stream").exists() else "main.c"
+        sources = [toolchain.BARE / main, *folder.glob("src/**/*.cpp")]
         sources += folder.glob("src/**/*.S")
         flags = [*flags, f"-I{folder}/src", f"-DACTIVATION_BITS={activation_bits}"]
         objects = toolchain.compile_all(board.core, sorted(sources), folder, flags)
@@ -162,7 +167,7 @@ class BareCore:
                 elif port == _ARENA_BYTES:
                     self.arena_bytes = value
                 elif port == _LAP and value:
-                    result.laps[value - 1] = now - started
+                    result.laps[value - 1] = result.laps.get(value - 1, 0) + now - started
                 started = now
             results.append(result)
         while True:

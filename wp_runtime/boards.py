@@ -1,5 +1,6 @@
 """Runs int8 samples on a board or on a bare core, and gathers its cycles and its memory."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -33,17 +34,44 @@ def run_on_board(
 
 def run_on_core(image: bytes, board: Board, graph: Graph, inputs: list[np.ndarray]) -> Measured:
     core, sizes = BareCore(image, board), [tensor.size for tensor in graph.outputs]
-    rows = progress("Running on the core", range(len(inputs[0])))
+    if is_stream := bool(graph.hop or graph.is_stateful):
+        jobs = list(_pushes(graph, inputs[0], sizes))
+        results = core.run(progress("Running on the core", jobs))
+        # An answer after a reset has also filled the window, so it is not timed.
+        timed = [r for r, job in zip(results, jobs, strict=True) if not job.inputs[0][0]]
+    else:
+        rows = progress("Running on the core", range(len(inputs[0])))
+        results = timed = core.run(Job([x[row] for x in inputs], sizes) for row in rows)
+    cycles = round(float(np.mean([each.cycles for each in timed])))
+    layers = range(layer_count(graph))
+    laps = np.mean([[each.laps.get(number, 0) for number in layers] for each in timed], axis=0)
     inferences = [
         Inference(
             [y.reshape(t.sample_shape) for y, t in zip(each.outputs, graph.outputs, strict=True)],
-            each.cycles,
-            np.array([each.laps.get(number, 0) for number in range(layer_count(graph))]),
+            cycles,
+            laps,
         )
-        for each in core.run(Job([x[row] for x in inputs], sizes) for row in rows)
+        for each in results[: len(results) - is_stream]
     ]
     memory = len(image), core.arena_bytes + core.stack_bytes, core.stack_bytes
     return _gathered(graph, inferences, BoardFacts(0, 0, board.hertz, *memory))
+
+
+def _pushes(graph: Graph, x: np.ndarray, sizes: list[int]) -> Iterator[Job]:
+    """The frames for each window's answer, and then one more hop, so that there is one to time.
+
+    Each has a word before it, for bare/stream.c. A window that does not follow on starts anew.
+    """
+    length = (graph.inputs[0].sample_shape or (1,))[0]
+    windows, hop = x.reshape(len(x), length, -1), graph.hop or length
+    for number in range(len(x) + 1):
+        window, before = windows[min(number, len(x) - 1)], windows[number - 1]
+        shared = max(length - hop, 0)
+        follows = number == len(x) or (number > 0 and (window[:shared] == before[hop:]).all())
+        frames = np.pad(window, ((max(hop - length, 0), 0), (0, 0)))[shared:] if follows else window
+        flagged = np.pad(frames, ((0, 0), (4, 0)))
+        flagged[0, 0] = not follows
+        yield Job(list(flagged), sizes)
 
 
 def _gathered(graph: Graph, inferences: list[Inference], facts: BoardFacts) -> Measured:

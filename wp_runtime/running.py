@@ -11,7 +11,9 @@ from wp_common import WeightPoolError
 from wp_common.data import Data, Samples, load_data, sizes_in
 from wp_common.files import PathLike, require_file
 from wp_common.pixels import in_pixel_range, resizing_that_suits
+from wp_common.streams import check_hop
 from wp_common.task import Task
+from wp_convert.planning.hops import stream_of
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, task_of
 from wp_graph.pooled.graphs import decode_convs
@@ -39,6 +41,7 @@ class Run:
     real_outputs: list[np.ndarray] = field(default_factory=list)  # in the model's units
     found: str = ""  # the splits and the classes of the data, a line for each split
     unused_labels: str = ""  # why there is no accuracy, if there are labels
+    hop: int | None = None  # of a stream, whose answers the outputs are
 
     @property
     def rows(self) -> np.ndarray:
@@ -47,7 +50,8 @@ class Run:
 
     def as_dict(self) -> dict[str, Any]:
         why = {"unused_labels": self.unused_labels} if self.unused_labels else {}
-        return {"samples": len(self.outputs[0]), "accuracy": self.accuracy, **why, **self.board}
+        facts = {"samples": len(self.outputs[0]), "accuracy": self.accuracy, **why}
+        return facts | ({"hop": self.hop} if self.hop else {}) | self.board
 
 
 def run(
@@ -62,6 +66,7 @@ def run(
     image: bytes | None = None,
     pixel_range: Sequence[float] | None = None,
     task: str | Sequence[str] | None = None,
+    hop: int | None = None,
 ) -> Run:
     """Run `data`, in the model's float units, through `model`. The arguments are `wp-run`'s.
 
@@ -75,14 +80,22 @@ def run(
         raise WeightPoolError(f"limit is {limit}; give 1 or more.")
     if activation_bits not in range(1, 9):
         raise WeightPoolError(f"activation_bits is {activation_bits}; give 1 to 8.")
+    check_hop(hop)
     target = None if on == "host" else find_target(on)
     if target and not port:
         require_emulator(target.board)
     if not isinstance(model, bytes):
         model = require_file(model, MAX_FILE_BYTES).read_bytes()
     if not (target or port) and (original := _as_original(model)):
-        return _run_in_litert(original, data, limit, activation_bits, pixel_range, task)
+        return _run_in_litert(original, data, limit, activation_bits, pixel_range, task, hop)
     model, graph = read_checked(model)
+    hop = graph.hop = hop or graph.hop
+    if stream := stream_of(graph, decode_convs(graph)):
+        hop = stream.hop
+        if activation_bits < 8 and target and not target.board.chip:
+            raise WeightPoolError(
+                "A stream's library has no limit on bits; leave out --activation-bits."
+            )
     shapes = {tensor.name or str(i): tensor.sample_shape for i, tensor in enumerate(graph.inputs)}
     ends = [tensor.sample_shape or (1,) for tensor in graph.outputs]
     known = task_of(graph).as_stated(task, heads := heads_of(graph), ends)
@@ -92,11 +105,16 @@ def run(
         return [tensor.dequantized(y) for tensor, y in zip(graph.outputs, codes, strict=True)]
 
     resizing = known.resizing or resizing_that_suits(predict, heads, pixel_range)
-    data = load_data(data, shapes, ends, graph.class_names, resizing)
+    data = load_data(data, shapes, ends, graph.class_names, resizing, hop)
     samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
     inputs = [quantize(x, tensor) for x, tensor in zip(samples.x, graph.inputs, strict=True)]
 
     on_board = port or target
+    if graph.is_stateful and (port or (target and target.board.chip)):
+        raise WeightPoolError(
+            "The model has state, and a board's firmware runs each sample by itself; give --on "
+            "with a core, such as cortex-m3."
+        )
     # First, since the host also finds faults in a file that would crash a board.
     hosts = run_on_host(model, inputs, activation_bits)
     result = Run(hosts)
@@ -107,7 +125,7 @@ def run(
                 link, model, graph, samples, inputs, activation_bits
             )
     elif target and not target.board.chip:
-        image = image or build_library(model, target.board, activation_bits)
+        image = image or build_library(model, target.board, activation_bits, hop=graph.hop)
         result.outputs, result.board = run_on_core(image, target.board, graph, inputs)
     elif target:
         board = EmulatedBoard(image or build_image(model, target.name), target.board)
@@ -116,6 +134,7 @@ def run(
             result.outputs, result.board = run_on_board(
                 link, model, graph, samples, inputs, activation_bits
             )
+    result.hop = hop
     if on_board:
         emulated = "instructions" if target and target.board.core.is_in_qemu else "modelled"
         result.board["cycles_are"] = "measured" if port else emulated
@@ -157,13 +176,14 @@ def _run_in_litert(
     activation_bits: int,
     pixel_range: Any,
     stated: Any,
+    hop: int | None,
 ) -> Run:
     if activation_bits != 8:
         raise WeightPoolError("The file has no pooled layer; leave out --activation-bits.")
     shapes, heads = sizes_in(data, original.input_shapes()), heads_of(original)
     ends = [tuple(n or 1 for n in sample_sizes(tensor)) for tensor in original.outputs]
     resizing = resizing_that_suits(lambda x: run_original(original, x)[1], heads, pixel_range)
-    data = load_data(data, shapes, ends, resizing=resizing)
+    data = load_data(data, shapes, ends, resizing=resizing, hop=hop)
     samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
     require_in_range(original, samples)
     stored, real = run_original(original, samples.x)

@@ -1,4 +1,4 @@
-"""What a .tflite says beside its graph: its task and classes, its edges and its bound on RAM."""
+"""What a .tflite says beside its graph: its task, classes, edges, bound on RAM and hop."""
 
 import json
 import math
@@ -8,11 +8,13 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.edges import Edge
+from wp_common.streams import MAX_HOP
 from wp_common.task import Task
 from wp_graph.graph import Graph
 from wp_graph.meanings import implied_task, name_classes, task_of
 
-NAME, VERSION = "weight_pools", 2
+NAME, VERSION = "weight_pools", 3
+_OF_VERSION_3 = {"hop"}
 
 
 def encode_metadata(graph: Graph) -> bytes:
@@ -30,9 +32,12 @@ def encode_metadata(graph: Graph) -> bytes:
         stored["ram"] = int(graph.ram_limit)
     if graph.class_names:
         stored["classes"] = list(graph.class_names)
+    if graph.hop:
+        stored["hop"] = int(graph.hop)
     # The oldest version that holds it, so that earlier releases read all that they can.
     has_runs = any(t.edge and t.edge.run > 1 for t in (*graph.inputs, *graph.outputs))
-    text = json.dumps({"version": 2 if has_runs else 1, **stored}, separators=(",", ":"))
+    version = 3 if _OF_VERSION_3 & set(stored) else 2 if has_runs else 1
+    text = json.dumps({"version": version, **stored}, separators=(",", ":"))
     return text.encode() if stored else b""
 
 
@@ -61,6 +66,9 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
     graph.ram_limit = stored.get("ram")
     if "ram" in stored and not (isinstance(graph.ram_limit, int) and graph.ram_limit > 0):
         raise ValueError("the bound on RAM is out of range")
+    graph.hop = stored.get("hop")
+    if "hop" in stored and not (type(graph.hop) is int and 0 < graph.hop <= MAX_HOP):
+        raise ValueError("the hop is out of range")
     for side, tensors in (("inputs", graph.inputs), ("outputs", graph.outputs)):
         for tensor, edge in zip(tensors, stored.get(side, [None] * len(tensors)), strict=True):
             tensor.edge = edge and _checked_edge(edge, tensor.size)

@@ -13,8 +13,11 @@ import numpy as np
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
+from wp_common.streams import check_hop
 from wp_convert.plan import DoesNotFit, Plan, check_ram, make_plan
+from wp_convert.planning.hops import stream_of
 from wp_convert.report import LayerReport, RamChoice, Report, edge_reports
+from wp_convert.stream_report import stream_report
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.meanings import name_classes, task_of
 from wp_graph.passes import quantizing
@@ -55,6 +58,8 @@ def convert(
     ram: int | None = None,
     flash: int | None = None,
     class_names: Sequence[str] | None = None,
+    hop: int | None = None,
+    frame_rate: float | None = None,
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 
@@ -66,9 +71,12 @@ def convert(
     """
     check_options(activation_bits, kernel, optimize, lut, ram)
     check_flash(flash, board)
+    check_stream(hop, frame_rate)
     target = find_target(board) if board else None
     twin = twin_of(model)
     twin.ram_limit, convs = ram, decode_convs(twin)
+    twin.hop = hop or twin.hop
+    stream_of(twin, convs)  # refuses a hop that cannot work, even with no board to plan it for
     if class_names is not None:
         name_classes(twin, class_names)
     shared_lut = lut == "shared" or (lut == "auto" and len(convs) > 1)
@@ -96,7 +104,8 @@ def convert(
     # With no WP_CONV in it, runtimes other than TFLM can open the file, and they need it whole.
     content = file_of(final) if plan.convs else write_model(final)
     twin_content = write_model(dataclasses.replace(twin, ram_limit=None))
-    report = report_of(twin, graph, plan, shared_lut, len(content), len(twin_content), board, flash)
+    sizes = len(content), len(twin_content)
+    report = report_of(twin, graph, plan, shared_lut, *sizes, board, flash, frame_rate)
     for finding in twin.findings:
         warn(finding)
     if optimize == "size":
@@ -120,6 +129,12 @@ def check_options(
     if activation_bits not in (None, *range(1, 9)):
         raise WeightPoolError(f"activation_bits is {activation_bits!r}; give 1 to 8.")
     check_ram(ram)
+
+
+def check_stream(hop: int | None, frame_rate: float | None) -> None:
+    check_hop(hop)
+    if frame_rate is not None and not 0 < frame_rate < np.inf:
+        raise WeightPoolError(f"The frame rate is {frame_rate}; give the frames in a second.")
 
 
 def check_flash(flash: int | None, board: str | None) -> None:
@@ -226,8 +241,8 @@ def report_of(
     twin_bytes: int,
     board: str | None,
     flash: int | None,
+    frame_rate: float | None = None,
 ) -> Report:
-    steps = {step.op.output: step for step in plan.steps}
     pool = _pool_of(plan.convs)
     lut_bytes = sum(
         len(conv.pool.lut) for conv in list(plan.convs.values())[: 1 if shared_lut else None]
@@ -236,7 +251,7 @@ def report_of(
     for op, source in zip(graph.operators, twin.operators, strict=True):
         if op.kind == "RESHAPE":
             continue
-        conv, step = plan.convs.get(op), steps.get(op.output)
+        conv, step = plan.convs.get(op), plan.own_steps.get(op)
         weighted = conv is not None or bool(source.why_plain)
         before = sum(t.data.nbytes for t in source.inputs if t.data is not None) * weighted
         if weighted and op.kind != "FULLY_CONNECTED":
@@ -284,7 +299,7 @@ def report_of(
         free = chip.free_flash_bytes, chip.free_ram_bytes
         room = (flash, graph.ram_limit) if chip.is_bare else free
         report.board_flash_bytes, report.board_ram_bytes = room
-        report.cycles = plan.total_cycles
+        report.cycles, report.stream = plan.total_cycles, stream_report(plan, frame_rate)
         report.milliseconds = 1000 * plan.total_cycles / chip.hertz
         report.weight_bytes = plan.weight_bytes
         report.code_bytes = plan.flash_bytes - plan.weight_bytes

@@ -20,18 +20,26 @@ _WITH_WEIGHTS = ("CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "TRANSPOSE_C
 
 
 def file_report(
-    model: bytes, board: str, as_library: bool, ram: int | None, flash: int | None
+    model: bytes,
+    board: str,
+    as_library: bool,
+    ram: int | None,
+    flash: int | None,
+    hop: int | None = None,
+    frame_rate: float | None = None,
 ) -> Report:
     """Planned as the library is, or else as the project."""
     graph, target = read_model(model), find_target(board)
     convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
+    graph.hop = (hop or graph.hop) if as_library else None
     kernel = SAME_KERNEL if as_library or target.board.arduino else None
     plan = make_plan(graph, convs, target, kernel, flash=flash)
     operators = [_as_in_twin(op, convs.get(op)) for op in graph.operators]
     twin = dataclasses.replace(graph, operators=operators, ram_limit=None)
     shared_lut = any(len(op.inputs) > 1 for op in convs)
     twin_bytes = len(write_model(twin) if convs else model)
-    return report_of(twin, graph, plan, shared_lut, len(model), twin_bytes, board, flash)
+    sizes = len(model), twin_bytes
+    return report_of(twin, graph, plan, shared_lut, *sizes, board, flash, frame_rate)
 
 
 def _as_in_twin(op: Operator, conv: PooledConv | None) -> Operator:

@@ -9,6 +9,7 @@ from pathlib import Path
 from wp_common import WeightPoolError
 from wp_common.errors import as_damage
 from wp_common.files import PathLike, require_writable, write_files
+from wp_common.streams import check_hop
 from wp_convert.conversion import check_flash
 from wp_convert.generating import interface
 from wp_convert.generating.cpp import NOTICE
@@ -21,7 +22,7 @@ from wp_graph.pooled.graphs import decode_convs
 from wp_targets import LIBRARY_DEFAULT, Target, find_target
 from wp_tflite import read_model
 
-_EXAMPLE = "examples/self_test/self_test.ino"
+_EXAMPLES = "examples/self_test/self_test.ino", "examples/stream/stream.ino"
 _MANIFESTS = (
     *("CMakeLists.txt", "idf_component.yml", "library.json", "library.properties"),
     *("zephyr/Kconfig", "zephyr/module.yml"),
@@ -43,6 +44,7 @@ def write_library(
     ram: int | None = None,
     flash: int | None = None,
     class_names: Sequence[str] | None = None,
+    hop: int | None = None,
 ) -> None:
     """Write `model` into `folder`, or into a .zip file, behind the C header `name`.h.
 
@@ -51,9 +53,11 @@ def write_library(
 
     It is tuned for `board`, and runs on any 32-bit processor. `name` is the folder's by default.
     Files that the user has added or edited are kept. Without `self_test` the self-test has nothing
-    to compare with. `ram` and `class_names` replace those that the model was converted with.
+    to compare with. `ram`, `class_names` and `hop` replace those that the model was converted with.
+    With a hop the library takes a stream of frames, and a `hop` of 0 takes the model's away.
     """
-    write_files(library_files(model, folder, name, board, self_test, ram, flash, class_names))
+    options = self_test, ram, flash, class_names, hop
+    write_files(library_files(model, folder, name, board, *options))
 
 
 def require_library(folder: PathLike, name: str | None, board: str) -> str:
@@ -89,16 +93,17 @@ def library_files(
     ram: int | None = None,
     flash: int | None = None,
     class_names: Sequence[str] | None = None,
+    hop: int | None = None,
 ) -> Changes:
     folder, name = Path(folder), require_library(folder, name, board)
-    fresh = contents(model, name, find_target(board), self_test, ram, flash, class_names)
+    fresh = contents(model, name, find_target(board), self_test, ram, flash, class_names, hop)
     if _is_zip(folder):
         return {folder: _zipped({f"{name}/{path}": content for path, content in fresh.items()})}
     if not (folder / MANIFEST).exists():
         require_ours(folder, "project or library", fresh, [])
 
     def on_kept(path: str, _content: bytes) -> None:
-        if path != _EXAMPLE:
+        if path not in _EXAMPLES:
             warn_of_kept(folder / path)
 
     return changes(folder, fresh, lambda path: path.startswith("src/"), on_kept)
@@ -112,11 +117,14 @@ def contents(
     ram: int | None = None,
     flash: int | None = None,
     class_names: Sequence[str] | None = None,
+    hop: int | None = None,
 ) -> dict[str, bytes]:
     """Each file of the library, by its path."""
     check_ram(ram)
     check_flash(flash, target.name)
+    check_hop(hop or None)
     graph = read_model(model)
+    graph.hop = graph.hop if hop is None else hop or None
     convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
     if class_names is not None:
         name_classes(graph, class_names)
@@ -140,7 +148,9 @@ def contents(
         + ")\n"
         for variable, suffix in (("sources", ".cpp"), ("arm_sources", ".S"))
     )
-    files = {path: interface.template(path, name) for path in (*_MANIFESTS, _EXAMPLE)}
+    files = {
+        path: interface.template(path, name) for path in (*_MANIFESTS, _EXAMPLES[bool(plan.stream)])
+    }
     files |= {f"src/{path}": text for path, text in sources.items()}
     return {path: text.encode() for path, text in files.items()}
 

@@ -1,16 +1,18 @@
 """Fits a model to a target: its layout in RAM, its calls, and what they take."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 
 from wp_common import WeightPoolError
 from wp_convert.planning import tflm_memory
 from wp_convert.planning.calls import Step
+from wp_convert.planning.hops import LINES, stream_of
 from wp_convert.planning.layout import FOR_SIZE, SAME_KERNEL, TO_FIT, Layout, Thrift
-from wp_convert.planning.program import ALIGNING_BYTES, Program
+from wp_convert.planning.program import ALIGNING_BYTES, Program, arena_for_lines, state_offsets
 from wp_convert.planning.sharing import AMPLE
+from wp_convert.planning.steps import steps_of
 from wp_convert.planning.tflm_layout import TflmLayout
 from wp_graph.graph import Graph, Operator
 from wp_graph.pooled.conv import PooledConv
@@ -38,6 +40,7 @@ class DoesNotFit(WeightPoolError):
 class Plan:
     target: Target
     graph: Graph
+    given: Mapping[Operator, PooledConv]  # before they got their schedules
     layout: Layout | TflmLayout
     fixed_bytes: int  # of RAM, beside the arena
     suits_any_core: bool  # then RAM is the arena alone
@@ -47,8 +50,17 @@ class Plan:
     def __post_init__(self) -> None:
         layout, code = self.layout, self.code
         self.steps, self.convs, self.ram_limit = layout.steps, layout.convs, self.graph.ram_limit
-        self.arena_bytes = layout.arena_bytes
+        self.arena_bytes, self.stream = layout.arena_bytes, code and code.stream
         self.ram_bytes = self.arena_bytes + self.fixed_bytes
+        ops = self.stream.ops if self.stream else {op: op for op in self.graph.operators}
+        steps = {step.op.output: step for step in self.steps}
+        self.own_steps = {op: steps[own.output] for op, own in ops.items() if own.output in steps}
+        if self.stream:  # the file has the whole window, on the schedule of its hop
+            self.convs = {
+                op: replace(self.given[op], schedule=layout.convs[own].schedule)
+                for op, own in ops.items()
+                if own in layout.convs
+            }
         self.weight_bytes = code.weight_bytes if code else len(self.tflm_model)
         interpreted = tflm_memory.INTERPRETER_FLASH_BYTES + self.weight_bytes
         self.flash_bytes = code.flash_bytes if code else interpreted
@@ -101,12 +113,15 @@ class Plan:
             )
 
     def _short_of_ram(self, bound: str, most: int, remedy: str) -> DoesNotFit:
-        inputs = sum(tensor.nbytes for tensor in self.graph.inputs)
+        inputs = sum(x.nbytes for x in (self.stream.graph if self.stream else self.graph).inputs)
         cause = f"the peak is at layer '{self.peak_layer}', so give it fewer channels or pixels"
         if inputs + self.fixed_bytes > most:
             cause = f"its input alone takes {inputs:,}, so make that smaller"
         if self.fixed_bytes >= most:
             cause = f"the stack and the program take {self.fixed_bytes:,} whatever the model"
+        if self.stream and self.stream.kind != LINES and self.fixed_bytes > self.arena_bytes:
+            cause = f"its state and the stack take {self.fixed_bytes:,}"
+            cause += "" if self.fixed_bytes >= most else ", so keep fewer rows"
         return DoesNotFit(
             f"The model needs {self.ram_bytes:,} bytes of RAM{bound} {most:,}; {cause}, "
             f"{'so' if self.fixed_bytes >= most else 'or'} {remedy}.",
@@ -123,7 +138,7 @@ class Plan:
         return f"{split}, most of all in layer '{largest}', so shrink or pool it, or "
 
     def _stored_bytes(self, step: Step) -> int:
-        if conv := self.convs.get(step.op):
+        if conv := self.layout.convs.get(step.op):
             return conv.index_bytes
         return sum(tensor.size for tensor in step.op.inputs if tensor.data is not None)
 
@@ -154,10 +169,17 @@ def make_plan(
         tflm = TflmLayout(graph, convs, board, kernel, room, max_scratch)
         shared = any(len(op.inputs) > 1 for op in convs)
         content = write_model(with_convs(graph, tflm.convs, shared), names=False, metadata=False)
-        return Plan(target, graph, tflm, fixed, any_core, tflm_model=content)
+        return Plan(target, graph, convs, tflm, fixed, any_core, tflm_model=content)
+
+    planned, given = graph, convs
+    if stream := stream_of(graph, convs):
+        planned, convs = stream.graph, stream.convs
+        state = state_offsets(steps_of(planned, board), stream)[-1] + ALIGNING_BYTES
+        state += arena_for_lines(graph) * (stream.kind == LINES)
+        fixed, room = fixed + state, room - state
 
     def laid_out(frugal: bool, thrift: Thrift | None) -> Layout:
-        layout = partial(Layout, graph, convs, board, room=room, thrift=thrift)
+        layout = partial(Layout, planned, convs, board, room=room, thrift=thrift)
         if any_core or kernel not in (None, SAME_KERNEL):
             return layout(kernel, frugal=frugal, most_scratch=max_scratch)
         # A file that was converted for this board gets the very plan that its report gave.
@@ -175,8 +197,8 @@ def make_plan(
     for settings in dict.fromkeys([(frugal, thrift), (False, FOR_SIZE), (False, TO_FIT)]):
         layout = laid_out(*settings)
         for fast_limit in (True, False):
-            code = Program(graph, layout, fast_limit)
-            plans.append(plan := Plan(target, graph, layout, fixed, any_core, code))
+            code = Program(graph, layout, fast_limit, stream)
+            plans.append(plan := Plan(target, graph, given, layout, fixed, any_core, code))
             if any_core or plan.flash_bytes <= most or plan.arena_bytes > room:
                 return plan
     return min(plans, key=lambda plan: plan.flash_bytes)
@@ -186,6 +208,7 @@ def ram_of(graph: Graph, target: Target, any_core: bool = False) -> tuple[int, i
     """The bytes beside the arena, and those that are left for it."""
     board, tflm = target
     fixed = target.stack_bytes + ALIGNING_BYTES * (not tflm)
-    fixed += (_APPLICATION_RAM_BYTES + 4 * layer_count(graph)) * bool(board.chip)
+    has_firmware = bool(board.chip) and (tflm or not (graph.hop or graph.is_stateful))
+    fixed += (_APPLICATION_RAM_BYTES + 4 * layer_count(graph)) * has_firmware
     fixed = 0 if any_core else fixed + tflm_memory.INTERPRETER_RAM_BYTES * tflm
     return fixed, min(AMPLE if any_core else board.free_ram_bytes, graph.ram_limit or AMPLE) - fixed

@@ -9,6 +9,7 @@ import numpy as np
 
 from wp_convert.conversion import file_of, plan_twin, twin_of
 from wp_convert.planning.cost import cycles_of
+from wp_convert.planning.hops import stream_of
 from wp_convert.planning.loops import code_bytes
 from wp_convert.planning.sharing import AMPLE
 from wp_convert.planning.steps import SUPPORTED, step_of
@@ -16,7 +17,7 @@ from wp_graph.graph import Graph, Operator
 from wp_graph.pooled.conv import PooledConv
 from wp_graph.pooled.graphs import decode_convs, with_convs
 from wp_graph.pooled.options import encode
-from wp_targets import F207, Target, find_target
+from wp_targets import F207, LIBRARY_DEFAULT, Target, find_target
 
 INT8 = 0  # in place of a number of terms
 _CMSIS_NN_CYCLES = 5.5  # a multiply-add; TFLM's int8 layers are taken to run on CMSIS-NN
@@ -45,33 +46,40 @@ def layer_prices(
     kernel: str,
     compact: bool,
     ram: int | None = None,
+    hop: int | None = None,
 ) -> tuple[dict[str, dict[int, Price]], int]:
     """By layer and terms, for the layers that `pooled` has at one term. `plain` pools none.
 
     `codes` has the coefficients for each number of terms. The LUT is not counted. Also returns
-    the cycles of the rest of the network, as far as the standalone runtime has its ops.
+    the cycles of the rest of the network, as far as the standalone runtime has its ops. With a `hop`,
+    cycles are those of one answer.
     """
     target = find_target(board) if board else None
     chip, uses_tflm = target or Target(F207)
     sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3, int)))
     twin = twin_of(pooled)
+    twin.hop = hop or twin.hop
+    if not target and (twin.hop or twin.is_stateful):  # TFLM would run whole windows
+        chip, _ = target = Target(LIBRARY_DEFAULT)
     # The search compares the best times. What is then given up to save RAM is alike for all.
     twin.ram_limit, one_term = ram or (AMPLE if target else None), decode_convs(twin)
     for terms, coefficients in codes.items():
         convs = {op: _with_terms(conv, coefficients) for op, conv in one_term.items()}
         graph, plan = plan_twin(twin, convs, target, kernel, compact, shared_lut=True)
-        steps = {step.op.output: step for step in plan.steps}
         for op, source in zip(graph.operators, twin.operators, strict=True):
             if conv := plan.convs.get(op):
-                step = steps[op.output]
+                step = plan.own_steps[op]
                 cycles = (plan.cycles(step) or 0) - cycles_of(step.events, chip)
                 [alone] = with_convs(Graph([], [op], []), {op: conv}, True).operators
                 size = _file_bytes(dataclasses.replace(alone, inputs=alone.inputs[:1]))
                 flash = size if uses_tflm else len(encode(conv, False))
                 sums[source.layer][terms] += (cycles, size, flash)
     twin, other_cycles = twin_of(plain), 0
+    twin.hop = hop or twin.hop
+    stream = None if uses_tflm else stream_of(twin, {})
     for op in twin.operators:
-        cycles = cycles_of(step_of(op, chip).events, chip) if op.kind in SUPPORTED else 0
+        own = stream.ops.get(op) if stream else op
+        cycles = cycles_of(step_of(own, chip).events, chip) if own and op.kind in SUPPORTED else 0
         if (name := op.layer) not in sums or not op.why_plain:
             other_cycles += cycles
             continue

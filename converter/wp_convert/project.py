@@ -71,8 +71,13 @@ def project_files(
     check_flash(flash, board)
     require_project_folder(folder := Path(folder), board)
     target, root = find_target(board), sources_root()
+    if read_model(model).is_stateful:
+        raise WeightPoolError(
+            "The model has state, and a project's firmware runs each sample by itself; write "
+            "--library, and call its net_push."
+        )
     if arduino := target.board.arduino:
-        files = library.contents(model, _NAME, target, self_test, ram, flash)
+        files = library.contents(model, _NAME, target, self_test, ram, flash, hop=0)
         fresh = {f"lib/{_NAME}/{path}": content for path, content in files.items()}
         fresh |= _copies(root / "arduino_project", "", "platformio.ini", "src/**/*")
         fresh |= _copies(root / "platformio_project/src", "src/", *_SHARED)
@@ -119,6 +124,7 @@ def model_files(
     """
     graph = read_model(model)
     convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
+    graph.hop = None  # the firmware runs whole windows
     plans: dict[Target, Plan | WeightPoolError] = {}
     for target in FIRMWARE_TARGETS:
         try:

@@ -6,6 +6,7 @@ from typing import Any
 
 from tabulate import tabulate
 
+from wp_convert.stream_report import StreamReport
 from wp_graph.graph import Graph
 from wp_targets import Target, find_target
 
@@ -126,6 +127,7 @@ class Report:
     code_bytes: int | None = None  # of `flash_bytes`
     weight_bytes: int | None = None  # the rest of them
     ram_choices: list[RamChoice] = field(default_factory=list)  # from the least to the fastest
+    stream: StreamReport | None = None  # then `cycles` are those of one answer
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -149,6 +151,10 @@ class Report:
             ][: len(headers)]
             for layer in self.layers
         ]
+        if self.stream:
+            moving = self.stream.moving_cycles
+            share = moving / max(self.cycles or 0, 1) * (self.milliseconds or 0)
+            rows.append(["state", "copy", "", None, "", None, None, None, None, moving, share])
         totals = [sum(row[column] or 0 for row in rows) for column in (6, 7)]
         peak = max(layer.scratch_bytes for layer in self.layers)
         last = ["total", "", "", None, "", None, *totals, peak, self.cycles, self.milliseconds]
@@ -165,6 +171,7 @@ class Report:
         ]
         if self.board:
             lines.append(self._on_board(find_target(self.board)))
+        lines += self.stream.lines() if self.stream else []
         if self.code_bytes is not None and self.weight_bytes is not None:
             lines.append(
                 f"The flash is {self.code_bytes:,} of code and {self.weight_bytes:,} of weights."
@@ -187,7 +194,10 @@ class Report:
         def share(used: int | None, room: int | None) -> str:
             return f"{used:,} of {room:,}" if room else f"{used:,}"
 
-        board, whose = target.board, "" if target.board.chip else "the library takes "
+        board, whose = (
+            target.board,
+            "the library takes " * (not target.board.chip or bool(self.stream)),
+        )
         if board.core.timing:
             time = f"{self.cycles:,} cycles ({self.milliseconds:.1f} ms"
         else:

@@ -38,12 +38,14 @@ int8_t* aligned(void* arena) {
   return static_cast<int8_t*>(arena) + -reinterpret_cast<uintptr_t>(arena) % 8;
 }
 
+// @WINDOWS
 // By its bits, which -ffast-math cannot wish away.
 bool is_finite(float value) {
   uint32_t bits;
   memcpy(&bits, &value, sizeof bits);
   return (bits >> 23 & 0xFF) != 0xFF;
 }
+// @END
 
 const float* edge_at(const net_tensor* tensor, uint32_t position) {
   if (tensor->edge_run > 1) position /= tensor->edge_run;
@@ -70,6 +72,7 @@ void check_layer(void* context, int /* layer */) {
 
 // @TENSORS@
 
+// @WINDOWS
 int8_t* net_input(void* arena, int index) {
   return index >= 0 && index < NET_INPUT_COUNT ? aligned(arena) + kInputOffsets[index] : nullptr;
 }
@@ -88,6 +91,87 @@ void net_invoke_limited(void* arena, int activation_bits, net_observer observer,
   run(aligned(arena), activation_bits, activation_bits <= 4 ? kFewBitsKernel : nullptr, observer,
       context, &kFewBitsLoops);
 }
+// @END
+// @STREAM
+namespace {
+
+// The start of the state. Neither grows without end.
+struct Counters {
+  uint32_t missing;  // frames until a window is whole
+  uint32_t filled;   // frames of this hop; where lines are taken, whether the network has run
+};
+
+// Hops also run while the first window fills, since they compute the rows that it will reuse.
+bool push_frame(int8_t* state, int8_t* arena, const int8_t* frame, net_observer observer,
+                void* context) {
+  Counters& counters = *reinterpret_cast<Counters*>(state);
+  int8_t* input = arena + kInputOffsets[0];
+  int8_t* frames = NET_HOP > 1 ? state + sizeof counters : input;
+  wp::copy_bytes(frames + counters.filled * NET_FRAME_SIZE, frame, NET_FRAME_SIZE);
+  if (counters.missing) --counters.missing;
+  if (++counters.filled < NET_HOP) return false;
+  counters.filled = 0;
+  if (NET_HOP > 1) wp::copy_bytes(input, frames, (kTakesLines ? 0 : NET_HOP) * NET_FRAME_SIZE);
+  run(arena, 8, nullptr, observer, context, &kLoops, state);
+  return !counters.missing;
+}
+
+// The first layers run as far as the lines allow. All of their memory is in the state.
+bool push_line(int8_t* state, int8_t* arena, const int8_t* line, net_observer observer,
+               void* context) {
+  Counters& counters = *reinterpret_cast<Counters*>(state);
+  wp::Feed& feed = *reinterpret_cast<wp::Feed*>(state + sizeof counters);
+  int8_t* memory = state + kOwnStateBytes;
+  if (counters.missing <= NET_WINDOW && !counters.filled) {
+    feed.frame = line, feed.frame_bytes = NET_FRAME_SIZE;
+    run(memory, 8, nullptr, observer, context, &kLoops, state);
+    counters.filled = !feed.is_waiting;
+  }
+  if (--counters.missing) return false;
+  counters = {NET_HOP, 0}, feed.turn = 0;
+  for (int i = 0; i < NET_OUTPUT_COUNT; ++i) {
+    wp::copy_bytes(arena + kAnswerOffsets[i], memory + kOutputOffsets[i], kChecks[i].size);
+  }
+  return true;
+}
+
+}  // namespace
+
+void net_reset(void* state) {
+  wp::fill(aligned(state), 0, kOwnStateBytes);
+  // The first hop is short by so much that one ends just as the window is whole.
+  const uint32_t filled = kTakesLines ? 0 : (NET_HOP - NET_WINDOW % NET_HOP) % NET_HOP;
+  *reinterpret_cast<Counters*>(aligned(state)) = {NET_WINDOW, filled};
+}
+
+int net_push(void* state, void* arena, const int8_t* frame) {
+  return net_push_observed(state, arena, frame, nullptr, nullptr);
+}
+
+int net_push_observed(void* state, void* arena, const int8_t* frame, net_observer observer,
+                      void* context) {
+  const auto push = kTakesLines ? push_line : push_frame;
+  return push(aligned(state), aligned(arena), frame, observer, context);
+}
+
+const int8_t* net_output(void* arena, int index) {
+  return index >= 0 && index < NET_OUTPUT_COUNT ? aligned(arena) + kAnswerOffsets[index] : nullptr;
+}
+
+int net_stream_self_test(void* state, void* arena) {
+  // Where lines are taken, the arena is free until the last. Otherwise the input's place is.
+  int8_t* frame = aligned(arena) + (kTakesLines ? 0 : kInputOffsets[0]);
+  net_reset(state);
+  for (uint32_t at = 0; at < NET_INPUT_SIZE; at += NET_FRAME_SIZE) {
+    for (uint32_t i = 0; i < NET_FRAME_SIZE; ++i) frame[i] = (at + i) * 2654435761u >> 24;
+    net_push(state, arena, frame);
+  }
+  net_reset(state);
+  SelfTest test = {aligned(arena), kChecks, 0};
+  for (int i = 0; i < NET_OUTPUT_COUNT; ++i) check_layer(&test, 0);
+  return kHasChecks ? test.verdict : NET_UNCHECKED;
+}
+// @END
 
 // Ties go as in wp-run, so that both give the same bytes: up after an edge, and otherwise to even.
 int8_t net_quantize(const net_tensor* tensor, uint32_t position, float value) {
@@ -137,6 +221,7 @@ const char* net_class_name(int number) {
   return name;
 }
 
+// @WINDOWS
 int net_predict(void* arena, const float* input, float* output) {
   for (int index = 0; index < NET_INPUT_COUNT; ++index) {
     int8_t* codes = net_input(arena, index);
@@ -164,3 +249,4 @@ int net_self_test(void* arena) {
   net_invoke_observed(arena, check_layer, &test);
   return kHasChecks ? test.verdict : NET_UNCHECKED;
 }
+// @END

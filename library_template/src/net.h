@@ -1,8 +1,17 @@
 // A neural network behind a plain C interface. It has no variables of its own and uses no heap.
 //
+// @WINDOWS
 //   static uint8_t arena[NET_ARENA_BYTES];
 //   float scores[NET_OUTPUT_SIZE];
 //   int best = net_predict(arena, sample, scores);
+// @END
+// @STREAM
+//   static uint8_t state[NET_STATE_BYTES], arena[NET_ARENA_BYTES];
+//   net_reset(state);
+//   while (read(frame)) {
+//     if (net_push(state, arena, frame)) use(net_top_class(arena));
+//   }
+// @END
 //
 // The arena may lie at any address, and is free for other uses between calls. Calls with arenas of
 // their own may run at the same time. Each takes up to NET_STACK_BYTES of stack.
@@ -43,32 +52,45 @@ typedef struct {
 extern const net_tensor net_inputs[NET_INPUT_COUNT];
 extern const net_tensor net_outputs[NET_OUTPUT_COUNT];
 
+// @WINDOWS
 // Runs one sample, in the units that the model was trained on, and returns the top class. `input`
 // holds all inputs end to end, and `output`, which may be null, gets all outputs likewise.
 int net_predict(void* arena, const float* input, float* output);
 
-// "" for a number that is no class. A class that has no name is called by its number.
-const char* net_class_name(int number);
-
 // The same steps one by one, with no floats. Inputs and outputs share memory with the layers
 // between them, so fill every input anew before each run, and read the outputs before that.
-// An index that is out of range gives a null pointer.
+// An index that is out of range gives a null pointer, here and for an output.
 int8_t* net_input(void* arena, int index);
 void net_invoke(void* arena);
+// @END
+// @STREAM
+// Starts a stream, or starts it again after a gap. Its state may lie at any address.
+void net_reset(void* state);
+
+// Takes the NET_FRAME_SIZE values of the next frame, as net_quantize gives them. Returns 1 if there
+// is a new answer, and otherwise 0. Read an answer before the next call, and before you use the arena
+// for anything else.
+int net_push(void* state, void* arena, const int8_t* frame);
+// @END
+
 const int8_t* net_output(void* arena, int index);
 int net_top_class(void* arena);
 
-// Between the model's units and int8, for the value at `position` in a tensor.
+// "" for a number that is no class. A class that has no name is called by its number.
+const char* net_class_name(int number);
+
+// Between the model's units and int8, for the value at `position` in a tensor or in a frame.
 int8_t net_quantize(const net_tensor* tensor, uint32_t position, float value);
 float net_dequantize(const net_tensor* tensor, uint32_t position, int8_t code);
-
-// Runs a fixed input, and checks what every layer makes of it against TensorFlow Lite Micro.
-// Returns 0 if all agree, and otherwise the first op of the .tflite that does not, counted from 1.
-int net_self_test(void* arena);
 
 // Is told of each op of the .tflite that has just run, counted from 0. Fused ops are left out.
 // Ops that take turns on bands of rows end together, and it is then told of each.
 typedef void (*net_observer)(void* context, int layer);
+
+// @WINDOWS
+// Runs a fixed input, and checks what every layer makes of it against TensorFlow Lite Micro.
+// Returns 0 if all agree, and otherwise the first op of the .tflite that does not, counted from 1.
+int net_self_test(void* arena);
 
 // As net_invoke. The observer may be null.
 void net_invoke_observed(void* arena, net_observer observer, void* context);
@@ -76,6 +98,16 @@ void net_invoke_observed(void* arena, net_observer observer, void* context);
 // Also gives pooled layers at most so many activation bits, 1 to 8. That costs accuracy, and saves
 // time only from 4 down. Calling it links up to 10 KB more code.
 void net_invoke_limited(void* arena, int activation_bits, net_observer observer, void* context);
+// @END
+// @STREAM
+// Pushes a fixed window, and checks its answer against TensorFlow Lite Micro's. Returns 0 if they
+// agree, and otherwise the op that makes the wrong output, counted from 1. It leaves the state reset.
+int net_stream_self_test(void* state, void* arena);
+
+// As net_push. The observer may be null.
+int net_push_observed(void* state, void* arena, const int8_t* frame, net_observer observer,
+                      void* context);
+// @END
 
 #ifdef __cplusplus
 }

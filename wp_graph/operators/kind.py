@@ -52,6 +52,10 @@ class Kind:
         """With the very bytes of TFLM's reference kernel."""
         raise NotImplementedError
 
+    def has_state(self, op: Operator) -> bool:
+        """Whether it keeps values from one sample to the next."""
+        return False
+
     def output_range(self, op: Operator) -> Range | None:
         """Where that follows from the input's. Otherwise calibration finds it."""
         return op.source.range if self.keeps_grid else self.fixed_range

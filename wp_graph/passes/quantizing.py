@@ -49,6 +49,7 @@ class Quantizer:
         for x, tensor in self._tensors.items():
             tensor.edge = x.edge
         self.twin = Graph([*self._tensors.values()], [], [], graph.task, findings=graph.findings)
+        self.twin.hop = graph.hop
         for self._op in graph.operators:
             kind = KINDS[self._op.kind]
             self._tensors[self._op.output] = kind.quantize(self._op, self)

@@ -12,7 +12,7 @@ from wp_convert.generating.source import cpp_of
 from wp_convert.planning.program import ALIGNING_BYTES, Program
 from wp_graph.graph import Graph, Tensor
 from wp_graph.meanings import class_count, class_names_of, class_output, task_of
-from wp_graph.storing import layer_count
+from wp_graph.storing import layer_count, layer_numbers
 from wp_targets import F207, Target, sources_root
 
 
@@ -23,12 +23,22 @@ def template(path: str, name: str) -> str:
     return re.sub("(?<![A-Za-z])(net|NET)(?![A-Za-z])", lambda found: names[found[0]], text)
 
 
-def _filled(text: str, parts: dict[str, str]) -> str:
+def _filled(text: str, parts: dict[str, str], graph: Graph) -> str:
+    """Of the parts for a stream and for whole windows, it keeps those that suit `graph`."""
+    dropped = "WINDOWS" if graph.hop or graph.is_stateful else "STREAM"
+    text = re.sub(rf"(?s)// @{dropped}\n.*?// @END\n|// @(WINDOWS|STREAM|END)\n", "", text)
+    text = re.sub(r"\n{3,}", "\n\n", text)
     return NOTICE + re.sub(r"// @(\w+)@\n", lambda found: parts[found[1]], text)
 
 
 def arena_definition(name: str, code: Program) -> str:
-    return f"#define {name.upper()}_ARENA_BYTES {code.arena_bytes + ALIGNING_BYTES}\n"
+    sizes: dict[str, object] = {"ARENA_BYTES": code.arena_bytes + ALIGNING_BYTES}
+    if stream := code.stream:
+        sizes["STATE_BYTES"] = f"{code.state_bytes}  // kept between calls"
+        sizes["FRAME_SIZE"] = f"{stream.frame_size}  // values in a frame"
+        sizes["WINDOW"] = f"{stream.frames}  // frames until the first answer"
+        sizes["HOP"] = f"{stream.hop}  // frames from one answer to the next"
+    return "".join(f"#define {name.upper()}_{key} {value}\n" for key, value in sizes.items())
 
 
 def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
@@ -48,11 +58,13 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
     constants["CHECKSUM"] = f"{zlib.crc32(model):#010x}u  // its CRC-32"
     lines = "".join(f"#define {name.upper()}_{key} {value}\n" for key, value in constants.items())
     stack = f"#define {name.upper()}_STACK_BYTES {Target(F207).stack_bytes}\n"
-    return _filled(template("src/net.h", name), {"CONSTANTS": arena + lines, "STACK": stack})
+    return _filled(template("src/net.h", name), {"CONSTANTS": arena + lines, "STACK": stack}, graph)
 
 
 def network(code: Program, self_test: Sequence[bytes] | None) -> str:
     """The part of the source that depends on the board. `self_test` has each op's output."""
+    if code.stream:
+        return cpp_of(code, "WP_WEIGHTS") + _stream(code, self_test)
     checks: list[tuple[object, ...]] = []
     for layer, last, offset, part in code.results:
         expected = self_test[last][part] if self_test else b""
@@ -62,6 +74,23 @@ def network(code: Program, self_test: Sequence[bytes] | None) -> str:
         f"{cpp_of(code, 'WP_WEIGHTS')}\n"
         f"constexpr bool kHasChecks = {str(bool(self_test)).lower()};\n"
         f"const Check kChecks[] = {{\n{rows}}};\n"
+    )
+
+
+def _stream(code: Program, self_test: Sequence[bytes] | None) -> str:
+    """No tensor but an output is ever whole, so its self-test checks only those."""
+    graph, checks = code.graph, []
+    for y, offset in zip(graph.outputs, code.answer_offsets, strict=True):
+        op = graph.maker(y)
+        assert op
+        expected = self_test[graph.operators.index(op)] if self_test else b""
+        checks.append((layer_numbers(graph)[op][-1], offset, y.size, f"{_fnv1a(expected)}u"))
+    return (
+        f"\nconstexpr bool kTakesLines = {str(code.takes_lines).lower()};\n"
+        f"constexpr uint32_t kOwnStateBytes = {code.own_state_bytes};\n"
+        f"constexpr uint32_t kAnswerOffsets[] = {_braces(code.answer_offsets)};\n"
+        f"constexpr bool kHasChecks = {str(bool(self_test)).lower()};\n"
+        f"const Check kChecks[] = {_braces([*map(_braces, checks)])};\n"
     )
 
 
@@ -77,7 +106,7 @@ def source(
         )
         network = re.sub(r"\bwp_(?=gather|add_rows)", private("wp_"), network)
     tensors = _tensors(name, "input", graph.inputs) + _tensors(name, "output", graph.outputs)
-    return _filled(text, {"NETWORK": network + _classes(graph), "TENSORS": tensors})
+    return _filled(text, {"NETWORK": network + _classes(graph), "TENSORS": tensors}, graph)
 
 
 def _classes(graph: Graph) -> str:

@@ -8,9 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wp_convert.planning.calls import SINK, WINDOW, Addition, Step, conv_call, window_of
+from wp_convert.planning.calls import (
+    PUSH,
+    SINK,
+    SPLICE,
+    WINDOW,
+    Addition,
+    Step,
+    conv_call,
+    window_of,
+)
 from wp_convert.planning.depthwise import depthwise_steps
 from wp_convert.planning.steps import BUILDERS, add_pooling
+from wp_convert.planning.streaming import push_step
 from wp_graph.graph import WP_CONV, Operator, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import Activation
@@ -118,6 +128,8 @@ def _rows_of(step: Step) -> tuple[int, tuple[Reach, ...]]:
     op, none = step.op, (-1, ())
     shape = (step.pooling or op).output.shape
     axis = next((axis for axis, size in enumerate(shape[:-1]) if size > 1), -1)
+    if op.kind in (SPLICE, PUSH):
+        return (1, ()) if op.kind == PUSH and len(shape) > 1 and shape[0] == 1 < shape[1] else none
     if op.kind in (*_WINDOWED, "PAD"):
         images = [each.shape for each in (op.source, op.output, (step.pooling or op).output)]
         if axis < 1 or any(len(image) != 4 or math.prod(image[:axis]) > 1 for image in images):
@@ -159,7 +171,8 @@ def steps_on(step: Step, rule: RowRule, band: Band, board: Board) -> Iterator[St
     if step.conv:
         own = Step(op, conv=dataclasses.replace(step.conv, window=window_of(op)))
     else:
-        own = conv_call(op, window_of(op), SINK) if op.kind == "CONV_2D" else BUILDERS[op.kind](op)
+        builder = push_step if op.kind == PUSH else BUILDERS[op.kind]
+        own = conv_call(op, window_of(op), SINK) if op.kind == "CONV_2D" else builder(op)
     if step.pooling:
         w = _narrowed(Window.of(step.pooling), rule.axis, band)
         output = _sliced(step.output, rule.axis, band.rows)

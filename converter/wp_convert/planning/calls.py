@@ -45,6 +45,12 @@ class InArena(NamedTuple):
     offset: Any
 
 
+class InState(NamedTuple):
+    """A pointer into a step's own state, which lasts between calls and starts as zeros."""
+
+    offset: Any = 0
+
+
 class Address(NamedTuple):
     value: Any
 
@@ -56,6 +62,9 @@ class Call(NamedTuple):
 
 SCRATCH, SINK = object(), object()  # arguments that the memory plan and the fusion decide
 WINDOW = "Window"  # the option that a band of an op has, since its padding is no SAME or VALID
+# The kinds of op that only a stream's graph has. See hops.py.
+SPLICE = "SPLICE"  # joins runs of its input and of its state, and keeps others for the next hop
+PUSH = "PUSH"  # takes the frames of the input as they come
 STRUCT_BYTES = defaultdict(lambda: 60, Window=28, LinearAdd=12, PairedDepthwise=80)
 
 
@@ -71,6 +80,7 @@ class Step:
     calls: list[Call] = field(default_factory=list)  # none for a reshape, or yet for a WP_CONV
     events: Events = field(default_factory=Counter)
     scratch_bytes: int = 0
+    state_bytes: int = 0
     live_bytes: int = 0  # of the arena, once it is planned
     in_place: bool = False  # the output may overwrite an input of its size
     pooling: Operator | None = None  # fused with it

@@ -68,10 +68,11 @@ def _general(op: Operator, w: Window) -> Step:
         scratch=4 * w.filters + 8 * w.taps,
         depthwise_pixel=w.pixels,
         depthwise_tap=w.out_height * w.taps * min(len(_spans(w.transposed())), w.out_width),
+        listed_pixel_four=w.pixels * fours,
         depthwise_eight=w.pixels * (fours // 2),
         depthwise_odd_four=w.taps_inside() * (fours % 2),
         **{"line_output" if has_short_factors(op) else "depthwise_output": op.output.size},
-        depthwise_four=w.taps_inside() * fours,
+        listed_four=w.taps_inside() * fours,
         **factors_of(op).extras(op.output.size),
         depthwise_single=w.taps_inside() * (w.filters - 4 * fours),
     )

@@ -139,7 +139,9 @@ def _numbered(graph: Graph, steps: list[Step]) -> dict[Tensor, int]:
     numbers = {tensor: number for number, tensor in enumerate(graph.inputs)}
     for step in steps:
         is_view = step.op.kind == "RESHAPE"
-        numbers[step.output] = numbers[step.op.source] if is_view else max(numbers.values()) + 1
+        numbers[step.output] = (
+            numbers[step.op.source] if is_view else max(numbers.values(), default=-1) + 1
+        )
     return numbers
 
 

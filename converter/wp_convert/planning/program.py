@@ -1,24 +1,31 @@
 """A planned model as the calls that a device makes, and the flash that those take."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wp_convert.planning.calls import (
+    PUSH,
     SCRATCH,
     SINK,
+    SPLICE,
     STRUCT_BYTES,
     Address,
     At,
     Call,
     InArena,
+    InState,
     Step,
     Struct,
     Structs,
     window_of,
 )
+from wp_convert.planning.chains import ALIGNMENT
+from wp_convert.planning.hops import LINES, Stream
 from wp_convert.planning.kernel_scratch import has_byte_lanes
 from wp_convert.planning.layout import Layout
 from wp_convert.planning.loops import Unrolling, code_bytes, kernel_function, pooled_loops
@@ -33,13 +40,14 @@ from wp_graph.pooled.options import encode
 from wp_graph.storing import layer_numbers
 
 ALIGNING_BYTES = 8  # that the arena has to spare, so that it may lie at any address
+COUNTER_BYTES = 8  # of a stream, as net.cc has them
 SWITCHED = "switched"  # in place of a function: direct tables, unless the bits are limited
 
 # Bytes of flash, from GCC 12 at -O2. Tests hold the sums against real images.
 _FIRMWARE_BYTES = 4200  # with no layers
 _FLOAT_BYTES = 2200  # the arithmetic of edges, and the firmware's requests that use it
 _INTERFACE_BYTES, _CHECK_BYTES = 5000, 16  # net_predict with floats in software, and the self-test
-_INVOKING_BYTES = 100
+_INVOKING_BYTES, _PUSHING_BYTES = 100, 400
 _CALL_BYTES, _END_BYTES, _EDGE_BYTES, _LOOPS_BYTES = 32, 36, 8, 172
 
 
@@ -61,6 +69,21 @@ class Routine(NamedTuple):
     results: list[Result]
 
 
+def state_offsets(steps: Sequence[Step], stream: Stream | None) -> list[int]:
+    """Of each step's state, and then of their end. A stream's counters and frames come first."""
+    waiting = (
+        stream.hop * stream.frame_size * (stream.hop > 1) if stream and stream.kind != LINES else 0
+    )
+    sizes = [COUNTER_BYTES + waiting, *(step.state_bytes for step in steps)]
+    return [*itertools.accumulate(aligned(size, ALIGNMENT) for size in sizes)]
+
+
+def arena_for_lines(graph: Graph) -> int:
+    """It holds the outputs, and before them a line of the self-test."""
+    line = math.prod(graph.inputs[0].sample_shape[1:])
+    return aligned(max(line, sum(y.size for y in graph.outputs)), ALIGNMENT)
+
+
 def array_alignment(values: np.ndarray) -> int:
     return 16 if values.dtype == np.uint8 else 4
 
@@ -74,8 +97,14 @@ class Program:
     word, in programs that limit the bits.
     """
 
-    def __init__(self, graph: Graph, layout: Layout, fast_limit: bool = False) -> None:
-        board = layout.board
+    def __init__(
+        self, graph: Graph, layout: Layout, fast_limit: bool = False, stream: Stream | None = None
+    ) -> None:
+        """With a `stream`, `layout` is that of its graph."""
+        board, self.stream = layout.board, stream
+        planned = stream.graph if stream else graph
+        self._originals = {b: a for a, b in stream.ops.items()} if stream else {}
+        self._states = state_offsets(layout.steps, stream)
         self.graph, self.arena_bytes, self._layout = graph, layout.arena_bytes, layout
         self._core, self._fast_limit = board.core, fast_limit and board.core.has_byte_lanes
         self.loops, self.limited_loops = set[str](), set[str]()
@@ -84,8 +113,14 @@ class Program:
         self.results = [result for routine in self.routines for result in routine.results]
         self.input_offsets, self.output_offsets = (
             [layout.places[end].tensors[layout.numbers[tensor]] for tensor in tensors]
-            for end, tensors in ((0, graph.inputs), (-1, graph.outputs))
+            for end, tensors in ((0, planned.inputs), (-1, planned.outputs))
         )
+        self.state_bytes = self._states[-1] + ALIGNING_BYTES if stream else 0
+        self.answer_offsets = self.output_offsets
+        if self.takes_lines:  # all of its memory must last, and the arena has only the outputs
+            self.answer_offsets = [0, *itertools.accumulate(y.size for y in graph.outputs[:-1])]
+            self.state_bytes += self.arena_bytes
+            self.arena_bytes = arena_for_lines(graph)
         self.limited_loops |= self.loops
         parts = list(_parts([(routine.calls, routine.loop) for routine in self.routines]))
         called = {part.function for part in parts if isinstance(part, Call)}
@@ -100,17 +135,27 @@ class Program:
         self.weight_bytes = _array_bytes(parts) + _EDGE_BYTES * edges
         self.flash_bytes = self.weight_bytes + _calling_bytes(parts) + _LOOPS_BYTES
         self.flash_bytes += sum(len(t.name.encode()) + _END_BYTES for t in ends)
-        if board.chip:  # whose monitor limits the bits
+        has_firmware = bool(board.chip) and not stream
+        if has_firmware:  # whose monitor limits the bits
             self.flash_bytes += _FIRMWARE_BYTES + _LOOPS_BYTES + _FLOAT_BYTES * bool(edges)
         elif board.is_bare:
-            self.flash_bytes += _INVOKING_BYTES
+            self.flash_bytes += _PUSHING_BYTES if stream else _INVOKING_BYTES
         else:
             self.flash_bytes += _INTERFACE_BYTES + _CHECK_BYTES * len(self.results)
             self.flash_bytes += sum(len(name.encode()) + 1 for name in class_names_of(graph))
-        self.flash_bytes += code_bytes(self.functions if board.chip else always, board.core)
+        self.flash_bytes += code_bytes(self.functions if has_firmware else always, board.core)
         self.unrolling = Unrolling.of(layout.convs.values()) if board.core.is_compact else None
         if self.unrolling:
             self.flash_bytes -= self.unrolling.spared_bytes(always, board.core)
+
+    @property
+    def takes_lines(self) -> bool:
+        return bool(self.stream and self.stream.kind == LINES)
+
+    @property
+    def own_state_bytes(self) -> int:
+        """Those before the memory of a program that takes lines."""
+        return self._states[-1]
 
     def _routine(self, stage: Stage, places: Places) -> Routine:
         layout, chain, flow = self._layout, stage.chain, self._layout.flow
@@ -135,17 +180,19 @@ class Program:
                 x: origins[read.tensor] + span.start if span else 0 for x, read, span in pairs
             }
             offsets[band.output] = origins[rule.output] + turn.writes.start
+            starts = places.scratch, self._states[turn.step]
             calls = _calls(band, kernels[turn.step])
-            turns.append((turn.step, [_placed(call, offsets, places.scratch) for call in calls]))
+            turns.append((turn.step, [_placed(call, offsets, *starts) for call in calls]))
         calls = [Call("move_bytes", (InArena(a), InArena(b), size)) for a, b, size in places.moves]
         steps, results = [layout.steps[number] for number in chain.steps], []
         for number, step in zip(chain.steps, steps, strict=True):
             tensor = flow.rules[number].output
             end = max(turn.writes.stop for turn in chain.turns if turn.step == number)
             part = slice((offset := places.tensors[tensor]) - origins[tensor], end)
-            last = self.graph.operators.index(step.last)
-            if step.op.kind != "RESHAPE":
-                results.append(Result(self._numbers[step.op][-1], last, offset, part))
+            op, last = (self._originals.get(each, each) for each in (step.op, step.last))
+            if op.kind not in ("RESHAPE", SPLICE, PUSH):
+                place = self.graph.operators.index(last)
+                results.append(Result(self._numbers[op][-1], place, offset, part))
         name = ", ".join(step.op.name for step in steps)
         if len(turns) == 1:
             return Routine(name, calls + turns[0][1], None, results)
@@ -208,9 +255,12 @@ def _sink(step: Step) -> Call:
     return Call(function, (Struct("Window", window_of(step.pooling)), At(step.output)))
 
 
-def _placed(value: Any, offsets: Mapping[Tensor, int], scratch: int) -> Any:
+def _placed(value: Any, offsets: Mapping[Tensor, int], scratch: int, state: int) -> Any:
     if isinstance(value, Call):
-        return Call(value.function, tuple(_placed(v, offsets, scratch) for v in value.arguments))
+        placed = (_placed(each, offsets, scratch, state) for each in value.arguments)
+        return Call(value.function, tuple(placed))
+    if isinstance(value, InState):
+        return InState(state + value.offset)
     if isinstance(value, At) and value.tensor.data is None:
         return InArena(offsets[value.tensor] + value.offset)
     return InArena(scratch) if value is SCRATCH else value

@@ -8,8 +8,10 @@ import numpy as np
 
 from wp_convert.planning import resampling
 from wp_convert.planning.calls import (
+    PUSH,
     SCRATCH,
     SINK,
+    SPLICE,
     Addition,
     At,
     Call,
@@ -24,7 +26,9 @@ from wp_convert.planning.calls import (
     unsupported,
     window_of,
 )
+from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.depthwise import depthwise_step
+from wp_convert.planning.streaming import push_step, splice_step
 from wp_graph.executor import require_runnable
 from wp_graph.fixed_point import OutputRange, split_multiplier
 from wp_graph.graph import WP_CONV, Graph, Operator, Tensor
@@ -90,6 +94,8 @@ def _can_fuse(op: Operator) -> bool:
 def step_of(op: Operator, board: Board = F207) -> Step:
     if op.kind in (WP_CONV, "RESHAPE"):
         return Step(op)
+    if op.kind in (SPLICE, PUSH):
+        return splice_step(op) if op.kind == SPLICE else push_step(op)
     builder = BUILDERS.get(op.kind)
     if builder is None:
         raise unsupported(op, op.kind)
@@ -103,7 +109,10 @@ def step_of(op: Operator, board: Board = F207) -> Step:
     require_runnable(op)
     if op.kind == "SOFTMAX" and board.core.is_compact and op.output.size <= _FEW_SCORES:
         return _computed_softmax(op)
-    return depthwise_step(op, board) if builder is depthwise_step else builder(op)
+    step = depthwise_step(op, board) if builder is depthwise_step else builder(op)
+    if board.core.has_dsp and step.calls[0].function == "dense" and (paired := paired_dense(op)):
+        return min(step, paired, key=lambda each: cycles_of(each.events, board))
+    return step
 
 
 def _conv(op: Operator) -> Step:
@@ -130,6 +139,27 @@ def _dense(op: Operator) -> Step:
         dense_word=rows * stored.size,
         dense_odd_word=rows * len(fours) * (depth % 16),  # which vectors leave
         **factors_of(op).extras(op.output.size),
+    )
+    return requantizing(step)
+
+
+def paired_dense(op: Operator) -> Step | None:
+    """For a dense layer, if wp::dense_paired can run it."""
+    x, rows = op.inputs[0], op.inputs[1].values.reshape(op.inputs[1].shape[0], -1).astype(np.int16)
+    (units, depth), is_small = rows.shape, 128 * np.abs(rows).sum(axis=1).max() < 1 << 23
+    if depth != x.size or depth % 4 or not is_small or rows.min() < -127:
+        return None
+    rows = np.pad(rows, ((0, -units % 4), (0, 0)))
+    halves = (256 * rows[1::2] + rows[::2]).reshape(-1, 2, depth // 4, 2, 2)
+    stored = np.ascontiguousarray(halves.transpose(0, 2, 4, 1, 3), "<i2").view("<u4")
+    step = single_call(
+        op,
+        "dense_paired",
+        *(Struct("Dense", (1, depth, units, stored, filter_scales(op, 0))), At(x), At(op.output)),
+        **{"paired_unit" if has_short_factors(op) else "paired_long_unit": units},
+        paired_units=len(rows) // 4,
+        paired_word=stored.size,
+        **factors_of(op).extras(units),
     )
     return requantizing(step)
 

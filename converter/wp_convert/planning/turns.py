@@ -5,7 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wp_convert.planning.calls import STRUCT_BYTES, Address, At, Call, InArena, Struct, Structs
+from wp_convert.planning.calls import (
+    STRUCT_BYTES,
+    Address,
+    At,
+    Call,
+    InArena,
+    InState,
+    Struct,
+    Structs,
+)
 
 
 class Column(NamedTuple):
@@ -47,6 +56,8 @@ def _form(value: Any) -> Hashable:
         return value.function, *map(_form, value.arguments)
     if isinstance(value, Struct):
         return value.kind
+    if isinstance(value, InState):
+        return value
     return type(value).__name__ if isinstance(value, InArena | Address | int) else frozen(value)
 
 

@@ -39,6 +39,11 @@ struct Dense {
 };
 void dense(const Dense& op, const int8_t* input, int8_t* output);
 
+// For cores with the DSP instructions, one row, and a depth that is a multiple of 4. Here the weights
+// are signed, and a halfword is 256 times an odd unit's plus the even unit's before it. An odd unit's
+// sum must fit 24 bits. They lie as [unit / 4][depth / 4][depth % 2][unit / 2 % 2][depth / 2 % 2].
+void dense_paired(const Dense& op, const int8_t* input, int8_t* output);
+
 struct Depthwise {
   Window window;
   int8_t input_zero_point;
@@ -197,6 +202,16 @@ struct SpreadOutput : Output {
   const Spread* op;
 };
 SpreadOutput spread_output(const Spread& op, int8_t* data);
+
+// How far the frames of an input that is never whole have come. It starts as zeros.
+struct Feed {
+  const int8_t* frame;  // null once it has been taken
+  uint32_t frame_bytes, filled;
+  uint32_t turn;  // of the chain that takes them
+  bool is_waiting;
+};
+// Fills `count` bytes with frames, over as many calls as that takes. `feed` is a Feed.
+void take_frames(void* feed, int8_t* to, int count);
 
 // Copies `rows` packed rows to every `pitch` bytes: concatenation, and padding after a fill.
 void copy_rows(const int8_t* input, int rows, int row_bytes, int8_t* output, int pitch);

@@ -116,6 +116,29 @@ WP_INLINE uint32_t unsigned_lanes(uint32_t word) {
 #endif
 }
 
+// Bytes kFirst and kFirst + 2 of four int8, as signed lanes.
+template <int kFirst>
+WP_INLINE uint32_t signed_lanes(uint32_t word) {
+#ifdef WP_DSP
+  asm("sxtb16 %0, %1, ror %2" : "=r"(word) : "r"(word), "n"(8 * kFirst));
+  return word;
+#else
+  word = word >> 8 * kFirst & 0x00FF00FF;
+  return word | (word & 0x00800080) * 0x1FE;
+#endif
+}
+
+// `sum` plus the products of the signed lanes.
+WP_INLINE uint32_t add_products(uint32_t sum, uint32_t a, uint32_t b) {
+#ifdef WP_DSP
+  asm("smlad %0, %1, %2, %0" : "+r"(sum) : "r"(a), "r"(b));
+  return sum;
+#else
+  const int32_t high = (static_cast<int32_t>(a) >> 16) * (static_cast<int32_t>(b) >> 16);
+  return sum + static_cast<int16_t>(a) * static_cast<int16_t>(b) + high;
+#endif
+}
+
 // How many bytes a store reaches from its pointer.
 #if defined(WP_THUMB2)
 constexpr int kOffsetReach = 4096;

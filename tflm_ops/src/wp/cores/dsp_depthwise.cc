@@ -22,12 +22,6 @@ namespace {
 
 constexpr int kPacked = 4;
 
-template <int kFirst>
-WP_INLINE uint32_t signed_lanes(uint32_t word) {
-  asm("sxtb16 %0, %1, ror %2" : "=r"(word) : "r"(word), "n"(8 * kFirst));
-  return word;
-}
-
 // The input rows from `top` on, `count` columns of each, into rows of `pitch` words.
 __attribute__((noinline)) void pack(const PairedDepthwise& op, const int8_t* input, int top,
                                     int count, uint32_t* to, int pitch, const uint32_t* end) {

@@ -35,4 +35,43 @@ void dense(const Dense& op, const int8_t* input, int8_t* output) {
   }
 }
 
+// Four units. One SMLAD takes the halfwords as they are, which spares the odd units their extending.
+static __attribute__((noinline)) const uint32_t* sum_paired(const int8_t* input, const int8_t* end,
+                                                            const uint32_t* weights, uint32_t* sums) {
+  uint32_t even[2] = {}, both[2] = {};
+  const auto add_four = [&]() WP_INLINED {
+    const uint32_t four = load_word(input), words[] = {weights[0], weights[1], weights[2], weights[3]};
+    finish_loads();
+    WP_UNROLL(4)
+    for (int i = 0; i < 4; ++i) {
+      const uint32_t values = i < 2 ? signed_lanes<0>(four) : signed_lanes<1>(four);
+      both[i % 2] = add_products(both[i % 2], words[i], values);
+      even[i % 2] = add_products(even[i % 2], signed_lanes<0>(words[i]), values);
+    }
+    finish_loads();
+    input += 4, weights += 4;
+  };
+  while ((end - input) % 16) add_four();
+  while (input != end) {
+    add_four(), add_four(), add_four(), add_four();
+    input = opaque(input), weights = opaque(weights);
+  }
+  WP_UNROLL(2)
+  for (int i = 0; i < 2; ++i) {
+    sums[2 * i] = even[i], sums[2 * i + 1] = static_cast<int32_t>(both[i] - even[i]) >> 8;
+  }
+  return weights;
+}
+
+void dense_paired(const Dense& op, const int8_t* input, int8_t* output) {
+  constexpr int kMostUnits = 32;
+  uint32_t sums[kMostUnits];
+  const uint32_t* weights = op.weights;
+  for (uint32_t first = 0; first < op.units; first += kMostUnits) {
+    const int count = min(kMostUnits, op.units - first);
+    for (int i = 0; i < count; i += 4) weights = sum_paired(input, input + op.depth, weights, sums + i);
+    requantize_pixel(sums, first, count, 0, 1, op.scales, output + first);
+  }
+}
+
 }  // namespace wp

@@ -15,7 +15,30 @@ struct Tap {
   uint32_t input, weights;
 };
 
+#ifdef WP_DSP
+WP_INLINE void add_lanes(uint32_t a, uint32_t b, int32_t& low, int32_t& high) {
+  asm("smlabb %0, %2, %3, %0\n smlatt %1, %2, %3, %1" : "+&r"(low), "+r"(high) : "r"(a), "r"(b));
+}
+
+WP_INLINE void add_taps(const Tap* tap, const Tap* end, const int8_t* input, const int8_t* weights,
+                        int zero, int32_t* four) {
+  const uint32_t offsets = static_cast<uint16_t>(-zero) * kBothLanes;
+  const auto add_tap = [&]() WP_INLINED {
+    const Tap at = *tap++;
+    const uint32_t x = load_word(advanced(input, at.input)), w = load_word(weights + at.weights);
+    finish_loads();
+    uint32_t values;
+    asm("sxtab16 %0, %1, %2" : "=r"(values) : "r"(offsets), "r"(x));
+    add_lanes(values, signed_lanes<0>(w), four[0], four[2]);
+    asm("sxtab16 %0, %1, %2, ror #8" : "=r"(values) : "r"(offsets), "r"(x));
+    add_lanes(values, signed_lanes<1>(w), four[1], four[3]);
+  };
+  if ((end - tap) % 2) add_tap();
+  while (tap != end) add_tap(), add_tap();
+}
+#else
 int signed_byte(uint32_t word, int i) { return static_cast<int32_t>(word << (24 - 8 * i)) >> 24; }
+#endif
 
 // Four channels at a time, in one load of inputs and one of weights. After a ReLU the zero point is
 // -128, and flipping the sign bits takes it off all four at once.
@@ -30,6 +53,9 @@ __attribute__((noinline)) void sum_fours(const Tap* taps, const Tap* end, const 
   for (; c < channels; c += 4, sums += 4) {
     const int8_t *first_input = advanced(corner, c), *first_weight = op.weights + c;
     int32_t four[4] = {};
+#ifdef WP_DSP
+    add_taps(taps, end, first_input, first_weight, zero, four);
+#else
     for (const Tap* tap = taps; tap != end; ++tap) {
       const int8_t *inputs = advanced(first_input, tap->input),
                    *weights = first_weight + tap->weights;
@@ -41,6 +67,7 @@ __attribute__((noinline)) void sum_fours(const Tap* taps, const Tap* end, const 
         four[i] += kHasUnalignedWords ? value * signed_byte(w, i) : (inputs[i] - zero) * weights[i];
       }
     }
+#endif
     sums[0] = four[0], sums[1] = four[1], sums[2] = four[2], sums[3] = four[3];
   }
 }
@@ -66,7 +93,11 @@ void depthwise(const Depthwise& op, const int8_t* input, int8_t* output, void* s
   Tap *taps = static_cast<Tap*>(scratch), *end = taps;
   const int all_taps = w.height * w.width;
   uint32_t* sums = reinterpret_cast<uint32_t*>(taps + all_taps);
+#ifdef WP_DSP
+  const auto sum = sum_fours<false>;
+#else
   const auto sum = op.input_zero_point == -128 ? sum_fours<true> : sum_fours<false>;
+#endif
   for (int out_y = 0; out_y < w.out_height; ++out_y) {
     bool was_inside = false;  // between the left and the right padding the list stays the same
     for (int out_x = 0; out_x < w.out_width; ++out_x, output += w.filters) {

@@ -156,6 +156,16 @@ void pick_channels(const int32_t* picks, int count, int pixels, const int8_t* in
   }
 }
 
+void take_frames(void* state, int8_t* to, int count) {
+  Feed& feed = *static_cast<Feed*>(state);
+  if (feed.frame) {
+    copy_bytes(to + feed.filled, feed.frame, feed.frame_bytes);
+    feed.frame = nullptr, feed.filled += feed.frame_bytes;
+  }
+  feed.is_waiting = feed.filled < static_cast<uint32_t>(count);
+  if (!feed.is_waiting) feed.filled = 0;
+}
+
 void copy_rows(const int8_t* input, int rows, int row_bytes, int8_t* output, int pitch) {
   for (int row = 0; row < rows; ++row) {
     copy_bytes(output + row * pitch, input + row * row_bytes, row_bytes);

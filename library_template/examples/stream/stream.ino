@@ -1,0 +1,35 @@
+// A sensor loop: it pushes a frame at a steady rate, and prints each answer.
+#include <net.h>
+
+constexpr unsigned long kFrameMicroseconds = 10000;  // as in the training data
+
+static uint8_t state[NET_STATE_BYTES];
+static uint8_t arena[NET_ARENA_BYTES];
+static unsigned long due;
+
+// Read your sensor here, in the units of the training data.
+static float read_sensor(int /* channel */) { return 0; }
+
+void setup() {
+  Serial.begin(115200);
+  const int verdict = net_stream_self_test(state, arena);
+  Serial.print("self-test: ");
+  Serial.println(verdict == 0 ? "passed" : verdict == NET_UNCHECKED ? "unchecked" : "FAILED");
+  net_reset(state);
+  due = micros();
+}
+
+void loop() {
+  if (static_cast<long>(micros() - due) < 0) return;
+  due += kFrameMicroseconds;
+
+  static int8_t frame[NET_FRAME_SIZE];
+  for (int i = 0; i < NET_FRAME_SIZE; ++i) frame[i] = net_quantize(net_inputs, i, read_sensor(i));
+  if (!net_push(state, arena, frame)) return;
+
+  if (NET_CLASS_COUNT) {
+    Serial.println(net_class_name(net_top_class(arena)));
+  } else {
+    Serial.println(net_dequantize(net_outputs, 0, net_output(arena, 0)[0]));
+  }
+}

@@ -1,0 +1,23 @@
+// Pushes frames into a library for as long as the emulator has any.
+#include "ports.h"
+#include "wp_net.h"
+
+static uint8_t state[WP_NET_STATE_BYTES], arena[WP_NET_ARENA_BYTES];
+static struct {
+  uint32_t is_first;
+  int8_t values[WP_NET_FRAME_SIZE];
+} frame;
+
+__attribute__((section(".init"))) void start(void) {
+  tell(kArenaBytes, sizeof state + sizeof arena);
+  for (;;) {
+    tell(kInput, (uintptr_t)&frame);
+    if (frame.is_first) wp_net_reset(state);
+    tell(kLap, 0);
+    const int has_answer = wp_net_push_observed(state, arena, frame.values, tell_lap, 0);
+    tell(kLap, WP_NET_LAYER_COUNT + 1);
+    for (int i = 0; has_answer && i < WP_NET_OUTPUT_COUNT; ++i) {
+      tell(kOutput, (uintptr_t)wp_net_output(arena, i));
+    }
+  }
+}
