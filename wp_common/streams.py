@@ -1,4 +1,4 @@
-"""A stream's frames, and the windows that a model sees of them. A frame is a step of the first axis."""
+"""The windows that a model sees of a stream. A frame is one step of the input's first axis."""
 
 import math
 from numbers import Integral

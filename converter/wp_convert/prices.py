@@ -51,8 +51,8 @@ def layer_prices(
     """By layer and terms, for the layers that `pooled` has at one term. `plain` pools none.
 
     `codes` has the coefficients for each number of terms. The LUT is not counted. Also returns
-    the cycles of the rest of the network, as far as the standalone runtime has its ops. With a `hop`,
-    cycles are those of one answer.
+    the cycles of the rest of the network, as far as the standalone runtime has its ops. With a
+    `hop`, cycles are those of one answer.
     """
     target = find_target(board) if board else None
     chip, uses_tflm = target or Target(F207)

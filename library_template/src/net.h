@@ -68,8 +68,8 @@ void net_invoke(void* arena);
 void net_reset(void* state);
 
 // Takes the NET_FRAME_SIZE values of the next frame, as net_quantize gives them. Returns 1 if there
-// is a new answer, and otherwise 0. Read an answer before the next call, and before you use the arena
-// for anything else.
+// is a new answer, and otherwise 0. Read an answer before the next call, and before you use the
+// arena for anything else.
 int net_push(void* state, void* arena, const int8_t* frame);
 // @END
 
@@ -101,7 +101,8 @@ void net_invoke_limited(void* arena, int activation_bits, net_observer observer,
 // @END
 // @STREAM
 // Pushes a fixed window, and checks its answer against TensorFlow Lite Micro's. Returns 0 if they
-// agree, and otherwise the op that makes the wrong output, counted from 1. It leaves the state reset.
+// agree, and otherwise the op that makes the wrong output, counted from 1. It leaves the state
+// reset.
 int net_stream_self_test(void* state, void* arena);
 
 // As net_push. The observer may be null.

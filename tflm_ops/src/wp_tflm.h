@@ -72,7 +72,8 @@ inline TfLiteStatus Prepare(TfLiteContext* context, TfLiteNode* node) {
     context->ReportError(context, "WP_CONV: %s", fault);
     return kTfLiteError;
   }
-  const size_t scratch = conv_scratch_bytes(view_conv(data->options, nullptr));
+  const uint8_t* lut = bytes_of(tensor(context, node->inputs, 1));
+  const size_t scratch = conv_scratch_bytes(view_conv(data->options, lut));
   return context->RequestScratchBufferInArena(context, scratch, &data->scratch_index);
 }
 

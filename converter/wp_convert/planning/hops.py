@@ -1,7 +1,7 @@
 """The graph that one hop of a stream runs, in place of the whole window.
 
-From one window to the next, most rows of a tensor only move up. Those are kept in the state. Each op
-then runs on its input with the middle cut out, which leaves the new rows and any padded edge.
+From one window to the next, most rows of a tensor only move up. The state keeps those. Each op
+runs on its input with the middle cut out, which leaves the new rows and any padded edge.
 """
 
 import dataclasses

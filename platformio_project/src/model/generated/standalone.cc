@@ -36,18 +36,19 @@ struct Check {
 
 constexpr uint32_t kInputOffsets[] = {0};
 constexpr uint32_t kOutputOffsets[] = {0};
+constexpr wp::Loops kLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp_gather_wide1, nullptr, nullptr}, {wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
 constexpr decltype(&wp::run_conv) kFewBitsKernel = nullptr;
-constexpr wp::Loops kLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp_gather_wide1, nullptr, nullptr}, {wp_gather_narrow2, nullptr, nullptr}, nullptr};
-constexpr wp::Loops kFewBitsLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp_gather_wide1, nullptr, nullptr}, {wp_gather_narrow2, nullptr, nullptr}, nullptr};
+constexpr wp::Loops kFewBitsLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp_gather_wide1, nullptr, nullptr}, {wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
 
 alignas(16) const uint8_t kData0[] WP_WEIGHTS = {
-    146,178,128,36,1,50,181,170,90,52,255,99,152,183,103,142,104,31,178,49,1,220,161,195,
-    173,190,163,47,37,165,224,75,51,147,255,139,96,196,245,84,222,32,255,115,117,93,154,242,
-    214,154,122,73,1,117,184,228,255,58,67,51,50,28,80,217,222,255,171,231,25,172,224,140,
-    152,170,188,76,121,171,255,64,81,97,220,64,1,120,228,98,100,159,196,67,180,133,99,1,140,
-    195,93,145,118,211,251,129,88,114,38,255,182,113,208,13,1,222,36,186,102,146,175,1,173,
-    124,46,105,126,26,40,229,218,214,182,173,149,1,79,163,148,231,185,132,154,151,110,1,0,
-    0,0};
+    146,52,178,255,128,99,36,152,1,183,50,103,181,142,170,104,90,31,128,128,178,47,49,37,
+    1,165,220,224,161,75,195,51,173,147,190,255,163,139,128,128,96,93,196,154,245,242,84,
+    214,222,154,32,122,255,73,115,1,117,117,128,128,184,217,228,222,255,255,58,171,67,231,
+    51,25,50,172,28,224,80,140,128,128,152,97,170,220,188,64,76,1,121,120,171,228,255,98,
+    64,100,81,159,128,128,196,145,67,118,180,211,133,251,99,129,1,88,140,114,195,38,93,255,
+    128,128,182,146,113,175,208,1,13,173,1,124,222,46,36,105,186,126,102,26,128,128,40,163,
+    229,148,218,231,214,185,182,132,173,154,149,151,1,110,79,1,128,128,0,0,0,0,0,0,0,0,0,
+    0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0};
 alignas(4) const int32_t kData1[] WP_WEIGHTS = {
     6184,-1451,2910,6297,-2603,-5937,9524,-14529,5533,661,-2763,3330,3167,7656,5017,-3964};
 alignas(4) const int32_t kData2[] WP_WEIGHTS = {
@@ -648,6 +649,7 @@ struct Steps {
   int bit_limit;
   decltype(&wp::run_conv) limited_conv;
   const wp::Loops* loops;
+  int8_t* state;
 
   // "first"
   WP_STEP void step0() const {
@@ -676,8 +678,9 @@ struct Steps {
 };
 
 void run(int8_t* arena, int bit_limit, decltype(&wp::run_conv) limited_conv,
-         void (*observer)(void*, int), void* context, const wp::Loops* loops = &kLoops) {
-  const Steps steps = {arena, bit_limit, limited_conv, loops};
+         void (*observer)(void*, int), void* context, const wp::Loops* loops = &kLoops,
+         int8_t* state = nullptr) {
+  const Steps steps = {arena, bit_limit, limited_conv, loops, state};
   (void)steps, (void)observer, (void)context;
   steps.step0();
   if (observer) observer(context, 0);

@@ -63,28 +63,29 @@ extern const wp_net_tensor wp_net_outputs[WP_NET_OUTPUT_COUNT];
 // holds all inputs end to end, and `output`, which may be null, gets all outputs likewise.
 int wp_net_predict(void* arena, const float* input, float* output);
 
-// "" for a number that is no class. A class that has no name is called by its number.
-const char* wp_net_class_name(int number);
-
 // The same steps one by one, with no floats. Inputs and outputs share memory with the layers
 // between them, so fill every input anew before each run, and read the outputs before that.
-// An index that is out of range gives a null pointer.
+// An index that is out of range gives a null pointer, here and for an output.
 int8_t* wp_net_input(void* arena, int index);
 void wp_net_invoke(void* arena);
+
 const int8_t* wp_net_output(void* arena, int index);
 int wp_net_top_class(void* arena);
 
-// Between the model's units and int8, for the value at `position` in a tensor.
+// "" for a number that is no class. A class that has no name is called by its number.
+const char* wp_net_class_name(int number);
+
+// Between the model's units and int8, for the value at `position` in a tensor or in a frame.
 int8_t wp_net_quantize(const wp_net_tensor* tensor, uint32_t position, float value);
 float wp_net_dequantize(const wp_net_tensor* tensor, uint32_t position, int8_t code);
-
-// Runs a fixed input, and checks what every layer makes of it against TensorFlow Lite Micro.
-// Returns 0 if all agree, and otherwise the first op of the .tflite that does not, counted from 1.
-int wp_net_self_test(void* arena);
 
 // Is told of each op of the .tflite that has just run, counted from 0. Fused ops are left out.
 // Ops that take turns on bands of rows end together, and it is then told of each.
 typedef void (*wp_net_observer)(void* context, int layer);
+
+// Runs a fixed input, and checks what every layer makes of it against TensorFlow Lite Micro.
+// Returns 0 if all agree, and otherwise the first op of the .tflite that does not, counted from 1.
+int wp_net_self_test(void* arena);
 
 // As wp_net_invoke. The observer may be null.
 void wp_net_invoke_observed(void* arena, wp_net_observer observer, void* context);

@@ -35,12 +35,15 @@ void dense(const Dense& op, const int8_t* input, int8_t* output) {
   }
 }
 
-// Four units. One SMLAD takes the halfwords as they are, which spares the odd units their extending.
+// Four units. One SMLAD takes the halfwords as they are, which spares the odd units their
+// extending.
 static __attribute__((noinline)) const uint32_t* sum_paired(const int8_t* input, const int8_t* end,
-                                                            const uint32_t* weights, uint32_t* sums) {
+                                                            const uint32_t* weights,
+                                                            uint32_t* sums) {
   uint32_t even[2] = {}, both[2] = {};
   const auto add_four = [&]() WP_INLINED {
-    const uint32_t four = load_word(input), words[] = {weights[0], weights[1], weights[2], weights[3]};
+    const uint32_t four = load_word(input),
+                   words[] = {weights[0], weights[1], weights[2], weights[3]};
     finish_loads();
     WP_UNROLL(4)
     for (int i = 0; i < 4; ++i) {
@@ -69,7 +72,8 @@ void dense_paired(const Dense& op, const int8_t* input, int8_t* output) {
   const uint32_t* weights = op.weights;
   for (uint32_t first = 0; first < op.units; first += kMostUnits) {
     const int count = min(kMostUnits, op.units - first);
-    for (int i = 0; i < count; i += 4) weights = sum_paired(input, input + op.depth, weights, sums + i);
+    for (int i = 0; i < count; i += 4)
+      weights = sum_paired(input, input + op.depth, weights, sums + i);
     requantize_pixel(sums, first, count, 0, 1, op.scales, output + first);
   }
 }

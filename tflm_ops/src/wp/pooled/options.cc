@@ -154,7 +154,7 @@ const char* check_conv(const uint8_t* options, size_t size, const uint8_t* share
 
 Conv view_conv(const uint8_t* options, const uint8_t* shared_lut, int bit_limit) {
   Conv conv = view_layer(options, shared_lut, nullptr, bit_limit, &kAllLoops, nullptr);
-  if (conv.flags & kDirectTables && has_cubes(conv)) conv.picks = kCubePicks;
+  if (conv.flags & kDirectTables && conv.lut && has_cubes(conv)) conv.picks = kCubePicks;
   return conv;
 }
 
