@@ -36,7 +36,9 @@ def flag(argument: str) -> str:
 
 
 @contextlib.contextmanager
-def as_damage(place: str = "", remedy: str = "convert it again") -> Iterator[None]:
+def as_damage(
+    place: str = "", remedy: str = "convert it again", suffix: str = ".tflite"
+) -> Iterator[None]:
     """For code that trusts a file: whatever it trips over is the file's fault."""
     try:
         yield
@@ -52,6 +54,6 @@ def as_damage(place: str = "", remedy: str = "convert it again") -> Iterator[Non
         ValueError,
     ) as error:
         fault = f"{place}{first_line(error)}"
-        damage = DamagedFileError(f"The .tflite file is cut off or damaged ({fault}); {remedy}.")
+        damage = DamagedFileError(f"The {suffix} file is cut off or damaged ({fault}); {remedy}.")
         damage.fault = fault
         raise damage from error

@@ -9,6 +9,7 @@ import h5py
 
 from wp_common.errors import WeightPoolError, first_line
 from wp_common.files import require_file
+from wp_common.onnx_files import refuse_pytorch
 
 MAX_MODEL_BYTES = 2 << 30
 SAVE_AS_KERAS = 'give the file that model.save("model.keras") writes'
@@ -34,6 +35,7 @@ def damaged(path: Path, error: Exception) -> WeightPoolError:
 
 
 def _describe(path: Path) -> tuple[str, str, dict[str, Any]]:
+    refuse_pytorch(path)
     with path.open("rb") as file:
         head = file.read(8)
     if head.startswith(b"PK"):

@@ -8,6 +8,7 @@ import numpy as np
 
 from wp_common.errors import WeightPoolError
 from wp_common.labels import mismatch
+from wp_common.layouts import ChannelsFirst
 from wp_common.resizing import RESIZINGS
 
 # Classes lie along the last axis. Any axes before it are a grid, with an answer in each cell.
@@ -36,10 +37,13 @@ class Task:
     labelled: int | None = None  # the output that has been seen to predict class labels
     resizing: str | None = None  # the way that suits the model, if it was given images to resize
     unused: Unused | None = field(default=None, compare=False, repr=False)  # and is not stored
+    channels_first: ChannelsFirst = field(default_factory=ChannelsFirst)  # as the data has them
 
     def as_dict(self) -> dict[str, Any]:
-        stored = {"meanings": list(self.meanings), "labelled": self.labelled}
-        return stored | ({"resizing": self.resizing} if self.resizing else {})
+        stored: dict[str, Any] = {"meanings": list(self.meanings), "labelled": self.labelled}
+        stored |= {"resizing": self.resizing} if self.resizing else {}
+        layout = self.channels_first
+        return stored | ({"channels_first": layout._asdict()} if layout else {})
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Task":
@@ -50,7 +54,8 @@ class Task:
             raise ValueError("an output's meaning is none that is known")
         if task.labelled is not None and task.meanings[task.labelled] not in ANSWERS:
             raise ValueError("the labelled output has no classes")
-        return task
+        layout = ChannelsFirst.from_dict(stored.get("channels_first", {}))
+        return replace(task, channels_first=layout)
 
     @classmethod
     def implied(cls, heads: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> "Task":

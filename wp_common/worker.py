@@ -2,13 +2,21 @@
 
 import atexit
 import contextlib
+import os
 import pickle
 import subprocess
 import sys
 import tempfile
 import threading
+import warnings
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+
+_MAX_ANSWER_BYTES = 1 << 30
+Rows = Iterable[list[np.ndarray]]  # for each sample, its tensors
 
 
 class WorkerFailed(Exception):
@@ -65,3 +73,39 @@ class Worker:
         with contextlib.suppress(OSError, ValueError):
             self._process.communicate()
         atexit.unregister(self._stop)
+
+
+def serve(start: Callable[[], Callable[..., Rows]], memory_bytes: int) -> None:
+    """The child's side, for a runtime that `start` loads. It answers with arrays, or with words."""
+    replies = os.fdopen(os.dup(1), "wb")
+    for stream in (1, 2):  # a runtime says what matters in its exceptions
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    warnings.simplefilter("ignore")
+    run = start()
+    if sys.platform == "linux":
+        import resource
+
+        hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
+        most = memory_bytes if hard == resource.RLIM_INFINITY else min(memory_bytes, hard)
+        resource.setrlimit(resource.RLIMIT_DATA, (most, hard))
+    while True:
+        try:
+            job = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            return
+        result: list[np.ndarray] | str
+        try:
+            result = _stacked(run(*job))
+        except Exception as error:  # ONNX Runtime's have no other base
+            result = " ".join(str(error).split()) or "it ran out of memory"
+        pickle.dump(result, replies)
+        replies.flush()
+
+
+def _stacked(answers: Rows) -> list[np.ndarray]:
+    rows = []
+    for row in answers:
+        rows.append(row)
+        if len(rows) * sum(each.nbytes for each in row) > _MAX_ANSWER_BYTES:
+            raise MemoryError
+    return [np.stack(column) for column in zip(*rows, strict=True)]

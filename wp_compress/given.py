@@ -8,8 +8,10 @@ from typing import Any
 import keras
 import numpy as np
 
+from wp_common.layouts import ChannelsFirst
 from wp_graph.executor import Arrays, predict
 from wp_graph.graph import Graph
+from wp_graph.meanings import task_of
 from wp_keras.copying import float_model_and_graph, with_sizes_from
 from wp_keras.graphs.equivalence import require_faithful
 from wp_keras.graphs.exporting import to_keras
@@ -18,16 +20,17 @@ from wp_keras.loading.files import load_as_saved
 from wp_keras.loading.keras2_layers import is_keras2
 from wp_keras.loading.tfmot import is_quantization_aware
 from wp_keras.ranges import keepers_of
-from wp_tflite import Original, is_tflite, read_original
+from wp_onnx import read_either
+from wp_tflite import Original
 from wp_tflite.importing.translating import folded, translated
-from wp_tflite.litert import run_original
+from wp_tflite.interpreting import run_original
 
 
 @dataclass
 class Given:
     graph: Graph
     keras_source: keras.Model | None = None
-    original: Original | None = None  # if it is another converter's .tflite
+    original: Original | None = None  # if it is an ONNX file, or another converter's .tflite
     unfolded: Graph | None = None  # of that file, with all its clipping
     quantization_aware: Any = None  # if it is such a model of tfmot, which rounds as it computes
 
@@ -35,8 +38,8 @@ class Given:
     def of(cls, model: Any, data: Any) -> "Given":
         """`data` settles the sizes that the model leaves free."""
         if isinstance(model, str | Path):
-            if is_tflite(model):
-                unfolded = translated(original := read_original(model), data)
+            if original := read_either(model):
+                unfolded = translated(original, data, channels_last=True)
                 return cls(folded(unfolded), None, original, unfolded)
             model = load_as_saved(model)
         aware = model if is_keras2(model) and is_quantization_aware(model) else None
@@ -58,6 +61,10 @@ class Given:
         return bool(self.original or self.quantization_aware)
 
     @property
+    def channels_first(self) -> ChannelsFirst:
+        return task_of(self.graph).channels_first
+
+    @property
     def is_pooled(self) -> bool:
         return bool(keepers_of(self.keras_source))
 
@@ -67,7 +74,9 @@ class Given:
         return to_keras(self.graph) if self.keras_source is None else self.keras_source
 
     def outputs(self, x: list[np.ndarray]) -> Arrays:
-        """Of the model just as it was given."""
+        """Of the model just as it was given, but in the graph's order of axes."""
         if self.quantization_aware:
             return keras2_outputs(self.quantization_aware, x)
-        return run_original(self.original, x)[1] if self.original else predict(self.graph, x)
+        if self.original:
+            return run_original(self.original, x, self.channels_first)[1]
+        return predict(self.graph, x)

@@ -27,7 +27,7 @@ from wp_runtime.link import Link, open_port
 from wp_runtime.scoring import score
 from wp_targets import find_target
 from wp_tflite import MAX_FILE_BYTES, Original, is_original, read_model, read_original
-from wp_tflite.litert import run_original
+from wp_tflite.interpreting import run_original
 from wp_tflite.original import require_in_range, sample_sizes
 
 _EMULATOR_TIMEOUT = 900  # seconds; TFLM's reference kernels take minutes under emulation

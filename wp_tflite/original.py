@@ -2,8 +2,10 @@
 
 import contextlib
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,13 +14,27 @@ from wp_common.data import Samples
 from wp_common.errors import as_damage
 from wp_common.files import PathLike, require_file
 from wp_common.pixels import holds_pixels
-from wp_graph.graph import Graph, Range, Shape, Tensor
+from wp_graph.graph import Graph, Operator, Range, Shape, Tensor
 from wp_tflite.reading import MAX_FILE_BYTES, Reader
 
 
 @dataclass
 class Original(Graph):
     content: bytes = b""
+
+    suffix: ClassVar = ".tflite"
+    runtime: ClassVar = "LiteRT"
+    worker: ClassVar = Path(__file__).with_name("litert_worker.py")
+    remedy: ClassVar = "get it again, or give the model that it was made from"
+
+    def job(self, wanted: Sequence[Tensor] | None) -> tuple[Any, ...]:
+        """What its worker needs beside the samples, to give these tensors or else the outputs."""
+        inputs, outputs = ([t.index for t in ts] for ts in (self.inputs, wanted or self.outputs))
+        return self.content, inputs, outputs, bool(wanted)
+
+    def place(self, op: Operator, number: int) -> str:
+        made = f", which makes {op.output.name[:120]!r}," * bool(op.output.name)
+        return f"Op {number} ({op.kind}){made}"
 
     def input_shapes(self) -> dict[str, tuple[int | None, ...]]:
         """Of a sample, by names that Keras allows."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from wp_graph.fixed_point import FUSED_RANGES, NO_ACTIVATION
 from wp_graph.graph import Operator, Tensor, image_shape
+from wp_tflite.importing import turns
 from wp_tflite.importing.importer import Importer, View
 from wp_tflite.importing.moves import Row, by_row
 
@@ -135,7 +136,7 @@ def prelu(b: Importer, x: View, slopes: Any) -> View:
     return View(b.add("PRELU", [x.tensor, Tensor.constant("", slopes, "float32")]), x.shape)
 
 
-def normalized(b: Importer, x: View) -> View:
+def normalized(b: Importer, x: turns.Value) -> turns.Value:
     """Any op of the graph that works along the last axis, such as softmax."""
     op, beta = b.op, b.op.options.get("Beta", 1.0)
     options: dict[str, Any] = {"Beta": 1.0} if "Beta" in op.options else {}
@@ -143,8 +144,11 @@ def normalized(b: Importer, x: View) -> View:
     def step(y: View) -> View:
         return View(b.add(op.kind, [b.by_last_axis(affine(b, y, beta, 0))], **options), y.shape)
 
-    y = by_row(x, (op.kind, beta, x.shape), step)
-    return activated(b, op, y) if op.options.get("FusedActivationFunction") else y
+    def of_rows(rows: View) -> View:
+        y = by_row(rows, (op.kind, beta, rows.shape), step)
+        return activated(b, op, y) if op.options.get("FusedActivationFunction") else y
+
+    return turns.along_last(b, of_rows, x)
 
 
 def negate(b: Importer, x: View) -> View:

@@ -8,9 +8,11 @@ import numpy as np
 
 from wp_graph.graph import MAX_SIDE, Operator, Shape, Tensor
 from wp_graph.window import SAME, VALID, window_options
+from wp_tflite.importing import turns
 from wp_tflite.importing.arithmetic import activated, affine
 from wp_tflite.importing.importer import Importer, View, around
 from wp_tflite.importing.moves import by_row, with_borders
+from wp_tflite.importing.turns import Value
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ def transposed_convolution(b: Importer, shape: Any, kernel: Any, x: Any, bias: A
     return activated(b, b.op, View(y, y.shape))
 
 
-def dense(b: Importer, x: View, kernel: Any, bias: Any = None) -> View:
+def dense(b: Importer, x: Value, kernel: Any, bias: Any = None) -> Value:
     op, options = b.op, b.op.options
     if options.get("WeightsFormat") or options.get("AdjX"):
         raise b.refuse("its weights are shuffled, or its input is transposed")
@@ -134,17 +136,26 @@ def dense(b: Importer, x: View, kernel: Any, bias: Any = None) -> View:
     units, depth = kernel.shape[-2:]
     if kernel.size != depth * units:
         raise b.refuse("it has a batch of matrices")
-    weights = _weights(b, op, kernel.reshape(units, depth), bias, units)
+    kernel = kernel.reshape(units, depth)
+    if not options.get("KeepNumDims", op.kind == "BATCH_MATMUL"):
+        x = turns.reshaped(x, np.broadcast_to(0, x.shape).reshape(-1, depth).shape)
+    if x.shape[-1] != depth:
+        raise ValueError("its weights do not suit its input")
+    if shuffled := turns.shuffled_rows(x):  # as after flattening a channels-first image
+        x, kernel = shuffled[0], kernel[:, shuffled[1]]
+    weights = _weights(b, op, kernel, bias, units)
 
     def step(y: View) -> View:
-        rows = y.reshaped(np.broadcast_to(0, y.shape).reshape(-1, depth).shape)
+        rows = y.reshaped((y.size // depth, depth))
         b.spend("multiply-adds", y.size * units)
         made = b.filters("FULLY_CONNECTED", b.by_last_axis(rows), *weights, KeepNumDims=True)
-        keeps_axes = options.get("KeepNumDims", op.kind == "BATCH_MATMUL")
-        return View(made, (*(y if keeps_axes else rows).shape[:-1], units))
+        return View(made, (*y.shape[:-1], units))
 
-    key = tuple(np.asarray(each, np.float32).tobytes() for each in weights) if x.origin else None
-    return activated(b, op, by_row(x, key, step))
+    def of_rows(y: View) -> View:
+        key = y.origin and tuple(np.asarray(each, np.float32).tobytes() for each in weights)
+        return activated(b, op, by_row(y, key, step))
+
+    return turns.along_last(b, of_rows, x)
 
 
 def pooling(b: Importer, x: View) -> View:
@@ -155,10 +166,17 @@ def pooling(b: Importer, x: View) -> View:
     return activated(b, b.op, View(y, y.shape))
 
 
-def reduction(b: Importer, x: View, named: Any) -> View:
+def reduction(b: Importer, x: Value, named: Any) -> Value:
     axes = {b.axis(axis, len(x.shape)) for axis in np.ravel(b.whole_numbers(named)).tolist()}
+    order = turns.order_of(x)
+    y = _reduced(b, turns.in_order(b, x, order), {order.index(axis) for axis in axes})
     keeps = b.op.options["KeepDims"]
-    shape = tuple(1 if i in axes else n for i, n in enumerate(x.shape) if keeps or i not in axes)
+    shape = [1 if i in axes else n for i, n in enumerate(x.shape) if keeps or i not in axes]
+    return turns.reshaped(turns.turned(y, order), shape)
+
+
+def _reduced(b: Importer, x: View, axes: set[int]) -> View:
+    shape = tuple(1 if i in axes else n for i, n in enumerate(x.shape))
     if not (wide := [axis for axis in axes if x.shape[axis] > 1]):
         return x.reshaped(shape)
     outer, count, inner = around(x.shape, min(wide), max(wide) + 1)

@@ -52,15 +52,18 @@ def around(shape: Sequence[int], first: int, end: int) -> Shape:
 class Importer(Builder):
     op: Operator  # of the file, which is in hand
     number = 0  # its place there
+    title = ""  # its name, in a format that has those
+    place = ""  # likewise, as an error names it
 
     def __init__(self) -> None:
         super().__init__()
         self.is_approximate = False  # the op in hand does not round as its translation would
         self._names, self._spent = set[str](), Counter[str]()
         self._reshaped: dict[tuple[Tensor, Shape], Tensor] = {}
+        self._transposed: dict[tuple[Tensor, Shape], Tensor] = {}
 
     def refuse(self, cause: str, remedy: str = "see docs/supported.md") -> WeightPoolError:
-        return op_refusal(self.op, self.number, cause, remedy)
+        return op_refusal(self.place, cause, remedy)
 
     def spend(self, what: str, count: int) -> None:
         self._spent[what] += count
@@ -80,9 +83,8 @@ class Importer(Builder):
         """Each op is a layer of its own, named for its kind and for the number of the file's op."""
         is_counted = kind != "CLIP"  # which ends as part of another op
         self.spend("layers", is_counted)
-        self.layer = self.name = self.unique(
-            f"{_KERAS_NAMES.get(kind, kind.lower())}_{self.number}"
-        )
+        usual = f"{_KERAS_NAMES.get(kind, kind.lower())}_{self.number}"
+        self.layer = self.name = self.unique((kind in _KERAS_NAMES and self.title) or usual)
         result = super().add(kind, inputs, shape, **options)
         self.require_size(result.shape[1:])
         self.spend("values", result.size * is_counted)
@@ -95,6 +97,11 @@ class Importer(Builder):
         if (x.tensor, wanted) not in self._reshaped:
             self._reshaped[x.tensor, wanted] = self.add("RESHAPE", [x.tensor], wanted)
         return self._reshaped[x.tensor, wanted]
+
+    def transposed(self, x: Tensor, order: Shape) -> Tensor:
+        if (x, order) not in self._transposed:
+            self._transposed[x, order] = self.add("TRANSPOSE", [x, order])
+        return self._transposed[x, order]
 
     def by_last_axis(self, x: View) -> Tensor:
         depth = x.shape[-1] if x.shape else 1
@@ -121,6 +128,5 @@ class Importer(Builder):
         return range(rank)[number]
 
 
-def op_refusal(op: Operator, number: int, cause: str, remedy: str) -> WeightPoolError:
-    made = f", which makes {op.output.name[:120]!r}," * bool(op.output.name)
-    return WeightPoolError(f"Op {number} ({op.kind}){made} cannot be converted: {cause}; {remedy}.")
+def op_refusal(place: str, cause: str, remedy: str) -> WeightPoolError:
+    return WeightPoolError(f"{place} cannot be converted: {cause}; {remedy}.")

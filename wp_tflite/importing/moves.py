@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_graph.graph import Shape, image_shape
+from wp_tflite.importing import turns
 from wp_tflite.importing.importer import Importer, View, around
+from wp_tflite.importing.turns import Value
 
 _NEAREST = "RESIZE_NEAREST_NEIGHBOR"
 Amounts = Sequence[Sequence[int]]  # before and after each axis
@@ -74,8 +76,8 @@ def slices(b: Importer, shape: Shape, *arguments: Any) -> tuple[Any, ...]:
     return tuple(taken(axis, *each) for axis, each in enumerate(zip(*lists, strict=True)))
 
 
-def reshape(b: Importer, x: View, argument: Any = None) -> View:
-    return x.reshaped(new_shape(b, x.shape, argument))
+def reshape(b: Importer, x: Value, argument: Any = None) -> Value:
+    return turns.reshaped(x, new_shape(b, x.shape, argument))
 
 
 def with_borders(b: Importer, kind: str, x: View, amounts: Amounts) -> View:
@@ -94,17 +96,31 @@ def with_borders(b: Importer, kind: str, x: View, amounts: Amounts) -> View:
     return x
 
 
-def pad(b: Importer, x: View, amounts: Any, value: Any = None) -> View:
+def pad(b: Importer, x: Value, amounts: Any, value: Any = None) -> Value:
     if value is not None and b.constant(value).any():
         raise b.refuse("it pads with other than zero")
-    return with_borders(b, "PAD", x, b.whole_numbers(amounts))
+    return padded(b, x, b.whole_numbers(amounts))
 
 
-def _part(b: Importer, x: View, taken: Sequence[Any]) -> View:
+def padded(b: Importer, x: Value, amounts: Amounts) -> Value:
+    order = turns.order_of(x)
+    view = with_borders(b, "PAD", turns.in_order(b, x, order), turns.permuted(amounts, order))
+    return turns.turned(view, order)
+
+
+def part_of(b: Importer, x: Value, taken: Sequence[Any]) -> Value:
+    """x[taken]"""
     whole = [*taken, *[slice(None)] * (len(x.shape) - len(taken))]
     kept = [range(n)[each] for n, each in zip(x.shape, whole, strict=True)]
     spans = [each if isinstance(each, range) else range(each, each + 1) for each in kept]
-    b.require_size(sizes := list(map(len, spans)))
+    order = turns.order_of(x)
+    part = _spanned(b, turns.in_order(b, x, order), turns.permuted(spans, order))
+    shape = [len(each) for each in kept if isinstance(each, range)]
+    return turns.reshaped(turns.turned(part, order), shape)
+
+
+def _spanned(b: Importer, x: View, spans: Sequence[range]) -> View:
+    b.require_size(sizes := tuple(map(len, spans)))
     if any(span.step != 1 and len(span) > 1 for span in spans):
         raise b.refuse("it skips or reverses values")
     amounts = [(span[0], n - 1 - span[-1]) for n, span in zip(x.shape, spans, strict=True)]
@@ -113,16 +129,16 @@ def _part(b: Importer, x: View, taken: Sequence[Any]) -> View:
     row = None
     if len(cut) == 1 and math.prod(sizes[: cut[0] + 1]) == 1:
         row = Row(x, amounts[cut[0]][0], x.shape[cut[0]])
-    return View(part.tensor, tuple(len(each) for each in kept if isinstance(each, range)), row)
+    return View(part.tensor, sizes, row)
 
 
-def slice_(b: Importer, x: View, *arguments: Any) -> View:
-    return _part(b, x, slices(b, x.shape, *arguments))
+def slice_(b: Importer, x: Value, *arguments: Any) -> Value:
+    return part_of(b, x, slices(b, x.shape, *arguments))
 
 
-def split(b: Importer, *inputs: Any) -> list[View]:
+def split(b: Importer, *inputs: Any) -> list[Value]:
     kind, count = b.op.kind, len(b.op.outputs)
-    x = b.computed(inputs[kind == "SPLIT"])
+    x = turns.computed(b, inputs[kind == "SPLIT"])
     named = (
         b.op.options["Axis"] if kind == "UNPACK" else b.whole_numbers(inputs[-(kind != "SPLIT")])
     )
@@ -131,14 +147,24 @@ def split(b: Importer, *inputs: Any) -> list[View]:
     sizes = [x.shape[axis] - sum(sizes) - 1 if n < 0 else n for n in sizes]
     bounds = itertools.pairwise(itertools.accumulate(sizes, initial=0))
     pieces = [first if kind == "UNPACK" else slice(first, end) for first, end in bounds]
-    return [_part(b, x, [*[slice(None)] * axis, piece]) for piece in pieces]
+    return [part_of(b, x, [*[slice(None)] * axis, piece]) for piece in pieces]
 
 
-def concatenate(b: Importer, *inputs: Any) -> View:
-    parts = list(map(b.computed, inputs))
+def concatenate(b: Importer, *inputs: Any) -> Value:
+    parts = [turns.computed(b, x) for x in inputs]
     axis = b.axis(b.op.options["Axis"], len(parts[0].shape) + (b.op.kind == "PACK"))
     if b.op.kind == "PACK":
-        parts = [x.reshaped((*x.shape[:axis], 1, *x.shape[axis:])) for x in parts]
+        parts = [turns.reshaped(x, (*x.shape[:axis], 1, *x.shape[axis:])) for x in parts]
+    return joined(b, parts, axis)
+
+
+def joined(b: Importer, parts: Sequence[Value], axis: int) -> Value:
+    order = turns.order_of(max(parts, key=lambda x: (isinstance(x, turns.Turned), x.size)))
+    views = [turns.in_order(b, x, order) for x in parts]
+    return turns.turned(_joined(b, views, order.index(axis)), order)
+
+
+def _joined(b: Importer, parts: list[View], axis: int) -> View:
     shape = list(parts[0].shape)
     shape[axis] = sum(x.shape[axis] for x in parts)
     if len(parts) == 1:
@@ -166,22 +192,8 @@ def _rejoined(b: Importer, parts: list[View]) -> View | None:
     return whole
 
 
-def transpose(b: Importer, x: View, order: Any) -> View:
-    order = [b.axis(axis, len(x.shape)) for axis in b.whole_numbers(order)]
-    shape = np.broadcast_to(0, x.shape).transpose(order).shape
-    wide = [axis for axis, n in enumerate(x.shape) if n > 1]
-    runs: list[list[int]] = []  # of axes that stay side by side, in their new order
-    for axis in (axis for axis in order if axis in wide):
-        if runs and wide.index(axis) == wide.index(runs[-1][-1]) + 1:
-            runs[-1].append(axis)
-        else:
-            runs.append([axis])
-    if len(runs) < 2:
-        return x.reshaped(shape)
-    if len(runs) > 3:
-        raise b.refuse("it moves more than three axes")
-    view = b.tensor(x, [math.prod(x.shape[axis] for axis in run) for run in sorted(runs)])
-    return View(b.add("TRANSPOSE", [view, [0, *(1 + sorted(runs).index(r) for r in runs)]]), shape)
+def transpose(b: Importer, x: Value, order: Any) -> Value:
+    return turns.transposed(b, x, [b.axis(axis, len(x.shape)) for axis in b.whole_numbers(order)])
 
 
 def tile(b: Importer, x: View, argument: Any) -> View:

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,21 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.data import sizes_in
 from wp_common.errors import as_damage
-from wp_graph.builder import float_tensor
-from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape, Tensor
+from wp_graph.executor import Arrays
+from wp_graph.graph import Graph, Operator, Shape, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import Activation
 from wp_graph.operators.filters import Filters
 from wp_graph.operators.normalizing import Normalizing
 from wp_graph.passes.clipping import with_free_clips, with_needed_clips
 from wp_graph.passes.folding import fold
-from wp_tflite.importing import arithmetic, constants, filters, moves
-from wp_tflite.importing.checking import Translated, require_like_litert
-from wp_tflite.importing.importer import Importer, View, op_refusal
+from wp_tflite.importing import arithmetic, constants, filters, moves, turns
+from wp_tflite.importing.checking import probes, require_like_original
+from wp_tflite.importing.importer import Importer
+from wp_tflite.importing.walking import Walk, require_known, with_fewest_transposes, without_marks
+from wp_tflite.interpreting import run_tensors
 from wp_tflite.litert import unless_litert_runs
-from wp_tflite.original import Original, batch_of_one
+from wp_tflite.original import Original
 
 _RESHAPES = ("RESHAPE", "EXPAND_DIMS", "SQUEEZE")
 _CONVOLUTIONS = ("CONV_2D", "DEPTHWISE_CONV_2D")
@@ -61,6 +64,16 @@ _FAMILIES: dict[tuple[str, ...], Callable[..., Any]] = {
     ("RESIZE_NEAREST_NEIGHBOR", "RESIZE_BILINEAR"): moves.resize,
 }
 TRANSLATIONS = {kind: function for kinds, function in _FAMILIES.items() for kind in kinds}
+# A transpose can wait until after these. All others get their operands in the file's order.
+_VALUE_BY_VALUE = (
+    *(arithmetic.binary, arithmetic.bound, arithmetic.curve, arithmetic.clamp, arithmetic.prelu),
+    *(arithmetic.leaky_relu, arithmetic.negate, arithmetic.square, arithmetic.requantize),
+    arithmetic.cast,
+)
+_IN_ANY_ORDER = (
+    *(moves.concatenate, moves.split, moves.reshape, moves.pad, moves.slice_, moves.transpose),
+    *(filters.dense, filters.reduction, arithmetic.normalized),
+)
 
 
 def import_original(original: Original, data: Any = None) -> Graph:
@@ -74,109 +87,94 @@ def folded(graph: Graph, x: Sequence[np.ndarray] | None = None) -> Graph:
     return dataclasses.replace(graph, operators=[*map(_as_one_layer, graph.operators)])
 
 
-def translated(original: Original, data: Any = None) -> Graph:
-    """With nothing folded yet, and a CLIP wherever the file may saturate."""
+@singledispatch
+def translated(original: Original, data: Any = None, channels_last: bool = False) -> Graph:
+    """With nothing folded yet, and a CLIP wherever the file may saturate.
+
+    With `channels_last`, inputs and outputs get that order too, and the graph's task says which.
+    """
+    shapes = fixed_shapes(original, data)
+    require_known(original, lambda op: op.kind in TRANSLATIONS or op.kind in constants.FOLDED)
+
+    def walked(turned: set[int]) -> tuple[Walk, Graph]:
+        with as_damage(remedy="get it again"):
+            return (walk := _TfliteWalk(original, shapes, turned)), walk.graph(bool(turned))
+
+    with (
+        np.errstate(all="ignore"),
+        warnings.catch_warnings(action="ignore"),
+        unless_litert_runs(original.content, "give the model that it was made from"),
+        as_damage(remedy="get it again"),
+    ):
+        may_turn = channels_last and any(op.kind == "TRANSPOSE" for op in original.operators)
+        walk, graph = with_fewest_transposes(shapes, walked) if may_turn else walked(set())
+        x, wanted = probes(original, shapes), [result.tensor for result in walk.results]
+        theirs: Arrays = run_tensors(original, x, wanted or None)
+        tensors = dict(zip(wanted, theirs, strict=False))
+        require_like_original(graph, original.runtime, walk.results, x, tensors)
+    return without_marks(graph)
+
+
+def fixed_shapes(original: Original, data: Any) -> list[Shape]:
     free = original.input_shapes()
     if data is None and (unsized := [name for name in free if None in free[name]]):
         raise WeightPoolError(
             f"Input {unsized[0]!r} has the shape {free[unsized[0]]}, but a microcontroller needs "
             "fixed sizes; give data to take them from."
         )
-    shapes, known = list(sizes_in(data, free).values()), {*TRANSLATIONS, *constants.FOLDED}
-    if unknown := [op for op in original.operators if op.kind not in known]:
-        others = sorted({op.kind for op in unknown} - {unknown[0].kind})[:8]
-        also = f", and neither {'are' if others[1:] else 'is'} {', '.join(others)}" * bool(others)
-        number = original.operators.index(unknown[0])
-        raise op_refusal(unknown[0], number, f"it is not supported{also}", "see docs/supported.md")
-    with (
-        np.errstate(all="ignore"),
-        warnings.catch_warnings(action="ignore"),
-        unless_litert_runs(original.content, "give the model that it was made from"),
-    ):
-        translation = _Translation(original, shapes)
-        with as_damage(remedy="get it again"):
-            return translation.finish()
+    return list(sizes_in(data, free).values())
 
 
-class _Translation:
-    def __init__(self, original: Original, shapes: Sequence[Shape]) -> None:
-        self._original, self._importer = original, Importer()
-        self._values: dict[Tensor, Any] = {}
-        self._inputs, self._results, b = list[Tensor](), list[Translated](), self._importer
-        for tensor, shape in zip(original.inputs, shapes, strict=True):
-            b.op = Operator("input", [], tensor)
-            b.require_size(shape)
-            b.spend("values", int(np.prod(shape)))
-            if tensor.dtype not in ("float32", *RAW_TYPES) and not tensor.is_quantized:
-                raise WeightPoolError(
-                    f"Input {tensor.name!r} is {tensor.dtype}; give a model that takes floats, "
-                    "quantized numbers, or integers of 8 or 16 bits."
-                )
-            self._inputs.append(float_tensor(b.unique(tensor.name or "input"), shape))
-            given = View(self._inputs[-1], batch_of_one(tensor, shape))
-            self._values[tensor] = arithmetic.saturated(b, tensor, given)
-        for b.number, b.op in enumerate(original.operators):
-            with as_damage(f"op {b.number}, {b.op.kind}: ", "get it again"):
-                self._visit(b.op)
+def translate(b: Importer, *inputs: Any) -> Any:
+    """The value of the builtin op in hand, or a list of values. Not all `inputs` are constant."""
+    kind = b.op.kind
+    if kind not in TRANSLATIONS:
+        raise b.refuse("it is supported only on shapes and other constants")
+    function = TRANSLATIONS[kind]
+    is_batch = kind in (*_RESHAPES, *_CONVOLUTIONS) and isinstance(inputs[0], filters.Batched)
+    if not is_batch and not any(kind in kinds for kinds in _ANY_OPERANDS):
+        turns.computed(b, inputs[0])
+    if function in _IN_ANY_ORDER or not any(isinstance(x, turns.Turned) for x in inputs):
+        return function(b, *inputs)
+    if function in _VALUE_BY_VALUE:
+        return turns.value_by_value(b, function, *inputs)
+    return function(b, *(turns.plain(b, x) for x in inputs))
 
-    def finish(self) -> Graph:
-        b, outputs = self._importer, []
-        for tensor in self._original.outputs:
-            x = b.computed(self._value(tensor))
-            shape = x.shape[1:] if len(x.shape) > 1 and x.shape[0] == 1 else x.shape or (1,)
-            outputs.append(b.tensor(x, shape))
-        require_like_litert(
-            Graph(self._inputs, b.operators, outputs), self._original, self._results
-        )
-        same: dict[Tensor, Tensor] = {}  # the marks of rounding have done their work
-        for op in b.operators:
-            op.inputs = [same.get(x, x) for x in op.inputs]
-            if op.kind == "QUANTIZE":
-                same[op.output] = op.source
-        names = [b.unique(tensor.name or "output") for tensor in self._original.outputs]
-        outputs = [same.get(y, y) for y in outputs]
-        return Graph(self._inputs, b.operators, outputs, output_names=tuple(names))
 
-    def _value(self, tensor: Tensor) -> Any:
-        if tensor not in self._values:
+class _TfliteWalk(Walk):
+    def value(self, tensor: Tensor) -> Any:
+        if tensor not in self.values:
             if tensor.data is None and (not tensor.shape or all(tensor.shape)):
                 raise ValueError(f"nothing writes tensor {tensor.name!r}")
             data = np.zeros(0, tensor.dtype) if tensor.data is None else tensor.data
-            self._importer.spend("weights", data.size)
+            self.importer.spend("weights", data.size)
             is_whole = tensor.dtype.startswith("int") and not tensor.is_quantized
-            self._values[tensor] = np.asarray(data if is_whole else tensor.real(data))
-            if not np.isfinite(self._values[tensor]).all():
-                raise self._importer.refuse("its weights hold NaN or infinity", "get it again")
-        return self._values[tensor]
+            self.values[tensor] = np.asarray(data if is_whole else tensor.real(data))
+            if not np.isfinite(self.values[tensor]).all():
+                raise self.importer.refuse("its weights hold NaN or infinity", "get it again")
+        return self.values[tensor]
 
-    def _visit(self, op: Operator) -> None:
-        b = self._importer
-        b.is_approximate = False
-        inputs = list(map(self._value, op.inputs))
-        made: list[View | np.ndarray]
+    def visit(self, op: Operator) -> None:
+        with as_damage(f"op {self.importer.number}, {op.kind}: ", "get it again"):
+            for tensor, value in zip(op.outputs, self._made(op), strict=True):
+                if tensor in self.values or tensor.data is not None or len(tensor.scales) > 1:
+                    raise ValueError(f"tensor {tensor.name!r} cannot be written")
+                if isinstance(value, turns.Value) and _may_saturate(op, tensor):
+                    value = saturated(self.importer, tensor, value)
+                self.keep(tensor, value)
+
+    def _made(self, op: Operator) -> list[Any]:
+        inputs = list(map(self.value, op.inputs))
         if op.kind == "SHAPE":
-            made = [np.array(inputs[0].shape, np.int32)]
-        elif all(isinstance(x, np.ndarray) for x in inputs):
-            made = list(map(np.asarray, constants.fold(b, *inputs)))
-        elif op.kind not in TRANSLATIONS:
-            raise b.refuse("it is supported only on shapes and other constants")
-        else:
-            takes_batch = op.kind in (*_RESHAPES, *_CONVOLUTIONS)
-            is_batch = takes_batch and isinstance(inputs[0], filters.Batched)
-            if not is_batch and not any(op.kind in kinds for kinds in _ANY_OPERANDS):
-                b.computed(inputs[0])
-            result = TRANSLATIONS[op.kind](b, *inputs)
-            made = result if isinstance(result, list) else [result]
-        for tensor, value in zip(op.outputs, made, strict=True):
-            if tensor in self._values or tensor.data is not None or len(tensor.scales) > 1:
-                raise ValueError(f"tensor {tensor.name!r} cannot be written")
-            if isinstance(value, View) and _may_saturate(op, tensor):
-                value = arithmetic.saturated(b, tensor, value)
-            self._values[tensor] = value
-            if isinstance(value, View):
-                b.require_size(value.shape)
-                b.spend("values", value.size)  # LiteRT keeps each, even where we make no op
-                self._results.append(Translated(op, b.number, tensor, value, b.is_approximate))
+            return [np.array(inputs[0].shape, np.int32)]
+        if all(isinstance(x, np.ndarray) for x in inputs):
+            return list(map(np.asarray, constants.fold(self.importer, *inputs)))
+        result = translate(self.importer, *inputs)
+        return result if isinstance(result, list) else [result]
+
+
+def saturated(b: Importer, tensor: Tensor, x: turns.Value) -> turns.Value:
+    return turns.value_by_value(b, lambda _, view: arithmetic.saturated(b, tensor, view), x)
 
 
 def _may_saturate(op: Operator, output: Tensor) -> bool:

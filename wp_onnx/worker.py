@@ -1,0 +1,38 @@
+"""The process in which ONNX Runtime runs."""
+
+import sys
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from wp_common.worker import Rows, serve
+
+
+def _start() -> Callable[..., Rows]:
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+
+    @lru_cache(maxsize=1)
+    def session(model: bytes) -> Any:
+        options = onnxruntime.SessionOptions()
+        # Each node as it is written: fused int8 kernels differ from one processor to the next.
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        options.intra_op_num_threads = 1
+        return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+
+    def run(x: list[np.ndarray], model: bytes, inputs: list[str], wanted: list[str]) -> Rows:
+        for sample in zip(*x, strict=True):
+            given = dict(zip(inputs, map(np.asarray, sample), strict=True))
+            found = session(model).run(wanted, given)
+            if not all(isinstance(each, np.ndarray) and each.dtype.kind != "O" for each in found):
+                raise TypeError("it has lists, maps or text among its tensors")
+            yield found
+
+    return run
+
+
+if __name__ == "__main__":
+    serve(_start, int(sys.argv[1]))
