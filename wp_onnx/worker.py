@@ -1,5 +1,6 @@
 """The process in which ONNX Runtime runs."""
 
+import re
 import sys
 from collections.abc import Callable
 from functools import lru_cache
@@ -8,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from wp_common.worker import Rows, serve
+
+# Its codes, and the places and the signatures in its C++.
+_NOISE = r"\[ONNXRuntimeError\] : \d+ : \w+ : |\S+\.(h|cc):\d+ ([^(]*::\w+\(.*?\)( const)? )?"
 
 
 def _start() -> Callable[..., Rows]:
@@ -26,7 +30,10 @@ def _start() -> Callable[..., Rows]:
     def run(x: list[np.ndarray], model: bytes, inputs: list[str], wanted: list[str]) -> Rows:
         for sample in zip(*x, strict=True):
             given = dict(zip(inputs, map(np.asarray, sample), strict=True))
-            found = session(model).run(wanted, given)
+            try:
+                found = session(model).run(wanted, given)
+            except Exception as error:  # its classes have no other base
+                raise RuntimeError(re.sub(_NOISE, "", str(error))) from None
             if not all(isinstance(each, np.ndarray) and each.dtype.kind != "O" for each in found):
                 raise TypeError("it has lists, maps or text among its tensors")
             yield found

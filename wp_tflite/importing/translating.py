@@ -12,7 +12,7 @@ from wp_common import WeightPoolError
 from wp_common.data import sizes_in
 from wp_common.errors import as_damage
 from wp_graph.executor import Arrays
-from wp_graph.graph import Graph, Operator, Shape, Tensor
+from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import Activation
 from wp_graph.operators.filters import Filters
@@ -116,6 +116,12 @@ def translated(original: Original, data: Any = None, channels_last: bool = False
 
 
 def fixed_shapes(original: Original, data: Any) -> list[Shape]:
+    for tensor in original.inputs:
+        if tensor.dtype not in ("float32", *RAW_TYPES) and not tensor.is_quantized:
+            raise WeightPoolError(
+                f"Input {tensor.name!r} is {tensor.dtype}; give a model that takes floats of 32 "
+                "bits, quantized numbers, or integers of 8 or 16 bits."
+            )
     free = original.input_shapes()
     if data is None and (unsized := [name for name in free if None in free[name]]):
         raise WeightPoolError(

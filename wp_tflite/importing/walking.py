@@ -9,7 +9,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.layouts import ChannelsFirst, shape_with_channels_last
 from wp_graph.builder import float_tensor
-from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape, Tensor
+from wp_graph.graph import Graph, Operator, Shape, Tensor
 from wp_graph.meanings import implied_task
 from wp_tflite.importing import arithmetic, turns
 from wp_tflite.importing.checking import Translated
@@ -67,11 +67,6 @@ class Walk:
         b.place = f"Input {tensor.name[:120]!r}"
         b.require_size(shape)
         b.spend("values", int(np.prod(shape)))
-        if tensor.dtype not in ("float32", *RAW_TYPES) and not tensor.is_quantized:
-            raise WeightPoolError(
-                f"Input {tensor.name!r} is {tensor.dtype}; give a model that takes floats of 32 "
-                "bits, quantized numbers, or integers of 8 or 16 bits."
-            )
         is_turned = number in self.turned
         shape = shape_with_channels_last(shape) if is_turned else shape
         ours = float_tensor(b.unique(tensor.name or "input"), shape)
