@@ -32,13 +32,15 @@ from wp_tflite.importing.translating import folded, translated
 
 _IR_VERSION = 13
 PASSED, WRONG = "passed", "wrong"
-_NEWEST_OPSET = 25  # ONNX Runtime lacks later forms of some nodes, so a later case is marked as this
+_NEWEST_OPSET = (
+    25  # ONNX Runtime lacks later forms of some nodes, so a later case is marked as this
+)
 _GELU_ERROR = 5e-4  # its two forms share one definition
 
 
 def cases() -> Iterator[tuple[str, Any]]:
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        found = collect_testcases()
+        found: list[Any] = collect_testcases()
     for case in found:
         nodes = case.model.graph.node
         if len(nodes) == 1 and nodes[0].op_type in NODES and "_expanded" not in case.name:

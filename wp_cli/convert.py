@@ -22,6 +22,7 @@ from wp_cli.outputs import sealed, write_outputs
 from wp_common import WeightPoolError
 from wp_common.errors import flag, warn
 from wp_common.files import require_distinct, require_file, require_writable
+from wp_common.onnx_files import is_onnx
 from wp_targets import F207, LIBRARY_DEFAULT
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def parser() -> Parser:
         "model",
         metavar="MODEL",
         type=Path,
-        help="an .h5, .keras or .tflite file, or a SavedModel folder",
+        help="an .h5, .keras, .onnx or .tflite file, or a SavedModel folder",
     )
     add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
     told = f"tune for it, and report flash, RAM and time: {', '.join(BOARDS)}"
@@ -105,7 +106,8 @@ def _convert(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
         raise WeightPoolError("--name needs --library; give that too.")
     if not arguments.board and (arguments.project or arguments.library):
         arguments.board = F207.name if arguments.project else LIBRARY_DEFAULT.name
-    from wp_tflite import is_tflite, read_original
+    from wp_onnx import read_either
+    from wp_tflite import is_tflite
 
     is_flat = is_tflite(arguments.model) or arguments.model.suffix == ".tflite"
     if is_flat and (arguments.project or arguments.library) and not arguments.data:
@@ -120,10 +122,8 @@ def _convert(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
     _check_kinds(arguments.model, arguments.data)
     if arguments.strict and _is_pooled_in_keras(model):
         raise _no_verdict(f"{arguments.model} is pooled already")
-    if is_tflite(model):
-        read_original(model)  # a damaged one is refused at once
-        if not arguments.data:
-            raise _needs_data(arguments.model, "not pooled")
+    if read_either(model) and not arguments.data:  # a damaged one is refused at once
+        raise _needs_data(arguments.model, "not pooled")
     import_tensorflow_quietly()
     import wp_compress
     import wp_convert
@@ -207,7 +207,7 @@ def _is_pooled_in_keras(model: Path) -> bool:
     from wp_common.model_files import describe
     from wp_tflite import is_tflite
 
-    if model.is_dir() or model.suffix == ".pb" or is_tflite(model):
+    if model.is_dir() or model.suffix == ".pb" or is_tflite(model) or is_onnx(model):
         return False
     config = json.dumps(describe(model)[2])
     return any(f'"weight_pools>{kind}"' in config for kind in ("WeightPool", "RangeKeeper"))
@@ -219,7 +219,7 @@ def _check_kinds(model: Path, data: Path | None) -> None:
     from wp_common.model_files import describe, saved_model_folder
     from wp_tflite import is_tflite
 
-    if not is_tflite(model) and not saved_model_folder(model):
+    if not (is_tflite(model) or is_onnx(model) or saved_model_folder(model)):
         describe(model)
     if data and not data.is_dir():
         require_arrays(data)

@@ -22,7 +22,7 @@ def parser() -> Parser:
         "wp-run", description="Run a .tflite on the host, or on an emulated or real board."
     )
     add = parser.add_argument
-    add("model", metavar="MODEL.tflite", type=Path)
+    add("model", metavar="MODEL", type=Path, help="a .tflite, or on the host an .onnx")
     add("--data", required=True, type=Path, help="an .npz, an .npy or a folder of images")
     told = f"host, or to emulate one of {', '.join(BOARDS)}"
     add("--on", default="host", metavar="TARGET", choices=("host", *BOARDS), help=told)

@@ -25,6 +25,13 @@ def is_archive(path: Path, max_bytes: int) -> bool:
     return start.startswith(_ZIP)
 
 
+def holds_arrays(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_NPY)).startswith((_ZIP, _NPY))
+
+
 def read_arrays(path: Path, max_bytes: int) -> dict[str, np.ndarray]:
     try:
         return _read_npz(path, max_bytes) if is_archive(path, max_bytes) else {"x": _read_npy(path)}

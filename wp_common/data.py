@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from wp_common.arrays import is_archive, parts_of, read_arrays
+from wp_common.arrays import holds_arrays, is_archive, parts_of, read_arrays
 from wp_common.errors import WeightPoolError
 from wp_common.files import PathLike
 from wp_common.images import ImageFolder, ResizingChooser, usual_size
 from wp_common.labels import class_counts
+from wp_common.layouts import ChannelsFirst, samples_with_channels_last, shape_with_channels_first
 from wp_common.resizing import BILINEAR
 from wp_common.splits import SPLIT_WORDS
 from wp_common.streams import in_windows
@@ -239,3 +240,33 @@ def conform_labels(y: np.ndarray, count: int, outputs: OutputShapes = ()) -> np.
         if has_all_scores and (rows.reshape(-1, classes).sum(axis=1) == 1).all():
             return rows.reshape(count, -1, classes).argmax(axis=2)
     return rows.argmax(axis=1) if is_one_hot else rows.astype(np.float32)
+
+
+def in_device_order(
+    source: Any, shapes: Shapes, outputs: OutputShapes, layout: ChannelsFirst
+) -> Any:
+    """What to give `load_data`, for a model whose arrays have their channels first.
+
+    `shapes` and `outputs` are the device's. Images and other files that are no arrays suit it as
+    they are.
+    """
+    if not layout:
+        return source
+    if not isinstance(source, str | os.PathLike):
+        data = as_data(source, shapes)
+    elif holds_arrays(Path(source)):
+        data = _named(read_arrays(Path(source), MAX_DATA_BYTES), shapes, source)
+    else:
+        return source
+
+    def turned(samples: Samples) -> Samples:
+        x, y = list(samples.x), samples.y
+        for number, (name, shape) in enumerate(list(shapes.items())[: len(x)]):
+            if number in layout.inputs:
+                x[number] = samples_with_channels_last(np.asarray(x[number]), name, shape)
+        maps = [shape_with_channels_first(outputs[number]) for number in layout.outputs]
+        if y is not None and np.shape(y)[1:] in maps:
+            y = np.moveaxis(y, 1, -1)
+        return Samples(x, y)
+
+    return data.map(turned)

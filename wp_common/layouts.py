@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wp_common.errors import WeightPoolError
+
 
 class ChannelsFirst(NamedTuple):
     """The inputs and the outputs, by number, whose channels were moved from first to last."""
@@ -41,13 +43,29 @@ def with_channels_first(arrays: Sequence[np.ndarray], numbers: Collection[int]) 
     return [np.moveaxis(x, -1, 1) if n in numbers else x for n, x in enumerate(arrays)]
 
 
+def samples_with_channels_last(x: np.ndarray, name: str, shape: Sequence[int]) -> np.ndarray:
+    """Of samples, or of one recording. `shape` is the device's. The model's own is tried first."""
+    given = shape_with_channels_first(shape)
+    own, theirs, ours = ([n for n in sizes if n != 1] for sizes in (x.shape, given, shape))
+    readings = own, own[x.shape[:1] != (1,) :]
+    if theirs in readings:
+        return np.moveaxis(x.reshape(-1, *given), 1, -1)
+    frame = [n for n in shape[1:] if n != 1]
+    if ours in readings or own[1:] == frame:
+        return x
+    if len(own) == len(theirs) and [*own[2:], own[0]] == frame:  # a recording, channels first
+        return np.moveaxis(x.reshape(own), 0, -1)
+    raise WeightPoolError(
+        f"The data has the shape {x.shape}, but input '{name}' takes samples of {given}; reshape "
+        "or resize it."
+    )
+
+
 def described_order(shape: Sequence[int]) -> str:
     """For a tensor of that shape on the device, whose channels came first in the given model."""
     axes = ("row", "column", "channel") if len(shape) == 3 else ("step", "channel")
-    device, given = (
-        "".join(f"[{size} {axis}{'s' * (size > 1)}]" for size, axis in pairs)
-        for last in [list(zip(shape, axes, strict=False))]
-        for pairs in (last, shape_with_channels_first(last))
-    )
-    is_same = max(shape[:-1], default=1) == 1 or shape[-1] == 1
-    return f"{device}, {'the same order as' if is_same else 'and not'} the given model's {given}"
+    parts = [f"[{size} {axis}{'s' * (size > 1)}]" for size, axis in zip(shape, axes, strict=True)]
+    if shape[-1] == 1 or max(shape[:-1]) == 1:
+        return f"as {''.join(parts)}, which is the given model's order too"
+    given = "".join(shape_with_channels_first(parts))
+    return f"with the channels last, as {''.join(parts)}. The given model has {given}"

@@ -131,9 +131,8 @@ def compress(
         epochs = _DEFAULT_EPOCHS if epochs is None else epochs
         result = _pool_float(recipe, data, terms, epochs, checkpoint, bits, budget)
     result.summary = input_ranges(given.graph, data) + result.summary
-    if given.original:
-        result.changed_ends = changed_ends(given.original, result.conversion.model)
-        result.summary = "\n".join([result.summary, *result.changed_ends])
+    result.changed_ends = changed_ends(given.original, result.conversion.model)
+    result.summary = "\n".join([result.summary, *result.changed_ends])
     return result
 
 

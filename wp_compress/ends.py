@@ -1,12 +1,21 @@
-"""Tells the user of a .tflite where the new file must be fed or read differently."""
+"""Tells the user where the new file must be fed or read otherwise than the one that was given."""
 
 import math
 
+from wp_graph.graph import Graph
+from wp_graph.meanings import turned_ends
 from wp_tflite import Original, read_model
 
 
-def changed_ends(original: Original, converted: bytes) -> list[str]:
-    graph, lines = read_model(converted), []
+def changed_ends(original: Original | None, converted: bytes) -> list[str]:
+    graph = read_model(converted)
+    if original and original.suffix == ".tflite":  # for which the user may have firmware
+        return turned_ends(graph) + _changed_grids(original, graph)
+    return turned_ends(graph)
+
+
+def _changed_grids(original: Original, graph: Graph) -> list[str]:
+    lines = []
     for side, verb, theirs, ours in (
         ("Input", "Feed", original.inputs, graph.inputs),
         ("Output", "Read", original.outputs, graph.outputs),

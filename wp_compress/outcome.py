@@ -43,7 +43,7 @@ class Compressed:
     within_budget: bool | None = None
     summary: str = ""
     worst_class: ClassLoss | None = None
-    original: Original | None = field(default=None, repr=False)  # if a .tflite was given
+    original: Original | None = field(default=None, repr=False)  # if such a file was given
     changed_ends: list[str] = field(default_factory=list)  # against that
     verdict: Verdict | None = None  # a model that was pooled before has no budget
     classes: list[ClassLoss] = field(default_factory=list)  # the recall of each
@@ -103,7 +103,7 @@ class Compressed:
             )
         else:
             before = "float" if self.was_float else "in Keras"
-            before = "as given, in LiteRT" if self.original else before
+            before = f"as given, in {self.original.runtime}" if self.original else before
             self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
             self.summary += f"{self.accuracy:.2%} converted."
         return judge, ours

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from wp_common.data import Data, load_data
+from wp_common.data import Data, in_device_order, load_data
 from wp_common.errors import warn
 from wp_common.pixels import holds_pixels, in_pixel_range, resizing_that_suits
 from wp_common.task import UNPREDICTED, Task
@@ -33,6 +33,7 @@ def prepare(
     ends = [tensor.sample_shape for tensor in graph.outputs]
     known = task_of(graph).as_stated(stated, heads, ends)
     resizing = known.resizing or resizing_that_suits(partial(predict, graph), heads, pixel_range)
+    source = in_device_order(source, shapes, ends, known.channels_first)
     stored = load_data(source, shapes, ends, class_names or (), resizing, hop)
     data = stored.map(lambda part: in_pixel_range(part, pixel_range))
     if original:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from wp_common import WeightPoolError
+from wp_common.layouts import ChannelsFirst, described_order
 from wp_common.task import ANSWERS, UNKNOWN, Task
 from wp_graph.graph import Graph, Tensor
 from wp_graph.operators import KINDS
@@ -29,6 +30,24 @@ def implied_task(graph: Graph) -> Task:
 
 def task_of(graph: Graph) -> Task:
     return graph.task or implied_task(graph)
+
+
+def suits(graph: Graph, layout: ChannelsFirst) -> bool:
+    return all(
+        number < len(tensors) and len(tensors[number].sample_shape) in (2, 3)
+        for tensors, numbers in zip((graph.inputs, graph.outputs), layout, strict=True)
+        for number in numbers
+    )
+
+
+def turned_ends(graph: Graph) -> list[str]:
+    """A sentence for each input and output whose channels came first in the given model."""
+    sides = ("takes input", graph.inputs), ("gives output", graph.outputs)
+    return [
+        f"The device {side} {number} {described_order(tensors[number].sample_shape)}."
+        for (side, tensors), numbers in zip(sides, task_of(graph).channels_first, strict=True)
+        for number in numbers
+    ]
 
 
 def class_output(graph: Graph) -> int | None:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -76,8 +77,10 @@ def keepers_of(model: Any) -> list[RangeKeeper]:
 
 
 def store_task(model: keras.Model, task: Task) -> None:
+    """The order of the given model's data outlasts training, which knows nothing of it."""
     for keeper in keepers_of(model):
-        keeper.task = task
+        kept = (keeper.task or task).channels_first
+        keeper.task = replace(task, channels_first=task.channels_first or kept)
 
 
 def channel_key(name: str, channel: int) -> str:

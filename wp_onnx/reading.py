@@ -35,6 +35,10 @@ class OnnxModel(Original):
     worker: ClassVar = Path(__file__).with_name("worker.py")
     remedy: ClassVar = f"{_AGAIN}, or upgrade onnxruntime if the file is newer"
 
+    @property
+    def may_be_channels_first(self) -> bool:
+        return True
+
     def job(self, wanted: Sequence[Tensor] | None) -> tuple[Any, ...]:
         inputs, outputs = ([t.name for t in ts] for ts in (self.inputs, wanted or self.outputs))
         more = onnx.ModelProto()  # messages that follow one another are merged

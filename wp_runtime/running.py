@@ -3,13 +3,16 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data import Data, Samples, load_data, sizes_in
+from wp_common.data import Data, Samples, in_device_order, load_data
 from wp_common.files import PathLike, require_file
+from wp_common.layouts import ChannelsFirst, with_channels_first
+from wp_common.onnx_files import is_onnx, refuse_pytorch
 from wp_common.pixels import in_pixel_range, resizing_that_suits
 from wp_common.streams import check_hop
 from wp_common.task import Task
@@ -17,6 +20,7 @@ from wp_convert.planning.hops import stream_of
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, task_of
 from wp_graph.pooled.graphs import decode_convs
+from wp_onnx import read_onnx
 from wp_runtime.bare_core import build_library, require_emulator
 from wp_runtime.boards import run_on_board, run_on_core
 from wp_runtime.emulator import EmulatedBoard
@@ -27,6 +31,7 @@ from wp_runtime.link import Link, open_port
 from wp_runtime.scoring import score
 from wp_targets import find_target
 from wp_tflite import MAX_FILE_BYTES, Original, is_original, read_model, read_original
+from wp_tflite.importing.translating import sizes_given, translated
 from wp_tflite.interpreting import run_original
 from wp_tflite.original import require_in_range, sample_sizes
 
@@ -74,7 +79,7 @@ def run(
         print(result.accuracy, result.board["cycles"])
 
     `image` is firmware to emulate, in place of building it. On the host, a file that another
-    converter wrote runs in LiteRT.
+    converter wrote runs in LiteRT, and an ONNX file in ONNX Runtime.
     """
     if limit is not None and limit < 1:
         raise WeightPoolError(f"limit is {limit}; give 1 or more.")
@@ -84,10 +89,12 @@ def run(
     target = None if on == "host" else find_target(on)
     if target and not port:
         require_emulator(target.board)
+    original = None
     if not isinstance(model, bytes):
+        original = _as_onnx(model, is_on_host=not (target or port))
         model = require_file(model, MAX_FILE_BYTES).read_bytes()
-    if not (target or port) and (original := _as_original(model)):
-        return _run_in_litert(original, data, limit, activation_bits, pixel_range, task, hop)
+    if not (target or port) and (original := original or _as_original(model)):
+        return _run_as_given(original, data, limit, activation_bits, pixel_range, task, hop)
     model, graph = read_checked(model)
     hop = graph.hop = hop or graph.hop
     if stream := stream_of(graph, decode_convs(graph)):
@@ -105,6 +112,7 @@ def run(
         return [tensor.dequantized(y) for tensor, y in zip(graph.outputs, codes, strict=True)]
 
     resizing = known.resizing or resizing_that_suits(predict, heads, pixel_range)
+    data = in_device_order(data, shapes, ends, known.channels_first)
     data = load_data(data, shapes, ends, graph.class_names, resizing, hop)
     samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
     inputs = [quantize(x, tensor) for x, tensor in zip(samples.x, graph.inputs, strict=True)]
@@ -145,6 +153,16 @@ def run(
     return _scored(result, known, heads, scores, samples, data)
 
 
+def _as_onnx(path: PathLike, is_on_host: bool) -> Original | None:
+    refuse_pytorch(path)
+    if is_onnx(path) and not is_on_host:
+        raise WeightPoolError(
+            f"{path} is an ONNX file, which runs only on the host; give the .tflite that "
+            "wp-convert writes from it."
+        )
+    return read_onnx(path) if is_onnx(path) else None
+
+
 def _as_original(content: bytes) -> Original | None:
     if is_original(content):
         return read_original(content)
@@ -169,7 +187,7 @@ def _scored(
     return result
 
 
-def _run_in_litert(
+def _run_as_given(
     original: Original,
     data: Any,
     limit: int | None,
@@ -180,16 +198,26 @@ def _run_in_litert(
 ) -> Run:
     if activation_bits != 8:
         raise WeightPoolError("The file has no pooled layer; leave out --activation-bits.")
-    shapes, heads = sizes_in(data, original.input_shapes()), heads_of(original)
+    shapes = dict(zip(original.input_shapes(), sizes_given(original, data), strict=True))
     ends = [tuple(n or 1 for n in sample_sizes(tensor)) for tensor in original.outputs]
-    resizing = resizing_that_suits(lambda x: run_original(original, x)[1], heads, pixel_range)
+    heads, layout = heads_of(original), ChannelsFirst()
+    if original.may_be_channels_first:
+        with contextlib.suppress(WeightPoolError):  # a file that cannot be converted still runs
+            graph = translated(original, data, channels_last=True)
+            heads, layout = heads_of(graph), task_of(graph).channels_first
+            shapes = {name: x.sample_shape for name, x in zip(shapes, graph.inputs, strict=True)}
+            ends = [y.sample_shape for y in graph.outputs]
+    outputs = partial(run_original, original, layout=layout)
+    resizing = resizing_that_suits(lambda x: outputs(x)[1], heads, pixel_range)
+    data = in_device_order(data, shapes, ends, layout)
     data = load_data(data, shapes, ends, resizing=resizing, hop=hop)
     samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
     require_in_range(original, samples)
-    stored, real = run_original(original, samples.x)
+    stored, real = outputs(samples.x)
     ends = [y.shape[1:] for y in real]
     task = Task.implied(heads, ends).as_stated(stated, heads, ends)
-    return _scored(Run(stored, real_outputs=real), task, heads, real, samples, data)
+    result = Run(stored, real_outputs=with_channels_first(real, layout.outputs))
+    return _scored(result, task, heads, real, samples, data)
 
 
 def read_checked(model: bytes | PathLike) -> tuple[bytes, Graph]:

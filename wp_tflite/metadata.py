@@ -11,10 +11,10 @@ from wp_common.edges import Edge
 from wp_common.streams import MAX_HOP
 from wp_common.task import Task
 from wp_graph.graph import Graph
-from wp_graph.meanings import implied_task, name_classes, task_of
+from wp_graph.meanings import implied_task, name_classes, suits, task_of
 
 NAME, VERSION = "weight_pools", 3
-_OF_VERSION_3 = {"hop"}
+_OF_VERSION_3 = {"channels_first", "hop"}
 
 
 def encode_metadata(graph: Graph) -> bytes:
@@ -26,7 +26,8 @@ def encode_metadata(graph: Graph) -> bytes:
         if any(tensor.edge for tensor in tensors)
     }
     is_in_doubt = len(graph.outputs) > 1 and task.labelled is not None
-    if is_in_doubt or task.resizing or task.meanings != implied_task(graph).meanings:
+    is_fed_otherwise = task.resizing or task.channels_first
+    if is_in_doubt or is_fed_otherwise or task.meanings != implied_task(graph).meanings:
         stored["task"] = task.as_dict()
     if graph.ram_limit:
         stored["ram"] = int(graph.ram_limit)
@@ -36,7 +37,7 @@ def encode_metadata(graph: Graph) -> bytes:
         stored["hop"] = int(graph.hop)
     # The oldest version that holds it, so that earlier releases read all that they can.
     has_runs = any(t.edge and t.edge.run > 1 for t in (*graph.inputs, *graph.outputs))
-    version = 3 if _OF_VERSION_3 & set(stored) else 2 if has_runs else 1
+    version = 3 if _OF_VERSION_3 & {*stored, *stored.get("task", ())} else 2 if has_runs else 1
     text = json.dumps({"version": version, **stored}, separators=(",", ":"))
     return text.encode() if stored else b""
 
@@ -58,6 +59,8 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
         graph.task = Task.from_dict(stored["task"])
         if len(graph.task.meanings) != len(graph.outputs):
             raise ValueError("the metadata is of other outputs")
+        if not suits(graph, graph.task.channels_first):
+            raise ValueError("the channels-first tensors are of another model")
     if "classes" in stored:
         try:
             name_classes(graph, stored["classes"])

@@ -27,6 +27,10 @@ class Original(Graph):
     worker: ClassVar = Path(__file__).with_name("litert_worker.py")
     remedy: ClassVar = "get it again, or give the model that it was made from"
 
+    @property
+    def may_be_channels_first(self) -> bool:
+        return any(op.kind == "TRANSPOSE" for op in self.operators)
+
     def job(self, wanted: Sequence[Tensor] | None) -> tuple[Any, ...]:
         """What its worker needs beside the samples, to give these tensors or else the outputs."""
         inputs, outputs = ([t.index for t in ts] for ts in (self.inputs, wanted or self.outputs))

@@ -8,6 +8,7 @@ import numpy as np
 
 from wp_graph.graph import Graph, Tensor
 from wp_graph.grids import Grid
+from wp_graph.meanings import suits
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.ranges import RangeKeeper, channel_key, keepers_of
 from wp_keras.wrapper import WeightPool
@@ -48,8 +49,9 @@ def read_state(keeper: RangeKeeper, graph: Graph) -> None:
                 ranges.append(stored(channel_key(key, channel)) or ranges[-1])
             tensor.channel_ranges = tuple(ranges[1:])
     # The task is no longer true if the layers have since become part of another model.
-    if keeper.task and len(keeper.task.meanings) == len(graph.outputs):
-        graph.task = keeper.task
+    task = keeper.task
+    if task and len(task.meanings) == len(graph.outputs) and suits(graph, task.channels_first):
+        graph.task = task
     graph.findings = tuple(keeper.findings)
 
 

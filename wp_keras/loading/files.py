@@ -32,7 +32,7 @@ from wp_keras.loading.keras2 import OPERATORS, to_keras3
 from wp_keras.loading.keras2_layers import RENAMED_CLASSES, is_keras2
 from wp_keras.loading.tfmot import TFMOT_LAYERS
 from wp_keras.ranges import require_known_format
-from wp_tflite import is_tflite, read_original
+from wp_onnx import read_either
 from wp_tflite.importing import import_original
 
 _MODELS = ("Functional", "Sequential", "Model", "TFOpLambda")
@@ -43,11 +43,12 @@ def load_model(path: PathLike, data: Any = None) -> keras.Model:
     """Load a model as one of Keras 3.
 
     `path` is an `.h5` or `.keras` file of Keras 2 or 3, float or pooled, a SavedModel folder of
-    Keras 2, or a `.tflite` of builtin ops. Sizes that its inputs leave free are taken from `data`.
+    Keras 2, an ONNX file, or a `.tflite` of builtin ops. Its inputs and outputs keep their order of
+    axes. Sizes that its inputs leave free are taken from `data`.
     """
     path = Path(path)
-    if is_tflite(path):
-        return to_keras(import_original(read_original(path), data))
+    if original := read_either(path):
+        return to_keras(import_original(original, data))
     model = load_as_saved(path)
     model = to_keras3(model) if is_keras2(model) else model
     return model if data is None else with_sizes_from(model, data)

@@ -1,6 +1,7 @@
 """Goes through the ops in order, and hands each to its translation."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from functools import singledispatch
@@ -11,6 +12,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.data import sizes_in
 from wp_common.errors import as_damage
+from wp_common.layouts import shape_with_channels_first, shape_with_channels_last
 from wp_graph.executor import Arrays
 from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape, Tensor
 from wp_graph.operators import KINDS
@@ -106,7 +108,7 @@ def translated(original: Original, data: Any = None, channels_last: bool = False
         unless_litert_runs(original.content, "give the model that it was made from"),
         as_damage(remedy="get it again"),
     ):
-        may_turn = channels_last and any(op.kind == "TRANSPOSE" for op in original.operators)
+        may_turn = channels_last and original.may_be_channels_first
         walk, graph = with_fewest_transposes(shapes, walked) if may_turn else walked(set())
         x, wanted = probes(original, shapes), [result.tensor for result in walk.results]
         theirs: Arrays = run_tensors(original, x, wanted or None)
@@ -128,6 +130,16 @@ def fixed_shapes(original: Original, data: Any) -> list[Shape]:
             f"Input {unsized[0]!r} has the shape {free[unsized[0]]}, but a microcontroller needs "
             "fixed sizes; give data to take them from."
         )
+    return sizes_given(original, data)
+
+
+def sizes_given(original: Original, data: Any) -> list[Shape]:
+    """Of a sample of each input. The data settles those that the file leaves free."""
+    free = original.input_shapes()
+    is_folder = isinstance(data, str | os.PathLike) and os.path.isdir(data)
+    if is_folder and all(shape[0] and shape[-1] is None for shape in free.values()):
+        last = {name: shape_with_channels_last(shape) for name, shape in free.items()}
+        return [*map(shape_with_channels_first, sizes_in(data, last).values())]
     return list(sizes_in(data, free).values())
 
 

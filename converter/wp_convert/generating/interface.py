@@ -1,6 +1,7 @@
 """The library's header and its one generated source, from library_template/src."""
 
 import re
+import textwrap
 import zlib
 from collections.abc import Callable, Sequence
 
@@ -11,7 +12,7 @@ from wp_convert.generating.cpp import NOTICE, float_literal, string_literal
 from wp_convert.generating.source import cpp_of
 from wp_convert.planning.program import ALIGNING_BYTES, Program
 from wp_graph.graph import Graph, Tensor
-from wp_graph.meanings import class_count, class_names_of, class_output, task_of
+from wp_graph.meanings import class_count, class_names_of, class_output, task_of, turned_ends
 from wp_graph.storing import layer_count, layer_numbers
 from wp_targets import F207, Target, sources_root
 
@@ -57,6 +58,8 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
     constants["LAYER_COUNT"] = f"{layer_count(graph)}  // ops of the .tflite"
     constants["CHECKSUM"] = f"{zlib.crc32(model):#010x}u  // its CRC-32"
     lines = "".join(f"#define {name.upper()}_{key} {value}\n" for key, value in constants.items())
+    notes = (line for note in turned_ends(graph) for line in textwrap.wrap(note, 97))
+    lines += "".join(f"// {line}\n" for line in notes)
     stack = f"#define {name.upper()}_STACK_BYTES {Target(F207).stack_bytes}\n"
     return _filled(template("src/net.h", name), {"CONSTANTS": arena + lines, "STACK": stack}, graph)
 
