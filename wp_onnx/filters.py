@@ -100,7 +100,7 @@ def convolution(n: Node, x: Value, weights: np.ndarray, bias: Any = None) -> Val
         is_same = _pads_itself(sweeps)
         padded = image if is_same else moves.padded(n.b, image, _amounts(sweeps))
         # Keras could not train a depthwise layer of two strides, but it can a grouped one.
-        has_one_stride = len({sweep.stride for sweep in sweeps if sweep.size > 1}) < 2
+        has_one_stride = len(x.shape) == 3 or sweeps[0].stride == sweeps[1].stride
         is_depthwise = bank.shape[1] == 1 < image.shape[3] and has_one_stride
         kernel = bank.transpose((1, 2, 3, 0) if is_depthwise else (0, 2, 3, 1))
         return n.builtin(
