@@ -82,7 +82,10 @@ class Net:
 
 def in_onnx_runtime(model, x):
     """With none of our code, and a sample at a time."""
-    session = onnxruntime.InferenceSession(model)
+    options = onnxruntime.SessionOptions()  # its fused int8 kernels saturate on some processors
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(model, options)
     names = [each.name for each in session.get_inputs()]
     rows = [
         session.run(None, {name: each[None] for name, each in zip(names, sample, strict=True)})
@@ -181,6 +184,9 @@ class RandomNet:
 
     def step_join(self, net, x, shape):
         return net.Concat(x, self.pick(*self.made)[0], axis=self.axis(shape))
+
+    def step_flatten(self, net, x, shape):
+        return net.Concat(net.Flatten(x), net.Flatten(self.pick(*self.made)[0]), axis=1)
 
     def step_cut(self, net, x, shape):
         return net.Slice(

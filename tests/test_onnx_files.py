@@ -23,6 +23,8 @@ from wp_common import WeightPoolError
 from wp_onnx import reading
 from wp_tflite.reading import Reader
 
+pytestmark = pytest.mark.filterwarnings("ignore:The budget")  # these samples are few
+
 
 @pytest.fixture(autouse=True)
 def _in_a_new_folder(tmp_path, monkeypatch):
@@ -88,7 +90,8 @@ def test_a_map_of_classes_is_scored_with_its_channels_last():
     result = wp_compress.compress(path, (x, scores.argmax(axis=1)), epochs=0, terms=1)
     assert result.accuracy > 0.95 and "gives output 0 with the channels last" in result.summary
     one_hot = scores == scores.max(axis=1, keepdims=True)
-    assert (given := wp_runtime.run(path, (x, one_hot))).accuracy == 1
+    given = wp_runtime.run(path, (x, one_hot))
+    assert given.accuracy == 1
     np.testing.assert_allclose(given.real_outputs[0], scores, atol=1e-6)
 
 
@@ -107,19 +110,19 @@ def test_a_channels_first_recording_streams():
 
 def test_a_channels_first_tflite_loses_its_transposes():
     rng = np.random.default_rng(0)
-    kernels, dense = rng.normal(0, 0.3, (2, 3, 3, 4, 4)), rng.normal(0, 0.2, (64, 3))
+    kernels, dense = rng.normal(0, 0.3, (2, 3, 3, 3, 3)), rng.normal(0, 0.2, (27, 3))
 
     def network(inputs):
         [x] = inputs
         for kernel in kernels:
             y = tf.nn.conv2d(tf.transpose(x, (0, 2, 3, 1)), kernel, 1, "SAME")
             x = (
-                tf.pad(tf.transpose(y, (0, 3, 1, 2)), [(0, 0), (0, 0), (1, 0), (0, 0)])[:, :, :4]
+                tf.pad(tf.transpose(y, (0, 3, 1, 2)), [(0, 0), (0, 0), (1, 0), (0, 0)])[:, :, :3]
                 + x
             )
-        return [tf.matmul(tf.reshape(x, (1, 64)), dense.astype("float32"))]
+        return [tf.matmul(tf.reshape(x, (1, 27)), dense.astype("float32"))]
 
-    x = rng.normal(size=(64, 4, 4, 4)).astype("float32")
+    x = rng.normal(size=(64, 3, 3, 3)).astype("float32")
     for content in as_tflite(network, x=[x]):
         Path("theirs.tflite").write_bytes(content)
         result = wp_compress.compress("theirs.tflite", x, epochs=0, terms=1)

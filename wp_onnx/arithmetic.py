@@ -92,7 +92,7 @@ def batch_norm(n: Node, x: Value, *weights: np.ndarray) -> Value:
     after = (1,) * (len(x.shape) - 1 - weights[0].ndim)
     gain, bias, mean, variance = (w.astype(float).reshape(w.shape + after) for w in weights)
     scale = gain / np.sqrt(variance + n.option("epsilon", 1e-5))
-    return turns.value_by_value(n.b, arithmetic.affine, x, scale, bias - mean * scale)
+    return n.affine(x, scale, bias - mean * scale)
 
 
 @translates("Dropout")

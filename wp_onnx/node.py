@@ -9,6 +9,7 @@ from wp_graph.builder import float_tensor
 from wp_graph.graph import Operator, Shape
 from wp_onnx.reading import OPSET
 from wp_tflite.importing import turns
+from wp_tflite.importing.arithmetic import affine
 from wp_tflite.importing.importer import Importer
 from wp_tflite.importing.translating import translate
 from wp_tflite.importing.turns import Value
@@ -47,7 +48,7 @@ class Node:
         return translate(self.b, *(x if isinstance(x, Value) else np.asarray(x) for x in inputs))
 
     def affine(self, x: Value, scale: Any, offset: Any) -> Value:
-        return self.builtin("ADD", self.builtin("MUL", x, scale), offset)
+        return turns.value_by_value(self.b, affine, x, np.asarray(scale), np.asarray(offset))
 
     def along(self, axis: int, x: Value, step: Callable[[Value], Value]) -> Value:
         """step(x), for a step that wants that axis last."""

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -159,9 +160,35 @@ def concatenate(b: Importer, *inputs: Any) -> Value:
 
 
 def joined(b: Importer, parts: Sequence[Value], axis: int) -> Value:
+    are_vectors = all(x.size == x.shape[axis] for x in parts)
+    if are_vectors and any(isinstance(x, turns.Turned) and x.is_merged for x in parts):
+        return _joined_as_stored(b, parts, axis)
     order = turns.order_of(max(parts, key=lambda x: (isinstance(x, turns.Turned), x.size)))
     views = [turns.in_order(b, x, order) for x in parts]
     return turns.turned(_joined(b, views, order.index(axis)), order)
+
+
+def _joined_as_stored(b: Importer, parts: Sequence[Value], axis: int) -> Value:
+    """For a dense layer, which can take its inputs in any order."""
+    spans = [*itertools.pairwise(itertools.accumulate((x.size for x in parts), initial=0))]
+    views, places = [], []
+    for x, span in zip(parts, spans, strict=True):
+        views.append((x.stored if isinstance(x, turns.Turned) else x).reshaped((x.size,)))
+        places.append(
+            x.as_stored(np.arange(*span)) if isinstance(x, turns.Turned) else range(*span)
+        )
+
+    def in_place(stored: View) -> View:
+        pieces = [_spanned(b, stored, [range(*span)]) for span in spans]
+        for number, x in enumerate(parts):
+            if isinstance(x, turns.Turned):
+                piece = replace(x, stored=pieces[number].reshaped(x.stored.shape))
+                pieces[number] = turns.plain(b, piece).reshaped((x.size,))
+        return _joined(b, pieces, 0)
+
+    whole = _joined(b, views, 0)
+    shape = (*parts[0].shape[:axis], whole.size, *parts[0].shape[axis + 1 :])
+    return turns.Shuffled(whole, (0,), shape, np.concatenate(places, axis=None), in_place)
 
 
 def _joined(b: Importer, parts: list[View], axis: int) -> View:

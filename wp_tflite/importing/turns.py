@@ -7,7 +7,7 @@ and a dense layer reorders its weights. Values move only for an op that needs th
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,21 @@ class Turned:
     def as_stored(self, values: np.ndarray) -> np.ndarray:
         """`values` are in the file's order."""
         return values.reshape(self.axes).transpose(self.order)
+
+
+@dataclass(frozen=True, eq=False)
+class Shuffled(Turned):
+    """A vector that was joined from flattened images. Its `order` says nothing."""
+
+    places: np.ndarray  # in the file, of each stored value
+    in_place: Callable[[View], View]  # adds the ops that undo that
+
+    @property
+    def is_merged(self) -> bool:
+        return True
+
+    def as_stored(self, values: np.ndarray) -> np.ndarray:
+        return values.ravel()[self.places].reshape(self.stored.shape)
 
 
 Value = View | Turned
@@ -80,6 +95,8 @@ def plain(b: Importer, x: Any) -> Any:
     """In the file's own order."""
     if not isinstance(x, Turned):
         return x
+    if isinstance(x, Shuffled):
+        return x.in_place(x.stored).reshaped(x.shape)
     return _moved(b, x.stored, inverse(x.order)).reshaped(x.shape)
 
 
@@ -89,7 +106,7 @@ def transposed(b: Importer, x: Value, order: Sequence[int]) -> Value:
         return turned(x, inverse(order))
     if not x.is_merged:
         return turned(x.stored, permuted(inverse(order), x.order))
-    if not {*_ends(x.shape)} <= {1, *_ends(x.axes)}:
+    if isinstance(x, Shuffled) or not {*_ends(x.shape)} <= {1, *_ends(x.axes)}:
         return transposed(b, plain(b, x), order)
     owners = np.searchsorted(_ends(x.shape), _ends(x.axes))  # of each axis that was merged
     parts = sorted(range(len(owners)), key=lambda part: order.index(owners[part]))
@@ -99,6 +116,8 @@ def transposed(b: Importer, x: Value, order: Sequence[int]) -> Value:
 def reshaped(x: Value, shape: Sequence[int]) -> Value:
     if not isinstance(x, Turned):
         return x.reshaped(shape)
+    if isinstance(x, Shuffled):
+        return replace(x, shape=tuple(shape))
     if tuple(shape) == x.axes:
         return turned(x.stored, x.order)
     # Both shapes fall into runs of axes that hold the same values. Each run must be stored whole.
@@ -128,7 +147,7 @@ def value_by_value(b: Importer, step: Callable[..., View], *operands: Any) -> Va
     if isinstance(lead, Turned) and lead.is_merged and lead.shape == shape:
         views = [_stored_like(lead, x) for x in operands]
         if all(x is not None for x in views):
-            return Turned(step(b, *views), lead.order, shape)
+            return replace(lead, stored=step(b, *views))
     if not isinstance(lead, Turned) or lead.is_merged or len(lead.shape) < len(shape):
         return step(b, *(plain(b, x) for x in operands))
 
@@ -160,7 +179,9 @@ def shuffled_rows(x: Value) -> tuple[View, np.ndarray] | None:
 def _stored_like(lead: Turned, x: Any) -> Any:
     if isinstance(x, np.ndarray):
         return lead.as_stored(np.broadcast_to(x, lead.shape))
-    is_alike = isinstance(x, Turned) and (x.axes, x.order) == (lead.axes, lead.order)
+    places = np.arange(lead.size)
+    is_alike = isinstance(x, Turned) and x.shape == lead.shape
+    is_alike = is_alike and np.array_equal(x.as_stored(places), lead.as_stored(places))
     return x.stored if is_alike else None
 
 
