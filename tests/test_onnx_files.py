@@ -125,7 +125,7 @@ def test_a_channels_first_tflite_loses_its_transposes():
     x = rng.normal(size=(64, 3, 3, 3)).astype("float32")
     for content in as_tflite(network, x=[x]):
         Path("theirs.tflite").write_bytes(content)
-        result = wp_compress.compress("theirs.tflite", x, epochs=0, terms=1)
+        result = wp_compress.compress("theirs.tflite", x, epochs=0, accuracy_budget=0.1)
         assert "TRANSPOSE" in [op.kind for op in Reader(content).graph().operators]
         assert "TRANSPOSE" not in op_kinds(result.conversion.model)
         assert "channels last" in result.changed_ends[0]
