@@ -32,6 +32,7 @@ from wp_targets import BARE_CORES, F207, FIRMWARE_BOARDS, Board, Core
 
 _POOLED_CASES, _CASES_PER_OP, _BATCH = 2400, 25, 100
 _SPARE_CASES, _LEAST_SEEN = 6000, 10
+_MANY_EVENTS = (*synthetic.WEIGHTED, "ADD", "RECURRENT")
 _MAX_WORK = 1_000_000  # multiply-adds, to keep the run to minutes
 
 
@@ -140,7 +141,7 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
         dense = synthetic.weighted_layer(rng, w, "FULLY_CONNECTED", short=rng.random() < 0.7)
         yield Case(dense, board=harness.M4)
     for kind in SUPPORTED:
-        for _ in range(_CASES_PER_OP * (3 if kind in synthetic.WEIGHTED or kind == "ADD" else 1)):
+        for _ in range(_CASES_PER_OP * (3 if kind in _MANY_EVENTS else 1)):
             sizes = int(rng.choice([4, 12])), int(rng.choice([8, 48]))
             yield Case(synthetic.plain_layer(rng, kind, *sizes, usual=True))
     for _ in range(24 * _CASES_PER_OP):

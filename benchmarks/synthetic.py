@@ -7,10 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tflite
 
+from wp_graph.builder import Builder, float_tensor
 from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.passes.calibration import calibrate
+from wp_graph.passes.quantizing import twin_of
 from wp_graph.pooled.conv import PooledConv, Schedule
 from wp_graph.pooled.graphs import with_convs
 from wp_graph.pooled.pool import CUBES, Pool
+from wp_graph.recurrence.cells import BLOCKS, CURVES, GATES, Cell
 from wp_graph.short_factors import linear_add_scale, short_scales
 from wp_graph.window import Window
 
@@ -222,6 +226,31 @@ def _transposed_layer(rng: Random, w: Window, zero_points: tuple[int, int]) -> G
     return single("TRANSPOSE_CONV", [Tensor.constant("", y.shape), kernel, x, bias], y, **options)
 
 
+def recurrent_layer(
+    rng: Random, steps: int, units: int, cell: Cell, features: int = 0, **options: bool
+) -> Graph:
+    """With the converter's scales. Without `features`, its input is projected already."""
+    b, rows = Builder(), cell.blocks * units
+    x = y = float_tensor("x", (steps, features or rows))
+    if features:
+        kernel = rng.normal(0, features**-0.5, (rows, features))
+        y = b.filters("FULLY_CONNECTED", x, kernel, rng.normal(size=rows), KeepNumDims=True)
+    gain = rng.choice([0.3, 1, 3]) / np.sqrt(units)
+    gain /= 1 if cell.curve == "tanh" else 4  # or the state would grow without end
+    weights, bias = rng.normal(0, gain, (rows, units)), rng.normal(0, 0.3, rows)
+    y = b.recurrence(y, cell, weights, bias, **{"sequences": False} | options)
+    graph, spread = b.finish([x], [y], ["y"]), rng.choice([1, 3] + [12] * (cell.curve == "tanh"))
+    calibrate(graph, [rng.uniform(-spread, spread * rng.random(), (4, *x.sample_shape))])
+    [op] = (op for op in twin_of(graph).operators if op.kind == "RECURRENT")
+    return Graph([op.source], [op], [op.output])
+
+
+def random_cell(rng: Random) -> Cell:
+    choices = BLOCKS, ("tanh", "tanh", *CURVES), GATES
+    kind, curve, gate = (str(rng.choice(list(each))) for each in choices)
+    return Cell(kind, curve, gate, float(kind == "lstm" and rng.choice([0, 0, 1.5])))
+
+
 def plain_layer(
     rng: Random, kind: str, side: int = 12, channels: int = 24, usual: bool = False
 ) -> Graph:
@@ -299,6 +328,12 @@ def plain_layer(
             order = rng.permutation(3)
             turned = like_x(tuple(shape[axis] for axis in order))
             return single(kind, [x, Tensor.constant("", [0, *order + 1])], turned)
+        case "RECURRENT":
+            units, features = (int(rng.choice([n, 16])) for n in (w.channels, w.filters))
+            layer = w.in_width, units, random_cell(rng), features * (rng.random() < 0.6)
+            return recurrent_layer(rng, *layer, sequences=bool(rng.integers(2)))
+        case "REVERSE":
+            return single(kind, [like_x((1, *shape[1:]))], like_x((1, *shape[1:])))
         case "TRANSPOSE_CONV":
             return _transposed_layer(rng, w, (x.zero_point, y.zero_point))
         case "SOFTMAX":

@@ -208,7 +208,7 @@ class Sine(layers.Layer):
         lambda: layers.Lambda(lambda x: x * x, name="culprit"),
         lambda: Sine(name="culprit"),
         lambda: layers.LayerNormalization(name="culprit"),
-        lambda: layers.LSTM(4, name="culprit"),
+        lambda: layers.LSTM(4, "softsign", name="culprit"),
         lambda: layers.Activation("softsign", name="culprit"),
         lambda: layers.Dense(4, activation=lambda x: x, name="culprit"),
         lambda: layers.Conv1D(4, 3, data_format="channels_first", name="culprit"),

@@ -9,6 +9,7 @@ from wp_graph.graph import Graph, Operator, Range, Shape, Tensor, image_shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import transposed_shape
 from wp_graph.passes.folding import fold
+from wp_graph.recurrence.cells import Cell
 from wp_graph.window import VALID
 
 
@@ -46,6 +47,36 @@ class Builder:
         output = self.add(kind, inputs, **options)
         self.operators[-1].why_plain = why_plain
         return output
+
+    def recurrent(
+        self,
+        x: Tensor,
+        cell: Cell,
+        kernel: np.ndarray,
+        bias: Any,
+        recurrent: np.ndarray,
+        recurrent_bias: Any = 0.0,
+        sequences: bool = False,
+    ) -> Tensor:
+        """A whole layer, over [1, steps, features]. One that goes backwards needs a REVERSE first.
+
+        The matrices are [row, feature] and [row, unit], with the gates' rows as in `cells.BLOCKS`.
+        """
+        projected = self.filters("FULLY_CONNECTED", x, kernel, bias, KeepNumDims=True)
+        return self.recurrence(projected, cell, recurrent, recurrent_bias, sequences)
+
+    def recurrence(
+        self,
+        projected: Tensor,
+        cell: Cell,
+        weights: np.ndarray,
+        bias: Any,
+        sequences: bool,
+        stateful: bool = False,
+    ) -> Tensor:
+        held = [Tensor.constant("", a, "float64") for a in (weights, np.ones(len(weights)) * bias)]
+        options: dict[str, Any] = {"Cell": cell, "Sequences": sequences, "Stateful": stateful}
+        return self.add("RECURRENT", [projected, *held], **options)
 
     def affine(self, x: Tensor, scale: Any, offset: Any) -> Tensor:
         """Each is one number, or one for each channel."""

@@ -11,14 +11,17 @@ from wp_graph.operators import KINDS
 Arrays = list[np.ndarray]  # each with the samples along its first axis
 Tensors = dict[Tensor, np.ndarray]
 _CHUNK_VALUES = 1 << 18  # of the largest tensor, so that the work stays in the cache
-_MAX_CHUNK_VALUES, _LEAST_CHUNK = 1 << 22, 8  # fewer samples than this would slow BLAS
+_MAX_CHUNK_VALUES = 1 << 22
 
 
 def run(graph: Graph, inputs: Sequence[np.ndarray]) -> Arrays:
-    """Each output, from an array for each input. Both are as the graph holds them."""
+    """Each output, from an array for each input. Both are as the graph holds them.
+
+    A stateful graph starts from zeros, and takes the samples in order.
+    """
     functions = {op: prepared(op) for op in graph.operators}
     results = [np.empty((len(inputs[0]), *t.sample_shape), t.dtype) for t in graph.outputs]
-    for rows in _chunks(len(inputs[0]), graph.activations()):
+    for rows in _chunks(len(inputs[0]), graph.activations(), graph.operators):
         tensors = fed(graph, [x[rows] for x in inputs])
         made = walk(graph, tensors, lambda op, given: functions[op](given))
         for result, values in zip(results, made, strict=True):
@@ -36,7 +39,7 @@ def run_operator(op: Operator, operands: Arrays) -> np.ndarray:
     """For passes that take all their samples through one op at a time."""
     function, count = prepared(op), len(operands[0])
     result = np.empty((count, *op.output.shape), op.output.dtype)
-    for rows in _chunks(count, [op.source, op.output]):
+    for rows in _chunks(count, [op.source, op.output], [op]):
         result[rows] = function([x[rows] for x in operands])
     return result
 
@@ -91,7 +94,8 @@ def require_runnable(op: Operator) -> None:
         raise ValueError(f"the shapes of layer '{op.name}' disagree")
 
 
-def _chunks(count: int, tensors: list[Tensor]) -> list[slice]:
+def _chunks(count: int, tensors: list[Tensor], ops: list[Operator]) -> list[slice]:
     largest = max(tensor.size for tensor in tensors)
-    size = max(_CHUNK_VALUES // largest, min(_LEAST_CHUNK, _MAX_CHUNK_VALUES // largest), 1)
+    least = max((KINDS[op.kind].least_chunk for op in ops), default=1)
+    size = max(_CHUNK_VALUES // largest, min(least, _MAX_CHUNK_VALUES // largest), 1)
     return [slice(first, first + size) for first in range(0, count, size)]

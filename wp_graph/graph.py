@@ -15,6 +15,7 @@ from wp_graph.pooled.pool import Pooling
 Shape = tuple[int, ...]
 Range = tuple[float, float]
 WP_CONV = "WP_CONV"
+RESOURCE = "resource"  # the type of a variable's handle
 RAW_TYPES = ("uint8", "int8", "uint16", "int16")  # of inputs that a model casts to float
 
 MAX_WEIGHTS = 100_000_000
@@ -37,6 +38,7 @@ class Tensor:
     edge: Edge | None = None  # of an input or an output
     range: Range | None = None  # from calibration
     channel_ranges: tuple[Range, ...] = ()  # likewise, where it may get an edge
+    inner_range: Range | None = None  # likewise, of the state inside the op that makes it
     index: int = -1  # in the file that it was read from
     free_axes: Shape = ()  # along which that file only guesses the size
 
@@ -128,6 +130,9 @@ class Tensor:
         return codes
 
 
+NO_TENSOR = Tensor("", ())  # the output of an op that has none, such as one that sets a variable
+
+
 @dataclass(eq=False)
 class Operator:
     kind: str  # the key of its definition in wp_graph.operators
@@ -142,6 +147,7 @@ class Operator:
     pooling: Pooling | None = None
     why_plain: str = ""  # its filters are not pooled
     removed_filters: int = 0  # that had no effect
+    subgraphs: list["Graph"] = field(default_factory=list)  # of a WHILE: its test and its body
 
     @property
     def name(self) -> str:
@@ -149,7 +155,7 @@ class Operator:
 
     @property
     def outputs(self) -> list[Tensor]:
-        return [self.output, *self.more_outputs]
+        return [] if self.output is NO_TENSOR else [self.output, *self.more_outputs]
 
     @property
     def source(self) -> Tensor:
@@ -218,6 +224,9 @@ class Graph:
     def tensors(self) -> list[Tensor]:
         used = [tensor for op in self.operators for tensor in (*op.inputs, *op.outputs)]
         return list(dict.fromkeys([*self.inputs, *used, *self.outputs]))
+
+    def with_subgraphs(self) -> list["Graph"]:
+        return [self, *(each for op in self.operators for each in op.subgraphs)]
 
     def activations(self) -> list[Tensor]:
         return [tensor for tensor in self.tensors() if tensor.data is None]

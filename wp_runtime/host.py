@@ -18,7 +18,7 @@ from wp_common.errors import as_damage
 from wp_common.progress import progress
 from wp_common.worker import Worker, WorkerFailed
 from wp_graph import executor
-from wp_graph.graph import Graph
+from wp_graph.graph import RESOURCE, Graph
 from wp_graph.pooled.graphs import decode_convs, with_convs
 from wp_graph.storing import as_stored, require_known
 from wp_runtime.libraries import library_path
@@ -88,10 +88,13 @@ def run_in_tflm(
         has_outside_buffers = Reader(model).has_outside_buffers()
     if has_outside_buffers:  # TFLM would run with no weights, and say nothing
         model = write_model(graph)
-    activations = sum(tensor.nbytes for tensor in as_stored(graph).activations())
+    graphs = as_stored(graph).with_subgraphs()
+    activations = sum(t.nbytes for g in graphs for t in g.activations() if t.dtype != RESOURCE)
     arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)
     pairs = zip(inputs, graph.inputs, strict=True)
     inputs = [np.ascontiguousarray(x).reshape(len(x), *tensor.shape) for x, tensor in pairs]
+
+    size = max(len(inputs[0]), 1) if graph.is_stateful else _CHUNK  # each job starts from zeros
 
     def run_chunk(first: int) -> list[np.ndarray]:
         try:
@@ -100,7 +103,7 @@ def run_in_tflm(
             worker = Worker(
                 Path(__file__).with_name("host_worker.py"), library_path("wp_tflm_plugin")
             )
-        chunk = [x[first : first + _CHUNK] for x in inputs]
+        chunk = [x[first : first + size] for x in inputs]
         try:
             result = worker.run((model, chunk, len(graph.outputs), arena, activation_bits))
         except WorkerFailed as failure:
@@ -110,7 +113,7 @@ def run_in_tflm(
         _idle.put(worker)  # not after a failure: the next job gets a new process
         return result
 
-    firsts, parts = range(0, len(inputs[0]), _CHUNK), []
+    firsts, parts = range(0, len(inputs[0]), size), []
     count = max(min(os.cpu_count() or 1, _MAX_WORKERS, len(firsts) // _CHUNKS_A_WORKER), 1)
     bar = progress("Running on the host", total=len(inputs[0]))
     with bar, ThreadPoolExecutor(count) as threads:

@@ -12,7 +12,7 @@ import tflite
 from wp_common import WeightPoolError
 from wp_common.errors import as_damage
 from wp_common.files import PathLike
-from wp_graph.graph import WP_CONV, Graph, Operator, Tensor
+from wp_graph.graph import NO_TENSOR, WP_CONV, Graph, Operator, Tensor
 from wp_graph.storing import from_stored
 from wp_tflite import metadata
 from wp_tflite.checksum import require_intact
@@ -20,9 +20,21 @@ from wp_tflite.checksum import require_intact
 MAX_FILE_BYTES = 256 << 20
 MAX_OPS = 4096
 _MAX_OPERANDS, _MAX_RANK, _MAX_NAME, _MAX_VALUES = 512, 8, 512, 1 << 26
-_TYPES = ("FLOAT32", "FLOAT16", "FLOAT64", "INT8", "UINT8", "INT16", "INT32", "INT64", "BOOL")
+_TYPES: tuple[str, ...] = (
+    "FLOAT32",
+    "FLOAT16",
+    "FLOAT64",
+    "INT8",
+    "UINT8",
+    "INT16",
+    "INT32",
+    "INT64",
+    "BOOL",
+)
+_TYPES += ("RESOURCE",)  # the handle of a variable
 _AXIS_SLOT, _BUILTIN_CODE_SLOT = 16, 10
 _NAME_SLOTS = {"Tensor": 10, "OperatorCode": 6, "TensorMap": 4, "Metadata": 4, "Model": 10}
+_NAME_SLOTS["VarHandleOptions"] = 6
 
 
 def _names(enumeration: type) -> dict[int, str]:
@@ -69,6 +81,8 @@ def _require_whole(graph: Graph) -> None:
             raise ValueError("a tensor's quantization is out of range")
     made = set(graph.inputs)
     for number, op in enumerate(graph.operators):
+        if not op.outputs:
+            raise ValueError(f"op {number}, {op.kind}, has no output")
         if not op.inputs or not made.issuperset(x for x in op.inputs if x.data is None):
             raise ValueError(f"op {number}, {op.kind}, reads a tensor that nothing wrote")
         if any(y in made or y.data is not None for y in op.outputs):
@@ -84,7 +98,8 @@ class Reader:
     def __init__(self, content: bytes) -> None:
         require_intact(content)
         self._content, self._model = content, tflite.Model.GetRootAs(content)
-        self._tensors: dict[int, Tensor] = {}
+        self._tensors: dict[tuple[int, int], Tensor] = {}  # by subgraph and index
+        self._ops_left = MAX_OPS
         self._wrong_axes: list[int] = []  # where they are stored
         self._left = 2 * len(content)  # of scales and options, so aliased lists cannot take long
 
@@ -104,22 +119,29 @@ class Reader:
         return next((self._buffer(entry.Buffer()).tobytes() for entry in entries), None)
 
     def graph(self) -> Graph:
-        if self._model.SubgraphsLength() < 1:
-            raise ValueError("it has no graph")
-        self._graph = self._model.Subgraphs(0)
-        if (count := self._graph.OperatorsLength()) > MAX_OPS:
-            raise WeightPoolError(
-                f"The .tflite file has {count:,} ops, past the limit of {MAX_OPS:,}; give a "
-                "smaller model, or get the file again."
-            )
-        inputs, outputs = (self._operands(self._graph, side) for side in ("Inputs", "Outputs"))
-        ops = [self._op(number) for number in range(count)]
-        if not inputs or not outputs or len({*inputs}) < len(inputs):
+        self._ops_left = MAX_OPS
+        graph = self._subgraph(0)
+        if not graph.inputs or not graph.outputs or len({*graph.inputs}) < len(graph.inputs):
             raise ValueError("inputs or outputs are missing")
-        for tensor in inputs + outputs:
+        for tensor in graph.inputs + graph.outputs:
             if len(tensor.scales) > 1 or tensor.data is not None:
                 raise ValueError(f"{tensor.name!r} is no input or output")
-        return Graph(inputs, ops, outputs)
+        return graph
+
+    def _subgraph(self, place: int) -> Graph:
+        if not 0 <= place < self._model.SubgraphsLength():
+            raise ValueError("it has no graph")
+        table = self._model.Subgraphs(place)
+        self._ops_left -= (count := table.OperatorsLength())
+        if self._ops_left < 0:
+            raise WeightPoolError(
+                f"The .tflite file has {MAX_OPS - self._ops_left:,} ops, past the limit of "
+                f"{MAX_OPS:,}; give a smaller model, or get the file again."
+            )
+        inputs, outputs = (self._operands(place, table, side) for side in ("Inputs", "Outputs"))
+        return Graph(
+            inputs, [self._op(place, table.Operators(n), n) for n in range(count)], outputs
+        )
 
     def mended(self) -> bytes:
         """Old files give a bias the axis of its filters. TFLM ignores that, and LiteRT refuses."""
@@ -134,7 +156,7 @@ class Reader:
         # Inputs come last, so that one which is an output too keeps the name that data goes by.
         for side in ("Outputs", "Inputs") if signature and not signature.SubgraphIndex() else ():
             for entry in self._listed(signature, side):
-                if tensor := self._tensors.get(entry.TensorIndex()):
+                if tensor := self._tensors.get((0, entry.TensorIndex())):
                     tensor.name = _text(entry) or tensor.name
 
     @staticmethod
@@ -142,16 +164,16 @@ class Reader:
         count = min(getattr(table, f"{field}Length")(), MAX_OPS)
         return [getattr(table, field)(number) for number in range(count)]
 
-    def _operands(self, table: Any, side: str) -> list[Tensor]:
+    def _operands(self, place: int, table: Any, side: str) -> list[Tensor]:
         """Without those that are left out, such as a bias."""
-        return [self._tensor(n) for n in _vector(table, side, _MAX_OPERANDS).tolist() if n != -1]
+        indices = _vector(table, side, _MAX_OPERANDS).tolist()
+        return [self._tensor(place, index) for index in indices if index != -1]
 
     def _spent(self, table: Any, field: str) -> np.ndarray:
         self._left -= len(found := _vector(table, field, self._left))
         return found
 
-    def _op(self, number: int) -> Operator:
-        entry = self._graph.Operators(number)
+    def _op(self, place: int, entry: Any, number: int) -> Operator:
         if entry.OpcodeIndex() >= self._model.OperatorCodesLength():
             raise ValueError(f"op {number} is of no kind")
         code = self._model.OperatorCodes(entry.OpcodeIndex())
@@ -159,21 +181,25 @@ class Reader:
         if (kind := _KINDS.get(builtin, f"builtin {builtin}")) == "CUSTOM":
             name = re.sub("[^ -~]", "?", _text(code))
             kind = name if name == WP_CONV else f"custom op {name}"
-        if not entry.OutputsLength():  # as the ops on variables have none
-            raise WeightPoolError(
-                f"Op {number} ({kind}) cannot be converted: it keeps state; see docs/supported.md."
-            )
-        inputs, (output, *more) = (self._operands(entry, side) for side in ("Inputs", "Outputs"))
+        inputs, outputs = (self._operands(place, entry, side) for side in ("Inputs", "Outputs"))
+        output, *more = outputs or [NO_TENSOR]
         custom = self._spent(entry, "CustomOptions").tobytes()
-        return Operator(kind, inputs, output, _options(entry), custom, more)
+        op = Operator(kind, inputs, output, _options(entry), custom, more)
+        if kind == "WHILE" and not place:  # one within another is left empty, and so is refused
+            places = [op.options.pop(f"{part}SubgraphIndex") for part in ("Cond", "Body")]
+            if not all(places):
+                raise ValueError(f"op {number} loops over the whole model")
+            op.subgraphs = [*map(self._subgraph, places)]
+        return op
 
-    def _tensor(self, index: int) -> Tensor:
-        if not 0 <= index < self._graph.TensorsLength():
-            raise ValueError(f"there is no tensor {index}")
-        if index not in self._tensors:
-            self._tensors[index] = self._read_tensor(self._graph.Tensors(index))
-            self._tensors[index].index = index
-        return self._tensors[index]
+    def _tensor(self, place: int, index: int) -> Tensor:
+        if (key := (place, index)) not in self._tensors:
+            table = self._model.Subgraphs(place)
+            if not 0 <= index < table.TensorsLength():
+                raise ValueError(f"there is no tensor {index}")
+            self._tensors[key] = self._read_tensor(table.Tensors(index))
+            self._tensors[key].index = index
+        return self._tensors[key]
 
     def _read_tensor(self, entry: Any) -> Tensor:
         name, kind, grid = _text(entry), _TYPE_NAMES.get(entry.Type()), entry.Quantization()
@@ -239,10 +265,12 @@ def _options(entry: Any) -> dict[str, Any]:
         return {}
     options = getattr(tflite, table)()
     options.Init(stored.Bytes, stored.Pos)
+    if table == "VarHandleOptions":
+        return {"SharedName": _text(options)}
     found = {}
     for name in (name for name in vars(type(options)) if hasattr(tflite, f"{table}Add{name}")):
         if name in ("NewShape", "SqueezeDims"):
             found[name] = _vector(options, name, _MAX_RANK).tolist()
-        elif not hasattr(options, f"{name}Length") and not table.startswith("VarHandle"):
+        elif not hasattr(options, f"{name}Length"):
             found[name] = getattr(options, name)()
     return found

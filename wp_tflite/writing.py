@@ -14,6 +14,7 @@ from wp_tflite.checksum import with_checksum
 from wp_tflite.metadata import NAME, encode_metadata
 
 _ALIGNMENT = 16  # a line of the F207's flash, so that a block of a LUT row is one fetch
+_OTHER_TABLES = {"SPLIT": "SplitOptions", "VAR_HANDLE": "VarHandleOptions", "WHILE": "WhileOptions"}
 
 
 def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> bytes:
@@ -22,27 +23,12 @@ def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> byte
     Without `metadata` it also has no checksum, which only the host reads.
     """
     notes = encode_metadata(graph) if metadata else b""
-    out, graph = _Writer(), as_stored(graph)
-    tensors = {tensor: number for number, tensor in enumerate(graph.tensors())}
-    kinds = list(dict.fromkeys(op.kind for op in graph.operators))
-    buffers = [out.table("Buffer")]  # by convention the first is empty
-    written = []
-    for tensor in tensors:
-        if tensor.data is not None:
-            buffers.append(out.table("Buffer", Data=out.aligned(tensor.data.tobytes())))
-        named = names or tensor in graph.inputs or tensor in graph.outputs
-        written.append(
-            out.tensor(tensor, len(buffers) - 1 if tensor.data is not None else 0, named)
-        )
-    operators = [out.operator(op, kinds.index(op.kind), tensors) for op in graph.operators]
-    subgraph = out.table(
-        "SubGraph",
-        Tensors=out.tables(written),
-        Inputs=out.array([tensors[tensor] for tensor in graph.inputs]),
-        Outputs=out.array([tensors[tensor] for tensor in graph.outputs]),
-        Operators=out.tables(operators),
+    out = _Writer(as_stored(graph))
+    subgraphs, buffers, entries = (
+        [out.subgraph(each, names) for each in out.graphs],
+        out.buffers,
+        [],
     )
-    entries = []
     if notes:
         entries.append(
             out.table("Metadata", Name=out.builder.CreateString(NAME), Buffer=len(buffers))
@@ -51,8 +37,8 @@ def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> byte
     model = out.table(
         "Model",
         Version=3,
-        OperatorCodes=out.tables([out.operator_code(kind) for kind in kinds]),
-        Subgraphs=out.tables([subgraph]),
+        OperatorCodes=out.tables([out.operator_code(kind) for kind in out.kinds]),
+        Subgraphs=out.tables(subgraphs),
         Buffers=out.tables(buffers),
         Metadata=out.tables(entries) if entries else None,
     )
@@ -62,8 +48,28 @@ def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> byte
 
 
 class _Writer:
-    def __init__(self) -> None:
-        self.builder = flatbuffers.Builder(1024)
+    def __init__(self, graph: Graph) -> None:
+        self.builder, self.graphs = flatbuffers.Builder(1024), graph.with_subgraphs()
+        self.kinds = list(dict.fromkeys(op.kind for each in self.graphs for op in each.operators))
+        self.buffers = [self.table("Buffer")]  # by convention the first is empty
+        self._numbers = {id(each): number for number, each in enumerate(self.graphs)}
+
+    def subgraph(self, graph: Graph, names: bool) -> int:
+        tensors, written = {tensor: number for number, tensor in enumerate(graph.tensors())}, []
+        for tensor in tensors:
+            if tensor.data is not None:
+                self.buffers.append(self.table("Buffer", Data=self.aligned(tensor.data.tobytes())))
+            named = names or tensor in graph.inputs or tensor in graph.outputs
+            buffer = len(self.buffers) - 1 if tensor.data is not None else 0
+            written.append(self.tensor(tensor, buffer, named))
+        operators = [self.operator(op, graph, tensors) for op in graph.operators]
+        return self.table(
+            "SubGraph",
+            Tensors=self.tables(written),
+            Inputs=self.array([tensors[tensor] for tensor in graph.inputs]),
+            Outputs=self.array([tensors[tensor] for tensor in graph.outputs]),
+            Operators=self.tables(operators),
+        )
 
     def table(self, kind: str, **fields: Any) -> int:
         getattr(tflite, f"{kind}Start")(self.builder)
@@ -103,15 +109,22 @@ class _Writer:
             Quantization=quantization,
         )
 
-    def operator(self, op: Operator, code: int, tensors: dict[Tensor, int]) -> int:
-        table = KINDS[op.kind].options_table if op.kind in KINDS else None
+    def operator(self, op: Operator, graph: Graph, tensors: dict[Tensor, int]) -> int:
+        table = KINDS[op.kind].options_table if op.kind in KINDS else _OTHER_TABLES.get(op.kind)
+        options = op.options
+        if op.subgraphs:
+            test, body = (self._numbers[id(each)] for each in op.subgraphs)
+            options = {"CondSubgraphIndex": test, "BodySubgraphIndex": body}
+        elif op.kind == "VAR_HANDLE":  # each loop has variables of its own
+            name = f"{options['SharedName']}{self._numbers[id(graph)]}"
+            options = {"SharedName": self.builder.CreateString(name)}
         return self.table(
             "Operator",
-            OpcodeIndex=code,
+            OpcodeIndex=self.kinds.index(op.kind),
             Inputs=self.array([tensors[tensor] for tensor in op.inputs]),
             Outputs=self.array([tensors[tensor] for tensor in op.outputs]),
             BuiltinOptionsType=table and getattr(tflite.BuiltinOptions, table),
-            BuiltinOptions=table and self.table(table, **op.options),
+            BuiltinOptions=table and self.table(table, **options),
             CustomOptions=self.aligned(op.custom_options) if op.custom_options else None,
         )
 

@@ -254,7 +254,7 @@ def report_of(
         conv, step = plan.convs.get(op), plan.own_steps.get(op)
         weighted = conv is not None or bool(source.why_plain)
         before = sum(t.data.nbytes for t in source.inputs if t.data is not None) * weighted
-        if weighted and op.kind != "FULLY_CONNECTED":
+        if weighted and op.kind not in ("FULLY_CONNECTED", "RECURRENT"):
             conv_before += source.inputs[1].size
             conv_after += conv.index_bytes if conv else source.inputs[1].size
         cycles = plan.cycles(step) if step and board else None

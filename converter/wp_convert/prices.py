@@ -11,6 +11,7 @@ from wp_convert.conversion import file_of, plan_twin, twin_of
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.hops import stream_of
 from wp_convert.planning.loops import code_bytes
+from wp_convert.planning.recurrent import projection_events
 from wp_convert.planning.sharing import AMPLE
 from wp_convert.planning.steps import SUPPORTED, step_of
 from wp_graph.graph import Graph, Operator
@@ -80,6 +81,11 @@ def layer_prices(
     for op in twin.operators:
         own = stream.ops.get(op) if stream else op
         cycles = cycles_of(step_of(own, chip).events, chip) if own and op.kind in SUPPORTED else 0
+        if (name := op.options.get("Projection")) in sums:  # a recurrence has taken that layer in
+            spent, spared = (cycles_of(events, chip) for events in projection_events(op))
+            size = op.inputs[3].size + _BYTES_A_FILTER * op.inputs[3].shape[0]
+            sums[name][INT8] += (spent - spared, size, size)
+            cycles -= spent - spared
         if (name := op.layer) not in sums or not op.why_plain:
             other_cycles += cycles
             continue

@@ -1,6 +1,14 @@
 """Each operator's one definition, in a file for its family. `kind.py` says what goes in one."""
 
-from wp_graph.operators import activations, arithmetic, filters, moves, normalizing, reducing
+from wp_graph.operators import (
+    activations,
+    arithmetic,
+    filters,
+    moves,
+    normalizing,
+    recurrent,
+    reducing,
+)
 from wp_graph.operators.kind import KINDS, Kind
 
 __all__ = [
@@ -11,5 +19,6 @@ __all__ = [
     "filters",
     "moves",
     "normalizing",
+    "recurrent",
     "reducing",
 ]

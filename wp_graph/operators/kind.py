@@ -7,6 +7,7 @@ import numpy as np
 
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.graph import Operator, Range, Shape, Tensor, image_shape
+from wp_graph.grids import Grid
 
 if TYPE_CHECKING:
     from wp_graph.passes.quantizing import Quantizer
@@ -31,6 +32,7 @@ class Kind:
     reach: float | None = None  # an input this far below its row's largest has no effect
     takes_relu = False  # a ReLU after it can be fused with it
     head = ""  # what an output that it makes is, as wp_common.task names that
+    least_chunk = 8  # samples that the executor takes at once; fewer would slow BLAS
 
     @property
     def has_own_grid(self) -> bool:
@@ -59,6 +61,18 @@ class Kind:
     def output_range(self, op: Operator) -> Range | None:
         """Where that follows from the input's. Otherwise calibration finds it."""
         return op.source.range if self.keeps_grid else self.fixed_range
+
+    def inner_range(self, op: Operator, operands: list[np.ndarray]) -> Range | None:
+        """Of what it holds on the way to its output, if its int8 form needs to know."""
+        return None
+
+    def input_grid(self, op: Operator, grid: Grid) -> Grid:
+        """What it would make of the grid of an input that nothing else reads."""
+        return grid
+
+    def takes_in(self, maker: Operator) -> bool:
+        """Whether its int8 form also does the work of this op, whose output it alone reads."""
+        return False
 
     def bounds(self, op: Operator, inputs: list[Bounds]) -> Bounds:
         """Of an int8 output, given those of the operands."""

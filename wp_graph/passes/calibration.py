@@ -56,6 +56,8 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
             op.pooling = dataclasses.replace(op.pooling, **widest[op.layer])
         values = run_operator(op, operands)
         op.output.range = _range_of(graph, op, values, is_answer=op in last_steps)
+        if inside := KINDS[op.kind].inner_range(op, operands):
+            op.output.inner_range = _extremes(op.layer, np.array(inside, np.float32))
         if op.kind == "CLIP":
             _spare_clip(graph, op, operands[0], values)
         op.output.channel_ranges = ()
@@ -69,7 +71,7 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
     walk(graph, tensors, step)
     for op in graph.operators:
         op.pooling = op.pooling and dataclasses.replace(op.pooling, **widest[op.layer])
-    room = MAX_TENSORS - len(graph.activations())
+    room = MAX_TENSORS - sum(1 + bool(t.inner_range) for t in graph.activations())
     if sum(len(t.channel_ranges) for t in graph.activations()) > room:
         for tensor in graph.activations():
             tensor.channel_ranges = parts.block_ranges(tensor.channel_ranges)

@@ -51,7 +51,9 @@ class Quantizer:
         self.twin = Graph([*self._tensors.values()], [], [], graph.task, findings=graph.findings)
         self.twin.hop = graph.hop
         for self._op in graph.operators:
-            kind = KINDS[self._op.kind]
+            kind, reader = KINDS[self._op.kind], graph.only_reader(self._op.output)
+            if reader and KINDS[reader.kind].takes_in(self._op):
+                continue
             self._tensors[self._op.output] = kind.quantize(self._op, self)
             if isinstance(kind, Filters):
                 self._note_pooling(self.twin.operators[-1])
@@ -66,7 +68,13 @@ class Quantizer:
         if self.is_joined(tensor):  # spares a requantization
             return self._grid_wanted_by(self._graph.readers(tensor)[0])
         grid = grid_of(tensor)
+        if reader := self._graph.only_reader(tensor):
+            grid = KINDS[reader.kind].input_grid(reader, grid)
         return grid._replace(scale=min(grid.scale, float(np.float32(self._ceiling(tensor) / 255))))
+
+    def taken_in(self, op: Operator) -> Operator | None:
+        """The op before this one, if it was left for this one to do."""
+        return None if op.source in self._tensors else self._graph.maker(op.source)
 
     def is_joined(self, tensor: Tensor) -> bool:
         reader = self._graph.only_reader(tensor)

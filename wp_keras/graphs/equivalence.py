@@ -5,6 +5,7 @@ nothing before it, and the part that differs is known by name.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import keras
@@ -16,6 +17,7 @@ from wp_graph.executor import run_operator
 from wp_graph.graph import Graph, Tensor, refusal
 from wp_graph.operators import KINDS
 from wp_keras.graphs.importing import Lowering
+from wp_keras.graphs.recurrent import as_one_recording
 from wp_keras.graphs.tracing import LayerCall, Part, Trace, trace
 from wp_keras.inference import on_lists
 from wp_keras.ranges import keepers_of
@@ -80,13 +82,15 @@ def require_flattened(model: keras.Model, traced: Trace) -> None:
     for part in traced.parts:
         inputs = list(dict.fromkeys(part.inputs))
         x = probes([value.shape for value in inputs])
-        theirs = _by_itself(part, [x[inputs.index(value)] for value in part.inputs])
+        given = [x[inputs.index(value)] for value in part.inputs]
+        theirs = as_one_recording(part.node.operation, partial(_by_itself, part), given)
         ours = by_calls(Trace(inputs, part.calls, part.outputs), x)
         compare(part.name, part.calls, theirs, ours)
     x = probes([value.shape for value in traced.inputs])
     if traced.whole_pixels:
         x = [tf.round(tf.abs(each)) for each in x]
-    compare(model.name, traced.calls, on_lists(model)(x), by_calls(traced, x))
+    theirs = as_one_recording(model, on_lists(model), x)
+    compare(model.name, traced.calls, theirs, by_calls(traced, x))
 
 
 def require_lowered(traced: Trace, lowering: Lowering) -> None:

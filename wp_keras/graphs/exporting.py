@@ -15,6 +15,7 @@ from wp_graph.window import SAME
 from wp_keras.clipping import Clip
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.precision import in_float32
+from wp_keras.recurrence import Recurrence, Reversal
 
 _MERGES = {"ADD": layers.Add, "SUB": layers.Subtract, "MUL": layers.Multiply}
 _NAMES = {kind: name for name, (kind, _) in ACTIVATIONS.items()}
@@ -54,6 +55,9 @@ def _layer_for(op: Operator) -> tuple[keras.layers.Layer, list[np.ndarray]]:
         options["strides"] = op.options["StrideH"], op.options["StrideW"]
     if "DilationHFactor" in op.options:
         options["dilation_rate"] = op.options["DilationHFactor"], op.options["DilationWFactor"]
+    if op.kind == "RECURRENT":
+        settings = (op.options[key] for key in ("Cell", "Sequences", "Stateful"))
+        return Recurrence(*settings, **options), [op.inputs[1].values.T, op.inputs[2].values]
     if op.kind == "PRELU":
         slopes = op.inputs[1].values
         shared = [axis + 1 for axis, size in enumerate(slopes.shape) if size == 1]
@@ -97,6 +101,8 @@ def _unweighted(op: Operator, options: dict[str, Any]) -> keras.layers.Layer:
             return layers.Concatenate(op.options["Axis"], **options)
         case "RESHAPE":
             return layers.Reshape(op.output.sample_shape, **options)
+        case "REVERSE":
+            return Reversal(**options)
         case "TRANSPOSE":
             return layers.Permute(op.inputs[1].values.tolist()[1:], **options)
         case "PAD":

@@ -127,6 +127,13 @@ class Lowering(Builder):
                 return self.enlarge("RESIZE_NEAREST_NEIGHBOR", x, _pair(np.atleast_1d(layer.size)))
             case "UpSampling" if layer.interpolation == "bilinear":
                 return self.enlarge("RESIZE_BILINEAR", x, layer.size)
+            case "Recurrence":
+                weights = layer.recurrent_kernel.numpy().T, layer.bias.numpy()
+                return self.recurrence(
+                    x, layer.cell, *weights, layer.return_sequences, layer.stateful
+                )
+            case "Reversal":
+                return self.add("REVERSE", [x])
             case "Permute":
                 return self.add("TRANSPOSE", [x, [0, *layer.dims]])
         raise self.refuse(f"this {kind} has no int8 op on the device")

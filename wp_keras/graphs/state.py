@@ -43,6 +43,7 @@ def read_state(keeper: RangeKeeper, graph: Graph) -> None:
     stored = keeper.range_finder()
     for tensor, key in _keys(graph).items():
         tensor.range = whole = stored(key)
+        tensor.inner_range = stored(f"{key} inside")
         if whole and stored(channel_key(key, 0)):
             ranges = [whole]
             for channel in range(tensor.shape[-1]):
@@ -58,6 +59,7 @@ def read_state(keeper: RangeKeeper, graph: Graph) -> None:
 def write_calibration(model: keras.Model, graph: Graph) -> None:
     keys = _keys(graph)
     ranges = {key: tensor.range for tensor, key in keys.items() if tensor.range}
+    ranges |= {f"{key} inside": t.inner_range for t, key in keys.items() if t.inner_range}
     for tensor, key in keys.items():
         ranges |= {channel_key(key, c): each for c, each in tensor.channel_range_changes.items()}
     for keeper in keepers_of(model):

@@ -14,8 +14,10 @@ from wp_graph.graph import RAW_TYPES, refusal
 from wp_keras.clipping import Clip
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.graphs.distributing import spelled_out
+from wp_keras.graphs.recurrent import as_projection_and_recurrence, is_recurrent, require_plain_call
 from wp_keras.precision import in_float32
 from wp_keras.ranges import RangeKeeper
+from wp_keras.recurrence import Recurrence, Reversal
 
 
 @dataclass(eq=False)
@@ -200,6 +202,10 @@ class _Tracer:
         elif type(layer) is keras.layers.TimeDistributed and len(inputs) == 1:
             x = keras.Input(inputs[0].shape)
             return self.walk(x, spelled_out(layer.layer, x, layer.name), inputs, frozen)
+        elif is_recurrent(layer):
+            require_plain_call(layer, len(inputs), len(node.outputs))
+            x = keras.Input(inputs[0].shape)
+            return self.walk(x, as_projection_and_recurrence(layer, x, layer.name), inputs, frozen)
         elif not _is_builtin(layer):
             self.custom.append(layer.name)
             outputs = self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
@@ -246,7 +252,9 @@ def _has_options(node: Any) -> bool:
 
 
 def _is_builtin(layer: keras.layers.Layer) -> bool:
-    return isinstance(layer, RangeKeeper | Clip) or type(layer).__module__.startswith("keras.")
+    return isinstance(layer, RangeKeeper | Clip | Recurrence | Reversal) or type(
+        layer
+    ).__module__.startswith("keras.")
 
 
 def _layer_for(operation: Any, arguments: tuple[Any, ...], name: str) -> keras.layers.Layer | None:

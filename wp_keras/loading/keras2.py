@@ -10,6 +10,12 @@ from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_graph.graph import refusal
 from wp_keras.graphs.equivalence import probes, require_same, tolerance_of
+from wp_keras.graphs.recurrent import (
+    as_one_recording,
+    as_projection_and_recurrence,
+    is_recurrent,
+    require_plain_call,
+)
 from wp_keras.loading.keras2_layers import Replacement, plain_name, steps_for
 from wp_keras.loading.tfmot import TFMOT_LAYERS, is_untrained, quantizers_of, unwrapped
 from wp_keras.precision import in_float32
@@ -103,7 +109,10 @@ def _require_same_node(node: Any, copies: Copies) -> None:
         options["training"] = False  # dropout and noise are dropped on purpose
     ours = _call_copy(node, tensors, copies)
     kept = source.get_weights() if options.get("training") else None
-    theirs = source(*arguments, **options)
+    if is_recurrent(source):
+        theirs = as_one_recording(source, lambda x: source(*x, training=False), [*tensors.values()])
+    else:
+        theirs = source(*arguments, **options)
     if kept:
         source.set_weights(kept)
     tolerance = tolerance_of(source)
@@ -122,6 +131,8 @@ def _call_copy(node: Any, tensors: dict[int, Any], copies: Copies) -> Any:
         if isinstance(result, keras.KerasTensor):  # Keras 3's own name for it may be a layer's
             result._keras_history.operation.name = plain_name(source.name)
         return result
+    if is_recurrent(source):
+        require_plain_call(source, len(node.keras_inputs), len(keras.tree.flatten(node.outputs)))
     x = arguments[0] if arguments else options["inputs"]
     if is_new := id(source) not in copies:
         copies[id(source)] = _steps(source, x)
@@ -157,6 +168,10 @@ def _steps(source: Any, x: Any) -> list[Replacement]:
     is_known = kind.__module__.startswith("tf_keras.") or kind.__name__.startswith(TFMOT_LAYERS)
     if not is_known or hasattr(source, "layers"):
         return [Replacement(to_keras3(_as_functional(source, x)))]
+    if is_recurrent(layer):
+        sequence, name = keras.Input(x.shape[1:]), plain_name(source.name)
+        y = as_projection_and_recurrence(layer, sequence, name)
+        return [Replacement(keras.Model(sequence, y, name=name))]
     if type(layer).__name__ != "TimeDistributed":
         return steps_for(source)
     row = keras.Input(x.shape[2:])

@@ -8,6 +8,7 @@ import numpy as np
 
 from wp_graph.graph import refusal
 from wp_keras.clipping import Clip
+from wp_keras.graphs.recurrent import HARD_SIGMOID_FACTOR
 from wp_keras.loading.tfmot import Saturation, quantizers_of, unwrapped
 
 _RENAMED = {"LeakyReLU": {"alpha": "negative_slope"}}
@@ -16,7 +17,6 @@ RENAMED_CLASSES = {
     "RandomWidth": "Identity",
     "SyncBatchNormalization": "BatchNormalization",
 }
-_HARD_SIGMOID_FACTOR = 0.2 * 6  # its slope is 0.2 in Keras 2, and 1/6 in Keras 3
 
 
 class Replacement(NamedTuple):
@@ -49,7 +49,7 @@ def steps_for(source: Any) -> list[Replacement]:
             activation = steps_for(activation)[0].layer
         elif activation == "hard_sigmoid":
             after.append(
-                Replacement(keras.layers.Rescaling(_HARD_SIGMOID_FACTOR, name=f"{name}.slope"))
+                Replacement(keras.layers.Rescaling(HARD_SIGMOID_FACTOR, name=f"{name}.slope"))
             )
         if after and not is_keras2(activation):
             after.append(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wp_convert.planning import resampling
+from wp_convert.planning import recurrent, resampling
 from wp_convert.planning.calls import (
     PUSH,
     SCRATCH,
@@ -381,6 +381,8 @@ BUILDERS: dict[str, Callable[[Operator], Step]] = {
     "SUB": _binary,
     "L2_NORMALIZATION": _unit_length,
     "PRELU": _prelu,
+    "RECURRENT": recurrent.recurrence,
+    "REVERSE": recurrent.reversal,
     "RESIZE_BILINEAR": resampling.bilinear,
     "RESIZE_NEAREST_NEIGHBOR": resampling.nearest,
     "STRIDED_SLICE": resampling.crop,

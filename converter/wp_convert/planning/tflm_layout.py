@@ -85,5 +85,6 @@ def _buffers(graph: Graph) -> list[Buffer]:
         tensor: number for number, op in enumerate(graph.operators) for tensor in op.inputs
     }
     last_read |= dict.fromkeys(graph.outputs, len(graph.operators) - 1)
-    made = [(x, 0) for x in graph.inputs] + [(op.output, n) for n, op in enumerate(graph.operators)]
+    made = [(x, 0) for x in graph.inputs]
+    made += [(y, n) for n, op in enumerate(graph.operators) for y in op.outputs]
     return [Buffer(aligned(x.nbytes, _ALIGNMENT), n, max(n, last_read.get(x, n))) for x, n in made]

@@ -21,14 +21,16 @@ namespace {
 class Profiler : public tflite::MicroProfilerInterface {
  public:
   uint32_t BeginEvent(const char*) override {
+    if (depth++) return kLayerCount;  // the ops inside a loop count as that loop
     start_laps();
     return next_layer++;
   }
   void EndEvent(uint32_t layer) override {
+    --depth;
     if (layer < kLayerCount) lap(layer);
   }
 
-  uint32_t next_layer = 0;
+  uint32_t next_layer = 0, depth = 0;
 };
 
 alignas(16) uint8_t arena[kArenaBytes];
@@ -51,7 +53,7 @@ const int8_t* output(int index) { return interpreter->output(index)->data.int8; 
 void limit_activation_bits(int bits) { wp::activation_bit_limit() = bits; }
 
 bool invoke() {
-  profiler.next_layer = 0;
+  profiler.next_layer = profiler.depth = 0;
   return interpreter->Invoke() == kTfLiteOk;
 }
 

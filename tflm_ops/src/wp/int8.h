@@ -214,6 +214,37 @@ struct Feed {
 // Fills `count` bytes with frames, over as many calls as that takes. `feed` is a Feed.
 void take_frames(void* feed, int8_t* to, int count);
 
+// An LSTM, a GRU or a simple RNN, in int16. It has a block of rows for each gate, and one for the
+// new state. Below, W is `units` rounded up to a multiple of 4.
+struct Recurrent {
+  enum Cell : uint8_t { kSimple, kLstm, kGru, kGruResetBefore };
+  enum Curve : uint8_t { kTanh, kRelu, kLinear };
+
+  // Four rows at a time: [column / 4][row] words of the columns 0, 2, 1 and 3, and then each row's
+  // factor in 2^-32.
+  const int32_t *rows, *input_rows;
+  const int16_t* biases;    // [block][W]; a kGru has one more block, which its reset gate scales
+  const uint32_t* sigmoid;  // [i]: sigmoid(i / 24) - 1 / 2 in 2^-16, under the rise to the next
+  uint32_t steps;
+  uint16_t units;
+  uint16_t features;  // of the input; 0 if a layer before has made that [step][block][unit]
+  Cell cell;
+  Curve curve;
+  bool has_hard_gates, gives_all_steps;
+  uint8_t sum_bits, state_bits, cell_bits;  // after the point
+  int8_t input_zero_point;
+  int16_t input_factor, cell_limit;
+  Multiplier multiplier;
+  OutputRange range;
+};
+// Scratch: 2 W bytes a block, as much again for a GRU, and 8 for every four features. The state is
+// 2 W bytes, or an LSTM's twice that. If it is null, it starts from zeros in that much more
+// scratch.
+void simple_rnn(const Recurrent& op, const int8_t* input, int8_t* output, void* scratch,
+                void* state);
+void lstm(const Recurrent& op, const int8_t* input, int8_t* output, void* scratch, void* state);
+void gru(const Recurrent& op, const int8_t* input, int8_t* output, void* scratch, void* state);
+
 // Copies `rows` packed rows to every `pitch` bytes: concatenation, and padding after a fill.
 void copy_rows(const int8_t* input, int rows, int row_bytes, int8_t* output, int pitch);
 

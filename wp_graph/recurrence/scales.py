@@ -1,0 +1,116 @@
+"""The scales of a recurrence in int16. No sum can overflow with them, whatever the input."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wp_graph.graph import Operator, Tensor, refusal
+from wp_graph.grids import Grid
+from wp_graph.recurrence.integers import LEAST_BITS, MOST, MOST_BITS, UNIT_BITS, Bits
+
+INPUT_BITS = 8  # an op with input weights takes each step of its int8 input as 2**-8
+_STATE_HEADROOM = 1.25  # over the largest that calibration saw
+_SUM_HEADROOM = 1.1  # for the rounding of the weights, and of a projection's scale
+_FACTOR_BITS = 15  # that TFLM's int16 convolution keeps of a factor
+
+
+class Matrix(NamedTuple):
+    """In the sums' format, a row gives its bias and its dot product times its factor."""
+
+    weights: np.ndarray
+    factors: np.ndarray
+    bias: np.ndarray
+
+
+def matrices_of(op: Operator) -> tuple[Matrix, Matrix | None]:
+    """Of an int8 op: the recurrent one, and that of the input if the op projects it itself."""
+
+    def matrix(weights: Tensor, bias: Tensor, bits: int) -> Matrix:
+        factors = np.array(weights.scales) * 2.0 ** (op.options["Bits"].sums - bits)
+        return Matrix(weights.values, factors, bias.values.astype(np.int32))
+
+    own = matrix(op.inputs[1], op.inputs[2], op.options["Bits"].state)
+    return own, matrix(op.inputs[3], op.inputs[4], UNIT_BITS) if op.inputs[3:] else None
+
+
+def input_factor(op: Operator) -> int:
+    """From a step of the int8 input to what the input weights read, or else to the sums' format."""
+    if op.inputs[3:]:
+        return 1 << UNIT_BITS - INPUT_BITS
+    return round(op.source.scale * 2 ** op.options["Bits"].sums)
+
+
+def most_steps(zero_point: int) -> int:
+    return max(128 + zero_point, 127 - zero_point)
+
+
+def chosen_bits(op: Operator, projected: np.ndarray | float) -> Bits:
+    """For a calibrated float op, whose input may give each row as much as `projected`."""
+
+    def bits_for(largest: float) -> int:
+        if largest > MOST >> LEAST_BITS:
+            cause = f"its state or its sums reach {largest:.3g}, which int16 cannot hold"
+            raise refusal(op.layer, f"{cause}; normalize its input, or use the activation tanh")
+        return min(int(math.log2(MOST / max(largest, 1))), MOST_BITS)
+
+    (_, weights, bias), cell, held = op.inputs, op.options["Cell"], UNIT_BITS
+    if not cell.is_bounded:
+        if not op.output.inner_range:
+            raise refusal(op.layer, "its state has no range; call wp.calibrate(model, x)")
+        held = bits_for(_STATE_HEADROOM * op.output.inner_range[1])
+    state = UNIT_BITS if cell.curve == "tanh" else held
+    own = largest_sums(weights.values, 2 ** (UNIT_BITS - state), bias.values)
+    return Bits(bits_for(_SUM_HEADROOM * np.max(projected + own)), state, held)
+
+
+def largest_sums(weights: np.ndarray, largest: float, bias: np.ndarray) -> np.ndarray:
+    """That each row can give, even once its weights are rounded."""
+    sizes = np.abs(weights)
+    return (sizes + np.minimum(sizes, sizes.max(1)[:, None] / 254)).sum(1) * largest + np.abs(bias)
+
+
+def projected_grid(op: Operator, grid: Grid) -> tuple[Grid, Bits]:
+    """A whole number of the sums' steps, so that widening to int16 is one multiply."""
+    bits = chosen_bits(op, grid.scale * most_steps(grid.zero_point))
+    return grid._replace(scale=math.ceil(grid.scale * 2**bits.sums) / 2**bits.sums), bits
+
+
+def quantized_matrix(real: np.ndarray, bias: np.ndarray, given: int, sums: int) -> list[Tensor]:
+    """The weights and the bias, for a vector and for sums with so many bits after the point."""
+    sizes, unit = np.abs(real), 2.0 ** (sums - given)
+    wanted = np.maximum(sizes.max(axis=1) / 127, sizes.sum(axis=1) / MOST)  # for sums of 32 bits
+    scales = _held(wanted * unit) / unit
+    grids: dict[str, Any] = {"scales": tuple(scales.tolist()), "zero_points": (0,) * len(real)}
+    return [
+        Tensor.constant("", np.round(real / scales[:, None]), "int8", **grids),
+        Tensor.constant("", np.round(bias * 2**sums), "int16"),
+    ]
+
+
+def _held(factors: np.ndarray) -> np.ndarray:
+    """The next that TFLM holds exactly, and that are whole in the kernel's 32-bit multiply."""
+    exponents = np.maximum(np.frexp(factors)[1] - _FACTOR_BITS, -32)
+    return np.ldexp(np.maximum(np.ceil(np.ldexp(factors, -exponents)), 1), exponents)
+
+
+def require_exact(op: Operator) -> None:
+    """The kernel and the executor give TFLM's bytes only for such scales as are chosen here."""
+    x, bits, cell, (own, given) = op.source, op.options["Bits"], op.options["Cell"], matrices_of(op)
+    widest = input_factor(op) * most_steps(x.zero_point)
+
+    def reach(m: Matrix, largest: int) -> np.ndarray:
+        products = np.abs(m.weights.astype(float)).sum(axis=1) * largest
+        is_held = (m.factors == _held(m.factors)) & (m.factors < 0.5) & (products < 2**31)
+        return np.where(is_held, np.ceil(products * m.factors) + np.abs(m.bias), np.inf)
+
+    usual = range(LEAST_BITS, MOST_BITS + 1)
+    if not (
+        bits.sums in usual
+        and (bits.cell == UNIT_BITS if cell.is_bounded else bits.cell in usual)
+        and bits.state == (UNIT_BITS if cell.curve == "tanh" else bits.cell)
+        and (given or input_factor(op) == x.scale * 2**bits.sums)
+        and (reach(own, MOST + 1) + (reach(given, widest) if given else widest)).max() <= MOST
+        and cell.limit >= 0
+    ):
+        raise ValueError("its scales are not those of a recurrent layer")

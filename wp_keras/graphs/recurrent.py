@@ -1,0 +1,116 @@
+"""Spells a recurrent layer of either Keras out as a Dense and a `Recurrence`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from keras import layers
+
+from wp_graph.graph import refusal
+from wp_graph.recurrence.cells import BLOCKS, CURVES, GATES, Cell
+from wp_keras.recurrence import Recurrence, Reversal
+
+HARD_SIGMOID_FACTOR = 0.2 * 6  # its slope is 0.2 in Keras 2, and 1/6 in Keras 3
+_LAYERS = ("LSTM", "GRU", "SimpleRNN", "RNN", "Bidirectional")
+_CELLS = {"LSTMCell": "lstm", "GRUCell": "gru", "SimpleRNNCell": "simple"}
+_MERGES = {"sum": layers.Add, "mul": layers.Multiply, "ave": layers.Average}
+
+
+def _is_of_keras(thing: Any) -> bool:
+    return getattr(thing, "__module__", "").startswith(("keras.", "tf_keras.", "tensorflow."))
+
+
+def is_recurrent(layer: Any) -> bool:
+    return type(layer).__name__ in _LAYERS and _is_of_keras(type(layer))
+
+
+def require_plain_call(layer: Any, inputs: int, outputs: int) -> None:
+    if inputs > 1:
+        cause = "it takes a mask or an initial state; leave that out, or use stateful=True"
+        raise refusal(layer.name, cause)
+    if outputs > 1:
+        cause = "it has several outputs; leave return_state out, and give a merge_mode"
+        raise refusal(layer.name, cause)
+
+
+def as_projection_and_recurrence(layer: Any, x: Any, name: str) -> Any:
+    """What `layer` makes of the symbolic `x`. The last of the new layers is called `name`."""
+    if type(layer).__name__ != "Bidirectional":
+        return _one_way(layer, x, name)
+    ways = [("forward", layer.forward_layer), ("backward", layer.backward_layer)]
+    forward, backward = (_one_way(each, x, f"{name}_{way}") for way, each in ways)
+    if layer.return_sequences:
+        backward = Reversal(name=f"{name}_backward_in_order")(backward)
+    return _MERGES.get(layer.merge_mode, layers.Concatenate)(name=name)([forward, backward])
+
+
+def _one_way(layer: Any, x: Any, name: str) -> Any:
+    if not is_recurrent(layer) or getattr(layer, "time_major", False) or len(x.shape) != 3:
+        raise refusal(name, "it does not take [steps, features] to an LSTM, a GRU or a SimpleRNN")
+    if layer.go_backwards:
+        x = Reversal(name=f"{name}_reversed")(x)
+    cells = getattr(layer.cell, "cells", [layer.cell])
+    for number, cell in enumerate(cells[:-1]):
+        x = _of_cell(layer, cell, x, f"{name}_cell{number}", True)
+    return _of_cell(layer, cells[-1], x, name, layer.return_sequences)
+
+
+def _of_cell(layer: Any, source: Any, x: Any, name: str, sequences: bool) -> Any:
+    cell = _cell_of(source, name)
+    kernel, recurrent, *biases = (np.array(each, np.float32) for each in source.get_weights())
+    rows = kernel.shape[1]
+    bias, recurrent_bias, *_ = *np.reshape(biases, (-1, rows)), *np.zeros((2, rows), np.float32)
+    gains = np.ones(rows, np.float32)
+    if cell.gate == "hard_sigmoid" and type(source).__module__.startswith("tf_keras."):
+        is_gate = np.repeat([block not in "ch" for block in BLOCKS[cell.kind]], source.units)
+        gains[is_gate] = HARD_SIGMOID_FACTOR
+    if source.dropout:  # which drops the same features at every step
+        x = layers.SpatialDropout1D(source.dropout, name=f"{name}_dropout")(x)
+    trainable = {"trainable": layer.trainable}
+    dense = layers.Dense(rows, kernel_initializer="zeros", name=f"{name}_projection", **trainable)
+    rest = Recurrence(cell, sequences, layer.stateful, name=name, **trainable)
+    y = rest(dense(x))
+    dense.set_weights([kernel * gains, bias * gains])
+    rest.set_weights([recurrent * gains, recurrent_bias * gains])
+    return y
+
+
+def _cell_of(source: Any, name: str) -> Cell:
+    if not (kind := _CELLS.get(type(source).__name__)) or not _is_of_keras(type(source)):
+        cause = f"its cell, a {type(source).__name__}, is not supported"
+        raise refusal(name, f"{cause}; use an LSTM, a GRU or a SimpleRNN")
+
+    def function(argument: str, known: tuple[str, ...]) -> str:
+        given = getattr(source, argument)
+        found = getattr(given, "__name__", type(given).__name__)
+        if found not in known or not _is_of_keras(given):
+            raise refusal(name, f"its {argument} is {found}; use one of {', '.join(known)}")
+        return found
+
+    kind += "_reset_before" * (kind == "gru" and not source.reset_after)
+    gate = GATES[0] if kind == "simple" else function("recurrent_activation", GATES)
+    return Cell(kind, function("activation", CURVES), gate)
+
+
+def as_one_recording(owner: Any, call: Callable[[list[Any]], Any], x: list[Any]) -> Any:
+    """call(x), with the stateful layers of `owner` run as a `Recurrence` would be.
+
+    Keras has a state for each row of a batch of fixed size. So each sample fills a batch in turn.
+    The layers keep the state that they had.
+    """
+    inner = owner._flatten_layers() if hasattr(owner, "_flatten_layers") else ()
+    stateful = [e for e in inner if is_recurrent(e) and hasattr(e, "cell") and e.stateful]
+    if not (states := tf.nest.flatten([list(layer.states) for layer in stateful])):
+        return call(x)
+    kept = [np.array(state) for state in states]
+    try:
+        for state, values in zip(states, kept, strict=True):
+            state.assign(np.zeros_like(values))
+        rows = ([tf.repeat(a[n : n + 1], len(kept[0]), 0) for a in x] for n in range(len(x[0])))
+        results = [keras.tree.flatten(call(batch)) for batch in rows]
+    finally:
+        for state, values in zip(states, kept, strict=True):
+            state.assign(values)
+    return [tf.stack([y[0] for y in column]) for column in zip(*results, strict=True)]

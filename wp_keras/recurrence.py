@@ -1,0 +1,75 @@
+"""The layers that stand for a recurrent one in a pooled model, after a Dense for its input."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from wp_common import WeightPoolError
+from wp_graph.recurrence.cells import BLOCKS, CURVES, GATES, Cell, Numbers, advanced
+
+
+@keras.saving.register_keras_serializable(package="weight_pools")
+class Recurrence(keras.layers.Layer):
+    """An LSTM, a GRU or a SimpleRNN without its input weights, so that those can be pooled.
+
+    If it is `stateful`, the samples of a batch are one recording, and each goes on from the one
+    before. Every call starts from a state of zeros.
+    """
+
+    def __init__(
+        self, cell: Any, return_sequences: bool = False, stateful: bool = False, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.cell, self.return_sequences, self.stateful = Cell(*cell), return_sequences, stateful
+        kind, curve, gate, limit = self.cell
+        if kind not in BLOCKS or curve not in CURVES or gate not in GATES or not limit >= 0:
+            raise WeightPoolError(
+                f"Layer '{self.name}' has the unknown cell {tuple(cell)}; upgrade weight-pools."
+            )
+
+    def build(self, input_shape: tuple[Any, ...]) -> None:
+        rows = input_shape[-1]
+        self.units = rows // self.cell.blocks
+        self.recurrent_kernel = self.add_weight((self.units, rows), "zeros", name="kernel")
+        # For any other cell a second bias would only repeat the projection's.
+        self.bias = self.add_weight(
+            (rows,), "zeros", name="bias", trainable=self.cell.kind == "gru"
+        )
+
+    def compute_output_shape(self, input_shape: tuple[Any, ...]) -> Any:
+        outer = input_shape[: 1 + self.return_sequences]
+        return (*outer, input_shape[-1] // self.cell.blocks)
+
+    def call(self, inputs: Any, training: bool = False) -> Any:
+        if training and self.stateful:
+            raise WeightPoolError(
+                f"Layer '{self.name}' is stateful, and so cannot be fine-tuned; use "
+                "wp.pool_untrained, or wp-convert with --epochs 0."
+            )
+        weights = map(keras.ops.convert_to_tensor, (self.recurrent_kernel, self.bias))
+        numbers, rows = Numbers(next(weights), next(weights), keras.ops), inputs.shape[2]
+        x = tf.reshape(inputs, (1, -1, rows)) if self.stateful else inputs
+        zeros = tf.zeros_like(x[:, 0, : self.units])
+        states, _ = tf.scan(
+            lambda state, step: advanced(numbers, self.cell, step, *state),
+            tf.transpose(x, (1, 0, 2)),
+            (zeros, zeros),
+        )
+        y = tf.reshape(tf.transpose(states, (1, 0, 2)), (-1, tf.shape(inputs)[1], self.units))
+        return y if self.return_sequences else y[:, -1]
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"return_sequences": self.return_sequences, "stateful": self.stateful}
+        return {**super().get_config(), "cell": list(self.cell), **own}
+
+
+@keras.saving.register_keras_serializable(package="weight_pools")
+class Reversal(keras.layers.Layer):
+    """Turns a sequence round, for a layer that goes backwards."""
+
+    def call(self, inputs: Any) -> Any:
+        return keras.ops.flip(inputs, 1)
+
+    def compute_output_shape(self, input_shape: tuple[Any, ...]) -> Any:
+        return input_shape
