@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_convert.conversion import file_of, plan_twin, twin_of
+from wp_convert.planning.calls import SPLICE
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.hops import stream_of
 from wp_convert.planning.loops import code_bytes
@@ -78,6 +79,8 @@ def layer_prices(
     twin, other_cycles = twin_of(plain), 0
     twin.hop = hop or twin.hop
     stream = None if uses_tflm else stream_of(twin, {})
+    moves = [op for op in stream.graph.operators if op.kind == SPLICE] if stream else []
+    other_cycles += sum(cycles_of(step_of(op, chip).events, chip) for op in moves)
     for op in twin.operators:
         own = stream.ops.get(op) if stream else op
         cycles = cycles_of(step_of(own, chip).events, chip) if own and op.kind in SUPPORTED else 0

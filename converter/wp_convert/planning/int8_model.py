@@ -64,6 +64,7 @@ def int8_conv_events(w: Window, groups: int, factors: Factors) -> dict[str, int]
         "window_run": (pairs - inside + split * (w.width - 1)) * w.height,
         "inside_window": inside,
         "inside_row": inside * w.height,
+        "windowed_pair": pairs * (w.taps > 1 or run % 4 > 0),
         "padded_window": padded,
         "padded_value": padded * depth,
         "short_run": copied * w.height * (4 <= run <= 12),

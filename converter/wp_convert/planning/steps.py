@@ -159,6 +159,7 @@ def paired_dense(op: Operator) -> Step | None:
         **{"paired_unit" if has_short_factors(op) else "paired_long_unit": units},
         paired_units=len(rows) // 4,
         paired_word=stored.size,
+        paired_pass=stored.size // (4 if depth % 32 else 32),
         **factors_of(op).extras(units),
     )
     return requantizing(step)

@@ -28,8 +28,9 @@ void loop() {
   if (!net_push(state, arena, frame)) return;
 
   if (NET_CLASS_COUNT) {
-    Serial.println(net_class_name(net_top_class(arena)));
+    Serial.print(net_class_name(net_top_class(arena)));
   } else {
-    Serial.println(net_dequantize(net_outputs, 0, net_output(arena, 0)[0]));
+    Serial.print(net_dequantize(net_outputs, 0, net_output(arena, 0)[0]));
   }
+  Serial.println("");
 }

@@ -8,12 +8,17 @@ void copy_bytes(void* destination, const void* source, int count) {
   uint8_t* to = static_cast<uint8_t*>(destination);
   const uint8_t* from = static_cast<const uint8_t*>(source);
   if (are_aligned(to, from)) {
-    for (; count >= 16; count -= 16, to += 16, from += 16) {
+    const auto copy_sixteen = [&]() WP_INLINED {
       const uint32_t a = load_aligned(from), b = load_aligned(from + 4);
       const uint32_t c = load_aligned(from + 8), d = load_aligned(from + 12);
       store_aligned(to, a), store_aligned(to + 4, b);
       store_aligned(to + 8, c), store_aligned(to + 12, d);
-    }
+      to += 16, from += 16;
+    };
+#ifndef WP_COMPACT
+    for (; count >= 64; count -= 64) copy_sixteen(), copy_sixteen(), copy_sixteen(), copy_sixteen();
+#endif
+    for (; count >= 16; count -= 16) copy_sixteen();
     for (; count >= 4; count -= 4, to += 4, from += 4) store_aligned(to, load_aligned(from));
   }
   for (; count >= 4; count -= 4, to += 4, from += 4) {

@@ -105,12 +105,20 @@ WP_INLINE uint32_t add_bytes(uint32_t lanes, uint32_t word) {
 #endif
 }
 
+#ifdef WP_DSP
+// Bytes kFirst and kFirst + 2 of four int8, each plus its lane of `offsets`.
+template <int kFirst>
+WP_INLINE uint32_t offset_lanes(uint32_t offsets, uint32_t word) {
+  asm("sxtab16 %0, %1, %2, ror %3" : "=r"(word) : "r"(offsets), "r"(word), "n"(8 * kFirst));
+  return word;
+}
+#endif
+
 // Bytes kFirst and kFirst + 2 of four int8, plus 128.
 template <int kFirst>
 WP_INLINE uint32_t unsigned_lanes(uint32_t word) {
 #ifdef WP_DSP
-  asm("sxtab16 %0, %1, %2, ror %3" : "=r"(word) : "r"(0x00800080), "r"(word), "n"(8 * kFirst));
-  return word;
+  return offset_lanes<kFirst>(0x00800080, word);
 #else
   return (word ^ 0x80808080) >> 8 * kFirst & 0x00FF00FF;
 #endif

@@ -80,6 +80,15 @@ WP_INLINE void run_pixel_lines(const Span& job, const uint32_t* sums, int8_t* ou
     vstrbq_s32(out, requantized_four<sizeof(AnyLine) != sizeof(Line)>(span, scales, f, sums));
   }
 #endif
+#ifndef WP_COMPACT
+  if (!span.surplus && span.step == 1) {
+    for (; f != span.end; ++f) {
+      AnyLine line;
+      scales.find(f, 0, 1, line);
+      *out++ = line(*sums++);
+    }
+  }
+#endif
   for (; f != span.end; ++f) {
     AnyLine line;
     scales.find(f, span.surplus, span.step, line);

@@ -35,8 +35,10 @@ class Patches {
   }
 
   WP_INLINE void pack(const int8_t* input, const Corner* corners) {
-    pack_half(input, corners, words_[0], jobs_[0].start);
-    pack_half(input, corners + 2, words_[1], jobs_[1].start);
+#ifndef WP_COMPACT
+    if (windows_.are_in_place()) return pack_halves<true>(input, corners);
+#endif
+    pack_halves<false>(input, corners);
   }
 
   WP_INLINE void multiply(const uint8_t* weights, int first, int count, int pixels, int8_t* to) {
@@ -55,12 +57,24 @@ class Patches {
   }
 
  private:
+  template <bool kInPlace>
+  WP_INLINE void pack_halves(const int8_t* input, const Corner* corners) {
+    pack_half<kInPlace>(input, corners, words_[0], jobs_[0].start);
+    pack_half<kInPlace>(input, corners + 2, words_[1], jobs_[1].start);
+  }
+
   // The sums start at what takes off the 128 in each weight.
+  template <bool kInPlace>
   __attribute__((noinline)) void pack_half(const int8_t* input, const Corner* corners,
                                            uint32_t* words, uint32_t* start) const {
     const int bytes = (windows_.depth() + 3) & ~3;
+#ifndef WP_COMPACT
+    WP_UNROLL(4)
+#endif
     for (int i = 0; i < 4; ++i) {
-      const int8_t* values = windows_.at(input, corners[i / 2 + i % 2 * kPatchPairs]);
+      const Corner& corner = corners[i / 2 + i % 2 * kPatchPairs];
+      const int8_t* values =
+          kInPlace ? windows_.in_place(input, corner) : windows_.at(input, corner);
       const int8_t* end = values + bytes;
       uint32_t sum = 0, *to = words + i;
       const auto spread = [&](uint32_t four) WP_INLINED {

@@ -19,9 +19,18 @@ class Windows {
     columns_ = has_runs_ && !op.levels ? max(w.in_width - w.width + 1, 0) : 0;
     pixel_ = w.channels, tap_pitch_ = w.dilation_y * pitch_;
     last_ = run_ == depth_ && run_ % 4 == 0 ? kInPlace : run_ >= 4 && run_ <= 12 ? run_ - 4 : kLong;
+    are_in_place_ = last_ == kInPlace && w.height * w.width == 1 && !op.levels && !w.pad_top &&
+                    !w.pad_left && w.has_row(w.row(w.out_height - 1, 0)) &&
+                    w.has_column(w.column(w.out_width - 1, 0));
   }
 
   int depth() const { return depth_; }
+
+  // Whether every window is one run of whole words in the input, as in most 1x1 layers.
+  bool are_in_place() const { return are_in_place_; }
+  const int8_t* in_place(const int8_t* input, const Corner& corner) const {
+    return input + corner.y * pitch_ + corner.x * pixel_;
+  }
 
   // They are levels less 128, if the op has levels. Values of -128 fill up their last word.
   WP_INLINE const int8_t* at(const int8_t* input, const Corner& corner) const {
@@ -88,6 +97,7 @@ class Windows {
   const Int8Conv& op_;
   const int channels_;
   int run_, depth_, pitch_, pixel_, tap_pitch_;
+  bool are_in_place_;
   int last_;                 // where the last word of a short run starts
   bool has_runs_;            // the taps of a row adjoin in memory
   unsigned rows_, columns_;  // in which a window may start that is such runs, with no padding

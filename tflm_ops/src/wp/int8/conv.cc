@@ -29,7 +29,12 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
     for (int first = 0; first < all_pixels; first += kPatchPixels) {
       const int pixels = min(kPatchPixels, all_pixels - first);
       Corner corners[kPatchPixels];
-      for (Corner *to = corners, *end = to + pixels; to != end; ++to) {
+      const bool is_in_a_row = next.x + kPatchPixels * stride <= right;
+      if (is_in_a_row) {
+        WP_UNROLL(8)
+        for (int i = 0; i < kPatchPixels; ++i, next.x += stride) corners[i] = next;
+      }
+      for (Corner *to = corners, *end = to + pixels; !is_in_a_row && to != end; ++to) {
         *to = next;
         next =
             next.x == right ? Corner{next.y + w.stride_y, left} : Corner{next.y, next.x + stride};

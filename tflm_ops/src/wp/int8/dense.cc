@@ -35,45 +35,53 @@ void dense(const Dense& op, const int8_t* input, int8_t* output) {
   }
 }
 
-// Four units. One SMLAD takes the halfwords as they are, which spares the odd units their
-// extending.
-static __attribute__((noinline)) const uint32_t* sum_paired(const int8_t* input, const int8_t* end,
-                                                            const uint32_t* weights,
-                                                            uint32_t* sums) {
-  uint32_t even[2] = {}, both[2] = {};
-  const auto add_four = [&]() WP_INLINED {
-    const uint32_t four = load_word(input),
-                   words[] = {weights[0], weights[1], weights[2], weights[3]};
-    finish_loads();
-    WP_UNROLL(4)
-    for (int i = 0; i < 4; ++i) {
-      const uint32_t values = i < 2 ? signed_lanes<0>(four) : signed_lanes<1>(four);
-      both[i % 2] = add_products(both[i % 2], words[i], values);
-      even[i % 2] = add_products(even[i % 2], signed_lanes<0>(words[i]), values);
+// Four units at a time. One SMLAD takes the halfwords as they are, so odd units need no extending.
+template <int kFours>  // of the depth, in one pass of the loop
+static
+    __attribute__((noinline)) void sum_paired(const int8_t* first, const int8_t* end,
+                                              const uint32_t* weights, uint32_t* sums, int count) {
+  // In memory, which leaves the inner loop all the registers.
+  const int8_t* volatile start = first;
+  uint32_t* volatile to = sums, * volatile last = sums + count;
+  do {
+    uint32_t even[2] = {}, both[2] = {};
+    const int8_t* input = start;
+    do {
+      WP_UNROLL(8)
+      for (int k = 0; k < kFours; ++k, input += 4, weights += 4) {
+        const volatile uint32_t* own = weights;  // or GCC takes LDRD, which is slower
+        const uint32_t words[] = {own[0], own[1], own[2], own[3]}, four = load_word(input);
+        finish_loads();
+        WP_UNROLL(4)
+        for (int i = 0; i < 4; ++i) {
+          const uint32_t values = i < 2 ? signed_lanes<0>(four) : signed_lanes<1>(four);
+          both[i % 2] = add_products(both[i % 2], words[i], values);
+          even[i % 2] = add_products(even[i % 2], signed_lanes<0>(words[i]), values);
+        }
+        finish_loads();
+      }
+      input = opaque(input), weights = opaque(weights);
+    } while (input != end);
+    sums = to;
+    WP_UNROLL(2)
+    for (int i = 0; i < 2; ++i) {
+      *sums++ = even[i], *sums++ = static_cast<int32_t>(both[i] - even[i]) >> 8;
     }
-    finish_loads();
-    input += 4, weights += 4;
-  };
-  while ((end - input) % 16) add_four();
-  while (input != end) {
-    add_four(), add_four(), add_four(), add_four();
-    input = opaque(input), weights = opaque(weights);
-  }
-  WP_UNROLL(2)
-  for (int i = 0; i < 2; ++i) {
-    sums[2 * i] = even[i], sums[2 * i + 1] = static_cast<int32_t>(both[i] - even[i]) >> 8;
-  }
-  return weights;
+    to = sums;
+  } while (sums < last);
 }
 
 void dense_paired(const Dense& op, const int8_t* input, int8_t* output) {
   constexpr int kMostUnits = 32;
   uint32_t sums[kMostUnits];
-  const uint32_t* weights = op.weights;
+#ifdef WP_COMPACT
+  const auto sum = sum_paired<1>;
+#else
+  const auto sum = op.depth % 32 ? sum_paired<1> : sum_paired<8>;
+#endif
   for (uint32_t first = 0; first < op.units; first += kMostUnits) {
     const int count = min(kMostUnits, op.units - first);
-    for (int i = 0; i < count; i += 4)
-      weights = sum_paired(input, input + op.depth, weights, sums + i);
+    sum(input, input + op.depth, op.weights + first * op.depth / 4, sums, count);
     requantize_pixel(sums, first, count, 0, 1, op.scales, output + first);
   }
 }

@@ -16,24 +16,27 @@ struct Tap {
 };
 
 #ifdef WP_DSP
-WP_INLINE void add_lanes(uint32_t a, uint32_t b, int32_t& low, int32_t& high) {
-  asm("smlabb %0, %2, %3, %0\n smlatt %1, %2, %3, %1" : "+&r"(low), "+r"(high) : "r"(a), "r"(b));
-}
-
+// Assembly, since GCC takes each tap's offsets through the stack.
 WP_INLINE void add_taps(const Tap* tap, const Tap* end, const int8_t* input, const int8_t* weights,
-                        int zero, int32_t* four) {
-  const uint32_t offsets = static_cast<uint16_t>(-zero) * kBothLanes;
+                        uint32_t offsets, int32_t* four) {
   const auto add_tap = [&]() WP_INLINED {
-    const Tap at = *tap++;
-    const uint32_t x = load_word(advanced(input, at.input)), w = load_word(weights + at.weights);
-    finish_loads();
-    uint32_t values;
-    asm("sxtab16 %0, %1, %2" : "=r"(values) : "r"(offsets), "r"(x));
-    add_lanes(values, signed_lanes<0>(w), four[0], four[2]);
-    asm("sxtab16 %0, %1, %2, ror #8" : "=r"(values) : "r"(offsets), "r"(x));
-    add_lanes(values, signed_lanes<1>(w), four[1], four[3]);
+    uint32_t x, w, values, factors;
+    asm("ldr %[x], [%[tap]]\n ldr %[w], [%[tap], #4]\n"
+        "ldr %[x], [%[input], %[x]]\n ldr %[w], [%[weights], %[w]]"
+        : [x] "=&r"(x), [w] "=&r"(w)
+        : [tap] "r"(tap), [input] "r"(input), [weights] "r"(weights)
+        : "memory");
+    ++tap;
+    WP_UNROLL(2)
+    for (int i = 0; i < 2; ++i) {
+      values = i ? offset_lanes<1>(offsets, x) : offset_lanes<0>(offsets, x);
+      factors = i ? signed_lanes<1>(w) : signed_lanes<0>(w);
+      asm("smlabb %0, %2, %3, %0\n smlatt %1, %2, %3, %1"
+          : "+&r"(four[i]), "+r"(four[i + 2])
+          : "r"(values), "r"(factors));
+    }
   };
-  if ((end - tap) % 2) add_tap();
+  if (opaque(end - tap) & 1) add_tap();
   while (tap != end) add_tap(), add_tap();
 }
 #else
@@ -54,7 +57,7 @@ __attribute__((noinline)) void sum_fours(const Tap* taps, const Tap* end, const 
     const int8_t *first_input = advanced(corner, c), *first_weight = op.weights + c;
     int32_t four[4] = {};
 #ifdef WP_DSP
-    add_taps(taps, end, first_input, first_weight, zero, four);
+    add_taps(taps, end, first_input, first_weight, static_cast<uint16_t>(-zero) * kBothLanes, four);
 #else
     for (const Tap* tap = taps; tap != end; ++tap) {
       const int8_t *inputs = advanced(first_input, tap->input),
