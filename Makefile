@@ -41,6 +41,7 @@ benchmark: .venv/installed test-tools
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.cores
 	$(BIN)/python -m benchmarks.memory
+	$(BIN)/python -m benchmarks.signals
 
 .venv/installed: pyproject.toml CMakeLists.txt $(NATIVE) | compilers
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -51,6 +52,6 @@ compilers:
 	@.ci/require 'g++ arm-none-eabi-g++' $(COMPILERS)
 
 test-tools:
-	@.ci/require 'qemu-system-arm clang++-$(CLANG_VERSION) riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder ccache' \
+	@.ci/require 'qemu-system-arm clang++-$(CLANG_VERSION) riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder ccache espeak-ng' \
 	  qemu-system-arm clang-$(CLANG_VERSION) libclang-rt-$(CLANG_VERSION)-dev $(OTHER_COMPILERS) \
-	  arduino-builder ccache
+	  arduino-builder ccache espeak-ng

@@ -17,7 +17,7 @@ from wp_runtime.toolchain import call
 from wp_targets import BARE_CORES, Core
 
 FOLDER = harness.ROOT / "converter/wp_convert"
-_HEADERS = ("conv", "int8", "loops", "memory", "output")
+_HEADERS = ("audio", "conv", "int8", "loops", "memory", "output")
 
 
 def tables() -> dict[Path, str]:

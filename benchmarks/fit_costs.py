@@ -18,6 +18,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from benchmarks import harness, synthetic
+from benchmarks.inputs import InputCase, input_cases
 from wp_common.progress import progress
 from wp_convert.planning.calls import Step
 from wp_convert.planning.cost import costs_of, schedules
@@ -162,7 +163,7 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
             yield Case(graph)
 
 
-def _measure(batch: list[Case], boards: list[Board]) -> list[list[int]]:
+def _measure(batch: list[Case | InputCase], boards: list[Board]) -> list[list[int]]:
     rng = np.random.default_rng(0)
     results = harness.measure([case.program(rng) for case in batch], boards)
     return [[result.cycles for result in results[board]] for board in boards]
@@ -204,7 +205,7 @@ def main() -> None:
         boards = [board.compact for board in boards if board.is_bare]
     kept = {b: json.loads(_path(b).read_text() if arguments.new else "{}") for b in boards}
     known = set.intersection(*map(set, kept.values()))
-    found = [*cases(np.random.default_rng(0))]
+    found: list[Case | InputCase] = [*cases(np.random.default_rng(0)), *input_cases()]
     found = [case._replace(board=boards[0]) for case in found] if arguments.compact else found
     found = [case for case in found if set(+case.events()) - known]
     if not found:

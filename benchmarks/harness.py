@@ -30,7 +30,8 @@ from wp_targets import BOARDS, F207, Board, Core, Target
 ROOT = Path(__file__).parents[1]
 CORE = ROOT / "tflm_ops" / "src"
 INCLUDES = (
-    '#include <string.h>\n#include "wp/conv.h"\n#include "wp/int8.h"\n#include "wp/loops.h"\n'
+    '#include <string.h>\n#include "wp/audio.h"\n#include "wp/inputs.h"\n'
+    '#include "wp/conv.h"\n#include "wp/int8.h"\n#include "wp/loops.h"\n'
 )
 M4 = BOARDS["cortex-m4"]  # which has every way to run a depthwise layer
 STRICT = ("-Wall", "-Wextra", "-Werror")

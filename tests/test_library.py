@@ -46,7 +46,8 @@ class Loaded:
         subprocess.run(["g++", *options, *sources, "-o", path], check=True)
         self.c, self.arena = ctypes.CDLL(path), ctypes.create_string_buffer(1 << 20)
         self.c.net_class_name.restype = ctypes.c_char_p
-        self.c.net_input.restype = ctypes.c_void_p
+        if hasattr(self.c, "net_input"):  # which a stream lacks
+            self.c.net_input.restype = ctypes.c_void_p
         self.c.net_quantize.restype = ctypes.c_int8
 
     @classmethod

@@ -22,6 +22,7 @@ from wp_targets import TARGETS
 
 BOARDS = tuple(TARGETS)
 Work = Callable[[argparse.Namespace], int | None]  # may return the exit status
+DATA_HELP = "an .npz, .npy, .wav or .csv, or a folder of images or recordings"
 CHECK_FAILED = 3  # the exit status when all ran, and the result is not what the user required
 _SIZE = re.compile(r"(\d+(?:\.\d+)?|\.\d+) ?(?:([kmg])i?)?(?:b|bytes?)?", re.IGNORECASE)
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from wp_cli.command import (
     BOARDS,
     CHECK_FAILED,
+    DATA_HELP,
     Parser,
     add_pixel_range,
     add_task,
@@ -35,7 +36,7 @@ _NEED_DATA = (
     *("pixel_range", "task"),
 )
 _OF_CODE = ("board", "ram", "flash", "class_names", "hop", "frame_rate")
-_OF_CONVERTING = (*_OF_CODE, "activation_bits", "kernel", "optimize", "lut")
+_OF_CONVERTING = (*_OF_CODE, "activation_bits", "kernel", "optimize", "lut", "raw_scale")
 
 
 def parser() -> Parser:
@@ -55,9 +56,11 @@ def parser() -> Parser:
     add("--project", metavar="DIR", type=Path, help="write a PlatformIO project")
     add("--library", metavar="DIR", type=Path, help="write a library with a C header; or a .zip")
     add("--name", help="of the library, its header and its functions; default: DIR's")
-    add("--class-names", metavar="A,B,...", type=_names, help="default: an image folder's")
+    add("--class-names", metavar="A,B,...", type=_names, help="default: the data's")
     add("--hop", metavar="N", type=positive, help="stream: answer after every N frames")
     add("--frame-rate", metavar="HZ", type=float, help="of a stream, for the report; default: 100")
+    told = "the model's units for one int16 count, such as 1/8192; one, or one for each channel"
+    add("--raw-scale", metavar="A,B,...", type=_fractions, help=told)
     add("--twin", metavar="TWIN.tflite", type=Path, help="write the network in builtin ops too")
     add("--report", metavar="FILE.html", type=Path, help="write the report as a web page")
     add("--json", action="store_true", help="print one JSON object and nothing else")
@@ -67,7 +70,7 @@ def parser() -> Parser:
     add("--lut", default="auto", choices=("auto", "inline", "shared"))
 
     add = parser.add_argument_group("pooling a float model").add_argument
-    add("--data", type=Path, help="an .npz, an .npy or a folder of images")
+    add("--data", type=Path, help=DATA_HELP)
     add_pixel_range(add)
     add_task(add)
     add("--accuracy-budget", metavar="POINTS", type=float, help="the most to lose; default: 1")
@@ -91,6 +94,14 @@ def parser() -> Parser:
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def _fractions(text: str) -> list[float]:
+    try:
+        pairs = (part.partition("/") for part in text.split(","))
+        return [float(above) / float(below if bar else 1) for above, bar, below in pairs]
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not numbers such as 0.061,1/8192") from None
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -312,8 +323,9 @@ def _next_steps(arguments: argparse.Namespace, report: "Report") -> list[str]:
         lines += ["Its firmware runs whole windows; only --library streams."] * bool(report.stream)
     if arguments.library:
         name = arguments.name
-        call = f"{name}_push with a state of {name.upper()}_STATE_BYTES and"
-        call = call if report.stream else f"{name}_predict with"
+        raw = "_raw" * bool(report.input and report.input.raw_cycles)
+        call = f"{name}_push{raw} with a state of {name.upper()}_STATE_BYTES and"
+        call = call if report.stream else f"{name}_predict{raw} with"
         lines.append(
             f"To use the library: include {name}.h, and call {call} an arena of "
             f"{name.upper()}_ARENA_BYTES. It is tuned for {arguments.board}."

@@ -8,13 +8,22 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wp_cli.command import BOARDS, CHECK_FAILED, Parser, add_pixel_range, add_task, positive
-from wp_cli.outputs import write_outputs
+from wp_cli.command import (
+    BOARDS,
+    CHECK_FAILED,
+    DATA_HELP,
+    Parser,
+    add_pixel_range,
+    add_task,
+    positive,
+)
+from wp_cli.outputs import sealed, write_outputs
 from wp_common import WeightPoolError
 from wp_common.files import require_distinct, require_writable
 from wp_common.progress import say
 
 _LEAST_OF_A_LAYER = 200  # cycles; a convolution with fewer was timed with an earlier one
+_OF_DETECTOR = ("threshold", "smoothing", "classes", "frame_rate")
 
 
 def parser() -> Parser:
@@ -23,7 +32,7 @@ def parser() -> Parser:
     )
     add = parser.add_argument
     add("model", metavar="MODEL", type=Path, help="a .tflite, or on the host an .onnx")
-    add("--data", required=True, type=Path, help="an .npz, an .npy or a folder of images")
+    add("--data", required=True, type=Path, help=DATA_HELP)
     told = f"host, or to emulate one of {', '.join(BOARDS)}"
     add("--on", default="host", metavar="TARGET", choices=("host", *BOARDS), help=told)
     add("--port", metavar="DEVICE", help="the serial port of a board that holds this model")
@@ -37,6 +46,13 @@ def parser() -> Parser:
     add("--timeout", metavar="SECONDS", type=positive, default=60, help="for a reply on --port")
     add("--save", metavar="OUT.npy", type=Path, help="write the int8 outputs, one row a sample")
     add("--json", action="store_true", help="print one JSON object and nothing else")
+
+    add = parser.add_argument_group("detections in one long recording, with a hop").add_argument
+    add("--threshold", metavar="SHARE", type=_share, help="for a class's score; default: 0.5")
+    add("--smoothing", metavar="N", type=positive, help="answers to average; default: 3")
+    add("--detect", metavar="CLASS", action="append", dest="classes", help="default: every class")
+    add("--frame-rate", metavar="HZ", type=float, help="to give times in seconds")
+    add("--report", metavar="FILE.html", type=Path, help="plot the scores over time")
     return parser
 
 
@@ -46,7 +62,7 @@ def _share(text: str) -> float:
     except ValueError:
         number = math.nan
     if not 0 <= number <= 100:
-        raise argparse.ArgumentTypeError(f"{text!r} is not an accuracy such as 0.9 or 90%")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.9 or 90%")
     return round(number / 100, 12) if number > 1 or text.endswith("%") else number
 
 
@@ -58,19 +74,31 @@ def _run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     import wp_runtime
+    from wp_runtime.timelines import timeline_page, timeline_text
 
-    if arguments.save:
-        require_writable(arguments.save)
-        require_distinct([arguments.save], [arguments.model, arguments.data])
+    written = [path for path in (arguments.save, arguments.report) if path]
+    for path in written:
+        require_writable(path)
+    require_distinct(written, [arguments.model, arguments.data])
     names = ("on", "port", "limit", "activation_bits", "timeout", "pixel_range", "task", "hop")
     options = {name: getattr(arguments, name) for name in names}
+    settings = {
+        name: value for name in _OF_DETECTOR if (value := getattr(arguments, name)) is not None
+    }
+    if settings or arguments.report:
+        options["detector"] = wp_runtime.Detector(**settings)
     result = wp_runtime.run(arguments.model, arguments.data, **options)
     if arguments.save:
         content = io.BytesIO()
         np.save(content, result.rows)
         write_outputs({arguments.save: content.getvalue()})
+    if arguments.report and result.timeline:
+        page = timeline_page(result.timeline, f"{arguments.model.name} on {arguments.data.name}")
+        write_outputs({arguments.report: sealed(page.encode(errors="replace"))})
     facts = result.as_dict()
     print(json.dumps(facts) if arguments.json else result.found + _text(facts))
+    if result.timeline and not arguments.json:
+        print(timeline_text(result.timeline))
     if facts.get("matches_host") is False:
         raise WeightPoolError(
             "The board's outputs differ from the host's; flash it again, and check that its "

@@ -11,7 +11,7 @@ from wp_common.errors import WeightPoolError, first_line, warn
 from wp_common.files import require_file
 from wp_common.splits import SPLIT_WORDS, TRAIN
 
-_REMEDY = "give an .npz or .npy of numbers, or a folder of images"
+_REMEDY = "give an .npz or .npy of numbers, a WAV or CSV file, or a folder of those or of images"
 _ZIP, _NPY, _ZIP_ENTRY = b"PK", b"\x93NUMPY", b"PK\1\2"
 _LABELS = ("y", "labels", "label", "targets", "target")
 StoredSplit = tuple[list[np.ndarray], np.ndarray | None]  # an array for each input, and the labels

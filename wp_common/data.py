@@ -1,4 +1,4 @@
-"""Reads DATA: an .npz, an .npy, or a folder of images."""
+"""Reads DATA: an .npz, an .npy, a folder of images, or WAV and CSV recordings."""
 
 import math
 import os
@@ -11,13 +11,16 @@ import numpy as np
 
 from wp_common.arrays import holds_arrays, is_archive, parts_of, read_arrays
 from wp_common.errors import WeightPoolError
-from wp_common.files import PathLike
+from wp_common.files import PathLike, require_file
+from wp_common.folders import is_recording
 from wp_common.images import ImageFolder, ResizingChooser, usual_size
 from wp_common.labels import class_counts
 from wp_common.layouts import ChannelsFirst, samples_with_channels_last, shape_with_channels_first
+from wp_common.recordings import Recordings, holds_recordings
 from wp_common.resizing import BILINEAR
 from wp_common.splits import SPLIT_WORDS
 from wp_common.streams import in_windows
+from wp_common.wav_files import require_waveform
 
 MAX_DATA_BYTES = 16 << 30
 Shapes = Mapping[str, tuple[int, ...]]  # of one sample, for each input by name
@@ -28,22 +31,26 @@ OutputShapes = Sequence[tuple[int, ...]]
 class Samples:
     x: list[np.ndarray]  # an array for each input of the model
     y: np.ndarray | None = None
+    recordings: np.ndarray | None = None  # the number of the one that each was cut from
+    whole: np.ndarray | None = None  # the one recording, if these are its windows a hop apart
 
     def __len__(self) -> int:
         return len(self.x[0])
 
     def select(self, rows: Any) -> "Samples":
-        return Samples([x[rows] for x in self.x], None if self.y is None else self.y[rows])
+        rest = (None if each is None else each[rows] for each in (self.y, self.recordings))
+        return Samples([x[rows] for x in self.x], *rest)
 
 
 @dataclass
 class Data:
     train: Samples | None = None
     test: Samples | None = None
-    class_names: tuple[str, ...] = ()  # of a folder of images
+    class_names: tuple[str, ...] = ()  # of a folder, or of a column of labels
     validation: Samples | None = None  # that the model was not trained on
     resizing: str | None = None  # how a folder's images got the model's size, if they lacked it
     found: str = ""  # what `described` said, before any labels were set aside
+    channels: tuple[str, ...] = ()  # the columns of CSV files that were read, in order
 
     @property
     def splits(self) -> dict[str, Samples]:
@@ -51,10 +58,13 @@ class Data:
 
     def described(self, has_classes: bool) -> str:
         """A line for each split. Whole numbers are counted as classes only if it `has_classes`."""
-        lines = []
+        lines = [f"The channels are {', '.join(self.channels)}.\n"] * bool(self.channels)
         for name, part in self.splits.items():
             counts = class_counts(part.y, self.class_names) * bool(has_classes or self.class_names)
             classes = f", of {counts}" if counts else ""
+            if part.whole is not None and len(self.splits) == 1:
+                lines.append(f"The recording has {len(part):,} windows{classes}.\n")
+                continue
             lines.append(f"The {name} split has {len(part):,} samples{classes}.\n")
         return "".join(lines)
 
@@ -78,13 +88,17 @@ def load_data(
     class_order: Sequence[str] = (),
     resizing: str | ResizingChooser = BILINEAR,
     hop: int | None = None,
+    rate: int | None = None,
 ) -> Data:
     """From a path, or from anything that `as_data` takes.
 
     `class_order` and `resizing` are for images. With a `hop`, a recording is cut into windows.
+    `rate` is that of a model that takes waveforms in +/-1.
     """
     if not isinstance(path, str | os.PathLike):
         data = as_data(path, shapes)
+    elif holds_recordings(Path(path)):
+        data = _recorded(Path(path), shapes, class_order, rate, bool(hop))
     elif not Path(path).is_dir():
         data = _named(read_arrays(Path(path), MAX_DATA_BYTES), shapes, path)
     elif len(shapes) > 1:
@@ -98,12 +112,31 @@ def load_data(
         data = Data(**parts, class_names=tuple(folder.classes), resizing=folder.resizing)
     if hop and len(shapes) == 1:
         data = data.map(lambda samples: _in_windows(samples, next(iter(shapes.values())), hop))
-    return data.map(lambda samples: conform(samples, shapes, outputs))
+    data = data.map(lambda samples: conform(samples, shapes, outputs))
+    for part in data.splits.values() if rate else ():
+        require_waveform(part.x[0], "The data")
+    return data
+
+
+def _recorded(
+    path: Path, shapes: Shapes, class_order: Sequence[str], rate: int | None, slides: bool
+) -> Data:
+    if len(shapes) > 1:
+        raise WeightPoolError("A recording feeds one input, and the model has more; give an .npz.")
+    reader = Recordings(path, next(iter(shapes.values())), rate)
+    if slides and (whole := reader.one_long_recording()) is not None:
+        return Data(Samples([whole]), channels=tuple(reader.channels or ()))
+    found = reader.read(MAX_DATA_BYTES, class_order)
+    parts: dict[str, Any] = {split: Samples([x], *rest) for split, (x, *rest) in found.items()}
+    return Data(**parts, class_names=tuple(reader.classes), channels=tuple(reader.channels or ()))
 
 
 def _in_windows(samples: Samples, shape: tuple[int, ...], hop: int) -> Samples:
-    x, y = in_windows(np.asarray(samples.x[0]), samples.y, shape or (1,), hop)
-    return Samples([x, *samples.x[1:]], y)
+    whole = np.asarray(samples.x[0])
+    x, y = in_windows(whole, samples.y, shape or (1,), hop)
+    if x is whole:
+        return samples
+    return Samples([x, *samples.x[1:]], y, np.zeros(len(x), int), whole)
 
 
 def as_data(data: Any, names: Collection[str]) -> Data:
@@ -143,7 +176,12 @@ def sizes_in(data: Any, shapes: Mapping[str, tuple[int | None, ...]]) -> dict[st
         seen = list(shapes.values())
     elif not isinstance(data, str | os.PathLike):
         seen = [np.shape(x)[1:] for x in as_data(data, shapes).training.x]
-    elif (path := Path(data)).is_dir():
+    elif holds_recordings(path := Path(data)):
+        raise WeightPoolError(
+            f"The model leaves a size of its inputs {dict(shapes)} free, so recordings cannot be "
+            "cut into its windows; give keras.Input the window's length."
+        )
+    elif path.is_dir():
         seen = [(*usual_size(path), *shape[2:]) for shape in shapes.values()]
     else:
         data = _named(read_arrays(path, MAX_DATA_BYTES), shapes, path)
@@ -172,9 +210,8 @@ def conform(samples: Samples, shapes: Shapes, outputs: OutputShapes = ()) -> Sam
     ]
     if len({len(array) for array in x}) > 1:
         raise WeightPoolError("The inputs have different numbers of samples; make them equal.")
-    return Samples(
-        x, None if samples.y is None else conform_labels(np.asarray(samples.y), len(x[0]), outputs)
-    )
+    y = None if samples.y is None else conform_labels(np.asarray(samples.y), len(x[0]), outputs)
+    return replace(samples, x=x, y=y)
 
 
 def accuracy(scores: np.ndarray, y: np.ndarray | None) -> float | None:
@@ -194,7 +231,11 @@ def accuracy(scores: np.ndarray, y: np.ndarray | None) -> float | None:
 
 
 def require_arrays(path: Path) -> None:
-    is_archive(path, MAX_DATA_BYTES)
+    """Or a file that they can be cut from."""
+    if is_recording(path):
+        require_file(path, MAX_DATA_BYTES)
+    else:
+        is_archive(path, MAX_DATA_BYTES)
 
 
 def _conform_input(x: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:

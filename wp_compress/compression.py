@@ -1,6 +1,7 @@
 """`compress`: all that `wp-convert --data` does."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -33,8 +34,11 @@ from wp_compress.tuning import Tuner
 from wp_compress.widths import BitSearch
 from wp_convert.conversion import check_flash, check_options, check_stream
 from wp_convert.prices import Price
+from wp_graph.counts import set_raw_scale
 from wp_graph.diagnosis import blame_bits, blame_grid
 from wp_graph.meanings import task_of
+from wp_graph.passes.calibration import calibrate
+from wp_graph.passes.quantizing import twin_of
 from wp_keras.copying import unfreeze
 from wp_keras.graphs.equivalence import trained_graph
 from wp_keras.graphs.tracing import layers_of
@@ -70,6 +74,7 @@ def compress(
     task: str | Sequence[str] | None = None,
     hop: int | None = None,
     frame_rate: float | None = None,
+    raw_scale: float | Sequence[float] | None = None,
     **pooling: Any,
 ) -> Compressed:
     """Pool `model` for the fastest, or the smallest, network that loses at most the budget.
@@ -122,6 +127,10 @@ def compress(
     data, seen = prepare(given, data, pixel_range, task, class_names, hop)
     given = given.clipping_as_on(data.training.x)
     bits.require_labels(seen)
+    options["raw_scale"] = raw_scale
+    if raw_scale is not None:  # a wrong one is refused now, and not after the long work
+        calibrate(plain := replace(given.graph, hop=hop).copy(), data.training.x)
+        set_raw_scale(twin_of(plain), raw_scale)
     names = names_in(data, seen, given.graph) if class_names is None else class_names
     options |= {"flash": flash, "class_names": names, "hop": hop, "frame_rate": frame_rate}
     if given.is_pooled:

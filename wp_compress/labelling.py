@@ -54,7 +54,7 @@ def checked_labels(graph: Graph, data: Data, known: Task, is_stated: bool) -> tu
         return replace(data, test=Samples(data.testing.x)), replace(task, unused=why)
     warn(str(why))
     # Of all splits, since a small one may share the fault and be too small to show it.
-    return data.map(lambda part: Samples(part.x)), replace(task, labelled=None, unused=why)
+    return data.map(lambda part: replace(part, y=None)), replace(task, labelled=None, unused=why)
 
 
 def _read(
@@ -63,7 +63,7 @@ def _read(
     """Negative labels are read only if the others are classes: a regression has them too."""
     if found := without_negatives(samples.y):
         has_class, labels = found
-        fewer = Samples(samples.x if has_class.all() else samples.select(has_class).x, labels)
+        fewer = replace(samples if has_class.all() else samples.select(has_class), y=labels)
         if (seen := _task_for(graph, fewer, task, names)).labelled is not None:
             if lacking := len(samples) - len(fewer):
                 warn(f"Left out {lacking} of the {split} samples, whose labels are negative.")

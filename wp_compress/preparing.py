@@ -34,7 +34,8 @@ def prepare(
     known = task_of(graph).as_stated(stated, heads, ends)
     resizing = known.resizing or resizing_that_suits(partial(predict, graph), heads, pixel_range)
     source = in_device_order(source, shapes, ends, known.channels_first)
-    stored = load_data(source, shapes, ends, class_names or (), resizing, hop)
+    cutting = graph.hop_in_data(hop), graph.sample_rate
+    stored = load_data(source, shapes, ends, class_names or (), resizing, *cutting)
     data = stored.map(lambda part: in_pixel_range(part, pixel_range))
     if original:
         require_in_range(original, data.training)

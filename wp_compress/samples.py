@@ -15,6 +15,7 @@ from wp_pool.solver import MAX_SAMPLES
 _HELD_OUT = (2000, 5000)  # the most, for a large network and for a small one
 _HELD_OUT_WORK = 1e11  # multiply-adds
 _BLENDS = 2000
+FITTED = "training"  # the kind of samples that stand in where none can be held out
 
 
 class Split:
@@ -35,7 +36,11 @@ class Split:
         rows = np.random.default_rng(0).permutation(len(samples))
         wanted = max(math.ceil(share * len(rows)), 0 if trains else len(rows) - MAX_SAMPLES)
         count = min(wanted, most)
+        if samples.recordings is not None:
+            rows, count = _by_recording(samples.recordings, samples.y, rows, count)
         self.kind, self.held_out = "held-out", samples.select(rows[:count])
+        if wanted and not count:  # no recording can be spared
+            self.kind, self.held_out = FITTED, samples.select(rows[:most])
         if validation and (len(validation) >= ANSWERS_FOR_A_POINT or count < ANSWERS_FOR_A_POINT):
             picked = np.random.default_rng(0).permutation(len(validation))[:most]
             self.kind, self.held_out, count = "validation", validation.select(picked), 0
@@ -54,6 +59,22 @@ class Split:
             if part and part is not data.training and kind != self.kind:
                 return kind, part
         return None
+
+
+def _by_recording(
+    recordings: np.ndarray, y: np.ndarray | None, rows: np.ndarray, count: int
+) -> tuple[np.ndarray, int]:
+    """`rows` in another order, and about `count`, such that the first so many are whole recordings.
+
+    Windows of one recording are too alike to judge each other. Each class keeps a recording.
+    """
+    origins = recordings[rows]
+    classes = y[rows] if y is not None and y.ndim == 1 else np.zeros(len(rows))
+    kept = origins[::-1][np.unique(classes[::-1], return_index=True)[1]]
+    spare = np.random.default_rng(0).permutation(np.setdiff1d(origins, kept))
+    sizes = np.bincount(origins)[spare]
+    is_held = np.isin(origins, spare[np.cumsum(sizes) - sizes < count])
+    return np.concatenate([rows[is_held], rows[~is_held]]), int(is_held.sum())
 
 
 def blends(x: list[np.ndarray], classes: np.ndarray) -> list[np.ndarray]:

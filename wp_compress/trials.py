@@ -9,12 +9,12 @@ import numpy as np
 from wp_common.data import Data, Samples
 from wp_common.losses import ClassLoss, Estimate
 from wp_common.progress import log_stage
-from wp_compress.doubts import doubts_of, learnt_by_heart, samples_needed, seem_learnt
+from wp_compress.doubts import UNSEEN, doubts_of, learnt_by_heart, samples_needed, seem_learnt
 from wp_compress.frontier import Choice
 from wp_compress.judge import Judge
 from wp_compress.recipe import Recipe
 from wp_compress.ruling import MARGIN, class_budgets
-from wp_compress.samples import Split, blends
+from wp_compress.samples import FITTED, Split, blends
 from wp_graph.executor import Arrays, predict
 from wp_graph.graph import Graph
 from wp_graph.passes.calibration import calibrate
@@ -88,6 +88,8 @@ class Trials:
         """Why the held-out samples may hide a loss."""
         given, split, judge = self.recipe.given, self.split, self.judge
         found = doubts_of(judge, budget, split.kind, self.recipe.options["class_names"] or ())
+        if split.kind == FITTED:
+            return [f"No class has a second recording to hold out; give {UNSEEN}.", *found]
         are_few = len(split.held_out) < samples_needed(judge, budget)
         if are_few or not data.train or split.kind == "validation":
             return found

@@ -7,7 +7,7 @@ import numpy as np
 from wp_common.losses import Parts, variance_lost
 from wp_common.task import ANSWERS
 from wp_graph.executor import Arrays, fed, run_operator, walk
-from wp_graph.graph import Graph, Tensor
+from wp_graph.graph import AUDIO_FEATURES, Graph, Tensor
 from wp_graph.grids import grid_of
 from wp_graph.meanings import task_of
 from wp_graph.operators import KINDS
@@ -28,7 +28,9 @@ class Rounding:
         for op in self.graph.operators:
             op.pooling = None  # which would round the op's input
         made = [op.output for op in self.graph.operators if not KINDS[op.kind].keeps_grid]
-        self.tensors = [*self.graph.inputs, *made]  # those with a grid of their own
+        waves = [op.source for op in self.graph.operators if op.kind == AUDIO_FEATURES]
+        inputs = [x for x in self.graph.inputs if x not in waves]
+        self.tensors = [*inputs, *made]  # those with a grid of their own
 
     def run(self, x: Sequence[np.ndarray], rounded: Collection[Tensor] = ()) -> Arrays:
         def held(tensor: Tensor, values: np.ndarray) -> np.ndarray:

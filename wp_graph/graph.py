@@ -10,11 +10,12 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.edges import Edge
 from wp_common.task import Task
+from wp_graph.front_end import FrontEnd
 from wp_graph.pooled.pool import Pooling
 
 Shape = tuple[int, ...]
 Range = tuple[float, float]
-WP_CONV = "WP_CONV"
+WP_CONV, AUDIO_FEATURES = "WP_CONV", "AUDIO_FEATURES"
 RESOURCE = "resource"  # the type of a variable's handle
 RAW_TYPES = ("uint8", "int8", "uint16", "int16")  # of inputs that a model casts to float
 
@@ -41,6 +42,7 @@ class Tensor:
     inner_range: Range | None = None  # likewise, of the state inside the op that makes it
     index: int = -1  # in the file that it was read from
     free_axes: Shape = ()  # along which that file only guesses the size
+    front_end: FrontEnd | None = None  # of an int8 input that is made from a waveform
 
     @classmethod
     def constant(cls, name: str, values: Any, dtype: str = "int32", **rest: Any) -> "Tensor":
@@ -58,6 +60,11 @@ class Tensor:
     @property
     def sample_shape(self) -> Shape:
         return self.shape[1:] if self.shape[:1] == (1,) else self.shape
+
+    @property
+    def fed_shape(self) -> Shape:
+        """Of a sample that `quantized` takes."""
+        return (self.front_end.samples,) if self.front_end else self.sample_shape
 
     @property
     def scale(self) -> float:
@@ -118,6 +125,10 @@ class Tensor:
 
     def quantized(self, values: np.ndarray) -> np.ndarray:
         """From the model's units."""
+        if self.front_end:
+            return self.front_end.codes(
+                values.reshape(len(values), -1), self.scale, self.zero_point
+            )
         codes = np.empty(values.shape, self.dtype)
         for first in range(0, len(values), 1024):  # in parts, as floats take more memory
             part = values[first : first + 1024].astype(np.float32)
@@ -213,6 +224,7 @@ class Graph:
     output_names: tuple[str, ...] = ()  # in a float graph, whose tensors are named for their ops
     findings: tuple[str, ...] = ()  # what the training saw to be wrong
     hop: int | None = None  # the frames from one window of a stream to the next
+    raw_scale: tuple[float, ...] = ()  # the input's units for a sensor's count, by channel
 
     @property
     def is_stateful(self) -> bool:
@@ -220,6 +232,20 @@ class Graph:
         from wp_graph.operators import KINDS
 
         return any(op.kind in KINDS and KINDS[op.kind].has_state(op) for op in self.operators)
+
+    @property
+    def front_end(self) -> FrontEnd | None:
+        """In float it is an op, and in int8 it belongs to the input."""
+        ops = (op.options["FrontEnd"] for op in self.operators if op.kind == AUDIO_FEATURES)
+        return next(ops, self.inputs[0].front_end)
+
+    @property
+    def sample_rate(self) -> int | None:
+        return self.front_end.settings.rate if self.front_end else None
+
+    def hop_in_data(self, hop: int | None) -> int | None:
+        """A hop counts frames. The data of a model with a front end has samples in their place."""
+        return hop and hop * (self.front_end.settings.step if self.front_end else 1)
 
     def tensors(self) -> list[Tensor]:
         used = [tensor for op in self.operators for tensor in (*op.inputs, *op.outputs)]

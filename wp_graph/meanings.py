@@ -61,6 +61,15 @@ def class_output(graph: Graph) -> int | None:
     return None
 
 
+def probability_output(graph: Graph) -> int | None:
+    """The same, if it is a softmax or a sigmoid in int8, whose codes count 256ths from 0."""
+    if (number := class_output(graph)) is None:
+        return None
+    y = graph.outputs[number]
+    is_in_256ths = (y.scales, y.zero_points, y.edge) == ((1 / 256,), (-128,), None)
+    return number if is_in_256ths and heads_of(graph)[number] in ("softmax", "sigmoid") else None
+
+
 def class_count(graph: Graph) -> int:
     number = class_output(graph)
     return 0 if number is None else max(graph.outputs[number].size, 2)

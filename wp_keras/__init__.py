@@ -2,10 +2,12 @@
 
 import importlib
 
+from wp_keras.audio import AudioFeatures
 from wp_keras.calibration import calibrate
 from wp_keras.copying import with_sizes_from
 from wp_keras.loading.files import load_model
 from wp_keras.pooling import pool_model
+from wp_keras.recordings import load_recordings
 from wp_keras.training.bits import search_bits
 from wp_keras.training.callback import WeightPoolCallback
 from wp_keras.training.finetune import fine_tune
@@ -13,6 +15,7 @@ from wp_keras.untrained import cluster, pool_untrained
 from wp_keras.wrapper import WeightPool, is_pooled
 
 __all__ = [
+    "AudioFeatures",
     "WeightPool",
     "WeightPoolCallback",
     "calibrate",
@@ -20,6 +23,7 @@ __all__ = [
     "fine_tune",
     "is_pooled",
     "load_model",
+    "load_recordings",
     "pool_model",
     "pool_untrained",
     "search_bits",

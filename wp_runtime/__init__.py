@@ -2,11 +2,20 @@
 
 import importlib
 
+from wp_runtime.detections import Detector
 from wp_runtime.firmware import build_project
 from wp_runtime.host import run_on_host
 from wp_runtime.running import Run, run
 from wp_runtime.self_test import self_test_output, self_test_tensors
 
-__all__ = ["Run", "build_project", "run", "run_on_host", "self_test_output", "self_test_tensors"]
+__all__ = [
+    "Detector",
+    "Run",
+    "build_project",
+    "run",
+    "run_on_host",
+    "self_test_output",
+    "self_test_tensors",
+]
 
 importlib.import_module("._released", __name__)  # last, as it adds to the modules above

@@ -7,7 +7,7 @@ import numpy as np
 
 from wp_common.data import Samples
 from wp_common.progress import progress
-from wp_graph.graph import Graph
+from wp_graph.graph import AUDIO_FEATURES, Graph
 from wp_graph.storing import layer_count, layer_numbers
 from wp_runtime.bare_core import BareCore, Job
 from wp_runtime.link import BoardFacts, Inference, Link
@@ -33,6 +33,7 @@ def run_on_board(
 
 
 def run_on_core(image: bytes, board: Board, graph: Graph, inputs: list[np.ndarray]) -> Measured:
+    """For a front end, `inputs` are those of `feeding.pcm_windows`."""
     core, sizes = BareCore(image, board), [tensor.size for tensor in graph.outputs]
     if is_stream := bool(graph.hop or graph.is_stateful):
         jobs = list(_pushes(graph, inputs[0], sizes))
@@ -54,7 +55,11 @@ def run_on_core(image: bytes, board: Board, graph: Graph, inputs: list[np.ndarra
         for each in results[: len(results) - is_stream]
     ]
     memory = len(image), core.arena_bytes + core.stack_bytes, core.stack_bytes
-    return _gathered(graph, inferences, BoardFacts(0, 0, board.hertz, *memory))
+    outputs, facts = _gathered(graph, inferences, BoardFacts(0, 0, board.hertz, *memory))
+    if graph.front_end:  # whose lap is the second after the layers'
+        spent = round(float(np.mean([each.laps[len(layers) + 1] for each in timed])))
+        facts["layers"].insert(0, {"name": "front end", "op": AUDIO_FEATURES, "cycles": spent})
+    return outputs, facts
 
 
 def _pushes(graph: Graph, x: np.ndarray, sizes: list[int]) -> Iterator[Job]:
@@ -62,14 +67,14 @@ def _pushes(graph: Graph, x: np.ndarray, sizes: list[int]) -> Iterator[Job]:
 
     Each has a word before it, for bare/stream.c. A window that does not follow on starts anew.
     """
-    length = (graph.inputs[0].sample_shape or (1,))[0]
+    length = x.shape[1] if graph.front_end else (graph.inputs[0].sample_shape or (1,))[0]
     windows, hop = x.reshape(len(x), length, -1), graph.hop or length
     for number in range(len(x) + 1):
         window, before = windows[min(number, len(x) - 1)], windows[number - 1]
         shared = max(length - hop, 0)
         follows = number == len(x) or (number > 0 and (window[:shared] == before[hop:]).all())
         frames = np.pad(window, ((max(hop - length, 0), 0), (0, 0)))[shared:] if follows else window
-        flagged = np.pad(frames, ((0, 0), (4, 0)))
+        flagged = np.pad(frames, ((0, 0), (4 // x.itemsize, 0)))
         flagged[0, 0] = not follows
         yield Job(list(flagged), sizes)
 

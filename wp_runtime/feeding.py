@@ -3,13 +3,37 @@
 import numpy as np
 
 from wp_common.errors import warn
-from wp_graph.graph import Tensor
+from wp_common.streams import windows
+from wp_graph.front_end import pcm_of
+from wp_graph.graph import Graph, Tensor
 
 
 def quantize(x: np.ndarray, tensor: Tensor) -> np.ndarray:
     """Float units -> int8, with a warning if the data is on another scale than the model's."""
-    _warn_if_off_scale(x, tensor)
+    if not tensor.front_end:
+        _warn_if_off_scale(x, tensor)
     return tensor.quantized(x)
+
+
+def features_of(recording: np.ndarray, graph: Graph, count: int) -> np.ndarray:
+    """Of a stream's first windows. They overlap, so each frame is worked out only once."""
+    [x] = graph.inputs
+    assert x.front_end and graph.hop
+    used = x.front_end.samples + (count - 1) * graph.hop * x.front_end.settings.step
+    return windows(x.quantized(recording[None, :used])[0], x.shape[1], graph.hop)[:count]
+
+
+def pcm_windows(x: np.ndarray, recording: np.ndarray | None, graph: Graph) -> np.ndarray:
+    """What a library with a front end takes: [window, sample], or [window, push, sample]."""
+    front = graph.front_end
+    if not (front and graph.hop):
+        return pcm_of(x)
+    step = front.settings.step
+    pushes = front.shape[1] - 1 + -(-front.settings.frame // step)  # until the last frame is whole
+    if recording is None:
+        return np.pad(pcm_of(x), ((0, 0), (0, step)))[:, : pushes * step].reshape(-1, pushes, step)
+    padded = np.pad(pcm_of(recording.ravel()), (0, step + -recording.size % step))
+    return windows(padded.reshape(-1, step), pushes, graph.hop)[: len(x)]
 
 
 def _warn_if_off_scale(x: np.ndarray, tensor: Tensor) -> None:

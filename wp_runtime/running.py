@@ -18,13 +18,14 @@ from wp_common.streams import check_hop
 from wp_common.task import Task
 from wp_convert.planning.hops import stream_of
 from wp_graph.graph import Graph
-from wp_graph.meanings import heads_of, task_of
+from wp_graph.meanings import heads_of, probability_output, task_of
 from wp_graph.pooled.graphs import decode_convs
 from wp_onnx import read_onnx
 from wp_runtime.bare_core import build_library, require_emulator
 from wp_runtime.boards import run_on_board, run_on_core
+from wp_runtime.detections import Detector, Timeline
 from wp_runtime.emulator import EmulatedBoard
-from wp_runtime.feeding import quantize
+from wp_runtime.feeding import features_of, pcm_windows, quantize
 from wp_runtime.firmware import build_image
 from wp_runtime.host import run_on_host
 from wp_runtime.link import Link, open_port
@@ -47,6 +48,7 @@ class Run:
     found: str = ""  # the splits and the classes of the data, a line for each split
     unused_labels: str = ""  # why there is no accuracy, if there are labels
     hop: int | None = None  # of a stream, whose answers the outputs are
+    timeline: Timeline | None = None  # of a stream on one recording, if it gives probabilities
 
     @property
     def rows(self) -> np.ndarray:
@@ -55,7 +57,9 @@ class Run:
 
     def as_dict(self) -> dict[str, Any]:
         why = {"unused_labels": self.unused_labels} if self.unused_labels else {}
-        facts = {"samples": len(self.outputs[0]), "accuracy": self.accuracy, **why}
+        facts: dict[str, Any] = {"samples": len(self.outputs[0]), "accuracy": self.accuracy, **why}
+        if self.timeline:
+            facts["detections"] = [each._asdict() for each in self.timeline.detections]
         return facts | ({"hop": self.hop} if self.hop else {}) | self.board
 
 
@@ -72,6 +76,7 @@ def run(
     pixel_range: Sequence[float] | None = None,
     task: str | Sequence[str] | None = None,
     hop: int | None = None,
+    detector: Detector | None = None,
 ) -> Run:
     """Run `data`, in the model's float units, through `model`. The arguments are `wp-run`'s.
 
@@ -80,6 +85,7 @@ def run(
 
     `image` is firmware to emulate, in place of building it. On the host, a file that another
     converter wrote runs in LiteRT, and an ONNX file in ONNX Runtime.
+    `detector` has the settings for `Run.timeline`.
     """
     if limit is not None and limit < 1:
         raise WeightPoolError(f"limit is {limit}; give 1 or more.")
@@ -94,6 +100,8 @@ def run(
         original = _as_onnx(model, is_on_host=not (target or port))
         model = require_file(model, MAX_FILE_BYTES).read_bytes()
     if not (target or port) and (original := original or _as_original(model)):
+        if detector:
+            raise WeightPoolError("Detections need a file that wp-convert wrote; convert this one.")
         return _run_as_given(original, data, limit, activation_bits, pixel_range, task, hop)
     model, graph = read_checked(model)
     hop = graph.hop = hop or graph.hop
@@ -103,7 +111,7 @@ def run(
             raise WeightPoolError(
                 "A stream's library has no limit on bits; leave out --activation-bits."
             )
-    shapes = {tensor.name or str(i): tensor.sample_shape for i, tensor in enumerate(graph.inputs)}
+    shapes = {tensor.name or str(i): tensor.fed_shape for i, tensor in enumerate(graph.inputs)}
     ends = [tensor.sample_shape or (1,) for tensor in graph.outputs]
     known = task_of(graph).as_stated(task, heads := heads_of(graph), ends)
 
@@ -113,9 +121,16 @@ def run(
 
     resizing = known.resizing or resizing_that_suits(predict, heads, pixel_range)
     data = in_device_order(data, shapes, ends, known.channels_first)
-    data = load_data(data, shapes, ends, graph.class_names, resizing, hop)
+    cutting = graph.hop_in_data(hop), graph.sample_rate
+    data = load_data(data, shapes, ends, graph.class_names, resizing, *cutting)
     samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
-    inputs = [quantize(x, tensor) for x, tensor in zip(samples.x, graph.inputs, strict=True)]
+    recording = data.testing.whole
+    if detector:
+        _require_detectable(detector, graph, hop, recording)
+    if graph.front_end and graph.hop and recording is not None:
+        inputs = [features_of(recording, graph, len(samples))]
+    else:
+        inputs = [quantize(x, tensor) for x, tensor in zip(samples.x, graph.inputs, strict=True)]
 
     on_board = port or target
     if graph.is_stateful and (port or (target and target.board.chip)):
@@ -134,7 +149,8 @@ def run(
             )
     elif target and not target.board.chip:
         image = image or build_library(model, target.board, activation_bits, hop=graph.hop)
-        result.outputs, result.board = run_on_core(image, target.board, graph, inputs)
+        fed = [pcm_windows(samples.x[0], recording, graph)] if graph.front_end else inputs
+        result.outputs, result.board = run_on_core(image, target.board, graph, fed)
     elif target:
         board = EmulatedBoard(image or build_image(model, target.name), target.board)
         with contextlib.closing(board):
@@ -143,6 +159,8 @@ def run(
                 link, model, graph, samples, inputs, activation_bits
             )
     result.hop = hop
+    if hop and recording is not None and probability_output(graph) is not None:
+        result.timeline = (detector or Detector()).timeline(graph, result.outputs, hop)
     if on_board:
         emulated = "instructions" if target and target.board.core.is_in_qemu else "modelled"
         result.board["cycles_are"] = "measured" if port else emulated
@@ -161,6 +179,19 @@ def _as_onnx(path: PathLike, is_on_host: bool) -> Original | None:
             "wp-convert writes from it."
         )
     return read_onnx(path) if is_onnx(path) else None
+
+
+def _require_detectable(
+    detector: Detector, graph: Graph, hop: int | None, recording: np.ndarray | None
+) -> None:
+    detector.columns(graph)
+    if not hop:
+        raise WeightPoolError("Detections are made on a stream's answers; give --hop.")
+    if recording is None:
+        raise WeightPoolError(
+            "Detections need one recording that is longer than the window; give --data a WAV "
+            "file, a CSV file with no empty lines or labels, or an .npy of frames."
+        )
 
 
 def _as_original(content: bytes) -> Original | None:

@@ -1,5 +1,6 @@
-"""What a .tflite says beside its graph: its task, classes, edges, bound on RAM and hop."""
+"""What a .tflite says beside its graph: its task, classes, edges, front end and options."""
 
+import dataclasses
 import json
 import math
 from typing import Any
@@ -10,11 +11,14 @@ from wp_common import WeightPoolError
 from wp_common.edges import Edge
 from wp_common.streams import MAX_HOP
 from wp_common.task import Task
+from wp_graph.audio import AudioSettings
+from wp_graph.counts import checked_raw_scale
+from wp_graph.front_end import FrontEnd
 from wp_graph.graph import Graph
 from wp_graph.meanings import implied_task, name_classes, suits, task_of
 
 NAME, VERSION = "weight_pools", 3
-_OF_VERSION_3 = {"channels_first", "hop"}
+_OF_VERSION_3 = {"audio", "channels_first", "hop", "raw_scale"}
 
 
 def encode_metadata(graph: Graph) -> bytes:
@@ -35,6 +39,10 @@ def encode_metadata(graph: Graph) -> bytes:
         stored["classes"] = list(graph.class_names)
     if graph.hop:
         stored["hop"] = int(graph.hop)
+    if front := graph.front_end:
+        stored["audio"] = dataclasses.asdict(front)
+    if graph.raw_scale:
+        stored["raw_scale"] = graph.raw_scale
     # The oldest version that holds it, so that earlier releases read all that they can.
     has_runs = any(t.edge and t.edge.run > 1 for t in (*graph.inputs, *graph.outputs))
     version = 3 if _OF_VERSION_3 & {*stored, *stored.get("task", ())} else 2 if has_runs else 1
@@ -75,6 +83,26 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
     for side, tensors in (("inputs", graph.inputs), ("outputs", graph.outputs)):
         for tensor, edge in zip(tensors, stored.get(side, [None] * len(tensors)), strict=True):
             tensor.edge = edge and _checked_edge(edge, tensor.size)
+    try:
+        if "audio" in stored:
+            graph.inputs[0].front_end = _checked_front_end(stored["audio"], graph)
+        graph.raw_scale = checked_raw_scale(graph, stored.get("raw_scale"))
+    except WeightPoolError:
+        raise ValueError("the front end or the raw scale is out of range") from None
+
+
+def _checked_front_end(stored: dict[str, Any], graph: Graph) -> FrontEnd:
+    settings, [x] = AudioSettings(**stored["settings"]), graph.inputs
+    scales, offsets = (tuple(map(float, stored[key])) for key in ("scales", "offsets"))
+    front = FrontEnd(settings, stored["samples"], scales, offsets)
+    fits = type(front.samples) is int and front.shape == x.shape and not x.edge
+    if not (
+        fits
+        and len(scales) == len(offsets) == settings.features
+        and np.isfinite([scales, offsets]).all()
+    ):
+        raise ValueError("the front end is of another input")
+    return front
 
 
 def _checked_edge(stored: dict[str, Any], size: int) -> Edge:

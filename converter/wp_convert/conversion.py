@@ -14,10 +14,12 @@ from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
 from wp_common.streams import check_hop
+from wp_convert.input_report import input_report
 from wp_convert.plan import DoesNotFit, Plan, check_ram, make_plan
 from wp_convert.planning.hops import stream_of
 from wp_convert.report import LayerReport, RamChoice, Report, edge_reports
 from wp_convert.stream_report import stream_report
+from wp_graph.counts import set_raw_scale
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.meanings import name_classes, task_of
 from wp_graph.passes import quantizing
@@ -60,6 +62,7 @@ def convert(
     class_names: Sequence[str] | None = None,
     hop: int | None = None,
     frame_rate: float | None = None,
+    raw_scale: float | Sequence[float] | None = None,
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 
@@ -77,6 +80,7 @@ def convert(
     twin.ram_limit, convs = ram, decode_convs(twin)
     twin.hop = hop or twin.hop
     stream_of(twin, convs)  # refuses a hop that cannot work, even with no board to plan it for
+    set_raw_scale(twin, raw_scale)
     if class_names is not None:
         name_classes(twin, class_names)
     shared_lut = lut == "shared" or (lut == "auto" and len(convs) > 1)
@@ -301,6 +305,7 @@ def report_of(
         report.board_flash_bytes, report.board_ram_bytes = room
         report.cycles, report.stream = plan.total_cycles, stream_report(plan, frame_rate)
         report.milliseconds = 1000 * plan.total_cycles / chip.hertz
+        report.input = input_report(plan)
         report.weight_bytes = plan.weight_bytes
         report.code_bytes = plan.flash_bytes - plan.weight_bytes
         report.ram_choices = [

@@ -1,11 +1,15 @@
 """The pictures of the web report, as SVG."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
 
 from wp_convert.report import RamChoice, Report, Tradeoff
 
 BLUE, ORANGE, GREY, GRID = "#1766c2", "#d9590f", "#66717f", "#e3e7ec"
+LINE_COLOURS = (BLUE, "#1a7f37", "#8250df", "#b58100", "#c62828", "#0f8b8d")
+_LINE_POINTS = 1500
 _LEFT, _RIGHT, _TOP, _BOTTOM = 70, 455, 30, 250
 _ZERO_GAP = 28  # between the logarithmic axis and the row of losses that are too small for it
 _MAX_DECADES, _LEAST_POWER = 5, -9
@@ -61,6 +65,39 @@ def ram_plot(points: Sequence[RamChoice]) -> str:
         told = f"{point.ram_bytes:,} bytes, {point.milliseconds:.3g} ms"
         parts.append(_dot(a, b, point.chosen, told))
     return f'<svg class="plot" role="img" viewBox="0 0 480 300">{"".join(parts)}</svg>'
+
+
+def scores_plot(
+    times: np.ndarray,
+    unit: str,
+    lines: Mapping[str, np.ndarray],
+    threshold: float,
+    marks: Sequence[tuple[float, float]],
+) -> str:
+    """Scores from 0 to 1 over time. Where there are many, a point is the highest of several."""
+    x, across = _linear_axis([0, float(times[-1])])
+    starts = np.arange(0, len(times), -(-len(times) // _LINE_POINTS))
+
+    def y(score: float) -> float:
+        return _BOTTOM - score * (_BOTTOM - _TOP)
+
+    parts = [
+        '<text x="0" y="14" font-weight="bold">Smoothed score</text>',
+        _label((_LEFT + _RIGHT) / 2, _BOTTOM + 42, f"Time, {unit}", "middle"),
+        *(_label(x(tick), _BOTTOM + 22, f"{tick:g}", "middle") for tick in across),
+        *(_label(_LEFT - 10, y(tick) + 4, f"{tick:g}", "end") for tick in (0, threshold, 1)),
+        f'<path d="M{_LEFT} {y(0)}H{_RIGHT}M{_LEFT} {y(1)}H{_RIGHT}" stroke="{GRID}"/>',
+        f'<path d="M{_LEFT} {y(threshold):.1f}H{_RIGHT}" stroke="{GREY}" stroke-dasharray="5 4"/>',
+    ]
+    for row, ((name, scores), colour) in enumerate(zip(lines.items(), LINE_COLOURS, strict=False)):
+        pairs = zip(times[starts], np.maximum.reduceat(scores, starts), strict=True)
+        points = " ".join(f"{x(time):.1f},{y(score):.1f}" for time, score in pairs)
+        parts.append(f'<polyline points="{points}" fill="none" stroke="{colour}"/>')
+        parts.append(
+            f'<text x="{_RIGHT + 12}" y="{_TOP + 18 * row + 4}" fill="{colour}">{name}</text>'
+        )
+    parts += [_dot(x(time), y(score), True, f"{time:g} {unit}") for time, score in marks]
+    return f'<svg class="plot" role="img" viewBox="0 0 580 300">{"".join(parts)}</svg>'
 
 
 def _dot(x: float, y: float, is_chosen: bool, told: str) -> str:

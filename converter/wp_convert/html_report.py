@@ -66,6 +66,10 @@ def html_report(
         _layers(report),
         _pool(report) if report.pool else "",
     )
+    return page_of(title, sections)
+
+
+def page_of(title: str, sections: Iterable[str]) -> str:
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'

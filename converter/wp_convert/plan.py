@@ -9,6 +9,7 @@ from wp_common import WeightPoolError
 from wp_convert.planning import tflm_memory
 from wp_convert.planning.calls import Step
 from wp_convert.planning.hops import LINES, stream_of
+from wp_convert.planning.inputs import raw_arena_bytes, raw_state_bytes
 from wp_convert.planning.layout import FOR_SIZE, SAME_KERNEL, TO_FIT, Layout, Thrift
 from wp_convert.planning.program import ALIGNING_BYTES, Program, arena_for_lines, state_offsets
 from wp_convert.planning.sharing import AMPLE
@@ -50,8 +51,10 @@ class Plan:
     def __post_init__(self) -> None:
         layout, code = self.layout, self.code
         self.steps, self.convs, self.ram_limit = layout.steps, layout.convs, self.graph.ram_limit
-        self.arena_bytes, self.stream = layout.arena_bytes, code and code.stream
-        self.ram_bytes = self.arena_bytes + self.fixed_bytes
+        self.arena_bytes, self.stream = layout.arena_bytes, code.stream if code else None
+        is_shared = code and not code.takes_lines  # or else the layout is of the state
+        self._raw_bytes = raw_arena_bytes(self.graph, bool(self.stream)) if is_shared else 0
+        self.ram_bytes = self._ram_with(self.arena_bytes)
         ops = self.stream.ops if self.stream else {op: op for op in self.graph.operators}
         steps = {step.op.output: step for step in self.steps}
         self.own_steps = {op: steps[own.output] for op, own in ops.items() if own.output in steps}
@@ -67,9 +70,13 @@ class Plan:
         self.peak_layer = max(self.steps, key=lambda s: (s.live_bytes, s.scratch_bytes)).op.name
         self.total_cycles = sum(layout.cycles.values())
 
+    def _ram_with(self, arena_bytes: int) -> int:
+        """A front end works in the same arena."""
+        return self.fixed_bytes + max(arena_bytes, self._raw_bytes)
+
     @property
     def least_ram_bytes(self) -> int:
-        return self.fixed_bytes + self.layout.least_arena_bytes
+        return self._ram_with(self.layout.least_arena_bytes)
 
     @property
     def standalone(self) -> Program:
@@ -84,7 +91,7 @@ class Plan:
     def ram_curve(self) -> list[tuple[int, int]]:
         """Other amounts of RAM and their cycles, from the least to the fastest."""
         points = self.layout.curve() if isinstance(self.layout, Layout) else []
-        return [(arena + self.fixed_bytes, cycles) for arena, cycles in points]
+        return [*{self._ram_with(arena): cycles for arena, cycles in points}.items()]
 
     def require_ram(self) -> None:
         """Within the user's bound, if there is one."""
@@ -115,6 +122,8 @@ class Plan:
     def _short_of_ram(self, bound: str, most: int, remedy: str) -> DoesNotFit:
         inputs = sum(x.nbytes for x in (self.stream.graph if self.stream else self.graph).inputs)
         cause = f"the peak is at layer '{self.peak_layer}', so give it fewer channels or pixels"
+        if self._raw_bytes + self.fixed_bytes > most:
+            cause = f"the audio front end takes {self._raw_bytes:,}, so give it a shorter frame"
         if inputs + self.fixed_bytes > most:
             cause = f"its input alone takes {inputs:,}, so make that smaller"
         if self.fixed_bytes >= most:
@@ -176,6 +185,7 @@ def make_plan(
         planned, convs = stream.graph, stream.convs
         state = state_offsets(steps_of(planned, board), stream)[-1] + ALIGNING_BYTES
         state += arena_for_lines(graph) * (stream.kind == LINES)
+        state += raw_state_bytes(graph, stream.frame_size)
         fixed, room = fixed + state, room - state
 
     def laid_out(frugal: bool, thrift: Thrift | None) -> Layout:

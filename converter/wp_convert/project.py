@@ -14,6 +14,7 @@ from wp_convert.conversion import check_flash
 from wp_convert.generating import interface
 from wp_convert.generating.cpp import NOTICE, float_literal, string_literal
 from wp_convert.generating.folder import Changes, changes, require_ours, warn_of_kept
+from wp_convert.generating.raw import raw_for_tflm
 from wp_convert.generating.tflm_source import tflm_header
 from wp_convert.plan import Plan, check_ram, make_plan
 from wp_graph.graph import Graph, Tensor
@@ -153,7 +154,7 @@ def model_files(
             "facts.h": _facts(graph, model, self_test_output),
             f"{_NAME}.h": interface.header(_NAME, graph, model, arena),
             "standalone.cc": f"#ifndef WP_USE_TFLM\n{source}#endif\n",
-            "tflm_model.h": f"{NOTICE}#pragma once\n\n{tflm}",
+            "tflm_model.h": f"{NOTICE}#pragma once\n\n{tflm}{raw_for_tflm(graph)}",
             "model.ini": _ini(default.name) + f"[model]\nkernels = {kernels}".rstrip() + "\n",
         }
     )

@@ -6,6 +6,7 @@ from typing import Any
 
 from tabulate import tabulate
 
+from wp_convert.input_report import InputReport
 from wp_convert.stream_report import StreamReport
 from wp_graph.graph import Graph
 from wp_targets import Target, find_target
@@ -128,6 +129,7 @@ class Report:
     weight_bytes: int | None = None  # the rest of them
     ram_choices: list[RamChoice] = field(default_factory=list)  # from the least to the fastest
     stream: StreamReport | None = None  # then `cycles` are those of one answer
+    input: InputReport | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -171,6 +173,7 @@ class Report:
         ]
         if self.board:
             lines.append(self._on_board(find_target(self.board)))
+        lines += self.input.lines() if self.input else []
         lines += self.stream.lines() if self.stream else []
         if self.code_bytes is not None and self.weight_bytes is not None:
             lines.append(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from wp_convert.input_report import input_report
 from wp_convert.plan import Plan
 from wp_convert.planning import hops
 from wp_convert.planning.calls import PUSH, SPLICE
@@ -51,8 +52,10 @@ class StreamReport:
 def stream_report(plan: Plan, frame_rate: float | None) -> StreamReport | None:
     if not (stream := plan.stream):
         return None
-    rate = frame_rate or _USUAL_FRAME_RATE
+    audio = plan.graph.front_end and plan.graph.front_end.settings
+    rate = frame_rate or (audio.rate / audio.step if audio else _USUAL_FRAME_RATE)
+    cycles = plan.total_cycles + (input_report(plan).raw_cycles or 0)
     moving = sum(plan.cycles(step) or 0 for step in plan.steps if step.op.kind in (SPLICE, PUSH))
-    share = plan.total_cycles * rate / stream.hop / plan.target.board.hertz
+    share = cycles * rate / stream.hop / plan.target.board.hertz
     sizes = stream.hop, stream.frames, stream.frame_size, plan.standalone.state_bytes
     return StreamReport(*sizes, stream.kind, list(stream.culprits), moving, rate, share)

@@ -7,7 +7,11 @@
 
 #include <string.h>
 
+// @AUDIO
+#include "wp/audio.h"
+// @END
 #include "wp/conv.h"
+#include "wp/inputs.h"
 #include "wp/int8.h"
 #include "wp/loops.h"
 
@@ -38,13 +42,23 @@ int8_t* aligned(void* arena) {
   return static_cast<int8_t*>(arena) + -reinterpret_cast<uintptr_t>(arena) % 8;
 }
 
-// @WINDOWS
-// By its bits, which -ffast-math cannot wish away.
-bool is_finite(float value) {
-  uint32_t bits;
-  memcpy(&bits, &value, sizeof bits);
-  return (bits >> 23 & 0xFF) != 0xFF;
+// @RAW
+// @RAW_SOURCE@
+// @STREAM
+
+// The end of the state.
+struct RawState {
+  int32_t held;  // samples
+  // @AUDIO
+  int16_t samples[NET_AUDIO_FRAME];
+  // @END
+  int8_t frame[NET_FRAME_SIZE];
+};
+
+RawState& raw_state(void* state) {
+  return *reinterpret_cast<RawState*>(aligned(state) + kRawStateOffset);
 }
+// @END
 // @END
 
 const float* edge_at(const net_tensor* tensor, uint32_t position) {
@@ -58,15 +72,27 @@ struct SelfTest {
   int verdict;
 };
 
+uint32_t hash_of(const int8_t* bytes, uint32_t size) {
+  uint32_t hash = 2166136261u;  // FNV-1a
+  for (uint32_t i = 0; i < size; ++i) hash = (hash ^ static_cast<uint8_t>(bytes[i])) * 16777619u;
+  return hash;
+}
+
 void check_layer(void* context, int /* layer */) {
   SelfTest& test = *static_cast<SelfTest*>(context);
   const Check& check = *test.next++;
-  uint32_t hash = 2166136261u;  // FNV-1a
-  for (uint32_t i = 0; i < check.size; ++i) {
-    hash = (hash ^ static_cast<uint8_t>(test.arena[check.offset + i])) * 16777619u;
-  }
-  if (hash != check.hash && !test.verdict) test.verdict = check.layer + 1;
+  const bool is_right = hash_of(test.arena + check.offset, check.size) == check.hash;
+  if (!is_right && !test.verdict) test.verdict = check.layer + 1;
 }
+// @AUDIO
+
+// The window's table serves as a frame of noise.
+bool is_front_end_right(int8_t* features, void* scratch) {
+  wp::audio_features(kFrontEnd, reinterpret_cast<const int16_t*>(kWindow), features,
+                     static_cast<int32_t*>(scratch));
+  return hash_of(features, kFrontEnd.features) == kFrontEndHash;
+}
+// @END
 
 }  // namespace
 
@@ -142,6 +168,9 @@ void net_reset(void* state) {
   // The first hop is short by so much that one ends just as the window is whole.
   const uint32_t filled = kTakesLines ? 0 : (NET_HOP - NET_WINDOW % NET_HOP) % NET_HOP;
   *reinterpret_cast<Counters*>(aligned(state)) = {NET_WINDOW, filled};
+  // @RAW
+  raw_state(state).held = 0;
+  // @END
 }
 
 int net_push(void* state, void* arena, const int8_t* frame) {
@@ -162,6 +191,9 @@ int net_stream_self_test(void* state, void* arena) {
   // Where lines are taken, the arena is free until the last. Otherwise the input's place is.
   int8_t* frame = aligned(arena) + (kTakesLines ? 0 : kInputOffsets[0]);
   net_reset(state);
+  // @AUDIO
+  if (!is_front_end_right(raw_state(state).frame, aligned(arena))) return NET_BAD_FRONT_END;
+  // @END
   for (uint32_t at = 0; at < NET_INPUT_SIZE; at += NET_FRAME_SIZE) {
     for (uint32_t i = 0; i < NET_FRAME_SIZE; ++i) frame[i] = (at + i) * 2654435761u >> 24;
     net_push(state, arena, frame);
@@ -222,14 +254,7 @@ const char* net_class_name(int number) {
 }
 
 // @WINDOWS
-int net_predict(void* arena, const float* input, float* output) {
-  for (int index = 0; index < NET_INPUT_COUNT; ++index) {
-    int8_t* codes = net_input(arena, index);
-    for (uint32_t i = 0; i < net_inputs[index].size; ++i, ++input) {
-      if (!is_finite(*input)) return NET_BAD_INPUT;
-      codes[i] = net_quantize(net_inputs + index, i, *input);
-    }
-  }
+static int answer(void* arena, float* output) {
   net_invoke(arena);
   for (int index = 0; output && index < NET_OUTPUT_COUNT; ++index) {
     const int8_t* codes = net_output(arena, index);
@@ -239,8 +264,47 @@ int net_predict(void* arena, const float* input, float* output) {
   }
   return net_top_class(arena);
 }
+// @NO_AUDIO
+
+// Returns false at a value that is not finite.
+static bool quantize_input(const net_tensor* tensor, const float* values, int8_t* codes) {
+  auto exactly = [=](uint32_t i) {
+    // By its bits, which -ffast-math cannot wish away.
+    if ((wp::bits_of(values[i]) >> 23 & 0xFF) == 0xFF) return false;
+    codes[i] = net_quantize(tensor, i, values[i]);
+    return true;
+  };
+  // Values that share a scale take no float arithmetic, unless they are too few to repay its
+  // set-up.
+  constexpr uint32_t kFewValues = 4;
+  const uint32_t size = tensor->size, period = wp::max(tensor->edge_count * tensor->edge_run, 1);
+  const bool are_few = size < kFewValues * period;
+  for (uint32_t first = 0; first < (are_few ? size : period); ++first) {
+    if (are_few) {
+      if (!exactly(first)) return false;
+      continue;
+    }
+    const float* edge = tensor->edge_count ? edge_at(tensor, first) : nullptr;
+    const wp::FloatScale scale(edge ? edge[1] : 0, edge ? edge[0] * tensor->scale : tensor->scale,
+                               tensor->zero_point);
+    if (!wp::quantize_floats(scale, values, first, period, size, codes, exactly)) return false;
+  }
+  return true;
+}
+
+int net_predict(void* arena, const float* input, float* output) {
+  for (int index = 0; index < NET_INPUT_COUNT; input += net_inputs[index++].size) {
+    if (!quantize_input(net_inputs + index, input, net_input(arena, index))) return NET_BAD_INPUT;
+  }
+  return answer(arena, output);
+}
+// @END
 
 int net_self_test(void* arena) {
+  // @AUDIO
+  int8_t* scratch = aligned(arena) + (NET_INPUT_SIZE + 3) / 4 * 4;
+  if (!is_front_end_right(aligned(arena), scratch)) return NET_BAD_FRONT_END;
+  // @END
   for (int index = 0; index < NET_INPUT_COUNT; ++index) {
     int8_t* codes = net_input(arena, index);
     for (uint32_t i = 0; i < net_inputs[index].size; ++i) codes[i] = i * 2654435761u >> 24;

@@ -3,13 +3,23 @@
 // @WINDOWS
 //   static uint8_t arena[NET_ARENA_BYTES];
 //   float scores[NET_OUTPUT_SIZE];
+// @NO_AUDIO
 //   int best = net_predict(arena, sample, scores);
+// @END
+// @AUDIO
+//   int best = net_predict_raw(arena, pcm, scores);
+// @END
 // @END
 // @STREAM
 //   static uint8_t state[NET_STATE_BYTES], arena[NET_ARENA_BYTES];
 //   net_reset(state);
 //   while (read(frame)) {
+// @NO_RAW
 //     if (net_push(state, arena, frame)) use(net_top_class(arena));
+// @END
+// @RAW
+//     if (net_push_raw(state, arena, frame)) use(net_top_class(arena));
+// @END
 //   }
 // @END
 //
@@ -30,6 +40,9 @@
 #define NET_NO_CLASS (-1)   // the model gives numbers, or a grid of classes
 #define NET_BAD_INPUT (-2)  // a value is NaN or infinite, so nothing was run
 #define NET_UNCHECKED (-3)  // the computer that wrote this could not work out the right answers
+// @AUDIO
+#define NET_BAD_FRONT_END (-4)  // in a self-test, the audio features came out wrong
+// @END
 
 #ifdef __cplusplus
 extern "C" {
@@ -53,9 +66,21 @@ extern const net_tensor net_inputs[NET_INPUT_COUNT];
 extern const net_tensor net_outputs[NET_OUTPUT_COUNT];
 
 // @WINDOWS
+// @NO_AUDIO
 // Runs one sample, in the units that the model was trained on, and returns the top class. `input`
 // holds all inputs end to end, and `output`, which may be null, gets all outputs likewise.
 int net_predict(void* arena, const float* input, float* output);
+// @END
+// @RAW
+
+// Runs NET_RAW_SIZE int16 samples, and returns the top class. They are PCM for a model that starts
+// with AudioFeatures, and otherwise a sensor's counts, as --raw-scale described them. They must lie
+// outside the arena. `output` may be null, or gets all outputs end to end.
+int net_predict_raw(void* arena, const int16_t* samples, float* output);
+
+// Its first step, which fills the input for net_invoke.
+void net_input_raw(void* arena, const int16_t* samples);
+// @END
 
 // The same steps one by one, with no floats. Inputs and outputs share memory with the layers
 // between them, so fill every input anew before each run, and read the outputs before that.
@@ -71,6 +96,16 @@ void net_reset(void* state);
 // is a new answer, and otherwise 0. Read an answer before the next call, and before you use the
 // arena for anything else.
 int net_push(void* state, void* arena, const int8_t* frame);
+// @RAW
+
+// The same for the next NET_RAW_SIZE int16 samples. They are PCM for a model that starts with
+// AudioFeatures, and otherwise a sensor's counts, as --raw-scale described them. They must lie
+// outside the arena.
+int net_push_raw(void* state, void* arena, const int16_t* samples);
+
+// Its first step. Returns the frame for net_push, or null while the first is not yet whole.
+const int8_t* net_frame_raw(void* state, void* arena, const int16_t* samples);
+// @END
 // @END
 
 const int8_t* net_output(void* arena, int index);
@@ -108,6 +143,26 @@ int net_stream_self_test(void* state, void* arena);
 // As net_push. The observer may be null.
 int net_push_observed(void* state, void* arena, const int8_t* frame, net_observer observer,
                       void* context);
+// @END
+// @DETECTOR
+
+#define NET_MAX_SMOOTHING 32
+
+// Turns the scores of one answer after another into events. Its fields are private.
+typedef struct {
+  uint8_t percent, smoothing, oldest;
+  struct {
+    uint16_t sum;
+    uint8_t is_on, scores[NET_MAX_SMOOTHING];
+  } classes[NET_SCORE_COUNT];
+} net_detector;
+
+// The threshold is 1 to 99 percent. It applies to the mean of the last `smoothing` answers.
+void net_detector_reset(net_detector* detector, int percent, int smoothing);
+
+// Call it once after each answer. Returns a class whose mean score has just reached the threshold,
+// or else NET_NO_CLASS. That class counts again only once it has fallen under half the threshold.
+int net_detect(net_detector* detector, void* arena);
 // @END
 
 #ifdef __cplusplus

@@ -3,6 +3,7 @@
 from wp_graph.operators import (
     activations,
     arithmetic,
+    features,
     filters,
     moves,
     normalizing,
@@ -16,6 +17,7 @@ __all__ = [
     "Kind",
     "activations",
     "arithmetic",
+    "features",
     "filters",
     "moves",
     "normalizing",

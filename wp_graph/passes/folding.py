@@ -3,8 +3,9 @@
 import dataclasses
 from collections import Counter
 
-from wp_graph.graph import Graph, Operator, Tensor, image_shape
+from wp_graph.graph import AUDIO_FEATURES, Graph, Operator, Tensor, image_shape
 from wp_graph.operators import KINDS
+from wp_graph.operators.features import rescaled_features
 from wp_graph.operators.filters import Filters
 from wp_graph.window import SAME, VALID, Window
 
@@ -38,12 +39,15 @@ def _followed_by(op: Operator, after: Operator) -> Operator | None:
     if after.kind == "RELU" and KINDS[op.kind].takes_relu:
         return dataclasses.replace(op, relu=after.relu)
     is_scaling = after.kind in ("AFFINE", "RESCALE")
-    if op.clip or not is_scaling or not isinstance(KINDS[op.kind], Filters):
+    takes_scaling = op.kind == AUDIO_FEATURES or isinstance(KINDS[op.kind], Filters)
+    if op.clip or not is_scaling or not takes_scaling:
         return None
     is_affine = after.kind == "AFFINE"
     scale, offset = (
         (after.filter_scales(), after.bias()) if is_affine else (after.options["Factor"], 0)
     )
+    if op.kind == AUDIO_FEATURES:
+        return rescaled_features(op, scale, offset)
     return op.with_filters(op.filter_scales() * scale, op.bias() * scale + offset)
 
 

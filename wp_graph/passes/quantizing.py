@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from wp_graph.fixed_point import NO_ACTIVATION, RELU, RELU6
+from wp_graph.front_end import FrontEnd
 from wp_graph.graph import Graph, Operator, Shape, Tensor, image_shape
 from wp_graph.grids import Grid, grid_of
 from wp_graph.operators import KINDS
@@ -62,6 +63,13 @@ class Quantizer:
             tensor = self.reshaped(tensor, y.shape, tensor in self.twin.inputs + self.twin.outputs)
             tensor.name, tensor.edge = name, y.edge
             self.twin.outputs.append(tensor)
+
+    def begin_with(self, front_end: FrontEnd) -> Tensor:
+        """Makes the op's output the input of the twin, in place of the waveform."""
+        features = self._op.output
+        x = _activation(self._op.source.name, features.shape, self.grid(features))
+        x.front_end, self.twin.inputs = front_end, [x]
+        return x
 
     def grid(self, tensor: Tensor) -> Grid:
         """The one that a float tensor gets."""

@@ -9,7 +9,18 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_graph.builder import Builder, float_tensor
-from wp_graph.graph import MAX_DEPTH, MAX_SIDE, MAX_TENSORS, MAX_VALUES, Graph, Tensor, refusal
+from wp_graph.front_end import FrontEnd
+from wp_graph.graph import (
+    AUDIO_FEATURES,
+    MAX_DEPTH,
+    MAX_SIDE,
+    MAX_TENSORS,
+    MAX_VALUES,
+    Graph,
+    Tensor,
+    refusal,
+)
+from wp_graph.operators.features import require_features_first
 from wp_graph.window import window_options
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.graphs.state import name_tensors, read_state
@@ -44,6 +55,7 @@ class Lowering(Builder):
             raise WeightPoolError(
                 f"The model has {count} tensors, past the limit of {MAX_TENSORS}; use fewer layers."
             )
+        require_features_first(self.graph)
         name_tensors(self.graph)
         if keepers := [call.layer for call in traced.calls if isinstance(call.layer, RangeKeeper)]:
             read_state(keepers[0], self.graph)
@@ -81,6 +93,8 @@ class Lowering(Builder):
         match family:
             case "Identity" | "RangeKeeper":
                 return x
+            case "AudioFeatures":
+                return self.add(AUDIO_FEATURES, [x], FrontEnd=FrontEnd.of(layer.settings, x.size))
             case "Conv" | "DepthwiseConv" | "SeparableConv" | "Dense" | "ConvTranspose":
                 return self._activation(self._weighted(layer, family, x), layer.activation)
             case "BatchNormalization" | "Normalization" | "Rescaling":

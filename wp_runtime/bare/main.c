@@ -7,8 +7,16 @@ static uint8_t arena[WP_NET_ARENA_BYTES];
 __attribute__((section(".init"))) void start(void) {
   tell(kArenaBytes, sizeof arena);
   for (;;) {
+#ifdef WP_NET_AUDIO_RATE
+    static int16_t samples[WP_NET_RAW_SIZE];
+    tell(kInput, (uintptr_t)samples);
+    tell(kLap, 0);
+    wp_net_input_raw(arena, samples);
+    tell(kLap, WP_NET_LAYER_COUNT + 2);
+#else
     for (int i = 0; i < WP_NET_INPUT_COUNT; ++i) tell(kInput, (uintptr_t)wp_net_input(arena, i));
     tell(kLap, 0);
+#endif
     if (ACTIVATION_BITS < 8) {
       wp_net_invoke_limited(arena, ACTIVATION_BITS, tell_lap, 0);
     } else {

@@ -5,7 +5,11 @@
 static uint8_t state[WP_NET_STATE_BYTES], arena[WP_NET_ARENA_BYTES];
 static struct {
   uint32_t is_first;
+#ifdef WP_NET_AUDIO_RATE
+  int16_t samples[WP_NET_RAW_SIZE];
+#else
   int8_t values[WP_NET_FRAME_SIZE];
+#endif
 } frame;
 
 __attribute__((section(".init"))) void start(void) {
@@ -14,7 +18,13 @@ __attribute__((section(".init"))) void start(void) {
     tell(kInput, (uintptr_t)&frame);
     if (frame.is_first) wp_net_reset(state);
     tell(kLap, 0);
-    const int has_answer = wp_net_push_observed(state, arena, frame.values, tell_lap, 0);
+#ifdef WP_NET_AUDIO_RATE
+    const int8_t* values = wp_net_frame_raw(state, arena, frame.samples);
+    tell(kLap, WP_NET_LAYER_COUNT + 2);
+#else
+    const int8_t* values = frame.values;
+#endif
+    const int has_answer = values && wp_net_push_observed(state, arena, values, tell_lap, 0);
     tell(kLap, WP_NET_LAYER_COUNT + 1);
     for (int i = 0; has_answer && i < WP_NET_OUTPUT_COUNT; ++i) {
       tell(kOutput, (uintptr_t)wp_net_output(arena, i));

@@ -1,5 +1,6 @@
 """The library's header and its one generated source, from library_template/src."""
 
+import math
 import re
 import textwrap
 import zlib
@@ -9,10 +10,19 @@ import numpy as np
 
 from wp_common.task import PROBABILITY
 from wp_convert.generating.cpp import NOTICE, float_literal, string_literal
+from wp_convert.generating.raw import front_end_check, raw_source
 from wp_convert.generating.source import cpp_of
+from wp_convert.planning.inputs import takes_raw
 from wp_convert.planning.program import ALIGNING_BYTES, Program
 from wp_graph.graph import Graph, Tensor
-from wp_graph.meanings import class_count, class_names_of, class_output, task_of, turned_ends
+from wp_graph.meanings import (
+    class_count,
+    class_names_of,
+    class_output,
+    probability_output,
+    task_of,
+    turned_ends,
+)
 from wp_graph.storing import layer_count, layer_numbers
 from wp_targets import F207, Target, sources_root
 
@@ -25,9 +35,21 @@ def template(path: str, name: str) -> str:
 
 
 def _filled(text: str, parts: dict[str, str], graph: Graph) -> str:
-    """Of the parts for a stream and for whole windows, it keeps those that suit `graph`."""
-    dropped = "WINDOWS" if graph.hop or graph.is_stateful else "STREAM"
-    text = re.sub(rf"(?s)// @{dropped}\n.*?// @END\n|// @(WINDOWS|STREAM|END)\n", "", text)
+    """It keeps the sections from `// @NAME` to `// @END` that suit `graph`. They may nest."""
+    is_stream, is_audio = bool(graph.hop or graph.is_stateful), bool(graph.front_end)
+    suits = {
+        **{"WINDOWS": not is_stream, "STREAM": is_stream},
+        **{"RAW": takes_raw(graph), "NO_RAW": not takes_raw(graph)},
+        **{"AUDIO": is_audio, "NO_AUDIO": not is_audio, "COUNTS": bool(graph.raw_scale)},
+        "DETECTOR": probability_output(graph) is not None,
+    }
+    lines, inside = [], list[bool]()
+    for line in text.splitlines(keepends=True):
+        if mark := re.fullmatch(r" *// @(\w+)\n", line):
+            inside = inside[:-1] if mark[1] == "END" else [*inside, suits[mark[1]]]
+        elif all(inside):
+            lines.append(line)
+    text = "".join(lines).rstrip() + "\n"
     text = re.sub(r"\n{3,}", "\n\n", text)
     return NOTICE + re.sub(r"// @(\w+)@\n", lambda found: parts[found[1]], text)
 
@@ -54,7 +76,10 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
             if not t.edge:  # for which these would not be the whole truth
                 constants[f"{side}{number}_SCALE"] = float_literal(t.scale)
                 constants[f"{side}{number}_ZERO_POINT"] = f"({t.zero_point})"
+    constants |= _raw_constants(graph)
     constants["CLASS_COUNT"] = class_count(graph)
+    if (scored := probability_output(graph)) is not None:
+        constants["SCORE_COUNT"] = graph.outputs[scored].size
     constants["LAYER_COUNT"] = f"{layer_count(graph)}  // ops of the .tflite"
     constants["CHECKSUM"] = f"{zlib.crc32(model):#010x}u  // its CRC-32"
     lines = "".join(f"#define {name.upper()}_{key} {value}\n" for key, value in constants.items())
@@ -62,6 +87,19 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
     lines += "".join(f"// {line}\n" for line in notes)
     stack = f"#define {name.upper()}_STACK_BYTES {Target(F207).stack_bytes}\n"
     return _filled(template("src/net.h", name), {"CONSTANTS": arena + lines, "STACK": stack}, graph)
+
+
+def _raw_constants(graph: Graph) -> dict[str, object]:
+    x, is_stream = graph.inputs[0], bool(graph.hop or graph.is_stateful)
+    if front := x.front_end:
+        size = front.settings.step if is_stream else front.samples
+        return {
+            "RAW_SIZE": f"{size}  // PCM samples that a call takes",
+            "AUDIO_RATE": f"{front.settings.rate}  // samples a second",
+            "AUDIO_FRAME": f"{front.settings.frame}  // samples that give one frame of features",
+        }
+    size = math.prod(x.sample_shape[is_stream:])
+    return {"RAW_SIZE": f"{size}  // counts that a call takes"} if graph.raw_scale else {}
 
 
 def network(code: Program, self_test: Sequence[bytes] | None) -> str:
@@ -88,9 +126,11 @@ def _stream(code: Program, self_test: Sequence[bytes] | None) -> str:
         assert op
         expected = self_test[graph.operators.index(op)] if self_test else b""
         checks.append((layer_numbers(graph)[op][-1], offset, y.size, f"{_fnv1a(expected)}u"))
+    raw = f"constexpr uint32_t kRawStateOffset = {code.raw_state_offset};\n"
     return (
         f"\nconstexpr bool kTakesLines = {str(code.takes_lines).lower()};\n"
         f"constexpr uint32_t kOwnStateBytes = {code.own_state_bytes};\n"
+        f"{raw * takes_raw(graph)}"
         f"constexpr uint32_t kAnswerOffsets[] = {_braces(code.answer_offsets)};\n"
         f"constexpr bool kHasChecks = {str(bool(self_test)).lower()};\n"
         f"const Check kChecks[] = {_braces([*map(_braces, checks)])};\n"
@@ -101,7 +141,7 @@ def source(
     name: str, graph: Graph, network: str, private: Callable[[str], str] | None = None
 ) -> str:
     """`private` renames the kernels, for a library that has a copy of its own."""
-    text = template("src/net.cc", name)
+    text = template("src/net.cc", name) + template("src/signals.cc", name)
     if private:
         text = re.sub(r'(?<=#include ")wp/', private("wp/"), text)
         text = text.replace(
@@ -109,7 +149,11 @@ def source(
         )
         network = re.sub(r"\bwp_(?=gather|add_rows)", private("wp_"), network)
     tensors = _tensors(name, "input", graph.inputs) + _tensors(name, "output", graph.outputs)
-    return _filled(text, {"NETWORK": network + _classes(graph), "TENSORS": tensors}, graph)
+    raw = raw_source(graph)
+    if graph.front_end:
+        raw += f"constexpr uint32_t kFrontEndHash = {_fnv1a(front_end_check(graph.inputs[0]))}u;\n"
+    parts = {"NETWORK": network + _classes(graph), "TENSORS": tensors, "RAW_SOURCE": raw}
+    return _filled(text, parts, graph)
 
 
 def _classes(graph: Graph) -> str:

@@ -21,7 +21,7 @@ def kernel_files(
     """By their paths under src/. benchmarks/code_sizes.py lists the sources of each function."""
     users = json.loads(resources.files(__package__).joinpath("kernel_sources.json").read_text())
     waiting = [path for path, names in users.items() if set(names.split()) & set(functions)]
-    waiting += ["wp/conv.h", "wp/int8.h", "wp/loops.h"]
+    waiting += ["wp/conv.h", "wp/inputs.h", "wp/int8.h", "wp/loops.h"]
     texts: dict[str, str] = {}
     while waiting:
         if (path := waiting.pop()) not in texts:

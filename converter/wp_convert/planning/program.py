@@ -26,6 +26,7 @@ from wp_convert.planning.calls import (
 )
 from wp_convert.planning.chains import ALIGNMENT
 from wp_convert.planning.hops import LINES, Stream
+from wp_convert.planning.inputs import raw_arena_bytes, raw_flash_bytes, raw_state_bytes
 from wp_convert.planning.kernel_scratch import has_byte_lanes
 from wp_convert.planning.layout import Layout
 from wp_convert.planning.loops import Unrolling, code_bytes, kernel_function, pooled_loops
@@ -81,7 +82,8 @@ def state_offsets(steps: Sequence[Step], stream: Stream | None) -> list[int]:
 def arena_for_lines(graph: Graph) -> int:
     """It holds the outputs, and before them a line of the self-test."""
     line = math.prod(graph.inputs[0].sample_shape[1:])
-    return aligned(max(line, sum(y.size for y in graph.outputs)), ALIGNMENT)
+    sizes = line, sum(y.size for y in graph.outputs), raw_arena_bytes(graph, is_stream=True)
+    return aligned(max(sizes), ALIGNMENT)
 
 
 def array_alignment(values: np.ndarray) -> int:
@@ -121,11 +123,15 @@ class Program:
             self.answer_offsets = [0, *itertools.accumulate(y.size for y in graph.outputs[:-1])]
             self.state_bytes += self.arena_bytes
             self.arena_bytes = arena_for_lines(graph)
+        self.arena_bytes = max(self.arena_bytes, raw_arena_bytes(graph, bool(stream)))
+        self.raw_state_offset = self.state_bytes - ALIGNING_BYTES
+        self.state_bytes += raw_state_bytes(graph, stream.frame_size) if stream else 0
         self.limited_loops |= self.loops
         parts = list(_parts([(routine.calls, routine.loop) for routine in self.routines]))
         called = {part.function for part in parts if isinstance(part, Call)}
         self.switches = SWITCHED in called
         always = {"conv_tiled_direct" if name == SWITCHED else name for name in called} | self.loops
+        always |= {"audio_features", "move_bytes"} if graph.front_end else set()
         self.functions = (
             always | self.limited_loops | ({"conv_tiled_bytes"} if self.switches else set())
         )
@@ -135,6 +141,7 @@ class Program:
         self.weight_bytes = _array_bytes(parts) + _EDGE_BYTES * edges
         self.flash_bytes = self.weight_bytes + _calling_bytes(parts) + _LOOPS_BYTES
         self.flash_bytes += sum(len(t.name.encode()) + _END_BYTES for t in ends)
+        self.flash_bytes += raw_flash_bytes(graph)
         has_firmware = bool(board.chip) and not stream
         if has_firmware:  # whose monitor limits the bits
             self.flash_bytes += _FIRMWARE_BYTES + _LOOPS_BYTES + _FLOAT_BYTES * bool(edges)

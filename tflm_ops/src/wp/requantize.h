@@ -15,6 +15,21 @@ inline int32_t multiply_q31(int32_t a, int32_t b) {
   return static_cast<int32_t>((static_cast<int64_t>(a) * b + (1 << 30)) >> 31);
 }
 
+// The upper word of a * b.
+__attribute__((always_inline)) inline int32_t multiply_high(int32_t a, int32_t b) {
+#ifdef WP_THUMB1  // which would call a routine that multiplies 64 bits by 64
+  const int32_t a_low = a & 0xFFFF, a_high = a >> 16, b_low = b & 0xFFFF, b_high = b >> 16;
+  const int32_t first = a_high * b_low + (static_cast<uint32_t>(a_low) * b_low >> 16);
+  const int32_t second = a_low * b_high + (first & 0xFFFF);
+  return a_high * b_high + (first >> 16) + (second >> 16);
+#elif defined(WP_DSP)  // which needs no register for the lower word
+  asm("smmul %0, %1, %2" : "=r"(a) : "r"(a), "r"(b));
+  return a;
+#else
+  return static_cast<int64_t>(a) * b >> 32;
+#endif
+}
+
 // x / 2^shift, with halves rounded away from zero.
 inline int32_t shift_rounding(int32_t x, int shift) {
   const uint32_t mask = (1u << shift) - 1;

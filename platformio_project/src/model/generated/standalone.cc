@@ -10,6 +10,7 @@
 #include <string.h>
 
 #include "wp/conv.h"
+#include "wp/inputs.h"
 #include "wp/int8.h"
 #include "wp/loops.h"
 
@@ -722,13 +723,6 @@ int8_t* aligned(void* arena) {
   return static_cast<int8_t*>(arena) + -reinterpret_cast<uintptr_t>(arena) % 8;
 }
 
-// By its bits, which -ffast-math cannot wish away.
-bool is_finite(float value) {
-  uint32_t bits;
-  memcpy(&bits, &value, sizeof bits);
-  return (bits >> 23 & 0xFF) != 0xFF;
-}
-
 const float* edge_at(const wp_net_tensor* tensor, uint32_t position) {
   if (tensor->edge_run > 1) position /= tensor->edge_run;
   return tensor->edges + 2 * (position % tensor->edge_count);
@@ -740,14 +734,17 @@ struct SelfTest {
   int verdict;
 };
 
+uint32_t hash_of(const int8_t* bytes, uint32_t size) {
+  uint32_t hash = 2166136261u;  // FNV-1a
+  for (uint32_t i = 0; i < size; ++i) hash = (hash ^ static_cast<uint8_t>(bytes[i])) * 16777619u;
+  return hash;
+}
+
 void check_layer(void* context, int /* layer */) {
   SelfTest& test = *static_cast<SelfTest*>(context);
   const Check& check = *test.next++;
-  uint32_t hash = 2166136261u;  // FNV-1a
-  for (uint32_t i = 0; i < check.size; ++i) {
-    hash = (hash ^ static_cast<uint8_t>(test.arena[check.offset + i])) * 16777619u;
-  }
-  if (hash != check.hash && !test.verdict) test.verdict = check.layer + 1;
+  const bool is_right = hash_of(test.arena + check.offset, check.size) == check.hash;
+  if (!is_right && !test.verdict) test.verdict = check.layer + 1;
 }
 
 }  // namespace
@@ -828,14 +825,7 @@ const char* wp_net_class_name(int number) {
   return name;
 }
 
-int wp_net_predict(void* arena, const float* input, float* output) {
-  for (int index = 0; index < WP_NET_INPUT_COUNT; ++index) {
-    int8_t* codes = wp_net_input(arena, index);
-    for (uint32_t i = 0; i < wp_net_inputs[index].size; ++i, ++input) {
-      if (!is_finite(*input)) return WP_NET_BAD_INPUT;
-      codes[i] = wp_net_quantize(wp_net_inputs + index, i, *input);
-    }
-  }
+static int answer(void* arena, float* output) {
   wp_net_invoke(arena);
   for (int index = 0; output && index < WP_NET_OUTPUT_COUNT; ++index) {
     const int8_t* codes = wp_net_output(arena, index);
@@ -846,6 +836,39 @@ int wp_net_predict(void* arena, const float* input, float* output) {
   return wp_net_top_class(arena);
 }
 
+// Returns false at a value that is not finite.
+static bool quantize_input(const wp_net_tensor* tensor, const float* values, int8_t* codes) {
+  auto exactly = [=](uint32_t i) {
+    // By its bits, which -ffast-math cannot wish away.
+    if ((wp::bits_of(values[i]) >> 23 & 0xFF) == 0xFF) return false;
+    codes[i] = wp_net_quantize(tensor, i, values[i]);
+    return true;
+  };
+  // Values that share a scale take no float arithmetic, unless they are too few to repay its
+  // set-up.
+  constexpr uint32_t kFewValues = 4;
+  const uint32_t size = tensor->size, period = wp::max(tensor->edge_count * tensor->edge_run, 1);
+  const bool are_few = size < kFewValues * period;
+  for (uint32_t first = 0; first < (are_few ? size : period); ++first) {
+    if (are_few) {
+      if (!exactly(first)) return false;
+      continue;
+    }
+    const float* edge = tensor->edge_count ? edge_at(tensor, first) : nullptr;
+    const wp::FloatScale scale(edge ? edge[1] : 0, edge ? edge[0] * tensor->scale : tensor->scale,
+                               tensor->zero_point);
+    if (!wp::quantize_floats(scale, values, first, period, size, codes, exactly)) return false;
+  }
+  return true;
+}
+
+int wp_net_predict(void* arena, const float* input, float* output) {
+  for (int index = 0; index < WP_NET_INPUT_COUNT; input += wp_net_inputs[index++].size) {
+    if (!quantize_input(wp_net_inputs + index, input, wp_net_input(arena, index))) return WP_NET_BAD_INPUT;
+  }
+  return answer(arena, output);
+}
+
 int wp_net_self_test(void* arena) {
   for (int index = 0; index < WP_NET_INPUT_COUNT; ++index) {
     int8_t* codes = wp_net_input(arena, index);
@@ -854,5 +877,30 @@ int wp_net_self_test(void* arena) {
   SelfTest test = {aligned(arena), kChecks, 0};
   wp_net_invoke_observed(arena, check_layer, &test);
   return kHasChecks ? test.verdict : WP_NET_UNCHECKED;
+}
+
+void wp_net_detector_reset(wp_net_detector* detector, int percent, int smoothing) {
+  memset(detector, 0, sizeof *detector);
+  detector->smoothing = wp::min(wp::max(smoothing, 1), WP_NET_MAX_SMOOTHING);
+  detector->percent = wp::min(wp::max(percent, 1), 99);
+}
+
+int wp_net_detect(wp_net_detector* detector, void* arena) {
+  constexpr int kScores = sizeof detector->classes / sizeof *detector->classes;
+  const int8_t* codes = wp_net_output(arena, kClassOutput);
+  const int32_t threshold = detector->percent * 256 * detector->smoothing;
+  int found = WP_NET_NO_CLASS, best = 0;
+  for (int i = 0; i < kScores; ++i) {
+    auto& each = detector->classes[i];
+    const int score = codes[i] + 128;  // in 256ths
+    each.sum += score - each.scores[detector->oldest];
+    each.scores[detector->oldest] = score;
+    if (200 * each.sum < threshold) each.is_on = 0;
+    if (!each.is_on && 100 * each.sum >= threshold && each.sum > best) found = i, best = each.sum;
+  }
+  if (++detector->oldest == detector->smoothing) detector->oldest = 0;
+  if (found == WP_NET_NO_CLASS) return found;
+  detector->classes[found].is_on = 1;
+  return kScores == 1 ? 1 : found;
 }
 #endif

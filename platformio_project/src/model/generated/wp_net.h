@@ -25,6 +25,7 @@
 #define WP_NET_OUTPUT0_SCALE 3.906250000e-03f
 #define WP_NET_OUTPUT0_ZERO_POINT (-128)
 #define WP_NET_CLASS_COUNT 10
+#define WP_NET_SCORE_COUNT 10
 #define WP_NET_LAYER_COUNT 5  // ops of the .tflite
 #define WP_NET_CHECKSUM 0x0f89196au  // its CRC-32
 
@@ -93,6 +94,24 @@ void wp_net_invoke_observed(void* arena, wp_net_observer observer, void* context
 // Also gives pooled layers at most so many activation bits, 1 to 8. That costs accuracy, and saves
 // time only from 4 down. Calling it links up to 10 KB more code.
 void wp_net_invoke_limited(void* arena, int activation_bits, wp_net_observer observer, void* context);
+
+#define WP_NET_MAX_SMOOTHING 32
+
+// Turns the scores of one answer after another into events. Its fields are private.
+typedef struct {
+  uint8_t percent, smoothing, oldest;
+  struct {
+    uint16_t sum;
+    uint8_t is_on, scores[WP_NET_MAX_SMOOTHING];
+  } classes[WP_NET_SCORE_COUNT];
+} wp_net_detector;
+
+// The threshold is 1 to 99 percent. It applies to the mean of the last `smoothing` answers.
+void wp_net_detector_reset(wp_net_detector* detector, int percent, int smoothing);
+
+// Call it once after each answer. Returns a class whose mean score has just reached the threshold,
+// or else WP_NET_NO_CLASS. That class counts again only once it has fallen under half the threshold.
+int wp_net_detect(wp_net_detector* detector, void* arena);
 
 #ifdef __cplusplus
 }

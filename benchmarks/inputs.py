@@ -1,0 +1,78 @@
+"""Runs what makes a network's int8 input by itself, on bare cores."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.harness import Listing
+from wp_convert.generating.raw import front_end_constants, raw_source
+from wp_convert.planning import inputs
+from wp_graph.audio import AudioSettings
+from wp_graph.front_end import FrontEnd, pcm_of
+from wp_graph.graph import Graph, Tensor
+from wp_targets import F207, Board, Core
+
+_CASES = 16
+
+
+class InputCase(NamedTuple):
+    """For fit_costs, with the methods of its Case."""
+
+    counted: Counter[str]
+    listing: Listing
+    board: Board = F207
+
+    def events(self, core: Core = F207.core) -> Counter[str]:
+        return self.counted
+
+    def program(self, rng: np.random.Generator) -> Listing:
+        return self.listing
+
+
+def of_frames(front: FrontEnd, scale: float, zero_point: int, frames: np.ndarray) -> Listing:
+    """`frames` are [frame, sample] of int16."""
+    size, constants = front.settings.features, front_end_constants(front, scale, zero_point)
+    body = (
+        f"for (int i = 0; i < {len(frames)}; ++i) wp::audio_features(kFrontEnd, "
+        f"values + i * kFrontEnd.frame, codes + i * {size}, scratch);"
+    )
+    return _listing(constants, body, frames, len(frames) * size, front.scratch_bytes)
+
+
+def _listing(constants: str, body: str, values: np.ndarray, size: int, scratch: int = 0) -> Listing:
+    """The scratch ends at the harness's guard."""
+    source = (
+        f"{constants}{'int16_t' if values.dtype == np.int16 else 'float'} values[{values.size}];\n"
+        f"int8_t codes[{size}];\nint32_t scratch[({scratch} + GUARD_BYTES) / 4];\n"
+        f"int8_t* const guard = reinterpret_cast<int8_t*>(scratch) + {scratch};\n"
+        "int8_t* input(int) { return reinterpret_cast<int8_t*>(values); }\n"
+        "int8_t* output(int) { return codes; }\n"
+        f"void invoke(void (*observer)(void*, int)) {{\n{body}\nobserver(nullptr, 0);\n}}\n"
+    )
+    return Listing(source, [np.ascontiguousarray(values)], [size])
+
+
+def input_cases() -> Iterator[InputCase]:
+    rng = np.random.default_rng(0)
+    for number in range(_CASES):
+        frame, mels = int(rng.integers(100, 1025)), int(rng.integers(10, 64))
+        bands = mels, 20, float(rng.uniform(2000, 8000)), None if number % 3 else mels // 2
+        settings = AudioSettings(16000, frame, frame, *bands, "hann", 0, number % 2 == 0, 1e-6)
+        front, frames = FrontEnd.of(settings, frame), pcm_of(rng.normal(0, 0.1, (1, frame)))
+        yield InputCase(inputs.frame_events(front), of_frames(front, 0.1, 0, frames))
+    for channels, size in ((1, 600), (3, 60), (6, 714), (30, 240)):
+        x = Tensor("", (1, size // channels, channels), "int8", (0.03,), (0,))
+        graph = Graph([x], [], [], raw_scale=(0.001,) * channels)
+        counts = rng.normal(0, 1000, size).astype(np.int16)
+        body = f"quantize_raw(values, {size}, codes);"
+        yield InputCase(inputs.count_events(size), _listing(raw_source(graph), body, counts, size))
+        body = (
+            f"for (int i = 0; i < {channels}; ++i) wp::quantize_floats(wp::FloatScale(values[i], "
+            f"values[i] * 1e-4f + 0.03f, 0), values, i, {channels}, {size}, codes, "
+            "[](int) { return true; });"
+        )
+        values = np.append(1.1, rng.normal(size=size - 1)).astype(np.float32)
+        events = Counter(quantized_float=size, float_channel=channels)
+        yield InputCase(events, _listing("", body, values, size))

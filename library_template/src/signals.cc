@@ -1,0 +1,78 @@
+
+// @RAW
+// @WINDOWS
+void net_input_raw(void* arena, const int16_t* samples) {
+  // @COUNTS
+  quantize_raw(samples, NET_INPUT_SIZE, net_input(arena, 0));
+  // @END
+  // @AUDIO
+  // The features are made at the arena's start, so that the scratch has room wherever they go.
+  constexpr int kFeatureBytes = (NET_INPUT_SIZE + 3) / 4 * 4;
+  int8_t* features = aligned(arena);
+  quantize_raw(samples, NET_INPUT_SIZE, features,
+               reinterpret_cast<int32_t*>(features + kFeatureBytes));
+  wp::move_bytes(net_input(arena, 0), features, kFeatureBytes);
+  // @END
+}
+
+int net_predict_raw(void* arena, const int16_t* samples, float* output) {
+  net_input_raw(arena, samples);
+  return answer(arena, output);
+}
+// @END
+// @STREAM
+const int8_t* net_frame_raw(void* state, void* arena, const int16_t* samples) {
+  RawState& raw = raw_state(state);
+  // @COUNTS
+  (void)arena;
+  quantize_raw(samples, NET_FRAME_SIZE, raw.frame);
+  // @END
+  // @AUDIO
+  // Samples that a frame shares with the next move down. With a step past the frame there are none.
+  const int taken = wp::min(NET_RAW_SIZE, NET_AUDIO_FRAME - raw.held);
+  wp::copy_bytes(raw.samples + raw.held, samples, 2 * taken);
+  if ((raw.held += taken) < NET_AUDIO_FRAME) return nullptr;
+  quantize_raw(raw.samples, NET_FRAME_SIZE, raw.frame, reinterpret_cast<int32_t*>(aligned(arena)));
+  raw.held = 0;
+  if (const int shared = wp::max(NET_AUDIO_FRAME - NET_RAW_SIZE, 0)) {
+    wp::copy_bytes(raw.samples, raw.samples + (NET_AUDIO_FRAME - shared), 2 * shared);
+    wp::copy_bytes(raw.samples + shared, samples + taken, 2 * (NET_RAW_SIZE - taken));
+    raw.held = shared + NET_RAW_SIZE - taken;
+  }
+  // @END
+  return raw.frame;
+}
+
+int net_push_raw(void* state, void* arena, const int16_t* samples) {
+  const int8_t* frame = net_frame_raw(state, arena, samples);
+  return frame && net_push(state, arena, frame);
+}
+// @END
+// @END
+
+// @DETECTOR
+void net_detector_reset(net_detector* detector, int percent, int smoothing) {
+  memset(detector, 0, sizeof *detector);
+  detector->smoothing = wp::min(wp::max(smoothing, 1), NET_MAX_SMOOTHING);
+  detector->percent = wp::min(wp::max(percent, 1), 99);
+}
+
+int net_detect(net_detector* detector, void* arena) {
+  constexpr int kScores = sizeof detector->classes / sizeof *detector->classes;
+  const int8_t* codes = net_output(arena, kClassOutput);
+  const int32_t threshold = detector->percent * 256 * detector->smoothing;
+  int found = NET_NO_CLASS, best = 0;
+  for (int i = 0; i < kScores; ++i) {
+    auto& each = detector->classes[i];
+    const int score = codes[i] + 128;  // in 256ths
+    each.sum += score - each.scores[detector->oldest];
+    each.scores[detector->oldest] = score;
+    if (200 * each.sum < threshold) each.is_on = 0;
+    if (!each.is_on && 100 * each.sum >= threshold && each.sum > best) found = i, best = each.sum;
+  }
+  if (++detector->oldest == detector->smoothing) detector->oldest = 0;
+  if (found == NET_NO_CLASS) return found;
+  detector->classes[found].is_on = 1;
+  return kScores == 1 ? 1 : found;
+}
+// @END

@@ -1,0 +1,58 @@
+"""The op that turns a waveform into features. In an int8 graph it is the input's front end."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wp_graph.front_end import FrontEnd
+from wp_graph.graph import AUDIO_FEATURES, Graph, Operator, Shape, Tensor, refusal
+from wp_graph.operators.kind import Function, Kind, defines
+
+if TYPE_CHECKING:
+    from wp_graph.passes.quantizing import Quantizer
+
+
+@defines(AUDIO_FEATURES)
+class Features(Kind):
+    """Its one option is the FrontEnd."""
+
+    is_builtin, takes_relu = False, True
+
+    def shape(self, op: Operator) -> Shape:
+        return op.options["FrontEnd"].shape
+
+    def in_float(self, op: Operator) -> Function:
+        front: FrontEnd = op.options["FrontEnd"]
+        scales, offsets = np.array([front.scales, front.offsets])
+        return lambda x: (front.settings.in_float(x.reshape(len(x), -1)) * scales + offsets).astype(
+            np.float32
+        )
+
+    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+        return quantizer.begin_with(op.options["FrontEnd"])
+
+
+def rescaled_features(op: Operator, scale: Any, offset: Any) -> Operator:
+    """Each is one number, or one for each feature."""
+    front: FrontEnd = op.options["FrontEnd"]
+    scales, offsets = np.multiply([front.scales, front.offsets], scale)
+    front = replace(front, scales=(*scales.tolist(),), offsets=(*(offsets + offset).tolist(),))
+    return replace(op, options={"FrontEnd": front})
+
+
+def require_features_first(graph: Graph) -> None:
+    for op in graph.operators:
+        is_first = graph.inputs == [op.source] and graph.only_reader(op.source)
+        if op.kind == AUDIO_FEATURES and not is_first:
+            raise refusal(
+                op.layer,
+                "AudioFeatures must be the only reader of the model's only input; make it the "
+                "first layer, and scale the waveform to +/-1 before the model",
+            )
+        if op.kind == AUDIO_FEATURES and graph.is_stateful:
+            raise refusal(
+                op.layer,
+                "the frames of one sample would not run on into the next, as a model with state "
+                "needs; leave out stateful=True, and stream its windows with --hop",
+            )

@@ -1,0 +1,37 @@
+"""Gives training the arrays that `--data` makes of WAV and CSV files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import keras
+
+from wp_common import WeightPoolError
+from wp_common.data import Data, load_data
+from wp_common.files import PathLike
+from wp_common.recordings import holds_recordings
+from wp_keras.audio import AudioFeatures
+from wp_keras.graphs.tracing import trace
+
+
+def load_recordings(path: PathLike, model: keras.Model, class_names: Sequence[str] = ()) -> Data:
+    """Read a WAV or CSV file, or a folder of them, as windows for `model`.
+
+        data = wp.load_recordings("gestures", model)
+        model.fit(data.train.x[0], data.train.y)
+
+    The model need not be trained. It gives the window's shape, and the rate if it starts with
+    `AudioFeatures`. The result has `train`, `validation` and `test`, each of which may be None,
+    and `class_names`. A split's `recordings` tell which recording each window was cut from.
+    """
+    if not isinstance(model, keras.Model):
+        raise WeightPoolError(
+            f"load_recordings was given a {type(model).__name__}; give it the Keras model."
+        )
+    if not holds_recordings(Path(path)):
+        raise WeightPoolError(
+            f"{path} is no WAV or CSV file, nor a folder of them; check the path."
+        )
+    traced = trace(model)
+    rates = (c.layer.settings.rate for c in traced.calls if isinstance(c.layer, AudioFeatures))
+    shapes = {value.name: value.shape for value in traced.inputs}
+    return load_data(path, shapes, class_order=class_names, rate=next(rates, None))
