@@ -12,7 +12,7 @@ from tabulate import tabulate
 
 from benchmarks import cmsis, harness
 from benchmarks.layers import scheduled
-from benchmarks.synthetic import pooled_layer, random_inputs, random_pool, sparse_pool
+from benchmarks.synthetic import cube_pool, pooled_layer, random_inputs, random_pool
 from wp_convert.planning.cost import cycles_of
 from wp_convert.planning.kernel_model import count_events
 from wp_graph.pooled.conv import KERNELS
@@ -49,7 +49,7 @@ def main() -> None:
     rng = np.random.default_rng(arguments.seed)
     coefficients = COEFFICIENTS[arguments.terms]
     pool_of = partial(random_pool, limit=min(10, largest_entry(coefficients)))
-    pools = ((pool_of if arguments.no_sparse else sparse_pool)(rng) for _ in range(arguments.count))
+    pools = (pool_of(rng) if arguments.no_sparse else cube_pool() for _ in range(arguments.count))
     layers = [pooled_layer(rng, random_shape(rng), p, coefficients=coefficients) for p in pools]
     inputs = [random_inputs(rng, layer.twin) for layer in layers]
     twins = [(layer.twin, x) for layer, x in zip(layers, inputs, strict=True)]

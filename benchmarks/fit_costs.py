@@ -26,7 +26,7 @@ from wp_convert.planning.depthwise import depthwise_steps
 from wp_convert.planning.kernel_model import Events, count_events
 from wp_convert.planning.steps import SUPPORTED, steps_of
 from wp_graph.graph import Graph
-from wp_graph.pooled.conv import ALL_KERNELS
+from wp_graph.pooled.conv import ALL_KERNELS, Schedule
 from wp_graph.pooled.graphs import decode_convs
 from wp_graph.window import Window
 from wp_targets import BARE_CORES, F207, FIRMWARE_BOARDS, Board, Core
@@ -134,6 +134,10 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
         if number < _POOLED_CASES or min(seen[name] for name in names) < _LEAST_SEEN:
             seen.update(names)
             yield case
+    for words in (2, 4, 8) * 4:  # several terms whose entries are too large to share a lane
+        pool, w = synthetic.random_pool(rng, limit=60), synthetic.random_window(rng, 18, 32, 32)
+        layer = synthetic.pooled_layer(rng, w._replace(channels=32), pool, coefficients=(1, 1))
+        yield Case(layer.graph(Schedule("tiled", False, words, 4, w.filters)))
     for _ in range(_CASES_PER_OP):
         image = (*rng.integers(2, 14, 2).tolist(), 8 * int(rng.integers(1, 12)))
         yield Case(synthetic.mean_layer(image))

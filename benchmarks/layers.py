@@ -14,7 +14,7 @@ import numpy as np
 from tabulate import tabulate
 
 from benchmarks import cmsis, harness
-from benchmarks.synthetic import PooledLayer, pooled_layer, random_inputs, random_pool, sparse_pool
+from benchmarks.synthetic import PooledLayer, cube_pool, pooled_layer, random_inputs, random_pool
 from wp_convert.planning.cost import best_schedule
 from wp_graph.graph import Graph
 from wp_graph.pooled.conv import KERNELS
@@ -27,7 +27,7 @@ LAYERS = [
     Window.over((side, side, n), n, (3, 3)) for side, n in ((32, 16), (16, 32), (16, 64), (8, 128))
 ]
 POOLS: dict[str, Callable[[np.random.Generator], Pool]] = {
-    "sparse": sparse_pool,
+    "cube": lambda _rng: cube_pool(),
     "k-means": random_pool,
     "unconstrained": partial(random_pool, limit=127, mirrored=False),
 }
@@ -76,7 +76,7 @@ def main() -> None:
         rows.append([_name(w), name, baseline / w.multiply_adds, *cells])
     print(f"Modelled cycles per multiply-add on {board.name}, at 8 / 4 activation bits\n")
     print(tabulate(rows, ["Layer", "Pool", "CMSIS-NN", *KERNELS], "github", ".2f"))
-    print("\nThe same for `tiled` and a sparse pool, at 8 bits, by terms\n")
+    print("\nThe same for `tiled` and the cube pool, at 8 bits, by terms\n")
     rows = [[_name(w), *_by_terms(w, board)] for w in LAYERS]
     print(tabulate(rows, ["Layer", *map(str, COEFFICIENTS)], "github", ".2f"))
 
@@ -88,7 +88,7 @@ def _name(w: Window) -> str:
 def _by_terms(w: Window, board: Board) -> Iterator[float]:
     rng = np.random.default_rng(0)
     for coefficients in COEFFICIENTS.values():
-        layer = pooled_layer(rng, w, sparse_pool(rng), coefficients=coefficients)
+        layer = pooled_layer(rng, w, cube_pool(), coefficients=coefficients)
         yield compare(layer, board, [("tiled", 8)])[1][0] / w.multiply_adds
 
 

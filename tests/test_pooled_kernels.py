@@ -208,7 +208,7 @@ def test_python_and_cpp_agree_on_the_options(kernel):
     plugin.wp_scratch_bytes.restype = ctypes.c_size_t
     for seed in range(4000, 4100):
         graph, conv, _ = random_conv(seed, kernel)
-        options = encode(conv, inline_lut=False)
+        options = encode(conv, inline_lut=True)
         assert plugin.wp_scratch_bytes(options) == scratch_bytes(conv, conv.schedule), seed
         for board in BOARDS.values():  # every event has its cost
             assert cycles_of(count_events(conv, conv.schedule, board.core), board) > 0

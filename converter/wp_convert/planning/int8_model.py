@@ -57,8 +57,10 @@ def int8_conv_events(w: Window, groups: int, factors: Factors) -> dict[str, int]
         not 4 <= run <= 12
     )
     requantizing = requantizing_events(factors, blocks * w.filters, 4, w.pixels * w.filters)
+    kind = "conv"
     if factors.are_short and factors.limits == (-128, -128, 127) and not filters % 2:
-        requantizing = {"fused_line": blocks * w.filters}
+        requantizing, kind = {"fused_line": blocks * w.filters}, "fused"
+    tiles = groups * -(-filters // CONV_FILTERS)
     return requantizing | {
         "window": pairs - inside,
         "window_run": (pairs - inside + split * (w.width - 1)) * w.height,
@@ -75,12 +77,9 @@ def int8_conv_events(w: Window, groups: int, factors: Factors) -> dict[str, int]
         "packed_four": pairs * -(-depth // 4),
         "packed_sixteen": pairs * -(-depth // 16),
         "packed_pair": pairs,
-        "multiply": blocks * groups * -(-filters // CONV_FILTERS),
-        "conv_output": w.pixels * w.filters * (groups > 1 or filters > CONV_FILTERS),
-        "conv_copy": w.pixels
-        * groups
-        * -(-filters // CONV_FILTERS)
-        * (groups > 1 or filters > CONV_FILTERS),
+        "multiply": blocks,
+        f"{kind}_tile": blocks * (tiles - 1),
+        f"{kind}_output": w.pixels * w.filters * (tiles > 1),
         "multiplied_filter": blocks * w.filters,
         "multiplied_pass": blocks * w.filters * -(-padded_depth(w, groups) // 9),
         "multiplied_weight": blocks * w.filters * padded_depth(w, groups),

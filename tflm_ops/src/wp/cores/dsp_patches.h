@@ -41,8 +41,10 @@ class Patches {
     pack_halves<false>(input, corners);
   }
 
+  bool needs_no_sums(int count) const { return has_lines_ && count % 2 == 0; }
+
   WP_INLINE void multiply(const uint8_t* weights, int first, int count, int pixels, int8_t* to) {
-    const bool is_fused = has_lines_ && count % 2 == 0;
+    const bool is_fused = needs_no_sums(count);
     WP_UNROLL(2)
     for (int half = 0; half < 2; ++half) {
       WpMultiplyHalf& job = jobs_[half];

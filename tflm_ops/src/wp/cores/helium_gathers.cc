@@ -13,9 +13,9 @@ namespace {
 // The words of a run are summed in q0, and then in q1.
 #define WP_ADD_RUN(at)         \
   "vldrw.u32 q4, [%[" at       \
-  "]]\n vadd.i16 q0, q0, q4\n" \
+  "]]\n vadd.i32 q0, q0, q4\n" \
   ".if %c[words] == 8\n"       \
-  "vldrw.u32 q4, [%[" at "], #16]\n vadd.i16 q1, q1, q4\n.endif\n"
+  "vldrw.u32 q4, [%[" at "], #16]\n vadd.i32 q1, q1, q4\n.endif\n"
 #define WP_ADD_TO_SUMS(words)                                      \
   "vld20.32 {q2, q3}, [%[sums]]\n vld21.32 {q2, q3}, [%[sums]]\n"  \
   "vmla.s32 q2, " words ", %[factor]\n vshr.u32 " words ", " words \

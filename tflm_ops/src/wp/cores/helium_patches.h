@@ -36,6 +36,8 @@ class Patches {
     }
   }
 
+  bool needs_no_sums(int) const { return false; }
+
   WP_INLINE void multiply(const uint8_t* weights, int first, int count, int pixels, int8_t* to) {
     multiply_half(0, weights, count), multiply_half(1, weights, count);
     requantize_pairs(sums_, kPatchPairs, pixels, first, count, 0, op_.step, op_.scales, to);

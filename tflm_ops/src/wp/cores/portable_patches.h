@@ -93,6 +93,8 @@ class Patches {
     }
   }
 
+  bool needs_no_sums(int) const { return false; }
+
   WP_INLINE void multiply(const uint8_t* weights, int first, int count, int pixels, int8_t* to) {
     job_.weights = weights, job_.filters = count;
     wp_multiply_patches(&job_);

@@ -4,6 +4,7 @@
 //   Patches(op, channels, filters, scratch)  for one group's channels, and so many filters at most
 //   pack(input, corners)                     takes the windows of eight pixels
 //   multiply(weights, first, count, pixels, to)  writes those filters' results, as [pixel][filter]
+//   needs_no_sums(count)                     whether that may be any number of filters, as this is
 #pragma once
 
 #include "wp/int8.h"
