@@ -174,6 +174,14 @@ def test_a_qdq_file_keeps_its_relus_and_its_clipping(codes):
     assert np.std(ours - theirs) < 0.03 * np.std(theirs) < 0.1 * np.std(free - theirs)
 
 
+def test_a_range_of_seven_bits_clips_its_codes_as_pytorch_writes_it():
+    net, grid = Net((8,)), (0.02, np.uint8(60))
+    codes = net.Clip(net.QuantizeLinear(net.linear("x", 8, 8), *grid), np.uint8(0), np.uint8(127))
+    y = net.DequantizeLinear(net.Cast(codes, to=TensorProto.UINT8), *grid)
+    [op] = assert_like_onnx_runtime(net.save(y), net.samples(64), tolerance=0.011).operators
+    assert op.clip == pytest.approx((-1.2, 1.34))
+
+
 REFUSALS = [
     (lambda n: n.Sin(n.Exp("x")), r"'exp0' \(Exp\).*not supported, and neither is Sin"),
     (lambda n: n.Erf("x"), r"'erf0' \(Erf\).*not supported"),

@@ -308,6 +308,6 @@ def in_device_order(
         maps = [shape_with_channels_first(outputs[number]) for number in layout.outputs]
         if y is not None and np.shape(y)[1:] in maps:
             y = np.moveaxis(y, 1, -1)
-        return Samples(x, y)
+        return replace(samples, x=x, y=y)
 
     return data.map(turned)

@@ -67,7 +67,15 @@ def clip(n: Node, x: Value, low: Any = None, high: Any = None) -> Value:
     low, high = (float(end) if abs(end) < _NO_END else math.copysign(np.inf, end) for end in ends)
     if not low < high:
         raise n.refuse("it leaves just one value")
+    if (codes := n.op.output).is_quantized:  # as PyTorch writes a range of 7 bits
+        low, high = np.clip(codes.real(np.array([low, high])), *codes.limits).tolist()
+        if low <= 0 <= high:
+            return turns.value_by_value(n.b, partial(_saturated, ends=(low, high)), x)
     return turns.value_by_value(n.b, partial(arithmetic.clamped, low=low, high=high), x)
+
+
+def _saturated(b: Importer, x: View, ends: Range) -> View:
+    return View(b.clip(x.tensor, ends), x.shape)
 
 
 @translates(*_MERGES, any_inputs=True)

@@ -21,7 +21,7 @@ OPSET = "opset"  # an option that every node has
 _OLDEST_OPSET = 7
 _AGAIN = "export it again"
 RESHAPES = ("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
-_KEEP_GRIDS = (*RESHAPES, "Transpose", "Cast", "MaxPool")
+_KEEP_GRIDS = (*RESHAPES, "Transpose", "Cast", "Clip", "MaxPool")
 
 
 @dataclass
