@@ -98,6 +98,7 @@ def test_each_dialect_gives_the_same_windows(name):
         (7, '1,"2,3', "quote"),
         (7, "1,\0,3", "not text"),
         (0, "1,#REF!,3", "'#REF!'"),
+        (7, "#DIV/0!,2,3", "'#DIV/0!'"),
         (0, "x,y,3", "'x'"),
         (0, "2.5,3", "2 values where"),
         (19, "1,2", "2 values where"),
@@ -122,6 +123,7 @@ def test_damage_is_refused_by_file_and_line(row, text, cause):
         (lines(after=lambda n: ["ann", "walk"]), "line 1, has columns 4 and 5"),
         (lines(after=lambda n: ["walk" * (n != 4)]), "line 5, has no label"),
         (lines(after=lambda n: ["walk" if n < 10 else "Walk"]), "line 1 has the class 'walk'"),
+        (lines(after=lambda n: ["walk" if n else "Walk"]), "line 2 has the class 'walk'"),
         (lines()[:4], "fills half of the model's window"),
     ],
 )
@@ -171,6 +173,9 @@ def test_folders_give_splits_and_classes_and_headers_give_the_order_of_channels(
     for name in ("train", "test"):
         written(lines(), f"two/{name}.csv")
     assert [*read("two").splits] == ["train", "test"]
+    for name in ("900", "1500"):
+        written(lines(), f"speeds/{name}/a.csv")
+    assert read("speeds").class_names == ("1500", "900")
 
 
 def tone(rate, seconds=1.0):

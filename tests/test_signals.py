@@ -249,19 +249,17 @@ def test_the_library_detects_what_wp_run_does(percent, smoothing):
         if (label := library.c.net_detect(detector, library.arena)) >= 0:
             found.append((answer, label))
     timeline = wp_runtime.Detector(percent / 100, smoothing).timeline(
-        read_model(content), [codes], 1
+        read_model(content), [codes], 2
     )
     assert found == [(each.answer, each.label) for each in timeline.detections] and len(found) > 20
 
 
-def test_a_score_counts_once_until_it_falls_under_half_the_threshold():
+def test_a_score_counts_again_only_after_a_window_and_a_fall_under_half_the_threshold():
     graph = read_model(FIXTURE.with_suffix(".tflite").read_bytes())
-    codes = np.outer([0, 160, 160, 100, 160, 40, 40, 255, 0], [0, 1, 0]) - 128
-    timeline = wp_runtime.Detector(0.5, 2).timeline(graph, [codes], 2)
-    assert [(each.answer, each.score) for each in timeline.detections] == [
-        (2, 160 / 256),
-        (7, 295 / 512),
-    ]
+    scores = [0, 160, 160, 0, 0, 255, 255, 255, 100, 100, 160, 160, 40, 40, 255, 0]
+    timeline = wp_runtime.Detector(0.5, 2).timeline(graph, [np.outer(scores, [0, 1, 0]) - 128], 2)
+    found = [(each.answer, each.score) for each in timeline.detections]
+    assert found == [(2, 160 / 256), (14, 295 / 512)]
     assert timeline.detections[0].seconds == (200 + (11 + 2 * 2) * 75) / 16000
 
 
@@ -311,6 +309,8 @@ def test_the_walk_throughs(capsys):
     assert [name for _, name in found] == ["shake", "circle", "marvin", "marvin"]
     assert said.count("Every output byte equals the host's") == 2
     assert Path("scores.html").read_text().count("<circle") == 2
+    sketch = ["-include", harness.ROOT / "tests/native/arduino/Arduino.h", "-fsyntax-only", "-xc++"]
+    subprocess.run(["g++", *sketch, "-Iword/src", "word/examples/stream/stream.ino"], check=True)
     for name, code in zip(
         ("imu", "word"),
         re.findall(r"(?s)```c\n(.*?)```", (harness.ROOT / "docs/signals.md").read_text()),
@@ -321,7 +321,12 @@ def test_the_walk_throughs(capsys):
             input=code.encode(),
             check=True,
         )
+    assert '"ax", "ay", "az", "gx", "gy", "gz"' in Path("imu/src/imu.h").read_text()
+    values = np.loadtxt("session.csv", delimiter=",")
+    np.savetxt("turned.csv", values[:, ::-1], delimiter=",", header="gz,gy,gx,az,ay,ax")
+    runs = (wp_runtime.run("gestures.tflite", name).rows for name in ("session.csv", "turned.csv"))
+    np.testing.assert_array_equal(*runs)
     library = Guarded.of(Path("gestures.tflite").read_bytes())
-    counts = np.rint(np.loadtxt("session.csv", delimiter=",") / signals.RAW_SCALE).astype("i2")
+    counts = np.rint(values / signals.RAW_SCALE).astype("i2")
     wanted = wp_runtime.run("gestures.tflite", counts * signals.RAW_SCALE).rows
     assert np.abs(library.pushed(counts) - wanted).mean() < 0.1

@@ -36,6 +36,12 @@ class _Row(NamedTuple):
         return sum(map(bool, self.cells))
 
     @property
+    def is_comment(self) -> bool:
+        """A spreadsheet's errors, such as #DIV/0!, start in the same way."""
+        is_error = len(self.cells) > 1 and re.fullmatch(r"#+|#[A-Z][A-Z/0_]*[!?]?", self.cells[0])
+        return self.cells[0].startswith("#") and not (is_error and self.numbers)
+
+    @property
     def numbers(self) -> int:
         return sum(map(is_number, self.cells))
 
@@ -55,7 +61,7 @@ class CsvFile:
         for row in rows[first:]:
             if not any(row.cells) or row.cells == header:
                 starts.append(len(body))
-            elif not row.cells[0].startswith("#"):
+            elif not row.is_comment:
                 body.append(row)
         if _SUMMARY.fullmatch(next(filter(None, body[-1].cells))) and len(body) > 1:
             body.pop()
@@ -111,7 +117,7 @@ class CsvFile:
 
     def _start_of_body(self, rows: list[_Row]) -> int:
         """Rows before it are titles, unless they look more like a sample that is damaged."""
-        filled = [row for row in rows[:_SAMPLED_LINES] if row.numbers and row.cells[0][:1] != "#"]
+        filled = [row for row in rows[:_SAMPLED_LINES] if row.numbers and not row.is_comment]
         if not filled:
             raise WeightPoolError(
                 f"{self.path} has no line of plain numbers; give a row for each step in time, "

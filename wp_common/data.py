@@ -58,7 +58,7 @@ class Data:
 
     def described(self, has_classes: bool) -> str:
         """A line for each split. Whole numbers are counted as classes only if it `has_classes`."""
-        lines = [f"The channels are {', '.join(self.channels)}.\n"] * bool(self.channels)
+        lines = [f"The channels are {', '.join(map(repr, self.channels))}.\n"] * bool(self.channels)
         for name, part in self.splits.items():
             counts = class_counts(part.y, self.class_names) * bool(has_classes or self.class_names)
             classes = f", of {counts}" if counts else ""
@@ -89,16 +89,22 @@ def load_data(
     resizing: str | ResizingChooser = BILINEAR,
     hop: int | None = None,
     rate: int | None = None,
+    channels: Sequence[str] = (),
 ) -> Data:
     """From a path, or from anything that `as_data` takes.
 
     `class_order` and `resizing` are for images. With a `hop`, a recording is cut into windows.
-    `rate` is that of a model that takes waveforms in +/-1.
+    `rate` is that of a model that takes waveforms in +/-1, and `channels` order a CSV's columns.
     """
     if not isinstance(path, str | os.PathLike):
         data = as_data(path, shapes)
     elif holds_recordings(Path(path)):
-        data = _recorded(Path(path), shapes, class_order, rate, bool(hop))
+        if len(shapes) > 1:
+            raise WeightPoolError(
+                "A recording feeds one input, and the model has more; give an .npz."
+            )
+        reader = Recordings(Path(path), next(iter(shapes.values())), rate, channels)
+        data = _recorded(reader, class_order, bool(hop))
     elif not Path(path).is_dir():
         data = _named(read_arrays(Path(path), MAX_DATA_BYTES), shapes, path)
     elif len(shapes) > 1:
@@ -118,17 +124,12 @@ def load_data(
     return data
 
 
-def _recorded(
-    path: Path, shapes: Shapes, class_order: Sequence[str], rate: int | None, slides: bool
-) -> Data:
-    if len(shapes) > 1:
-        raise WeightPoolError("A recording feeds one input, and the model has more; give an .npz.")
-    reader = Recordings(path, next(iter(shapes.values())), rate)
+def _recorded(reader: Recordings, class_order: Sequence[str], slides: bool) -> Data:
     if slides and (whole := reader.one_long_recording()) is not None:
-        return Data(Samples([whole]), channels=tuple(reader.channels or ()))
+        return Data(Samples([whole]), channels=tuple(reader.channels))
     found = reader.read(MAX_DATA_BYTES, class_order)
     parts: dict[str, Any] = {split: Samples([x], *rest) for split, (x, *rest) in found.items()}
-    return Data(**parts, class_names=tuple(reader.classes), channels=tuple(reader.channels or ()))
+    return Data(**parts, class_names=tuple(reader.classes), channels=tuple(reader.channels))
 
 
 def _in_windows(samples: Samples, shape: tuple[int, ...], hop: int) -> Samples:

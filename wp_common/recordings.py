@@ -40,14 +40,25 @@ def holds_recordings(path: Path) -> bool:
 
 
 class Recordings:
-    def __init__(self, path: Path, shape: tuple[int, ...], rate: int | None = None) -> None:
-        """`shape` is that of the model's input. Without a `rate`, all WAV files need the same."""
+    def __init__(
+        self,
+        path: Path,
+        shape: tuple[int, ...],
+        rate: int | None = None,
+        channels: Sequence[str] = (),
+    ) -> None:
+        """`shape` is that of the model's input. Without a `rate`, all WAV files need the same.
+
+        Columns are put in the order of `channels`, which are by default the first CSV file's.
+        """
         self._path, self._shape, self._wanted_rate = path, shape, rate
         self._window_shape = tuple(size for size in shape if size != 1) or (1,)
         self.rate = rate
-        self.channels: list[str] | None = None
+        self.channels = [*channels]
+        self._has_label_column = False
         self.classes: list[str] = []
-        self._first: dict[str, Path] = {}  # the files that set the rate and the channels
+        # What set the rate and the channels.
+        self._first: dict[str, Path | str] = {"channels": "the model"} if channels else {}
         self._ignored: list[str] = []
 
     def read(self, max_bytes: int, order: Sequence[str] = ()) -> dict[str, Windows]:
@@ -72,8 +83,10 @@ class Recordings:
                     f"No recording of the {split} split fills half of the model's window of "
                     f"{self._shape}, such as the one at {short[-1].place}; record longer ones."
                 )
+        every = [each for part in found.values() for each in part]
+        _require_one_spelling(every + short)
         self._warn(short)
-        numbers = self._number_classes([each for part in found.values() for each in part], order)
+        numbers = self._number_classes(every, order)
         return {split: self._joined(part, numbers) for split, part in found.items()}
 
     def one_long_recording(self) -> np.ndarray | None:
@@ -101,6 +114,7 @@ class Recordings:
             return [Recording(values, None, str(file))]
         log = read_log(file, self._window_shape)
         self._ignored += [f"column {title} of {file}" for title in log.ignored]
+        self._has_label_column |= log.recordings[0].label is not None
         if not log.channels:
             return log.recordings
         self.channels = self.channels or log.channels
@@ -132,18 +146,10 @@ class Recordings:
                 )
 
     def _number_classes(self, found: list[Recording], order: Sequence[str]) -> dict[str, int]:
-        places = {each.label: each.place for each in found[::-1]}
-        names = sorted(name for name in places if name is not None)
-        spellings: dict[str, str] = {}
-        for name in names:
-            if (other := spellings.setdefault(name.casefold().rstrip("."), name)) != name:
-                raise WeightPoolError(
-                    f"{places[name]} has the class {name!r}, and {places[other]} has {other!r}; "
-                    "spell each class in one way."
-                )
+        names = sorted({each.label for each in found if each.label is not None})
         if names and {*names} <= {*order}:
             names = [*order]
-        elif all(map(_is_class_number, names)):
+        elif self._has_label_column and all(map(_is_class_number, names)):
             return {name: int(float(name)) for name in names}
         self.classes = names
         return {name: number for number, name in enumerate(names)}
@@ -157,7 +163,7 @@ class Recordings:
                 "folder, or give it a column called label."
             )
         x = np.concatenate([each.values for each in part])
-        is_table = len(self._window_shape) == 1 and len(self.channels or ()) == x[0].size
+        is_table = len(self._window_shape) == 1 and len(self.channels) == x[0].size
         origins = None if is_table else np.repeat(np.arange(len(part)), counts)
         return Windows(x, np.repeat(labels, counts) if labels else None, origins)
 
@@ -186,6 +192,17 @@ def _sources_in(folder: Path) -> list[_Source]:
         warn(f"Of {folder}, only the WAV files are read, and not the CSV files beside them.")
         found = sounds
     return [(folder / file, file.parts[0] if len(file.parts) > 1 else None) for file in found]
+
+
+def _require_one_spelling(found: list[Recording]) -> None:
+    places = {each.label: each.place for each in found[::-1] if each.label is not None}
+    spellings: dict[str, str] = {}
+    for name in sorted(places):
+        if (other := spellings.setdefault(name.casefold().rstrip("."), name)) != name:
+            raise WeightPoolError(
+                f"{places[name]} has the class {name!r}, and {places[other]} has {other!r}; spell "
+                "each class in one way."
+            )
 
 
 def _is_class_number(name: str) -> bool:

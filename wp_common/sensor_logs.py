@@ -84,15 +84,17 @@ def read_log(path: Path, shape: tuple[int, ...]) -> SensorLog:
     )
 
 
-def in_order_of(log: SensorLog, channels: Sequence[str], paths: Sequence[Path]) -> list[Recording]:
-    """With the channels that another file has. `paths` are those of both files."""
+def in_order_of(
+    log: SensorLog, channels: Sequence[str], sources: Sequence[Path | str]
+) -> list[Recording]:
+    """With `channels` for its columns. `sources` are its file, and what has those channels."""
     own, wanted = ([*map(plain_name, names)] for names in (log.channels or channels, channels))
     if own == wanted:
         return log.recordings
     if sorted(own) != sorted({*wanted}):
         raise WeightPoolError(
-            f"{paths[0]} has the columns {log.channels}, but {paths[1]} has {channels}; give all "
-            "files the same header."
+            f"{sources[0]} has the columns {log.channels}, but {sources[1]} has {channels}; give "
+            "the columns the same names."
         )
     order = [own.index(name) for name in wanted]
     return [each._replace(values=each.values[:, order]) for each in log.recordings]

@@ -95,7 +95,7 @@ def compress(
         epochs: Of fine-tuning: 10 by default, or none for a pooled model.
         terms: The same number for all pooled layers, in place of the search.
         pixel_range: What pixels of 0 and 255 were in training, such as (0, 1).
-        class_names: By default those of the subfolders, if the data is a folder of images.
+        class_names: By default those of the data's subfolders, or the labels in its CSV files.
             If they include the subfolders' names, they give the order of the classes.
         task: "classes" or "numbers", for each output. By default it is worked out.
         pooling: `pool_size`, `group_size`, `lut_bits`, `sum_limit`, `mirrored`, `distance`,
@@ -127,7 +127,7 @@ def compress(
     data, seen = prepare(given, data, pixel_range, task, class_names, hop)
     given = given.clipping_as_on(data.training.x)
     bits.require_labels(seen)
-    options["raw_scale"] = raw_scale
+    options |= {"raw_scale": raw_scale, "channel_names": data.channels}
     if raw_scale is not None:  # a wrong one is refused now, and not after the long work
         calibrate(plain := replace(given.graph, hop=hop).copy(), data.training.x)
         set_raw_scale(twin_of(plain), raw_scale)

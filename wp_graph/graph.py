@@ -224,6 +224,7 @@ class Graph:
     output_names: tuple[str, ...] = ()  # in a float graph, whose tensors are named for their ops
     findings: tuple[str, ...] = ()  # what the training saw to be wrong
     hop: int | None = None  # the frames from one window of a stream to the next
+    channel_names: tuple[str, ...] = ()  # of the input, if the data had a header
     raw_scale: tuple[float, ...] = ()  # the input's units for a sensor's count, by channel
 
     @property

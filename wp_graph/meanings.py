@@ -88,3 +88,12 @@ def name_classes(graph: Graph, names: Sequence[str]) -> None:
             f"{'give one for each' if count else 'leave them out'}."
         )
     graph.class_names = tuple(names)
+
+
+def name_channels(graph: Graph, names: Sequence[str]) -> None:
+    is_text = not isinstance(names, str) and all(isinstance(name, str) for name in names)
+    if not is_text or (names and (len(graph.inputs) > 1 or graph.inputs[0].size % len(names))):
+        raise WeightPoolError(
+            "The channel names do not suit the model; give one for each channel of its input."
+        )
+    graph.channel_names = tuple(names)

@@ -10,7 +10,7 @@ from wp_common import WeightPoolError
 from wp_graph.graph import Graph
 from wp_graph.meanings import class_names_of, probability_output
 
-MAX_SMOOTHING = 32  # as in net.h
+MAX_SMOOTHING, _MAX_HOLD = 32, 65_535  # as in the library
 
 
 class Detection(NamedTuple):
@@ -94,18 +94,19 @@ class Detector:
                 float(times[answer]) if is_timed else None,
                 float(means[answer, column]),
             )
-            for answer, column in self._rises(sums)
+            for answer, column in self._rises(sums, -(-int(frames[0]) // hop))
             if column in columns
         ]
         wanted = [names[label] for label in columns.values()]
         return Timeline(wanted, times, is_timed, means[:, [*columns]], self.threshold, found)
 
-    def _rises(self, sums: np.ndarray) -> list[tuple[int, int]]:
-        """A score that has reached the threshold must fall under half of it to count again."""
-        threshold, is_on, found = self.percent * 256 * self.smoothing, sums[0] < 0, []
+    def _rises(self, sums: np.ndarray, hold: int) -> list[tuple[int, int]]:
+        """A score counts again once `hold` answers have passed, and it has then fallen by half."""
+        threshold, holds, found = self.percent * 256 * self.smoothing, 0 * sums[0], []
         for answer, row in enumerate(sums):
-            is_on &= 200 * row >= threshold
-            if (rising := row * (~is_on & (100 * row >= threshold))).any():
-                is_on[column := int(rising.argmax())] = True
+            holds -= holds > 1
+            holds -= (holds == 1) & (200 * row < threshold)
+            if (rising := row * ((holds == 0) & (100 * row >= threshold))).any():
+                holds[column := int(rising.argmax())] = min(hold, _MAX_HOLD)
                 found.append((answer, column))
         return found

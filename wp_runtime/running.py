@@ -122,7 +122,7 @@ def run(
     resizing = known.resizing or resizing_that_suits(predict, heads, pixel_range)
     data = in_device_order(data, shapes, ends, known.channels_first)
     cutting = graph.hop_in_data(hop), graph.sample_rate
-    data = load_data(data, shapes, ends, graph.class_names, resizing, *cutting)
+    data = load_data(data, shapes, ends, graph.class_names, resizing, *cutting, graph.channel_names)
     samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
     recording = data.testing.whole
     if detector:

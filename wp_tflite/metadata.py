@@ -15,10 +15,10 @@ from wp_graph.audio import AudioSettings
 from wp_graph.counts import checked_raw_scale
 from wp_graph.front_end import FrontEnd
 from wp_graph.graph import Graph
-from wp_graph.meanings import implied_task, name_classes, suits, task_of
+from wp_graph.meanings import implied_task, name_channels, name_classes, suits, task_of
 
 NAME, VERSION = "weight_pools", 3
-_OF_VERSION_3 = {"audio", "channels_first", "hop", "raw_scale"}
+_OF_VERSION_3 = {"audio", "channels", "channels_first", "hop", "raw_scale"}
 
 
 def encode_metadata(graph: Graph) -> bytes:
@@ -41,6 +41,8 @@ def encode_metadata(graph: Graph) -> bytes:
         stored["hop"] = int(graph.hop)
     if front := graph.front_end:
         stored["audio"] = dataclasses.asdict(front)
+    if graph.channel_names:
+        stored["channels"] = graph.channel_names
     if graph.raw_scale:
         stored["raw_scale"] = graph.raw_scale
     # The oldest version that holds it, so that earlier releases read all that they can.
@@ -84,11 +86,12 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
         for tensor, edge in zip(tensors, stored.get(side, [None] * len(tensors)), strict=True):
             tensor.edge = edge and _checked_edge(edge, tensor.size)
     try:
+        name_channels(graph, stored.get("channels", ()))
         if "audio" in stored:
             graph.inputs[0].front_end = _checked_front_end(stored["audio"], graph)
         graph.raw_scale = checked_raw_scale(graph, stored.get("raw_scale"))
     except WeightPoolError:
-        raise ValueError("the front end or the raw scale is out of range") from None
+        raise ValueError("the channels, the front end or the raw scale are out of range") from None
 
 
 def _checked_front_end(stored: dict[str, Any], graph: Graph) -> FrontEnd:

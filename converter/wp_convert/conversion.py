@@ -21,7 +21,7 @@ from wp_convert.report import LayerReport, RamChoice, Report, edge_reports
 from wp_convert.stream_report import stream_report
 from wp_graph.counts import set_raw_scale
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.meanings import name_classes, task_of
+from wp_graph.meanings import name_channels, name_classes, task_of
 from wp_graph.passes import quantizing
 from wp_graph.pooled.conv import KERNELS, PooledConv
 from wp_graph.pooled.graphs import decode_convs, with_convs
@@ -63,6 +63,7 @@ def convert(
     hop: int | None = None,
     frame_rate: float | None = None,
     raw_scale: float | Sequence[float] | None = None,
+    channel_names: Sequence[str] = (),
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 
@@ -81,6 +82,7 @@ def convert(
     twin.hop = hop or twin.hop
     stream_of(twin, convs)  # refuses a hop that cannot work, even with no board to plan it for
     set_raw_scale(twin, raw_scale)
+    name_channels(twin, channel_names)
     if class_names is not None:
         name_classes(twin, class_names)
     shared_lut = lut == "shared" or (lut == "auto" and len(convs) > 1)
@@ -296,7 +298,7 @@ def report_of(
     report = Report(layers, pool.size, pool.group_size, pool.lut_bits, *sizes, *pictures)
     report.meanings, report.findings = list(task_of(graph).meanings), list(twin.findings)
     report.edges, report.least_ram_bytes = edge_reports(graph), plan.least_ram_bytes
-    report.class_names = list(graph.class_names)
+    report.class_names, report.sample_rate = list(graph.class_names), graph.sample_rate
     if board:
         report.board, report.flash_bytes, report.ram_bytes = board, plan.flash_bytes, plan.ram_bytes
         chip = plan.target.board

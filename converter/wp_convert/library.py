@@ -149,7 +149,8 @@ def contents(
         for variable, suffix in (("sources", ".cpp"), ("arm_sources", ".S"))
     )
     files = {
-        path: interface.template(path, name) for path in (*_MANIFESTS, _EXAMPLES[bool(plan.stream)])
+        path: interface.suited(interface.template(path, name), graph)
+        for path in (*_MANIFESTS, _EXAMPLES[bool(plan.stream)])
     }
     files |= {f"src/{path}": text for path, text in sources.items()}
     return {path: text.encode() for path, text in files.items()}

@@ -130,6 +130,7 @@ class Report:
     ram_choices: list[RamChoice] = field(default_factory=list)  # from the least to the fastest
     stream: StreamReport | None = None  # then `cycles` are those of one answer
     input: InputReport | None = None
+    sample_rate: int | None = None  # of the sound, if the model starts with AudioFeatures
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -191,6 +192,11 @@ class Report:
             )
         elif self.lut_bytes > max(self.file_bytes / 2, _SMALL_LUT_BYTES):
             lines.append("The LUT is most of this file; --optimize size shrinks it.")
+        if self.sample_rate:
+            lines.append(
+                f"The file starts at the features of sound at {self.sample_rate:,} Hz. wp-run and "
+                "the library make those; for your own TFLM code, --project writes quantize_raw."
+            )
         return [*lines, *map(str, self.edges)]
 
     def _on_board(self, target: Target) -> str:

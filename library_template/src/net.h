@@ -152,8 +152,8 @@ int net_push_observed(void* state, void* arena, const int8_t* frame, net_observe
 typedef struct {
   uint8_t percent, smoothing, oldest;
   struct {
-    uint16_t sum;
-    uint8_t is_on, scores[NET_MAX_SMOOTHING];
+    uint16_t sum, hold;
+    uint8_t scores[NET_MAX_SMOOTHING];
   } classes[NET_SCORE_COUNT];
 } net_detector;
 
@@ -161,7 +161,8 @@ typedef struct {
 void net_detector_reset(net_detector* detector, int percent, int smoothing);
 
 // Call it once after each answer. Returns a class whose mean score has just reached the threshold,
-// or else NET_NO_CLASS. That class counts again only once it has fallen under half the threshold.
+// or else NET_NO_CLASS. That class counts again only once the window has moved past what it held,
+// and the mean has fallen under half the threshold.
 int net_detect(net_detector* detector, void* arena);
 // @END
 

@@ -35,7 +35,11 @@ def template(path: str, name: str) -> str:
 
 
 def _filled(text: str, parts: dict[str, str], graph: Graph) -> str:
-    """It keeps the sections from `// @NAME` to `// @END` that suit `graph`. They may nest."""
+    return NOTICE + re.sub(r"// @(\w+)@\n", lambda found: parts[found[1]], suited(text, graph))
+
+
+def suited(text: str, graph: Graph) -> str:
+    """With only the sections from `// @NAME` to `// @END` that suit `graph`. They may nest."""
     is_stream, is_audio = bool(graph.hop or graph.is_stateful), bool(graph.front_end)
     suits = {
         **{"WINDOWS": not is_stream, "STREAM": is_stream},
@@ -50,8 +54,7 @@ def _filled(text: str, parts: dict[str, str], graph: Graph) -> str:
         elif all(inside):
             lines.append(line)
     text = "".join(lines).rstrip() + "\n"
-    text = re.sub(r"\n{3,}", "\n\n", text)
-    return NOTICE + re.sub(r"// @(\w+)@\n", lambda found: parts[found[1]], text)
+    return re.sub(r"\n{3,}", "\n\n", text)
 
 
 def arena_definition(name: str, code: Program) -> str:
@@ -76,6 +79,8 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
             if not t.edge:  # for which these would not be the whole truth
                 constants[f"{side}{number}_SCALE"] = float_literal(t.scale)
                 constants[f"{side}{number}_ZERO_POINT"] = f"({t.zero_point})"
+    if graph.channel_names:
+        constants["CHANNEL_NAMES"] = _braces([*map(string_literal, graph.channel_names)])
     constants |= _raw_constants(graph)
     constants["CLASS_COUNT"] = class_count(graph)
     if (scored := probability_output(graph)) is not None:

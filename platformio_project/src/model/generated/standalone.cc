@@ -895,12 +895,13 @@ int wp_net_detect(wp_net_detector* detector, void* arena) {
     const int score = codes[i] + 128;  // in 256ths
     each.sum += score - each.scores[detector->oldest];
     each.scores[detector->oldest] = score;
-    if (200 * each.sum < threshold) each.is_on = 0;
-    if (!each.is_on && 100 * each.sum >= threshold && each.sum > best) found = i, best = each.sum;
+    if (each.hold > 1) --each.hold;
+    if (each.hold == 1 && 200 * each.sum < threshold) each.hold = 0;
+    if (!each.hold && 100 * each.sum >= threshold && each.sum > best) found = i, best = each.sum;
   }
   if (++detector->oldest == detector->smoothing) detector->oldest = 0;
   if (found == WP_NET_NO_CLASS) return found;
-  detector->classes[found].is_on = 1;
+  detector->classes[found].hold = 1;
   return kScores == 1 ? 1 : found;
 }
 #endif

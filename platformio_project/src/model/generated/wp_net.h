@@ -101,8 +101,8 @@ void wp_net_invoke_limited(void* arena, int activation_bits, wp_net_observer obs
 typedef struct {
   uint8_t percent, smoothing, oldest;
   struct {
-    uint16_t sum;
-    uint8_t is_on, scores[WP_NET_MAX_SMOOTHING];
+    uint16_t sum, hold;
+    uint8_t scores[WP_NET_MAX_SMOOTHING];
   } classes[WP_NET_SCORE_COUNT];
 } wp_net_detector;
 
@@ -110,7 +110,8 @@ typedef struct {
 void wp_net_detector_reset(wp_net_detector* detector, int percent, int smoothing);
 
 // Call it once after each answer. Returns a class whose mean score has just reached the threshold,
-// or else WP_NET_NO_CLASS. That class counts again only once it has fallen under half the threshold.
+// or else WP_NET_NO_CLASS. That class counts again only once the window has moved past what it held,
+// and the mean has fallen under half the threshold.
 int wp_net_detect(wp_net_detector* detector, void* arena);
 
 #ifdef __cplusplus
