@@ -1,6 +1,7 @@
 """Reads WAV and CSV recordings, and cuts them into a model's windows."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -198,7 +199,8 @@ def _require_one_spelling(found: list[Recording]) -> None:
     places = {each.label: each.place for each in found[::-1] if each.label is not None}
     spellings: dict[str, str] = {}
     for name in sorted(places):
-        if (other := spellings.setdefault(name.casefold().rstrip("."), name)) != name:
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if (other := spellings.setdefault(plain, name)) != name:
             raise WeightPoolError(
                 f"{places[name]} has the class {name!r}, and {places[other]} has {other!r}; spell "
                 "each class in one way."

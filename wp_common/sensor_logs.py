@@ -88,7 +88,10 @@ def in_order_of(
     log: SensorLog, channels: Sequence[str], sources: Sequence[Path | str]
 ) -> list[Recording]:
     """With `channels` for its columns. `sources` are its file, and what has those channels."""
-    own, wanted = ([*map(plain_name, names)] for names in (log.channels or channels, channels))
+    own, wanted = (
+        [plain_name(name).replace(" ", "") for name in names]
+        for names in (log.channels or channels, channels)
+    )
     if own == wanted:
         return log.recordings
     if sorted(own) != sorted({*wanted}):

@@ -80,12 +80,12 @@ def pcm_of(waves: np.ndarray) -> np.ndarray:
 def tables_of(settings: AudioSettings) -> FrontEndTables:
     places, size = settings.bin_places, settings.fft_size
     edges = np.searchsorted(places, np.arange(settings.mels + 2))
-    # A windowed sample is in Q29, and the FFT divides by its size. A magnitude is quartered.
+    # A windowed sample is in Q29, and the FFT divides by its size. A magnitude is halved.
     unit = size.bit_length() - 1 - 29
     mantissa, exponent = math.frexp(settings.floor)
     return FrontEndTables(
         round(settings.preemphasis * 2**15),
-        2 * unit if settings.power else unit + 2 - _MAGNITUDE_BITS,
+        2 * unit if settings.power else unit + 1 - _MAGNITUDE_BITS,
         int(mantissa * 2**_MANTISSA_BITS),
         exponent - _MANTISSA_BITS,
         _fixed(settings.window_weights[: settings.period // 2 + 1], 31, np.int32),
@@ -119,7 +119,7 @@ def _features_once(settings: AudioSettings, pcm: np.ndarray) -> np.ndarray:
 def _features(settings: AudioSettings, x: np.ndarray) -> np.ndarray:
     """[sample, frame] -> [feature, frame], as base-2 logarithms in Q12."""
     tables = tables_of(settings)
-    headroom = 15 - _bit_length(np.bitwise_or.reduce(x ^ x >> 15) | 1)
+    headroom = 15 - _bit_length(np.bitwise_or.reduce(x ^ x >> 15) | 1) + (not tables.preemphasis)
     emphasized = x * 32768 - np.concatenate([x[:1], x[:-1]]) * tables.preemphasis
     places = np.arange(settings.frame)
     weights = tables.window[np.minimum(places, settings.period - places), None]
@@ -132,7 +132,7 @@ def _features(settings: AudioSettings, x: np.ndarray) -> np.ndarray:
     else:
         far, near = np.maximum(abs(re), abs(im)), np.minimum(abs(re), abs(im))
         cosine, sine = _DIRECTIONS[:, sum(near > n * (far >> 2) for n in (1, 2, 3))]
-        values = (far * cosine >> 17) + (near * sine >> 17) << _MAGNITUDE_BITS
+        values = (far * cosine >> 16) + (near * sine >> 16) << _MAGNITUDE_BITS
     slopes = tables.slopes[:, None]
     rising = (values >> 16) * slopes + ((values & 0xFFFF) * slopes >> 16)
 

@@ -98,12 +98,12 @@ __attribute__((noinline)) void transform(const int32_t* sines, Complex* points, 
   }
 }
 
-// A quarter of it, within 0.4%: its projection on the nearest of four directions in an octant.
+// Half of it, within 0.4%: its projection on the nearest of four directions in an octant.
 WP_INLINE uint32_t magnitude(Complex z) {
-  static const Complex kDirections[] = {{32646 << 15, 4019 << 15},
-                                        {30825 << 15, 11401 << 15},
-                                        {27931 << 15, 17262 << 15},
-                                        {24787 << 15, 21494 << 15}};
+  static const Complex kDirections[] = {{32646 << 16, 4019 << 16},
+                                        {30825 << 16, 11401 << 16},
+                                        {27931 << 16, 17262 << 16},
+                                        {24787 << 16, 21494 << 16}};
   const int32_t x = z.re < 0 ? -z.re : z.re, y = z.im < 0 ? -z.im : z.im;
   const int32_t far = max(x, y), near = min(x, y), quarter = far >> 2;
   const Complex& nearest =
@@ -180,7 +180,7 @@ void audio_features(const FrontEnd& front, const int16_t* samples, int8_t* featu
                     int32_t* scratch) {
   Complex* points = reinterpret_cast<Complex*>(scratch);
   int32_t* logs = scratch + front.fft_size;
-  const int headroom = headroom_of(samples, front.frame);
+  const int headroom = headroom_of(samples, front.frame) + !front.preemphasis;  // which may double
   apply_window(front, samples, headroom, scratch);
   transform(front.sines, points, front.fft_size >> 1);
   take_strengths(front.sines, points, front.fft_size >> 1, front.is_power);
