@@ -237,7 +237,8 @@ class _Cutter:
         """A tensor such as `like`, with those bytes of `root`."""
         held, own = self._held[root]
         is_all = np.array_equal(own, places)
-        if is_all and (held.shape, held.scales, held.edge) == (like.shape, like.scales, like.edge):
+        forms = [(t.shape, t.scales, t.zero_points, t.edge) for t in (held, like)]
+        if is_all and forms[0] == forms[1]:
             return held
         y, runs = dataclasses.replace(like), _runs(places < 0, own.searchsorted(places))
         kind, options = ("RESHAPE", {}) if is_all else (SPLICE, {"Runs": runs, "Kept": ()})
