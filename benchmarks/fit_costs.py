@@ -208,9 +208,10 @@ def main() -> None:
     if arguments.compact:
         boards = [board.compact for board in boards if board.is_bare]
     kept = {b: json.loads(_path(b).read_text() if arguments.new else "{}") for b in boards}
-    known = set.intersection(*map(set, kept.values()))
+    known = set().union(*kept.values())  # a core lacks only the events of loops that it lacks
     found: list[Case | InputCase] = [*cases(np.random.default_rng(0)), *input_cases()]
-    found = [case._replace(board=boards[0]) for case in found] if arguments.compact else found
+    if arguments.compact:  # the F207 has no compact kernels
+        found = [c._replace(board=(boards[0] if c.board.chip else c.board).compact) for c in found]
     found = [case for case in found if set(+case.events()) - known]
     if not found:
         raise SystemExit("Every event has a cost already.")

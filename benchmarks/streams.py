@@ -9,6 +9,7 @@ and has no accuracy.
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from tabulate import tabulate
 
@@ -31,7 +32,7 @@ def main(words: Sequence[str] | None = None) -> None:
     )
     arguments = parser.parse_args(words)
     subject = subjects.from_file(arguments.model, arguments.data)
-    options = {"hop": arguments.hop, "ram": arguments.ram}
+    options: dict[str, Any] = {"hop": arguments.hop, "ram": arguments.ram}
     if arguments.data:
         given = arguments.model, arguments.data
         result = wp_compress.compress(*given, epochs=0, board=arguments.core, **options)

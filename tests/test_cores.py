@@ -9,9 +9,10 @@ from benchmarks import harness, synthetic
 from support import every_kind_of_layer
 from wp_cli import run as run_command
 from wp_common import WeightPoolError
+from wp_convert.planning.cost import costs_of
 from wp_convert.planning.steps import step_of
 from wp_graph.window import Window
-from wp_targets import BOARDS
+from wp_targets import BARE_CORES, BOARDS
 
 
 def cycles(board, assembly):
@@ -101,3 +102,8 @@ def test_the_m55_runs_in_qemu_and_its_count_is_called_instructions(stored, capsy
     monkeypatch.setenv("PATH", "")
     assert run_command.main([*line, "--on", "cortex-m55"]) == 1
     assert "apt install qemu-system-arm" in capsys.readouterr().err
+
+
+def test_a_compact_build_has_a_cost_for_every_event():
+    for board in BARE_CORES:
+        assert set(costs_of(board.compact.costs)) >= set(costs_of(board.costs)), board.name
