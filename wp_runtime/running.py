@@ -241,7 +241,7 @@ def _run_as_given(
     outputs = partial(run_original, original, layout=layout)
     resizing = resizing_that_suits(lambda x: outputs(x)[1], heads, pixel_range)
     data = in_device_order(data, shapes, ends, layout)
-    data = load_data(data, shapes, ends, resizing=resizing, hop=hop)
+    data = load_data(data, shapes, ends, resizing=resizing, hop=hop or original.hop)
     samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
     require_in_range(original, samples)
     stored, real = outputs(samples.x)

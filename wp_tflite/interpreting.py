@@ -12,6 +12,7 @@ from wp_common.layouts import ChannelsFirst, with_channels_first, with_channels_
 from wp_common.progress import progress
 from wp_common.worker import Worker, WorkerFailed
 from wp_graph.graph import Tensor
+from wp_tflite.delay_lines import in_calls, of_windows
 from wp_tflite.original import Original, batch_of_one
 
 _MEMORY_BYTES = 2 << 30
@@ -38,12 +39,15 @@ def run_tensors(
             for tensor, each in zip(original.inputs, x, strict=True)
             for rows in [each[first : first + size]]
         ]
+        count = len(inputs[0])
+        if original.hop:  # a window's frames push all older ones out of the file's variables
+            inputs = [in_calls(inputs[0], original.hop)]
         try:
             worker = idle.get_nowait()
         except queue.Empty:
             worker = Worker(original.worker, str(_MEMORY_BYTES))
         try:
-            result = worker.run((inputs, *job), _SECONDS + _SECONDS_A_SAMPLE * len(inputs[0]))
+            result = worker.run((inputs, *job), _SECONDS + _SECONDS_A_SAMPLE * count)
             idle.put(worker)
         except WorkerFailed as failure:
             result = str(failure)
@@ -52,6 +56,9 @@ def run_tensors(
                 f"{original.runtime} cannot run the {original.suffix} file "
                 f"({result[:300].rstrip('.')}); {original.remedy}."
             )
+        if original.hop:
+            pairs = zip(result, wanted or original.outputs, strict=True)
+            result = [of_windows(y, count, t, original.rows.get(t)) for y, t in pairs]
         parts.append(result)
     if len({tuple(each.shape[1:] for each in part) for part in parts}) > 1:
         raise WeightPoolError(

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -15,12 +15,14 @@ from wp_common.errors import as_damage
 from wp_common.files import PathLike, require_file
 from wp_common.pixels import holds_pixels
 from wp_graph.graph import Graph, Operator, Range, Shape, Tensor
+from wp_tflite.delay_lines import Rows, has_variables, remove_delay_lines
 from wp_tflite.reading import MAX_FILE_BYTES, Reader
 
 
 @dataclass
 class Original(Graph):
     content: bytes = b""
+    rows: dict[Tensor, Rows] = field(default_factory=dict)  # of a streaming file, which has a hop
 
     suffix: ClassVar = ".tflite"
     runtime: ClassVar = "LiteRT"
@@ -101,7 +103,11 @@ def read_original(source: bytes | PathLike) -> Original:
                 f"Input {tensor.name!r} has the shape {tensor.shape}, which is a batch; write "
                 "the file for one sample at a time."
             )
-    return Original(graph.inputs, graph.operators, graph.outputs, content=file.mended())
+    original = Original(graph.inputs, graph.operators, graph.outputs, content=file.mended())
+    if has_variables(original):
+        with as_damage(remedy="get it again"):
+            original.rows = remove_delay_lines(original)
+    return original
 
 
 def require_in_range(original: Original, samples: Samples) -> None:

@@ -21,7 +21,8 @@ from wp_graph.operators.filters import Filters
 from wp_graph.operators.normalizing import Normalizing
 from wp_graph.passes.clipping import with_free_clips, with_needed_clips
 from wp_graph.passes.folding import fold
-from wp_tflite.importing import arithmetic, constants, filters, moves, turns
+from wp_graph.passes.last_step import with_last_steps_only
+from wp_tflite.importing import arithmetic, constants, filters, moves, recurrent, turns
 from wp_tflite.importing.checking import probes, require_like_original
 from wp_tflite.importing.importer import Importer
 from wp_tflite.importing.walking import Walk, require_known, with_fewest_transposes, without_marks
@@ -31,7 +32,13 @@ from wp_tflite.original import Original
 
 _RESHAPES = ("RESHAPE", "EXPAND_DIMS", "SQUEEZE")
 _CONVOLUTIONS = ("CONV_2D", "DEPTHWISE_CONV_2D")
-_PICKING = ("MAX_POOL_2D", "AVERAGE_POOL_2D", "REDUCE_MAX", "QUANTIZE")  # within the input's range
+_PICKING = (
+    "MAX_POOL_2D",
+    "AVERAGE_POOL_2D",
+    "REDUCE_MAX",
+    "QUANTIZE",
+    "REVERSE_V2",
+)  # within the input's range
 # These look at their operands themselves. For all others the first must be a plain tensor.
 _ANY_OPERANDS: dict[tuple[str, ...], Callable[..., Any]] = {
     ("ADD", "ADD_N", "SUB", "MUL", "DIV"): arithmetic.binary,
@@ -40,6 +47,7 @@ _ANY_OPERANDS: dict[tuple[str, ...], Callable[..., Any]] = {
     ("SPLIT", "SPLIT_V", "UNPACK"): moves.split,
     ("TRANSPOSE_CONV",): filters.transposed_convolution,
     ("BATCH_TO_SPACE_ND",): filters.batch_to_space,
+    ("WHILE",): recurrent.loop,
 }
 # Of two entries for one op, the later counts.
 _FAMILIES: dict[tuple[str, ...], Callable[..., Any]] = {
@@ -64,6 +72,8 @@ _FAMILIES: dict[tuple[str, ...], Callable[..., Any]] = {
     ("TRANSPOSE",): moves.transpose,
     ("TILE", "BROADCAST_TO"): moves.tile,
     ("RESIZE_NEAREST_NEIGHBOR", "RESIZE_BILINEAR"): moves.resize,
+    (recurrent.FUSED_LSTM,): recurrent.fused_lstm,
+    ("REVERSE_V2",): recurrent.reverse,
 }
 TRANSLATIONS = {kind: function for kinds, function in _FAMILIES.items() for kind in kinds}
 # A transpose can wait until after these. All others get their operands in the file's order.
@@ -86,6 +96,7 @@ def import_original(original: Original, data: Any = None) -> Graph:
 def folded(graph: Graph, x: Sequence[np.ndarray] | None = None) -> Graph:
     """It clips where that matters to the samples `x`, or without them where that is free."""
     graph = fold(with_free_clips(graph) if x is None else with_needed_clips(graph, x))
+    graph = with_last_steps_only(graph)
     return dataclasses.replace(graph, operators=[*map(_as_one_layer, graph.operators)])
 
 
@@ -179,16 +190,24 @@ class _TfliteWalk(Walk):
                     raise ValueError(f"tensor {tensor.name!r} cannot be written")
                 if isinstance(value, turns.Value) and _may_saturate(op, tensor):
                     value = saturated(self.importer, tensor, value)
-                self.keep(tensor, value)
+                if tensor.index < 0:  # it stands for a delay line, and LiteRT does not know it
+                    self.values[tensor] = value
+                else:
+                    self.keep(tensor, value)
 
     def _made(self, op: Operator) -> list[Any]:
-        inputs = list(map(self.value, op.inputs))
+        count = recurrent.LSTM_OPERANDS if op.kind == recurrent.FUSED_LSTM else None
+        inputs = list(map(self.value, op.inputs[:count]))
         if op.kind == "SHAPE":
-            return [np.array(inputs[0].shape, np.int32)]
+            return [np.array(_shape_of(self.importer, inputs[0]), np.int32)]
         if all(isinstance(x, np.ndarray) for x in inputs):
             return list(map(np.asarray, constants.fold(self.importer, *inputs)))
         result = translate(self.importer, *inputs)
         return result if isinstance(result, list) else [result]
+
+
+def _shape_of(b: Importer, x: Any) -> Shape:
+    return x.shape if hasattr(x, "shape") else b.computed(x).shape
 
 
 def saturated(b: Importer, tensor: Tensor, x: turns.Value) -> turns.Value:

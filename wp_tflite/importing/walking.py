@@ -57,7 +57,7 @@ class Walk:
             shape = x.shape[1:] if len(x.shape) > 1 and x.shape[0] == 1 else x.shape or (1,)
             outputs.append(b.tensor(x, shape))
         names = tuple(b.unique(tensor.name or "output") for tensor in self.original.outputs)
-        graph = Graph(self._inputs, b.operators, outputs, output_names=names)
+        graph = Graph(self._inputs, b.operators, outputs, output_names=names, hop=self.original.hop)
         if layout := ChannelsFirst(self.turned, tuple(turned)):
             graph.task = replace(implied_task(graph), channels_first=layout)
         return graph
