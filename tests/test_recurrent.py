@@ -1,18 +1,24 @@
 """Recurrent layers, against Keras's own and against TFLM on the loop of builtin ops."""
 
 import itertools
+from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 import tf_keras
 from keras import layers
 
+import wp_compress
+import wp_convert
 import wp_keras as wp
+import wp_runtime
 from benchmarks import harness, synthetic
 from support import assert_works, chain, inputs_for, op_kinds
 from sweep import assert_on_all_cores
 from wp_common import WeightPoolError
+from wp_convert.generating.tflm_source import tflm_header
 from wp_convert.plan import make_plan
 from wp_graph import executor
 from wp_graph.passes.calibration import calibrate
@@ -25,6 +31,7 @@ from wp_runtime.host import run_in_executor, run_in_tflm
 from wp_targets import BOARDS, Target
 from wp_tflite import read_model, write_model
 
+FIXTURE = Path(__file__).with_name("fixtures") / "format3/recurrent"
 CELLS = [Cell(*each) for each in itertools.product(BLOCKS, CURVES, GATES)]
 
 
@@ -110,10 +117,64 @@ def test_a_graph_is_the_same_in_keras():
 
 def test_it_pools_trains_saves_and_converts(tmp_path):
     keras.utils.set_random_seed(0)
-    both_ways = layers.Bidirectional(layers.LSTM(4, return_sequences=True))
+    both_ways = layers.Bidirectional(layers.LSTM(4, return_sequences=True), name="both")
     model = chain((6, 8), both_ways, layers.GRU(8), layers.Dense(3))
-    kinds = op_kinds(assert_works(model, tmp_path, pool_dense=True, terms=3).model)
-    assert [kinds.count(kind) for kind in ("WP_CONV", "RECURRENT", "REVERSE")] == [4, 3, 2]
+    conversion = assert_works(model, tmp_path, pool_dense=True, terms=3, keep_int8=["both"])
+    kinds, graph = op_kinds(conversion.model), read_model(conversion.model)
+    assert [kinds.count(kind) for kind in ("WP_CONV", "RECURRENT", "REVERSE")] == [2, 3, 2]
+    x = synthetic.random_inputs(np.random.default_rng(0), graph)
+    run_in_tflm(conversion.model, x, arena_bytes=conversion.report.tflm_arena_bytes)
+    assert "AddLogistic()" in tflm_header(graph, conversion.model, 0)  # which only a loop has
+
+
+def test_the_files_of_format_3_still_give_their_bytes():
+    stored = np.load(FIXTURE.with_suffix(".npz"))
+    converted = wp_convert.convert(FIXTURE.with_suffix(".keras")).model
+    for content in (FIXTURE.with_suffix(".tflite").read_bytes(), converted):
+        np.testing.assert_array_equal(wp_runtime.run(content, stored["x"]).rows, stored["codes"])
+        assert op_kinds(content).count("RECURRENT") == 3
+
+
+def stateful(version):
+    of, options = version.layers, {"stateful": True}
+    stack = [of.LSTM(8, return_sequences=True, **options), of.GRU(6, **options), of.Dense(2)]
+    version.utils.set_random_seed(0)
+    return with_biases(version.Sequential([version.Input((2, 8), 3), *stack]))
+
+
+def in_order(model, frames):
+    """Keras's answers, from the first of its three streams."""
+    call = tf.function(model)
+    return np.array([call(np.stack([x] * 3))[0] for x in frames.reshape(-1, 2, 8)])
+
+
+FRAMES = np.random.default_rng(0).normal(size=(1200, 8)).astype("float32")
+
+
+def test_a_stateful_model_takes_a_recording_and_answers_through_net_push(tmp_path):
+    model = stateful(keras)
+    with pytest.raises(WeightPoolError, match="cannot be fine-tuned"):
+        wp_compress.compress(model, FRAMES, epochs=1)
+    result = wp_compress.compress(model, FRAMES, board="cortex-m4")
+    assert result.verdict.estimate.loss < 1
+    wanted, content = in_order(model, FRAMES), result.conversion.model
+    on_host = wp_runtime.run(content, FRAMES)
+    assert np.var(on_host.real_outputs[0] - wanted) < 0.01 * wanted.var(axis=0).mean()
+    on_core = wp_runtime.run(content, FRAMES, on="cortex-m4", limit=40)
+    np.testing.assert_array_equal(
+        on_core.rows, wp_runtime.run(result.conversion.twin, FRAMES).rows[:40]
+    )
+    result.pooled.save(path := tmp_path / "pooled.keras")
+    again = wp_convert.convert(path, board="cortex-m4").model
+    np.testing.assert_array_equal(wp_runtime.run(again, FRAMES).rows, on_host.rows)
+
+
+def test_a_stateful_model_of_keras_2_is_read_and_keeps_its_own_state():
+    model = stateful(tf_keras)
+    wanted, held = in_order(model, FRAMES[:20]), np.array(model.layers[1].states[0])
+    [ours] = executor.predict(float_model_and_graph(model)[1], [FRAMES[:20].reshape(-1, 2, 8)])
+    np.testing.assert_allclose(ours, wanted, atol=1e-5)
+    np.testing.assert_array_equal(model.layers[1].states[0], held)
 
 
 def test_neither_the_file_nor_the_flash_grows_with_the_steps():

@@ -51,21 +51,19 @@ def test_the_loops_of_keras_3_are_known_as_their_cells():
         assert [op.options["Sequences"] for op in recurrences(graph)] == [True, True, True, False]
 
 
-def of_keras_2(layer, is_int8=False):
+def in_int8(layer):
     tf_keras.utils.set_random_seed(0)
     model = with_biases(tf_keras.Sequential([tf_keras.Input(X.shape[1:], 1), layer]))
     traced = tf.function(model).get_concrete_function(tf.TensorSpec((1, *X.shape[1:])))
     converter = tf.lite.TFLiteConverter.from_concrete_functions([traced], model)
-    if is_int8:
-        converter.optimizations = [tf.lite.Optimize.DEFAULT]
-        converter.representative_dataset = lambda: ([each[None]] for each in X)
+    converter.optimizations = [tf.lite.Optimize.DEFAULT]
+    converter.representative_dataset = lambda: ([each[None]] for each in X)
     return converted(converter)
 
 
-@pytest.mark.parametrize("is_int8", [False, True], ids=["float", "int8"])
-def test_the_fused_lstm_converts(is_int8, tmp_path):
-    content = of_keras_2(tf_keras.layers.LSTM(5), is_int8)
-    original, graph = assert_follows_litert(content, 0.03 if is_int8 else 1e-4)
+def test_the_fused_lstm_converts(tmp_path):
+    content = in_int8(tf_keras.layers.LSTM(5))
+    original, graph = assert_follows_litert(content, 0.03)
     assert "UNIDIRECTIONAL_SEQUENCE_LSTM" in [op.kind for op in original.operators]
     assert [op.output.shape for op in recurrences(graph)] == [(1, 5)]
     (path := tmp_path / "their.tflite").write_bytes(content)

@@ -6,6 +6,16 @@ import numpy as np
 
 _MAX_CHANNELS, _MAX_CLASSES = 16, 64
 _CHUNK = 1024
+_RUN = 125  # samples that stay in order
+
+
+def shuffled_rows(count: int, in_runs: bool = False) -> np.ndarray:
+    """Always the same order. A stateful model needs `in_runs`, as its samples follow on."""
+    rng, runs = np.random.default_rng(0), count // _RUN
+    if not in_runs:
+        return rng.permutation(count)
+    whole = rng.permutation(runs)[:, None] * _RUN + np.arange(_RUN)
+    return np.append(whole, np.arange(whole.size, count))
 
 
 def extreme_rows(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -41,9 +41,11 @@ from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of
 from wp_keras.copying import unfreeze
 from wp_keras.graphs.equivalence import trained_graph
+from wp_keras.graphs.recurrent import with_projections
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.pooling import layer_names, require_among
 from wp_keras.ranges import keepers_of, store_task
+from wp_keras.recurrence import no_training
 from wp_keras.wrapper import wrappers_of
 from wp_pool.sensitivity import layer_harms
 from wp_pool.settings import PoolSettings, require_whole
@@ -124,6 +126,10 @@ def compress(
                 f"The model is pooled already; give the float model, or leave out {flag(name)}."
             )
     hop = hop or given.graph.hop
+    if given.graph.is_stateful:
+        if epochs or bits:
+            raise no_training()
+        epochs, hop = 0, hop or given.graph.inputs[0].shape[1]
     data, seen = prepare(given, data, pixel_range, task, class_names, hop)
     given = given.clipping_as_on(data.training.x)
     bits.require_labels(seen)
@@ -157,6 +163,7 @@ def _recipe(
     keep_int8 = layer_names(keep_int8)
     known = layers_of(given.keras_source) if given.keras_source else {}
     require_among([*known, *(op.layer for op in given.graph.operators)], keep_int8)
+    keep_int8 = with_projections(keep_int8, known)
     return Recipe(given, PoolSettings(**settings), pool_dense, pool_first, keep_int8, options, task)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from wp_common.data import Data, Samples
+from wp_common.sampling import shuffled_rows
 from wp_common.task import PROBABILITY
 from wp_compress.answers import Answers
 from wp_compress.judge import Judge, Outputs
@@ -96,7 +97,7 @@ def seem_learnt(
     is_roomy = weights > _WEIGHTS_A_SAMPLE * len(data.training)
 
     def margins_on(samples: Samples, most: int, answers: Answers, number: int) -> np.ndarray:
-        rows = np.random.default_rng(0).permutation(len(samples))[:most]
+        rows = shuffled_rows(len(samples), graph.is_stateful)[:most]
         return _margins(answers, predict(graph, samples.select(rows).x)[number])
 
     def is_learnt(answers: Answers, number: int, margins: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from wp_common.data import Data, Samples
 from wp_common.errors import warn
 from wp_common.labels import without_negatives
+from wp_common.sampling import shuffled_rows
 from wp_common.splits import TEST
 from wp_common.task import ANSWERS, MISMATCHED, NUMBERS, UNKNOWN, Task, Unused
 from wp_graph.executor import predict
@@ -74,10 +75,11 @@ def _read(
 def _task_for(graph: Graph, samples: Samples, task: Task, names: tuple[str, ...]) -> Task:
     if (y := samples.y) is None:
         return replace(task, labelled=None, unused=None)
-    order = np.random.default_rng(0).permutation(len(samples))
+    order = shuffled_rows(len(samples), graph.is_stateful)
     ends = np.unravel_index([y.argmin(), y.argmax()], y.shape)[0]
     rows = [order[:_DRAWN], ends]
-    if y.ndim == 1 and len(classes := np.unique(y)) <= _DRAWN:  # rare classes may be swapped too
+    # Rare classes may be swapped too. Their samples alone would tell a stateful model nothing.
+    if y.ndim == 1 and not graph.is_stateful and len(classes := np.unique(y)) <= _DRAWN:
         most = min(_OF_EACH_CLASS, 2 * _DRAWN // len(classes))
         rows += [order[y[order] == each][:most] for each in classes]
     few = samples.select(np.unique(np.concatenate(rows)))

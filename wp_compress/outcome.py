@@ -13,6 +13,7 @@ from wp_common.data import Samples
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
 from wp_common.losses import ClassLoss, Objects, class_losses, objects_kept
+from wp_common.sampling import shuffled_rows
 from wp_common.task import ANSWERS, Task, answers
 from wp_common.verdict import UNPROVEN, WITHIN, Verdict
 from wp_compress.doubts import named, rare_classes
@@ -88,7 +89,7 @@ class Compressed:
         `known` are both models' outputs on these samples, if those have been worked out.
         """
         if len(samples) > _MAX_COMPARED:
-            rows = np.random.default_rng(0).permutation(len(samples))[:_MAX_COMPARED]
+            rows = shuffled_rows(len(samples), given.graph.is_stateful)[:_MAX_COMPARED]
             samples = samples.select(rows)
         exact, ours = known or (given.outputs(samples.x), self._outputs(samples))
         judge = Judge(given.graph, exact, samples.y, task)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from wp_common.data import Data, Samples
-from wp_common.sampling import extreme_rows
+from wp_common.sampling import extreme_rows, shuffled_rows
 from wp_compress.doubts import ANSWERS_FOR_A_POINT
 from wp_graph.graph import Graph
 from wp_graph.operators import KINDS
@@ -33,7 +33,7 @@ class Split:
         weighted = (op for op in graph.operators if isinstance(KINDS[op.kind], Filters))
         work = sum(op.output.size * op.filter_bank()[0].size for op in weighted)
         most = int(np.clip(_HELD_OUT_WORK / max(work, 1), *_HELD_OUT))
-        rows = np.random.default_rng(0).permutation(len(samples))
+        rows = shuffled_rows(len(samples), graph.is_stateful)
         wanted = max(math.ceil(share * len(rows)), 0 if trains else len(rows) - MAX_SAMPLES)
         count = min(wanted, most)
         if samples.recordings is not None:
@@ -42,7 +42,7 @@ class Split:
         if wanted and not count:  # no recording can be spared
             self.kind, self.held_out = FITTED, samples.select(rows[:most])
         if validation and (len(validation) >= ANSWERS_FOR_A_POINT or count < ANSWERS_FOR_A_POINT):
-            picked = np.random.default_rng(0).permutation(len(validation))[:most]
+            picked = shuffled_rows(len(validation), graph.is_stateful)[:most]
             self.kind, self.held_out, count = "validation", validation.select(picked), 0
         self._samples, self._rest = samples, rows[count % len(rows) :]
         self.fitting = samples.select(self._rest[:MAX_SAMPLES])

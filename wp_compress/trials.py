@@ -141,7 +141,8 @@ class Trials:
             x, judge = self._blends
             trial.on_blends = judge.estimate(predict(trial.twin, x))
         while trial.samples < len(held_out):
-            end = None if budget is None else max(2 * trial.samples, _FIRST_SAMPLES)
+            is_at_once = budget is None or trial.graph.is_stateful  # a part would start from zeros
+            end = None if is_at_once else max(2 * trial.samples, _FIRST_SAMPLES)
             more = predict(trial.twin, held_out.select(slice(trial.samples, end)).x)
             before = trial.outputs or [each[:0] for each in more]
             trial.outputs = [np.concatenate(pair) for pair in zip(before, more, strict=True)]

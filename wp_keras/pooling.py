@@ -7,6 +7,7 @@ import keras
 
 from wp_common import WeightPoolError
 from wp_keras.copying import float_model_and_graph, wrapped_copy
+from wp_keras.graphs.recurrent import with_projections
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.loading.keras2_layers import plain_name
 from wp_pool import layers
@@ -62,7 +63,8 @@ def pool_model(
     keep_int8 = layer_names(keep_int8)
     bits = _by_layer("activation_bits", activation_bits, 8, 8)
     counts = _by_layer("terms", terms, 1, MAX_TERMS)
-    require_among(layers_of(model), [*keep_int8, *bits, *counts])
+    require_among(known := layers_of(model), [*keep_int8, *bits, *counts])
+    keep_int8 = with_projections(keep_int8, known)
     candidates = layers.poolable_layers(graph)
     named = set(counts)
     if refused := sorted(named - {each.name for each in candidates} | named & {*keep_int8}):

@@ -43,10 +43,7 @@ class Recurrence(keras.layers.Layer):
 
     def call(self, inputs: Any, training: bool = False) -> Any:
         if training and self.stateful:
-            raise WeightPoolError(
-                f"Layer '{self.name}' is stateful, and so cannot be fine-tuned; use "
-                "wp.pool_untrained, or wp-convert with --epochs 0."
-            )
+            raise no_training()
         weights = map(keras.ops.convert_to_tensor, (self.recurrent_kernel, self.bias))
         numbers, rows = Numbers(next(weights), next(weights), keras.ops), inputs.shape[2]
         x = tf.reshape(inputs, (1, -1, rows)) if self.stateful else inputs
@@ -73,3 +70,10 @@ class Reversal(keras.layers.Layer):
 
     def compute_output_shape(self, input_shape: tuple[Any, ...]) -> Any:
         return input_shape
+
+
+def no_training() -> WeightPoolError:
+    return WeightPoolError(
+        "The model has a stateful layer, and so cannot be fine-tuned; leave out --epochs and "
+        "--search-bits, or in Python use wp.pool_untrained."
+    )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wp_common.progress import progress
+from wp_common.sampling import shuffled_rows
 from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.grids import at_levels
@@ -57,7 +58,7 @@ class _Target(NamedTuple):
 
 def sample_inputs(graph: Graph, x: Sequence[np.ndarray], most: int) -> Tensors:
     largest = max(tensor.size for tensor in graph.activations())
-    rows = np.random.default_rng(0).permutation(len(x[0]))
+    rows = shuffled_rows(len(x[0]), graph.is_stateful)
     rows = rows[: min(most, max(_MAX_VALUES // largest, 8))]
     return fed(graph, [np.asarray(array)[rows] for array in x])
 

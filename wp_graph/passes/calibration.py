@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.sampling import extreme_rows
+from wp_common.sampling import extreme_rows, shuffled_rows
 from wp_graph import parts
 from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
 from wp_graph.graph import MAX_TENSORS, Graph, Operator, Range, Tensor
@@ -16,7 +16,7 @@ from wp_graph.operators import KINDS
 from wp_graph.operators.activations import clipping_matters
 from wp_graph.operators.filters import Filters
 
-_SAMPLES = 512
+_SAMPLES, _SAMPLES_IN_RUNS = 512, 4096  # those that follow on are much alike
 _MAX_VALUES = 1 << 24  # of one tensor at a time, which bounds the memory used
 _COMMUTE_WITH_CLIP = (
     *("RESHAPE", "RESCALE", "TRANSPOSE", "PAD", "STRIDED_SLICE"),
@@ -32,9 +32,10 @@ def calibration_samples(
     if not len(extremes):
         rows = extreme_rows([each[:, 0] for each in inputs])
         extremes = [each[rows] for each in inputs]
-    most = int(np.clip(_MAX_VALUES // max(t.size for t in graph.activations()), 8, _SAMPLES))
+    wanted = _SAMPLES_IN_RUNS if graph.is_stateful else _SAMPLES
+    most = int(np.clip(_MAX_VALUES // max(t.size for t in graph.activations()), 8, wanted))
     rare = [each[: most // 2] for each in fed(graph, extremes).values()]
-    order = np.random.default_rng(0).permutation(len(inputs[0]))  # the data may be sorted
+    order = shuffled_rows(len(inputs[0]), graph.is_stateful)  # the data may be sorted
     fair = [each[order[: most - len(rare[0])]] for each in inputs]
     return fed(graph, [np.concatenate(pair) for pair in zip(fair, rare, strict=True)])
 

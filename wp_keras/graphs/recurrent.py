@@ -1,6 +1,7 @@
 """Spells a recurrent layer of either Keras out as a Dense and a `Recurrence`."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
 from typing import Any
 
 import keras
@@ -44,6 +45,14 @@ def as_projection_and_recurrence(layer: Any, x: Any, name: str) -> Any:
     if layer.return_sequences:
         backward = Reversal(name=f"{name}_backward_in_order")(backward)
     return _MERGES.get(layer.merge_mode, layers.Concatenate)(name=name)([forward, backward])
+
+
+def with_projections(names: Collection[str], known: Collection[str]) -> list[str]:
+    """A recurrent layer's name also stands for those of `known` that are its projections."""
+    owners = {
+        name: re.sub(r"(_forward|_backward)?(_cell\d+)?_projection$", "", name) for name in known
+    }
+    return [*names, *(name for name, owner in owners.items() if owner in names and owner != name)]
 
 
 def _one_way(layer: Any, x: Any, name: str) -> Any:

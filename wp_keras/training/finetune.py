@@ -15,6 +15,7 @@ from wp_keras.graphs.importing import graph_of
 from wp_keras.graphs.tracing import LayerCall, trace
 from wp_keras.precision import in_float32
 from wp_keras.ranges import store_task
+from wp_keras.recurrence import no_training
 from wp_keras.training.callback import WeightPoolCallback
 from wp_keras.training.checkpoints import Checkpoints, fingerprint
 from wp_keras.training.distillation import Distillation
@@ -54,6 +55,8 @@ def fine_tune(
     """
     inputs = [np.asarray(array) for array in keras.tree.flatten(x)]
     graph = graph_of(teacher)
+    if graph.is_stateful:
+        raise no_training()
     distillation = Distillation(graph, inputs, y, task_of(graph_of(pooled)))
     store_task(pooled, distillation.task)
     labels = np.zeros(len(inputs[0]), int) if distillation.labels is None else distillation.labels

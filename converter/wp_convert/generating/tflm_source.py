@@ -16,7 +16,8 @@ def registration(kind: str) -> str:
 
 def tflm_header(graph: Graph, content: bytes, arena_bytes: int) -> str:
     """A header that serves any TFLM application, ours included."""
-    kinds = dict.fromkeys(op.kind for op in as_stored(graph).operators)
+    graphs = as_stored(graph).with_subgraphs()
+    kinds = dict.fromkeys(op.kind for each in graphs for op in each.operators)
     lines = [f"  resolver.{registration(kind)};\n" for kind in kinds]
     return (
         '#include "tensorflow/lite/micro/micro_mutable_op_resolver.h"\n#include "wp_tflm.h"\n\n'
