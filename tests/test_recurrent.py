@@ -187,6 +187,15 @@ def test_neither_the_file_nor_the_flash_grows_with_the_steps():
     assert sizes(5) == sizes(300)
 
 
+def test_a_detector_that_was_calibrated_on_no_hit_can_still_fire():
+    model = chain((1,), layers.Dense(1, "sigmoid"))
+    model.set_weights([np.full((1, 1), 20.0), np.zeros(1)])
+    x = np.linspace(-2, 0.3, 500, dtype="float32")[:, None]
+    calibrate(graph := float_model_and_graph(model)[1], [x[x[:, 0] < -0.1]])
+    graph.inputs[0].range = (-2.0, 0.3)
+    np.testing.assert_allclose(executor.predict(twin_of(graph), [x])[0], model(x), atol=0.04)
+
+
 def with_state(layer):
     x = keras.Input((5, 4))
     return keras.Model(x, layer(x, initial_state=layers.Dense(4)(layers.Flatten()(x))))

@@ -127,6 +127,7 @@ class Elu(Activation):
 @defines("LOGISTIC")
 class Sigmoid(Activation):
     fixed_range, head = (0.0, 255 / 256), "sigmoid"
+    saturation = 6.25
 
     def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
         return 1 / (1 + np.exp(-x))

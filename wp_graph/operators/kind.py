@@ -30,6 +30,7 @@ class Kind:
     keeps_grid = False  # it only moves or picks values
     fixed_range: Range | None = None  # of its output, by the TFLite specification
     reach: float | None = None  # an input this far below its row's largest has no effect
+    saturation: float | None = None  # past this size, an input has no more effect on int8
     takes_relu = False  # a ReLU after it can be fused with it
     head = ""  # what an output that it makes is, as wp_common.task names that
     least_chunk = 8  # samples that the executor takes at once; fewer would slow BLAS

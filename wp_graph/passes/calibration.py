@@ -91,6 +91,10 @@ def _range_of(graph: Graph, op: Operator, values: np.ndarray, is_answer: bool) -
     readers = graph.readers(op.output)
     if len(readers) == 1 and (reach := KINDS[readers[0].kind].reach):
         return max(low, float(values.max(axis=-1).min()) - reach), high
+    end = KINDS[readers[0].kind].saturation if len(readers) == 1 else None
+    if end and max(-low, high) > end:  # both sides, as the samples may lack a detector's rare hits
+        least, most = op.output_limits or (-end, end)
+        return max(least, -end), min(most, end)
     return search_range(values)
 
 
