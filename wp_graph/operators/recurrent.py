@@ -96,6 +96,7 @@ class Recurrent(Kind):
 
     def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
         options, given = dict(op.options), []
+        options["Cell"] = scales.limited_cell(op)
         if dense := quantizer.taken_in(op):
             x, options["Projection"] = quantizer.operand(dense.source), dense.layer
             real = dense.filter_rows() * dense.filter_scales()[:, None] * x.scale

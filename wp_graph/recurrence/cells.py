@@ -15,7 +15,7 @@ class Cell(NamedTuple):
     kind: str
     curve: str = "tanh"
     gate: str = "sigmoid"
-    limit: float = 0.0  # of the size of an LSTM's cell state, if it has one
+    limit: float = 0.0  # if not 0, of the size of an LSTM's cell state, or of any other open state
 
     @property
     def blocks(self) -> int:
@@ -71,13 +71,17 @@ class Numbers:
 
 def advanced(n: Numbers, cell: Cell, x: Any, h: Any, c: Any) -> tuple[Any, Any]:
     """The next state. `x` is the projection of one step's input, and only an LSTM uses `c`."""
+
+    def held(state: Any) -> Any:
+        return state if cell.is_bounded else n.limited(state, cell.limit)
+
     if cell.kind == "simple":
-        return n.times(n.one, n.apply(cell.curve, n.add(x, n.product(h))), h), c
+        return held(n.times(n.one, n.apply(cell.curve, n.add(x, n.product(h))), h)), c
     if cell.kind == "lstm":
         admit, keep, new, show = n.split(n.add(x, n.product(h)), 4)
         kept = n.times(n.apply(cell.gate, keep), c, c)
         admitted = n.times(n.apply(cell.gate, admit), n.apply(cell.curve, new), c)
-        c = n.limited(n.add(kept, admitted), cell.limit)
+        c = held(n.add(kept, admitted))
         return n.times(n.apply(cell.gate, show), n.apply(cell.curve, c), h), c
     count = 3 if cell.kind == "gru" else 2
     given, own = n.split(x, 3), n.split(n.product(h, slice(count * n.units)), count)
@@ -87,4 +91,4 @@ def advanced(n: Numbers, cell: Cell, x: Any, h: Any, c: Any) -> tuple[Any, Any]:
     else:
         recalled = n.product(n.times(reset, h, h), slice(2 * n.units, None))
     new = n.apply(cell.curve, n.add(given[2], recalled))
-    return n.add(n.times(keep, h, h), n.times(n.complement(keep), new, h)), c
+    return held(n.add(n.times(keep, h, h), n.times(n.complement(keep), new, h))), c

@@ -7,7 +7,8 @@ import numpy as np
 
 from wp_graph.graph import Operator, Tensor, refusal
 from wp_graph.grids import Grid
-from wp_graph.recurrence.integers import LEAST_BITS, MOST, MOST_BITS, UNIT_BITS, Bits
+from wp_graph.recurrence.cells import Cell
+from wp_graph.recurrence.integers import LEAST_BITS, MOST, MOST_BITS, UNIT_BITS, Bits, limit_code
 
 INPUT_BITS = 8  # an op with input weights takes each step of its int8 input as 2**-8
 _STATE_HEADROOM = 1.25  # over the largest that calibration saw
@@ -45,6 +46,19 @@ def most_steps(zero_point: int) -> int:
     return max(128 + zero_point, 127 - zero_point)
 
 
+def limited_cell(op: Operator) -> Cell:
+    """That of a calibrated float op. Without tanh it gets a limit, which makes the sums finer."""
+    if (cell := op.options["Cell"]).curve == "tanh":
+        return cell
+    return cell._replace(limit=min(_largest_state(op), cell.limit or np.inf))
+
+
+def _largest_state(op: Operator) -> float:
+    if not op.output.inner_range:
+        raise refusal(op.layer, "its state has no range; call wp.calibrate(model, x)")
+    return max(_STATE_HEADROOM * op.output.inner_range[1], 1.0)
+
+
 def chosen_bits(op: Operator, projected: np.ndarray | float) -> Bits:
     """For a calibrated float op, whose input may give each row as much as `projected`."""
 
@@ -54,13 +68,10 @@ def chosen_bits(op: Operator, projected: np.ndarray | float) -> Bits:
             raise refusal(op.layer, f"{cause}; normalize its input, or use the activation tanh")
         return min(int(math.log2(MOST / max(largest, 1))), MOST_BITS)
 
-    (_, weights, bias), cell, held = op.inputs, op.options["Cell"], UNIT_BITS
-    if not cell.is_bounded:
-        if not op.output.inner_range:
-            raise refusal(op.layer, "its state has no range; call wp.calibrate(model, x)")
-        held = bits_for(_STATE_HEADROOM * op.output.inner_range[1])
-    state = UNIT_BITS if cell.curve == "tanh" else held
-    own = largest_sums(weights.values, 2 ** (UNIT_BITS - state), bias.values)
+    (_, weights, bias), cell = op.inputs, limited_cell(op)
+    held = UNIT_BITS if cell.is_bounded else bits_for(_largest_state(op))
+    state, most = (UNIT_BITS, 1.0) if cell.curve == "tanh" else (held, cell.limit)
+    own = largest_sums(weights.values, most, bias.values)
     return Bits(bits_for(_SUM_HEADROOM * np.max(projected + own)), state, held)
 
 
@@ -104,13 +115,14 @@ def require_exact(op: Operator) -> None:
         is_held = (m.factors == _held(m.factors)) & (m.factors < 0.5) & (products < 2**31)
         return np.where(is_held, np.ceil(products * m.factors) + np.abs(m.bias), np.inf)
 
+    state = MOST + 1 if cell.curve == "tanh" else limit_code(cell.limit, bits.cell)
     usual = range(LEAST_BITS, MOST_BITS + 1)
     if not (
         bits.sums in usual
         and (bits.cell == UNIT_BITS if cell.is_bounded else bits.cell in usual)
         and bits.state == (UNIT_BITS if cell.curve == "tanh" else bits.cell)
         and (given or input_factor(op) == x.scale * 2**bits.sums)
-        and (reach(own, MOST + 1) + (reach(given, widest) if given else widest)).max() <= MOST
+        and (reach(own, state) + (reach(given, widest) if given else widest)).max() <= MOST
         and cell.limit >= 0
     ):
         raise ValueError("its scales are not those of a recurrent layer")

@@ -26,7 +26,12 @@ def recurrence(op: Operator) -> Step:
         *(_rows(own, units), _rows(given, units) if given else "nullptr", _biases(op)),
         *(_sigmoid_lines() if has_table else "nullptr", steps, units, features),
         *(_constant(cell.kind), _constant(cell.curve), int(is_hard), int(op.options["Sequences"])),
-        *(*bits, x.zero_point, input_factor(op), limit_code(cell.limit, bits.cell)),
+        *(
+            *bits,
+            x.zero_point,
+            input_factor(op),
+            limit_code(cell.limit * (not cell.is_bounded), bits.cell),
+        ),
         *(output_multiplier(op), OutputRange.of(op)),
     )
     events = _input_events(op, bool(given)) + _product_events(op, width)

@@ -161,10 +161,16 @@ const int8_t* take_input(const Recurrent& op, const int8_t* input, int blocks, V
   return input;
 }
 
+// With tanh the state needs no limit, and has all of int16.
+WP_INLINE int least_state(const Recurrent& op) {
+  return -op.cell_limit - (op.curve == Recurrent::kTanh);
+}
+
 void step_simple(const Recurrent& op, int width, Value* h, Value* sums) {
+  const int least = least_state(op), most = op.cell_limit;
   multiply_rows(op.rows, h, width, sums, sums, width);
   const int shift = kUnitBits + bend(op, sums, op.sum_bits, sums, width) - op.state_bits;
-  for (int i = 0; i < width; ++i) h[i] = saturate16(times(kOne, sums[i], shift));
+  for (int i = 0; i < width; ++i) h[i] = min(max(times(kOne, sums[i], shift), least), most);
 }
 
 void step_lstm(const Recurrent& op, int width, Value* h, Value* sums) {
@@ -191,7 +197,7 @@ void step_gru(const Recurrent& op, int width, Value* h, Value* sums) {
   }
   for (int i = 0; i < width; ++i) spare[i] = kOne - keep[i];
   const int shift = kUnitBits + bend(op, fresh, op.sum_bits, fresh, width) - op.state_bits;
-  blend(keep, spare, fresh, width, shift, -kOne - 1, kOne, h);
+  blend(keep, spare, fresh, width, shift, least_state(op), op.cell_limit, h);
 }
 
 template <void kStep(const Recurrent&, int, Value*, Value*), int kBlocks>
