@@ -1,6 +1,7 @@
 """What the nodes of an ONNX file become. ONNX Runtime on that file is the oracle."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -24,6 +25,8 @@ from wp_graph.operators.activations import Sigmoid
 from wp_onnx import read_onnx
 from wp_onnx.translating import NODES
 from wp_tflite.importing.translating import folded, translated
+
+FROM_PYTORCH = Path(__file__).with_name("fixtures") / "pytorch"
 
 
 @pytest.fixture(autouse=True)
@@ -182,7 +185,49 @@ def test_a_range_of_seven_bits_clips_its_codes_as_pytorch_writes_it():
     assert op.clip == pytest.approx((-1.2, 1.34))
 
 
+@pytest.mark.parametrize(
+    ("kind", "blocks", "options"),
+    [
+        ("LSTM", 4, {}),
+        ("GRU", 3, {"linear_before_reset": 1}),
+        ("GRU", 3, {"direction": "reverse"}),
+        ("RNN", 1, {"activations": ["Relu"]}),
+    ],
+)
+def test_a_recurrent_layer_keeps_only_the_step_that_is_read(kind, blocks, options):
+    net = Net((3, 7))
+    weights = (
+        net.weights(1, blocks * 5, 4),
+        net.weights(1, blocks * 5, 5),
+        net.weights(1, blocks * 10),
+    )
+    x = net.Transpose(net.conv("x", 4, 3, 2), perm=[2, 0, 1])
+    _, last = getattr(net, kind)(x, *weights, hidden_size=5, outputs=2, **options)
+    kinds = kinds_of(net, net.Gather(last, -1))
+    assert [each for each in kinds if each != "REVERSE"] == [
+        "CONV_2D",
+        "FULLY_CONNECTED",
+        "RECURRENT",
+    ]
+
+
+@pytest.mark.parametrize("exporter", ["default", "older"])
+def test_a_file_from_pytorch_gives_pytorchs_outputs(exporter):
+    x, *theirs = np.load(FROM_PYTORCH / "samples.npz").values()
+    graph = imported(FROM_PYTORCH / f"{exporter}.onnx")
+    for ours, right in zip(predict(graph, [np.moveaxis(x, 1, 3)]), theirs, strict=True):
+        np.testing.assert_allclose(ours, right, atol=1e-5)
+    assert "TRANSPOSE" not in [op.kind for op in graph.operators]
+
+
+def lstm(n, *more):
+    x = n.Reshape("x", [8, 1, 4])
+    return n.LSTM(x, n.weights(1, 8, 4), n.weights(1, 8, 2), *more, hidden_size=2, outputs=3)
+
+
 REFUSALS = [
+    (lambda n: lstm(n)[2], "needs 'lstm1.2', an output that is not supported"),
+    (lambda n: lstm(n, "", "", n.weights(1, 1, 2))[0], r"\(LSTM\).*start from zeros"),
     (lambda n: n.Sin(n.Exp("x")), r"'exp0' \(Exp\).*not supported, and neither is Sin"),
     (lambda n: n.Erf("x"), r"'erf0' \(Erf\).*not supported"),
     (lambda n: n.Warp("x", domain="mine"), r"\(mine.Warp\).*not supported"),

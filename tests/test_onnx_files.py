@@ -135,6 +135,13 @@ def test_a_channels_first_tflite_loses_its_transposes():
             assert np.std(found - right) < 0.05 * np.std(right)
 
 
+def test_a_converted_file_keeps_the_order_of_its_data_in_later_releases():
+    folder = Path(__file__).with_name("fixtures") / "format3"
+    stored = np.load(folder / "channels_first.npz")
+    rows = wp_runtime.run(folder / "channels_first.tflite", stored["x"]).rows
+    np.testing.assert_array_equal(rows, stored["outputs"])
+
+
 def test_load_model_keeps_the_files_order():
     net, y = classifier((3, 4, 5))
     path, [x] = net.save(y), net.samples()

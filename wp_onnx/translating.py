@@ -7,7 +7,7 @@ import numpy as np
 
 from wp_common.errors import DamagedFileError, as_damage
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_onnx import arithmetic, filters, moves  # noqa: F401 (they fill NODES)
+from wp_onnx import arithmetic, filters, moves, recurrent  # noqa: F401 (they fill NODES)
 from wp_onnx.node import NODES, TAKE_ANY_INPUTS, Node
 from wp_onnx.patterns import ONLY_IN_CHAINS, with_chains_joined
 from wp_onnx.reading import OnnxModel

@@ -16,7 +16,7 @@ LSTM_OPERANDS = 13  # the input, and for each gate two matrices and a bias; then
 _CURVES = {1: "relu", 4: "tanh"}  # by the option FusedActivationFunction
 
 
-def _layer(b: Importer, x: View, cell: Cell, *weights: Any) -> Tensor:
+def states_of(b: Importer, x: View, cell: Cell, *weights: Any) -> Tensor:
     """The state after every step. `passes/last_step.py` drops those that nothing reads."""
     kernel, bias, recurrent, *own = weights
     steps, size = x.size // x.shape[-1], kernel.size + recurrent.size
@@ -36,7 +36,7 @@ def fused_lstm(b: Importer, x: View, *given: Any) -> View:
     b.is_approximate = op.inputs[1].is_quantized
     limit = min(op.options["CellClip"] or np.inf, op.inputs[-1].limits[1])
     cell = Cell("lstm", curve, limit=limit if 0 < limit < np.inf else 0.0)
-    y = _layer(b, x, cell, np.vstack(parts[:4]), np.hstack(parts[8:]), np.vstack(parts[4:8]))
+    y = states_of(b, x, cell, np.vstack(parts[:4]), np.hstack(parts[8:]), np.vstack(parts[4:8]))
     return View(y, (*x.shape[:2], y.shape[-1]))
 
 
@@ -53,7 +53,7 @@ def loop(b: Importer, *inputs: Any) -> list[Any]:
         raise b.refuse(
             "its loop is no LSTM, GRU or simple RNN that starts from zeros and has no mask"
         ) from None
-    y = _layer(b, sequences[0], cell, *weights)
+    y = states_of(b, sequences[0], cell, *weights)
     steps, units = y.sample_shape
     whole = View(y, (steps, 1, units))
 
