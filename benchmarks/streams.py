@@ -37,7 +37,7 @@ def main(words: Sequence[str] | None = None) -> None:
         given = arguments.model, arguments.data
         result = wp_compress.compress(*given, epochs=0, board=arguments.core, **options)
         print(result.summary)
-        pooled = result.model
+        pooled = result.pooled
     else:
         pooled = subject.pooled(64, arguments.terms)
     rows = []
