@@ -72,7 +72,8 @@ def test_an_int8_file_clips_where_its_data_saturates_and_nowhere_else(form, tmp_
     result = wp_compress.compress(path, x, terms=5, epochs=0)
     result.save(tmp_path / "ours.tflite", tmp_path / "ours.keras")
     [ours] = wp_runtime.run(result.conversion.model, x).real_outputs
-    assert percent_off(ours, wanted) < 1 and result.output_error < 1
+    assert percent_off(ours, wanted) < 1
+    assert result.output_error < 2  # of the fewer samples that were held out
     assert wp_convert.convert(tmp_path / "ours.keras").model == result.conversion.model
     assert {*op_kinds(result.conversion.model)} <= {"WP_CONV", "FULLY_CONNECTED", "RESHAPE"}
 

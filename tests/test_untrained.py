@@ -103,3 +103,13 @@ def test_patches_times_the_kernel_are_the_convolution(seed):
     [op], expected = graph_of(model).operators, np.reshape(model(x), (-1, 3))
     patches = regression.windows_of(op, x).reshape(len(expected), -1)
     np.testing.assert_allclose(patches @ op.filter_rows().T, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_layer_whose_input_never_varies_is_still_pooled(seed):
+    keras.utils.set_random_seed(seed)
+    model = keras.Sequential([keras.Input((3, 16)), keras.layers.Conv1D(8, 1)])
+    rng = np.random.default_rng(seed)
+    x = np.tile(rng.uniform(1, 9, 16).astype("float32"), (333, 3, 1))
+    pooled = wp.pool_untrained(wp.pool_model(model, terms=3), x)
+    np.testing.assert_allclose(pooled(x[:1]), model(x[:1]), atol=0.2)

@@ -17,6 +17,7 @@ _MAX_BLOCK = 2400  # inputs; the work on a covariance grows with the cube
 _ROWS_AN_INPUT, _ROWS = 100, (10_000, 40_000)
 _CHUNK_VALUES = 1 << 21
 _RIDGE = 0.01
+_ROUNDING_NOISE = 1e-12  # of an input's square, in single precision
 _RIDGE_FOR_FEW_ROWS = 0.3  # more, where there are only as many rows as inputs
 
 
@@ -88,8 +89,10 @@ def fit_layer(op: Operator, x: np.ndarray, wanted: np.ndarray | None, group_size
         covariance /= count
         covariance -= np.outer(means[span], means[span])
         share = _RIDGE + _RIDGE_FOR_FEW_ROWS * len(covariance) / count
-        # An input that never varies here may yet do so, and so its weight still counts.
-        power = float(np.mean(np.diag(covariance))) or 1.0
+        power = float(np.mean(np.diag(covariance)))
+        if power <= _ROUNDING_NOISE * np.mean(np.square(centre[span], dtype=float)):
+            # An input that never varies here may yet do so, and so its weight still counts.
+            covariance[:], cross[span], power = 0, 0, 1.0
         covariance[np.diag_indices_from(covariance)] += share * power + 1e-6 * covariance.max()
         solved = weights[:, span]
         if wanted is not None:  # each block sees all that is missing, and mends its share

@@ -39,7 +39,8 @@ class StreamReport:
         names = ", ".join(map(repr, self.culprits[:_SHOWN_LAYERS]))
         names += " and others" * (len(self.culprits) > _SHOWN_LAYERS)
         return {
-            hops.NEW_ROWS: "Each hop computes only new rows.",
+            hops.NEW_ROWS: "Each hop computes only new rows, up to the first layer that reads the "
+            "whole window.",
             hops.EDGES: f"Each hop also computes the window's edges again, for the padding of "
             f"{names}. With padding='valid' along the frames, only new rows would be left.",
             hops.WHOLE: f"No row can be reused, so each hop runs the whole window, from {names} "
