@@ -39,6 +39,13 @@
 #define WP_DSP 1
 #endif
 
+// For a loop over a small array. Thumb-1 has too few registers to hold one, and so gains least.
+#if defined(WP_COMPACT) && defined(WP_THUMB1)
+#define WP_UNROLL_INTO_REGISTERS(count)
+#else
+#define WP_UNROLL_INTO_REGISTERS WP_UNROLL
+#endif
+
 // Clang claims the feature for the Cortex-M23 too, but Thumb-1 has no such instruction.
 #if defined(__ARM_FEATURE_SAT) && (defined(__thumb2__) || !defined(__thumb__))
 #define WP_HAS_SSAT 1

@@ -20,7 +20,7 @@ WP_INLINE bool has_rows(const Window& w, int a, int b) {
 }
 
 // Packs `rows` runs, `pitch` apart. Not inlined, so that the loop has the registers to itself.
-template <bool kMapped>
+template <bool kMayMap>
 __attribute__((noinline)) uint32_t* pack_runs(const int8_t* low, const int8_t* high, int count,
                                               uint32_t* to, PairSum& total, int rows, int pitch,
                                               const uint8_t* levels) {
@@ -31,7 +31,7 @@ __attribute__((noinline)) uint32_t* pack_runs(const int8_t* low, const int8_t* h
     do {
       const uint8_t a = low_end[i], b = high_end[i];
       const uint32_t word =
-          kMapped ? levels[a ^ 128] | levels[b ^ 128] << 16 : (a | b << 16) ^ 0x00800080;
+          kMayMap && levels ? levels[a ^ 128] | levels[b ^ 128] << 16 : (a | b << 16) ^ 0x00800080;
       *to = word, to += kPatchPairs;
       sum.add(word);
     } while ((i = opaque(i + 1)));
@@ -45,7 +45,11 @@ __attribute__((noinline)) uint32_t* pack_runs(const int8_t* low, const int8_t* h
 PairSum pack_pair(const Window& w, const int8_t* input, const int8_t* padding, int channels,
                   const uint8_t* levels, Corner low, Corner high, uint32_t* to) {
   const int ys[] = {low.y, high.y}, xs[] = {low.x, high.x};
+#ifdef WP_COMPACT
+  const auto pack = pack_runs<true>;
+#else
   const auto pack = levels ? pack_runs<true> : pack_runs<false>;
+#endif
   const bool one_run = has_runs(w, channels, xs[0], xs[1]);
   const int reach_x = one_run ? 1 : w.width * w.dilation_x, reach_y = w.height * w.dilation_y;
   const int run = one_run ? w.width * channels : channels;

@@ -42,7 +42,7 @@ WP_INLINE void add_cubes(const CubeRun& run, uint32_t* to) {
     const uint32_t bytes[] = {load_aligned(low), load_aligned(high), load_aligned(low + 4),
                               load_aligned(high + 4)};
     uint32_t levels[kCubes];
-    WP_UNROLL(2)
+    WP_UNROLL_INTO_REGISTERS(2)
     for (int i = 0; i < 2; ++i) {
       const uint32_t first = low_lanes(bytes[2 * i], bytes[2 * i + 1]);
       const uint32_t second = high_lanes(bytes[2 * i], bytes[2 * i + 1]);
@@ -50,7 +50,7 @@ WP_INLINE void add_cubes(const CubeRun& run, uint32_t* to) {
       levels[4 * i + 2] = unsigned_lanes<0>(second), levels[4 * i + 3] = unsigned_lanes<1>(second);
     }
     if (const uint32_t zero = run.zero * kBothLanes) {
-      WP_UNROLL(8)
+      WP_UNROLL_INTO_REGISTERS(8)
       for (int i = 0; i < kCubes; ++i) levels[i] = opaque(levels[i] - zero);
     }
     const int pitch = kPitch ? kPitch : run.entry_pitch, to_mirror = kCubeEntries / 2 * pitch;
@@ -62,10 +62,10 @@ WP_INLINE void add_cubes(const CubeRun& run, uint32_t* to) {
       entry += pitch, mirror += pitch;
       if (!kPitch) entry = opaque(entry), mirror = opaque(mirror);
     };
-    WP_UNROLL(8)
+    WP_UNROLL_INTO_REGISTERS(8)
     for (int i = 0; i < kCubes; ++i) {
       const uint32_t a = opaque(levels[i] + kBias);
-      const uint32_t b = levels[(i + 1) % kCubes], c = levels[(i + 3) % kCubes];
+      const uint32_t b = levels[(i + 1) & (kCubes - 1)], c = levels[(i + 3) & (kCubes - 1)];
       const uint32_t sum = opaque(a + b);
       store(sum + c), store(sum - c);
       const uint32_t difference = opaque(a - b);

@@ -14,7 +14,7 @@ template <int kBits>
 WP_INLINE void unpack(const uint32_t* packed, int blocks, uint32_t* out) {
   for (; blocks > 0; --blocks, packed += kBits, out += 8) {
     uint32_t rest[8 - kBits] = {};
-    WP_UNROLL(8)
+    WP_UNROLL_INTO_REGISTERS(8)
     for (int j = 0; j < kBits; ++j) {
       const uint32_t word = packed[j];
       out[j] = word & kEachByte * ((1 << kBits) - 1);

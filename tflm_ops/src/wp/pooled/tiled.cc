@@ -25,7 +25,9 @@ namespace {
 constexpr int kMinNarrowRuns = 6;
 
 // A 1x1 convolution does not care where rows end, and one long row fills its strips better.
-Window straightened(Window w) {
+Window straightened(const Window& given) {
+  Window w;
+  copy_bytes(&w, &given, sizeof w);  // an assignment would link memcpy
   const int pixels = w.in_height * w.in_width;
   if (w.height == 1 && w.width == 1 && w.stride_y == 1 && w.stride_x == 1 && pixels <= UINT16_MAX &&
       w.out_height == w.in_height && w.out_width == w.in_width) {
