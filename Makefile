@@ -1,3 +1,4 @@
+MAKEFLAGS += -j2  # so that pip and apt install side by side
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find tflm_ops wp_runtime/native -type f)
@@ -51,7 +52,7 @@ benchmark: .venv/installed test-tools
 compilers:
 	@.ci/require 'g++ arm-none-eabi-g++' $(COMPILERS)
 
-test-tools:
+test-tools: compilers
 	@.ci/require 'qemu-system-arm clang++-$(CLANG_VERSION) riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder ccache espeak-ng' \
 	  qemu-system-arm clang-$(CLANG_VERSION) libclang-rt-$(CLANG_VERSION)-dev $(OTHER_COMPILERS) \
 	  arduino-builder ccache espeak-ng

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -19,6 +20,13 @@ COMPILERS = [
 ]
 pytest.register_assert_rewrite("support")
 FIXTURES = Path(__file__).with_name("fixtures") / "format1"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _fewer_collections():
+    """TensorFlow's imports leave a million objects, which each full collection would visit."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -193,7 +193,7 @@ def test_the_run_command_holds_a_model_to_an_accuracy(
         assert run.main(f"{line} --json --min-accuracy {least}".split()) == status
         out, err = capsys.readouterr()
         assert json.loads(out)["accuracy"] == 0.9 and ("is below" in err) == bool(status)
-    assert "not an accuracy" in error_of(run, f"{line} --min-accuracy nan", capsys)
+    assert "not a share" in error_of(run, f"{line} --min-accuracy nan", capsys)
     np.savez("d.npz", x=x)
     assert run.main(f"{line} --min-accuracy 0".split()) == 1
     assert "no accuracy to check" in capsys.readouterr().err

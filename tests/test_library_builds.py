@@ -138,8 +138,8 @@ def test_arduino_builder_finds_the_zipped_library_and_its_example_runs(second, t
         archive.extractall(tmp_path / "libraries")
     platform = tmp_path / "hardware/test/bare"
     shutil.copytree(NATIVE / "arduino", platform / "cores/bare")
-    shutil.copytree(toolchain.BARE, platform / "cores/bare", dirs_exist_ok=True)
-    (platform / "cores/bare/main.c").unlink()
+    mains = shutil.ignore_patterns("*.c")
+    shutil.copytree(toolchain.BARE, platform / "cores/bare", ignore=mains, dirs_exist_ok=True)
     shutil.copy(NATIVE / "arduino/platform.txt", platform)
     (platform / "boards.txt").write_text("m0.name=M0\nm0.build.core=bare\nm0.build.board=M0\n")
     (build := tmp_path / "build").mkdir()
@@ -211,7 +211,8 @@ def test_the_report_holds_for_the_library(board, tmp_path):
     report, facts = conversion.report, wp_runtime.run(conversion.model, x, on=board.name).board
     assert facts["matches_host"] and facts["stack_bytes"] < 1536 - 256
     assert report.cycles == pytest.approx(facts["cycles"], rel=0.1)
-    assert facts["ram_bytes"] <= report.ram_bytes <= 1.05 * facts["ram_bytes"]
+    unused_stack = 1536 - facts["stack_bytes"]
+    assert report.ram_bytes == pytest.approx(facts["ram_bytes"] + unused_stack, abs=16)
     assert report.flash_bytes == pytest.approx(facts["flash_bytes"], rel=0.03)
 
 

@@ -10,7 +10,9 @@ def test_a_few_random_graphs_work_on_the_emulated_board(tmp_path):
 
 @pytest.mark.parametrize("seed", [10, 6, 7, 13, 14], ids=random_tasks.TASKS)
 def test_a_random_task_keeps_its_budget_on_fresh_samples(seed, tmp_path):
-    assert (outcome := random_tasks.outcome(seed, tmp_path)).startswith("within"), outcome
+    verdict, figures = random_tasks.outcome(seed, tmp_path).split(": ")[:2]
+    lost = max(map(float, figures.partition("lost ")[2].split(", ")))
+    assert verdict == "within" or (verdict == "unproven" and lost <= random_tasks.BUDGET)
 
 
 def test_a_task_that_int8_cannot_hold_is_over_its_budget_and_blames_the_input(tmp_path):

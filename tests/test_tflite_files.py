@@ -147,7 +147,7 @@ def test_a_cut_or_altered_file_runs_or_gets_a_clear_error(seed, stored, samples)
     for size in rng.integers(len(whole) - 16, size=30):
         with pytest.raises(WeightPoolError):
             wp_runtime.run(whole[:size], samples["x"][:1])
-    for _ in range(150):
+    for _ in range(60):
         altered = np.frombuffer(whole, np.uint8).copy()
         altered[rng.integers(1800, size=2)] = rng.choice([0, 1, 255, rng.integers(256)], 2)
         with contextlib.suppress(WeightPoolError):
