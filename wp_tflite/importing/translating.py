@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import singledispatch
 from typing import Any
 
@@ -109,9 +109,9 @@ def translated(original: Original, data: Any = None, channels_last: bool = False
     shapes = fixed_shapes(original, data)
     require_known(original, lambda op: op.kind in TRANSLATIONS or op.kind in constants.FOLDED)
 
-    def walked(turned: set[int]) -> tuple[Walk, Graph]:
+    def walked(turned: Collection[int], turns_outputs: bool = False) -> tuple[Walk, Graph]:
         with as_damage(remedy="get it again"):
-            return (walk := _TfliteWalk(original, shapes, turned)), walk.graph(bool(turned))
+            return (walk := _TfliteWalk(original, shapes, set(turned))), walk.graph(turns_outputs)
 
     with (
         np.errstate(all="ignore"),
@@ -121,6 +121,8 @@ def translated(original: Original, data: Any = None, channels_last: bool = False
     ):
         may_turn = channels_last and original.may_be_channels_first
         walk, graph = with_fewest_transposes(shapes, walked) if may_turn else walked(set())
+        if walk.turned:  # only now, or a last transpose would pass for a channels-first input
+            walk, graph = walked(walk.turned, turns_outputs=True)
         x, wanted = probes(original, shapes), [result.tensor for result in walk.results]
         theirs: Arrays = run_tensors(original, x, wanted or None)
         tensors = dict(zip(wanted, theirs, strict=False))
