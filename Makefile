@@ -1,4 +1,4 @@
-MAKEFLAGS += -j2  # so that pip and apt install side by side
+MAKEFLAGS += -j2  # pip runs beside apt, and the linters beside the tests
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find tflm_ops wp_runtime/native -type f)
@@ -9,12 +9,14 @@ COMPILERS := g++ gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-ea
 OTHER_COMPILERS := gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf \
          gcc-xtensa-lx106 picolibc-xtensa-lx106-elf
 
-.PHONY: demo test lint format generated benchmark compilers test-tools
+.PHONY: demo test pytest lint format generated benchmark compilers test-tools
 
 demo: .venv/installed
 	$(BIN)/wp-demo
 
-test: lint test-tools
+test: lint pytest
+
+pytest: .venv/installed test-tools
 	$(BIN)/pytest -n 2 --dist loadfile -q
 
 lint: .venv/installed

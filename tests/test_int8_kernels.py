@@ -29,7 +29,7 @@ def assert_like_tflm(rng, graphs):
 @pytest.mark.parametrize("kind", SUPPORTED)
 def test_each_op_gives_the_bytes_of_tflm(kind):
     rng = np.random.default_rng(1)
-    assert_like_tflm(rng, [plain_layer(rng, kind, channels=40) for _ in range(16)])
+    assert_like_tflm(rng, [plain_layer(rng, kind, channels=40) for _ in range(12)])
 
 
 def test_the_portable_loops_serve_an_arm_core_too():

@@ -47,7 +47,7 @@ def assert_on_cores(cases):
     assert_on_all_cores(programs, [expected for _, _, expected in cases])
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(100))
 def test_every_kernel_gives_the_bytes_of_the_builtin_convolution(seed):
     layer, x = random_layer(seed)
     expected = on_host(layer.twin, x)

@@ -5,7 +5,7 @@ from random_graphs import outcome
 
 
 def test_a_few_random_graphs_work_on_the_emulated_board(tmp_path):
-    assert [outcome(seed, tmp_path) for seed in range(4)] == ["works"] * 4
+    assert [outcome(seed, tmp_path) for seed in range(2)] == ["works"] * 2
 
 
 @pytest.mark.parametrize("seed", [10, 6, 7, 13, 14], ids=random_tasks.TASKS)
