@@ -71,16 +71,22 @@ def cases_of(seed, bounds=3):
         yield Case(conversion.model, plan, inputs, expected)
 
 
+def written_source(case, name, folder):
+    """The library's own source file, with its header beside it."""
+    graph, code = case.plan.graph, case.plan.standalone
+    arena = interface.arena_definition(name, code)
+    (folder / f"{name}.h").write_text(interface.header(name, graph, case.content, arena))
+    network = interface.network(code, wp_runtime.self_test_tensors(case.content))
+    (source := folder / f"{name}.cc").write_text(interface.source(name, graph, network))
+    return source
+
+
 def sanitized_outputs(cases, folder):
     """Each library's own source, with an arena of just its size, and then its self-test."""
     sources, calls = [], ""
     for number, case in enumerate(cases):
-        name, graph, code = f"net{number}", case.plan.graph, case.plan.standalone
-        arena = interface.arena_definition(name, code)
-        (folder / f"{name}.h").write_text(interface.header(name, graph, case.content, arena))
-        network = interface.network(code, wp_runtime.self_test_tensors(case.content))
-        (source := folder / f"{name}.cc").write_text(interface.source(name, graph, network))
-        sources.append(source)
+        name, code = f"net{number}", case.plan.standalone
+        sources.append(written_source(case, name, folder))
         calls += (
             f"{{\nvoid* arena = malloc({code.arena_bytes});\n"  # aligned, so with none to spare
         )

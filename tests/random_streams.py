@@ -15,15 +15,13 @@ from keras import layers
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import wp_convert
 import wp_keras as wp
-import wp_runtime
 from benchmarks import harness
 from compilers import CLANGXX
 from random_graphs import RandomGraph
-from random_rows import SANITIZED
+from random_rows import SANITIZED, written_source
 from support import inputs_for
 from wp_common import WeightPoolError
 from wp_common.streams import windows
-from wp_convert.generating import interface
 from wp_convert.plan import Plan, make_plan
 from wp_convert.planning.layout import SAME_KERNEL
 from wp_graph.pooled.graphs import decode_convs
@@ -102,12 +100,7 @@ def streamed(cases, folder, flags=SANITIZED):
     """Each library's answers. State and arena have just their sizes, and hold noise when free."""
     sources, calls = [], ""
     for number, case in enumerate(cases):
-        name, graph, code = f"net{number}", case.plan.graph, case.plan.standalone
-        arena = interface.arena_definition(name, code)
-        (folder / f"{name}.h").write_text(interface.header(name, graph, case.content, arena))
-        network = interface.network(code, wp_runtime.self_test_tensors(case.content))
-        (source := folder / f"{name}.cc").write_text(interface.source(name, graph, network))
-        sources.append(source)
+        sources.append(written_source(case, name := f"net{number}", folder))
         calls += f"PLAY({name}, {name.upper()}, {len(case.frames)})\n"
     includes = "".join(f'#include "{source.stem}.h"\n' for source in sources)
     (folder / "plays.h").write_text(f"{includes}void play_all() {{\n{calls}}}\n")
