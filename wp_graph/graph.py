@@ -169,6 +169,11 @@ class Operator:
         return [] if self.output is NO_TENSOR else [self.output, *self.more_outputs]
 
     @property
+    def sources(self) -> list[Tensor]:
+        """The inputs that are no constants."""
+        return [x for x in self.inputs if x.data is None]
+
+    @property
     def source(self) -> Tensor:
         """The first input that is no constant."""
         return next((x for x in self.inputs if x.data is None), self.inputs[0])
@@ -233,6 +238,11 @@ class Graph:
         from wp_graph.operators import KINDS
 
         return any(op.kind in KINDS and KINDS[op.kind].has_state(op) for op in self.operators)
+
+    @property
+    def is_stream(self) -> bool:
+        """Its library takes frames, and not whole windows."""
+        return bool(self.hop) or self.is_stateful
 
     @property
     def front_end(self) -> FrontEnd | None:

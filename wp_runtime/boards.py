@@ -35,7 +35,7 @@ def run_on_board(
 def run_on_core(image: bytes, board: Board, graph: Graph, inputs: list[np.ndarray]) -> Measured:
     """For a front end, `inputs` are those of `feeding.pcm_windows`."""
     core, sizes = BareCore(image, board), [tensor.size for tensor in graph.outputs]
-    if is_stream := bool(graph.hop or graph.is_stateful):
+    if is_stream := graph.is_stream:
         jobs = list(_pushes(graph, inputs[0], sizes))
         results = core.run(progress("Running on the core", jobs))
         # An answer after a reset has also filled the window, so it is not timed.

@@ -218,7 +218,7 @@ def ram_of(graph: Graph, target: Target, any_core: bool = False) -> tuple[int, i
     """The bytes beside the arena, and those that are left for it."""
     board, tflm = target
     fixed = target.stack_bytes + ALIGNING_BYTES * (not tflm)
-    has_firmware = bool(board.chip) and (tflm or not (graph.hop or graph.is_stateful))
+    has_firmware = bool(board.chip) and (tflm or not graph.is_stream)
     fixed += (_APPLICATION_RAM_BYTES + 4 * layer_count(graph)) * has_firmware
     fixed = 0 if any_core else fixed + tflm_memory.INTERPRETER_RAM_BYTES * tflm
     return fixed, min(AMPLE if any_core else board.free_ram_bytes, graph.ram_limit or AMPLE) - fixed

@@ -61,7 +61,7 @@ def layer_prices(
     sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3, int)))
     twin = twin_of(pooled)
     twin.hop = hop or twin.hop
-    if not target and (twin.hop or twin.is_stateful):  # TFLM would run whole windows
+    if not target and twin.is_stream:  # TFLM would run whole windows
         chip, _ = target = Target(LIBRARY_DEFAULT)
     # The search compares the best times. What is then given up to save RAM is alike for all.
     twin.ram_limit, one_term = ram or (AMPLE if target else None), decode_convs(twin)

@@ -26,7 +26,7 @@ def to_keras(graph: Graph) -> keras.Model:
     symbols = {x: keras.Input(x.sample_shape, name=x.name) for x in graph.inputs}
     for op in graph.operators:
         layer, weights = _layer_for(op)
-        given = [symbols[x] for x in op.inputs if x.data is None]
+        given = [symbols[x] for x in op.sources]
         y = layer(given if len(given) > 1 else given[0])
         if weights:
             layer.set_weights(weights)

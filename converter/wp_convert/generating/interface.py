@@ -40,7 +40,7 @@ def _filled(text: str, parts: dict[str, str], graph: Graph) -> str:
 
 def suited(text: str, graph: Graph) -> str:
     """With only the sections from `// @NAME` to `// @END` that suit `graph`. They may nest."""
-    is_stream, is_audio = bool(graph.hop or graph.is_stateful), bool(graph.front_end)
+    is_stream, is_audio = graph.is_stream, bool(graph.front_end)
     suits = {
         **{"WINDOWS": not is_stream, "STREAM": is_stream},
         **{"RAW": takes_raw(graph), "NO_RAW": not takes_raw(graph)},
@@ -95,7 +95,7 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
 
 
 def _raw_constants(graph: Graph) -> dict[str, object]:
-    x, is_stream = graph.inputs[0], bool(graph.hop or graph.is_stateful)
+    x, is_stream = graph.inputs[0], graph.is_stream
     if front := x.front_end:
         size = front.settings.step if is_stream else front.samples
         return {

@@ -66,7 +66,7 @@ class Pricer:
     """
 
     def __init__(self, conv: PooledConv) -> None:
-        self._conv, pool, bits = conv, conv.pool, conv.activation_bits
+        pool, bits = conv.pool, conv.activation_bits
         self._traits = (
             *(conv.window, conv.coefficients, bits, conv.levels[bits - 1][1], conv.short_factors),
             *(pool.vectors.shape, pool.lut_bits, pool.compact, pool.small_lut),

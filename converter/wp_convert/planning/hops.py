@@ -51,7 +51,7 @@ class _View(NamedTuple):
 
 def stream_of(graph: Graph, convs: Convs) -> Stream | None:
     """None for a graph that has no hop and no state."""
-    if not (graph.hop or graph.is_stateful):
+    if not graph.is_stream:
         return None
     x = _only_input(graph)
     frames, same = (x.sample_shape or (1,))[0], {op: op for op in graph.operators}
@@ -150,7 +150,7 @@ class _Cutter:
         shifts = {self._input: Fraction(self._input.size, self._frames)}  # in bytes, for a frame
         period = 1
         for op, rule in self._rules.items():
-            roots = [self._views[x].root for x in _sources(op)]
+            roots = [self._views[x].root for x in op.sources]
             if rule.axis >= 0 and all(r in shifts for r in roots) and rule.reads[0].row_bytes:
                 rows = shifts[roots[0]] / (rule.reads[0].row_bytes * _reach(rule).stride)
                 shifts[op.output], period = (
@@ -169,7 +169,7 @@ class _Cutter:
         rule, still = self._rules[op], _Slide(0, range(0))
         stride, span, pad, _ = _reach(rule)
         first, end, moves = 0, rule.rows, set()
-        for x, read in zip(_sources(op), rule.reads, strict=True):
+        for x, read in zip(op.sources, rule.reads, strict=True):
             root, offset = self._views[x]
             shift, stable = self._slides[root]
             if not (stable and read.row_bytes) or shift % (read.row_bytes * stride):
@@ -210,7 +210,7 @@ class _Cutter:
         rule, cut = self._rules[op], self._cuts[op]
         start = _input_rows_of(cut.start, _reach(rule))
         end = start + len(cut) * _reach(rule).stride
-        pairs = zip(_sources(op), rule.reads, strict=True)
+        pairs = zip(op.sources, rule.reads, strict=True)
         return [(x, range(start * read.row_bytes, end * read.row_bytes)) for x, read in pairs]
 
     def _bytes(self, x: Tensor, removed: range = range(0)) -> np.ndarray:
@@ -262,10 +262,6 @@ class _Cutter:
 
     def _new_rows(self, op: Operator) -> int:
         return self._slides[op.output].shift // self._rules[op].row_bytes
-
-
-def _sources(op: Operator) -> list[Tensor]:
-    return [x for x in op.inputs if x.data is None]
 
 
 def _reach(rule: RowRule) -> Reach:
