@@ -20,6 +20,11 @@ def check_hop(hop: int | None) -> None:
         )
 
 
+def check_frame_rate(frame_rate: float | None) -> None:
+    if frame_rate is not None and not 0 < frame_rate < np.inf:
+        raise WeightPoolError(f"The frame rate is {frame_rate}; give the frames in a second.")
+
+
 def windows(frames: np.ndarray, length: int, hop: int) -> np.ndarray:
     """A view, as [window, frame, ...]. Frames after the last whole window are left out."""
     if len(frames) < length:

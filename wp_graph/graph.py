@@ -62,6 +62,11 @@ class Tensor:
         return self.shape[1:] if self.shape[:1] == (1,) else self.shape
 
     @property
+    def frames(self) -> int:
+        """Of a stream's window: the steps of a sample's first axis."""
+        return (self.sample_shape or (1,))[0]
+
+    @property
     def fed_shape(self) -> Shape:
         """Of a sample that `quantized` takes."""
         return (self.front_end.samples,) if self.front_end else self.sample_shape

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.streams import check_frame_rate
 from wp_graph.graph import Graph
 from wp_graph.meanings import class_names_of, probability_output
 
@@ -48,10 +49,7 @@ class Detector:
             )
         if self.smoothing not in range(1, MAX_SMOOTHING + 1):
             raise WeightPoolError(f"The smoothing is {self.smoothing}; give 1 to {MAX_SMOOTHING}.")
-        if self.frame_rate is not None and not 0 < self.frame_rate < np.inf:
-            raise WeightPoolError(
-                f"The frame rate is {self.frame_rate}; give the frames in a second."
-            )
+        check_frame_rate(self.frame_rate)
 
     @property
     def percent(self) -> int:
@@ -78,7 +76,7 @@ class Detector:
         totals = np.cumsum(codes.reshape(len(codes), -1).astype(int) + 128, axis=0)
         sums = totals - np.pad(totals, ((self.smoothing, 0), (0, 0)))[: len(totals)]
         means = sums / (256 * self.smoothing)
-        frames = (graph.inputs[0].sample_shape or (1,))[0] + hop * np.arange(len(sums))
+        frames = graph.inputs[0].frames + hop * np.arange(len(sums))
         times = frames / (self.frame_rate or 1)
         if front := graph.front_end:
             times = (

@@ -13,7 +13,7 @@ import numpy as np
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
-from wp_common.streams import check_hop
+from wp_common.streams import check_frame_rate, check_hop
 from wp_convert.input_report import input_report
 from wp_convert.plan import DoesNotFit, Plan, check_ram, make_plan
 from wp_convert.planning.hops import stream_of
@@ -139,8 +139,7 @@ def check_options(
 
 def check_stream(hop: int | None, frame_rate: float | None) -> None:
     check_hop(hop)
-    if frame_rate is not None and not 0 < frame_rate < np.inf:
-        raise WeightPoolError(f"The frame rate is {frame_rate}; give the frames in a second.")
+    check_frame_rate(frame_rate)
 
 
 def check_flash(flash: int | None, board: str | None) -> None:

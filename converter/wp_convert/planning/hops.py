@@ -54,7 +54,7 @@ def stream_of(graph: Graph, convs: Convs) -> Stream | None:
     if not graph.is_stream:
         return None
     x = _only_input(graph)
-    frames, same = (x.sample_shape or (1,))[0], {op: op for op in graph.operators}
+    frames, same = x.frames, {op: op for op in graph.operators}
     hop = graph.hop or frames
     sizes = frames, hop, x.size // frames
     if graph.is_stateful:

@@ -24,7 +24,8 @@ def splice_step(op: Operator) -> Step:
 
 def push_step(op: Operator) -> Step:
     x = op.output
-    frames = (x.sample_shape or (1,))[0]
-    step = single_call(op, "take_frames", InState(), At(x), x.size, copied_byte=x.size, copy=frames)
+    step = single_call(
+        op, "take_frames", InState(), At(x), x.size, copied_byte=x.size, copy=x.frames
+    )
     step.state_bytes = FEED_BYTES
     return step
