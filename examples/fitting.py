@@ -1,5 +1,6 @@
 """The data and the training schedule that the examples and the accuracy benchmark share."""
 
+import contextlib
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 import wp_keras as wp
 from wp_common import WeightPoolError
@@ -45,6 +47,17 @@ def load(path: Path | None, shape: tuple[int, ...]) -> tuple[Samples, Samples]:
 def keras_accuracy(model: keras.Model, test: Samples) -> float:
     classes = model.predict(test.x[0].astype("float32"), verbose=0).argmax(axis=1)
     return float(np.mean(classes == test.y))
+
+
+@contextlib.contextmanager
+def in_bfloat16() -> Iterator[None]:
+    """Steps that are traced inside multiply in bfloat16. The weights stay float32."""
+    option = "auto_mixed_precision_onednn_bfloat16"
+    tf.config.optimizer.set_experimental_options({option: True})
+    try:
+        yield
+    finally:
+        tf.config.optimizer.set_experimental_options({option: False})
 
 
 def trained(

@@ -22,6 +22,7 @@ from examples.fitting import (
     PAPERS_CALLBACK,
     PAPERS_POOL,
     TUNING_RATE,
+    in_bfloat16,
     keras_accuracy,
     load,
     trained,
@@ -42,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--float-epochs", type=positive, default=40)
     add("--epochs", type=positive, default=20, help="of pooled training")
     add("--learning-rate", type=_rate, default=TUNING_RATE, help="its peak in pooled training")
+    add("--bfloat16", action="store_true", help="for the float epochs, on a CPU that has it")
     add("--no-mirror", action="store_true", help="if a mirrored image means something else")
     for option, default in (
         ("pool-size", 64),
@@ -82,7 +84,8 @@ def train_and_convert(arguments: argparse.Namespace) -> None:
 
     model = NETWORKS[arguments.network](tuple(arguments.shape), int(np.asarray(train.y).max()) + 1)
     wp.pool_model(model, **pooling)  # refuses bad options before the training
-    model = trained(model, train, arguments.float_epochs, float_path, mirrored)
+    with in_bfloat16() if arguments.bfloat16 else contextlib.nullcontext():
+        model = trained(model, train, arguments.float_epochs, float_path, mirrored)
     pooled = wp.pool_model(model, **pooling)
     pooled = trained(pooled, train, arguments.epochs, path, mirrored, callback, tuning_rate=rate)
 
