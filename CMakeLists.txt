@@ -2,7 +2,7 @@
 cmake_minimum_required(VERSION 3.18)
 project(weight_pools LANGUAGES NONE)
 
-install(DIRECTORY tflm_ops platformio_project arduino_project library_template DESTINATION wp_convert
+install(DIRECTORY tflm_ops platformio_project DESTINATION wp_convert
         PATTERN .pio EXCLUDE PATTERN generated EXCLUDE)
 
 # Training and converting need no compiler, so its lack is reported by the step that does.
@@ -24,7 +24,7 @@ add_library(wp_tflm_plugin MODULE tflm_ops/host/plugin.cc)
 target_include_directories(wp_tflm_plugin PRIVATE tflm_ops/host/include)
 target_link_libraries(wp_tflm_plugin PRIVATE weight_pools::ops)
 
-add_library(wp_meter MODULE wp_runtime/native/meter.cc wp_runtime/native/timing.cc)
+add_library(wp_meter MODULE converter/wp_runtime/native/meter.cc converter/wp_runtime/native/timing.cc)
 
 set_target_properties(wp_tflm_plugin wp_meter PROPERTIES PREFIX "" SUFFIX ".so")
 install(TARGETS wp_tflm_plugin wp_meter DESTINATION wp_runtime)

@@ -1,9 +1,9 @@
 MAKEFLAGS += -j2  # pip runs beside apt, and the linters beside the tests
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE := $(shell find tflm_ops wp_runtime/native -type f)
-CPP := $(shell find tflm_ops platformio_project/src arduino_project library_template wp_runtime \
-         benchmarks tests \( -name '*.cc' -o -name '*.cpp' -o -name '*.[ch]' \) -not -path '*/generated/*')
+NATIVE := $(shell find tflm_ops converter/wp_runtime/native -type f)
+CPP := $(shell find tflm_ops platformio_project converter \
+         benchmarks tests \( -name '*.cc' -o -name '*.cpp' -o -name '*.[ch]' \) -not -path '*/generated/*' -not -path '*/.pio/*')
 CLANG_VERSION ?= 22
 COMPILERS := g++ gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-eabi-newlib
 OTHER_COMPILERS := gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf \

@@ -23,7 +23,7 @@ import wp_runtime
 from benchmarks import other_methods
 from examples.fitting import PAPERS_CALLBACK, PAPERS_POOL, fit, load, trained
 from examples.networks import resnet_s
-from wp_common.data import Samples
+from wp_common.data.loading import Samples
 from wp_common.files import write_files
 from wp_keras.training.fused_norm import fused_batch_norm
 

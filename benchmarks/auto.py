@@ -13,13 +13,13 @@ from tabulate import tabulate
 from benchmarks import cmsis, harness
 from benchmarks.layers import scheduled
 from benchmarks.synthetic import cube_pool, pooled_layer, random_inputs, random_pool
-from wp_convert.planning.cost import cycles_of
-from wp_convert.planning.kernel_model import count_events
+from wp_convert.lower.cost import cycles_of
+from wp_convert.lower.kernel_model import count_events
+from wp_convert.targets import F103, F207
 from wp_graph.pooled.conv import KERNELS
 from wp_graph.pooled.graphs import decode_convs
+from wp_graph.pooling.terms import COEFFICIENTS, largest_entry
 from wp_graph.window import Window
-from wp_pool.terms import COEFFICIENTS, largest_entry
-from wp_targets import F103, F207
 
 _MAX_WORK = 4_000_000  # multiply-adds
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks import harness
-from wp_convert.generating.cpp import array_definition
+from wp_convert.emit.cpp import array_definition
+from wp_convert.targets import Board, Core
 from wp_graph.fixed_point import OutputRange, filter_multipliers
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.window import Window
-from wp_targets import Board, Core
 
 _PLAIN_C = ("-D__GNUC_PYTHON__", "-D__RESTRICT=__restrict")  # for a core that is not Arm's
 _INLINED_COPIES = Path(__file__).with_name("inlined_copies.h")

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import harness
-from wp_convert.planning.loops import LOOPS
+from wp_convert.lower.loops import LOOPS
+from wp_convert.targets import BARE_CORES, Core
 from wp_runtime.toolchain import call
-from wp_targets import BARE_CORES, Core
 
 FOLDER = harness.ROOT / "converter/wp_convert"
 _HEADERS = ("audio", "conv", "int8", "loops", "memory", "output")
@@ -36,9 +36,9 @@ def tables() -> dict[Path, str]:
         sizes: Counter[str] = Counter()
         for (_, _, size), functions in users.items():
             sizes[" ".join(sorted(functions))] += -(-size // 4) * 4
-        files[FOLDER / f"planning/code_sizes/{core.tables}.json"] = _json(sizes)
+        files[FOLDER / f"targets/code_sizes/{core.tables}.json"] = _json(sizes)
     listed = {path: " ".join(sorted(functions)) for path, functions in callers.items()}
-    return files | {FOLDER / "generating/kernel_sources.json": _json(listed)}
+    return files | {FOLDER / "emit/kernel_sources.json": _json(listed)}
 
 
 def _link_maps(core: Core) -> Iterator[tuple[str, str]]:

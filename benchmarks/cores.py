@@ -15,9 +15,9 @@ import wp_convert
 import wp_runtime
 from benchmarks import subjects
 from benchmarks.networks import run_int8
-from wp_common.data import Samples
+from wp_common.data.loading import Samples
+from wp_convert.targets import BARE_CORES, Board
 from wp_runtime.bare_core import build_library
-from wp_targets import BARE_CORES, Board
 
 _USUAL = ("resnet-8", "keywords", "wake-words", "resnet-10")
 

@@ -10,10 +10,10 @@ from tabulate import tabulate
 
 from benchmarks import cmsis, harness
 from benchmarks.synthetic import random_inputs, weighted_layer
-from wp_convert.planning.cost import cycles_of
-from wp_convert.planning.steps import step_of
+from wp_convert.lower.cost import cycles_of
+from wp_convert.lower.steps import step_of
+from wp_convert.targets import F103, F207
 from wp_graph.window import Window
-from wp_targets import F103, F207
 
 _MAX_VALUES = 40_000  # of an input, which both runtimes' RAM must hold
 

@@ -20,16 +20,16 @@ from scipy.optimize import nnls
 from benchmarks import harness, synthetic
 from benchmarks.inputs import InputCase, input_cases
 from wp_common.progress import progress
-from wp_convert.planning.calls import Step
-from wp_convert.planning.cost import costs_of, schedules
-from wp_convert.planning.depthwise import depthwise_steps
-from wp_convert.planning.kernel_model import Events, count_events
-from wp_convert.planning.steps import SUPPORTED, steps_of
+from wp_convert.lower.calls import Step
+from wp_convert.lower.cost import costs_of, schedules
+from wp_convert.lower.depthwise import depthwise_steps
+from wp_convert.lower.kernel_model import Events, count_events
+from wp_convert.lower.steps import SUPPORTED, steps_of
+from wp_convert.targets import BARE_CORES, F207, FIRMWARE_BOARDS, Board, Core
 from wp_graph.graph import Graph
 from wp_graph.pooled.conv import ALL_KERNELS, Schedule
 from wp_graph.pooled.graphs import decode_convs
 from wp_graph.window import Window
-from wp_targets import BARE_CORES, F207, FIRMWARE_BOARDS, Board, Core
 
 _POOLED_CASES, _CASES_PER_OP, _BATCH = 2400, 25, 100
 _SPARE_CASES, _LEAST_SEEN = 6000, 10
@@ -174,7 +174,7 @@ def _measure(batch: list[Case | InputCase], boards: list[Board]) -> list[list[in
 
 
 def _path(board: Board) -> Path:
-    return harness.ROOT / f"converter/wp_convert/planning/costs/{board.costs}.json"
+    return harness.ROOT / f"converter/wp_convert/targets/costs/{board.costs}.json"
 
 
 def _fit(board: Board, events: list[Events], cycles: np.ndarray, kept: dict[str, float]) -> None:

@@ -13,19 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wp_convert.generating.source import cpp_of
-from wp_convert.plan import make_plan
-from wp_convert.planning.calls import Step
-from wp_convert.planning.layout import Layout
-from wp_convert.planning.program import Program
-from wp_convert.planning.ways import Way
+from wp_convert.emit.source import cpp_of
+from wp_convert.lower.calls import Step
+from wp_convert.schedule.layout import Layout
+from wp_convert.schedule.plan import make_plan
+from wp_convert.schedule.program import Program
+from wp_convert.schedule.ways import Way
+from wp_convert.targets import BOARDS, F207, Board, Core, Target
 from wp_graph.graph import Graph, Operator
 from wp_graph.pooled.conv import PooledConv
 from wp_graph.pooled.graphs import decode_convs
 from wp_runtime import toolchain
 from wp_runtime.bare_core import BareCore, Job
 from wp_runtime.bare_core import Measurement as Measurement
-from wp_targets import BOARDS, F207, Board, Core, Target
 
 ROOT = Path(__file__).parents[1]
 CORE = ROOT / "tflm_ops" / "src"

@@ -106,7 +106,7 @@ def reading(folder: Path) -> None:
             else:
                 path.hardlink_to(path.with_name(f"{number % 10}.png"))
         script = (
-            "import sys; from wp_common.data import load_data; load_data(sys.argv[1], "
+            "import sys; from wp_common.data.loading import load_data; load_data(sys.argv[1], "
             f"{{'x': {CIFAR}}})"
         )
         print(f"Reading {count:,} images: {spent(script, folder / str(count))}", flush=True)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.harness import Listing
-from wp_convert.generating.raw import front_end_constants, raw_source
-from wp_convert.planning import inputs
+from wp_convert.emit.raw import front_end_constants, raw_source
+from wp_convert.lower import inputs
+from wp_convert.targets import F207, Board, Core
 from wp_graph.audio import AudioSettings
 from wp_graph.front_end import FrontEnd, pcm_of
 from wp_graph.graph import Graph, Tensor
-from wp_targets import F207, Board, Core
 
 _CASES = 16
 

@@ -13,7 +13,7 @@ from tabulate import tabulate
 import wp_convert
 import wp_runtime
 from benchmarks import subjects
-from wp_common.data import Samples
+from wp_common.data.loading import Samples
 
 _FILES = {"resnet-8": "resnet8.h5", "keywords": "kws.h5", "wake-words": "vww96.h5"}
 _RAM = (

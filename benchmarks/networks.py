@@ -17,12 +17,12 @@ import wp_runtime
 from benchmarks import cmsis, harness, plots, subjects
 from benchmarks.subjects import Subject
 from benchmarks.subjects import photographs as photographs
-from wp_common.data import Samples
-from wp_convert.plan import DoesNotFit, make_plan
+from wp_common.data.loading import Samples
+from wp_convert.schedule.plan import DoesNotFit, make_plan
+from wp_convert.targets import F103, F207, Board, Target
+from wp_graph.formats.tflite import read_model
 from wp_graph.pooled.graphs import decode_convs
 from wp_runtime.feeding import quantize
-from wp_targets import F103, F207, Board, Target
-from wp_tflite import read_model
 
 PAPERS_KERNELS = ("bitserial", "cached", "precompute")
 _PROJECT = harness.ROOT / "build" / "benchmark"  # kept, so that only the model is compiled again

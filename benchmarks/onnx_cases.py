@@ -25,10 +25,10 @@ from tabulate import tabulate
 from wp_common import WeightPoolError
 from wp_common.layouts import with_channels_first, with_channels_last
 from wp_graph.executor import predict
+from wp_graph.formats.importing.translating import folded, translated
+from wp_graph.formats.onnx import read_onnx
+from wp_graph.formats.onnx.translating import NODES, TAKE_ANY_INPUTS
 from wp_graph.meanings import task_of
-from wp_onnx import read_onnx
-from wp_onnx.translating import NODES, TAKE_ANY_INPUTS
-from wp_tflite.importing.translating import folded, translated
 
 _IR_VERSION = 13
 PASSED, WRONG = "passed", "wrong"

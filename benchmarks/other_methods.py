@@ -12,7 +12,7 @@ import tensorflow as tf
 from sklearn.cluster import KMeans
 
 from examples.fitting import fit
-from wp_common.data import Samples
+from wp_common.data.loading import Samples
 from wp_keras.graphs.tracing import LayerCall, trace
 from wp_keras.loading.files import import_tfmot
 from wp_keras.loading.keras2 import to_keras3

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.layers import compare
 from benchmarks.synthetic import pooled_layer, random_pool
+from wp_convert.targets import F207
 from wp_graph.pooled.conv import KERNELS
 from wp_graph.window import Window
-from wp_targets import F207
 
 
 def speed_against_bits(path: Path) -> None:

@@ -27,11 +27,11 @@ from wp_graph.builder import Builder, float_tensor
 from wp_graph.executor import predict
 from wp_graph.graph import Graph, Tensor
 from wp_graph.passes.calibration import calibrate
+from wp_graph.pooling.layers import Request, pool_for
+from wp_graph.pooling.settings import PoolSettings
+from wp_graph.pooling.solver import Solver
+from wp_graph.pooling.terms import COEFFICIENTS
 from wp_keras.graphs.importing import graph_of
-from wp_pool.layers import Request, pool_for
-from wp_pool.settings import PoolSettings
-from wp_pool.solver import Solver
-from wp_pool.terms import COEFFICIENTS
 
 _BOARD, _UNITS = "cortex-m4", 32
 _TRAINED_ON, _EPOCHS, _GIVEN, _UNSEEN = 6400, 3, 3000, 4000

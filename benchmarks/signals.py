@@ -25,12 +25,12 @@ import wp_runtime
 from benchmarks import harness, inputs, subjects
 from benchmarks.speech import spoken
 from examples.networks import gestures
+from wp_common.data.wav_files import read_wav
 from wp_common.streams import windows
-from wp_common.wav_files import read_wav
+from wp_convert.targets import BARE_CORES, BOARDS, Board
 from wp_graph.front_end import FrontEnd, pcm_of
 from wp_runtime import toolchain
 from wp_runtime.bare_core import BareCore, Job
-from wp_targets import BARE_CORES, BOARDS, Board
 
 # As MLPerf Tiny's streaming wake word was trained, but for its window, which is not periodic.
 WAKE_WORD: dict[str, Any] = {

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wp_common.wav_files import read_wav
+from wp_common.data.wav_files import read_wav
 
 
 @functools.cache

@@ -16,8 +16,8 @@ from tabulate import tabulate
 import wp_compress
 from benchmarks import subjects
 from benchmarks.memory import measured
-from wp_common.data import Samples
-from wp_targets import BARE_CORES, LIBRARY_DEFAULT
+from wp_common.data.loading import Samples
+from wp_convert.targets import BARE_CORES, LIBRARY_DEFAULT
 
 
 def main(words: Sequence[str] | None = None) -> None:

@@ -21,9 +21,9 @@ from benchmarks.networks import run_int8
 from benchmarks.other_methods import as_int8
 from benchmarks.results import BASELINE
 from examples.fitting import keras_accuracy, load
-from wp_common.data import Samples
+from wp_common.data.loading import Samples
+from wp_convert.targets import F207
 from wp_runtime.running import read_checked
-from wp_targets import F207
 
 _CALIBRATION_SAMPLES, _EMULATED_SAMPLES = 256, 5
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import wp_runtime
 from wp_common.files import write_files
-from wp_convert.project import model_files
-from wp_targets import F207, Target
+from wp_convert.emit.project import model_files
+from wp_convert.targets import F207, Target
 
 ROOT = Path(__file__).parents[1]
 

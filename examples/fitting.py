@@ -12,7 +12,7 @@ import tensorflow as tf
 
 import wp_keras as wp
 from wp_common import WeightPoolError
-from wp_common.data import Samples, load_data
+from wp_common.data.loading import Samples, load_data
 from wp_keras.training.augmentation import mirror, shift
 from wp_keras.training.checkpoints import Checkpoints
 from wp_keras.training.fused_norm import fused_batch_norm

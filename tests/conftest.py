@@ -18,7 +18,7 @@ COMPILERS = [
     for tools in ("", "arm-none-eabi-", "riscv64-unknown-elf-")
     for name in ("gcc", "g++")
 ]
-pytest.register_assert_rewrite("support")
+pytest.register_assert_rewrite("tests.helpers.support")
 FIXTURES = Path(__file__).with_name("fixtures") / "format1"
 
 

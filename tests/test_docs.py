@@ -10,8 +10,8 @@ import keras
 import numpy as np
 import pytest
 
-from support import digits
-from test_commands import fitted_classifier
+from tests.helpers.support import digits
+from tests.wp_cli.test_commands import fitted_classifier
 from wp_cli import convert, demo, run
 
 ROOT = Path(__file__).parents[1]

@@ -11,9 +11,9 @@ import wp_runtime
 from benchmarks import accuracy, networks, other_methods, results, trained
 from examples import train
 from examples.networks import mobilenet_v2, resnet
-from support import digits, small_classifier
+from tests.helpers.support import digits, small_classifier
 from wp_cli import convert
-from wp_common.data import Samples
+from wp_common.data.loading import Samples
 
 X, Y = digits()
 

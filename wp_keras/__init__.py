@@ -1,7 +1,5 @@
 """Weight pools for Keras: wrap a model, fine-tune it, and save it for `wp-convert`."""
 
-import importlib
-
 from wp_keras.audio import AudioFeatures
 from wp_keras.calibration import calibrate
 from wp_keras.copying import with_sizes_from
@@ -29,5 +27,3 @@ __all__ = [
     "search_bits",
     "with_sizes_from",
 ]
-
-importlib.import_module("._released", __name__)  # last, as it adds to the modules above

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from wp_pool.terms import nearest_sums, summed
+from wp_graph.pooling.terms import nearest_sums, summed
 
 TINY = 1e-30  # keeps a length of zero from dividing
 # Neighbouring taps see nearly the same input, so opposite errors in them cancel in the output.

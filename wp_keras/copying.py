@@ -8,8 +8,9 @@ import keras
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data import sizes_in
+from wp_common.data.loading import sizes_in
 from wp_graph.graph import MAX_WEIGHTS, Graph
+from wp_graph.pooling.settings import PoolSettings
 from wp_keras.graphs.equivalence import (
     probes,
     require_flattened,
@@ -24,7 +25,6 @@ from wp_keras.loading.keras2_layers import is_keras2
 from wp_keras.precision import in_float32, is_float32
 from wp_keras.ranges import RangeKeeper
 from wp_keras.wrapper import WeightPool, can_wrap
-from wp_pool.settings import PoolSettings
 
 _SEPARABLE = (keras.layers.SeparableConv1D, keras.layers.SeparableConv2D)
 

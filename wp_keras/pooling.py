@@ -6,13 +6,13 @@ from collections.abc import Collection, Mapping
 import keras
 
 from wp_common import WeightPoolError
+from wp_graph.pooling import layers
+from wp_graph.pooling.settings import PoolSettings, require_whole
+from wp_graph.pooling.terms import MAX_TERMS
 from wp_keras.copying import float_model_and_graph, wrapped_copy
 from wp_keras.graphs.recurrent import with_projections
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.loading.keras2_layers import plain_name
-from wp_pool import layers
-from wp_pool.settings import PoolSettings, require_whole
-from wp_pool.terms import MAX_TERMS
 
 
 def pool_model(

@@ -6,9 +6,9 @@ from pathlib import Path
 import keras
 
 from wp_common import WeightPoolError
-from wp_common.data import Data, load_data
+from wp_common.data.loading import Data, load_data
+from wp_common.data.recordings import holds_recordings
 from wp_common.files import PathLike
-from wp_common.recordings import holds_recordings
 from wp_keras.audio import AudioFeatures
 from wp_keras.graphs.tracing import trace
 

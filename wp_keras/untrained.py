@@ -8,16 +8,16 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_graph.graph import Graph
+from wp_graph.pooling import layers
+from wp_graph.pooling.layers import Request, SharedPool
+from wp_graph.pooling.solver import Solver
+from wp_graph.pooling.terms import largest_entry
 from wp_keras.calibration import calibrate
 from wp_keras.graphs.equivalence import require_faithful
 from wp_keras.graphs.importing import graph_of
 from wp_keras.graphs.state import write_weights
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.wrapper import WeightPool, wrappers_of
-from wp_pool import layers
-from wp_pool.layers import Request, SharedPool
-from wp_pool.solver import Solver
-from wp_pool.terms import largest_entry
 
 
 def pool_untrained(pooled: keras.Model, x: Any, *, seed: int = 0) -> keras.Model:

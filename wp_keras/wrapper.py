@@ -12,12 +12,12 @@ from wp_common import WeightPoolError
 from wp_common.errors import warn
 from wp_graph.grids import Grid
 from wp_graph.pooled.pool import Pool, Pooling
+from wp_graph.pooling.layers import unit_vectors
+from wp_graph.pooling.settings import PoolSettings, require_whole
+from wp_graph.pooling.terms import COEFFICIENTS, MAX_TERMS, step_share
 from wp_keras import assignment
 from wp_keras.assignment import TINY
 from wp_keras.ranges import RangeKeeper
-from wp_pool.layers import unit_vectors
-from wp_pool.settings import PoolSettings, require_whole
-from wp_pool.terms import COEFFICIENTS, MAX_TERMS, step_share
 
 FROZEN = 1e9  # a margin that no pool vector can win by
 

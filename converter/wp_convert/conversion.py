@@ -14,12 +14,14 @@ from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
 from wp_common.streams import check_frame_rate, check_hop
-from wp_convert.input_report import input_report
-from wp_convert.plan import DoesNotFit, Plan, check_ram, make_plan
-from wp_convert.planning.hops import stream_of
-from wp_convert.report import LayerReport, RamChoice, Report, edge_reports
-from wp_convert.stream_report import stream_report
+from wp_convert.report.inputs import input_report
+from wp_convert.report.streams import stream_report
+from wp_convert.report.text import LayerReport, RamChoice, Report, edge_reports
+from wp_convert.schedule.hops import stream_of
+from wp_convert.schedule.plan import DoesNotFit, Plan, check_ram, make_plan
+from wp_convert.targets import F207, Target, find_target
 from wp_graph.counts import set_raw_scale
+from wp_graph.formats.tflite import write_model
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.meanings import name_channels, name_classes, task_of
 from wp_graph.passes import quantizing
@@ -28,8 +30,6 @@ from wp_graph.pooled.graphs import decode_convs, with_convs
 from wp_graph.pooled.options import encode
 from wp_graph.pooled.pool import NO_POOL, Pool
 from wp_graph.storing import as_stored
-from wp_targets import F207, Target, find_target
-from wp_tflite import write_model
 
 CHOICES = {
     "kernel": ("auto", *KERNELS),

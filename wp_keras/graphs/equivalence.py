@@ -16,13 +16,13 @@ from wp_common import WeightPoolError
 from wp_graph.executor import run_operator
 from wp_graph.graph import Graph, Tensor, refusal
 from wp_graph.operators import KINDS
+from wp_graph.pooling.layers import can_pool
 from wp_keras.graphs.importing import Lowering
 from wp_keras.graphs.recurrent import as_one_recording
 from wp_keras.graphs.tracing import LayerCall, Part, Trace, trace
 from wp_keras.inference import on_lists
 from wp_keras.ranges import keepers_of
 from wp_keras.wrapper import WeightPool, wrappers_of
-from wp_pool.layers import can_pool
 
 _TOLERANCES = {"float16": 4e-3, "bfloat16": 3e-2}  # of the largest value
 _FLOAT32_TOLERANCE = 1e-4

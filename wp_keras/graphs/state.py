@@ -9,11 +9,11 @@ import numpy as np
 from wp_graph.graph import Graph, Tensor
 from wp_graph.grids import Grid
 from wp_graph.meanings import suits
+from wp_graph.pooling.layers import SharedPool
+from wp_graph.pooling.solver import SolvedLayer
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.ranges import RangeKeeper, channel_key, keepers_of
 from wp_keras.wrapper import WeightPool
-from wp_pool.layers import SharedPool
-from wp_pool.solver import SolvedLayer
 
 # Saved models know their tensors by name, so these words are part of the format. For any other
 # kind of op the word is its own name, in lower case.

@@ -24,6 +24,8 @@ from wp_common.model_files import (
     describe,
     saved_model_folder,
 )
+from wp_graph.formats.importing import import_original
+from wp_graph.formats.onnx import read_either
 from wp_graph.graph import refusal
 from wp_keras.copying import with_sizes_from
 from wp_keras.graphs.exporting import to_keras
@@ -32,8 +34,6 @@ from wp_keras.loading.keras2 import OPERATORS, to_keras3
 from wp_keras.loading.keras2_layers import RENAMED_CLASSES, is_keras2
 from wp_keras.loading.tfmot import TFMOT_LAYERS
 from wp_keras.ranges import require_known_format
-from wp_onnx import read_either
-from wp_tflite.importing import import_original
 
 _MODELS = ("Functional", "Sequential", "Model", "TFOpLambda")
 _OPERATOR_MODULES = (ops.numpy, ops.nn, ops.core, activations.activations)

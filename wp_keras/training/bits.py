@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data import conform_labels
+from wp_common.data.loading import conform_labels
 from wp_common.progress import progress
 from wp_graph.executor import Arrays, predict
 from wp_graph.meanings import heads_of, task_of

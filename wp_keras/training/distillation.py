@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from wp_common.data import conform_labels
+from wp_common.data.loading import conform_labels
 from wp_common.errors import warn
 from wp_common.losses import class_weights, variances
 from wp_common.task import CLASSES, LOGIT, NO_CLASSES, PROBABILITY, Task, labels_of

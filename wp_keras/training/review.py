@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from wp_common.data import conform_labels
+from wp_common.data.loading import conform_labels
 from wp_common.losses import Parts, points_lost, variance_lost
 from wp_common.task import ANSWERS, NUMBERS, Task, answer_kind, answers, labels_of
 from wp_graph.diagnosis import Rounding, blame_bits, blame_grid, output_error

@@ -66,7 +66,7 @@ void unpack_indices5(const uint32_t* packed, int blocks, uint32_t* out);
 void unpack_indices6(const uint32_t* packed, int blocks, uint32_t* out);
 void unpack_indices7(const uint32_t* packed, int blocks, uint32_t* out);
 
-// In the order of LOOPS in wp_convert/planning/loops.py.
+// In the order of LOOPS in wp_convert/lower/loops.py.
 struct Loops {
   decltype(&rectified_pairs1) rectified_pairs[4], signed_pairs[4];
   decltype(&wp::any_pairs) any_pairs;

@@ -1,0 +1,77 @@
+"""Finds the splits, the classes and the files in a folder of images or of recordings."""
+
+from pathlib import Path
+
+from PIL import Image
+
+from wp_common.data.splits import SPLIT_WORDS, TRAIN, split_named
+from wp_common.errors import warn
+
+
+def is_image(file: Path) -> bool:
+    return file.suffix.lower() in Image.registered_extensions()
+
+
+def is_wav(file: Path) -> bool:
+    return file.suffix.lower() in (".wav", ".wave")
+
+
+def is_recording(file: Path) -> bool:
+    return is_wav(file) or file.suffix.lower() in (".csv", ".tsv")
+
+
+def warn_of_unused(folder: Path, unused: list[Path]) -> None:
+    if unused:
+        warn(
+            f"Of {folder}, {[each.name for each in unused]} are not read; name the splits train, "
+            "val and test, and give each a subfolder for each class."
+        )
+
+
+def split_folders(folder: Path) -> tuple[dict[str, Path], list[Path]]:
+    """The folder of each split, and the folders beside them that are none."""
+    inside = subfolders(folder := _unwrapped(folder))
+    usable = [each for each in inside if _is_split(each)]
+    if not usable and all(split_named(each.name) for each in inside):
+        usable = inside  # with no labels
+    found = {split_named(each.name): each for each in sorted(usable, key=lambda p: -len(p.name))}
+    if not found:
+        return {TRAIN: folder}, []
+    splits = {split: _unwrapped(found[split], True) for split in SPLIT_WORDS if split in found}
+    return splits, [each for each in inside if each not in found.values()]
+
+
+def _unwrapped(folder: Path, is_in_split: bool = False) -> Path:
+    """Past any folder that only holds the one with the data, as an unpacked archive does."""
+    while len(inside := subfolders(folder)) == 1 and subfolders(inner := inside[0]):
+        is_only_split = split_named(inner.name) and not any(map(_is_split, subfolders(inner)))
+        if _holds_samples(inner) or (is_only_split and not is_in_split):
+            break
+        folder = inner
+    return folder
+
+
+def _is_split(folder: Path) -> bool:
+    """A class may be called train or valid too, but then it holds samples and not classes."""
+    return bool(split_named(folder.name) and subfolders(folder) and not _holds_samples(folder))
+
+
+def _holds_samples(folder: Path) -> bool:
+    """More of them than folders, so that a picture beside a README does not count."""
+    count = sum(is_image(path) or is_recording(path) for path in folder.glob("[!.]*"))
+    return count > len(subfolders(folder))
+
+
+def subfolders(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob("*") if path.is_dir() and not _is_hidden(path.name))
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Relative to `folder`. A class's folder may be a link, which rglob would not follow."""
+    paths = [*folder.glob("*"), *(path for each in subfolders(folder) for path in each.rglob("*"))]
+    files = (path.relative_to(folder) for path in sorted(paths) if path.is_file())
+    return [file for file in files if not any(map(_is_hidden, file.parts))]
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or name == "__MACOSX"

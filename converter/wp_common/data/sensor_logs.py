@@ -1,0 +1,122 @@
+"""Tells a CSV file's channels from its times and labels, and parts its rows into recordings."""
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from wp_common.data.csv_files import CsvFile, is_number
+from wp_common.errors import WeightPoolError
+
+_LABEL_NAMES = re.compile(r"(label|class|activity|gesture|target|category)(e?s| ?name| ?id)?")
+_TIME_NAMES = re.compile(
+    r"|t|ts|t (s|ms|us)|s|ms|us|n|index|samples?|unnamed 0|sec|millis|micros|"
+    r"(.* )?(time|timestamp|date|datetime|epoch|elapsed|(milli|micro)?seconds)( .*)?"
+)
+_CLOCK = re.compile(r"\d+:\d\d|\d+[-/.]\d+[-/.]\d+")
+_SAMPLED_CELLS = 100
+_ROWS_TO_TELL_TIME = 8  # fewer may rise by chance
+
+
+class Recording(NamedTuple):
+    values: np.ndarray  # [step, channel]
+    label: str | None
+    place: str  # for messages
+
+
+class SensorLog(NamedTuple):
+    recordings: list[Recording]
+    channels: list[str] | None  # their names, if there is a header
+    ignored: list[str]  # columns of text
+
+
+def read_log(path: Path, shape: tuple[int, ...]) -> SensorLog:
+    """`shape` is that of the model's input. If it has one axis, rows follow each other along it."""
+    file = CsvFile(path)
+    columns = range(len(file.columns))
+    names = [plain_name(name) for name in file.names] if file.names else None
+    numeric = [c for c in columns if _mostly(file.columns[c], is_number)]
+    texts = [c for c in columns if c not in numeric and not _mostly(file.columns[c], _CLOCK.match)]
+    labelled = [c for c in columns if _LABEL_NAMES.fullmatch(names[c])] if names else texts
+    if len(labelled) > 1:
+        titles = " and ".join(map(file.title_of, labelled[:2]))
+        cause = f"has columns {titles}, either of which may hold the labels"
+        raise file.error(0, cause, "add a header in which only one is called label")
+    if not (channels := [c for c in numeric if c not in labelled]):
+        raise file.error(0, "has no column of plain numbers", "leave units out of the cells")
+    labels: Sequence[str | None] = (
+        file.columns[labelled[0]] if labelled else [None] * len(file.lines)
+    )
+    if "" in labels:
+        raise file.error(labels.index(""), "has no label", "give it one, or remove that line")
+    changes = (row for row in range(1, len(labels)) if labels[row] != labels[row - 1])
+    starts = sorted({*file.run_starts, *changes})
+
+    def fits(count: int) -> bool:
+        return count > 0 and (count == math.prod(shape[1:]) if shape[1:] else shape[0] % count == 0)
+
+    values = dict(zip(channels, file.numbers(channels).T, strict=True))
+    if names:
+        times = [c for c in channels if _TIME_NAMES.fullmatch(names[c])]
+        channels = [c for c in channels if c not in times or not _rises(values[c], starts, 0.9)]
+    may_be_time = channels and (not names or not fits(len(channels)))
+    if may_be_time and len(labels) >= _ROWS_TO_TELL_TIME and fits(len(channels) - 1):
+        channels = channels[_rises(values[channels[0]], starts, 1.0) :]
+    if not fits(len(channels)):
+        raise file.error(
+            0,
+            f"has {len(channels)} channels ({', '.join(map(file.title_of, channels[:12]))}), but "
+            f"the model takes samples of {shape}",
+            "keep a column for each of its channels, and name any others time and label",
+        )
+    table = np.stack([values[c] for c in channels], axis=1).astype(np.float32)
+    return SensorLog(
+        [
+            Recording(table[first:end], labels[first], f"{path}, line {file.lines[first]}")
+            for first, end in itertools.pairwise([*starts, len(table)])
+        ],
+        file.names and [file.names[c] for c in channels],
+        [file.title_of(c) for c in texts if c not in labelled],
+    )
+
+
+def in_order_of(
+    log: SensorLog, channels: Sequence[str], sources: Sequence[Path | str]
+) -> list[Recording]:
+    """With `channels` for its columns. `sources` are its file, and what has those channels."""
+    own, wanted = (
+        [plain_name(name).replace(" ", "") for name in names]
+        for names in (log.channels or channels, channels)
+    )
+    if own == wanted:
+        return log.recordings
+    if sorted(own) != sorted({*wanted}):
+        raise WeightPoolError(
+            f"{sources[0]} has the columns {log.channels}, but {sources[1]} has {channels}; give "
+            "the columns the same names."
+        )
+    order = [own.index(name) for name in wanted]
+    return [each._replace(values=each.values[:, order]) for each in log.recordings]
+
+
+def plain_name(name: str) -> str:
+    """'Time (ms)' and 'timeMs' -> 'time ms'"""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()))
+
+
+def _mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    some = [*filter(None, cells[:: len(cells) // _SAMPLED_CELLS + 1])]
+    return 2 * sum(bool(test(cell)) for cell in some) >= len(some)
+
+
+def _rises(values: np.ndarray, starts: list[int], share: float) -> bool:
+    """Within recordings. Only a `share` under 1 lets a clock stand still, or wrap around."""
+    steps = np.diff(values)
+    if len(starts) < len(values):
+        steps = np.delete(steps, np.array(starts[1:], int) - 1)
+    rising = steps > 0 if share == 1 else steps >= 0
+    return not len(steps) or bool(rising.mean() >= share)

@@ -1,0 +1,82 @@
+"""The model that the user gave. It is imported and checked once."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from wp_common.layouts import ChannelsFirst
+from wp_graph.executor import Arrays, predict
+from wp_graph.formats.importing.translating import folded, translated
+from wp_graph.formats.onnx import read_either
+from wp_graph.formats.tflite import Original
+from wp_graph.formats.tflite.interpreting import run_original
+from wp_graph.graph import Graph
+from wp_graph.meanings import task_of
+from wp_keras.copying import float_model_and_graph, with_sizes_from
+from wp_keras.graphs.equivalence import require_faithful
+from wp_keras.graphs.exporting import to_keras
+from wp_keras.inference import keras2_outputs
+from wp_keras.loading.files import load_as_saved
+from wp_keras.loading.keras2_layers import is_keras2
+from wp_keras.loading.tfmot import is_quantization_aware
+from wp_keras.ranges import keepers_of
+
+
+@dataclass
+class Given:
+    graph: Graph
+    keras_source: keras.Model | None = None
+    original: Original | None = None  # if it is an ONNX file, or another converter's .tflite
+    unfolded: Graph | None = None  # of that file, with all its clipping
+    quantization_aware: Any = None  # if it is such a model of tfmot, which rounds as it computes
+
+    @classmethod
+    def of(cls, model: Any, data: Any) -> "Given":
+        """`data` settles the sizes that the model leaves free."""
+        if isinstance(model, str | Path):
+            if original := read_either(model):
+                unfolded = translated(original, data, channels_last=True)
+                return cls(folded(unfolded), None, original, unfolded)
+            model = load_as_saved(model)
+        aware = model if is_keras2(model) and is_quantization_aware(model) else None
+        model = with_sizes_from(model, data)
+        if keepers_of(model):
+            return cls(require_faithful(model), model)
+        model, graph = float_model_and_graph(model)
+        return cls(graph, model, quantization_aware=aware)
+
+    def clipping_as_on(self, x: list[np.ndarray]) -> "Given":
+        """Its graph then clips just where a quantized file saturates on these samples."""
+        if not self.unfolded or all(op.kind != "CLIP" for op in self.unfolded.operators):
+            return self
+        return replace(self, graph=folded(self.unfolded, x))
+
+    @property
+    def differs_from_graph(self) -> bool:
+        """Whether `outputs` are other than the graph's."""
+        return bool(self.original or self.quantization_aware)
+
+    @property
+    def channels_first(self) -> ChannelsFirst:
+        return task_of(self.graph).channels_first
+
+    @property
+    def is_pooled(self) -> bool:
+        return bool(keepers_of(self.keras_source))
+
+    @cached_property
+    def in_keras(self) -> keras.Model:
+        """For training and saving."""
+        return to_keras(self.graph) if self.keras_source is None else self.keras_source
+
+    def outputs(self, x: list[np.ndarray]) -> Arrays:
+        """Of the model just as it was given, but in the graph's order of axes."""
+        if self.quantization_aware:
+            return keras2_outputs(self.quantization_aware, x)
+        if self.original:
+            return run_original(self.original, x, self.channels_first)[1]
+        return predict(self.graph, x)

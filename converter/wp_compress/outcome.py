@@ -1,0 +1,167 @@
+"""What `compress` returns: the model, and how it compares with the one that was given."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from wp_common.data.loading import Samples
+from wp_common.errors import warn
+from wp_common.files import PathLike, write_files
+from wp_common.losses import ClassLoss, Objects, class_losses, objects_kept
+from wp_common.sampling import shuffled_rows
+from wp_common.task import ANSWERS, Task, answers
+from wp_common.verdict import UNPROVEN, WITHIN, Verdict
+from wp_compress.doubts import named, rare_classes
+from wp_compress.given import Given
+from wp_compress.judge import Judge, Outputs
+from wp_compress.ruling import class_budgets
+from wp_convert import Conversion
+from wp_graph.diagnosis import output_error
+from wp_graph.executor import run
+from wp_graph.formats.tflite import Original, read_model
+from wp_graph.parts import measured_parts
+from wp_runtime.feeding import quantize
+
+_MAX_COMPARED = 10_000
+_WORRYING_LOSS = 3.0  # points, or percent of the variance
+
+
+@dataclass
+class Compressed:
+    pooled: keras.Model  # which `wp_convert.convert` takes
+    conversion: Conversion
+    was_float: bool
+    changed: bool = True  # if not, `pooled` is the model that was given
+    accuracy_before: float | None = None
+    accuracy: float | None = None
+    output_error: float = 0.0  # percent of the variance, in the worst output
+    estimated_loss: float | None = None  # on held-out samples, in the budget's units
+    within_budget: bool | None = None
+    summary: str = ""
+    worst_class: ClassLoss | None = None
+    original: Original | None = field(default=None, repr=False)  # if such a file was given
+    changed_ends: list[str] = field(default_factory=list)  # against that
+    verdict: Verdict | None = None  # a model that was pooled before has no budget
+    classes: list[ClassLoss] = field(default_factory=list)  # the recall of each
+    objects: Objects | None = None  # if the model is a detector
+
+    def save(self, path: PathLike, pooled: PathLike | None = None) -> None:
+        """Write the .tflite, and if asked the pooled Keras model as a .keras file."""
+        files = {Path(pooled): self.keras_file()} if pooled else {}
+        write_files({Path(path): self.conversion.model, **files})
+
+    def keras_file(self) -> bytes:
+        with tempfile.TemporaryDirectory() as folder:
+            self.pooled.save(staged := Path(folder) / "model.keras")
+            return staged.read_bytes()
+
+    def as_dict(self) -> dict[str, Any]:
+        keras_only = not self.was_float and self.accuracy is not None
+        return {
+            **self.conversion.report.as_dict(),
+            "keras_accuracy" if keras_only else "float_accuracy": self.accuracy_before,
+            "accuracy": self.accuracy,
+            "output_error": self.output_error,
+            "estimated_loss": self.estimated_loss,
+            "within_budget": self.within_budget,
+            "verdict": self.verdict and self.verdict.name,
+            "verdict_reason": self.verdict and self.verdict.reason,
+            "objects": self.objects and self.objects._asdict(),
+            "worst_class": self.worst_class and self.worst_class._asdict(),
+            "changed_ends": self.changed_ends,
+        }
+
+    def compare(
+        self,
+        given: Given,
+        task: Task,
+        samples: Samples,
+        kind: str,
+        known: tuple[Outputs, Outputs] | None = None,
+    ) -> tuple[Judge, Outputs]:
+        """Fill in the figures. Returns the judge of these samples, and the file's outputs on them.
+
+        `known` are both models' outputs on these samples, if those have been worked out.
+        """
+        if len(samples) > _MAX_COMPARED:
+            rows = shuffled_rows(len(samples), given.graph.is_stateful)[:_MAX_COMPARED]
+            samples = samples.select(rows)
+        exact, ours = known or (given.outputs(samples.x), self._outputs(samples))
+        judge = Judge(given.graph, exact, samples.y, task)
+        self.output_error = output_error(task.meanings, ours, exact, measured_parts(given.graph))
+        where = f"on {len(samples):,} {kind} samples"
+        self.summary += f"Output error {where}: {self.output_error:.2f}% of the variance.\n"
+        self._compare_classes(judge, ours, samples.y)
+        self.accuracy_before, self.accuracy = (task.accuracy(e, samples.y) for e in (exact, ours))
+        if self.accuracy_before is None or self.accuracy is None:
+            self.summary += str(
+                task.unused or "These samples have no class labels, so no accuracy."
+            )
+        else:
+            before = "float" if self.was_float else "in Keras"
+            before = f"as given, in {self.original.runtime}" if self.original else before
+            self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
+            self.summary += f"{self.accuracy:.2%} converted."
+        return judge, ours
+
+    def _outputs(self, samples: Samples) -> Outputs:
+        """Of the file itself. A model that was pooled before may have had data of another scale."""
+        graph = read_model(self.conversion.model)
+        pairs = zip(graph.inputs, samples.x, strict=True)
+        inputs = [t.quantized(x) if self.was_float else quantize(x, t) for t, x in pairs]
+        return [t.dequantized(y) for t, y in zip(graph.outputs, run(graph, inputs), strict=True)]
+
+    def _compare_classes(self, judge: Judge, ours: Outputs, y: np.ndarray | None) -> None:
+        """Without labels, a sample's class is the one that the given model names."""
+        task, exact = judge.task, judge.exact
+        scored = task.scored(exact, y)
+        answering = (n for n, meaning in enumerate(task.meanings) if meaning in ANSWERS)
+        if (number := next(answering, None) if scored is None else scored) is None:
+            return
+        before, after = (answers(each[number], task.meanings[number]) for each in (exact, ours))
+        self.objects = objects_kept(before, after)
+        if self.objects:
+            count, recall, precision = self.objects
+            self.summary += f"Against the given model's {count:,} object cells: "
+            self.summary += f"recall {recall:.1%}, precision {precision:.1%}.\n"
+        if not (judged := judge.answers[number]) and scored is None:
+            return
+        self.classes = class_losses(before, after, before if scored is None or y is None else y)
+        self.worst_class = worst = max(self.classes, key=lambda each: each.loss - each.noise)
+        if worst.loss > 0:
+            of_what = " that the given model puts in it" * (scored is None)
+            self.summary += f"Class {worst.label} lost most: {worst}{of_what}.\n"
+        if judged and (rare := rare_classes(judged)):
+            names = self.conversion.report.class_names
+            self.summary += f"Too few samples to judge {named(rare, judged.counts, names)}.\n"
+        elif worst.loss <= 0:
+            self.summary += "No class lost beyond its noise.\n"
+
+    def warn_if_much_is_lost(self, task: Task, cause: Callable[[], str]) -> None:
+        """For a model that was pooled before, and so has no budget."""
+        if (
+            self.accuracy is not None
+            and (worst := self.worst_class)
+            and class_budgets(worst, 1) > 1
+        ):
+            warn(f"Class {worst.label} fell {worst}; give more samples of it, and --epochs.")
+        if self.accuracy_before is not None and self.accuracy is not None:
+            if (lost := 100 * (self.accuracy_before - self.accuracy)) > _WORRYING_LOSS:
+                warn(f"The model lost {lost:.1f} points of accuracy; {cause()}.")
+            if {*task.meanings} <= {*ANSWERS}:
+                return
+        if self.output_error > _WORRYING_LOSS:
+            warn(f"The output is off by {self.output_error:.1f}% of its variance; {cause()}.")
+
+    def rule(self, verdict: Verdict) -> None:
+        self.verdict, self.estimated_loss = verdict, verdict.estimate.loss
+        self.within_budget = verdict.name == WITHIN
+        self.summary = "\n".join(filter(None, [str(verdict), verdict.reason, self.summary]))
+        if not self.within_budget:
+            lead = f"The budget of {verdict.budget:g} is unproven. " * (verdict.name == UNPROVEN)
+            warn(lead + verdict.reason)

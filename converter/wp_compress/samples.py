@@ -1,0 +1,88 @@
+"""Which samples are fitted to, and which are held out."""
+
+import math
+
+import numpy as np
+
+from wp_common.data.loading import Data, Samples
+from wp_common.sampling import extreme_rows, shuffled_rows
+from wp_compress.doubts import ANSWERS_FOR_A_POINT
+from wp_graph.graph import Graph
+from wp_graph.operators import KINDS
+from wp_graph.operators.filters import Filters
+from wp_graph.pooling.solver import MAX_SAMPLES
+
+_HELD_OUT = (2000, 5000)  # the most, for a large network and for a small one
+_HELD_OUT_WORK = 1e11  # multiply-adds
+_BLENDS = 2000
+FITTED = "training"  # the kind of samples that stand in where none can be held out
+
+
+class Split:
+    """Of the training samples. Only what is used is copied, so more data costs little."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        graph: Graph,
+        share: float,
+        trains: bool,
+        validation: Samples | None = None,
+    ) -> None:
+        """`validation` is held out in place of that `share`, unless it is too small."""
+        weighted = (op for op in graph.operators if isinstance(KINDS[op.kind], Filters))
+        work = sum(op.output.size * op.filter_bank()[0].size for op in weighted)
+        most = int(np.clip(_HELD_OUT_WORK / max(work, 1), *_HELD_OUT))
+        rows = shuffled_rows(len(samples), graph.is_stateful)
+        wanted = max(math.ceil(share * len(rows)), 0 if trains else len(rows) - MAX_SAMPLES)
+        count = min(wanted, most)
+        if samples.recordings is not None:
+            rows, count = _by_recording(samples.recordings, samples.y, rows, count)
+        self.kind, self.held_out = "held-out", samples.select(rows[:count])
+        if wanted and not count:  # no recording can be spared
+            self.kind, self.held_out = FITTED, samples.select(rows[:most])
+        if validation and (len(validation) >= ANSWERS_FOR_A_POINT or count < ANSWERS_FOR_A_POINT):
+            picked = shuffled_rows(len(validation), graph.is_stateful)[:most]
+            self.kind, self.held_out, count = "validation", validation.select(picked), 0
+        self._samples, self._rest = samples, rows[count % len(rows) :]
+        self.fitting = samples.select(self._rest[:MAX_SAMPLES])
+        # Of all samples: a range is no choice, and what is rare may well be held out.
+        rare = extreme_rows([*samples.x, *([] if samples.y is None else [samples.y])])
+        self.extremes = samples.select(rare).x
+
+    def training(self) -> Samples:
+        return self._samples.select(self._rest)
+
+    def unseen_in(self, data: Data) -> tuple[str, Samples] | None:
+        """The name and the samples of a split that nothing is fitted to, or chosen on."""
+        for kind, part in (("test", data.test), ("validation", data.validation)):
+            if part and part is not data.training and kind != self.kind:
+                return kind, part
+        return None
+
+
+def _by_recording(
+    recordings: np.ndarray, y: np.ndarray | None, rows: np.ndarray, count: int
+) -> tuple[np.ndarray, int]:
+    """`rows` in another order, and about `count`, such that the first so many are whole recordings.
+
+    Windows of one recording are too alike to judge each other. Each class keeps a recording.
+    """
+    origins = recordings[rows]
+    classes = y[rows] if y is not None and y.ndim == 1 else np.zeros(len(rows))
+    kept = origins[::-1][np.unique(classes[::-1], return_index=True)[1]]
+    spare = np.random.default_rng(0).permutation(np.setdiff1d(origins, kept))
+    sizes = np.bincount(origins)[spare]
+    is_held = np.isin(origins, spare[np.cumsum(sizes) - sizes < count])
+    return np.concatenate([rows[is_held], rows[~is_held]]), int(is_held.sum())
+
+
+def blends(x: list[np.ndarray], classes: np.ndarray) -> list[np.ndarray]:
+    """Each is a sample with up to half of another mixed in. All classes are drawn as often.
+
+    The model has not learnt these, and many lie near the borders between its classes.
+    """
+    rng, odds = np.random.default_rng(0), 1 / np.bincount(classes)[classes]
+    first, second = rng.choice(len(classes), (2, _BLENDS), p=odds / odds.sum())
+    shares = rng.uniform(0, 0.5, _BLENDS).astype(np.float32)
+    return [((1 - shares) * each[first].T + shares * each[second].T).T for each in x]

@@ -1,0 +1,122 @@
+"""Finds the cheapest choice of terms that keeps within the budget, by trying a few."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from wp_compress.choices import Choices
+from wp_compress.frontier import Choice
+from wp_compress.trials import Trial
+from wp_convert.report.text import Report, Tradeoff
+from wp_convert.targets import F207, find_target
+
+_UNTRAINED_TRIES = 6
+_CLOSE = 1.01  # a choice must be this much cheaper than the best so far to be worth a try
+_AIM = 0.95  # of the budget
+_MAX_GROWTH = 8.0  # in harm, from one trial to the next
+_BOLDEST = 3  # the power of proportional growth that a line through two noisy losses may reach
+_TRAINING_GAIN = 3.0  # how much more harm training is first expected to bear
+_EASY = 8.0  # an untrained loss of so many budgets may well train away
+_MAX_STRIDE = 3.0  # in harm, from one stage of training to the next
+_NEAR_MISS = 1.2  # budgets
+_STAGES = 3
+
+
+def best(trials: Sequence[Trial], budget: float) -> Trial:
+    if passing := [trial for trial in trials if trial.passes(budget)]:
+        return min(passing, key=lambda trial: (trial.choice.cost, trial.estimate.loss))
+    return min(trials, key=lambda trial: (trial.worst_loss, trial.choice.cost))
+
+
+def settled(trials: Sequence[Trial], budget: float, finish: Callable[[Trial], Trial]) -> Trial:
+    """The best, once `finish` has measured it on all samples and it is still the best."""
+    while (chosen := finish(best(trials, budget))) is not best(trials, budget):
+        pass
+    return chosen
+
+
+def untrained(choices: Choices, budget: float, attempt: Callable[[Choice], Trial]) -> list[Trial]:
+    trials, allowed = list[Trial](), budget
+    for left in reversed(range(_UNTRAINED_TRIES)):
+        passed = any(trial.passes(budget) for trial in trials)
+        choice = choices.cheapest(allowed if left or passed else 0)
+        if passed and choice.cost * _CLOSE > best(trials, budget).choice.cost:
+            break
+        if any(trial.choice.terms == choice.terms for trial in trials):
+            break
+        trials.append(attempt(choice))
+        allowed = _next_harm(trials, budget)
+    return trials
+
+
+def trained(
+    choices: Choices,
+    budget: float,
+    start: Sequence[Trial],
+    epochs: int,
+    train: Callable[[Choice, int], Trial],
+) -> list[Trial]:
+    """Each stage goes on from the one before, with fewer terms or more as its loss allows."""
+    bearable, frontier = (
+        max(best(start, budget).choice.harm, _next_harm(start, budget)),
+        choices.frontier(),
+    )
+    allowed = np.inf if frontier[0].harm <= _EASY * bearable else _TRAINING_GAIN * bearable
+    stages = min(_STAGES, max(epochs // 2, min(epochs, 2))) if len(frontier) > 1 else 1
+    trials = list[Trial]()
+    for stage in range(stages):
+        choice = choices.cheapest(allowed)
+        if not choice.pooled:  # there is nothing to make up for
+            break
+        trials.append(train(choice, (epochs + stage) // stages))
+        bound, doubt = trials[-1].bound(budget), min(trials[-1].estimate.noise, budget / 3)
+        room = _AIM * budget / max(bound, 1e-9)
+        # New terms undo some of the training, so a miss that more of it may mend keeps its terms.
+        if room > 1 or bound - doubt > budget * (1 if stage == stages - 2 else _NEAR_MISS):
+            allowed = choice.harm * float(np.clip(room, 1 / _MAX_STRIDE, _MAX_STRIDE))
+    return trials
+
+
+def annotate(
+    report: Report, chosen: Trial, trials: Sequence[Trial], choices: Choices, budget: float
+) -> None:
+    """Tell the report why layers stay int8, and what other budgets would give."""
+    mine = chosen.choice
+    for layer in report.layers:
+        if layer.why_not and layer.name in mine.terms:
+            layer.why_not = "int8 suits it better"
+    alike = [trial for trial in trials if trial.trained == chosen.trained]
+    losses, harms = np.sum([(t.estimate.loss, t.choice.harm) for t in alike], axis=0)
+    loss = max(chosen.estimate.loss, 0)
+    rate = loss / mine.harm if loss > 0.1 * budget and mine.harm else losses / max(harms, 1e-9)
+    hertz = (find_target(report.board).board if report.board else F207).hertz
+
+    def tradeoff(choice: Choice) -> Tradeoff:
+        cycles, file_bytes, _ = np.subtract(choice.price, mine.price).tolist()
+        expected = loss if choice is mine else choice.harm * max(rate, 0.05)
+        milliseconds = 1000 * (choices.other_cycles + mine.price.cycles + cycles) / hertz
+        return Tradeoff(expected, report.file_bytes + file_bytes, milliseconds, choice is mine)
+
+    frontier, others = choices.frontier(), {}
+    for harm in max(mine.harm, 0.1 * budget) * np.geomspace(1 / 16, 16, 13):
+        choice = next((each for each in frontier if each.harm <= harm), frontier[-1])
+        others[choice.cost] = choice
+    others[mine.cost] = mine
+    report.tradeoffs = sorted(map(tradeoff, others.values()), key=lambda each: each.loss)
+
+
+def _next_harm(trials: Sequence[Trial], budget: float) -> float:
+    """Where the loss should just meet the budget, given the trials either side of that."""
+    points = [(trial.choice.harm, trial.bound(budget), trial.passes(budget)) for trial in trials]
+    passed = sorted((harm, bound) for harm, bound, passes in points if passes)
+    lower, low = [(0.0, 0.0), (0.0, 0.0), *passed][-2:]
+    high = min(((h, b) for h, b, passes in points if not passes and h > low[0]), default=None)
+    # While all miss, the losses may have a floor that harm does not explain, so aim ever lower.
+    aim = budget * (_AIM if passed else _AIM ** (2 * len(trials) ** 2))
+    if high is None:
+        growth = aim / max(low[1], 1e-9)
+        if lower[0] > 0 and lower[1] < low[1]:  # two passes show the floor, such as int8's own loss
+            along = (aim - low[1]) * (1 - lower[0] / low[0]) / (low[1] - lower[1])
+            growth = max(growth, min(1 + along, growth**_BOLDEST))
+        return max(low[0], 0.01 * budget) * min(growth, _MAX_GROWTH)
+    return low[0] + (high[0] - low[0]) * max(aim - low[1], 0) / (high[1] - low[1])

@@ -1,0 +1,170 @@
+"""Writes a model and its kernels as one folder, for Arduino, PlatformIO, CMake, ESP-IDF, Zephyr."""
+
+import io
+import re
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from wp_common import WeightPoolError
+from wp_common.errors import as_damage
+from wp_common.files import PathLike, require_writable, write_files
+from wp_common.streams import check_hop
+from wp_convert.conversion import check_flash
+from wp_convert.emit import interface
+from wp_convert.emit.cpp import NOTICE
+from wp_convert.emit.folder import MANIFEST, Changes, changes, require_ours, warn_of_kept
+from wp_convert.emit.kernels import kernel_files, private
+from wp_convert.schedule.layout import SAME_KERNEL
+from wp_convert.schedule.plan import check_ram, make_plan
+from wp_convert.targets import LIBRARY_DEFAULT, Target, find_target
+from wp_graph.formats.tflite import read_model
+from wp_graph.meanings import name_classes
+from wp_graph.pooled.graphs import decode_convs
+
+_EXAMPLES = "examples/self_test/self_test.ino", "examples/stream/stream.ino"
+_MANIFESTS = (
+    *("CMakeLists.txt", "idf_component.yml", "library.json", "library.properties"),
+    *("zephyr/Kconfig", "zephyr/module.yml"),
+)
+# Headers that the library's would hide, and targets that CMake, ESP-IDF or Zephyr has.
+_TAKEN = re.compile(
+    "std(arg|bool|def|int|io|lib)|assert|complex|ctype|endian|errno|features|float|inttypes|limits|"
+    "locale|malloc|math|memory|signal|strings?|time|unistd|wchar|arduino|mbed|network|print|stream|"
+    "all|app|clean|help|install|main|package|test|wp"
+)
+
+
+def write_library(
+    model: bytes,
+    folder: PathLike,
+    name: str | None = None,
+    board: str = LIBRARY_DEFAULT.name,
+    self_test: Sequence[bytes] | None = None,
+    ram: int | None = None,
+    flash: int | None = None,
+    class_names: Sequence[str] | None = None,
+    hop: int | None = None,
+) -> None:
+    """Write `model` into `folder`, or into a .zip file, behind the C header `name`.h.
+
+        expected = wp_runtime.self_test_tensors(model)
+        wp_convert.write_library(model, "net", board="cortex-m0plus", self_test=expected)
+
+    It is tuned for `board`, and runs on any 32-bit processor. `name` is the folder's by default.
+    Files that the user has added or edited are kept. Without `self_test` the self-test has nothing
+    to compare with. `ram`, `class_names` and `hop` replace those that the model was converted with.
+    With a hop the library takes a stream of frames, and a `hop` of 0 takes the model's away.
+    """
+    options = self_test, ram, flash, class_names, hop
+    write_files(library_files(model, folder, name, board, *options))
+
+
+def require_library(folder: PathLike, name: str | None, board: str) -> str:
+    """Refuses all that can be before there is a model. Returns the library's name."""
+    folder = Path(folder)
+    if (target := find_target(board)).uses_tflm:
+        raise WeightPoolError(f"A library needs no TFLM; give --board {target.board.name}.")
+    if _is_zip(folder):
+        require_writable(folder)
+    else:
+        require_ours(folder, "project or library", _MANIFESTS, ["platformio.ini"])
+    own = folder.stem if _is_zip(folder) else folder.resolve().name
+    chosen = re.sub("[^A-Za-z0-9]+", "_", own).strip("_") if name is None else name
+    if not re.fullmatch("[A-Za-z](_?[A-Za-z0-9]){0,39}", chosen):
+        raise WeightPoolError(
+            f"{own if name is None else name!r} cannot name a library in C; give --name, with a "
+            "letter and then up to 39 letters and digits, which single underscores may part."
+        )
+    if _TAKEN.fullmatch(chosen.lower()):
+        raise WeightPoolError(
+            f"A library called {chosen!r} would clash with a standard header or a build target; "
+            "give another --name."
+        )
+    return chosen
+
+
+def library_files(
+    model: bytes,
+    folder: PathLike,
+    name: str | None,
+    board: str,
+    self_test: Sequence[bytes] | None,
+    ram: int | None = None,
+    flash: int | None = None,
+    class_names: Sequence[str] | None = None,
+    hop: int | None = None,
+) -> Changes:
+    folder, name = Path(folder), require_library(folder, name, board)
+    fresh = contents(model, name, find_target(board), self_test, ram, flash, class_names, hop)
+    if _is_zip(folder):
+        return {folder: _zipped({f"{name}/{path}": content for path, content in fresh.items()})}
+    if not (folder / MANIFEST).exists():
+        require_ours(folder, "project or library", fresh, [])
+
+    def on_kept(path: str, _content: bytes) -> None:
+        if path not in _EXAMPLES:
+            warn_of_kept(folder / path)
+
+    return changes(folder, fresh, lambda path: path.startswith("src/"), on_kept)
+
+
+def contents(
+    model: bytes,
+    name: str,
+    target: Target,
+    self_test: Sequence[bytes] | None,
+    ram: int | None = None,
+    flash: int | None = None,
+    class_names: Sequence[str] | None = None,
+    hop: int | None = None,
+) -> dict[str, bytes]:
+    """Each file of the library, by its path."""
+    check_ram(ram)
+    check_flash(flash, target.name)
+    check_hop(hop or None)
+    graph = read_model(model)
+    graph.hop = graph.hop if hop is None else hop or None
+    convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
+    if class_names is not None:
+        name_classes(graph, class_names)
+    if self_test and [*map(len, self_test)] != [op.output.size for op in graph.operators]:
+        raise WeightPoolError("self_test is of another model; give self_test_tensors(model).")
+    with as_damage():
+        plan = make_plan(graph, convs, target, SAME_KERNEL, flash=flash)
+    plan.require_fit(flash)
+    arena, network = (
+        interface.arena_definition(name, plan.standalone),
+        interface.network(plan.standalone, self_test),
+    )
+    sources = {
+        f"{name}.h": interface.header(name, graph, model, arena),
+        f"{name}.cpp": interface.source(name, graph, network, lambda text: private(text, name)),
+        **kernel_files(plan.standalone.functions, name, plan.standalone.unrolling),
+    }
+    sources[f"{name}.cmake"] = f"# {NOTICE[3:]}" + "".join(
+        f"set({name}_{variable}"
+        + "".join(f"\n  ${{CMAKE_CURRENT_LIST_DIR}}/{p}" for p in sources if p.endswith(suffix))
+        + ")\n"
+        for variable, suffix in (("sources", ".cpp"), ("arm_sources", ".S"))
+    )
+    files = {
+        path: interface.suited(interface.template(path, name), graph)
+        for path in (*_MANIFESTS, _EXAMPLES[bool(plan.stream)])
+    }
+    files |= {f"src/{path}": text for path, text in sources.items()}
+    return {path: text.encode() for path, text in files.items()}
+
+
+def _is_zip(folder: Path) -> bool:
+    return folder.suffix.lower() == ".zip"
+
+
+def _zipped(files: dict[str, bytes]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for path, content in files.items():  # with no dates, so that the bytes repeat
+            entry = zipfile.ZipInfo(path)
+            entry.external_attr = 0o100644 << 16
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()

@@ -1,0 +1,232 @@
+"""Writes a PlatformIO project that stands alone: our own firmware, or one on Arduino."""
+
+import re
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from wp_common import WeightPoolError
+from wp_common.errors import as_damage, warn
+from wp_common.files import PathLike, write_files
+from wp_convert.conversion import check_flash
+from wp_convert.emit import interface, library
+from wp_convert.emit.cpp import NOTICE, float_literal, string_literal
+from wp_convert.emit.folder import Changes, changes, require_ours, warn_of_kept
+from wp_convert.emit.raw import raw_for_tflm
+from wp_convert.emit.tflm_source import tflm_header
+from wp_convert.schedule.plan import Plan, check_ram, make_plan
+from wp_convert.targets import (
+    BOARDS,
+    F207,
+    FIRMWARE_TARGETS,
+    Arduino,
+    Target,
+    find_target,
+    sources_root,
+)
+from wp_graph.formats.tflite import read_model
+from wp_graph.graph import Graph, Tensor
+from wp_graph.pooled.graphs import decode_convs
+from wp_graph.storing import layer_count
+
+_GENERATED, _NAME = "src/model/generated", "wp_net"
+_USERS_FILES = ("platformio.ini", "src/main.cc")
+_ARDUINO_GLUE, _OWN_START = "src/board/arduino.cc", "src/board/startup.cc"
+# What the Arduino project takes from our own firmware.
+_SHARED = ("board/board.h", "board/print.cc", "model/*.h", "model/library.cc", "monitor/*")
+
+
+def write_project(
+    model: bytes,
+    folder: PathLike,
+    board: str = F207.name,
+    self_test_output: bytes | None = None,
+    ram: int | None = None,
+    flash: int | None = None,
+    self_test: Sequence[bytes] | None = None,
+) -> None:
+    """Write firmware for `model` into `folder`, with `board` as its default environment.
+
+    Files that the user has edited are kept. `self_test_output` is what the model should answer to
+    `self_test_inputs`; without it the banner's self-test has nothing to compare with. `self_test`
+    is the same for the library's. `ram` replaces the bound that the model was converted with.
+    """
+    write_files(project_files(model, folder, board, self_test_output, ram, flash, self_test))
+
+
+def require_project_folder(folder: PathLike, board: str = F207.name) -> None:
+    if (chosen := find_target(board).board).is_bare:
+        named = ", ".join(name for name, each in BOARDS.items() if not each.is_bare)
+        raise WeightPoolError(
+            f"{board} is a core, and a project needs a board; write --library for your own "
+            f"firmware, or give one of {named}."
+        )
+    others = ["library.properties", _OWN_START if chosen.arduino else _ARDUINO_GLUE]
+    require_ours(Path(folder), "project", _USERS_FILES, others)
+
+
+def project_files(
+    model: bytes,
+    folder: PathLike,
+    board: str,
+    self_test_output: bytes | None,
+    ram: int | None = None,
+    flash: int | None = None,
+    self_test: Sequence[bytes] | None = None,
+) -> Changes:
+    check_ram(ram)
+    check_flash(flash, board)
+    require_project_folder(folder := Path(folder), board)
+    target, root = find_target(board), sources_root()
+    if read_model(model).is_stateful:
+        raise WeightPoolError(
+            "The model has state, and a project's firmware runs each sample by itself; write "
+            "--library, and call its net_push."
+        )
+    if arduino := target.board.arduino:
+        files = library.contents(model, _NAME, target, self_test, ram, flash, hop=0)
+        fresh = {f"lib/{_NAME}/{path}": content for path, content in files.items()}
+        fresh |= _copies(root / "platformio_project/arduino", "", "platformio.ini", "src/**/*")
+        fresh |= _copies(root / "platformio_project/src", "src/", *_SHARED)
+        facts = _facts(read_model(model), model, self_test_output)
+        fresh |= _generated({"facts.h": facts, "model.ini": _arduino_ini(board, arduino)})
+    else:
+        fresh = _copies(root / "platformio_project", "", "platformio.ini", "src/**/*")
+        kernels = "src/**/*", "library.json", "CMakeLists.txt"
+        fresh |= _copies(root / "tflm_ops", "lib/weight_pools/", *kernels)
+        fresh |= model_files(model, target, self_test_output, "", ram, flash, self_test)
+
+    def on_kept(name: str, content: bytes) -> None:
+        if name not in _USERS_FILES:
+            warn_of_kept(folder / name)
+        _warn_if_no_index(folder / name, content, read_model(model))
+
+    generated = _GENERATED, f"lib/{_NAME}/src/"
+    return changes(folder, fresh, lambda name: name.startswith(generated), on_kept)
+
+
+def _warn_if_no_index(path: Path, source: bytes, graph: Graph) -> None:
+    for call, tensors in (("quantize", graph.inputs), ("dequantize", graph.outputs)):
+        needs_index = any(t.edge and len(t.edge.scales) > 1 for t in tensors)
+        if needs_index and re.search(rf"\.{call}\([^,;]*;".encode(), source):
+            warn(
+                f"Each channel of this model has units of its own, so {call}(value) in {path} "
+                f"would halt the board; write {call}(value, index)."
+            )
+
+
+def model_files(
+    model: bytes,
+    default: Target,
+    self_test_output: bytes | None,
+    kernels: str = "",
+    ram: int | None = None,
+    flash: int | None = None,
+    self_test: Sequence[bytes] | None = None,
+) -> dict[str, bytes]:
+    """The files of our own firmware that depend on the model.
+
+    They are the library's header and source, with a variant for each board, on the kernels that
+    the TFLM environments use too. `kernels` is where those are, if not in lib/.
+    """
+    graph = read_model(model)
+    convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
+    graph.hop = None  # the firmware runs whole windows
+    plans: dict[Target, Plan | WeightPoolError] = {}
+    for target in FIRMWARE_TARGETS:
+        try:
+            with as_damage():
+                plans[target] = plan = make_plan(graph, convs, target, flash=flash)
+            plan.require_fit(flash)
+        except WeightPoolError as error:
+            if target == default:
+                raise
+            plans[target] = error
+
+    def by_board(tflm: bool, text_of: Callable[[Plan], str]) -> str:
+        variants = defaultdict(list)
+        for target, plan in plans.items():
+            if target.uses_tflm == tflm:
+                text = text_of(plan) if isinstance(plan, Plan) else _error(plan)
+                variants[text].append(target.board.name)
+        return _by_board(variants)
+
+    arena = by_board(False, lambda plan: interface.arena_definition(_NAME, plan.standalone))
+    network = by_board(False, lambda plan: interface.network(plan.standalone, self_test))
+    source = interface.source(_NAME, graph, network)
+    tflm = by_board(True, lambda plan: tflm_header(graph, plan.tflm_model, plan.arena_bytes))
+    return _generated(
+        {
+            "facts.h": _facts(graph, model, self_test_output),
+            f"{_NAME}.h": interface.header(_NAME, graph, model, arena),
+            "standalone.cc": f"#ifndef WP_USE_TFLM\n{source}#endif\n",
+            "tflm_model.h": f"{NOTICE}#pragma once\n\n{tflm}{raw_for_tflm(graph)}",
+            "model.ini": _ini(default.name) + f"[model]\nkernels = {kernels}".rstrip() + "\n",
+        }
+    )
+
+
+def _error(error: WeightPoolError) -> str:
+    return f"#error {string_literal(str(error))}\n"
+
+
+def _generated(files: dict[str, str]) -> dict[str, bytes]:
+    return {f"{_GENERATED}/{name}": text.encode() for name, text in files.items()}
+
+
+def _ini(environment: str) -> str:
+    return f"; {NOTICE[3:]}[platformio]\ndefault_envs = {environment}\n\n"
+
+
+def _arduino_ini(board: str, arduino: Arduino) -> str:
+    return f"{_ini(board)}[env:{board}]\nplatform = {arduino.platform}\nboard = {board}\n"
+
+
+def _by_board(variants: dict[str, list[str]]) -> str:
+    """A layer's schedule depends on the board's RAM. Any other board gets the largest's."""
+    if len(variants) == 1:
+        return next(iter(variants))
+    (usual, _), *others = variants.items()
+    tests = [" || ".join(f"defined(WP_{name.upper()})" for name in names) for _, names in others]
+    cases = "#el".join(f"if {test}\n{text}" for test, (text, _) in zip(tests, others, strict=True))
+    return f"#{cases}#else\n{usual}#endif\n"
+
+
+def _facts(graph: Graph, model: bytes, self_test_output: bytes | None) -> str:
+    def listed(tensors: list[Tensor], name: str) -> str:
+        edges, rows = "", ""
+        for number, t in enumerate(tensors):
+            fields = f"{string_literal(t.name)}, {t.size}, {float_literal(t.scale)}, {t.zero_point}"
+            if t.edge:
+                pairs = zip(t.edge.scales, t.edge.offsets, strict=True)
+                lines = "".join(
+                    f"    {{{float_literal(a)}, {float_literal(b)}}},\n" for a, b in pairs
+                )
+                edges += f"constexpr Edge k{name}Edges{number}[] = {{\n{lines}}};\n"
+                fields += f", k{name}Edges{number}, {len(t.edge.scales)}, {t.edge.run}"
+            else:
+                fields += ", nullptr, 0, 1"
+            rows += f"    {{{fields}}},  // {' x '.join(map(str, t.shape[1:]))}\n"
+        return f"{edges}constexpr Tensor k{name}s[] = {{\n{rows}}};\n"
+
+    return (
+        f"{NOTICE}#pragma once\n\nnamespace model {{\n\n"
+        f"{listed(graph.inputs, 'Input')}{listed(graph.outputs, 'Output')}"
+        f"constexpr int kLayerCount = {layer_count(graph)};\n"
+        f"constexpr uint32_t kChecksum = {zlib.crc32(model):#010x};  // of the .tflite file\n"
+        f"constexpr bool kHasSelfTestChecksum = {str(self_test_output is not None).lower()};\n"
+        f"constexpr uint32_t kSelfTestChecksum = {zlib.crc32(self_test_output or b''):#010x};\n\n"
+        "}  // namespace model\n"
+    )
+
+
+def _copies(root: Path, prefix: str, *patterns: str) -> dict[str, bytes]:
+    paths = sorted(path for pattern in patterns for path in root.glob(pattern))
+    return {
+        prefix + path.relative_to(root).as_posix(): path.read_bytes()
+        for path in paths
+        if path.is_file()
+        and path.suffix not in (".pyc", ".toml")
+        and path.parent.name != "generated"
+    }

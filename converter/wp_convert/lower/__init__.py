@@ -1,0 +1,1 @@
+"""Turns each op into calls of kernels, with their prices."""

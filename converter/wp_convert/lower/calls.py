@@ -1,0 +1,178 @@
+"""A step of the standalone runtime: calls of kernels, with what they cost."""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_convert.lower.int8_model import Factors, int8_conv_events
+from wp_convert.lower.kernel_model import Events
+from wp_convert.lower.kernel_scratch import int8_conv_scratch, pair_bytes
+from wp_convert.lower.loops import CONV_PAIRS, requantizer
+from wp_graph.fixed_point import OutputRange, filter_multipliers
+from wp_graph.graph import Operator, Tensor
+from wp_graph.pooled.conv import PooledConv
+from wp_graph.short_factors import Lines, has_short_factors
+from wp_graph.window import Window
+
+
+class Struct(NamedTuple):
+    """A constant of a C++ type, by its fields in order."""
+
+    kind: str
+    fields: tuple[Any, ...]
+
+
+class Structs(NamedTuple):
+    """An array of such constants, of `each_bytes` each."""
+
+    kind: str
+    rows: list[Any]
+    each_bytes: int
+
+
+class At(NamedTuple):
+    """A pointer into a tensor."""
+
+    tensor: Tensor
+    offset: int = 0
+
+
+class InArena(NamedTuple):
+    offset: Any
+
+
+class InState(NamedTuple):
+    """A pointer into a step's own state, which lasts between calls and starts as zeros."""
+
+    offset: Any = 0
+
+
+class Address(NamedTuple):
+    value: Any
+
+
+class Call(NamedTuple):
+    function: str
+    arguments: tuple[Any, ...]
+
+
+SCRATCH, SINK = object(), object()  # arguments that the memory plan and the fusion decide
+WINDOW = "Window"  # the option that a band of an op has, since its padding is no SAME or VALID
+# The kinds of op that only a stream's graph has. See hops.py.
+SPLICE = "SPLICE"  # joins runs of its input and of its state, and keeps others for the next hop
+PUSH = "PUSH"  # takes the frames of the input as they come
+STRUCT_BYTES = defaultdict(lambda: 60, Window=28, LinearAdd=12, PairedDepthwise=80)
+
+
+class Addition(NamedTuple):
+    op: Operator
+    other: Tensor  # the input that is not the convolution's result
+    plane: tuple[int, int, int]
+
+
+@dataclass(eq=False)
+class Step:
+    op: Operator
+    calls: list[Call] = field(default_factory=list)  # none for a reshape, or yet for a WP_CONV
+    events: Events = field(default_factory=Counter)
+    scratch_bytes: int = 0
+    state_bytes: int = 0
+    live_bytes: int = 0  # of the arena, once it is planned
+    in_place: bool = False  # the output may overwrite an input of its size
+    pooling: Operator | None = None  # fused with it
+    addition: Addition | None = None  # likewise
+    conv: PooledConv | None = None  # of a WP_CONV
+    kernel: Hashable = None  # tells the ways to run a depthwise layer apart
+    loops: frozenset[str] = frozenset()  # that its calls take from the table
+    band_rows: int = 0  # once it is planned, if it runs in bands
+
+    @property
+    def code(self) -> frozenset[str]:
+        return self.loops | {call.function for call in self.calls}
+
+    @property
+    def output(self) -> Tensor:
+        return self.last.output
+
+    @property
+    def last(self) -> Operator:
+        return self.pooling or (self.addition.op if self.addition else self.op)
+
+    @property
+    def inputs(self) -> list[Tensor]:
+        return self.op.inputs + ([self.addition.other] if self.addition else [])
+
+    @property
+    def sources(self) -> list[Tensor]:
+        return [x for x in self.inputs if x.data is None]
+
+    @property
+    def averages(self) -> bool:
+        return self.pooling is not None and self.pooling.kind == "AVERAGE_POOL_2D"
+
+
+def window_of(op: Operator) -> Window:
+    return op.options.get(WINDOW) or Window.of(op)
+
+
+def requantizing(step: Step, pairs: int = 0) -> Step:
+    """With the loop for so many pairs of pixels at a time, or else for one pixel."""
+    loop = requantizer(has_short_factors(step.op), step.op.output.zero_point, pairs)
+    step.loops = frozenset({loop})
+    return step
+
+
+def single_call(
+    op: Operator, function: str, *arguments: Any, scratch: int = 0, **events: int
+) -> Step:
+    return Step(op, [Call(function, arguments)], Counter(call=1, **events), scratch)
+
+
+def filter_scales(op: Operator, offset: int | None = None) -> tuple[Any, ...]:
+    """A wp::FilterScales. With `offset`, for a kernel that multiplies by input + `offset`."""
+    bias = op.bias()
+    if offset is not None:
+        bias -= (op.inputs[0].zero_point + offset) * op.filter_rows().sum(axis=1, dtype=np.int64)
+    mantissas, exponents = filter_multipliers(op)
+    if has_short_factors(op):
+        return (
+            *Lines.of(bias, mantissas, exponents, op.output.zero_point),
+            OutputRange.of(op),
+            "true",
+            "&kLoops",
+        )
+    arrays = bias.astype(np.int32), mantissas.astype(np.int32), exponents.astype(np.int8)
+    return *arrays, OutputRange.of(op), "false", "&kLoops"
+
+
+def factors_of(op: Operator) -> Factors:
+    return Factors.of(OutputRange.of(op), has_short_factors(op), *filter_multipliers(op))
+
+
+def unsigned(weights: np.ndarray) -> np.ndarray:
+    return (weights.astype(np.int16) + 128).astype(np.uint8)
+
+
+def conv_call(op: Operator, w: Window, sink: Any) -> Step:
+    """wp::conv, with the filters of `op` over that window."""
+    x, weights, groups = op.inputs[0], op.filter_rows(), w.channels // op.inputs[1].shape[3]
+    rows = weights.reshape(groups, -1, weights.shape[1])
+    spare = (0, 0), (0, rows.shape[1] % 2), (0, pair_bytes(w, groups) // 2 - rows.shape[2])
+    pairs = unsigned(np.pad(rows, spare)).reshape(-1, 2, pair_bytes(w, groups) // 2)
+    stored = np.pad(pairs.swapaxes(1, 2).ravel(), (0, 28))  # which loads of vectors may touch
+    fields = (w, groups, x.zero_point, stored, filter_scales(op, 128), "nullptr", 1)
+    arguments = (Struct("Int8Conv", fields), At(x), sink, SCRATCH)
+    events = int8_conv_events(w, groups, factors_of(op))
+    step = single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
+    return requantizing(step, CONV_PAIRS)
+
+
+def unsupported(op: Operator, reason: str) -> WeightPoolError:
+    return WeightPoolError(
+        f"Layer '{op.name}': the standalone runtime has no {reason}; use the TFLM runtime "
+        "(--board nucleo_f207zg_tflm), or convert the file with --data if another tool wrote it."
+    )

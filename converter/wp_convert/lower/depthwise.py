@@ -1,0 +1,233 @@
+"""A depthwise layer on the fastest kernel that suits it."""
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from wp_convert.lower.calls import (
+    SCRATCH,
+    At,
+    Step,
+    Struct,
+    Structs,
+    factors_of,
+    filter_scales,
+    requantizing,
+    single_call,
+    window_of,
+)
+from wp_convert.lower.cost import cycles_of
+from wp_convert.lower.kernel_model import Events
+from wp_convert.targets import F207, Board
+from wp_graph.fixed_point import OutputRange
+from wp_graph.graph import Operator
+from wp_graph.short_factors import has_short_factors
+from wp_graph.window import Window
+
+_PACKED, _ROUND_TAPS, _MAX_FEW_TAPS, _MAX_PAIRED_TAPS = 4, 8, 9, 256  # as in wp/int8/
+_BLOCK_BYTES = 36
+_CALL_CYCLES, _FLASH_CYCLES = 65, 13  # of wp_filter_fours, and of the weights of four channels
+_SCRATCH_SIZES = (4096, 2048, 1024, 512)  # larger tiles gain only a percent or two
+
+
+def depthwise_step(op: Operator, board: Board = F207) -> Step:
+    return min(depthwise_steps(op, board), key=lambda step: cycles_of(step.events, board))
+
+
+def depthwise_steps(op: Operator, board: Board = F207) -> Iterator[Step]:
+    """One for each kernel that can run it."""
+    w = window_of(op)
+    yield requantizing(_general(op, w))
+    if not has_short_factors(op):
+        return
+    if w.channels >= _PACKED and 1 < w.taps <= _MAX_PAIRED_TAPS and op.filter_rows().min() > -128:
+        for most in _SCRATCH_SIZES:
+            yield from _paired(op, w, most, board, "depthwise_paired")
+            if board.core.has_dsp and (*w[6:12], w.filters) == (3, 3, 1, 1, 1, 1, w.channels):
+                yield from _paired(op, w, most, board, "depthwise_3x3")
+    rectified = (op.inputs[0].zero_point, *OutputRange.of(op)) == (-128, -128, -128, 127)
+    if rectified and w.filters == w.channels and not w.channels % 4 and w.taps <= 0xFFFF:
+        spans = list(itertools.product(_spans(w), _spans(w.transposed())))
+        if all(0 < down.taps * across.taps <= _MAX_FEW_TAPS for down, across in spans):
+            yield dataclasses.replace(_small(op, w, spans), kernel="small")
+
+
+def _general(op: Operator, w: Window) -> Step:
+    x = op.inputs[0]
+    fields = (w, x.zero_point, op.inputs[1].values, filter_scales(op))
+    fours = w.filters // 4 if w.filters == w.channels else 0
+    return single_call(
+        op,
+        "depthwise",
+        *(Struct("Depthwise", fields), At(x), At(op.output), SCRATCH),
+        scratch=4 * w.filters + 8 * w.taps,
+        depthwise_pixel=w.pixels,
+        depthwise_tap=w.out_height * w.taps * min(len(_spans(w.transposed())), w.out_width),
+        listed_pixel_four=w.pixels * fours,
+        depthwise_eight=w.pixels * (fours // 2),
+        depthwise_odd_four=w.taps_inside() * (fours % 2),
+        **{"line_output" if has_short_factors(op) else "depthwise_output": op.output.size},
+        listed_four=w.taps_inside() * fours,
+        **factors_of(op).extras(op.output.size),
+        depthwise_single=w.taps_inside() * (w.filters - 4 * fours),
+    )
+
+
+class _Span(NamedTuple):
+    """Output rows that have the same taps inside the input."""
+
+    first: int
+    length: int
+    first_tap: int
+    taps: int
+    first_input: int
+
+
+def _spans(w: Window) -> list[_Span]:
+    def row(y: int, tap: int) -> int:
+        return y * w.stride_y + tap * w.dilation_y - w.pad_top
+
+    def inside(y: int) -> list[int]:
+        return [tap for tap in range(w.height) if 0 <= row(y, tap) < w.in_height]
+
+    spans = []
+    for taps, group in itertools.groupby(range(w.out_height), inside):
+        rows, tap = list(group), min(taps, default=0)
+        spans.append(_Span(rows[0], len(rows), tap, len(taps), row(rows[0], tap)))
+    return spans
+
+
+def _small(op: Operator, w: Window, spans: list[tuple[_Span, _Span]]) -> Step:
+    fours, blocks, events = w.channels // 4, [], Counter[str]()
+    inputs = [w.stride_x * w.channels, w.stride_y * w.in_width * w.channels]
+    outputs = [w.channels, w.out_width * w.channels]
+    for down, across in spans:
+        order = 1 if across.length >= down.length else -1
+        length, runs = (across.length, down.length)[::order]
+        by_pixel = fours * (_CALL_CYCLES + _FLASH_CYCLES) < length * (
+            _CALL_CYCLES + fours * _FLASH_CYCLES
+        )
+        blocks.append(
+            (
+                (down.first_input * w.in_width + across.first_input) * w.channels,
+                (down.first * w.out_width + across.first) * w.channels,
+                *(inputs[::order], outputs[::order], length, runs),
+                *(down.first_tap * w.width + across.first_tap, down.taps, across.taps),
+                str(by_pixel).lower(),
+            )
+        )
+        events.update(small_block=1, small_tap=down.taps * across.taps, small_run=runs)
+        events["small_call"] += runs * (fours if by_pixel else length)
+        events["small_fetch"] += runs * fours * (1 if by_pixel else length) * (fours > 1)
+    events.update(small_output=op.output.size, small_product=w.taps_inside() * w.channels)
+    offsets, factors = filter_scales(op)[:2]
+    lines = np.stack([factors, offsets], axis=1).astype(np.uint32)
+    weights = op.filter_rows().reshape(-1, 4, w.taps).transpose(0, 2, 1)
+    fields = (w, weights, lines, Structs("PixelBlock", blocks, _BLOCK_BYTES), len(blocks))
+    pointers = At(op.inputs[0]), At(op.output)
+    return single_call(op, "depthwise_small", Struct("SmallDepthwise", fields), *pointers, **events)
+
+
+def _paired(
+    op: Operator, upright: Window, most: int, board: Board, function: str
+) -> Iterator[Step]:
+    x = op.inputs[0]
+    weights = op.filter_rows().reshape(-1, upright.height, upright.width)
+    inputs = [upright.in_width * upright.channels, upright.channels]
+    outputs = [upright.out_width * upright.filters, upright.filters]
+    scales, rectified = filter_scales(op, 0), op.output.zero_point == -128
+    count = _paired_events if function == "depthwise_paired" else _nine_events
+    for w, kernel, order in (
+        (upright, weights, 1),
+        (upright.transposed(), weights.swapaxes(1, 2), -1),
+    ):
+        if not (tiles := list(_tiles(w, most))):
+            continue
+        tile = min(tiles, key=lambda tile: cycles_of(count(w, *tile, rectified), board))
+        stored = np.pad(kernel.reshape(w.filters, -1), ((0, 0), (0, _padded_taps(w) - w.taps)))
+        fields = (w, inputs[::order], outputs[::order], *tile, x.zero_point, stored, scales)
+        step = single_call(
+            op,
+            function,
+            *(Struct("PairedDepthwise", fields), At(x), At(op.output), SCRATCH),
+            scratch=_paired_scratch(w, *tile),
+            **count(w, *tile, rectified),
+        )
+        yield dataclasses.replace(step, kernel=(function, most, order))
+
+
+def _padded_taps(w: Window) -> int:
+    return w.taps + (1 - w.taps) % _ROUND_TAPS
+
+
+def _reach(w: Window, rows: int, columns: int) -> tuple[int, int]:
+    """The input rows and columns of a tile."""
+    return (
+        (rows - 1) * w.stride_y + (w.height - 1) * w.dilation_y + 1,
+        (columns - 1) * w.stride_x + (w.width - 1) * w.dilation_x + 1,
+    )
+
+
+def _paired_scratch(w: Window, rows: int, columns: int) -> int:
+    height, width = _reach(w, rows, columns)
+    return 4 * _PACKED * height * width + 8 * rows * columns + 4 * _padded_taps(w) + 8
+
+
+def _tiles(w: Window, most: int) -> Iterator[tuple[int, int]]:
+    """For each width that cuts the output evenly, the most rows that do too and fit the scratch."""
+
+    def even_parts(length: int) -> list[int]:
+        sizes = range(min(length, most // 24), 0, -1)
+        return list(dict.fromkeys(-(-length // -(-length // size)) for size in sizes))
+
+    heights = even_parts(-(-w.out_height // 2))
+    for columns in even_parts(w.out_width):
+        if fitting := [n for n in heights if _paired_scratch(w, n, columns) <= most]:
+            yield fitting[0], columns
+
+
+@lru_cache(4096)
+def _paired_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> Events:
+    events: Events = Counter()
+    all_rows, packs = -(-w.out_height // 2), -(-w.channels // _PACKED)
+    heights = Counter(min(tile_rows, all_rows - y) for y in range(0, all_rows, tile_rows))
+    for rows, count in heights.items():
+        for x in range(0, w.out_width, tile_columns):
+            columns, left = min(tile_columns, w.out_width - x), x * w.stride_x - w.pad_left
+            height, width = _reach(w, rows, columns)
+            inside = max(min(left + width, w.in_width) - max(left, 0), 0)
+            twos = count * w.filters * -(-rows * columns // 2)
+            events["paired_tile"] += count
+            events["paired_tile_tap"] += count * _padded_taps(w)
+            events["paired_position"] += count * rows * columns
+            events["paired_padding"] += count * height * (width - inside)
+            events["paired_row"] += count * packs * height
+            events["paired_cell"] += count * packs * height * inside
+            events["paired_filter"] += count * w.filters
+            events["paired_four" if rectified else "paired_signed_four"] += twos
+            events["paired_round"] += twos * (_padded_taps(w) // _ROUND_TAPS - 1)
+    return events
+
+
+@lru_cache(4096)
+def _nine_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> Events:
+    events: Events = Counter()
+    all_rows, packs = -(-w.out_height // 2), -(-w.channels // _PACKED)
+    down, kind = -(-all_rows // tile_rows), "nine" if rectified else "signed_nine"
+    for x in range(0, w.out_width, tile_columns):
+        columns, left = min(tile_columns, w.out_width - x), x - w.pad_left
+        inside = min(left + columns + 2, w.in_width) - max(left, 0)
+        events["nine_tile"] += down
+        events["nine_padding"] += (all_rows + down) * (columns + 2 - inside)
+        events["nine_packed_row"] += (all_rows + down) * packs
+        events["nine_cell"] += (all_rows + down) * packs * inside
+        events[f"{kind}_filter"] += down * w.filters
+        events["nine_row"] += all_rows * w.filters
+        events[f"{kind}_four"] += all_rows * w.filters * (columns // 2)
+        events[f"{kind}_two"] += all_rows * w.filters * (columns % 2)
+    return events

@@ -1,0 +1,408 @@
+"""How often each loop of the WP_CONV kernels runs. This follows the C++ in wp/pooled/."""
+
+from collections import Counter
+from functools import lru_cache
+
+from wp_convert.lower.int8_model import Factors, int8_conv_events, requantizing_events
+from wp_convert.lower.kernel_scratch import (
+    LEAST_BYTE_WORDS,
+    MAX_BYTE_RUNS,
+    caches_rows,
+    direct_entries,
+    has_byte_lanes,
+    lut_columns,
+    open_rows,
+    phase_words,
+    straightened,
+)
+from wp_convert.targets import F207, Core
+from wp_graph.pooled.conv import PooledConv, Schedule
+from wp_graph.window import Window
+
+Events = Counter[str]
+MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
+MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
+CUBE_PITCHES = (4, 6, 8, 9, 10, 17)  # that have a loop of their own
+_FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
+_MAX_ADDED_BYTE_WORDS, _MAX_FEW_RUNS = 16, 8
+
+
+def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -> Events:
+    """For activations that use all their bits; planes of zeros are skipped, and so cost less."""
+    events: Events = Counter({f"{schedule.kernel}_layer": 1})
+    if conv.activation_bits < 8:
+        events["level_table"] = 1
+    if schedule.direct_tables:
+        kind = "picked_byte" if conv.pool.lut_bits == 8 else "picked_weight"
+        events[kind] = direct_entries(conv) * conv.pool.group_size
+        events[kind] *= conv.pool.index_bits == 8 and not conv.pool.is_cubes
+    elif conv.levels[conv.activation_bits - 1][1] and schedule.kernel in ("precompute", "tiled"):
+        events["zero_level"] = 1
+    if schedule.lut_in_ram:
+        _count_assembly(events, conv, schedule, 1 << conv.pool.group_size, stored=True)
+    if schedule.kernel == "tiled":
+        _count_tiled(events, conv, schedule, core.has_byte_lanes and has_byte_lanes(conv, schedule))
+    elif schedule.kernel == "expanded":
+        _count_expanded(events, conv, schedule)
+    else:
+        _count_pixelwise(events, conv, schedule)
+    return events
+
+
+def _factors(conv: PooledConv, schedule: Schedule) -> Factors:
+    return Factors.of(conv.output_range, conv.uses_lines(schedule), conv.mantissas, conv.exponents)
+
+
+def _lanes(conv: PooledConv, schedule: Schedule) -> int:
+    return 1 if conv.pool.lut_bits == 16 and not schedule.direct_tables else 2
+
+
+def _tiles(conv: PooledConv, schedule: Schedule) -> list[tuple[int, int]]:
+    """How many tiles, of how many groups."""
+    whole, rest = divmod(conv.groups, schedule.tile_groups)
+    return [(whole, schedule.tile_groups), (int(rest > 0), rest)]
+
+
+@lru_cache(4096)
+def _inside(w: Window) -> tuple[int, int, int]:
+    """Input rows in use, pairs of output row and tap row, and taps: all without the padding."""
+    return len(set(w.row_taps())), len(w.row_taps()), w.taps_inside()
+
+
+@lru_cache(4096)
+def _heights(w: Window) -> Counter[int]:
+    """Output rows, by how many input rows they read. For a window with no dilation."""
+    tops = (y * w.stride_y - w.pad_top for y in range(w.out_height))
+    return Counter(min(top + w.height, w.in_height) - max(top, 0) for top in tops)
+
+
+@lru_cache(4096)
+def _strips(w: Window, strip_words: int, lanes: int, least: int) -> dict[int, tuple[int, int]]:
+    """By a strip's words: how many such strips there are, and the real pixels that they compute."""
+    found: dict[int, tuple[int, int]] = {}
+    x = 0
+    while x < w.out_width:
+        words = strip_words
+        while words > least and lanes * words // 2 >= w.out_width - x:
+            words //= 2
+        real = sum(
+            0 <= (x + position) * w.stride_x + phase * w.dilation_x - w.pad_left < w.in_width
+            for phase, count in enumerate(phase_words(w, words))
+            for position in range(count + (lanes - 1) * words)
+        )
+        count, pixels = found.get(words, (0, 0))
+        found[words] = count + 1, pixels + real
+        x += lanes * words
+    return found
+
+
+def _count_assembly(
+    events: Events, conv: PooledConv, schedule: Schedule, rows: int, stored: bool
+) -> None:
+    pool = conv.pool
+    words = rows * lut_columns(conv, schedule) * max(pool.lut_bits, 8) // 32
+    events["row"] += rows
+    if not stored:
+        events["row_word_ram"] += words
+    elif pool.lut_bits == 4:
+        events["row_word_nibbles"] += words
+        events["row_word_nibble_part"] += words * (pool.parts - 1)
+    elif pool.parts == 1:
+        events["row_word_copied"] += words
+    else:
+        events["row_part"] += rows * (pool.parts - 1)
+        events["row_word_added"] += words * (pool.parts - 1)
+
+
+def _count_splits(events: Events, conv: PooledConv, schedule: Schedule, splits: int) -> str:
+    """Count the splits and the finding of their rows. Return where the rows then are."""
+    pool, bits = conv.pool, conv.activation_bits
+    events[f"split{pool.group_size}"] += splits
+    events["level"] += splits * pool.group_size * (bits < 8)
+    if conv.window.channels % pool.group_size:
+        events["padded_channel"] += splits // conv.groups * pool.group_size
+    in_halves = (pool.parts, pool.part_bits, pool.lut_bits) == (2, 4, 8) and not schedule.lut_in_ram
+    if in_halves and schedule.kernel in ("precompute", "tiled"):
+        events["halves"] += splits
+        return "halves"
+    if caches_rows(conv, schedule):
+        _count_assembly(events, conv, schedule, splits * bits, stored=not schedule.lut_in_ram)
+        return "ram"
+    return "ram" if schedule.lut_in_ram else "flash"
+
+
+def _count_dot_products(events: Events, conv: PooledConv, schedule: Schedule, count: int) -> None:
+    place, columns = _count_splits(events, conv, schedule, count), lut_columns(conv, schedule)
+    wide, bits = conv.pool.lut_bits == 16, conv.activation_bits
+    events["dots"] += count
+    events["wide_block" if wide else "block"] += count * columns // 16
+    events[f"{'wide_' * wide}plane_block_{place}"] += count * bits * columns // 16
+    if conv.levels[bits - 1][1]:
+        events["signed_block"] += count * columns // 16 * (1 + wide)
+
+
+def _count_unpacking(events: Events, conv: PooledConv, reads: int, indices: int) -> None:
+    if conv.pool.index_bits < 8:
+        events["unpack"] += reads
+        events[f"unpack{conv.pool.index_bits}"] += indices
+    else:
+        events["flash_index"] += indices
+
+
+def _count_plane_tables(
+    events: Events, conv: PooledConv, schedule: Schedule, words: int, pixels: int
+) -> None:
+    pool = conv.pool
+    _count_dot_products(events, conv, schedule, conv.groups * pixels)
+    events["store"] += conv.groups * words
+    kind = "single" if pool.lut_bits == 16 else "mirrored" if pool.mirrored else "pair"
+    events[f"store_{kind}"] += conv.groups * words * pool.columns
+
+
+def _count_direct_tables(
+    events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+) -> None:
+    """`builds` times for each tile, of `words` words a group."""
+    size, channels, entries = conv.pool.group_size, conv.window.channels, direct_entries(conv)
+    whole = channels // size if conv.activation_bits == 8 and size >= 8 else 0
+    singles = channels - whole * size
+    events["direct_build"] += builds * sum(count for count, _ in tiles)
+    events["base_word"] += builds * words * whole
+    events["base_channel"] += builds * words * whole * size
+    events["unaligned_channel"] += builds * words * whole * size * (channels % 4 > 0)
+    events["odd_base_word"] += builds * words * (conv.groups - whole)
+    events["mapped_channel" if conv.activation_bits < 8 else "odd_channel"] += (
+        builds * words * singles
+    )
+    events["blank_channel"] += builds * words * (conv.groups * max(size, 8) - channels)
+    calls = sum(count * -(-groups * words // MAX_ADDED_WORDS) for count, groups in tiles)
+    events["added_row"] += builds * calls * entries
+    events["added_word"] += builds * conv.groups * words * entries
+
+
+def cube_loop(w: Window, words: int) -> str:
+    """For a strip of so many words."""
+    pitch = sum(phase_words(w, words))
+    return f"cube_words{pitch if pitch in CUBE_PITCHES else ''}"
+
+
+def _count_cube_tables(
+    events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+) -> None:
+    """`builds` times for each tile, for a strip of `words` words."""
+    w, phases, is_mapped = conv.window, phase_words(conv.window, words), conv.activation_bits < 8
+    all_words, kind = builds * sum(phases), "cube" if cube_loop(w, words)[-1] == "s" else "own_cube"
+    events["cube_build"] += builds * sum(count for count, _ in tiles) * len(phases)
+    events["cube_run"] += builds * len(phases) * conv.groups
+    for count in phases:  # vectors take four words at a time
+        events[f"{kind if count >= 4 else 'short_' + kind}_word"] += builds * count * conv.groups
+        events[f"{kind}_four"] += builds * -(-count // 4) * (count >= 4) * conv.groups
+    events["far_cube_word"] += all_words * conv.groups * (kind != "cube" and sum(phases) > 8)
+    events["signed_cube_word"] += all_words * conv.groups * bool(conv.levels[7][1])
+    events["staged_word"] += all_words * (conv.groups if is_mapped else w.channels % 8 > 0)
+    events["staged_level"] += all_words * w.channels * is_mapped
+    events["unaligned_cube_word"] += (
+        all_words * conv.groups * (w.channels % 4 > 0) * (not is_mapped)
+    )
+
+
+def _count_byte_tables(
+    events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+) -> None:
+    """`builds` times for each tile, for a strip of `words` words of four pixels."""
+    phases, size, channels = (
+        phase_words(conv.window, words),
+        conv.pool.group_size,
+        conv.window.channels,
+    )
+    fresh, later = builds * words * len(phases), builds * (sum(phases) - words * len(phases))
+    eights, tile_count = channels // 8 * (size == 8), sum(count for count, _ in tiles)
+    events["byte_build"] += builds * tile_count
+    events["byte_word"] += (fresh + later) * tile_count
+    events["fresh_eight"] += fresh * eights
+    events["next_eight"] += later * eights
+    events["odd_byte_channel"] += (fresh + later) * (channels - 8 * eights)
+    events["blank_byte_channel"] += (fresh + later) * (conv.groups * size - channels)
+    calls = sum(
+        count * -(-groups * sum(phases) // _MAX_ADDED_BYTE_WORDS) for count, groups in tiles
+    )
+    events["added_row"] += builds * calls * direct_entries(conv)
+    events["added_byte_word"] += (fresh + later) * conv.groups * direct_entries(conv)
+
+
+def _count_zero_sums(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+    w, tiles = straightened(conv.window), _tiles(conv, schedule)
+    tile_rows = w.height * sum(count for count, _ in tiles)
+    events["zero_row"] += conv.rows * tile_rows
+    events["zero_index"] += conv.indices.size
+    events["zero_odd_index"] += conv.rows * w.height * sum(n * (g * w.width % 8) for n, g in tiles)
+    strips = sum(n for n, _ in _strips(w, schedule.strip_words, 2, LEAST_BYTE_WORDS).values())
+    changes = min(w.out_height, 1 + 2 * -(-w.pad_top // w.stride_y))
+    events["zero_bias"] += w.filters * (changes * strips if changes > 1 else 1)
+    if not schedule.kept_rows:
+        passes = -(-w.filters // schedule.tile_filters)
+        _count_unpacking(events, conv, passes * tile_rows, conv.indices.size)
+
+
+def strip_widths(conv: PooledConv, schedule: Schedule, least: int = 1) -> list[int]:
+    """In words."""
+    w = straightened(conv.window)
+    return [*_strips(w, schedule.strip_words, _lanes(conv, schedule), least)]
+
+
+def _headroom(conv: PooledConv, schedule: Schedule) -> int:
+    """How many entries of the tables a lane can sum."""
+    top = 2**conv.activation_bits - 1
+    bias = _DIRECT_BIAS if schedule.direct_tables else conv.pool.bias * top
+    return 0xFFFF // (2 * bias) if _lanes(conv, schedule) == 2 else MAX_RUNS
+
+
+def gather_loop(conv: PooledConv, schedule: Schedule, words: int) -> str:
+    """For a strip of so many words of two lanes."""
+    w, headroom = conv.window, _headroom(conv, schedule)
+    rows = w.height if schedule.kept_rows else 1
+    is_line = (words, w.width, rows, schedule.tile_groups) == (1, 1, 1, _LINE_RUNS)
+    if is_line and headroom >= _LINE_RUNS and not conv.groups % 4:
+        return "line"
+    runs = rows * schedule.tile_groups * w.width
+    if words == 1 or headroom < min(runs, _MIN_NARROW_RUNS):
+        return f"wide{min(words, 4)}"
+    are_few = runs <= _MAX_FEW_RUNS and runs * sum(conv.coefficients) <= headroom
+    if words == 2:
+        return "few2" if conv.terms > 1 and are_few else "narrow2"
+    in_sixes = (
+        w.width == 3 and headroom >= MAX_RUNS and not (conv.groups | schedule.tile_groups) % 2
+    )
+    kinds = {w.dilation_x: "triples", 2 * w.dilation_x: "strided"} if in_sixes else {}
+    return f"{kinds.get(w.stride_x, 'narrow')}{words}"
+
+
+def _count_gathers(
+    events: Events, conv: PooledConv, schedule: Schedule, words: int, strips: int, byte_lanes: bool
+) -> None:
+    """For `strips` strips of `words` words, and all filters."""
+    w, pool, loop = straightened(conv.window), conv.pool, gather_loop(conv, schedule, words)
+    loop = loop.replace("strided", "triples")  # which take as long
+    narrow = loop.startswith(("narrow", "few", "triples"))
+    most = min(_headroom(conv, schedule), MAX_RUNS) if narrow else _MAX_WIDE_RUNS
+    sweeps = strips * (2 if not narrow and words == 8 else 1)
+    if byte_lanes:
+        in_threes = (words, w.width, w.stride_x) == (4, 3, w.dilation_x)
+        loop, most = "byte_triples" if in_threes else f"bytes{words // 2}", MAX_BYTE_RUNS[words]
+    passes, row_taps = -(-w.filters // schedule.tile_filters), _inside(w)[1]
+    tiles, all_runs = _tiles(conv, schedule), row_taps * conv.groups * w.width
+    tile_count = sum(count for count, _ in tiles)
+    if schedule.kept_rows:
+        sizes = [(count, height * conv.groups) for height, count in _heights(w).items()]
+        events["flash_index"] += strips * all_runs * conv.rows * (pool.index_bits == 8)
+    else:
+        sizes = [(row_taps * count, groups) for count, groups in tiles]
+        events["tile_row"] += passes * strips * w.in_height * tile_count * open_rows(w)
+        reads = passes * strips * row_taps * tile_count
+        _count_unpacking(events, conv, reads, strips * all_runs * conv.rows)
+    calls = sweeps * sum(count * -(-groups * w.width // most) for count, groups in sizes)
+    events["gather"] += passes * calls
+    events[f"{loop}_call"] += passes * calls * loop.startswith("triples")
+    if schedule.kept_rows or calls > strips * row_taps * tile_count:
+        events["listed_run"] += passes * sweeps * all_runs
+        events["listed_tap"] += passes * calls * min(w.width, most)
+    events[f"{loop}_{'filter' if conv.terms == 1 else 'term'}"] += calls * conv.rows
+    events[f"{loop}_terms_filter"] += (
+        calls * w.filters * (loop in ("line", "few2") and conv.terms > 1)
+    )
+    events[f"{loop}_run"] += sweeps * all_runs * conv.rows
+    if narrow and words >= 4:  # vectors take four runs at a time
+        odd = sum(count * (groups * w.width % most % 4) for count, groups in sizes)
+        events["odd_run"] += sweeps * odd * conv.rows
+
+
+def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule, byte_lanes: bool) -> None:
+    w, direct, lanes = straightened(conv.window), schedule.direct_tables, _lanes(conv, schedule)
+    rows, passes = _inside(w)[0], -(-w.filters // schedule.tile_filters)
+    if schedule.kept_rows and conv.pool.index_bits < 8:
+        _count_unpacking(events, conv, passes, conv.indices.size)
+    if byte_lanes:
+        _count_zero_sums(events, conv, schedule)
+    left, least = w.out_width, LEAST_BYTE_WORDS if byte_lanes else 1
+    has_cubes, copied = direct and conv.pool.is_cubes, 0
+    for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes, least).items():
+        phases, builds = phase_words(w, words), passes * rows * strips
+        events["direct_phase" if direct else "phase"] += (
+            builds * conv.groups * len(phases) * (not byte_lanes and not has_cubes)
+        )
+        if byte_lanes:
+            _count_byte_tables(events, conv, _tiles(conv, schedule), builds, words // 2)
+        elif has_cubes:
+            _count_cube_tables(events, conv, _tiles(conv, schedule), builds, words)
+        elif direct:
+            _count_direct_tables(events, conv, _tiles(conv, schedule), builds, sum(phases))
+        else:
+            _count_plane_tables(
+                events, conv, schedule, builds * sum(phases), passes * rows * pixels
+            )
+        _count_gathers(events, conv, schedule, words, strips, byte_lanes)
+        events["finished_row"] += passes * strips * w.out_height
+        lines, filled = strips * w.out_height * w.filters, min(lanes * words * strips, left)
+        outputs, left = filled * w.out_height * w.filters, left - filled
+        copied += outputs if passes > 1 or lanes == 1 else filled % (2 * words) * lines // strips
+        events.update(requantizing_events(_factors(conv, schedule), lines, words, outputs))
+        events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
+    events["copy"] += w.pixels * passes * (passes > 1)
+    events["copied_byte"] += copied
+    events["unaligned_byte"] += copied * ((w.filters | schedule.tile_filters) % 4 > 0)
+
+
+def _count_expanded(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+    w, bits = conv.window, conv.activation_bits
+    depth = w.taps * w.channels
+    events.update(int8_conv_events(w, 1, _factors(conv, schedule)))
+    events.update(expanded_filter=w.filters, expanded_row=depth)
+    events["expanded_weight" if conv.terms == 1 else "expanded_sum"] = depth * w.filters
+    events["expanded_term"] = depth * conv.rows * (conv.terms > 1)
+    events["summed_weight"] = depth * w.filters * bool(conv.levels[bits - 1][1])
+    events["mapped_value"] = events["packed_value"] * (bits < 8)
+    _count_unpacking(events, conv, w.taps * conv.groups, conv.indices.size)
+    if caches_rows(conv, schedule):
+        _count_assembly(events, conv, schedule, depth, stored=True)
+
+
+def _count_pixelwise(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+    w, bits = conv.window, conv.activation_bits
+    visits, real = (w.pixels + 1) * w.taps * conv.groups, _inside(w)[2] * conv.groups
+    events["pixel"] += w.pixels
+    events["pixel_line" if conv.uses_lines(schedule) else "pixel_filter"] += w.pixels * w.filters
+    events.update(_factors(conv, schedule).extras(w.pixels * w.filters))
+    events["combined_term"] += w.pixels * conv.rows * (conv.terms > 1)
+    events["tap"] += (w.pixels + 1) * w.taps
+    events["visit"] += visits
+    if conv.pool.index_bits < 8:
+        _count_unpacking(events, conv, visits, visits * (conv.rows + 16))
+    if schedule.kernel == "precompute":
+        _count_dot_products(events, conv, schedule, real)
+        events["spread"] += real
+        events["spread_mirrored" if conv.pool.mirrored else "spread_entry"] += (
+            real * conv.pool.columns
+        )
+        events["precomputed_lookup"] += real * conv.rows
+        events["odd_lookup"] += real * (conv.rows % 4)
+        return
+    place = _count_splits(events, conv, schedule, real)
+    zero_planes = conv.levels[bits - 1][1].bit_length()
+    planes = real * bits + (visits - real) * zero_planes
+    if caches_rows(conv, schedule):
+        _count_assembly(events, conv, schedule, planes - real * bits, not schedule.lut_in_ram)
+    calls = visits if zero_planes else real
+    events["lookups"] += calls
+    events["lookups_plane"] += planes
+    if conv.pool.lut_bits == 16:
+        events[f"wide_lookup_{place}"] += planes * conv.rows
+    elif caches_rows(conv, schedule) and conv.pool.columns == _FIXED_PITCH:
+        events["near_lookup_filter"] += calls * conv.rows
+        events["near_lookup"] += planes * conv.rows
+    else:
+        events["lookup_filter"] += calls * conv.rows
+        events["lookup"] += planes * conv.rows
+        if place == "flash":  # the F207 caches 8 lines of flash, and a row takes several
+            missed = max(1 - 7 / (bits * conv.pool.columns / 16), 0)
+            events["lookup_flash"] += planes * conv.rows
+            events["lookup_missed"] += round(planes * conv.rows * missed)

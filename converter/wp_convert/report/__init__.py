@@ -1,0 +1,1 @@
+"""The report of a conversion, as text and as a web page."""

@@ -1,0 +1,122 @@
+"""What each layer would take in time, file and flash: as int8, and at each number of terms."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wp_convert.conversion import file_of, plan_twin, twin_of
+from wp_convert.lower.calls import SPLICE
+from wp_convert.lower.cost import cycles_of
+from wp_convert.lower.loops import code_bytes
+from wp_convert.lower.recurrent import projection_events
+from wp_convert.lower.steps import SUPPORTED, step_of
+from wp_convert.schedule.hops import stream_of
+from wp_convert.schedule.sharing import AMPLE
+from wp_convert.targets import F207, LIBRARY_DEFAULT, Target, find_target
+from wp_graph.graph import Graph, Operator
+from wp_graph.pooled.conv import PooledConv
+from wp_graph.pooled.graphs import decode_convs, with_convs
+from wp_graph.pooled.options import encode
+
+INT8 = 0  # in place of a number of terms
+_CMSIS_NN_CYCLES = 5.5  # a multiply-add; TFLM's int8 layers are taken to run on CMSIS-NN
+_BYTES_A_FILTER = 9  # bias, mantissa and exponent
+_USUAL_POOLED_CODE = (
+    "conv_tiled_direct",
+    "view_layer",
+    "tiled_by_cubes",
+    "cube_words",
+    "wp_gather_narrow4",
+    "unpack_indices6",
+)
+
+
+class Price(NamedTuple):
+    cycles: int
+    file_bytes: int
+    flash_bytes: int
+
+
+def layer_prices(
+    plain: Any,
+    pooled: Any,
+    codes: Mapping[int, tuple[int, ...]],
+    board: str | None,
+    kernel: str,
+    compact: bool,
+    ram: int | None = None,
+    hop: int | None = None,
+) -> tuple[dict[str, dict[int, Price]], int]:
+    """By layer and terms, for the layers that `pooled` has at one term. `plain` pools none.
+
+    `codes` has the coefficients for each number of terms. The LUT is not counted. Also returns
+    the cycles of the rest of the network, as far as the standalone runtime has its ops. With a
+    `hop`, cycles are those of one answer.
+    """
+    target = find_target(board) if board else None
+    chip, uses_tflm = target or Target(F207)
+    sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3, int)))
+    twin = twin_of(pooled)
+    twin.hop = hop or twin.hop
+    if not target and twin.is_stream:  # TFLM would run whole windows
+        chip, _ = target = Target(LIBRARY_DEFAULT)
+    # The search compares the best times. What is then given up to save RAM is alike for all.
+    twin.ram_limit, one_term = ram or (AMPLE if target else None), decode_convs(twin)
+    for terms, coefficients in codes.items():
+        convs = {op: _with_terms(conv, coefficients) for op, conv in one_term.items()}
+        graph, plan = plan_twin(twin, convs, target, kernel, compact, shared_lut=True)
+        for op, source in zip(graph.operators, twin.operators, strict=True):
+            if conv := plan.convs.get(op):
+                step = plan.own_steps[op]
+                cycles = (plan.cycles(step) or 0) - cycles_of(step.events, chip)
+                [alone] = with_convs(Graph([], [op], []), {op: conv}, True).operators
+                size = _file_bytes(dataclasses.replace(alone, inputs=alone.inputs[:1]))
+                flash = size if uses_tflm else len(encode(conv, False))
+                sums[source.layer][terms] += (cycles, size, flash)
+    twin, other_cycles = twin_of(plain), 0
+    twin.hop = hop or twin.hop
+    stream = None if uses_tflm else stream_of(twin, {})
+    moves = [op for op in stream.graph.operators if op.kind == SPLICE] if stream else []
+    other_cycles += sum(cycles_of(step_of(op, chip).events, chip) for op in moves)
+    for op in twin.operators:
+        own = stream.ops.get(op) if stream else op
+        cycles = cycles_of(step_of(own, chip).events, chip) if own and op.kind in SUPPORTED else 0
+        if (name := op.options.get("Projection")) in sums:  # a recurrence has taken that layer in
+            spent, spared = (cycles_of(events, chip) for events in projection_events(op))
+            size = op.inputs[3].size + _BYTES_A_FILTER * op.inputs[3].shape[0]
+            sums[name][INT8] += (spent - spared, size, size)
+            cycles -= spent - spared
+        if (name := op.layer) not in sums or not op.why_plain:
+            other_cycles += cycles
+            continue
+        weights, size = op.inputs[1], _file_bytes(op)
+        filters = weights.shape[0]
+        if uses_tflm:
+            cycles = round(_CMSIS_NN_CYCLES * op.output.size * weights.size / filters)
+        flash = size if uses_tflm else weights.size + _BYTES_A_FILTER * filters
+        sums[name][INT8] += (cycles, size, flash)
+    prices = {
+        name: {terms: Price(*price.tolist()) for terms, price in options.items()}
+        for name, options in sums.items()
+    }
+    return prices, other_cycles
+
+
+def pooled_code_bytes(board: str | None) -> int:
+    """About what the first pooled layer adds to a compact program."""
+    if not board:
+        return 0
+    chip, uses_tflm = find_target(board)
+    return 0 if uses_tflm else code_bytes(_USUAL_POOLED_CODE, chip.compact.core)
+
+
+def _with_terms(conv: PooledConv, coefficients: tuple[int, ...]) -> PooledConv:
+    indices = np.repeat(conv.indices.astype(np.uint8), len(coefficients), axis=0)
+    return dataclasses.replace(conv, indices=indices, coefficients=coefficients)
+
+
+def _file_bytes(op: Operator) -> int:
+    return len(file_of(Graph(op.inputs[:1], [op], [op.output])))

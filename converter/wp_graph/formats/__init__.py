@@ -1,0 +1,1 @@
+"""Model files: one importer, under the readers of .tflite and ONNX."""

@@ -1,0 +1,31 @@
+"""ONNX files. Their nodes become builtin ops, which the importer of .tflite files translates."""
+
+import importlib
+
+from wp_common import WeightPoolError
+from wp_common.files import PathLike
+from wp_common.onnx_files import is_onnx
+from wp_graph.formats.tflite import Original, is_tflite, read_original
+
+__all__ = ["is_onnx", "read_either", "read_onnx"]
+
+
+def read_onnx(path: PathLike) -> Original:
+    try:
+        for package in ("onnx", "onnxruntime"):
+            importlib.import_module(package)
+    except ImportError as error:
+        raise WeightPoolError(
+            f"{path} is an ONNX file, and reading it needs the package {package}; run: "
+            "pip install onnx onnxruntime"
+        ) from error
+    from wp_graph.formats.onnx import reading, translating  # noqa: F401 (which adds itself to `translated`)
+
+    return reading.read(path)
+
+
+def read_either(path: PathLike) -> Original | None:
+    """None if it is neither an ONNX file nor a .tflite."""
+    if is_onnx(path):
+        return read_onnx(path)
+    return read_original(path) if is_tflite(path) else None

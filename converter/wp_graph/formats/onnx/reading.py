@@ -1,0 +1,213 @@
+"""Reads an ONNX file, with the weights in its side files, as a graph of its own nodes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import onnx
+from google.protobuf.message import Message
+
+from wp_common import WeightPoolError
+from wp_common.errors import first_line
+from wp_common.files import PathLike, require_file
+from wp_graph.formats.tflite import MAX_FILE_BYTES, Original
+from wp_graph.graph import MAX_WEIGHTS, Operator, Range, Tensor
+
+MAX_NODES = 16_384  # PyTorch's older exporter writes several for each constant
+OPSET = "opset"  # an option that every node has
+_OLDEST_OPSET = 7
+_AGAIN = "export it again"
+RESHAPES = ("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
+_KEEP_GRIDS = (*RESHAPES, "Transpose", "Cast", "Clip", "MaxPool")
+
+
+@dataclass
+class OnnxModel(Original):
+    """Kinds and options are ONNX's, and `layer` is a node's name. An absent input has no name."""
+
+    proto: Any = field(default=None, repr=False)
+
+    suffix: ClassVar = "ONNX"
+    runtime: ClassVar = "ONNX Runtime"
+    worker: ClassVar = Path(__file__).with_name("worker.py")
+    remedy: ClassVar = f"{_AGAIN}, or upgrade onnxruntime if the file is newer"
+
+    @property
+    def may_be_channels_first(self) -> bool:
+        return True
+
+    def job(self, wanted: Sequence[Tensor] | None) -> tuple[Any, ...]:
+        inputs, outputs = ([t.name for t in ts] for ts in (self.inputs, wanted or self.outputs))
+        more = onnx.ModelProto()  # messages that follow one another are merged
+        for name in sorted({*outputs} - {tensor.name for tensor in self.outputs}):
+            more.graph.output.add().name = name
+        return self.content + more.SerializeToString(), inputs, outputs
+
+    def place(self, op: Operator, number: int) -> str:
+        if op.layer:
+            return f"Node {op.layer[:120]!r} ({op.kind[:60]})"
+        return f"The {op.kind[:60]} node that makes {op.output.name[:120]!r}"
+
+    def range_of_input(self, tensor: Tensor) -> Range:
+        reader = self.only_reader(tensor)
+        return (reader.output if reader and reader.kind == "QuantizeLinear" else tensor).limits
+
+
+def read(path: PathLike) -> OnnxModel:
+    path = require_file(path, MAX_FILE_BYTES)
+    try:
+        proto = onnx.load_model_from_string(path.read_bytes())
+        _take_in_side_files(proto, path)
+        return model_of(proto)
+    except (WeightPoolError, PermissionError):
+        raise
+    except Exception as error:  # protobuf, onnx and NumPy raise all kinds
+        raise WeightPoolError(
+            f"{path} is cut off or damaged, or is no ONNX file ({first_line(error)}); {_AGAIN}."
+        ) from error
+
+
+def model_of(proto: onnx.ModelProto) -> OnnxModel:
+    graph, opset = proto.graph, _opset(proto)
+    weights = sum(math.prod(tensor.dims) for tensor in _tensors_in(proto))
+    if len(graph.node) > MAX_NODES or weights > MAX_WEIGHTS:
+        raise WeightPoolError(
+            f"The ONNX file is past {MAX_NODES:,} nodes or {MAX_WEIGHTS:,} weights; give a smaller "
+            "model."
+        )
+    tensors = {each.name: _constant(each.name, each) for each in graph.initializer}
+    inputs = [_input(each) for each in graph.input if each.name not in tensors]
+    tensors |= {tensor.name: tensor for tensor in inputs} | {"": Tensor("", ())}
+    operators = [_operator(node, tensors, opset) for node in graph.node]
+    outputs = [_known(each.name, tensors) for each in graph.output]
+    if not inputs or not outputs or not all(tensor.name for tensor in (*inputs, *outputs)):
+        raise ValueError("it has no input or no output")
+    for tensor, declared in zip(outputs, graph.output, strict=True):
+        if tensor not in inputs:
+            tensor.shape = tuple(max(n.dim_value, 1) for n in declared.type.tensor_type.shape.dim)
+    return OnnxModel(inputs, operators, outputs, content=proto.SerializeToString(), proto=proto)
+
+
+def _opset(proto: onnx.ModelProto) -> int:
+    versions = [each.version for each in proto.opset_import if each.domain in ("", "ai.onnx")]
+    if not versions:
+        raise ValueError("it names no opset")
+    if versions[0] < _OLDEST_OPSET:
+        raise WeightPoolError(
+            f"The ONNX file is of opset {versions[0]}; export it with {_OLDEST_OPSET} or later."
+        )
+    return versions[0]
+
+
+def _constant(name: str, stored: onnx.TensorProto) -> Tensor:
+    data = onnx.numpy_helper.to_array(stored)
+    return Tensor(name, data.shape, data.dtype.name, data=data)
+
+
+def _input(declared: onnx.ValueInfoProto) -> Tensor:
+    name, kind = declared.name, declared.type.tensor_type
+    if not kind.HasField("shape"):
+        raise WeightPoolError(f"Input {name!r} is no tensor of a known rank; export it with one.")
+    sizes = [each.dim_value for each in kind.shape.dim]
+    if len(sizes) > 1 and sizes[0] > 1:
+        raise WeightPoolError(
+            f"Input {name!r} has a batch of {sizes[0]} on its first axis; export the model with "
+            "one sample as its example, and any recurrent layer with batch_first=True."
+        )
+    dtype = onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type).name
+    free = tuple(axis for axis, size in enumerate(sizes) if size < 1)
+    return Tensor(name, tuple(max(size, 1) for size in sizes), dtype, free_axes=free)
+
+
+def _known(name: str, tensors: dict[str, Tensor]) -> Tensor:
+    if name not in tensors:
+        raise ValueError(f"no earlier node makes {name!r}")
+    return tensors[name]
+
+
+def _operator(node: onnx.NodeProto, tensors: dict[str, Tensor], opset: int) -> Operator:
+    """Adds its outputs to `tensors`."""
+    if not all(isinstance(text, str) for text in (node.name, node.op_type, *node.output)):
+        raise ValueError("a name is no text")
+    options = {each.name: onnx.helper.get_attribute_value(each) for each in node.attribute}
+    options = {k: v.decode() if isinstance(v, bytes) else v for k, v in options.items()}
+    kind = node.op_type if node.domain in ("", "ai.onnx") else f"{node.domain}.{node.op_type}"
+    inputs = [_known(name, tensors) for name in node.input]
+    first, *more = outputs = [Tensor(name, (), "float32") for name in node.output]
+    if kind == "Constant" and "value" in options:
+        first = outputs[0] = _constant(first.name, options.pop("value"))
+    for tensor in (tensor for tensor in outputs if tensor.name):
+        if tensors.setdefault(tensor.name, tensor) is not tensor:
+            raise ValueError(f"two nodes make {tensor.name!r}")
+    op = Operator(kind, inputs, first, options | {OPSET: opset}, more_outputs=more, layer=node.name)
+    _pass_on_grid(op)
+    return op
+
+
+def _pass_on_grid(op: Operator) -> None:
+    """From a QuantizeLinear up to its DequantizeLinear, a tensor stands for real numbers."""
+    y = op.output
+    if op.kind == "Identity" and op.inputs[0].data is not None:  # as of weights that are alike
+        y.data, y.dtype = op.inputs[0].data, op.inputs[0].dtype
+    elif op.kind == "QuantizeLinear":
+        usual = np.zeros((), _type_of(op.options.get("output_dtype")))
+        scale, zero, *_ = (*(x.data for x in op.inputs[1:] if x.name), usual)
+        if scale is None or zero is None or scale.size != 1 or zero.dtype.kind not in "iu":
+            return
+        if 0 < scale.item() < np.inf:
+            y.dtype, y.scales, y.zero_points = zero.dtype.name, (scale.item(),), (zero.item(),)
+    elif op.kind in _KEEP_GRIDS and (x := op.inputs[0]).is_quantized:
+        is_alike = op.kind != "Cast" or _type_of(op.options["to"]) == x.dtype
+        if is_alike:
+            y.dtype, y.scales, y.zero_points = x.dtype, x.scales, x.zero_points
+
+
+def _type_of(number: int | None) -> np.dtype:
+    return onnx.helper.tensor_dtype_to_np_dtype(number or onnx.TensorProto.UINT8)
+
+
+def _tensors_in(message: Message) -> Iterator[onnx.TensorProto]:
+    """At any depth: attributes, branches and functions hold some too."""
+    if isinstance(message, onnx.TensorProto):
+        yield message
+        return
+    for described, value in message.ListFields():
+        if described.message_type and described.message_type.name != "ValueInfoProto":
+            for each in [value] if isinstance(value, Message) else value:
+                yield from _tensors_in(each)
+
+
+def _take_in_side_files(proto: onnx.ModelProto, path: Path) -> None:
+    """So that ONNX Runtime never opens a path that the file names."""
+    folder, room = path.absolute().parent.resolve(), MAX_FILE_BYTES - path.stat().st_size
+    for tensor in _tensors_in(proto):
+        if tensor.data_location != onnx.TensorProto.EXTERNAL:
+            continue
+        entries = {each.key: each.value for each in tensor.external_data}
+        side = (folder / (name := entries["location"])).resolve()
+        if not side.is_relative_to(folder):
+            raise WeightPoolError(
+                f"{path} has weights in {name[:200]!r}, which is or links to a file outside its "
+                "folder; export it again, or copy the weights beside it."
+            )
+        if not side.is_file():
+            raise WeightPoolError(
+                f"{path} has weights in {name[:200]!r}, which is missing; copy that file beside it."
+            )
+        start, size = int(entries.get("offset", 0)), side.stat().st_size
+        length = int(entries.get("length", size - start))
+        if not 0 <= start <= start + length <= size:
+            raise WeightPoolError(f"{side} is cut off, or is of another model; {_AGAIN}.")
+        if (room := room - length) < 0:
+            raise WeightPoolError(
+                f"{path} and its weights are past the limit of {MAX_FILE_BYTES:,} bytes; give a "
+                "smaller model."
+            )
+        with side.open("rb") as file:
+            file.seek(start)
+            tensor.raw_data = file.read(length)
+        tensor.ClearField("external_data")
+        tensor.ClearField("data_location")

@@ -1,0 +1,66 @@
+"""LSTM, GRU and RNN. Their tensors are [step, batch, feature]."""
+
+from typing import Any
+
+import numpy as np
+
+from wp_graph.formats.importing import moves, turns
+from wp_graph.formats.importing.importer import View
+from wp_graph.formats.importing.recurrent import reverse, states_of
+from wp_graph.formats.importing.turns import Value
+from wp_graph.formats.onnx.node import Node, translates
+from wp_graph.recurrence.cells import BLOCKS, Cell
+
+_BLOCKS = {"LSTM": "iofc", "GRU": "zrh", "RNN": "h"}  # of rows, in ONNX's order
+_USUAL = {"LSTM": ["sigmoid", "tanh", "tanh"], "GRU": ["sigmoid", "tanh"], "RNN": ["tanh"]}
+
+
+def _cell(n: Node, directions: int) -> Cell:
+    named = [each.decode().lower() for each in n.option("activations", [])]
+    if n.kind == "RNN" and {*named} == {"relu"}:
+        return Cell("simple", "relu")
+    if named not in ([], _USUAL[n.kind] * directions):
+        raise n.refuse(f"its activations are not {', '.join(_USUAL[n.kind])}")
+    if n.kind == "GRU":
+        return Cell("gru" if n.option("linear_before_reset") else "gru_reset_before")
+    return Cell("lstm" if n.kind == "LSTM" else "simple")
+
+
+@translates(*_BLOCKS)
+def recurrent(
+    n: Node,
+    x: Value,
+    kernels: np.ndarray,
+    matrices: np.ndarray,
+    biases: Any = None,
+    lengths: Any = None,
+    *starts_and_peepholes: Any,
+) -> list[Value]:
+    """The state after every step, and after the last. An LSTM's cell state cannot be read."""
+    if any(n.option(name) for name in ("clip", "input_forget", "layout")):
+        raise n.refuse("it clips, couples its gates or has its batch first")
+    if any(each is not None and each.any() for each in starts_and_peepholes):
+        raise n.refuse("it has peepholes, or does not start from zeros")
+    (steps, batch, _), (directions, rows, units) = x.shape, matrices.shape
+    if lengths is not None and (lengths != steps).any():
+        raise n.refuse("it stops before the end of its sequence")
+    b, cell = n.b, _cell(n, directions)
+    order = [_BLOCKS[n.kind].index(block) for block in BLOCKS[cell.kind]]
+    picks = np.arange(rows).reshape(-1, units)[order].ravel()
+    biases = np.zeros((directions, 2 * rows)) if biases is None else biases
+    if shuffled := turns.shuffled_rows(x):  # as after the convolutions of a spectrogram
+        x, kernels = shuffled[0], kernels[..., shuffled[1]]
+    states, lasts = list[Value](), list[Value]()
+    for way, (kernel, matrix, bias) in enumerate(zip(kernels, matrices, biases, strict=True)):
+        weights = [each[picks] for each in (kernel, bias[:rows], matrix, bias[rows:])]
+        goes_back = way == 1 or n.option("direction") == "reverse"
+        for sample in range(batch):
+            sequence = turns.plain(b, moves.part_of(b, x, [slice(None), sample]))
+            sequence = reverse(b, sequence, np.array(0)) if goes_back else sequence
+            y = View(states_of(b, sequence, cell, *weights), (steps, units))
+            lasts.append(moves.part_of(b, y, [-1]))
+            states.append(reverse(b, y, np.array(0)) if goes_back else y)
+    return [
+        turns.reshaped(moves.joined(b, states, 1), (steps, directions, batch, units)),
+        turns.reshaped(moves.joined(b, lasts, 0), (directions, batch, units)),
+    ]

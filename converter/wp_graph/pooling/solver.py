@@ -1,0 +1,168 @@
+"""Each layer in turn is fitted to the float network's outputs, and rounded to the pool."""
+
+import dataclasses
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from wp_common.progress import progress
+from wp_common.sampling import shuffled_rows
+from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
+from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.grids import at_levels
+from wp_graph.pooling.feedback import Effort, round_layer
+from wp_graph.pooling.layers import Request, SharedPool, can_pool
+from wp_graph.pooling.regression import Fit, fit_layer, fitted_rows, merged
+from wp_graph.pooling.terms import step_share
+
+MAX_SAMPLES = 1000
+_MAX_VALUES = 1 << 26  # of one tensor over all samples, which bounds the memory used
+_EFFORTS = {  # by the most weights in a layer
+    1 << 16: Effort(24, (0.86, 0.95, 1.05, 1.18), 2),
+    1 << 18: Effort(12, (0.96, 1.1), 1),
+    1 << 30: Effort(8, (1.03,), 1),
+}
+
+
+class SolvedLayer(NamedTuple):
+    """In the layer's own units, before any batch norm that is folded into it."""
+
+    whole: np.ndarray  # [filter, tap and channel]; the sums of the terms, if it is pooled
+    scales: np.ndarray
+    bias_change: np.ndarray
+    indices: np.ndarray | None = None  # [filter, term, tap and group]
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.whole * self.scales[:, None]
+
+    def put_into(self, op: Operator) -> Operator:
+        folded = op.filter_scales()
+        bias = op.bias() + folded * self.bias_change
+        return op.with_filters(folded * self.scales, bias, self.whole)
+
+
+class Solution(NamedTuple):
+    graph: Graph  # not yet calibrated
+    layers: dict[str, SolvedLayer]
+
+
+class _Target(NamedTuple):
+    """What the float network has at the output pixels that a layer is fitted on."""
+
+    products: np.ndarray  # of the layer's own weights
+    other_branch: np.ndarray | None  # that an add joins it with
+
+
+def sample_inputs(graph: Graph, x: Sequence[np.ndarray], most: int) -> Tensors:
+    largest = max(tensor.size for tensor in graph.activations())
+    rows = shuffled_rows(len(x[0]), graph.is_stateful)
+    rows = rows[: min(most, max(_MAX_VALUES // largest, 8))]
+    return fed(graph, [np.asarray(array)[rows] for array in x])
+
+
+class Solver:
+    """Runs the float graph once, and then solves any number of choices of terms against it.
+
+    `frozen` layers stay as they are unless they are pooled, and `unbiased` ones have no bias.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        x: Sequence[np.ndarray],
+        pool: SharedPool,
+        frozen: Collection[str] = (),
+        unbiased: Collection[str] = (),
+    ) -> None:
+        self._graph, self._pool, self._frozen, self._unbiased = graph, pool, frozen, unbiased
+        self._inputs, self._group_size = sample_inputs(graph, x, MAX_SAMPLES), pool.vectors.shape[1]
+        self._calls = Counter(op.layer for op in graph.operators if can_pool(op) and not op.pooling)
+        self._targets: dict[Operator, _Target] = {}
+        self._shared_fits: dict[str, list[Fit]] = defaultdict(list)
+        # By all the requests up to that layer, as choices often begin alike.
+        self._solved: dict[tuple[Request | None, ...], SolvedLayer] = {}
+        tensors = dict(self._inputs)
+        walk(graph, tensors, lambda op, operands: self._observed(op, operands, tensors))
+
+    def solve(self, requests: Mapping[str, Request]) -> Solution:
+        ops, layers, changed = list[Operator](), dict[str, SolvedLayer](), set[Tensor]()
+        tensors, so_far = dict(self._inputs), list[Request | None]()
+
+        def step(op: Operator, operands: Arrays) -> np.ndarray:
+            is_exact = changed.isdisjoint(op.inputs)
+            request = requests.get(op.layer) if can_pool(op) else None
+            if request and request.activation_bits < 8:
+                operands, is_exact = [at_levels(operands[0], request.activation_bits)], False
+            so_far.append(request)
+            is_free = op in self._targets and op.layer not in self._frozen
+            if request or (is_free and not is_exact):
+                if op.layer not in layers and (key := tuple(so_far)) not in self._solved:
+                    fit = self._fit(op, operands[0], None if is_exact else tensors)
+                    self._solved[key] = self._rounded(op.layer, fit, request)
+                layer = layers[op.layer] = layers.get(op.layer) or self._solved[key]
+                op, is_exact = layer.put_into(op), False
+                if request and layer.indices is not None:
+                    op = dataclasses.replace(
+                        op, pooling=self._pool.pooling(op, layer.indices, request)
+                    )
+            if not is_exact:
+                changed.add(op.output)
+            ops.append(op)
+            bar.update()
+            return run_operator(op, operands)
+
+        with progress("Pooling", total=len(self._graph.operators)) as bar:
+            walk(self._graph, tensors, step)
+        return Solution(dataclasses.replace(self._graph, operators=ops).copy(), layers)
+
+    def _observed(self, op: Operator, operands: Arrays, tensors: Tensors) -> np.ndarray:
+        calls = self._calls[op.layer] * can_pool(op)
+        if calls > 1:  # a later call's input depends on the weights, so these go by the float's
+            self._shared_fits[op.layer].append(fit_layer(op, operands[0], None, self._group_size))
+        if calls != 1:
+            return run_operator(op, operands)
+        scales, bias = op.filter_scales(), op.bias()
+        bare = dataclasses.replace(op.with_filters(scales**0, 0 * bias), relu=None, clip=None)
+        y, other = run_operator(bare, operands), self._other_branch(op, tensors)
+        self._targets[op] = _Target(_picked(op, y), _picked(op, tensors[other]) if other else None)
+        y *= scales.astype(np.float32)
+        y += bias.astype(np.float32)
+        return np.clip(y, *op.output_limits, out=y) if op.output_limits else y
+
+    def _other_branch(self, op: Operator, tensors: Tensors) -> Tensor | None:
+        """The later branch of a residual block also makes up for the error of the earlier one."""
+        add = self._graph.only_reader(op.output)
+        others = add.inputs if add and add.kind == "ADD" and op.relu is None else []
+        return next((x for x in others if x in tensors and x.shape == op.output.shape), None)
+
+    def _fit(self, op: Operator, x: np.ndarray, tensors: Tensors | None) -> Fit:
+        """`tensors` are those of the pooled network, unless they are still the float ones."""
+        if op not in self._targets:
+            return merged(self._shared_fits[op.layer])
+        if tensors is None:
+            return fit_layer(op, x, None, self._group_size)
+        wanted, exact_branch = self._targets[op]
+        if other := self._other_branch(op, tensors):
+            scales = op.filter_scales()
+            floor = 0.01 * np.mean(np.square(scales)) + 1e-30  # a silenced filter cannot help
+            inverse = (scales / (np.square(scales) + floor)).astype(np.float32)
+            wanted = wanted + (exact_branch - _picked(op, tensors[other])) * inverse
+        return fit_layer(op, x, wanted, self._group_size)
+
+    def _rounded(self, name: str, fit: Fit, request: Request | None) -> SolvedLayer:
+        whole, indices = fit.weights.astype(np.float32).astype(float), None
+        scales = np.ones(len(whole))
+        if request:
+            effort = next(each for most, each in _EFFORTS.items() if whole.size <= most)
+            step = self._pool.step * step_share(request.coefficients)
+            found = round_layer(fit.blocks, self._pool.vectors, request.coefficients, step, effort)
+            whole, scales, indices = found.whole, found.scales, found.indices.transpose(0, 2, 1)
+        change = fit.bias_change(whole * scales[:, None]) * (name not in self._unbiased)
+        return SolvedLayer(whole, scales, change, indices)
+
+
+def _picked(op: Operator, values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, values.shape[-1])[fitted_rows(op, len(values))]

@@ -1,0 +1,124 @@
+"""Runs a .tflite on this machine: in TFLM's official x86 wheel, or else in the graph's executor.
+
+TFLM gets WP_CONV from our plugin. It trusts its model and aborts on a bad one, so it lives in a
+process of its own.
+"""
+
+import dataclasses
+import os
+import queue
+from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata, util
+from pathlib import Path
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.errors import as_damage
+from wp_common.progress import progress
+from wp_common.worker import Worker, WorkerFailed
+from wp_graph import executor
+from wp_graph.formats.tflite import read_model, write_model
+from wp_graph.formats.tflite.reading import Reader
+from wp_graph.graph import RESOURCE, Graph
+from wp_graph.pooled.graphs import decode_convs, with_convs
+from wp_graph.storing import as_stored, require_known
+from wp_runtime.libraries import library_path
+
+# The plugin mirrors this build's structures, and would crash another.
+WHEEL_VERSION = "0.dev20260930204519"
+_CHUNK = 64
+_MAX_WORKERS, _CHUNKS_A_WORKER = 8, 4  # a process takes a moment to start
+_idle: "queue.LifoQueue[Worker]" = queue.LifoQueue()
+
+
+def require_host() -> None:
+    try:
+        version = metadata.version("tflite-micro") if util.find_spec("tflite_micro") else "none"
+    except metadata.PackageNotFoundError:
+        version = "none"
+    if version != WHEEL_VERSION:
+        raise WeightPoolError(
+            f"Running in TFLM needs tflite-micro=={WHEEL_VERSION} (installed: {version}), "
+            "which exists for x86-64 Linux only; install it."
+        )
+    library_path("wp_tflm_plugin")
+
+
+def has_host() -> bool:
+    """Whether this machine has TFLM."""
+    try:
+        require_host()
+    except WeightPoolError:
+        return False
+    return True
+
+
+def run_on_host(
+    model: bytes, inputs: list[np.ndarray], activation_bits: int = 8, arena_bytes: int | None = None
+) -> list[np.ndarray]:
+    """int8 in, int8 out: an array for each input and output, with a row for each sample."""
+    if has_host():
+        return run_in_tflm(model, inputs, activation_bits, arena_bytes)
+    return run_in_executor(read_model(model), inputs, activation_bits)
+
+
+def run_in_executor(
+    graph: Graph, inputs: list[np.ndarray], activation_bits: int = 8
+) -> list[np.ndarray]:
+    require_known(graph)
+    if activation_bits < 8:
+        convs = {
+            op: dataclasses.replace(c, activation_bits=min(c.activation_bits, activation_bits))
+            for op, c in decode_convs(graph).items()
+        }
+        graph = with_convs(graph, convs, shared_lut=False)
+    with as_damage():
+        for op in graph.operators:
+            executor.require_runnable(op)
+        return executor.run(graph, inputs)
+
+
+def run_in_tflm(
+    model: bytes, inputs: list[np.ndarray], activation_bits: int = 8, arena_bytes: int | None = None
+) -> list[np.ndarray]:
+    require_host()
+    graph = read_model(model)
+    with as_damage():
+        has_outside_buffers = Reader(model).has_outside_buffers()
+    if has_outside_buffers:  # TFLM would run with no weights, and say nothing
+        model = write_model(graph)
+    graphs = as_stored(graph).with_subgraphs()
+    activations = sum(t.nbytes for g in graphs for t in g.activations() if t.dtype != RESOURCE)
+    arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)
+    pairs = zip(inputs, graph.inputs, strict=True)
+    inputs = [np.ascontiguousarray(x).reshape(len(x), *tensor.shape) for x, tensor in pairs]
+
+    size = max(len(inputs[0]), 1) if graph.is_stateful else _CHUNK  # each job starts from zeros
+
+    def run_chunk(first: int) -> list[np.ndarray]:
+        try:
+            worker = _idle.get_nowait()
+        except queue.Empty:
+            worker = Worker(
+                Path(__file__).with_name("host_worker.py"), library_path("wp_tflm_plugin")
+            )
+        chunk = [x[first : first + size] for x in inputs]
+        try:
+            result = worker.run((model, chunk, len(graph.outputs), arena, activation_bits))
+        except WorkerFailed as failure:
+            raise WeightPoolError(
+                f"TFLM cannot run the model ({failure}); convert it again."
+            ) from None
+        _idle.put(worker)  # not after a failure: the next job gets a new process
+        return result
+
+    firsts, parts = range(0, len(inputs[0]), size), []
+    count = max(min(os.cpu_count() or 1, _MAX_WORKERS, len(firsts) // _CHUNKS_A_WORKER), 1)
+    bar = progress("Running on the host", total=len(inputs[0]))
+    with bar, ThreadPoolExecutor(count) as threads:
+        for part in (threads.map if count > 1 else map)(run_chunk, firsts):
+            parts.append(part)
+            bar.update(len(part[0]))
+    outputs = zip(zip(*parts, strict=True), graph.outputs, strict=True)
+    return [np.concatenate(column).reshape(-1, *tensor.sample_shape) for column, tensor in outputs]

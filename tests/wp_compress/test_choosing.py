@@ -1,0 +1,80 @@
+"""The parts of the search for a budget: the frontier, and the estimate of a loss."""
+
+import itertools
+
+import numpy as np
+import pytest
+from keras import layers
+from scipy.special import expit, softmax
+
+from tests.helpers.support import chain
+from wp_compress.frontier import frontier
+from wp_compress.judge import Judge
+from wp_convert.schedule.prices import Price
+from wp_keras.graphs.importing import graph_of
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_frontier_is_within_its_tie_break_of_an_exhaustive_search(seed):
+    rng, optimize = np.random.default_rng(seed), ("speed", "size")[seed % 2]
+    prices = {n: {t: Price(*rng.integers(100, 999, 3)) for t in range(4)} for n in "abcd"}
+    harms = {n: {t: rng.random() / t for t in range(1, 4)} for n in "abcd"}
+    sizes = [[price.flash_bytes for price in each.values()] for each in prices.values()]
+    flash = np.mean(sizes, axis=1).sum() - 200 if seed > 5 else np.inf
+    found = frontier(prices, harms, 0, optimize, flash)
+    assert all(choice.price.flash_bytes <= flash for choice in found)
+    assert all(a.cost < b.cost and a.harm > b.harm for a, b in itertools.pairwise(found))
+    compared = 0
+    for counts in itertools.product(range(4), repeat=4):
+        price = np.sum([prices[n][t] for n, t in zip("abcd", counts, strict=True)], axis=0)
+        harm = sum(harms[n].get(t, 0) for n, t in zip("abcd", counts, strict=True))
+        if price[2] <= flash:
+            compared += 1
+            assert min(c.price[seed % 2] for c in found if c.harm <= harm) < 1.1 * price[seed % 2]
+    assert compared > 10 and (compared < 4**4) == np.isfinite(flash)
+
+
+def judge(activation, exact, y):
+    return Judge(graph_of(chain((4,), layers.Dense(exact.shape[1], activation))), [exact], y)
+
+
+def task(classes, count=40_000):
+    """Calibrated logits, labels drawn from them, and the same logits with noise."""
+    rng = np.random.default_rng(0)
+    logits = rng.normal(0, 3, (count, classes))
+    y = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+    return logits, y, logits + rng.normal(0, 0.7, logits.shape)
+
+
+HEADS = {
+    "softmax": ("softmax", 5, lambda z: softmax(z, axis=1)),
+    "smoothed labels": ("softmax", 5, lambda z: softmax(z / 4, axis=1)),
+    "logits": (None, 5, lambda z: z),
+    "scores of no scale": (None, 5, lambda z: z / 20),
+    "one probability": ("sigmoid", 2, lambda z: expit(z[:, 1:] - z[:, :1])),
+    "one logit": (None, 2, lambda z: z[:, 1:] - z[:, :1]),
+}
+
+
+@pytest.mark.parametrize("head", HEADS)
+def test_the_estimate_is_the_loss_of_accuracy(head):
+    activation, classes, finish = HEADS[head]
+    logits, y, noisy = task(classes)
+    truth = 100 * (np.mean(logits.argmax(axis=1) == y) - np.mean(noisy.argmax(axis=1) == y))
+    each = judge(activation, finish(logits), y)
+    assert each.unit == "points" and each.counted([finish(noisy)]).loss == pytest.approx(truth)
+    assert each.estimate([finish(noisy)]).loss == pytest.approx(truth, abs=0.35)
+    assert each.estimate([finish(noisy)]).noise < each.counted([finish(noisy)]).noise / 2
+
+
+def test_a_model_that_has_learnt_from_labels_gets_credit_for_it():
+    logits, y, noisy = task(5)
+    each, better = judge(None, noisy, y), [logits]
+    assert each.estimate(better, saw_labels=True).loss < 0 < each.estimate(better).loss
+
+
+def test_labels_that_the_output_does_not_predict_leave_it_plain_numbers():
+    logits, y, noisy = task(5)
+    each = judge(None, logits + 1000, np.roll(y, 1))
+    assert each.labels is None
+    assert each.estimate([noisy + 1000]).loss == pytest.approx(100 * 0.7**2 / 9, rel=0.03)

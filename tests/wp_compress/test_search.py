@@ -1,0 +1,166 @@
+"""The steps of the search for a budget: on losses that are given, and on a small network."""
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+from wp_common.data.loading import Samples
+from wp_common.losses import Estimate
+from wp_common.task import NUMBERS, Task
+from wp_compress import compress, search
+from wp_compress.frontier import Choice
+from wp_compress.given import Given
+from wp_compress.recipe import Recipe
+from wp_compress.samples import Split
+from wp_compress.trials import Trial, Trials
+from wp_convert.schedule.prices import Price
+from wp_graph.executor import predict
+from wp_graph.pooling.sensitivity import layer_harms
+from wp_graph.pooling.settings import PoolSettings
+from wp_keras import copying
+from wp_keras.graphs.importing import Lowering
+
+
+class Ladder:
+    """Choices whose harm halves with every eight steps of cost."""
+
+    def __init__(self):
+        self.steps = [
+            Choice({"a": n + 1}, 64 / 2 ** (n / 8), Price(0, 0, 0), 20 + n) for n in range(97)
+        ]
+
+    def frontier(self):
+        return self.steps
+
+    def cheapest(self, most_harm):
+        return next((step for step in self.steps if step.harm <= most_harm), self.steps[-1])
+
+
+def trial(choice, loss, noise=0.0):
+    return Trial(choice, None, estimate=Estimate(loss, noise))
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.3, 1, 4, 20])
+@pytest.mark.parametrize("floor", [0, 0.5])
+def test_a_few_trials_end_near_the_cheapest_choice_that_passes(rate, floor):
+    ladder = Ladder()
+    tried = search.untrained(ladder, 1.0, lambda choice: trial(choice, floor + rate * choice.harm))
+    best, ideal = search.best(tried, 1.0), ladder.cheapest((1 - floor) / rate)
+    assert best.passes(1.0) and best.choice.cost <= ideal.cost + 3
+    assert len({each.choice.cost for each in tried}) == len(tried) <= 6
+
+
+def test_where_nothing_passes_the_least_harmful_is_tried_and_kept():
+    tried = search.untrained(ladder := Ladder(), 1.0, lambda choice: trial(choice, 2 + choice.harm))
+    assert search.best(tried, 1.0).choice is ladder.steps[-1]
+
+
+def test_noise_counts_against_a_trial_but_for_no_more_than_half_the_budget():
+    step = Ladder().steps[0]
+    assert trial(step, 0.8, 0.1).passes(1) and not trial(step, 0.8, 0.3).passes(1)
+    assert trial(step, 0.45, 5).passes(1)
+
+
+def test_a_trial_that_fails_once_it_is_measured_in_full_gives_way_to_the_next():
+    cheap, dear = (trial(step, 0.5) for step in Ladder().steps[:2])
+
+    def finish(each):
+        each.estimate = Estimate(1.2 if each is cheap else 0.6, 0)
+        return each
+
+    assert search.settled([dear, cheap], 1.0, finish) is dear and dear.estimate.loss == 0.6
+
+
+@pytest.mark.parametrize(("gain", "goes"), [(10, "cheaper"), (1.2, "dearer")])
+def test_stages_of_training_share_the_epochs_and_follow_the_loss(gain, goes):
+    ladder, spent = Ladder(), []
+
+    def train(choice, epochs):
+        spent.append(epochs)
+        return trial(choice, choice.harm / gain)
+
+    first, *_, last = search.trained(ladder, 1.0, [trial(ladder.cheapest(0.9), 0.9)], 10, train)
+    assert sum(spent) == 10 and len(spent) == 3 and last.passes(1.0)
+    assert goes == ("cheaper" if last.choice.cost < first.choice.cost else "dearer")
+
+
+X = np.tanh(np.random.default_rng(0).normal(size=(4000, 32))).astype("float32")
+
+
+def network():
+    """Beside its main path it has a branch that hardly counts."""
+    keras.utils.set_random_seed(0)
+    x = layers.Dense(32, "relu", name="first")(inputs := keras.Input((32,)))
+    faint = layers.Rescaling(0.03)(layers.Dense(32, "tanh", name="faint")(x))
+    x = layers.Add()([layers.Dense(32, name="main")(x), faint])
+    return keras.Model(inputs, layers.Dense(8, name="last")(x))
+
+
+def new_trials():
+    options = {"activation_bits": None}
+    recipe = Recipe(
+        Given.of(network(), X), PoolSettings(), False, False, (), options, Task((NUMBERS,))
+    )
+    split = Split(Samples([X]), recipe.given.graph, 0.3, trains=False)
+    return Trials(recipe, split, recipe.pool({"first": 5}))
+
+
+@pytest.fixture(scope="module")
+def trials():
+    return new_trials()
+
+
+def choice(**terms):
+    return Choice(terms, 0.0, Price(0, 0, 0), 0.0)
+
+
+def test_probes_foretell_what_each_layer_loses(trials):
+    graph, names = trials.recipe.given.graph, ["faint", "main", "last"]
+    harms = layer_harms(graph, names, trials.split.fitting.x, trials.pool, trials.judge.harm)
+    assert set(harms) == set(names) and harms["main"][2] > 50 * harms["faint"][2]
+    for terms in (1, 2, 4):
+        assert 0.5 < trials.untrained(choice(last=terms)).estimate.loss / harms["last"][terms] < 1.5
+
+
+def test_a_trial_is_the_same_whatever_was_tried_before_and_leaves_the_graph_alone(trials):
+    trials.untrained(choice(first=2, main=1))
+    after, alone = (each.untrained(choice(first=2, main=3)) for each in (trials, new_trials()))
+    np.testing.assert_array_equal(after.outputs, alone.outputs)
+    [exact] = predict(trials.recipe.given.graph, trials.split.held_out.x)
+    np.testing.assert_array_equal(exact, trials.exact[0])
+
+
+def test_a_clear_trial_stops_early_and_a_close_one_does_not(trials):
+    whole = trials.untrained(choice(main=2))
+    assert whole.samples == len(trials.split.held_out) == 3000
+    for budget in (whole.estimate.loss / 3, whole.estimate.loss * 3):
+        early = trials.untrained(choice(main=2), budget)
+        assert early.samples == 500 and early.passes(budget) == whole.passes(budget)
+    assert trials.measured(early).estimate == whole.estimate
+    assert trials.untrained(choice(main=2), whole.bound(np.inf)).samples == 3000
+
+
+def test_the_keras_model_is_the_trial(trials):
+    tried = trials.untrained(choice(first=3, main=2))
+    saved = trials.in_keras(tried)
+    x = [X[:200]]
+    np.testing.assert_allclose(saved.model(x[0]), predict(tried.graph, x)[0], atol=0.02)
+    assert saved.estimate.loss == pytest.approx(tried.estimate.loss, rel=0.02)
+
+
+def test_a_search_with_no_training_builds_keras_once_however_many_trials(monkeypatch):
+    counts = {"copies": 0, "imports": 0, "trials": 0}
+    for owner, name, key in (
+        (copying, "_flat_copy", "copies"),
+        (Lowering, "__init__", "imports"),
+        (Trials, "untrained", "trials"),
+    ):
+
+        def counted(*given, key=key, function=getattr(owner, name), **named):  # noqa: B008
+            counts[key] += 1
+            return function(*given, **named)
+
+        monkeypatch.setattr(owner, name, counted)
+    compress(network(), X, epochs=0, accuracy_budget=10, optimize="size", pool_dense=True)
+    assert counts["trials"] > 1 and counts["copies"] == 1 and counts["imports"] == 3

@@ -1,0 +1,45 @@
+"""An activation that TFLM has no kernel for."""
+
+import math
+from functools import partial
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+import wp_runtime
+from tests.fuzzers.originals import as_tflite, assert_imports
+from tests.helpers.support import assert_works, chain, inputs_for, op_kinds
+from wp_convert.emit.tflm_source import tflm_header
+from wp_graph.formats.tflite import read_model
+from wp_graph.operators import KINDS
+
+
+def network(activation="gelu"):
+    keras.utils.set_random_seed(0)
+    convs = [layers.Conv2D(8, 3, padding="same", activation=activation) for _ in range(2)]
+    return chain((4, 4, 8), *convs, layers.Flatten(), layers.Dense(4))
+
+
+def test_its_curve_is_that_of_the_error_function():
+    x = np.linspace(-12, 12, 999)
+    exact = [each * (1 + math.erf(each / 2**0.5)) / 2 for each in x]
+    np.testing.assert_allclose(KINDS["GELU"].real(x, None), exact, atol=1e-6)
+
+
+@pytest.mark.parametrize("approximate", [False, True])
+def test_either_form_converts_from_either_kind_of_tflite(approximate, tmp_path):
+    x = inputs_for(model := network(partial(keras.activations.gelu, approximate=approximate)))
+    for file in as_tflite(model):
+        assert op_kinds(assert_imports(file, tmp_path, x).model).count("GELU") == 2
+
+
+def test_it_converts_from_keras_and_runs_on_tflm_and_on_a_core(tmp_path):
+    conversion = assert_works(model := network(), tmp_path)
+    assert op_kinds(conversion.model).count("GELU") == 2
+    header = tflm_header(read_model(conversion.model), conversion.model, 1)
+    assert all(f"Add{op}()" in header for op in ("Cast", "Add", "Gather")) and "Gelu" not in header
+    [x] = inputs_for(model, 2)
+    on_board = wp_runtime.run(conversion.model, x, on="cortex-m4")
+    np.testing.assert_array_equal(on_board.rows, wp_runtime.run(conversion.model, x).rows)
