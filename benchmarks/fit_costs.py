@@ -23,7 +23,7 @@ from wp_common.progress import progress
 from wp_convert.lower.calls import Step
 from wp_convert.lower.cost import costs_of, schedules
 from wp_convert.lower.depthwise import depthwise_steps
-from wp_convert.lower.kernel_model import Events, count_events
+from wp_convert.lower.kernel_model import LoopCounts, count_events
 from wp_convert.lower.steps import SUPPORTED, steps_of
 from wp_convert.targets import BARE_CORES, F207, FIRMWARE_BOARDS, Board, Core
 from wp_graph.graph import Graph
@@ -42,7 +42,7 @@ class Case(NamedTuple):
     way: int | None = None  # which of a depthwise layer's kernels and tiles
     board: Board = F207  # for which its steps are built
 
-    def events(self, core: Core = F207.core) -> Events:
+    def events(self, core: Core = F207.core) -> LoopCounts:
         if self.way is not None:
             return self._step().events
         pooled = [count_events(c, c.schedule, core) for c in decode_convs(self.graph).values()]
@@ -177,7 +177,9 @@ def _path(board: Board) -> Path:
     return harness.ROOT / f"converter/wp_convert/targets/costs/{board.costs}.json"
 
 
-def _fit(board: Board, events: list[Events], cycles: np.ndarray, kept: dict[str, float]) -> None:
+def _fit(
+    board: Board, events: list[LoopCounts], cycles: np.ndarray, kept: dict[str, float]
+) -> None:
     names = sorted({name for each in events for name in each} - set(kept))
     left = 1 - np.array([sum(each[n] * kept[n] for n in kept) for each in events]) / cycles
     counts = np.array([[each[name] for name in names] for each in events], float)

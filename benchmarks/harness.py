@@ -18,7 +18,7 @@ from wp_convert.lower.calls import Step
 from wp_convert.schedule.layout import Layout
 from wp_convert.schedule.plan import make_plan
 from wp_convert.schedule.program import Program
-from wp_convert.schedule.ways import Way
+from wp_convert.schedule.ways import KernelChoice
 from wp_convert.targets import BOARDS, F207, Board, Core, Target
 from wp_graph.graph import Graph, Operator
 from wp_graph.pooled.conv import PooledConv
@@ -72,7 +72,7 @@ def one_step(step: Step, inputs: list[np.ndarray]) -> Listing:
     graph = Graph([step.op.source], [step.op], [step.output])
     layout = Layout(graph, {}, M4, None, 1 << 30)
     [stage] = layout.stages
-    layout.stages = [stage._replace(ways=[Way(step.scratch_bytes, 0, step.kernel)])]
+    layout.stages = [stage._replace(ways=[KernelChoice(step.scratch_bytes, 0, step.kernel)])]
     layout.arena_bytes = layout.stages[0].ram_bytes
     return Listing(with_arena(Program(graph, layout)), inputs, [step.output.size])
 

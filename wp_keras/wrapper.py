@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from wp_common import WeightPoolError
 from wp_common.errors import warn
-from wp_graph.grids import Grid
+from wp_graph.grids import Quantization
 from wp_graph.pooled.pool import Pool, Pooling
 from wp_graph.pooling.layers import unit_vectors
 from wp_graph.pooling.settings import PoolSettings, require_whole
@@ -139,7 +139,7 @@ class WeightPool(RangeKeeper):
         bank = self.layer.kernel.numpy().reshape(1, self.taps, self.channels, -1)
         return unit_vectors(bank.transpose(3, 0, 1, 2), self.settings.group_size)
 
-    def set_input_grid(self, grid: Grid, levels: Sequence[tuple[int, int]]) -> None:
+    def set_input_grid(self, grid: Quantization, levels: Sequence[tuple[int, int]]) -> None:
         self.input_scale.assign(grid.scale)
         self.levels.assign(np.array(levels, np.float32))
 

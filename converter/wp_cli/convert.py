@@ -247,7 +247,7 @@ def _write_code_alone(arguments: argparse.Namespace, warnings: Sequence[str]) ->
     """For a .tflite that is taken as it is."""
     from wp_convert.conversion import check_stream
     from wp_convert.report.files import file_report
-    from wp_graph.formats.tflite import MAX_FILE_BYTES, is_original
+    from wp_graph.formats.tflite import MAX_FILE_BYTES, is_foreign
     from wp_graph.formats.tflite.litert import unless_litert_runs
     from wp_runtime.running import read_checked
 
@@ -257,7 +257,7 @@ def _write_code_alone(arguments: argparse.Namespace, warnings: Sequence[str]) ->
         allowed -= {"class_names", "hop", "frame_rate"}
     for name, default in vars(parser().parse_args(["MODEL"])).items():
         if name not in allowed and getattr(arguments, name) != default:
-            if is_original(content):
+            if is_foreign(content):
                 raise _needs_data(arguments.model, "not pooled")
             raise WeightPoolError(
                 f"{arguments.model} is converted already; leave out {flag(name)}, "
@@ -272,7 +272,7 @@ def _write_code_alone(arguments: argparse.Namespace, warnings: Sequence[str]) ->
         as_library = not arguments.project or bool(arguments.library and arguments.hop)
         report = file_report(content, arguments.board, as_library, *limits)
     report.class_names = arguments.class_names or report.class_names
-    if is_original(content):
+    if is_foreign(content):
         warn(
             f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "
             "give --data, or else mind the self-test."

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_damage
+from wp_common.errors import as_corrupt_file
 from wp_common.files import write_files
 
 _SEAL = "<!-- weight-pools {} -->\n"
@@ -54,7 +54,7 @@ def _is_our_tflite(content: bytes) -> bool:
     from wp_graph.formats.tflite.checksum import has_checksum
     from wp_graph.formats.tflite.reading import Reader
 
-    with contextlib.suppress(WeightPoolError), as_damage():
+    with contextlib.suppress(WeightPoolError), as_corrupt_file():
         if not (file := Reader(content)).is_described():
             graph = read_model(content)
             # Another converter's file looks like a twin, once it is stripped of its strings.

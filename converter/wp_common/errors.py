@@ -36,7 +36,7 @@ def flag(argument: str) -> str:
 
 
 @contextlib.contextmanager
-def as_damage(
+def as_corrupt_file(
     place: str = "", remedy: str = "convert it again", suffix: str = ".tflite"
 ) -> Iterator[None]:
     """For code that trusts a file: whatever it trips over is the file's fault."""

@@ -60,7 +60,7 @@ class Answers:
             scores = special.logit(np.clip(scores, 1e-7, 1 - 1e-7))
         return np.concatenate([0 * scores, scores], axis=-1) if scores.shape[-1] == 1 else scores
 
-    def harm(self, outputs: np.ndarray, exact: np.ndarray) -> float:
+    def predicted_loss(self, outputs: np.ndarray, exact: np.ndarray) -> float:
         ours, theirs = (
             special.log_softmax(self._sharpness * self.logits(each), axis=-1)
             for each in (outputs, exact)

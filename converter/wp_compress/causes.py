@@ -2,7 +2,7 @@
 
 from wp_compress.trials import Trial, Trials
 from wp_graph.diagnosis import blame_bits, blame_grid
-from wp_graph.pooling.sensitivity import layer_harms
+from wp_graph.pooling.sensitivity import predict_layer_losses
 
 _MOST_OF_IT = 0.6
 
@@ -22,8 +22,12 @@ def cause_of_miss(best: Trial, trials: Trials, error: float, is_fixed: bool) -> 
             f"try more --epochs or more data{f', or a board larger than {board}' * bool(board)}"
         )
     if len(terms) > 1:
-        found = layer_harms(trials.recipe.given.graph, terms, x, trials.pool, trials.judge.harm)
-        harms = {name: found[name][count] for name, count in terms.items()}
-        if harms[worst := max(harms, key=harms.__getitem__)] > _MOST_OF_IT * sum(harms.values()):
+        found = predict_layer_losses(
+            trials.recipe.given.graph, terms, x, trials.pool, trials.judge.predicted_loss
+        )
+        predicted_losses = {name: found[name][count] for name, count in terms.items()}
+        if predicted_losses[
+            worst := max(predicted_losses, key=predicted_losses.__getitem__)
+        ] > _MOST_OF_IT * sum(predicted_losses.values()):
             return f"layer '{worst}' does most of the harm: try --keep-int8 {worst}, or {remedy}"
     return remedy

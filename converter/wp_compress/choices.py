@@ -21,7 +21,7 @@ class Choices:
     def __init__(self, recipe: Recipe, pool: SharedPool, x: list[np.ndarray]) -> None:
         """Refuses a model that cannot fit the board at all. `x` are any samples."""
         self._recipe, self._optimize = recipe, recipe.options["optimize"]
-        self.harms: Mapping[str, Mapping[int, float]] = {}
+        self.predicted_losses: Mapping[str, Mapping[int, float]] = {}
         self._rough = partial(recipe.rough, pool=pool, x=x)
         self._plain = self._rough({})
         self._pooled = self._rough({layer.name: 1 for layer in recipe.candidates})
@@ -35,17 +35,19 @@ class Choices:
 
     def frontier(self) -> list[Choice]:
         """From the cheapest to the least harmful."""
-        harms = self.harms or {name: {} for name in self._prices}
+        predicted_losses = self.predicted_losses or {name: {} for name in self._prices}
         code = pooled_code_bytes(self._recipe.options["board"])
         return frontier(
-            self._prices, harms, self._lut_bytes, self._optimize, self._flash_bytes, code
+            self._prices, predicted_losses, self._lut_bytes, self._optimize, self._flash_bytes, code
         )
 
     def cheapest(self, most_harm: float) -> Choice:
         """The cheapest that fits the board within that harm, or else the least harmful."""
         while True:
             choices = self.frontier()
-            choice = next((each for each in choices if each.harm <= most_harm), choices[-1])
+            choice = next(
+                (each for each in choices if each.predicted_loss <= most_harm), choices[-1]
+            )
             options = self._recipe.options
             if not (options["board"] or options["ram"]) or choice.terms in self._fitting:
                 return choice

@@ -22,7 +22,7 @@ from wp_compress.choices import Choices
 from wp_compress.doubts import ANSWERS_FOR_A_POINT, doubts_of
 from wp_compress.ends import changed_ends
 from wp_compress.frontier import Choice
-from wp_compress.given import Given
+from wp_compress.given import SourceModel
 from wp_compress.outcome import Compressed
 from wp_compress.preparing import input_ranges, names_in, prepare
 from wp_compress.recipe import Recipe
@@ -39,7 +39,7 @@ from wp_graph.diagnosis import blame_bits, blame_grid
 from wp_graph.meanings import task_of
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of
-from wp_graph.pooling.sensitivity import layer_harms
+from wp_graph.pooling.sensitivity import predict_layer_losses
 from wp_graph.pooling.settings import PoolSettings, require_whole
 from wp_graph.pooling.terms import MAX_TERMS
 from wp_keras.copying import unfreeze
@@ -118,7 +118,7 @@ def compress(
     }
     options |= {"optimize": optimize, "ram": ram}
     bits = BitSearch(search_bits, search_epochs, options)
-    given = Given.of(model, data)
+    given = SourceModel.of(model, data)
     if given.is_pooled:
         asked = {**pooling, "terms": terms, "accuracy_budget": None if bits else accuracy_budget}
         for name in (name for name, value in asked.items() if value is not None):
@@ -152,7 +152,7 @@ def compress(
 
 
 def _recipe(
-    given: Given,
+    given: SourceModel,
     task: Task,
     options: dict[str, Any],
     pool_dense: bool = False,
@@ -206,7 +206,7 @@ def _pool_float(
         doubts = trials.doubts(data, budget)
         if epochs and choice.pooled:
             tuner = Tuner(trials, stages, [best])
-            tuned = tuner.trained(choice._replace(harm=best.estimate.loss), epochs)
+            tuned = tuner.trained(choice._replace(predicted_loss=best.estimate.loss), epochs)
             best = min(best, tuned, key=lambda trial: trial.estimate.loss)
     log_stage("Building and checking the chosen model")
     best = trials.in_keras(best)
@@ -239,8 +239,8 @@ def _search(
 ) -> list[Trial]:
     graph, names = trials.recipe.given.graph, [layer.name for layer in trials.recipe.candidates]
     log_stage("Searching for the terms: measuring how sensitive each layer is")
-    choices.harms = layer_harms(
-        graph, names, trials.split.fitting.x, trials.pool, trials.judge.harm
+    choices.predicted_losses = predict_layer_losses(
+        graph, names, trials.split.fitting.x, trials.pool, trials.judge.predicted_loss
     )
     attempt = partial(trials.untrained, budget=budget)
     tried = search.untrained(choices, budget, attempt)
@@ -255,7 +255,7 @@ def _search(
 
 
 def _tune_pooled(
-    given: Given,
+    given: SourceModel,
     task: Task,
     data: Data,
     options: dict[str, Any],

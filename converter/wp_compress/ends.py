@@ -2,19 +2,19 @@
 
 import math
 
-from wp_graph.formats.tflite import Original, read_model
+from wp_graph.formats.tflite import ForeignModel, read_model
 from wp_graph.graph import Graph
 from wp_graph.meanings import turned_ends
 
 
-def changed_ends(original: Original | None, converted: bytes) -> list[str]:
+def changed_ends(original: ForeignModel | None, converted: bytes) -> list[str]:
     graph = read_model(converted)
     if original and original.suffix == ".tflite":  # for which the user may have firmware
         return turned_ends(graph) + _changed_grids(original, graph)
     return turned_ends(graph)
 
 
-def _changed_grids(original: Original, graph: Graph) -> list[str]:
+def _changed_grids(original: ForeignModel, graph: Graph) -> list[str]:
     lines = []
     for side, verb, theirs, ours in (
         ("Input", "Feed", original.inputs, graph.inputs),

@@ -14,7 +14,7 @@ _KEPT = 1500  # partial choices, from layer to layer
 
 class Choice(NamedTuple):
     terms: dict[str, int]  # by layer; INT8 for one that is not pooled
-    harm: float
+    predicted_loss: float
     price: Price  # of these layers and the LUT
     cost: float  # what is to be least
 
@@ -25,7 +25,7 @@ class Choice(NamedTuple):
 
 def frontier(
     prices: Mapping[str, Mapping[int, Price]],
-    harms: Mapping[str, Mapping[int, float]],
+    predicted_losses: Mapping[str, Mapping[int, float]],
     lut_bytes: int,
     optimize: str,
     flash_bytes: float = np.inf,
@@ -44,26 +44,33 @@ def frontier(
         total = np.sum(
             [(0, lut, lut + code), *(prices[n][count] for n, count in terms.items())], axis=0
         )
-        harm = sum(harms[name].get(count, 0.0) for name, count in terms.items())
+        predicted_loss = sum(
+            predicted_losses[name].get(count, 0.0) for name, count in terms.items()
+        )
         return Choice(
-            terms, harm, Price(*total.tolist()), float(total @ weights + code * weights[1])
+            terms,
+            predicted_loss,
+            Price(*total.tolist()),
+            float(total @ weights + code * weights[1]),
         )
 
     found = [
         choice(terms)
-        for terms in _knapsack(prices, harms, weights, flash_bytes - lut_bytes - code_bytes)
+        for terms in _knapsack(
+            prices, predicted_losses, weights, flash_bytes - lut_bytes - code_bytes
+        )
     ]
     if all(INT8 in each for each in prices.values()):  # which alone is spared the LUT
         found.append(choice(dict.fromkeys(prices, INT8)))
     fitting = [each for each in found if each.price.flash_bytes <= flash_bytes]
     found = fitting or [min(found, key=lambda each: each.price.flash_bytes)]
-    rows = _undominated(*np.array([(each.cost, each.harm) for each in found]).T)
+    rows = _undominated(*np.array([(each.cost, each.predicted_loss) for each in found]).T)
     return [found[row] for row in rows]
 
 
 def _knapsack(
     prices: Mapping[str, Mapping[int, Price]],
-    harms: Mapping[str, Mapping[int, float]],
+    predicted_losses: Mapping[str, Mapping[int, float]],
     weights: np.ndarray,
     flash_bytes: float,
 ) -> list[dict[str, int]]:
@@ -75,7 +82,9 @@ def _knapsack(
     ample = sum(np.ptp(each) for each in sizes.values())
     for name, options in prices.items():
         costs = np.add.outer(costs, np.array(list(options.values())) @ weights).ravel()
-        totals = np.add.outer(totals, [harms[name].get(terms, 0.0) for terms in options]).ravel()
+        totals = np.add.outer(
+            totals, [predicted_losses[name].get(terms, 0.0) for terms in options]
+        ).ravel()
         ample -= np.ptp(sizes[name])
         room = np.minimum(np.subtract.outer(room, sizes[name] - sizes[name].min()).ravel(), ample)
         # A dearer and more harmful choice is still worth keeping if it leaves more flash.
@@ -90,7 +99,7 @@ def _knapsack(
     return [dict(zip(prices, row, strict=True)) for row in chosen.tolist()]
 
 
-def _undominated(costs: np.ndarray, harms: np.ndarray) -> np.ndarray:
-    order = np.lexsort((harms, costs))
-    least_before = np.minimum.accumulate([np.inf, *harms[order][:-1]])
-    return order[harms[order] < least_before]
+def _undominated(costs: np.ndarray, predicted_losses: np.ndarray) -> np.ndarray:
+    order = np.lexsort((predicted_losses, costs))
+    least_before = np.minimum.accumulate([np.inf, *predicted_losses[order][:-1]])
+    return order[predicted_losses[order] < least_before]

@@ -12,8 +12,8 @@ from wp_common.layouts import ChannelsFirst
 from wp_graph.executor import Arrays, predict
 from wp_graph.formats.importing.translating import folded, translated
 from wp_graph.formats.onnx import read_either
-from wp_graph.formats.tflite import Original
-from wp_graph.formats.tflite.interpreting import run_original
+from wp_graph.formats.tflite import ForeignModel
+from wp_graph.formats.tflite.interpreting import run_foreign
 from wp_graph.graph import Graph
 from wp_graph.meanings import task_of
 from wp_keras.copying import float_model_and_graph, with_sizes_from
@@ -27,15 +27,15 @@ from wp_keras.ranges import keepers_of
 
 
 @dataclass
-class Given:
+class SourceModel:
     graph: Graph
     keras_source: keras.Model | None = None
-    original: Original | None = None  # if it is an ONNX file, or another converter's .tflite
+    original: ForeignModel | None = None  # if it is an ONNX file, or another converter's .tflite
     unfolded: Graph | None = None  # of that file, with all its clipping
     quantization_aware: Any = None  # if it is such a model of tfmot, which rounds as it computes
 
     @classmethod
-    def of(cls, model: Any, data: Any) -> "Given":
+    def of(cls, model: Any, data: Any) -> "SourceModel":
         """`data` settles the sizes that the model leaves free."""
         if isinstance(model, str | Path):
             if original := read_either(model):
@@ -49,7 +49,7 @@ class Given:
         model, graph = float_model_and_graph(model)
         return cls(graph, model, quantization_aware=aware)
 
-    def clipping_as_on(self, x: list[np.ndarray]) -> "Given":
+    def clipping_as_on(self, x: list[np.ndarray]) -> "SourceModel":
         """Its graph then clips just where a quantized file saturates on these samples."""
         if not self.unfolded or all(op.kind != "CLIP" for op in self.unfolded.operators):
             return self
@@ -78,5 +78,5 @@ class Given:
         if self.quantization_aware:
             return keras2_outputs(self.quantization_aware, x)
         if self.original:
-            return run_original(self.original, x, self.channels_first)[1]
+            return run_foreign(self.original, x, self.channels_first)[1]
         return predict(self.graph, x)

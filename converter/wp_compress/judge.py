@@ -44,11 +44,13 @@ class Judge:
         points = "percent of the objects" if counts_objects else "points"
         return points if all(self.answers) else f"{points}, or percent of an output's variance"
 
-    def harm(self, outputs: Outputs, exact: Outputs) -> float:
+    def predicted_loss(self, outputs: Outputs, exact: Outputs) -> float:
         """A smooth stand-in for the loss, which a few hundred samples measure well."""
         rows = zip(self.answers, self._parts, outputs, exact, strict=True)
         return sum(
-            answers.harm(ours, theirs) if answers else variance_lost(ours, theirs, True, parts).loss
+            answers.predicted_loss(ours, theirs)
+            if answers
+            else variance_lost(ours, theirs, True, parts).loss
             for answers, parts, ours, theirs in rows
         )
 

@@ -17,13 +17,13 @@ from wp_common.sampling import shuffled_rows
 from wp_common.task import ANSWERS, Task, answers
 from wp_common.verdict import UNPROVEN, WITHIN, Verdict
 from wp_compress.doubts import named, rare_classes
-from wp_compress.given import Given
+from wp_compress.given import SourceModel
 from wp_compress.judge import Judge, Outputs
 from wp_compress.ruling import class_budgets
 from wp_convert import Conversion
 from wp_graph.diagnosis import output_error
 from wp_graph.executor import run
-from wp_graph.formats.tflite import Original, read_model
+from wp_graph.formats.tflite import ForeignModel, read_model
 from wp_graph.parts import measured_parts
 from wp_runtime.feeding import quantize
 
@@ -44,7 +44,7 @@ class Compressed:
     within_budget: bool | None = None
     summary: str = ""
     worst_class: ClassLoss | None = None
-    original: Original | None = field(default=None, repr=False)  # if such a file was given
+    original: ForeignModel | None = field(default=None, repr=False)  # if such a file was given
     changed_ends: list[str] = field(default_factory=list)  # against that
     verdict: Verdict | None = None  # a model that was pooled before has no budget
     classes: list[ClassLoss] = field(default_factory=list)  # the recall of each
@@ -78,7 +78,7 @@ class Compressed:
 
     def compare(
         self,
-        given: Given,
+        given: SourceModel,
         task: Task,
         samples: Samples,
         kind: str,

@@ -6,7 +6,7 @@ import numpy as np
 from wp_common.data.loading import Samples
 from wp_common.data.pixels import in_pixel_range
 from wp_common.task import answer_kind, answers, labels_of
-from wp_compress.given import Given
+from wp_compress.given import SourceModel
 from wp_graph.executor import predict
 from wp_graph.graph import Graph, Range
 from wp_graph.meanings import heads_of
@@ -20,7 +20,7 @@ _SANE_SPREAD = 4.0  # times what a normalizing layer expects
 
 
 def better_pixel_range(
-    model: Given, pixels: Samples, given: Range, held: Range = (-np.inf, np.inf)
+    model: SourceModel, pixels: Samples, given: Range, held: Range = (-np.inf, np.inf)
 ) -> Range | None:
     """By the labels, or else by what the model itself shows that it expects.
 

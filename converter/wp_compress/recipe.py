@@ -10,7 +10,7 @@ import keras
 import numpy as np
 
 from wp_common.task import Task
-from wp_compress.given import Given
+from wp_compress.given import SourceModel
 from wp_graph.graph import MAX_DEPTH, Graph
 from wp_graph.passes.calibration import calibrate
 from wp_graph.pooling.layers import (
@@ -32,7 +32,7 @@ _REHEARSED_SAMPLES = 4
 
 @dataclass
 class Recipe:
-    given: Given = field(repr=False)
+    given: SourceModel = field(repr=False)
     settings: PoolSettings
     pool_dense: bool
     pool_first: bool

@@ -58,10 +58,12 @@ def trained(
 ) -> list[Trial]:
     """Each stage goes on from the one before, with fewer terms or more as its loss allows."""
     bearable, frontier = (
-        max(best(start, budget).choice.harm, _next_harm(start, budget)),
+        max(best(start, budget).choice.predicted_loss, _next_harm(start, budget)),
         choices.frontier(),
     )
-    allowed = np.inf if frontier[0].harm <= _EASY * bearable else _TRAINING_GAIN * bearable
+    allowed = (
+        np.inf if frontier[0].predicted_loss <= _EASY * bearable else _TRAINING_GAIN * bearable
+    )
     stages = min(_STAGES, max(epochs // 2, min(epochs, 2))) if len(frontier) > 1 else 1
     trials = list[Trial]()
     for stage in range(stages):
@@ -73,7 +75,7 @@ def trained(
         room = _AIM * budget / max(bound, 1e-9)
         # New terms undo some of the training, so a miss that more of it may mend keeps its terms.
         if room > 1 or bound - doubt > budget * (1 if stage == stages - 2 else _NEAR_MISS):
-            allowed = choice.harm * float(np.clip(room, 1 / _MAX_STRIDE, _MAX_STRIDE))
+            allowed = choice.predicted_loss * float(np.clip(room, 1 / _MAX_STRIDE, _MAX_STRIDE))
     return trials
 
 
@@ -86,20 +88,28 @@ def annotate(
         if layer.why_not and layer.name in mine.terms:
             layer.why_not = "int8 suits it better"
     alike = [trial for trial in trials if trial.trained == chosen.trained]
-    losses, harms = np.sum([(t.estimate.loss, t.choice.harm) for t in alike], axis=0)
+    losses, predicted_losses = np.sum(
+        [(t.estimate.loss, t.choice.predicted_loss) for t in alike], axis=0
+    )
     loss = max(chosen.estimate.loss, 0)
-    rate = loss / mine.harm if loss > 0.1 * budget and mine.harm else losses / max(harms, 1e-9)
+    rate = (
+        loss / mine.predicted_loss
+        if loss > 0.1 * budget and mine.predicted_loss
+        else losses / max(predicted_losses, 1e-9)
+    )
     hertz = (find_target(report.board).board if report.board else F207).hertz
 
     def tradeoff(choice: Choice) -> Tradeoff:
         cycles, file_bytes, _ = np.subtract(choice.price, mine.price).tolist()
-        expected = loss if choice is mine else choice.harm * max(rate, 0.05)
+        expected = loss if choice is mine else choice.predicted_loss * max(rate, 0.05)
         milliseconds = 1000 * (choices.other_cycles + mine.price.cycles + cycles) / hertz
         return Tradeoff(expected, report.file_bytes + file_bytes, milliseconds, choice is mine)
 
     frontier, others = choices.frontier(), {}
-    for harm in max(mine.harm, 0.1 * budget) * np.geomspace(1 / 16, 16, 13):
-        choice = next((each for each in frontier if each.harm <= harm), frontier[-1])
+    for predicted_loss in max(mine.predicted_loss, 0.1 * budget) * np.geomspace(1 / 16, 16, 13):
+        choice = next(
+            (each for each in frontier if each.predicted_loss <= predicted_loss), frontier[-1]
+        )
         others[choice.cost] = choice
     others[mine.cost] = mine
     report.tradeoffs = sorted(map(tradeoff, others.values()), key=lambda each: each.loss)
@@ -107,8 +117,10 @@ def annotate(
 
 def _next_harm(trials: Sequence[Trial], budget: float) -> float:
     """Where the loss should just meet the budget, given the trials either side of that."""
-    points = [(trial.choice.harm, trial.bound(budget), trial.passes(budget)) for trial in trials]
-    passed = sorted((harm, bound) for harm, bound, passes in points if passes)
+    points = [
+        (trial.choice.predicted_loss, trial.bound(budget), trial.passes(budget)) for trial in trials
+    ]
+    passed = sorted((predicted_loss, bound) for predicted_loss, bound, passes in points if passes)
     lower, low = [(0.0, 0.0), (0.0, 0.0), *passed][-2:]
     high = min(((h, b) for h, b, passes in points if not passes and h > low[0]), default=None)
     # While all miss, the losses may have a floor that harm does not explain, so aim ever lower.

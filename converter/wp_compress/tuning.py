@@ -23,15 +23,19 @@ class Tuner:
         self._trials, self._stages = trials, stages
         self._latest: keras.Model | None = None
         self._stage_terms: list[Mapping[str, int]] = []
-        worst = max(untrained, key=lambda trial: trial.choice.harm)
-        self._loss_a_harm = worst.estimate.loss / worst.choice.harm if worst.choice.harm else 1.0
+        worst = max(untrained, key=lambda trial: trial.choice.predicted_loss)
+        self._loss_a_harm = (
+            worst.estimate.loss / worst.choice.predicted_loss
+            if worst.choice.predicted_loss
+            else 1.0
+        )
 
     def trained(self, choice: Choice, epochs: int) -> Trial:
         recipe, split, pool = self._trials.recipe, self._trials.split, self._trials.pool
         pooled, is_first = recipe.wrapped(choice.pooled), self._latest is None
         if self._latest:
             _carry_over(self._latest, pooled, choice.terms)
-        is_near, self._latest = choice.harm * self._loss_a_harm <= _FAR, pooled
+        is_near, self._latest = choice.predicted_loss * self._loss_a_harm <= _FAR, pooled
         if is_near:
             solve(pooled, split.fitting.x, pool, split.extremes)
         else:

@@ -257,7 +257,7 @@ def report_of(
         if op.kind == "RESHAPE":
             continue
         conv, step = plan.convs.get(op), plan.own_steps.get(op)
-        weighted = conv is not None or bool(source.why_plain)
+        weighted = conv is not None or bool(source.unpooled_reason)
         before = sum(t.data.nbytes for t in source.inputs if t.data is not None) * weighted
         if weighted and op.kind not in ("FULLY_CONNECTED", "RECURRENT"):
             conv_before += source.inputs[1].size
@@ -268,7 +268,7 @@ def report_of(
                 op.name,
                 op.kind.lower(),
                 conv is not None,
-                source.why_plain,
+                source.unpooled_reason,
                 conv.schedule.kernel if conv else "int8" if step else "fused",
                 conv.activation_bits if conv else 8,
                 before,

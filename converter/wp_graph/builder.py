@@ -35,7 +35,7 @@ class Builder:
         self, kind: str, x: Tensor, weights: np.ndarray, bias: Any, **options: Any
     ) -> Tensor:
         """`weights` are laid out as in a .tflite."""
-        why_plain = _WHY_PLAIN.get(kind, "grouped" * (weights.shape[-1] != x.shape[-1]))
+        unpooled_reason = _WHY_PLAIN.get(kind, "grouped" * (weights.shape[-1] != x.shape[-1]))
         if kind == "DEPTHWISE_CONV_2D" and x.shape[-1] == 1:  # plain kernels are much faster
             kind, weights = "CONV_2D", weights.transpose(3, 1, 2, 0)
         axis = 3 if kind in ("DEPTHWISE_CONV_2D", "AFFINE") else 0
@@ -45,7 +45,7 @@ class Builder:
         if kind == "TRANSPOSE_CONV":
             inputs[:2] = transposed_shape(x, weights.shape, options), kernel, x
         output = self.add(kind, inputs, **options)
-        self.operators[-1].why_plain = why_plain
+        self.operators[-1].unpooled_reason = unpooled_reason
         return output
 
     def recurrent(

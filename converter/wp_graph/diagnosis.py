@@ -63,16 +63,18 @@ def blame_grid(graph: Graph, x: Sequence[np.ndarray], error: float = 0.0) -> str
     rounding, x = Rounding(graph), [array[:_SAMPLES] for array in x]
     graph, exact, tensors = rounding.graph, rounding.run(x), rounding.tensors
 
-    def harm(rounded: Sequence[Tensor]) -> float:
+    def predicted_loss(rounded: Sequence[Tensor]) -> float:
         return output_error(
             task_of(graph).meanings, rounding.run(x, rounded), exact, rounding.parts
         )
 
-    if (total := harm(tensors)) < _MAIN_CAUSE * min(error, _RUINOUS):
+    if (total := predicted_loss(tensors)) < _MAIN_CAUSE * min(error, _RUINOUS):
         return None
     while len(tensors) > 1:  # by halves, as each try runs the whole network
-        tensors = max(tensors[: len(tensors) // 2], tensors[len(tensors) // 2 :], key=harm)
-    if harm(tensors) < _STANDS_OUT * total:
+        tensors = max(
+            tensors[: len(tensors) // 2], tensors[len(tensors) // 2 :], key=predicted_loss
+        )
+    if predicted_loss(tensors) < _STANDS_OUT * total:
         return (
             "the rounding to int8 adds up over many layers, none of which stands out: allow more, "
             "or train the model with noise or dropout"

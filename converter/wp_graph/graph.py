@@ -161,7 +161,7 @@ class Operator:
     relu: float | None = None  # in a float graph, the ceiling of a ReLU that it ends with
     clip: Range | None = None  # likewise, the ends that it saturates at; they include zero
     pooling: Pooling | None = None
-    why_plain: str = ""  # its filters are not pooled
+    unpooled_reason: str = ""  # its filters are not pooled
     removed_filters: int = 0  # that had no effect
     subgraphs: list["Graph"] = field(default_factory=list)  # of a WHILE: its test and its body
 

@@ -10,14 +10,14 @@ from wp_graph.graph import Range, Tensor, refusal
 _SEARCHED_VALUES = 100_000
 
 
-class Grid(NamedTuple):
+class Quantization(NamedTuple):
     """real = scale * (int8 - zero_point)"""
 
     scale: float
     zero_point: int
 
     @classmethod
-    def covering(cls, low: float, high: float) -> "Grid":
+    def covering(cls, low: float, high: float) -> "Quantization":
         low, high = min(low, 0.0), max(high, 0.0)
         if high - low < 1e-12:  # a dead tensor: any grid holds its zeros
             high = 1.0
@@ -28,12 +28,12 @@ class Grid(NamedTuple):
         return Levels(1, self.zero_point + 128).rounded(values, self.scale, 8)
 
 
-def grid_of(tensor: Tensor) -> Grid:
+def grid_of(tensor: Tensor) -> Quantization:
     if tensor.range is None:
         raise refusal(
             tensor.name, "it has no activation range; call wp.calibrate(model, x) and save again"
         )
-    return Grid.covering(*tensor.range)
+    return Quantization.covering(*tensor.range)
 
 
 class Levels(NamedTuple):
@@ -69,7 +69,7 @@ def search_range(values: np.ndarray) -> Range:
     return min(((low, high * share) for share in shares), key=error)
 
 
-def search_levels(values: np.ndarray, grid: Grid) -> list[Levels]:
+def search_levels(values: np.ndarray, grid: Quantization) -> list[Levels]:
     """The levels of least squared error for each width from 1 to 8 bits."""
     codes = np.clip(np.round(_thinned(values) / grid.scale) + grid.zero_point, -128, 127)
     counts = np.bincount((codes + 128).astype(np.int64), minlength=256)
@@ -88,7 +88,7 @@ def search_levels(values: np.ndarray, grid: Grid) -> list[Levels]:
 
 def at_levels(values: np.ndarray, bits: int) -> np.ndarray:
     """`values` as a pooled layer of that width would read them, once calibrated on them."""
-    grid = Grid.covering(*search_range(values))
+    grid = Quantization.covering(*search_range(values))
     return search_levels(values, grid)[bits - 1].rounded(values, grid.scale, bits)
 
 

@@ -20,7 +20,7 @@ ADD_SHIFT = 20  # wp::kLinearAddShift
 _ADD_TRIES, _ADD_NUDGE = 64, 1e-5
 
 
-class Lines(NamedTuple):
+class LinearRequant(NamedTuple):
     """The arrays of a wp::FilterScales whose factors are short (docs/format.md)."""
 
     offsets: np.ndarray
@@ -30,7 +30,7 @@ class Lines(NamedTuple):
     @classmethod
     def of(
         cls, bias: np.ndarray, mantissas: np.ndarray, exponents: np.ndarray, zero_point: int
-    ) -> "Lines":
+    ) -> "LinearRequant":
         units, errors = _in_units(mantissas, exponents)
         powers, ties = np.minimum(exponents.astype(np.int64), 0) + 16, np.sign(errors)
         offsets = bias * units + _rounding(powers, ties, zero_point)

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_damage
+from wp_common.errors import as_corrupt_file
 from wp_common.progress import progress
 from wp_common.worker import Worker, WorkerFailed
 from wp_graph import executor
@@ -73,7 +73,7 @@ def run_in_executor(
             for op, c in decode_convs(graph).items()
         }
         graph = with_convs(graph, convs, shared_lut=False)
-    with as_damage():
+    with as_corrupt_file():
         for op in graph.operators:
             executor.require_runnable(op)
         return executor.run(graph, inputs)
@@ -84,7 +84,7 @@ def run_in_tflm(
 ) -> list[np.ndarray]:
     require_host()
     graph = read_model(model)
-    with as_damage():
+    with as_corrupt_file():
         has_outside_buffers = Reader(model).has_outside_buffers()
     if has_outside_buffers:  # TFLM would run with no weights, and say nothing
         model = write_model(graph)

@@ -20,8 +20,14 @@ from wp_convert.schedule.hops import stream_of
 from wp_convert.targets import find_target
 from wp_graph.formats.importing.translating import sizes_given, translated
 from wp_graph.formats.onnx import read_onnx
-from wp_graph.formats.tflite import MAX_FILE_BYTES, Original, is_original, read_model, read_original
-from wp_graph.formats.tflite.interpreting import run_original
+from wp_graph.formats.tflite import (
+    MAX_FILE_BYTES,
+    ForeignModel,
+    is_foreign,
+    read_foreign,
+    read_model,
+)
+from wp_graph.formats.tflite.interpreting import run_foreign
 from wp_graph.formats.tflite.original import require_in_range, sample_sizes
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, probability_output, task_of
@@ -171,7 +177,7 @@ def run(
     return _scored(result, known, heads, scores, samples, data)
 
 
-def _as_onnx(path: PathLike, is_on_host: bool) -> Original | None:
+def _as_onnx(path: PathLike, is_on_host: bool) -> ForeignModel | None:
     refuse_pytorch(path)
     if is_onnx(path) and not is_on_host:
         raise WeightPoolError(
@@ -194,14 +200,14 @@ def _require_detectable(
         )
 
 
-def _as_original(content: bytes) -> Original | None:
-    if is_original(content):
-        return read_original(content)
+def _as_original(content: bytes) -> ForeignModel | None:
+    if is_foreign(content):
+        return read_foreign(content)
     try:
         read_model(content)
     except WeightPoolError:  # it may have been stripped of its strings, to save flash
         with contextlib.suppress(WeightPoolError):
-            return read_original(content)
+            return read_foreign(content)
     return None
 
 
@@ -219,7 +225,7 @@ def _scored(
 
 
 def _run_as_given(
-    original: Original,
+    original: ForeignModel,
     data: Any,
     limit: int | None,
     activation_bits: int,
@@ -238,7 +244,7 @@ def _run_as_given(
             heads, layout = heads_of(graph), task_of(graph).channels_first
             shapes = {name: x.sample_shape for name, x in zip(shapes, graph.inputs, strict=True)}
             ends = [y.sample_shape for y in graph.outputs]
-    outputs = partial(run_original, original, layout=layout)
+    outputs = partial(run_foreign, original, layout=layout)
     resizing = resizing_that_suits(lambda x: outputs(x)[1], heads, pixel_range)
     data = in_device_order(data, shapes, ends, layout)
     data = load_data(data, shapes, ends, resizing=resizing, hop=hop or original.hop)

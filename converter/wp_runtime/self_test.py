@@ -6,7 +6,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_convert.emit.self_test import self_test_inputs
-from wp_graph.formats.tflite import is_original, read_model, write_model
+from wp_graph.formats.tflite import is_foreign, read_model, write_model
 from wp_graph.graph import Graph
 from wp_runtime.host import has_host, run_in_executor, run_in_tflm
 
@@ -29,7 +29,7 @@ def self_test_tensors(model: bytes) -> list[bytes] | None:
 
 
 def _answers(model: bytes, graph: Graph) -> list[bytes] | None:
-    inputs, is_ours = self_test_inputs(graph), not is_original(model)
+    inputs, is_ours = self_test_inputs(graph), not is_foreign(model)
     outputs: list[np.ndarray]
     if not is_ours and has_host():  # nothing else has held that file's ops to TFLM
         outputs = run_in_tflm(write_model(graph, metadata=False), inputs)

@@ -28,7 +28,7 @@ from tests.fuzzers.random_graphs import RandomGraph
 from tests.helpers.support import assert_converts, chain, inputs_for
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
-from wp_graph.formats.tflite import read_original
+from wp_graph.formats.tflite import read_foreign
 from wp_keras.inference import on_lists
 
 FORMS = ("float", "int8")
@@ -70,7 +70,7 @@ def assert_imports(content, folder, x, tolerance=0.03):
     """It loads, agrees with LiteRT, pools, and gives the twin's bytes on the emulated F207."""
     (path := folder / "theirs.tflite").write_bytes(content)
     model = wp.load_model(path)
-    is_float = not any(op.outputs[0].is_quantized for op in read_original(content).operators)
+    is_float = not any(op.outputs[0].is_quantized for op in read_foreign(content).operators)
     assert distance_to_litert(model, content, x) < (1e-4 if is_float else tolerance)
     wp.cluster(pooled := wp.pool_model(model, terms=2), x)
     return assert_converts(pooled, x, tolerance=tolerance)

@@ -19,7 +19,7 @@ from wp_common.data.loading import Data, Samples, load_data
 from wp_common.data.resizing import bilinear
 from wp_common.task import CLASSES, Task
 from wp_compress import compress
-from wp_compress.given import Given
+from wp_compress.given import SourceModel
 from wp_compress.preparing import prepare
 from wp_keras.training.distillation import Distillation
 
@@ -39,7 +39,7 @@ def passing_on(width, activation=None, shape=None):
 
 @pytest.fixture(scope="module")
 def given():
-    return Given.of(passing_on(6, "softmax"), X)
+    return SourceModel.of(passing_on(6, "softmax"), X)
 
 
 def seen_in(logits, y):
@@ -118,7 +118,7 @@ def test_a_negative_label_is_none(given):
 
 @no_warnings
 def test_signs_are_two_classes_and_a_regression_keeps_its_negative_targets():
-    given, x = Given.of(passing_on(1), X[:, :1]), X[:, :1] - 2
+    given, x = SourceModel.of(passing_on(1), X[:, :1]), X[:, :1] - 2
     data, task = prepare(given, (x, np.where(Y == 0, 1, -1)), None)
     assert task.meanings == ("logit",) and (data.train.y == (Y == 0)).all()
     data, task = prepare(given, (x + 3, np.round(x + 3)), None)
@@ -144,7 +144,7 @@ def test_unused_labels_are_explained_and_the_task_can_be_stated():
     content = result.conversion.model
     assert "--task classes" in wp_runtime.run(content, data).unused_labels
     assert wp_runtime.run(content, (X, Y), task="classes").accuracy > 0.95
-    given = Given.of(model, X)
+    given = SourceModel.of(model, X)
     assert prepare(given, X, None, "classes")[1].meanings == ("classes",)
     assert prepare(given, (X, Y), None, ["numbers"])[1].meanings == ("numbers",)
     for words, message in (("logit", "one of classes, numbers"), ("auto,auto", "has 1 outputs")):
@@ -168,7 +168,7 @@ def test_a_folder_that_lacks_a_class_is_numbered_by_the_names_that_are_given(
     write_images(tmp_path / "images/Val", (20 * X[rows] + 80).reshape(-1, 2, 3), names[Y[rows]])
     (model := passing_on(6, "softmax", (2, 3, 1))).save("m.keras")
     with pytest.warns(WeightPoolWarning, match=r"5 classes, but the model has 6, .* 1 \('c'\) in"):
-        data, task = prepare(Given.of(model, None), "images", (0, 12))
+        data, task = prepare(SourceModel.of(model, None), "images", (0, 12))
     assert data.validation.y is None and task.labelled is None and data.train is None
     assert data.validation.x[0].max() <= 12
 
@@ -230,4 +230,4 @@ def test_images_are_smoothed_only_for_a_model_that_needs_it_and_then_in_every_ru
     write_images(
         tmp_path / "flat", np.ones((80, 4, 4)) * images.mean((1, 2))[:, None, None], y.astype(str)
     )
-    assert prepare(Given.of(model, None), tmp_path / "flat", None)[1].resizing == "bilinear"
+    assert prepare(SourceModel.of(model, None), tmp_path / "flat", None)[1].resizing == "bilinear"

@@ -18,19 +18,27 @@ from wp_keras.graphs.importing import graph_of
 def test_the_frontier_is_within_its_tie_break_of_an_exhaustive_search(seed):
     rng, optimize = np.random.default_rng(seed), ("speed", "size")[seed % 2]
     prices = {n: {t: Price(*rng.integers(100, 999, 3)) for t in range(4)} for n in "abcd"}
-    harms = {n: {t: rng.random() / t for t in range(1, 4)} for n in "abcd"}
+    predicted_losses = {n: {t: rng.random() / t for t in range(1, 4)} for n in "abcd"}
     sizes = [[price.flash_bytes for price in each.values()] for each in prices.values()]
     flash = np.mean(sizes, axis=1).sum() - 200 if seed > 5 else np.inf
-    found = frontier(prices, harms, 0, optimize, flash)
+    found = frontier(prices, predicted_losses, 0, optimize, flash)
     assert all(choice.price.flash_bytes <= flash for choice in found)
-    assert all(a.cost < b.cost and a.harm > b.harm for a, b in itertools.pairwise(found))
+    assert all(
+        a.cost < b.cost and a.predicted_loss > b.predicted_loss
+        for a, b in itertools.pairwise(found)
+    )
     compared = 0
     for counts in itertools.product(range(4), repeat=4):
         price = np.sum([prices[n][t] for n, t in zip("abcd", counts, strict=True)], axis=0)
-        harm = sum(harms[n].get(t, 0) for n, t in zip("abcd", counts, strict=True))
+        predicted_loss = sum(
+            predicted_losses[n].get(t, 0) for n, t in zip("abcd", counts, strict=True)
+        )
         if price[2] <= flash:
             compared += 1
-            assert min(c.price[seed % 2] for c in found if c.harm <= harm) < 1.1 * price[seed % 2]
+            assert (
+                min(c.price[seed % 2] for c in found if c.predicted_loss <= predicted_loss)
+                < 1.1 * price[seed % 2]
+            )
     assert compared > 10 and (compared < 4**4) == np.isfinite(flash)
 
 

@@ -10,13 +10,13 @@ from wp_common.losses import Estimate
 from wp_common.task import NUMBERS, Task
 from wp_compress import compress, search
 from wp_compress.frontier import Choice
-from wp_compress.given import Given
+from wp_compress.given import SourceModel
 from wp_compress.recipe import Recipe
 from wp_compress.samples import Split
 from wp_compress.trials import Trial, Trials
 from wp_convert.schedule.prices import Price
 from wp_graph.executor import predict
-from wp_graph.pooling.sensitivity import layer_harms
+from wp_graph.pooling.sensitivity import predict_layer_losses
 from wp_graph.pooling.settings import PoolSettings
 from wp_keras import copying
 from wp_keras.graphs.importing import Lowering
@@ -34,7 +34,9 @@ class Ladder:
         return self.steps
 
     def cheapest(self, most_harm):
-        return next((step for step in self.steps if step.harm <= most_harm), self.steps[-1])
+        return next(
+            (step for step in self.steps if step.predicted_loss <= most_harm), self.steps[-1]
+        )
 
 
 def trial(choice, loss, noise=0.0):
@@ -45,14 +47,18 @@ def trial(choice, loss, noise=0.0):
 @pytest.mark.parametrize("floor", [0, 0.5])
 def test_a_few_trials_end_near_the_cheapest_choice_that_passes(rate, floor):
     ladder = Ladder()
-    tried = search.untrained(ladder, 1.0, lambda choice: trial(choice, floor + rate * choice.harm))
+    tried = search.untrained(
+        ladder, 1.0, lambda choice: trial(choice, floor + rate * choice.predicted_loss)
+    )
     best, ideal = search.best(tried, 1.0), ladder.cheapest((1 - floor) / rate)
     assert best.passes(1.0) and best.choice.cost <= ideal.cost + 3
     assert len({each.choice.cost for each in tried}) == len(tried) <= 6
 
 
 def test_where_nothing_passes_the_least_harmful_is_tried_and_kept():
-    tried = search.untrained(ladder := Ladder(), 1.0, lambda choice: trial(choice, 2 + choice.harm))
+    tried = search.untrained(
+        ladder := Ladder(), 1.0, lambda choice: trial(choice, 2 + choice.predicted_loss)
+    )
     assert search.best(tried, 1.0).choice is ladder.steps[-1]
 
 
@@ -78,7 +84,7 @@ def test_stages_of_training_share_the_epochs_and_follow_the_loss(gain, goes):
 
     def train(choice, epochs):
         spent.append(epochs)
-        return trial(choice, choice.harm / gain)
+        return trial(choice, choice.predicted_loss / gain)
 
     first, *_, last = search.trained(ladder, 1.0, [trial(ladder.cheapest(0.9), 0.9)], 10, train)
     assert sum(spent) == 10 and len(spent) == 3 and last.passes(1.0)
@@ -100,7 +106,7 @@ def network():
 def new_trials():
     options = {"activation_bits": None}
     recipe = Recipe(
-        Given.of(network(), X), PoolSettings(), False, False, (), options, Task((NUMBERS,))
+        SourceModel.of(network(), X), PoolSettings(), False, False, (), options, Task((NUMBERS,))
     )
     split = Split(Samples([X]), recipe.given.graph, 0.3, trains=False)
     return Trials(recipe, split, recipe.pool({"first": 5}))
@@ -117,10 +123,19 @@ def choice(**terms):
 
 def test_probes_foretell_what_each_layer_loses(trials):
     graph, names = trials.recipe.given.graph, ["faint", "main", "last"]
-    harms = layer_harms(graph, names, trials.split.fitting.x, trials.pool, trials.judge.harm)
-    assert set(harms) == set(names) and harms["main"][2] > 50 * harms["faint"][2]
+    predicted_losses = predict_layer_losses(
+        graph, names, trials.split.fitting.x, trials.pool, trials.judge.predicted_loss
+    )
+    assert (
+        set(predicted_losses) == set(names)
+        and predicted_losses["main"][2] > 50 * predicted_losses["faint"][2]
+    )
     for terms in (1, 2, 4):
-        assert 0.5 < trials.untrained(choice(last=terms)).estimate.loss / harms["last"][terms] < 1.5
+        assert (
+            0.5
+            < trials.untrained(choice(last=terms)).estimate.loss / predicted_losses["last"][terms]
+            < 1.5
+        )
 
 
 def test_a_trial_is_the_same_whatever_was_tried_before_and_leaves_the_graph_alone(trials):

@@ -12,7 +12,7 @@ from benchmarks.speech import spoken
 from wp_common import WeightPoolError
 from wp_convert.targets import BARE_CORES, BOARDS
 from wp_graph.front_end import FrontEnd, pcm_of
-from wp_graph.grids import Grid
+from wp_graph.grids import Quantization
 
 SETTINGS = {
     "default": {},
@@ -67,7 +67,7 @@ def on_its_grid(name):
     """A front end, and the quantization that calibration on speech gives it."""
     settings = wp.AudioFeatures(**SETTINGS[name]).settings
     seen = settings.in_float(signals()["speech"])
-    return FrontEnd.of(settings, LENGTH), Grid.covering(seen.min(), seen.max())
+    return FrontEnd.of(settings, LENGTH), Quantization.covering(seen.min(), seen.max())
 
 
 @pytest.mark.parametrize("name", SETTINGS)

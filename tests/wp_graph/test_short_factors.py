@@ -28,7 +28,7 @@ from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.pooled.conv import Schedule
 from wp_graph.pooled.graphs import decode_convs
 from wp_graph.pooled.options import decode
-from wp_graph.short_factors import Lines, has_short_factors, short_scales
+from wp_graph.short_factors import LinearRequant, has_short_factors, short_scales
 from wp_graph.window import Window
 from wp_runtime.host import run_in_tflm
 
@@ -61,7 +61,7 @@ def test_lines_and_their_long_form_round_as_tflm_at_every_step_of_the_output(see
     scales = short_scales(2 ** rng.uniform(-17, 4, 300) * grids[1] / grids[0], *grids, seed % 2)
     mantissas, exponents = split_multiplier(scales * grids[0] / grids[1])
     bias = rng.integers(-50, 50, 300)
-    lines = Lines.of(bias, mantissas, exponents, zero)
+    lines = LinearRequant.of(bias, mantissas, exponents, zero)
     steps = (np.arange(-257, 257)[:, None] + 0.5) * 2**16 // lines.factors - bias
     sums = np.concatenate([steps.astype(np.int64) + near for near in range(-3, 4)])
     expected = np.clip(apply_multiplier(sums + bias, mantissas, exponents) + zero, -128, 127)

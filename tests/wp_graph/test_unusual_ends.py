@@ -17,7 +17,7 @@ from tests.fuzzers.originals import as_tflite, converted
 from tests.helpers.support import chain, error_of, inputs_for
 from wp_cli import convert
 from wp_common import WeightPoolError
-from wp_graph.formats.tflite import read_model, read_original
+from wp_graph.formats.tflite import read_foreign, read_model
 from wp_runtime.host import run_in_tflm
 
 pytestmark = pytest.mark.filterwarnings("ignore::wp_common.WeightPoolWarning")
@@ -58,7 +58,7 @@ def test_such_an_input_keeps_its_name_in_the_signature():
     sensor = keras.Input((8,), name="sensor")
     model = keras.Model(sensor, {"echo": sensor, "score": layers.Dense(3)(sensor)})
     content = converted(tf.lite.TFLiteConverter.from_keras_model(model))
-    assert list(read_original(content).input_shapes()) == ["sensor"]
+    assert list(read_foreign(content).input_shapes()) == ["sensor"]
 
 
 @pytest.mark.parametrize(

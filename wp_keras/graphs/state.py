@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 from wp_graph.graph import Graph, Tensor
-from wp_graph.grids import Grid
+from wp_graph.grids import Quantization
 from wp_graph.meanings import suits
 from wp_graph.pooling.layers import SharedPool
 from wp_graph.pooling.solver import SolvedLayer
@@ -67,7 +67,9 @@ def write_calibration(model: keras.Model, graph: Graph) -> None:
     wrappers = layers_of(model)
     for op in graph.operators:
         if op.pooling:
-            wrappers[op.layer].set_input_grid(Grid(op.pooling.input_scale, 0), op.pooling.levels)
+            wrappers[op.layer].set_input_grid(
+                Quantization(op.pooling.input_scale, 0), op.pooling.levels
+            )
 
 
 def write_weights(

@@ -24,7 +24,7 @@ from wp_common.model_files import (
     describe,
     saved_model_folder,
 )
-from wp_graph.formats.importing import import_original
+from wp_graph.formats.importing import import_foreign
 from wp_graph.formats.onnx import read_either
 from wp_graph.graph import refusal
 from wp_keras.copying import with_sizes_from
@@ -48,7 +48,7 @@ def load_model(path: PathLike, data: Any = None) -> keras.Model:
     """
     path = Path(path)
     if original := read_either(path):
-        return to_keras(import_original(original, data))
+        return to_keras(import_foreign(original, data))
     model = load_as_saved(path)
     model = to_keras3(model) if is_keras2(model) else model
     return model if data is None else with_sizes_from(model, data)

@@ -87,7 +87,7 @@ def _cheapest_path(
 ) -> list[Widths]:
     """Takes one bit at a time from the layer where it does the least harm for the cycles saved."""
     exact = outputs(full)
-    harm = {
+    predicted_loss = {
         name: [
             float(np.mean(np.square(outputs(full | {name: bits}) - exact))) for bits in range(1, 8)
         ]
@@ -97,7 +97,7 @@ def _cheapest_path(
 
     def price(name: str) -> float:
         at = path[-1][name] - 1
-        return (harm[name][at - 1] - harm[name][at]) / max(
+        return (predicted_loss[name][at - 1] - predicted_loss[name][at]) / max(
             cycles[name][at] - cycles[name][at - 1], 1
         )
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_damage
+from wp_common.errors import as_corrupt_file
 from wp_common.files import PathLike, require_writable, write_files
 from wp_common.streams import check_hop
 from wp_convert.conversion import check_flash
@@ -130,7 +130,7 @@ def contents(
         name_classes(graph, class_names)
     if self_test and [*map(len, self_test)] != [op.output.size for op in graph.operators]:
         raise WeightPoolError("self_test is of another model; give self_test_tensors(model).")
-    with as_damage():
+    with as_corrupt_file():
         plan = make_plan(graph, convs, target, SAME_KERNEL, flash=flash)
     plan.require_fit(flash)
     arena, network = (

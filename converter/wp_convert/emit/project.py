@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_damage, warn
+from wp_common.errors import as_corrupt_file, warn
 from wp_common.files import PathLike, write_files
 from wp_convert.conversion import check_flash
 from wp_convert.emit import interface, library
@@ -136,7 +136,7 @@ def model_files(
     plans: dict[Target, Plan | WeightPoolError] = {}
     for target in FIRMWARE_TARGETS:
         try:
-            with as_damage():
+            with as_corrupt_file():
                 plans[target] = plan = make_plan(graph, convs, target, flash=flash)
             plan.require_fit(flash)
         except WeightPoolError as error:

@@ -9,13 +9,13 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_convert.lower.int8_model import Factors, int8_conv_events
-from wp_convert.lower.kernel_model import Events
+from wp_convert.lower.kernel_model import LoopCounts
 from wp_convert.lower.kernel_scratch import int8_conv_scratch, pair_bytes
 from wp_convert.lower.loops import CONV_PAIRS, requantizer
 from wp_graph.fixed_point import OutputRange, filter_multipliers
 from wp_graph.graph import Operator, Tensor
 from wp_graph.pooled.conv import PooledConv
-from wp_graph.short_factors import Lines, has_short_factors
+from wp_graph.short_factors import LinearRequant, has_short_factors
 from wp_graph.window import Window
 
 
@@ -78,7 +78,7 @@ class Addition(NamedTuple):
 class Step:
     op: Operator
     calls: list[Call] = field(default_factory=list)  # none for a reshape, or yet for a WP_CONV
-    events: Events = field(default_factory=Counter)
+    events: LoopCounts = field(default_factory=Counter)
     scratch_bytes: int = 0
     state_bytes: int = 0
     live_bytes: int = 0  # of the arena, once it is planned
@@ -140,7 +140,7 @@ def filter_scales(op: Operator, offset: int | None = None) -> tuple[Any, ...]:
     mantissas, exponents = filter_multipliers(op)
     if has_short_factors(op):
         return (
-            *Lines.of(bias, mantissas, exponents, op.output.zero_point),
+            *LinearRequant.of(bias, mantissas, exponents, op.output.zero_point),
             OutputRange.of(op),
             "true",
             "&kLoops",

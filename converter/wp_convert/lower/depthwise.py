@@ -22,7 +22,7 @@ from wp_convert.lower.calls import (
     window_of,
 )
 from wp_convert.lower.cost import cycles_of
-from wp_convert.lower.kernel_model import Events
+from wp_convert.lower.kernel_model import LoopCounts
 from wp_convert.targets import F207, Board
 from wp_graph.fixed_point import OutputRange
 from wp_graph.graph import Operator
@@ -192,8 +192,8 @@ def _tiles(w: Window, most: int) -> Iterator[tuple[int, int]]:
 
 
 @lru_cache(4096)
-def _paired_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> Events:
-    events: Events = Counter()
+def _paired_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> LoopCounts:
+    events: LoopCounts = Counter()
     all_rows, packs = -(-w.out_height // 2), -(-w.channels // _PACKED)
     heights = Counter(min(tile_rows, all_rows - y) for y in range(0, all_rows, tile_rows))
     for rows, count in heights.items():
@@ -215,8 +215,8 @@ def _paired_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool
 
 
 @lru_cache(4096)
-def _nine_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> Events:
-    events: Events = Counter()
+def _nine_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> LoopCounts:
+    events: LoopCounts = Counter()
     all_rows, packs = -(-w.out_height // 2), -(-w.channels // _PACKED)
     down, kind = -(-all_rows // tile_rows), "nine" if rectified else "signed_nine"
     for x in range(0, w.out_width, tile_columns):

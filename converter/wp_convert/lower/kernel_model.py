@@ -19,7 +19,7 @@ from wp_convert.targets import F207, Core
 from wp_graph.pooled.conv import PooledConv, Schedule
 from wp_graph.window import Window
 
-Events = Counter[str]
+LoopCounts = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
 MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
 CUBE_PITCHES = (4, 6, 8, 9, 10, 17)  # that have a loop of their own
@@ -27,9 +27,9 @@ _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their 
 _MAX_ADDED_BYTE_WORDS, _MAX_FEW_RUNS = 16, 8
 
 
-def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -> Events:
+def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -> LoopCounts:
     """For activations that use all their bits; planes of zeros are skipped, and so cost less."""
-    events: Events = Counter({f"{schedule.kernel}_layer": 1})
+    events: LoopCounts = Counter({f"{schedule.kernel}_layer": 1})
     if conv.activation_bits < 8:
         events["level_table"] = 1
     if schedule.direct_tables:
@@ -97,7 +97,7 @@ def _strips(w: Window, strip_words: int, lanes: int, least: int) -> dict[int, tu
 
 
 def _count_assembly(
-    events: Events, conv: PooledConv, schedule: Schedule, rows: int, stored: bool
+    events: LoopCounts, conv: PooledConv, schedule: Schedule, rows: int, stored: bool
 ) -> None:
     pool = conv.pool
     words = rows * lut_columns(conv, schedule) * max(pool.lut_bits, 8) // 32
@@ -114,7 +114,7 @@ def _count_assembly(
         events["row_word_added"] += words * (pool.parts - 1)
 
 
-def _count_splits(events: Events, conv: PooledConv, schedule: Schedule, splits: int) -> str:
+def _count_splits(events: LoopCounts, conv: PooledConv, schedule: Schedule, splits: int) -> str:
     """Count the splits and the finding of their rows. Return where the rows then are."""
     pool, bits = conv.pool, conv.activation_bits
     events[f"split{pool.group_size}"] += splits
@@ -131,7 +131,9 @@ def _count_splits(events: Events, conv: PooledConv, schedule: Schedule, splits: 
     return "ram" if schedule.lut_in_ram else "flash"
 
 
-def _count_dot_products(events: Events, conv: PooledConv, schedule: Schedule, count: int) -> None:
+def _count_dot_products(
+    events: LoopCounts, conv: PooledConv, schedule: Schedule, count: int
+) -> None:
     place, columns = _count_splits(events, conv, schedule, count), lut_columns(conv, schedule)
     wide, bits = conv.pool.lut_bits == 16, conv.activation_bits
     events["dots"] += count
@@ -141,7 +143,7 @@ def _count_dot_products(events: Events, conv: PooledConv, schedule: Schedule, co
         events["signed_block"] += count * columns // 16 * (1 + wide)
 
 
-def _count_unpacking(events: Events, conv: PooledConv, reads: int, indices: int) -> None:
+def _count_unpacking(events: LoopCounts, conv: PooledConv, reads: int, indices: int) -> None:
     if conv.pool.index_bits < 8:
         events["unpack"] += reads
         events[f"unpack{conv.pool.index_bits}"] += indices
@@ -150,7 +152,7 @@ def _count_unpacking(events: Events, conv: PooledConv, reads: int, indices: int)
 
 
 def _count_plane_tables(
-    events: Events, conv: PooledConv, schedule: Schedule, words: int, pixels: int
+    events: LoopCounts, conv: PooledConv, schedule: Schedule, words: int, pixels: int
 ) -> None:
     pool = conv.pool
     _count_dot_products(events, conv, schedule, conv.groups * pixels)
@@ -160,7 +162,7 @@ def _count_plane_tables(
 
 
 def _count_direct_tables(
-    events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+    events: LoopCounts, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
 ) -> None:
     """`builds` times for each tile, of `words` words a group."""
     size, channels, entries = conv.pool.group_size, conv.window.channels, direct_entries(conv)
@@ -187,7 +189,7 @@ def cube_loop(w: Window, words: int) -> str:
 
 
 def _count_cube_tables(
-    events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+    events: LoopCounts, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
 ) -> None:
     """`builds` times for each tile, for a strip of `words` words."""
     w, phases, is_mapped = conv.window, phase_words(conv.window, words), conv.activation_bits < 8
@@ -207,7 +209,7 @@ def _count_cube_tables(
 
 
 def _count_byte_tables(
-    events: Events, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+    events: LoopCounts, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
 ) -> None:
     """`builds` times for each tile, for a strip of `words` words of four pixels."""
     phases, size, channels = (
@@ -230,7 +232,7 @@ def _count_byte_tables(
     events["added_byte_word"] += (fresh + later) * conv.groups * direct_entries(conv)
 
 
-def _count_zero_sums(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+def _count_zero_sums(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:
     w, tiles = straightened(conv.window), _tiles(conv, schedule)
     tile_rows = w.height * sum(count for count, _ in tiles)
     events["zero_row"] += conv.rows * tile_rows
@@ -278,7 +280,12 @@ def gather_loop(conv: PooledConv, schedule: Schedule, words: int) -> str:
 
 
 def _count_gathers(
-    events: Events, conv: PooledConv, schedule: Schedule, words: int, strips: int, byte_lanes: bool
+    events: LoopCounts,
+    conv: PooledConv,
+    schedule: Schedule,
+    words: int,
+    strips: int,
+    byte_lanes: bool,
 ) -> None:
     """For `strips` strips of `words` words, and all filters."""
     w, pool, loop = straightened(conv.window), conv.pool, gather_loop(conv, schedule, words)
@@ -316,7 +323,9 @@ def _count_gathers(
         events["odd_run"] += sweeps * odd * conv.rows
 
 
-def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule, byte_lanes: bool) -> None:
+def _count_tiled(
+    events: LoopCounts, conv: PooledConv, schedule: Schedule, byte_lanes: bool
+) -> None:
     w, direct, lanes = straightened(conv.window), schedule.direct_tables, _lanes(conv, schedule)
     rows, passes = _inside(w)[0], -(-w.filters // schedule.tile_filters)
     if schedule.kept_rows and conv.pool.index_bits < 8:
@@ -352,7 +361,7 @@ def _count_tiled(events: Events, conv: PooledConv, schedule: Schedule, byte_lane
     events["unaligned_byte"] += copied * ((w.filters | schedule.tile_filters) % 4 > 0)
 
 
-def _count_expanded(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+def _count_expanded(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:
     w, bits = conv.window, conv.activation_bits
     depth = w.taps * w.channels
     events.update(int8_conv_events(w, 1, _factors(conv, schedule)))
@@ -366,7 +375,7 @@ def _count_expanded(events: Events, conv: PooledConv, schedule: Schedule) -> Non
         _count_assembly(events, conv, schedule, depth, stored=True)
 
 
-def _count_pixelwise(events: Events, conv: PooledConv, schedule: Schedule) -> None:
+def _count_pixelwise(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:
     w, bits = conv.window, conv.activation_bits
     visits, real = (w.pixels + 1) * w.taps * conv.groups, _inside(w)[2] * conv.groups
     events["pixel"] += w.pixels

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from wp_convert.lower.calls import SCRATCH, At, InState, Step, Struct, single_call
-from wp_convert.lower.kernel_model import Events
+from wp_convert.lower.kernel_model import LoopCounts
 from wp_convert.schedule.memory import aligned
 from wp_graph.fixed_point import OutputRange
 from wp_graph.graph import Operator
@@ -53,12 +53,12 @@ def recurrence(op: Operator) -> Step:
     return step
 
 
-def projection_events(op: Operator) -> tuple[Events, Events]:
+def projection_events(op: Operator) -> tuple[LoopCounts, LoopCounts]:
     """Of taking the input: with the op's own projection, and from a layer before it."""
     return _input_events(op, True), _input_events(op, False)
 
 
-def _input_events(op: Operator, projects: bool) -> Events:
+def _input_events(op: Operator, projects: bool) -> LoopCounts:
     steps, rows = op.source.shape[-2], op.inputs[1].shape[0]
     if not projects:
         return Counter(projected_value=steps * rows, projected_step=steps)
@@ -66,7 +66,7 @@ def _input_events(op: Operator, projects: bool) -> Events:
     return Counter(widened=steps * features) + _product_events(op, aligned(features, 4))
 
 
-def _product_events(op: Operator, width: int) -> Events:
+def _product_events(op: Operator, width: int) -> LoopCounts:
     rows = op.source.shape[-2] * op.options["Cell"].blocks * aligned(op.output.shape[-1], 4)
     kind = "recurrent_weight" if width % 16 else "unrolled_recurrent_weight"
     return Counter({"recurrent_row": rows, kind: rows * width})

@@ -54,7 +54,7 @@ def _as_in_twin(op: Operator, conv: PooledConv | None) -> Operator:
         return op
     is_stripped = op.kind in ("CONV_2D", "DEPTHWISE_CONV_2D")  # of its bias's scales
     inputs = _blank_inputs(op, op.inputs[1].shape) if is_stripped else op.inputs
-    return dataclasses.replace(op, inputs=inputs, why_plain="int8 in the file")
+    return dataclasses.replace(op, inputs=inputs, unpooled_reason="int8 in the file")
 
 
 def _blank_inputs(op: Operator, weights: tuple[int, ...]) -> list[Tensor]:

@@ -37,7 +37,7 @@ class Band(NamedTuple):
     rows: int
 
 
-class Reach(NamedTuple):
+class ReceptiveField(NamedTuple):
     """Output row y reads `span` rows from y * stride - pad on, of an input that has `length`."""
 
     stride: int
@@ -46,7 +46,7 @@ class Reach(NamedTuple):
     length: int
 
     @classmethod
-    def of(cls, w: Window) -> "Reach":
+    def of(cls, w: Window) -> "ReceptiveField":
         return cls(w.stride_y, (w.height - 1) * w.dilation_y + 1, w.pad_top, w.in_height)
 
     def under(self, band: Band) -> tuple[Band, int]:
@@ -75,7 +75,7 @@ class RowRule(NamedTuple):
     row_bytes: int
     row_pixels: int
     axis: int
-    reaches: tuple[Reach, ...]  # from the output back to the input
+    reaches: tuple[ReceptiveField, ...]  # from the output back to the input
     reads: tuple[Read, ...]
     averages: bool  # then a band needs twice its bytes until it is done
     can_overwrite: bool  # its input, if the kernel makes one pass
@@ -123,7 +123,7 @@ def rule_of(step: Step, numbers: Mapping[Tensor, int], can_overwrite: bool) -> R
     return RowRule(numbers[y], *sizes, axis, reaches, tuple(reads), step.averages, can_overwrite)
 
 
-def _rows_of(step: Step) -> tuple[int, tuple[Reach, ...]]:
+def _rows_of(step: Step) -> tuple[int, tuple[ReceptiveField, ...]]:
     """The axis of its rows, or -1, and the reach of each window."""
     op, none = step.op, (-1, ())
     shape = (step.pooling or op).output.shape
@@ -135,10 +135,12 @@ def _rows_of(step: Step) -> tuple[int, tuple[Reach, ...]]:
         if axis < 1 or any(len(image) != 4 or math.prod(image[:axis]) > 1 for image in images):
             return none
         if op.kind == "PAD":
-            return axis, (Reach(1, 1, int(op.inputs[1].values[axis, 0]), op.source.shape[axis]),)
+            return axis, (
+                ReceptiveField(1, 1, int(op.inputs[1].values[axis, 0]), op.source.shape[axis]),
+            )
         windows = [Window.of(step.pooling)] if step.pooling else []
         windows.append(step.conv.window if step.conv else Window.of(op))
-        return axis, tuple(Reach.of(w if axis == 1 else w.transposed()) for w in windows)
+        return axis, tuple(ReceptiveField.of(w if axis == 1 else w.transposed()) for w in windows)
     if op.kind in _BROADCASTING:
         is_along = op.kind == "CONCATENATION" and op.options["Axis"] % len(shape) <= axis
         constants = (x for x in op.inputs if x.data is not None)
@@ -215,5 +217,5 @@ def _sliced(x: Tensor, axis: int, rows: int) -> Tensor:
 def _narrowed(w: Window, axis: int, band: Band) -> Window:
     if axis == 2:
         return _narrowed(w.transposed(), 1, band).transposed()
-    under, pad = Reach.of(w).under(band)
+    under, pad = ReceptiveField.of(w).under(band)
     return w._replace(in_height=under.rows, out_height=band.rows, pad_top=pad)

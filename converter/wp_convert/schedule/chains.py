@@ -22,7 +22,7 @@ _NEAR = 3  # steps, among which a chain ends where the fewest tensors are live
 _SPENT = 1 << 60
 
 
-class Flow(NamedTuple):
+class Liveness(NamedTuple):
     """The steps' tensors, by their numbers."""
 
     rules: tuple[RowRule, ...]
@@ -38,7 +38,7 @@ class Flow(NamedTuple):
         return aligned(self.sizes[tensor], ALIGNMENT)
 
 
-class Turn(NamedTuple):
+class BandCall(NamedTuple):
     step: int
     band: Band
     reads: list[range]
@@ -58,7 +58,7 @@ class Overlap(NamedTuple):
 @dataclass(eq=False)
 class Chain:
     steps: range
-    turns: list[Turn]
+    turns: list[BandCall]
     one_pass: bool = False
     rings: dict[int, int] = field(default_factory=dict)  # the bytes of each
     whole: dict[int, int] = field(default_factory=dict)  # likewise; an overlap is under its input
@@ -70,7 +70,7 @@ class Chain:
 
 
 @lru_cache(8)
-def single_steps(flow: Flow) -> list[Chain]:
+def single_steps(flow: Liveness) -> list[Chain]:
     found = []
     for step, rule in enumerate(flow.rules):
         bands = {step: [Band(0, rule.rows)]}
@@ -81,7 +81,7 @@ def single_steps(flow: Flow) -> list[Chain]:
 
 
 @lru_cache(8)
-def banded_chains(flow: Flow) -> list[Chain]:
+def banded_chains(flow: Liveness) -> list[Chain]:
     """Those that hold less than their steps would on whole tensors."""
     held = {chain.steps.start: chain.held_bytes for chain in reversed(single_steps(flow))}
     least = _MATTERS * max(held.values())
@@ -104,7 +104,7 @@ def banded_chains(flow: Flow) -> list[Chain]:
     return found
 
 
-def _bandings(flow: Flow, steps: range) -> Iterator[dict[int, list[Band]]]:
+def _bandings(flow: Liveness, steps: range) -> Iterator[dict[int, list[Band]]]:
     """The last step's bands have some height, and the others' what that needs, up to a limit."""
     last, tallest = flow.rules[steps[-1]], max(flow.rules[step].rows for step in steps)
     heights = [
@@ -120,7 +120,7 @@ def _bandings(flow: Flow, steps: range) -> Iterator[dict[int, list[Band]]]:
                 yield (before := bands)
 
 
-def _bands(flow: Flow, steps: range, rows: int, most: int) -> dict[int, list[Band]]:
+def _bands(flow: Liveness, steps: range, rows: int, most: int) -> dict[int, list[Band]]:
     """Each step's bands end just where those of its first reader need them to."""
     found, demands = dict[int, list[Band]](), dict[int, list[int]]()
     needed: dict[int, int] = {}
@@ -141,7 +141,7 @@ def _bands(flow: Flow, steps: range, rows: int, most: int) -> dict[int, list[Ban
     return found
 
 
-def _chain(flow: Flow, bands: dict[int, list[Band]], one_pass: bool = False) -> Chain:
+def _chain(flow: Liveness, bands: dict[int, list[Band]], one_pass: bool = False) -> Chain:
     steps = range(min(bands), max(bands) + 1)
     chain = Chain(steps, _turns(flow, bands), one_pass)
     chain.whole = {tensor: flow.bytes_of(tensor) for tensor in flow.live(steps.start)}
@@ -173,7 +173,7 @@ def _chain(flow: Flow, bands: dict[int, list[Band]], one_pass: bool = False) -> 
     return chain
 
 
-def _turns(flow: Flow, bands: dict[int, list[Band]]) -> list[Turn]:
+def _turns(flow: Liveness, bands: dict[int, list[Band]]) -> list[BandCall]:
     """Each band runs as late as it can."""
     spans = {step: [*map(flow.rules[step].spans, own)] for step, own in bands.items()}
     readers: dict[int, list[tuple[int, int]]] = {}
@@ -194,7 +194,7 @@ def _turns(flow: Flow, bands: dict[int, list[Band]]) -> list[Turn]:
             if done[reader] < len(bands[reader])
         )
         end = writes.stop + len(writes) * rule.averages
-        turns.append(Turn(step, band, reads, writes, end, min([writes.start, *waiting])))
+        turns.append(BandCall(step, band, reads, writes, end, min([writes.start, *waiting])))
         done[step], written[step] = done[step] + 1, writes.stop
 
     ends = [step for step in bands if flow.rules[step].output not in readers]
@@ -208,7 +208,7 @@ def _turns(flow: Flow, bands: dict[int, list[Band]]) -> list[Turn]:
     return turns
 
 
-def _lead(flow: Flow, chain: Chain, spent: int, output: int) -> int:
+def _lead(flow: Liveness, chain: Chain, spent: int, output: int) -> int:
     """How far the output must start before the input."""
     lead, is_in_place, needed = 0, True, _SPENT
     for turn in reversed(chain.turns):

@@ -15,7 +15,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_convert.lower.calls import PUSH, SPLICE, Step
-from wp_convert.schedule.bands import Reach, RowRule, rule_of
+from wp_convert.schedule.bands import ReceptiveField, RowRule, rule_of
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.pooled.conv import PooledConv
 
@@ -264,8 +264,8 @@ class _Cutter:
         return self._slides[op.output].shift // self._rules[op].row_bytes
 
 
-def _reach(rule: RowRule) -> Reach:
-    return rule.reaches[0] if rule.reaches else Reach(1, 1, 0, rule.rows)
+def _reach(rule: RowRule) -> ReceptiveField:
+    return rule.reaches[0] if rule.reaches else ReceptiveField(1, 1, 0, rule.rows)
 
 
 def _is_padded(rule: RowRule) -> bool:
@@ -273,7 +273,7 @@ def _is_padded(rule: RowRule) -> bool:
     return pad > 0 or (rule.rows - 1) * stride + span > length
 
 
-def _input_rows_of(rows: int, reach: Reach) -> int:
+def _input_rows_of(rows: int, reach: ReceptiveField) -> int:
     """That so many first rows of the output read."""
     return max((rows - 1) * reach.stride + reach.span - reach.pad, 0) if rows else 0
 

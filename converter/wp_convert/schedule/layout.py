@@ -11,9 +11,9 @@ from wp_convert.lower.calls import Step
 from wp_convert.lower.kernel_scratch import straightened
 from wp_convert.lower.steps import steps_of
 from wp_convert.schedule.bands import RowRule, rule_of
-from wp_convert.schedule.chains import Flow, banded_chains, single_steps
+from wp_convert.schedule.chains import Liveness, banded_chains, single_steps
 from wp_convert.schedule.placing import Places, place
-from wp_convert.schedule.sharing import AMPLE, Sharing, Stage
+from wp_convert.schedule.sharing import AMPLE, RamScheduler, Stage
 from wp_convert.schedule.ways import Rules, Ways
 from wp_convert.targets import Board
 from wp_graph.graph import Graph, Operator, Tensor
@@ -25,14 +25,14 @@ _WORTH_THE_FLASH = 4096  # bytes of RAM, that bands must save in a compact progr
 _CURVE_POINTS, _CURVE_STEP = 48, 1.03
 
 
-class Thrift(NamedTuple):
+class SizeTradeoff(NamedTuple):
     """The percent of flash that 1% more time must save, and the most times as long."""
 
     price: float
     slowest: float
 
 
-FOR_SIZE, TO_FIT = Thrift(0.3, 1.25), Thrift(0.01, 4.0)
+FOR_SIZE, TO_FIT = SizeTradeoff(0.3, 1.25), SizeTradeoff(0.01, 4.0)
 
 
 class Layout:
@@ -50,10 +50,10 @@ class Layout:
         kernel: str | None,
         room: int,
         frugal: bool = False,
-        thrift: Thrift | None = None,
+        size_tradeoff: SizeTradeoff | None = None,
         most_scratch: int | None = None,
     ) -> None:
-        self.board = board = board.compact if thrift else board
+        self.board = board = board.compact if size_tradeoff else board
         steps = steps_of(graph, board)
         self.numbers = _numbered(graph, steps)
         self.steps = [step for step in steps if step.op.kind != "RESHAPE"] or steps[:1]
@@ -63,11 +63,14 @@ class Layout:
             overwrites = bool(conv and can_overwrite(conv) and step.last is step.op)
             rules.append(rule_of(step, self.numbers, overwrites))
             own = conv.schedule.kernel if conv and kernel == SAME_KERNEL else kernel
-            choice = Rules(own or "auto", kernel is None, bool(thrift), most_scratch)
+            choice = Rules(own or "auto", kernel is None, bool(size_tradeoff), most_scratch)
             self.ways.append(Ways(step, rules[-1], board, choice))
         self.flow = _flow(graph, self.numbers, tuple(rules))
         chains = single_steps(self.flow) + ([] if most_scratch else banded_chains(self.flow))
-        self._sharing, self._thrift = Sharing(self.flow, chains, self.ways, board), thrift
+        self._sharing, self._thrift = (
+            RamScheduler(self.flow, chains, self.ways, board),
+            size_tradeoff,
+        )
         self.least_arena_bytes = self._sharing.least_room()
         self.stages = self._stages(max(room, self.least_arena_bytes), frugal)
         self.arena_bytes = _arena(self.stages)
@@ -76,7 +79,7 @@ class Layout:
             self._note(stage)
 
     def _stages(self, room: int, frugal: bool = False) -> list[Stage]:
-        def of(sharing: Sharing) -> list[Stage]:
+        def of(sharing: RamScheduler) -> list[Stage]:
             if self._thrift:
                 sharing = sharing.with_less_code(room, _weight_bytes(self.steps), *self._thrift)
             [cycles] = sharing.cycles([room]) * (SPARE_TIME if frugal else 1)
@@ -85,7 +88,7 @@ class Layout:
         best = of(self._sharing)
         if not self._thrift or all(len(stage.chain.turns) == 1 for stage in best):
             return best
-        whole = Sharing(self.flow, single_steps(self.flow), self.ways, self.board)
+        whole = RamScheduler(self.flow, single_steps(self.flow), self.ways, self.board)
         if whole.cycles([room]) > SPARE_TIME * self._sharing.cycles([room]):
             return best
         plain = of(whole)  # since bands take flash too
@@ -145,14 +148,14 @@ def _numbered(graph: Graph, steps: list[Step]) -> dict[Tensor, int]:
     return numbers
 
 
-def _flow(graph: Graph, numbers: Mapping[Tensor, int], rules: tuple[RowRule, ...]) -> Flow:
+def _flow(graph: Graph, numbers: Mapping[Tensor, int], rules: tuple[RowRule, ...]) -> Liveness:
     sizes = {number: tensor.nbytes for tensor, number in numbers.items()}
     made = dict.fromkeys(sizes, -1)
     made |= {r.output: step for step, r in enumerate(rules) if r.output >= len(graph.inputs)}
     last_read = {number: max(step, 0) for number, step in made.items()}
     last_read |= {read.tensor: step for step, rule in enumerate(rules) for read in rule.reads}
     last_read |= {numbers[tensor]: len(rules) for tensor in graph.outputs}
-    return Flow(rules, *(tuple(each.values()) for each in (sizes, made, last_read)))
+    return Liveness(rules, *(tuple(each.values()) for each in (sizes, made, last_read)))
 
 
 def _weight_bytes(steps: list[Step]) -> int:

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from wp_convert.schedule.chains import WORD, Chain, Flow
+from wp_convert.schedule.chains import WORD, Chain, Liveness
 
 _BEAM, _MOST_TRIES = 12, 24
 _WORK = -1  # in place of a tensor: a chain's rings, and then its scratch
@@ -22,7 +22,7 @@ class Places(NamedTuple):
     scratch: int
 
 
-def ring_moves(flow: Flow, chain: Chain) -> Iterator[tuple[int, int] | None]:
+def ring_moves(flow: Liveness, chain: Chain) -> Iterator[tuple[int, int] | None]:
     """For each turn whose ring is full: the tensor's byte that goes first, and how many move."""
     bases = dict.fromkeys(chain.rings, 0)
     for turn in chain.turns:
@@ -34,7 +34,9 @@ def ring_moves(flow: Flow, chain: Chain) -> Iterator[tuple[int, int] | None]:
             yield None
 
 
-def place(flow: Flow, chains: Sequence[Chain], scratch: Sequence[int], arena: int) -> list[Places]:
+def place(
+    flow: Liveness, chains: Sequence[Chain], scratch: Sequence[int], arena: int
+) -> list[Places]:
     """`arena` must hold what each chain needs, and need hold no more."""
     beam: list[tuple[int, list[Places]]] = [(0, [])]
     for chain, scratch_bytes in zip(chains, scratch, strict=True):
@@ -52,7 +54,7 @@ def place(flow: Flow, chains: Sequence[Chain], scratch: Sequence[int], arena: in
 
 
 def _choices(
-    flow: Flow, chain: Chain, scratch_bytes: int, before: Mapping[int, int], arena: int
+    flow: Liveness, chain: Chain, scratch_bytes: int, before: Mapping[int, int], arena: int
 ) -> Iterator[Places]:
     sizes = chain.whole | {_WORK: sum(chain.rings.values()) + scratch_bytes}
     leads = {chain.overlap.spent: chain.overlap.lead} if chain.overlap else {}

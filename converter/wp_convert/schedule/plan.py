@@ -11,7 +11,7 @@ from wp_convert.lower.inputs import raw_arena_bytes, raw_state_bytes
 from wp_convert.lower.steps import steps_of
 from wp_convert.schedule import tflm_memory
 from wp_convert.schedule.hops import LINES, stream_of
-from wp_convert.schedule.layout import FOR_SIZE, SAME_KERNEL, TO_FIT, Layout, Thrift
+from wp_convert.schedule.layout import FOR_SIZE, SAME_KERNEL, TO_FIT, Layout, SizeTradeoff
 from wp_convert.schedule.program import ALIGNING_BYTES, Program, arena_for_lines, state_offsets
 from wp_convert.schedule.sharing import AMPLE
 from wp_convert.schedule.tflm_layout import TflmLayout
@@ -188,8 +188,8 @@ def make_plan(
         state += raw_state_bytes(graph, stream.frame_size)
         fixed, room = fixed + state, room - state
 
-    def laid_out(frugal: bool, thrift: Thrift | None) -> Layout:
-        layout = partial(Layout, planned, convs, board, room=room, thrift=thrift)
+    def laid_out(frugal: bool, size_tradeoff: SizeTradeoff | None) -> Layout:
+        layout = partial(Layout, planned, convs, board, room=room, size_tradeoff=size_tradeoff)
         if any_core or kernel not in (None, SAME_KERNEL):
             return layout(kernel, frugal=frugal, most_scratch=max_scratch)
         # A file that was converted for this board gets the very plan that its report gave.
@@ -202,9 +202,9 @@ def make_plan(
 
     frugal = not graph.ram_limit and not any_core
     is_for_size = any(conv.pool.index_bits < 8 for conv in convs.values())
-    thrift = FOR_SIZE if is_for_size and not any_core else None
+    size_tradeoff = FOR_SIZE if is_for_size and not any_core else None
     plans, most = list[Plan](), min(board.free_flash_bytes, flash or AMPLE)
-    for settings in dict.fromkeys([(frugal, thrift), (False, FOR_SIZE), (False, TO_FIT)]):
+    for settings in dict.fromkeys([(frugal, size_tradeoff), (False, FOR_SIZE), (False, TO_FIT)]):
         layout = laid_out(*settings)
         for fast_limit in (True, False):
             code = Program(graph, layout, fast_limit, stream)

@@ -89,7 +89,7 @@ def layer_prices(
             size = op.inputs[3].size + _BYTES_A_FILTER * op.inputs[3].shape[0]
             sums[name][INT8] += (spent - spared, size, size)
             cycles -= spent - spared
-        if (name := op.layer) not in sums or not op.why_plain:
+        if (name := op.layer) not in sums or not op.unpooled_reason:
             other_cycles += cycles
             continue
         weights, size = op.inputs[1], _file_bytes(op)

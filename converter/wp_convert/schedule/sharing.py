@@ -14,10 +14,10 @@ import numpy as np
 from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.loops import code_bytes
 from wp_convert.schedule.bands import Band
-from wp_convert.schedule.chains import ALIGNMENT, Chain, Flow
+from wp_convert.schedule.chains import ALIGNMENT, Chain, Liveness
 from wp_convert.schedule.memory import aligned
 from wp_convert.schedule.placing import ring_moves
-from wp_convert.schedule.ways import Way, Ways, undominated
+from wp_convert.schedule.ways import KernelChoice, Ways, undominated
 from wp_convert.targets import Board
 
 AMPLE = 1 << 40
@@ -26,7 +26,7 @@ _GRID = 256
 
 class Stage(NamedTuple):
     chain: Chain
-    ways: list[Way]  # of each step
+    ways: list[KernelChoice]  # of each step
     moving_cycles: int
 
     @property
@@ -46,7 +46,11 @@ class _Option:
     """A chain, with its cycles for each amount of RAM."""
 
     def __init__(
-        self, chain: Chain, ways: list[list[Way]], moving: int, allowed: frozenset[str] | None
+        self,
+        chain: Chain,
+        ways: list[list[KernelChoice]],
+        moving: int,
+        allowed: frozenset[str] | None,
     ) -> None:
         self.chain, self.all_ways, self.moving, self._held = chain, ways, moving, chain.held_bytes
         self.ways = [
@@ -73,12 +77,12 @@ class _Option:
         return Stage(self.chain, ways, self.moving)
 
 
-class Sharing:
+class RamScheduler:
     """With `allowed`, it links no other code than that."""
 
     def __init__(
         self,
-        flow: Flow,
+        flow: Liveness,
         chains: Sequence[Chain],
         ways: Sequence[Ways],
         board: Board,
@@ -139,7 +143,7 @@ class Sharing:
 
     def with_less_code(
         self, room: int, other_bytes: int, price: float, slowest: float
-    ) -> "Sharing":
+    ) -> "RamScheduler":
         """Drops code while 1% more time saves `price` percent of flash, up to `slowest` times."""
         options = self._chosen(room)
         steps = [
@@ -175,5 +179,5 @@ class Sharing:
             )
             tries = (each for each in tries if each[1] <= slowest * first[1])
             if (better := min(tries, key=lambda each: each[0], default=best))[0] >= best[0]:
-                return Sharing(self._flow, self._chains, self._ways, self._board, used)
+                return RamScheduler(self._flow, self._chains, self._ways, self._board, used)
             best = better

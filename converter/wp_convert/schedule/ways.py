@@ -18,7 +18,7 @@ _UNWANTED = 1 << 36  # cycles that stand against another schedule than the file'
 _THIN = 16  # pixels
 
 
-class Way(NamedTuple):
+class KernelChoice(NamedTuple):
     scratch: int
     cycles: int
     label: Hashable  # a schedule, or a depthwise layer's kernel
@@ -39,11 +39,11 @@ class Ways:
     def __init__(self, step: Step, rule: RowRule, board: Board, rules: Rules) -> None:
         self._step, self._rule, self._board, self._rules = step, rule, board, rules
         self._kernels: dict[Hashable, dict[Hashable, Step]] = {}
-        self._priced: dict[Hashable, dict[Hashable, Way]] = {}
-        self._found: dict[Hashable, list[Way]] = {}
+        self._priced: dict[Hashable, dict[Hashable, KernelChoice]] = {}
+        self._found: dict[Hashable, list[KernelChoice]] = {}
         self._for_bands: list[Schedule] = []
 
-    def on(self, bands: Sequence[Band], one_pass: bool = False) -> list[Way]:
+    def on(self, bands: Sequence[Band], one_pass: bool = False) -> list[KernelChoice]:
         """From the leanest. Unless code counts, each is faster than the one before."""
         counts = Counter(shapes := [*map(self._rule.shape_of, bands)])
         if (key := (tuple(counts.items()), one_pass)) not in self._found:
@@ -54,7 +54,7 @@ class Ways:
                 cycles = sum(way.cycles * n for way, n in zip(own, counts.values(), strict=True))
                 code = frozenset[str]().union(*(way.code for way in own))
                 scratch = max(way.scratch for way in own)
-                ways.append(Way(scratch, cycles, label, code, own[0].penalty))
+                ways.append(KernelChoice(scratch, cycles, label, code, own[0].penalty))
             most = max(self._rules.most_scratch or _UNWANTED, min(way.scratch for way in ways))
             ways = sorted((way for way in ways if way.scratch <= most), key=lambda way: way[:2])
             self._found[key] = ways if self._rules.counts_code else undominated(ways)
@@ -73,7 +73,7 @@ class Ways:
             self._kernels[shape] = {step.kernel: step for step in steps}
         return self._kernels[shape]
 
-    def _ways(self, band: Band, one_pass: bool) -> dict[Hashable, Way]:
+    def _ways(self, band: Band, one_pass: bool) -> dict[Hashable, KernelChoice]:
         if (key := (self._rule.shape_of(band), one_pass)) not in self._priced:
             if self._step.conv:
                 is_whole = band.rows == self._rule.rows
@@ -81,19 +81,19 @@ class Ways:
                 ways = [*map(self._with_code(band), self._pooled(band, schedules))]
             else:
                 ways = [
-                    Way(s.scratch_bytes, cycles_of(s.events, self._board), label, s.code)
+                    KernelChoice(s.scratch_bytes, cycles_of(s.events, self._board), label, s.code)
                     for label, s in self._steps(band).items()
                 ]
             self._priced[key] = {way.label: way for way in ways}
         return self._priced[key]
 
-    def _pooled(self, band: Band, schedules: Iterable[Schedule]) -> list[Way]:
+    def _pooled(self, band: Band, schedules: Iterable[Schedule]) -> list[KernelChoice]:
         [step] = self._steps(band).values()
         assert step.conv
         pricer, fused = Pricer.of(step.conv), cycles_of(step.events, self._board)
         penalty, own = _UNWANTED * self._rules.keeps_own, step.conv.schedule
         return [
-            Way(
+            KernelChoice(
                 pricer.scratch(s),
                 pricer.cycles(s, self._board) + fused,
                 s,
@@ -102,8 +102,8 @@ class Ways:
             for s in schedules
         ]
 
-    def _with_code(self, band: Band) -> Callable[[Way], Way]:
-        def with_code(way: Way) -> Way:
+    def _with_code(self, band: Band) -> Callable[[KernelChoice], KernelChoice]:
+        def with_code(way: KernelChoice) -> KernelChoice:
             conv = self.step_on(band, way.label).conv
             assert conv
             return way._replace(
@@ -114,7 +114,7 @@ class Ways:
 
     def _best(self, band: Band, one_pass: bool = False, gain: float = 1.0) -> list[Schedule]:
         """If code counts, each kernel and each width of a strip keeps its best."""
-        conv, groups = self._step.conv, dict[Hashable, list[Way]]()
+        conv, groups = self._step.conv, dict[Hashable, list[KernelChoice]]()
         assert conv
         schedules = usable_schedules(conv, self._rules.kernel, one_pass)
         if self._rules.keeps_own and (is_one_pass(conv, conv.schedule) or not one_pass):
@@ -137,9 +137,9 @@ class Ways:
         return self._for_bands
 
 
-def undominated(ways: Iterable[Way], gain: float = 1.0) -> list[Way]:
+def undominated(ways: Iterable[KernelChoice], gain: float = 1.0) -> list[KernelChoice]:
     """From the leanest, those that are faster than the one before by more than `gain`."""
-    found: list[Way] = []
+    found: list[KernelChoice] = []
     for way in sorted(ways, key=lambda way: (way.scratch, way.penalty + way.cycles)):
         if not found or way.penalty + way.cycles * gain < found[-1].penalty + found[-1].cycles:
             found.append(way)

@@ -10,11 +10,11 @@ from wp_graph.operators import (
     recurrent,
     reducing,
 )
-from wp_graph.operators.kind import KINDS, Kind
+from wp_graph.operators.kind import KINDS, OpDefinition
 
 __all__ = [
     "KINDS",
-    "Kind",
+    "OpDefinition",
     "activations",
     "arithmetic",
     "features",

@@ -9,14 +9,14 @@ from wp_graph.bounds import Bounds
 from wp_graph.fixed_functions import ONE, exp, shift_saturating, twice_reciprocal
 from wp_graph.fixed_point import apply_multiplier, round_away, shift_rounding, split_multiplier
 from wp_graph.graph import Operator, Tensor
-from wp_graph.grids import Grid
-from wp_graph.operators.kind import KINDS, Function, Kind, defines, looked_up
+from wp_graph.grids import Quantization
+from wp_graph.operators.kind import KINDS, Function, OpDefinition, defines, looked_up
 
 if TYPE_CHECKING:
     from wp_graph.passes.quantizing import Quantizer
 
 
-class Activation(Kind):
+class Activation(OpDefinition):
     def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
         return x
 
@@ -64,12 +64,12 @@ class Relu(Activation):
 
     def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
         grid = quantizer.grid(op.output)
-        grid = Grid(min(grid.scale, 6 / 255), -128) if op.relu == 6 else grid
+        grid = Quantization(min(grid.scale, 6 / 255), -128) if op.relu == 6 else grid
         return quantizer.emit(self.name, [quantizer.operand(op.source)], grid)
 
 
 @defines("CLIP")
-class Clamp(Kind):
+class Clamp(OpDefinition):
     """All its work is in `op.clip`. In int8 the ends of a grid do it: its input's, if possible."""
 
     is_builtin = False
@@ -84,7 +84,7 @@ class Clamp(Kind):
 
 def clipping_matters(free: np.ndarray, clipped: np.ndarray) -> bool:
     """Whether it changes these values by more than rounding them to int8 would."""
-    step = Grid.covering(float(clipped.min()), float(clipped.max())).scale
+    step = Quantization.covering(float(clipped.min()), float(clipped.max())).scale
     return bool(np.mean(np.square(free - clipped)) > step**2 / 12)
 
 

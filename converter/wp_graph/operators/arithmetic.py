@@ -7,14 +7,14 @@ import numpy as np
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.fixed_point import OutputRange, apply_multiplier, split_multiplier
 from wp_graph.graph import Operator, Shape, Tensor, image_shape
-from wp_graph.operators.kind import Function, Kind, defines
+from wp_graph.operators.kind import Function, OpDefinition, defines
 from wp_graph.short_factors import ADD_SHIFT, add_multipliers, linear_add, linear_add_scale
 
 if TYPE_CHECKING:
     from wp_graph.passes.quantizing import Quantizer
 
 
-class Binary(Kind):
+class Binary(OpDefinition):
     """An operand of one row is read for every row of the output."""
 
     layout = "image"

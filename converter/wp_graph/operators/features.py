@@ -7,14 +7,14 @@ import numpy as np
 
 from wp_graph.front_end import FrontEnd
 from wp_graph.graph import AUDIO_FEATURES, Graph, Operator, Shape, Tensor, refusal
-from wp_graph.operators.kind import Function, Kind, defines
+from wp_graph.operators.kind import Function, OpDefinition, defines
 
 if TYPE_CHECKING:
     from wp_graph.passes.quantizing import Quantizer
 
 
 @defines(AUDIO_FEATURES)
-class Features(Kind):
+class Features(OpDefinition):
     """Its one option is the FrontEnd."""
 
     is_builtin, takes_relu = False, True

@@ -11,7 +11,7 @@ from wp_graph.fixed_point import OutputRange, apply_multiplier, filter_multiplie
 from wp_graph.graph import WP_CONV, Operator, Shape, Tensor, image_shape, refusal
 from wp_graph.grids import Levels
 from wp_graph.operators import sums
-from wp_graph.operators.kind import Function, Kind, all_rows, as_images, defines, looked_up
+from wp_graph.operators.kind import Function, OpDefinition, all_rows, as_images, defines, looked_up
 from wp_graph.pooled.conv import PooledConv
 from wp_graph.pooled.graphs import conv_of
 from wp_graph.weights import int8_constants, int8_scales, round_balanced
@@ -40,7 +40,7 @@ def windowed_shape(op: Operator, filters: int) -> Shape:
     return (1, w.out_height, w.out_width, filters)[-len(op.source.shape) :]
 
 
-class Filters(Kind):
+class Filters(OpDefinition):
     """Its inputs are the image, the weights and the bias."""
 
     layout = "image"
@@ -232,7 +232,7 @@ def transposed_shape(x: Tensor, bank: Shape, options: dict[str, int]) -> Shape:
 
 
 @defines(WP_CONV)
-class PooledConvolution(Kind):
+class PooledConvolution(OpDefinition):
     """A pooled convolution as a file has it, with all but the LUT in its custom options."""
 
     is_builtin = False

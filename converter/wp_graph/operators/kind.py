@@ -7,7 +7,7 @@ import numpy as np
 
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.graph import Operator, Range, Shape, Tensor, image_shape
-from wp_graph.grids import Grid
+from wp_graph.grids import Quantization
 
 if TYPE_CHECKING:
     from wp_graph.passes.quantizing import Quantizer
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Function = Callable[..., np.ndarray]
 
 
-class Kind:
+class OpDefinition:
     name: str  # the schema's, if it is a builtin op
 
     # Its form in a .tflite.
@@ -67,7 +67,7 @@ class Kind:
         """Of what it holds on the way to its output, if its int8 form needs to know."""
         return None
 
-    def input_grid(self, op: Operator, grid: Grid) -> Grid:
+    def input_grid(self, op: Operator, grid: Quantization) -> Quantization:
         """What it would make of the grid of an input that nothing else reads."""
         return grid
 
@@ -100,8 +100,8 @@ class Kind:
         return None
 
 
-KINDS: dict[str, Kind] = {}
-_Class = TypeVar("_Class", bound=type[Kind])
+KINDS: dict[str, OpDefinition] = {}
+_Class = TypeVar("_Class", bound=type[OpDefinition])
 
 
 def defines(*names: str) -> Callable[[_Class], _Class]:

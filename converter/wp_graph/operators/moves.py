@@ -8,8 +8,8 @@ import numpy as np
 
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.graph import Operator, Range, Shape, Tensor, image_shape
-from wp_graph.grids import Grid
-from wp_graph.operators.kind import Function, Kind, all_rows, as_images, defines
+from wp_graph.grids import Quantization
+from wp_graph.operators.kind import Function, OpDefinition, all_rows, as_images, defines
 
 if TYPE_CHECKING:
     from wp_graph.passes.quantizing import Quantizer
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _MAX_CONCATENATED = 10  # TFLM's limit
 
 
-class Move(Kind):
+class Move(OpDefinition):
     layout = "image"
     keeps_grid = True
 
@@ -59,7 +59,7 @@ class Reshape(Move):
 
 
 @defines("RESCALE")
-class Rescale(Kind):
+class Rescale(OpDefinition):
     """Times the positive option Factor. In int8 that is the same bytes, on another scale.
 
     The option Grids, which only the pass for edges sets, also moves the zero point: the bytes that
@@ -70,7 +70,7 @@ class Rescale(Kind):
     has_own_grid = False
 
     def in_float(self, op: Operator) -> Function:
-        old, new = op.options.get("Grids", [Grid(1, 0)] * 2)
+        old, new = op.options.get("Grids", [Quantization(1, 0)] * 2)
         shift = np.float32((old.zero_point - new.zero_point) * new.scale)
         return lambda x: x * np.float32(op.options["Factor"]) + shift
 
@@ -81,8 +81,8 @@ class Rescale(Kind):
     def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
         x = quantizer.operand(op.source)
         own, scaled = (
-            Grid(x.scale, x.zero_point),
-            Grid(x.scale * op.options["Factor"], x.zero_point),
+            Quantization(x.scale, x.zero_point),
+            Quantization(x.scale * op.options["Factor"], x.zero_point),
         )
         old, new = op.options.get("Grids", (own, scaled))
         x = x if own == old else quantizer.emit("QUANTIZE", [x], old)

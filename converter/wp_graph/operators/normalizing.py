@@ -18,10 +18,10 @@ from wp_graph.fixed_point import (
     split_multiplier,
 )
 from wp_graph.graph import Operator
-from wp_graph.operators.kind import Function, Kind, defines
+from wp_graph.operators.kind import Function, OpDefinition, defines
 
 
-class Normalizing(Kind):
+class Normalizing(OpDefinition):
     layout = "own"
 
 

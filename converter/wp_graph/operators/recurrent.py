@@ -8,8 +8,8 @@ import numpy as np
 
 from wp_graph.fixed_point import OutputRange, apply_multiplier, split_multiplier
 from wp_graph.graph import Operator, Range, Shape, Tensor
-from wp_graph.grids import Grid, grid_of
-from wp_graph.operators.kind import Function, Kind, all_rows, defines
+from wp_graph.grids import Quantization, grid_of
+from wp_graph.operators.kind import Function, OpDefinition, all_rows, defines
 from wp_graph.operators.moves import Move
 from wp_graph.recurrence import scales
 from wp_graph.recurrence.cells import Numbers, advanced
@@ -24,7 +24,7 @@ State = tuple[Any, Any]
 
 
 @defines("RECURRENT")
-class Recurrent(Kind):
+class Recurrent(OpDefinition):
     """Its inputs are the projected sequence, the recurrent matrix as [row, unit], and its bias.
 
     The projection, which has the input weights of all gates, is a dense layer before it. Unless
@@ -91,7 +91,7 @@ class Recurrent(Kind):
         sizes = [np.abs(state[cell.kind == "lstm"]).max() for state in _float_states(op)(*operands)]
         return -float(np.max(sizes)), float(np.max(sizes))
 
-    def input_grid(self, op: Operator, grid: Grid) -> Grid:
+    def input_grid(self, op: Operator, grid: Quantization) -> Quantization:
         return scales.projected_grid(op, grid)[0]
 
     def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
@@ -112,7 +112,7 @@ class Recurrent(Kind):
         weights, bias = (tensor.values for tensor in op.inputs[1:])
         own = scales.quantized_matrix(weights, bias, bits.state, bits.sums)
         y = quantizer.emit(self.name, [x, *own, *given], **options, Bits=bits)
-        quantizer.twin.operators[-1].why_plain = "recurrent"
+        quantizer.twin.operators[-1].unpooled_reason = "recurrent"
         return y
 
     def takes_in(self, maker: Operator) -> bool:

@@ -11,7 +11,7 @@ from wp_graph.bounds import Bounds
 from wp_graph.fixed_point import NO_ACTIVATION, OutputRange, apply_multiplier, split_multiplier
 from wp_graph.graph import Operator, Shape, Tensor, image_shape
 from wp_graph.operators.filters import windowed_shape
-from wp_graph.operators.kind import Function, Kind, all_rows, as_images, defines, new_images
+from wp_graph.operators.kind import Function, OpDefinition, all_rows, as_images, defines, new_images
 from wp_graph.weights import int8_constants
 from wp_graph.window import Window, window_options
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from wp_graph.passes.quantizing import Quantizer
 
 
-class Picking(Kind):
+class Picking(OpDefinition):
     """Each output lies between the least and the most of its channel."""
 
     layout = "image"
@@ -145,7 +145,7 @@ class Mean(AlongAxes):
 
     def bounds(self, op: Operator, inputs: list[Bounds]) -> Bounds:
         if "WeightScale" not in op.options:
-            return Kind.bounds(self, op, inputs)
+            return OpDefinition.bounds(self, op, inputs)
         _, pixels, channels, _ = op.source.shape
         return Bounds.of(self._placed(np.array(inputs[0].over(channels)) * pixels, op))
 

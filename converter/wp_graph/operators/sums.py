@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from wp_graph.fixed_point import OutputRange, apply_multiplier
 from wp_graph.operators.kind import new_images
-from wp_graph.short_factors import Lines, are_short
+from wp_graph.short_factors import LinearRequant, are_short
 from wp_graph.window import Window
 
 _EXACT_IN_FLOAT32 = 1 << 24
@@ -93,7 +93,7 @@ def requantizer(
         return lambda sums: limits.place(
             apply_multiplier(sums.astype(np.int64) + bias, mantissas, exponents)
         )
-    offsets, factors, codes = Lines.of(bias, mantissas, exponents, limits.zero_point)
+    offsets, factors, codes = LinearRequant.of(bias, mantissas, exponents, limits.zero_point)
     dips = (1 << codes.astype(np.int32) // 4) % (1 << _SHORT_SHIFT) + codes % 4 - 1
     low, high, zero = np.array([limits.low, limits.high, limits.zero_point], np.int32)
 

@@ -11,7 +11,7 @@ from wp_common.sampling import extreme_rows, shuffled_rows
 from wp_graph import parts
 from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
 from wp_graph.graph import MAX_TENSORS, Graph, Operator, Range, Tensor
-from wp_graph.grids import Grid, search_levels, search_range
+from wp_graph.grids import Quantization, search_levels, search_range
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import clipping_matters
 from wp_graph.operators.filters import Filters
@@ -50,7 +50,7 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
 
     def step(op: Operator, operands: Arrays) -> np.ndarray:
         if op.pooling and op.source.range:
-            grid = Grid.covering(*op.source.range)
+            grid = Quantization.covering(*op.source.range)
             if op.layer not in widest or grid.scale > widest[op.layer]["input_scale"]:
                 levels = tuple(search_levels(operands[0], grid))
                 widest[op.layer] = {"input_scale": grid.scale, "levels": levels}

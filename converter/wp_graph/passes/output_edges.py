@@ -12,7 +12,7 @@ from wp_common.edges import WORTH_AN_EDGE, Edge
 from wp_common.units import MAX_UNITS, period_of
 from wp_graph.builder import Builder
 from wp_graph.graph import MAX_TENSORS, Graph, Operator, Tensor
-from wp_graph.grids import Grid, grid_of
+from wp_graph.grids import Quantization, grid_of
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
 from wp_graph.parts import SCALINGS, OutputPart, channel_blocks, joining_step, parts_of
@@ -20,7 +20,7 @@ from wp_graph.passes.edge_tables import shared_bounds
 
 _HEADROOM = 1.1
 _RANGE = (-1.0, 1.0)
-_GRID = Grid.covering(*_RANGE)
+_GRID = Quantization.covering(*_RANGE)
 _NEARLY_WHOLE = 0.05  # of a step
 
 
@@ -182,7 +182,7 @@ def _scaled(part: OutputPart, terms: np.ndarray) -> list[Operator]:
         is_alike
         and abs(zero_point - (whole := np.clip(round(zero_point), -128, 127))) < _NEARLY_WHOLE
     ):
-        own = Grid(float(np.float32(_GRID.scale / factor)), int(whole))
+        own = Quantization(float(np.float32(_GRID.scale / factor)), int(whole))
         b.add("RESCALE", [x], Factor=float(factor), Grids=(own, _GRID))
     elif (period := period_of(terms, x.shape[-1])) == x.shape[-1]:
         b.affine(x, *terms[:, :period])

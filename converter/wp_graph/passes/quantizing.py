@@ -8,7 +8,7 @@ import numpy as np
 from wp_graph.fixed_point import NO_ACTIVATION, RELU, RELU6
 from wp_graph.front_end import FrontEnd
 from wp_graph.graph import Graph, Operator, Shape, Tensor, image_shape
-from wp_graph.grids import Grid, grid_of
+from wp_graph.grids import Quantization, grid_of
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
 from wp_graph.passes.edges import with_edges
@@ -71,7 +71,7 @@ class Quantizer:
         x.front_end, self.twin.inputs = front_end, [x]
         return x
 
-    def grid(self, tensor: Tensor) -> Grid:
+    def grid(self, tensor: Tensor) -> Quantization:
         """The one that a float tensor gets."""
         if self.is_joined(tensor):  # spares a requantization
             return self._grid_wanted_by(self._graph.readers(tensor)[0])
@@ -91,10 +91,10 @@ class Quantizer:
         has_ceiling = self._ceiling(tensor) < np.inf
         return not has_ceiling and self._clips_as_it_must(tensor, self._grid_wanted_by(reader))
 
-    def _grid_wanted_by(self, reader: Operator) -> Grid:
+    def _grid_wanted_by(self, reader: Operator) -> Quantization:
         return reader.options["Grids"][0] if "Grids" in reader.options else self.grid(reader.output)
 
-    def _clips_as_it_must(self, tensor: Tensor, grid: Grid) -> bool:
+    def _clips_as_it_must(self, tensor: Tensor, grid: Quantization) -> bool:
         """Whether `grid` ends within a step of where the tensor's maker clips, or sooner."""
         if not (maker := self._graph.maker(tensor)) or not maker.clip:
             return True
@@ -121,23 +121,23 @@ class Quantizer:
         return self.reshaped(x, shapes[layout or KINDS[self._op.kind].layout])
 
     def reshaped(
-        self, x: Tensor, shape: Shape, force: bool = False, grid: Grid | None = None
+        self, x: Tensor, shape: Shape, force: bool = False, grid: Quantization | None = None
     ) -> Tensor:
         """With a `grid`, the same bytes stand for other numbers."""
         if x.shape == shape and not force and not grid:
             return x
-        output = _activation("", shape, grid or Grid(x.scale, x.zero_point))
+        output = _activation("", shape, grid or Quantization(x.scale, x.zero_point))
         self.twin.operators.append(Operator("RESHAPE", [x, Tensor.constant("", shape)], output))
         return output
 
     def emit(
-        self, kind: str, inputs: list[Tensor], grid: Grid | None = None, **options: Any
+        self, kind: str, inputs: list[Tensor], grid: Quantization | None = None, **options: Any
     ) -> Tensor:
         own = KINDS[self._op.kind]
         if grid is None and own.keeps_grid:
-            grid = Grid(inputs[0].scale, inputs[0].zero_point)
+            grid = Quantization(inputs[0].scale, inputs[0].zero_point)
         elif grid is None and own.fixed_range:
-            grid = Grid.covering(*own.fixed_range)
+            grid = Quantization.covering(*own.fixed_range)
         output = _activation(self._op.layer, (1,), grid or self.grid(self._op.output))
         op = Operator(kind, inputs, output, options, layer=self._op.layer)
         output.shape = KINDS[kind].shape(op)
@@ -148,7 +148,7 @@ class Quantizer:
         op, channels = self._op, made.source.shape[-1]
         if not (held := op.pooling):
             narrow = f"{channels} input channels" if channels < self._group_size else ""
-            made.why_plain = op.why_plain or narrow or "not wrapped"
+            made.unpooled_reason = op.unpooled_reason or narrow or "not wrapped"
             return
         # The levels were found on the layer's own input grid. That differs from this tensor's if
         # the layer is called twice, or if the tensor shares the grid of a concatenation.
@@ -159,5 +159,5 @@ class Quantizer:
         )
 
 
-def _activation(name: str, shape: Shape, grid: Grid) -> Tensor:
+def _activation(name: str, shape: Shape, grid: Quantization) -> Tensor:
     return Tensor(name, shape, "int8", (float(np.float32(grid.scale)),), (grid.zero_point,))

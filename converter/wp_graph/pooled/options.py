@@ -5,12 +5,12 @@ import struct
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_damage
+from wp_common.errors import as_corrupt_file
 from wp_graph.fixed_point import OutputRange
 from wp_graph.graph import Operator
 from wp_graph.pooled.conv import ALL_KERNELS, INDEX_BLOCK, PooledConv, Schedule
 from wp_graph.pooled.pool import Pool
-from wp_graph.short_factors import Lines, are_short
+from wp_graph.short_factors import LinearRequant, are_short
 from wp_graph.window import Window
 
 FORMAT_VERSION = 2
@@ -40,7 +40,7 @@ def encode(conv: PooledConv, inline_lut: bool) -> bytes:
         options += _TERMS.pack(conv.terms, bytes(conv.coefficients))
     arrays = conv.bias.astype("<i4"), conv.mantissas.astype("<i4"), conv.exponents.astype("i1")
     if conv.uses_lines(schedule):
-        arrays = Lines.of(*arrays, conv.output_range.zero_point)
+        arrays = LinearRequant.of(*arrays, conv.output_range.zero_point)
     options = _padded(options + b"".join(array.tobytes() for array in arrays), 4)
     order = _reading_order(conv.indices.shape, schedule)
     options += _pack(conv.indices.reshape(-1)[order], pool.index_bits)
@@ -54,7 +54,7 @@ def decode(op: Operator) -> PooledConv:
             f"Layer '{op.name}' has WP_CONV format {options[0]}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade weight-pools."
         )
-    with as_damage(f"layer '{op.name}': "):
+    with as_corrupt_file(f"layer '{op.name}': "):
         shared = op.inputs[1].values.tobytes() if len(op.inputs) > 1 else None
         conv = _decode(options, shared)
         w = conv.window
@@ -113,7 +113,7 @@ def _decode(options: bytes, shared_lut: bytes | None) -> PooledConv:
         window,
         Pool.from_lut(lut, pool_size, group_size, lut_bits, part_bits, index_bits < 8),
         indices.reshape(shape),
-        *(Lines(*scales).long_form(fields[25]) if flags & _SHORT_FACTORS else scales),
+        *(LinearRequant(*scales).long_form(fields[25]) if flags & _SHORT_FACTORS else scales),
         zero_point,
         OutputRange(*fields[25:28]),
         tuple(zip(fields[28:36], fields[36:44], strict=True)),

@@ -44,7 +44,7 @@ class SharedPool(NamedTuple):
 
 
 def can_pool(op: Operator) -> bool:
-    return op.kind in ("CONV_2D", "FULLY_CONNECTED") and op.why_plain in ("", "dense")
+    return op.kind in ("CONV_2D", "FULLY_CONNECTED") and op.unpooled_reason in ("", "dense")
 
 
 def poolable_layers(graph: Graph) -> list[Poolable]:

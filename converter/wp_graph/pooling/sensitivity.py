@@ -21,8 +21,12 @@ _COMPARED_FILTERS = 16
 _EFFORT = Effort(8, (1.0,), 0)
 
 
-def layer_harms(
-    graph: Graph, layers: Collection[str], x: Sequence[np.ndarray], pool: SharedPool, harm: Harm
+def predict_layer_losses(
+    graph: Graph,
+    layers: Collection[str],
+    x: Sequence[np.ndarray],
+    pool: SharedPool,
+    predicted_loss: Harm,
 ) -> dict[str, dict[int, float]]:
     """One probe of each layer runs the rest of the network, from the float activations before it.
 
@@ -31,7 +35,7 @@ def layer_harms(
     """
     tensors = sample_inputs(graph, x, int(np.clip(_SAMPLES_IN_ALL // len(layers), *_SAMPLES)))
     exact = run(graph, list(tensors.values()))
-    harms: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    predicted_losses: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
 
     def rounded(fit: Fit, terms: int) -> Rounded:
         step = pool.step * step_share(COEFFICIENTS[terms])
@@ -42,7 +46,9 @@ def layer_harms(
         probed = rounded(fit, _PROBED_TERMS)
         changed = SolvedLayer(probed.whole, probed.scales, fit.bias_change(probed.weights))
         rest = [changed.put_into(op), *graph.operators[graph.operators.index(op) + 1 :]]
-        seen = harm(run(Graph([*tensors], rest, graph.outputs), [*tensors.values()]), exact)
+        seen = predicted_loss(
+            run(Graph([*tensors], rest, graph.outputs), [*tensors.values()]), exact
+        )
         powers = np.square(op.filter_scales())
         rows = np.argsort(-probed.errors * powers)[: 2 * _COMPARED_FILTERS : 2]
         few = fit.of_filters(rows)
@@ -50,7 +56,7 @@ def layer_harms(
         logs = np.log(np.array(errors) @ powers[rows] + 1e-30)
         for terms in COEFFICIENTS:  # each term takes off about the same share
             log = np.interp(terms, (1, _PROBED_TERMS, MAX_TERMS), logs)
-            harms[op.layer][terms] += seen * float(np.exp(log - logs[1]))
+            predicted_losses[op.layer][terms] += seen * float(np.exp(log - logs[1]))
 
     def step(op: Operator, operands: Arrays) -> np.ndarray:
         if can_pool(op) and op.layer in layers:
@@ -60,4 +66,4 @@ def layer_harms(
 
     with progress("Probing the layers", total=len(graph.operators)) as bar:
         walk(graph, tensors, step)
-    return {name: dict(by_terms) for name, by_terms in harms.items()}
+    return {name: dict(by_terms) for name, by_terms in predicted_losses.items()}

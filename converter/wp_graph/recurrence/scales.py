@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_graph.graph import Operator, Tensor, refusal
-from wp_graph.grids import Grid
+from wp_graph.grids import Quantization
 from wp_graph.recurrence.cells import Cell
 from wp_graph.recurrence.integers import LEAST_BITS, MOST, MOST_BITS, UNIT_BITS, Bits, limit_code
 
@@ -81,7 +81,7 @@ def largest_sums(weights: np.ndarray, largest: float, bias: np.ndarray) -> np.nd
     return (sizes + np.minimum(sizes, sizes.max(1)[:, None] / 254)).sum(1) * largest + np.abs(bias)
 
 
-def projected_grid(op: Operator, grid: Grid) -> tuple[Grid, Bits]:
+def projected_grid(op: Operator, grid: Quantization) -> tuple[Quantization, Bits]:
     """A whole number of the sums' steps, so that widening to int16 is one multiply."""
     bits = chosen_bits(op, grid.scale * most_steps(grid.zero_point))
     return grid._replace(scale=math.ceil(grid.scale * 2**bits.sums) / 2**bits.sums), bits

@@ -12,7 +12,7 @@ import wp_keras as wp
 import wp_runtime
 from tests.fuzzers.originals import as_tflite
 from tests.helpers.support import chain, inputs_for, op_kinds, trained
-from wp_compress.given import Given
+from wp_compress.given import SourceModel
 from wp_graph.executor import predict
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of
@@ -41,7 +41,7 @@ def test_a_quantization_aware_model_keeps_its_clipping_through_tuning_and_saving
     wanted = model(x).numpy()
     assert percent_off(unclipped, wanted) > 20
 
-    given = Given.of(tmp_path / "given.h5", x)
+    given = SourceModel.of(tmp_path / "given.h5", x)
     np.testing.assert_allclose(given.outputs([x])[0], wanted, atol=1e-6)
     pooled = wp.pool_untrained(wp.pool_model(given.in_keras, terms=5), x)
     trained(pooled, [x]).save(tmp_path / "pooled.keras")
@@ -63,7 +63,7 @@ def test_an_int8_file_clips_where_its_data_saturates_and_nowhere_else(form, tmp_
     )
     [x] = inputs_for(model, 400)
     (path := tmp_path / "given.tflite").write_bytes(*as_tflite(model, [form], [x / 3]))
-    given = Given.of(path, x)
+    given = SourceModel.of(path, x)
     [wanted] = given.outputs([x])
     assert percent_off(model(x).numpy(), wanted) > 20
     assert percent_off(wp.load_model(path)(x).numpy(), wanted) < 1

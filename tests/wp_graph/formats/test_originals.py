@@ -34,7 +34,7 @@ from wp_cli import convert, run
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
 from wp_graph.formats.importing.translating import TRANSLATIONS
-from wp_graph.formats.tflite import read_model, read_original
+from wp_graph.formats.tflite import read_foreign, read_model
 from wp_graph.operators.activations import Sigmoid
 
 
@@ -223,7 +223,7 @@ def test_an_op_that_is_not_supported_is_refused_by_name_and_place():
     [content] = as_tflite(
         chain((4, 8), layers.Dense(4), layers.Activation("exponential")), ["float"]
     )
-    number = [op.kind for op in read_original(content).operators].index("EXP")
+    number = [op.kind for op in read_foreign(content).operators].index("EXP")
     with pytest.raises(WeightPoolError, match=rf"Op {number} \(EXP\).*not supported"):
         loaded(content)
 

@@ -13,16 +13,16 @@ from tests.fuzzers.originals import as_tflite, converted
 from tests.wp_graph.test_recurrent import with_biases
 from wp_common import WeightPoolError
 from wp_graph.executor import predict
-from wp_graph.formats.importing import import_original
-from wp_graph.formats.tflite import read_original
-from wp_graph.formats.tflite.interpreting import run_original
+from wp_graph.formats.importing import import_foreign
+from wp_graph.formats.tflite import read_foreign
+from wp_graph.formats.tflite.interpreting import run_foreign
 
 X = np.random.default_rng(0).normal(size=(32, 6, 3)).astype("float32")
 
 
 def assert_follows_litert(content, tolerance=1e-4):
-    graph = import_original(original := read_original(content))
-    [theirs] = run_original(original, [X])[1]
+    graph = import_foreign(original := read_foreign(content))
+    [theirs] = run_foreign(original, [X])[1]
     np.testing.assert_allclose(predict(graph, [X])[0], theirs, atol=tolerance)
     return original, graph
 
@@ -76,7 +76,7 @@ def test_the_fused_lstm_converts(tmp_path):
 def test_a_loop_of_another_cell_is_refused():
     model = keras.Sequential([keras.Input(X.shape[1:]), keras.layers.GRU(3, "elu")])
     with pytest.raises(WeightPoolError, match=r"\(WHILE\).*no LSTM, GRU or simple RNN"):
-        import_original(read_original(as_tflite(model, ["float"], [X])[0]))
+        import_foreign(read_foreign(as_tflite(model, ["float"], [X])[0]))
 
 
 class Streaming(tf.Module):
@@ -112,7 +112,7 @@ def test_delay_lines_become_a_window_and_a_hop(tmp_path):
     frames = np.random.default_rng(1).normal(size=(400, 3)).astype("float32")
     call = Interpreter(model_content=content).get_signature_runner()
     theirs = np.vstack([call(frames=pair[None])["output_0"] for pair in frames.reshape(-1, 2, 3)])
-    original = read_original(content)
+    original = read_foreign(content)
     assert (original.inputs[0].shape, original.hop) == ((1, 15, 3), 2)
     # The first window ends with the eighth call.
     np.testing.assert_allclose(wp_runtime.run(path, frames[1:]).rows, theirs[7:], atol=1e-5)
@@ -124,4 +124,4 @@ def test_delay_lines_become_a_window_and_a_hop(tmp_path):
 
 def test_a_variable_that_is_no_delay_line_is_refused():
     with pytest.raises(WeightPoolError, match="no delay line; give the Keras model"):
-        read_original(Streaming(feeds_back=True).file())
+        read_foreign(Streaming(feeds_back=True).file())

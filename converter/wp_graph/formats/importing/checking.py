@@ -13,8 +13,8 @@ import numpy as np
 from wp_common.layouts import with_channels_last
 from wp_graph.executor import Arrays, fed, run_operator, walk
 from wp_graph.formats.importing.importer import op_refusal
-from wp_graph.formats.importing.turns import Turned, Value
-from wp_graph.formats.tflite.original import Original
+from wp_graph.formats.importing.turns import LazyTranspose, Value
+from wp_graph.formats.tflite.original import ForeignModel
 from wp_graph.graph import Graph, Operator, Shape, Tensor
 from wp_graph.meanings import task_of
 
@@ -30,7 +30,7 @@ class Translated(NamedTuple):
     is_approximate: bool  # the file rounds on the way, where the translation does not
 
 
-def probes(original: Original, shapes: Sequence[Shape]) -> Arrays:
+def probes(original: ForeignModel, shapes: Sequence[Shape]) -> Arrays:
     """Two samples: a faint one, and one that spans the input's range where the file gives that."""
     rng, found = np.random.default_rng(0), []
     for tensor, shape in zip(original.inputs, shapes, strict=True):
@@ -54,13 +54,13 @@ def require_like_original(
     for result in results:
         if (shape := theirs[result.tensor].shape[1:]) != (value := result.value).shape:
             raise _differs(result, f"it gives {value.shape}, and {runtime} gives {shape}")
-        wanted[(value.stored if isinstance(value, Turned) else value).tensor].append(result)
+        wanted[(value.stored if isinstance(value, LazyTranspose) else value).tensor].append(result)
 
     def checked(tensor: Tensor, ours: np.ndarray) -> np.ndarray:
         """Several ops share a tensor if they only read it in other ways."""
         for number, result in enumerate(wanted[tensor]):
             real = result.tensor.real(theirs[result.tensor])
-            if isinstance(result.value, Turned):
+            if isinstance(result.value, LazyTranspose):
                 real = np.stack([*map(result.value.as_stored, real)])
             real = real.reshape(ours.shape)
             _compare(result, runtime, real, np.clip(ours, *result.tensor.limits))

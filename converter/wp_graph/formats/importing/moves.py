@@ -161,9 +161,9 @@ def concatenate(b: Importer, *inputs: Any) -> Value:
 
 def joined(b: Importer, parts: Sequence[Value], axis: int) -> Value:
     are_vectors = all(x.size == x.shape[axis] for x in parts)
-    if are_vectors and any(isinstance(x, turns.Turned) and x.is_merged for x in parts):
+    if are_vectors and any(isinstance(x, turns.LazyTranspose) and x.is_merged for x in parts):
         return _joined_as_stored(b, parts, axis)
-    order = turns.order_of(max(parts, key=lambda x: (isinstance(x, turns.Turned), x.size)))
+    order = turns.order_of(max(parts, key=lambda x: (isinstance(x, turns.LazyTranspose), x.size)))
     views = [turns.in_order(b, x, order) for x in parts]
     return turns.turned(_joined(b, views, order.index(axis)), order)
 
@@ -173,15 +173,15 @@ def _joined_as_stored(b: Importer, parts: Sequence[Value], axis: int) -> Value:
     spans = [*itertools.pairwise(itertools.accumulate((x.size for x in parts), initial=0))]
     views, places = [], []
     for x, span in zip(parts, spans, strict=True):
-        views.append((x.stored if isinstance(x, turns.Turned) else x).reshaped((x.size,)))
+        views.append((x.stored if isinstance(x, turns.LazyTranspose) else x).reshaped((x.size,)))
         places.append(
-            x.as_stored(np.arange(*span)) if isinstance(x, turns.Turned) else range(*span)
+            x.as_stored(np.arange(*span)) if isinstance(x, turns.LazyTranspose) else range(*span)
         )
 
     def in_place(stored: View) -> View:
         pieces = [_spanned(b, stored, [range(*span)]) for span in spans]
         for number, x in enumerate(parts):
-            if isinstance(x, turns.Turned):
+            if isinstance(x, turns.LazyTranspose):
                 piece = replace(x, stored=pieces[number].reshaped(x.stored.shape))
                 pieces[number] = turns.plain(b, piece).reshaped((x.size,))
         return _joined(b, pieces, 0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.data.loading import sizes_in
-from wp_common.errors import as_damage
+from wp_common.errors import as_corrupt_file
 from wp_common.layouts import shape_with_channels_first, shape_with_channels_last
 from wp_graph.executor import Arrays
 from wp_graph.formats.importing import arithmetic, constants, filters, moves, recurrent, turns
@@ -25,7 +25,7 @@ from wp_graph.formats.importing.walking import (
 )
 from wp_graph.formats.tflite.interpreting import run_tensors
 from wp_graph.formats.tflite.litert import unless_litert_runs
-from wp_graph.formats.tflite.original import Original
+from wp_graph.formats.tflite.original import ForeignModel
 from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import Activation
@@ -93,7 +93,7 @@ _IN_ANY_ORDER = (
 )
 
 
-def import_original(original: Original, data: Any = None) -> Graph:
+def import_foreign(original: ForeignModel, data: Any = None) -> Graph:
     """Sizes that the file's inputs leave free are taken from `data`."""
     return folded(translated(original, data))
 
@@ -106,7 +106,7 @@ def folded(graph: Graph, x: Sequence[np.ndarray] | None = None) -> Graph:
 
 
 @singledispatch
-def translated(original: Original, data: Any = None, channels_last: bool = False) -> Graph:
+def translated(original: ForeignModel, data: Any = None, channels_last: bool = False) -> Graph:
     """With nothing folded yet, and a CLIP wherever the file may saturate.
 
     With `channels_last`, inputs and outputs get that order too, and the graph's task says which.
@@ -115,14 +115,14 @@ def translated(original: Original, data: Any = None, channels_last: bool = False
     require_known(original, lambda op: op.kind in TRANSLATIONS or op.kind in constants.FOLDED)
 
     def walked(turned: Collection[int], turns_outputs: bool = False) -> tuple[Walk, Graph]:
-        with as_damage(remedy="get it again"):
+        with as_corrupt_file(remedy="get it again"):
             return (walk := _TfliteWalk(original, shapes, set(turned))), walk.graph(turns_outputs)
 
     with (
         np.errstate(all="ignore"),
         warnings.catch_warnings(action="ignore"),
         unless_litert_runs(original.content, "give the model that it was made from"),
-        as_damage(remedy="get it again"),
+        as_corrupt_file(remedy="get it again"),
     ):
         may_turn = channels_last and original.may_be_channels_first
         walk, graph = with_fewest_transposes(shapes, walked) if may_turn else walked(set())
@@ -135,7 +135,7 @@ def translated(original: Original, data: Any = None, channels_last: bool = False
     return without_marks(graph)
 
 
-def fixed_shapes(original: Original, data: Any) -> list[Shape]:
+def fixed_shapes(original: ForeignModel, data: Any) -> list[Shape]:
     for tensor in original.inputs:
         if tensor.dtype not in ("float32", *RAW_TYPES) and not tensor.is_quantized:
             raise WeightPoolError(
@@ -151,7 +151,7 @@ def fixed_shapes(original: Original, data: Any) -> list[Shape]:
     return sizes_given(original, data)
 
 
-def sizes_given(original: Original, data: Any) -> list[Shape]:
+def sizes_given(original: ForeignModel, data: Any) -> list[Shape]:
     """Of a sample of each input. The data settles those that the file leaves free."""
     free = original.input_shapes()
     is_folder = isinstance(data, str | os.PathLike) and os.path.isdir(data)
@@ -170,7 +170,7 @@ def translate(b: Importer, *inputs: Any) -> Any:
     is_batch = kind in (*_RESHAPES, *_CONVOLUTIONS) and isinstance(inputs[0], filters.Batched)
     if not is_batch and not any(kind in kinds for kinds in _ANY_OPERANDS):
         turns.computed(b, inputs[0])
-    if function in _IN_ANY_ORDER or not any(isinstance(x, turns.Turned) for x in inputs):
+    if function in _IN_ANY_ORDER or not any(isinstance(x, turns.LazyTranspose) for x in inputs):
         return function(b, *inputs)
     if function in _VALUE_BY_VALUE:
         return turns.value_by_value(b, function, *inputs)
@@ -191,7 +191,7 @@ class _TfliteWalk(Walk):
         return self.values[tensor]
 
     def visit(self, op: Operator) -> None:
-        with as_damage(f"op {self.importer.number}, {op.kind}: ", "get it again"):
+        with as_corrupt_file(f"op {self.importer.number}, {op.kind}: ", "get it again"):
             for tensor, value in zip(op.outputs, self._made(op), strict=True):
                 if tensor in self.values or tensor.data is not None or len(tensor.scales) > 1:
                     raise ValueError(f"tensor {tensor.name!r} cannot be written")

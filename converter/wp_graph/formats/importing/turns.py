@@ -17,7 +17,7 @@ from wp_graph.graph import Shape
 
 
 @dataclass(frozen=True, eq=False)
-class Turned:
+class LazyTranspose:
     """A tensor of the file, whose values the graph holds in another order."""
 
     stored: View
@@ -43,7 +43,7 @@ class Turned:
 
 
 @dataclass(frozen=True, eq=False)
-class Shuffled(Turned):
+class Shuffled(LazyTranspose):
     """A vector that was joined from flattened images. Its `order` says nothing."""
 
     places: np.ndarray  # in the file, of each stored value
@@ -57,11 +57,11 @@ class Shuffled(Turned):
         return values.ravel()[self.places].reshape(self.stored.shape)
 
 
-Value = View | Turned
+Value = View | LazyTranspose
 
 
 def computed(b: Importer, value: Any) -> Any:
-    return value if isinstance(value, Turned) else b.computed(value)
+    return value if isinstance(value, LazyTranspose) else b.computed(value)
 
 
 def permuted(items: Sequence[Any], order: Sequence[int]) -> tuple[Any, ...]:
@@ -79,12 +79,14 @@ def moved_last(axis: int, rank: int) -> Shape:
 def turned(stored: View, order: Sequence[int]) -> Value:
     if list(order) == sorted(order):
         return stored
-    return Turned(stored, tuple(order), permuted(stored.shape, inverse(order)))
+    return LazyTranspose(stored, tuple(order), permuted(stored.shape, inverse(order)))
 
 
 def order_of(x: Value) -> Shape:
     """The order of its axes that costs nothing, if there is one."""
-    return x.order if isinstance(x, Turned) and not x.is_merged else tuple(range(len(x.shape)))
+    return (
+        x.order if isinstance(x, LazyTranspose) and not x.is_merged else tuple(range(len(x.shape)))
+    )
 
 
 def in_order(b: Importer, x: Value, order: Sequence[int]) -> View:
@@ -93,7 +95,7 @@ def in_order(b: Importer, x: Value, order: Sequence[int]) -> View:
 
 def plain(b: Importer, x: Any) -> Any:
     """In the file's own order."""
-    if not isinstance(x, Turned):
+    if not isinstance(x, LazyTranspose):
         return x
     if isinstance(x, Shuffled):
         return x.in_place(x.stored).reshaped(x.shape)
@@ -114,7 +116,7 @@ def transposed(b: Importer, x: Value, order: Sequence[int]) -> Value:
 
 
 def reshaped(x: Value, shape: Sequence[int]) -> Value:
-    if not isinstance(x, Turned):
+    if not isinstance(x, LazyTranspose):
         return x.reshaped(shape)
     if isinstance(x, Shuffled):
         return replace(x, shape=tuple(shape))
@@ -126,7 +128,7 @@ def reshaped(x: Value, shape: Sequence[int]) -> Value:
     runs = itertools.groupby(wide, lambda axis: int(np.searchsorted(ends, _ends(x.axes)[axis])))
     places = [(run, list(axes)) for run, axes in runs]
     if len(places) > len(ends) or any(axes != sorted(axes) for _, axes in places):
-        return Turned(x.stored, x.order, tuple(shape))
+        return LazyTranspose(x.stored, x.order, tuple(shape))
 
     def place(axis: int) -> int:
         """An axis of one goes with the run after it."""
@@ -142,13 +144,13 @@ def reshaped(x: Value, shape: Sequence[int]) -> Value:
 def value_by_value(b: Importer, step: Callable[..., View], *operands: Any) -> Value:
     """step(b, *operands), for a step that broadcasts them and is blind to the order of axes."""
     computed = [x for x in operands if isinstance(x, Value)]
-    lead = max(computed, key=lambda x: (x.size, isinstance(x, Turned)), default=None)
+    lead = max(computed, key=lambda x: (x.size, isinstance(x, LazyTranspose)), default=None)
     shape = np.broadcast_shapes(*(x.shape for x in operands))
-    if isinstance(lead, Turned) and lead.is_merged and lead.shape == shape:
+    if isinstance(lead, LazyTranspose) and lead.is_merged and lead.shape == shape:
         views = [_stored_like(lead, x) for x in operands]
         if all(x is not None for x in views):
             return replace(lead, stored=step(b, *views))
-    if not isinstance(lead, Turned) or lead.is_merged or len(lead.shape) < len(shape):
+    if not isinstance(lead, LazyTranspose) or lead.is_merged or len(lead.shape) < len(shape):
         return step(b, *(plain(b, x) for x in operands))
 
     def ordered(x: Any) -> Any:
@@ -169,18 +171,18 @@ def along_last(b: Importer, step: Callable[[View], View], x: Value) -> Value:
 
 def shuffled_rows(x: Value) -> tuple[View, np.ndarray] | None:
     """If it is stored in rows that are each shuffled alike: those, and each stored column's own."""
-    if not isinstance(x, Turned):
+    if not isinstance(x, LazyTranspose):
         return None
     places = x.as_stored(np.arange(x.size)).reshape(-1, x.shape[-1])
     is_alike = (places == places[0] + np.arange(0, x.size, x.shape[-1])[:, None]).all()
     return (x.stored.reshaped(x.shape), places[0]) if is_alike else None
 
 
-def _stored_like(lead: Turned, x: Any) -> Any:
+def _stored_like(lead: LazyTranspose, x: Any) -> Any:
     if isinstance(x, np.ndarray):
         return lead.as_stored(np.broadcast_to(x, lead.shape))
     places = np.arange(lead.size)
-    is_alike = isinstance(x, Turned) and x.shape == lead.shape
+    is_alike = isinstance(x, LazyTranspose) and x.shape == lead.shape
     is_alike = is_alike and np.array_equal(x.as_stored(places), lead.as_stored(places))
     return x.stored if is_alike else None
 

@@ -12,7 +12,7 @@ from wp_graph.builder import float_tensor
 from wp_graph.formats.importing import arithmetic, turns
 from wp_graph.formats.importing.checking import Translated
 from wp_graph.formats.importing.importer import Importer, View, op_refusal
-from wp_graph.formats.tflite.original import Original, batch_of_one
+from wp_graph.formats.tflite.original import ForeignModel, batch_of_one
 from wp_graph.graph import Graph, Operator, Shape, Tensor
 from wp_graph.meanings import implied_task
 
@@ -20,7 +20,7 @@ from wp_graph.meanings import implied_task
 class Walk:
     """A subclass gives each op its values, in `visit`."""
 
-    def __init__(self, original: Original, shapes: Sequence[Shape], turned: set[int]) -> None:
+    def __init__(self, original: ForeignModel, shapes: Sequence[Shape], turned: set[int]) -> None:
         """The inputs with the numbers in `turned` get their first axis last."""
         self.original, self.importer, self.turned = original, Importer(), tuple(sorted(turned))
         self.values: dict[Tensor, Any] = {}
@@ -102,7 +102,7 @@ def with_fewest_transposes(
     return result
 
 
-def require_known(original: Original, is_known: Callable[[Operator], bool]) -> None:
+def require_known(original: ForeignModel, is_known: Callable[[Operator], bool]) -> None:
     """Names them all at once, so that the user need not find them one by one."""
     if unknown := [op for op in original.operators if not is_known(op)]:
         others = sorted({op.kind for op in unknown} - {unknown[0].kind})[:8]

@@ -5,12 +5,12 @@ import importlib
 from wp_common import WeightPoolError
 from wp_common.files import PathLike
 from wp_common.onnx_files import is_onnx
-from wp_graph.formats.tflite import Original, is_tflite, read_original
+from wp_graph.formats.tflite import ForeignModel, is_tflite, read_foreign
 
 __all__ = ["is_onnx", "read_either", "read_onnx"]
 
 
-def read_onnx(path: PathLike) -> Original:
+def read_onnx(path: PathLike) -> ForeignModel:
     try:
         for package in ("onnx", "onnxruntime"):
             importlib.import_module(package)
@@ -24,8 +24,8 @@ def read_onnx(path: PathLike) -> Original:
     return reading.read(path)
 
 
-def read_either(path: PathLike) -> Original | None:
+def read_either(path: PathLike) -> ForeignModel | None:
     """None if it is neither an ONNX file nor a .tflite."""
     if is_onnx(path):
         return read_onnx(path)
-    return read_original(path) if is_tflite(path) else None
+    return read_foreign(path) if is_tflite(path) else None

@@ -13,7 +13,7 @@ from google.protobuf.message import Message
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_common.files import PathLike, require_file
-from wp_graph.formats.tflite import MAX_FILE_BYTES, Original
+from wp_graph.formats.tflite import MAX_FILE_BYTES, ForeignModel
 from wp_graph.graph import MAX_WEIGHTS, Operator, Range, Tensor
 
 MAX_NODES = 16_384  # PyTorch's older exporter writes several for each constant
@@ -25,7 +25,7 @@ _KEEP_GRIDS = (*RESHAPES, "Transpose", "Cast", "Clip", "MaxPool")
 
 
 @dataclass
-class OnnxModel(Original):
+class OnnxModel(ForeignModel):
     """Kinds and options are ONNX's, and `layer` is a node's name. An absent input has no name."""
 
     proto: Any = field(default=None, repr=False)

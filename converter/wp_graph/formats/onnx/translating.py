@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wp_common.errors import DamagedFileError, as_damage
+from wp_common.errors import DamagedFileError, as_corrupt_file
 from wp_graph.formats.importing import turns
 from wp_graph.formats.importing.checking import probes, require_like_original
 from wp_graph.formats.importing.translating import fixed_shapes, translated
@@ -29,7 +29,7 @@ def _translated(model: OnnxModel, data: Any = None, channels_last: bool = False)
     with (
         np.errstate(all="ignore"),
         warnings.catch_warnings(action="ignore"),
-        as_damage(remedy="export it again", suffix=model.suffix),
+        as_corrupt_file(remedy="export it again", suffix=model.suffix),
     ):
         x = probes(model, shapes)
         model = live_nodes(without_branches(model, x).copy())  # type: ignore[arg-type]
@@ -70,7 +70,7 @@ class _OnnxWalk(Walk):
         if op.output.dtype != "float32" and not op.output.is_quantized and not _only_moves(op):
             raise b.refuse(f"it computes in {op.output.dtype}", "export the model in float32")
         try:
-            with as_damage():
+            with as_corrupt_file():
                 made = NODES[op.kind](Node(b, op), *inputs)
         except DamagedFileError as damage:  # which it is not, since ONNX Runtime has run it
             raise b.refuse(f"this form of it is not supported ({damage.fault})") from damage

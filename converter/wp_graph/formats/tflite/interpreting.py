@@ -12,7 +12,7 @@ from wp_common.layouts import ChannelsFirst, with_channels_first, with_channels_
 from wp_common.progress import progress
 from wp_common.worker import Worker, WorkerFailed
 from wp_graph.formats.tflite.delay_lines import in_calls, of_windows
-from wp_graph.formats.tflite.original import Original, batch_of_one
+from wp_graph.formats.tflite.original import ForeignModel, batch_of_one
 from wp_graph.graph import Tensor
 
 _MEMORY_BYTES = 2 << 30
@@ -23,7 +23,7 @@ _idle: "dict[Path, queue.LifoQueue[Worker]]" = defaultdict(queue.LifoQueue)
 
 
 def run_tensors(
-    original: Original, x: Sequence[np.ndarray], wanted: Sequence[Tensor] | None = None
+    original: ForeignModel, x: Sequence[np.ndarray], wanted: Sequence[Tensor] | None = None
 ) -> list[np.ndarray]:
     """For inputs in real units, the outputs as the file stores them, or else the `wanted` tensors.
 
@@ -67,8 +67,8 @@ def run_tensors(
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
-def run_original(
-    original: Original, x: Sequence[np.ndarray], layout: ChannelsFirst = _AS_GIVEN
+def run_foreign(
+    original: ForeignModel, x: Sequence[np.ndarray], layout: ChannelsFirst = _AS_GIVEN
 ) -> list[list[np.ndarray]]:
     """The outputs as the file gives them, and in real units.
 

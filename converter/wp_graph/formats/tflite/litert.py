@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.errors import DamagedFileError, as_damage
+from wp_common.errors import DamagedFileError, as_corrupt_file
 from wp_graph.formats.tflite.interpreting import run_tensors
-from wp_graph.formats.tflite.original import is_original, read_original
+from wp_graph.formats.tflite.original import is_foreign, read_foreign
 from wp_graph.graph import MAX_VALUES
 
 
@@ -18,7 +18,7 @@ def unless_litert_runs(content: bytes, remedy: str) -> Iterator[None]:
     try:
         yield
     except DamagedFileError as damage:
-        if not (is_original(content) and _runs(content)):
+        if not (is_foreign(content) and _runs(content)):
             raise
         raise WeightPoolError(
             f"The .tflite file runs in LiteRT, but is not supported ({damage.fault}); {remedy}."
@@ -26,8 +26,8 @@ def unless_litert_runs(content: bytes, remedy: str) -> Iterator[None]:
 
 
 def _runs(content: bytes) -> bool:
-    with contextlib.suppress(WeightPoolError, MemoryError), as_damage():
-        original = read_original(content)
+    with contextlib.suppress(WeightPoolError, MemoryError), as_corrupt_file():
+        original = read_foreign(content)
         if sum(tensor.size for tensor in original.inputs) <= MAX_VALUES:
             run_tensors(original, [np.zeros((1, *t.sample_shape)) for t in original.inputs])
             return True

@@ -12,7 +12,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
 from wp_common.data.pixels import holds_pixels
-from wp_common.errors import as_damage
+from wp_common.errors import as_corrupt_file
 from wp_common.files import PathLike, require_file
 from wp_graph.formats.tflite.delay_lines import Rows, has_variables, remove_delay_lines
 from wp_graph.formats.tflite.reading import MAX_FILE_BYTES, Reader
@@ -20,7 +20,7 @@ from wp_graph.graph import Graph, Operator, Range, Shape, Tensor
 
 
 @dataclass
-class Original(Graph):
+class ForeignModel(Graph):
     content: bytes = b""
     rows: dict[Tensor, Rows] = field(default_factory=dict)  # of a streaming file, which has a hop
 
@@ -73,9 +73,9 @@ def batch_of_one(tensor: Tensor, sample_shape: Shape) -> Shape:
     return (1, *sample_shape) if len(tensor.shape) > 1 else sample_shape[: len(tensor.shape)]
 
 
-def is_original(content: bytes) -> bool:
+def is_foreign(content: bytes) -> bool:
     """Whether another converter wrote it. Those all leave a description, and we leave none."""
-    with contextlib.suppress(WeightPoolError), as_damage():
+    with contextlib.suppress(WeightPoolError), as_corrupt_file():
         return (
             content[4:8] == b"TFL3"
             and (file := Reader(content)).is_described()
@@ -84,11 +84,11 @@ def is_original(content: bytes) -> bool:
     return False
 
 
-def read_original(source: bytes | PathLike) -> Original:
+def read_foreign(source: bytes | PathLike) -> ForeignModel:
     content = (
         source if isinstance(source, bytes) else require_file(source, MAX_FILE_BYTES).read_bytes()
     )
-    with as_damage(remedy="get it again"):
+    with as_corrupt_file(remedy="get it again"):
         if (file := Reader(content)).is_pooled():
             raise WeightPoolError(
                 f"{'The model' if isinstance(source, bytes) else source} is a .tflite that is "
@@ -103,14 +103,14 @@ def read_original(source: bytes | PathLike) -> Original:
                 f"Input {tensor.name!r} has the shape {tensor.shape}, which is a batch; write "
                 "the file for one sample at a time."
             )
-    original = Original(graph.inputs, graph.operators, graph.outputs, content=file.mended())
+    original = ForeignModel(graph.inputs, graph.operators, graph.outputs, content=file.mended())
     if has_variables(original):
-        with as_damage(remedy="get it again"):
+        with as_corrupt_file(remedy="get it again"):
             original.rows = remove_delay_lines(original)
     return original
 
 
-def require_in_range(original: Original, samples: Samples) -> None:
+def require_in_range(original: ForeignModel, samples: Samples) -> None:
     """A quantized input says what units it takes, so data in others is surely a mistake."""
     for tensor, x in zip(original.inputs, samples.x, strict=True):
         low, high = original.range_of_input(tensor)

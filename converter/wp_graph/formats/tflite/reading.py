@@ -10,7 +10,7 @@ import numpy as np
 import tflite
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_damage
+from wp_common.errors import as_corrupt_file
 from wp_common.files import PathLike
 from wp_graph.formats.tflite import metadata
 from wp_graph.formats.tflite.checksum import require_intact
@@ -56,7 +56,7 @@ def read_model(content: bytes) -> Graph:
     """An int8 file, such as wp-convert writes."""
     if content[4:8] != b"TFL3":
         raise WeightPoolError("The model is no .tflite file; give the one that wp-convert wrote.")
-    with as_damage():
+    with as_corrupt_file():
         graph = (file := Reader(content)).graph()
         for tensor in graph.inputs + graph.outputs:
             if tensor.dtype != "int8" or not tensor.scales:
