@@ -16,10 +16,10 @@ from benchmarks.synthetic import cube_pool, pooled_layer, random_inputs, random_
 from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.kernel_model import count_events
 from wp_convert.targets import F103, F207
-from wp_graph.pooled.conv import KERNELS
-from wp_graph.pooled.graphs import decode_convs
 from wp_graph.pooling.terms import COEFFICIENTS, largest_entry
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import KERNELS
+from wp_graph.wp_conv.graphs import decode_convs
 
 _MAX_WORK = 4_000_000  # multiply-adds
 

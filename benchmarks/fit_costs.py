@@ -27,9 +27,9 @@ from wp_convert.lower.kernel_model import LoopCounts, count_events
 from wp_convert.lower.steps import SUPPORTED, steps_of
 from wp_convert.targets import BARE_CORES, F207, FIRMWARE_BOARDS, Board, Core
 from wp_graph.graph import Graph
-from wp_graph.pooled.conv import ALL_KERNELS, Schedule
-from wp_graph.pooled.graphs import decode_convs
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import ALL_KERNELS, Schedule
+from wp_graph.wp_conv.graphs import decode_convs
 
 _POOLED_CASES, _CASES_PER_OP, _BATCH = 2400, 25, 100
 _SPARE_CASES, _LEAST_SEEN = 6000, 10

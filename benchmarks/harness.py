@@ -21,8 +21,8 @@ from wp_convert.schedule.program import Program
 from wp_convert.schedule.ways import KernelChoice
 from wp_convert.targets import BOARDS, F207, Board, Core, Target
 from wp_graph.graph import Graph, Operator
-from wp_graph.pooled.conv import PooledConv
-from wp_graph.pooled.graphs import decode_convs
+from wp_graph.wp_conv.conv import PooledConv
+from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime import toolchain
 from wp_runtime.bare_core import BareCore, Job
 from wp_runtime.bare_core import Measurement as Measurement

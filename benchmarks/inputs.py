@@ -10,8 +10,8 @@ from benchmarks.harness import Listing
 from wp_convert.emit.raw import front_end_constants, raw_source
 from wp_convert.lower import inputs
 from wp_convert.targets import F207, Board, Core
-from wp_graph.audio import AudioSettings
-from wp_graph.front_end import FrontEnd, pcm_of
+from wp_graph.audio.front_end import FrontEnd, pcm_of
+from wp_graph.audio.settings import AudioSettings
 from wp_graph.graph import Graph, Tensor
 
 _CASES = 16

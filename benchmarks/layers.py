@@ -18,10 +18,10 @@ from benchmarks.synthetic import PooledLayer, cube_pool, pooled_layer, random_in
 from wp_convert.lower.cost import best_schedule
 from wp_convert.targets import F207, TARGETS, Board
 from wp_graph.graph import Graph
-from wp_graph.pooled.conv import KERNELS
-from wp_graph.pooled.pool import Pool
 from wp_graph.pooling.terms import COEFFICIENTS
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import KERNELS
+from wp_graph.wp_conv.pool import Pool
 
 LAYERS = [
     Window.over((side, side, n), n, (3, 3)) for side, n in ((32, 16), (16, 32), (16, 64), (8, 128))

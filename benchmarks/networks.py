@@ -21,7 +21,7 @@ from wp_common.data.loading import Samples
 from wp_convert.schedule.plan import DoesNotFit, make_plan
 from wp_convert.targets import F103, F207, Board, Target
 from wp_graph.formats.tflite import read_model
-from wp_graph.pooled.graphs import decode_convs
+from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime.feeding import quantize
 
 PAPERS_KERNELS = ("bitserial", "cached", "precompute")

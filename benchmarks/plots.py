@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from benchmarks.layers import compare
 from benchmarks.synthetic import pooled_layer, random_pool
 from wp_convert.targets import F207
-from wp_graph.pooled.conv import KERNELS
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import KERNELS
 
 
 def speed_against_bits(path: Path) -> None:

@@ -28,7 +28,7 @@ from examples.networks import gestures
 from wp_common.data.wav_files import read_wav
 from wp_common.streams import windows
 from wp_convert.targets import BARE_CORES, BOARDS, Board
-from wp_graph.front_end import FrontEnd, pcm_of
+from wp_graph.audio.front_end import FrontEnd, pcm_of
 from wp_runtime import toolchain
 from wp_runtime.bare_core import BareCore, Job
 

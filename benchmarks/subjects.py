@@ -18,9 +18,9 @@ from examples.networks import NETWORKS, anomaly, gestures
 from wp_common.data.loading import load_data
 from wp_graph.fixed_point import OutputRange
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.pooled.conv import PooledConv
-from wp_graph.pooled.graphs import decode_convs
 from wp_graph.pooling.layers import poolable_layers
+from wp_graph.wp_conv.conv import PooledConv
+from wp_graph.wp_conv.graphs import decode_convs
 from wp_keras.graphs.importing import graph_of
 from wp_keras.ranges import keepers_of
 from wp_runtime.running import read_checked

@@ -11,12 +11,12 @@ from wp_graph.builder import Builder, float_tensor
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of
-from wp_graph.pooled.conv import PooledConv, Schedule
-from wp_graph.pooled.graphs import with_convs
-from wp_graph.pooled.pool import CUBES, Pool
 from wp_graph.recurrence.cells import BLOCKS, CURVES, GATES, Cell
 from wp_graph.short_factors import linear_add_scale, short_scales
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import PooledConv, Schedule
+from wp_graph.wp_conv.graphs import with_convs
+from wp_graph.wp_conv.pool import CUBES, Pool
 
 Random = np.random.Generator
 WEIGHTED = ("CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED")

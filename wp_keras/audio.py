@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from wp_common import WeightPoolError
-from wp_graph.audio import AudioSettings
+from wp_graph.audio.settings import AudioSettings
 
 
 @keras.saving.register_keras_serializable(package="weight_pools")

@@ -12,9 +12,9 @@ from wp_compress.recipe import Recipe
 from wp_convert import convert
 from wp_convert.schedule.plan import DoesNotFit
 from wp_convert.schedule.prices import INT8, layer_prices, pooled_code_bytes
-from wp_graph.pooled.pool import Pool
 from wp_graph.pooling.layers import SharedPool
 from wp_graph.pooling.terms import COEFFICIENTS
+from wp_graph.wp_conv.pool import Pool
 
 
 class Choices:

@@ -25,11 +25,11 @@ from wp_graph.formats.tflite import write_model
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.meanings import name_channels, name_classes, task_of
 from wp_graph.passes import quantizing
-from wp_graph.pooled.conv import KERNELS, PooledConv
-from wp_graph.pooled.graphs import decode_convs, with_convs
-from wp_graph.pooled.options import encode
-from wp_graph.pooled.pool import NO_POOL, Pool
 from wp_graph.storing import as_stored
+from wp_graph.wp_conv.conv import KERNELS, PooledConv
+from wp_graph.wp_conv.graphs import decode_convs, with_convs
+from wp_graph.wp_conv.options import encode
+from wp_graph.wp_conv.pool import NO_POOL, Pool
 
 CHOICES = {
     "kernel": ("auto", *KERNELS),

@@ -10,8 +10,8 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.edges import Edge
 from wp_common.task import Task
-from wp_graph.front_end import FrontEnd
-from wp_graph.pooled.pool import Pooling
+from wp_graph.audio.front_end import FrontEnd
+from wp_graph.wp_conv.pool import Pooling
 
 Shape = tuple[int, ...]
 Range = tuple[float, float]

@@ -4,7 +4,7 @@ import numpy as np
 
 from wp_common.errors import warn
 from wp_common.streams import windows
-from wp_graph.front_end import pcm_of
+from wp_graph.audio.front_end import pcm_of
 from wp_graph.graph import Graph, Tensor
 
 

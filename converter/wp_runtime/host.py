@@ -21,8 +21,8 @@ from wp_graph import executor
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.formats.tflite.reading import Reader
 from wp_graph.graph import RESOURCE, Graph
-from wp_graph.pooled.graphs import decode_convs, with_convs
 from wp_graph.storing import as_stored, require_known
+from wp_graph.wp_conv.graphs import decode_convs, with_convs
 from wp_runtime.libraries import library_path
 
 # The plugin mirrors this build's structures, and would crash another.

@@ -31,7 +31,7 @@ from wp_graph.formats.tflite.interpreting import run_foreign
 from wp_graph.formats.tflite.original import require_in_range, sample_sizes
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, probability_output, task_of
-from wp_graph.pooled.graphs import decode_convs
+from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime.bare_core import build_library, require_emulator
 from wp_runtime.boards import run_on_board, run_on_core
 from wp_runtime.detections import Detector, Timeline

@@ -26,8 +26,8 @@ SOURCES = {
 
 def seeds(name):
     from tests.helpers.sweep import random_conv
-    from wp_graph.pooled.conv import ALL_KERNELS
-    from wp_graph.pooled.options import encode
+    from wp_graph.wp_conv.conv import ALL_KERNELS
+    from wp_graph.wp_conv.options import encode
 
     if name == "serial":
         return [command + bytes(11) for command in (b"I", b"W", b"R", b"O", b"C")]

@@ -23,8 +23,8 @@ from wp_convert.schedule.layout import SAME_KERNEL
 from wp_convert.schedule.plan import Plan, make_plan
 from wp_convert.targets import BARE_CORES, Target
 from wp_graph.formats.tflite import read_model
-from wp_graph.pooled.graphs import decode_convs
 from wp_graph.pooling.layers import poolable_layers
+from wp_graph.wp_conv.graphs import decode_convs
 from wp_keras.graphs.importing import graph_of
 from wp_runtime.host import run_in_tflm
 

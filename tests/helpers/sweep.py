@@ -16,8 +16,8 @@ from benchmarks.synthetic import (
     weighted_layer,
 )
 from wp_convert.targets import BARE_CORES
-from wp_graph.pooled.conv import Schedule
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import Schedule
 
 
 def random_layer(seed):

@@ -13,7 +13,7 @@ from tests.helpers.compilers import CLANGXX
 from tests.helpers.reference import reference_conv
 from tests.helpers.sweep import random_conv, random_depthwise, random_sparse_conv
 from wp_convert.lower.steps import SUPPORTED
-from wp_graph.pooled.conv import ALL_KERNELS
+from wp_graph.wp_conv.conv import ALL_KERNELS
 
 STRICT = harness.STRICT
 CORTEX_M3 = ["-mthumb", "-mcpu=cortex-m3", "-fno-exceptions", "-fno-rtti"]

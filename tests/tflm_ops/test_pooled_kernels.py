@@ -30,9 +30,9 @@ from wp_convert.lower.kernel_scratch import has_byte_lanes, scratch_bytes
 from wp_convert.lower.loops import LOOPS, pooled_loops
 from wp_convert.targets import BOARDS, F207
 from wp_graph.formats.tflite import read_model, write_model
-from wp_graph.pooled.conv import ALL_KERNELS, Schedule
-from wp_graph.pooled.options import decode, encode
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import ALL_KERNELS, Schedule
+from wp_graph.wp_conv.options import decode, encode
 from wp_runtime.host import run_in_tflm
 from wp_runtime.libraries import library_path
 

@@ -24,9 +24,9 @@ from wp_cli import run
 from wp_convert.targets import BOARDS
 from wp_graph.formats.tflite import write_model
 from wp_graph.graph import Graph
-from wp_graph.pooled.conv import Schedule
-from wp_graph.pooled.graphs import with_convs
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import Schedule
+from wp_graph.wp_conv.graphs import with_convs
 from wp_runtime import toolchain
 from wp_runtime.bare_core import BareCore, Job
 

@@ -24,8 +24,8 @@ from wp_common.data.loading import Samples
 from wp_common.task import LOGIT, NUMBERS, PROBABILITY, Task
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.graph import Graph
-from wp_graph.pooled.graphs import decode_convs
 from wp_graph.window import Window
+from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime.feeding import quantize
 
 NO_CLASS, BAD_INPUT, UNCHECKED = -1, -2, -3

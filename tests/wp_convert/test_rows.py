@@ -22,7 +22,7 @@ from wp_convert.schedule.plan import make_plan
 from wp_convert.targets import find_target
 from wp_graph.formats.tflite import read_model
 from wp_graph.passes.calibration import calibrate
-from wp_graph.pooled.graphs import decode_convs
+from wp_graph.wp_conv.graphs import decode_convs
 from wp_keras.graphs.importing import graph_of
 
 M4 = "cortex-m4"

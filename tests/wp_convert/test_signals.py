@@ -29,9 +29,9 @@ from wp_common.edges import Edge
 from wp_common.streams import windows
 from wp_convert.emit.raw import raw_for_tflm
 from wp_convert.targets import BOARDS, Target
+from wp_graph.audio.front_end import pcm_of
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.formats.tflite.metadata import apply_metadata, encode_metadata
-from wp_graph.front_end import pcm_of
 from wp_graph.graph import Graph, Operator, Tensor
 
 FIXTURE = FIXTURES / "format3/audio"

@@ -11,7 +11,7 @@ from benchmarks.signals import frame_cycles
 from benchmarks.speech import spoken
 from wp_common import WeightPoolError
 from wp_convert.targets import BARE_CORES, BOARDS
-from wp_graph.front_end import FrontEnd, pcm_of
+from wp_graph.audio.front_end import FrontEnd, pcm_of
 from wp_graph.grids import Quantization
 
 SETTINGS = {

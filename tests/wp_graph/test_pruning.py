@@ -14,7 +14,7 @@ from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.graph import Graph
 from wp_graph.passes.pruning import bounds_of, prune
 from wp_graph.passes.quantizing import unpruned_twin
-from wp_graph.pooled.graphs import decode_convs
+from wp_graph.wp_conv.graphs import decode_convs
 from wp_keras.graphs.importing import graph_of
 from wp_runtime.host import run_in_tflm
 

@@ -25,11 +25,11 @@ from wp_common import WeightPoolError
 from wp_convert.lower.steps import steps_of
 from wp_graph.fixed_point import apply_multiplier, split_multiplier
 from wp_graph.formats.tflite import read_model, write_model
-from wp_graph.pooled.conv import Schedule
-from wp_graph.pooled.graphs import decode_convs
-from wp_graph.pooled.options import decode
 from wp_graph.short_factors import LinearRequant, has_short_factors, short_scales
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import Schedule
+from wp_graph.wp_conv.graphs import decode_convs
+from wp_graph.wp_conv.options import decode
 from wp_runtime.host import run_in_tflm
 
 

@@ -18,7 +18,7 @@ import wp_runtime
 from tests.helpers.support import assert_works, chain, inputs_for, small_classifier
 from wp_common import WeightPoolError
 from wp_graph.formats.tflite import read_model, write_model
-from wp_graph.pooled.graphs import decode_convs
+from wp_graph.wp_conv.graphs import decode_convs
 from wp_keras.loading.files import import_tfmot
 
 

@@ -18,7 +18,7 @@ from tests.helpers.support import (
 )
 from wp_common import WeightPoolError
 from wp_graph.formats.tflite import read_model
-from wp_graph.pooled.graphs import decode_convs
+from wp_graph.wp_conv.graphs import decode_convs
 
 
 @pytest.fixture(autouse=True)

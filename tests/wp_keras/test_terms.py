@@ -21,10 +21,10 @@ from tests.helpers.support import (
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
 from wp_graph.formats.tflite import read_model
-from wp_graph.pooled.graphs import decode_convs
 from wp_graph.pooling.clustering import find_pool
 from wp_graph.pooling.settings import PoolSettings
 from wp_graph.pooling.terms import COEFFICIENTS, nearest_sums, step_share, summed
+from wp_graph.wp_conv.graphs import decode_convs
 
 GAUSSIANS = np.random.default_rng(0).normal(size=(4000, 8)).astype("float32")
 

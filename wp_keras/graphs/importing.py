@@ -8,8 +8,8 @@ import keras
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_graph.audio.front_end import FrontEnd
 from wp_graph.builder import Builder, float_tensor
-from wp_graph.front_end import FrontEnd
 from wp_graph.graph import (
     AUDIO_FEATURES,
     MAX_DEPTH,

@@ -20,7 +20,7 @@ from wp_convert.schedule.plan import check_ram, make_plan
 from wp_convert.targets import LIBRARY_DEFAULT, Target, find_target
 from wp_graph.formats.tflite import read_model
 from wp_graph.meanings import name_classes
-from wp_graph.pooled.graphs import decode_convs
+from wp_graph.wp_conv.graphs import decode_convs
 
 _EXAMPLES = "examples/self_test/self_test.ino", "examples/stream/stream.ino"
 _MANIFESTS = (

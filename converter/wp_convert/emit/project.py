@@ -27,8 +27,8 @@ from wp_convert.targets import (
 )
 from wp_graph.formats.tflite import read_model
 from wp_graph.graph import Graph, Tensor
-from wp_graph.pooled.graphs import decode_convs
 from wp_graph.storing import layer_count
+from wp_graph.wp_conv.graphs import decode_convs
 
 _GENERATED, _NAME = "src/model/generated", "wp_net"
 _USERS_FILES = ("platformio.ini", "src/main.cc")

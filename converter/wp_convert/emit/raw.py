@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from wp_graph.audio.front_end import FrontEnd, tables_of
 from wp_graph.counts import count_scales
-from wp_graph.front_end import FrontEnd, tables_of
 from wp_graph.graph import Graph, Tensor
 
 _IN_A_LINE = 8

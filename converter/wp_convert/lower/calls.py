@@ -14,9 +14,9 @@ from wp_convert.lower.kernel_scratch import int8_conv_scratch, pair_bytes
 from wp_convert.lower.loops import CONV_PAIRS, requantizer
 from wp_graph.fixed_point import OutputRange, filter_multipliers
 from wp_graph.graph import Operator, Tensor
-from wp_graph.pooled.conv import PooledConv
 from wp_graph.short_factors import LinearRequant, has_short_factors
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import PooledConv
 
 
 class Struct(NamedTuple):

@@ -13,7 +13,7 @@ from wp_convert.lower.int8_model import Factors
 from wp_convert.lower.kernel_model import MAX_RUNS, count_events
 from wp_convert.lower.kernel_scratch import is_one_pass, scratch_bytes, straightened
 from wp_convert.targets import CORES, Board
-from wp_graph.pooled.conv import KERNELS, PooledConv, Schedule
+from wp_graph.wp_conv.conv import KERNELS, PooledConv, Schedule
 
 _MAX_EXPANDED = 1 << 16  # indices, as in wp::check_conv
 _WORTH_THE_RAM = 1.01  # a schedule with more scratch must gain more than this

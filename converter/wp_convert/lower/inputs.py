@@ -5,7 +5,7 @@ from collections import Counter
 
 from wp_convert.schedule.chains import ALIGNMENT
 from wp_convert.schedule.memory import aligned
-from wp_graph.front_end import FrontEnd, tables_of
+from wp_graph.audio.front_end import FrontEnd, tables_of
 from wp_graph.graph import Graph, Tensor
 
 _CALLS_BYTES, _COUNT_SCALE_BYTES, _FEATURE_SCALE_BYTES = 250, 16, 16  # of flash

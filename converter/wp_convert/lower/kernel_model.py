@@ -16,8 +16,8 @@ from wp_convert.lower.kernel_scratch import (
     straightened,
 )
 from wp_convert.targets import F207, Core
-from wp_graph.pooled.conv import PooledConv, Schedule
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import PooledConv, Schedule
 
 LoopCounts = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16

@@ -5,8 +5,8 @@ This follows the C++ in wp/pooled/. It must match to the byte, and a test holds 
 
 import math
 
-from wp_graph.pooled.conv import PooledConv, Schedule
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import PooledConv, Schedule
 
 CONV_FILTERS = 32  # wp::kConvFilters
 LEAST_BYTE_WORDS = 4  # wp::ByteTables::kLeastWords

@@ -16,7 +16,7 @@ from wp_convert.lower.kernel_model import (
 )
 from wp_convert.lower.kernel_scratch import LEAST_BYTE_WORDS, has_byte_lanes, phase_words
 from wp_convert.targets import Core
-from wp_graph.pooled.conv import PooledConv
+from wp_graph.wp_conv.conv import PooledConv
 
 _WIDTHS = (1, 2, 4, 8)
 LOOPS = (

@@ -11,10 +11,10 @@ from wp_convert.schedule.plan import make_plan
 from wp_convert.targets import find_target
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.graph import Operator, Tensor
-from wp_graph.pooled.conv import PooledConv
-from wp_graph.pooled.graphs import decode_convs
 from wp_graph.weights import int8_constants
 from wp_graph.window import Window, window_options
+from wp_graph.wp_conv.conv import PooledConv
+from wp_graph.wp_conv.graphs import decode_convs
 
 _WITH_WEIGHTS = ("CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "TRANSPOSE_CONV")
 

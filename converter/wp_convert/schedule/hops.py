@@ -17,7 +17,7 @@ from wp_common import WeightPoolError
 from wp_convert.lower.calls import PUSH, SPLICE, Step
 from wp_convert.schedule.bands import ReceptiveField, RowRule, rule_of
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.pooled.conv import PooledConv
+from wp_graph.wp_conv.conv import PooledConv
 
 Convs = Mapping[Operator, PooledConv]
 # What a stream does for each answer.

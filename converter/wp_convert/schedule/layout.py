@@ -17,7 +17,7 @@ from wp_convert.schedule.sharing import AMPLE, RamScheduler, Stage
 from wp_convert.schedule.ways import Rules, Ways
 from wp_convert.targets import Board
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.pooled.conv import PooledConv
+from wp_graph.wp_conv.conv import PooledConv
 
 SAME_KERNEL = "same"  # in place of a kernel's name: each layer keeps its own, and is tiled anew
 SPARE_TIME = 1.05  # that a plan may take to save RAM, if the user gave no bound

@@ -18,9 +18,9 @@ from wp_convert.schedule.tflm_layout import TflmLayout
 from wp_convert.targets import Target
 from wp_graph.formats.tflite import write_model
 from wp_graph.graph import Graph, Operator
-from wp_graph.pooled.conv import PooledConv
-from wp_graph.pooled.graphs import with_convs
 from wp_graph.storing import layer_count, require_known
+from wp_graph.wp_conv.conv import PooledConv
+from wp_graph.wp_conv.graphs import with_convs
 
 _APPLICATION_RAM_BYTES = 352  # the serial buffer and the other statics
 

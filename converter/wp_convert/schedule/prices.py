@@ -17,9 +17,9 @@ from wp_convert.schedule.hops import stream_of
 from wp_convert.schedule.sharing import AMPLE
 from wp_convert.targets import F207, LIBRARY_DEFAULT, Target, find_target
 from wp_graph.graph import Graph, Operator
-from wp_graph.pooled.conv import PooledConv
-from wp_graph.pooled.graphs import decode_convs, with_convs
-from wp_graph.pooled.options import encode
+from wp_graph.wp_conv.conv import PooledConv
+from wp_graph.wp_conv.graphs import decode_convs, with_convs
+from wp_graph.wp_conv.options import encode
 
 INT8 = 0  # in place of a number of terms
 _CMSIS_NN_CYCLES = 5.5  # a multiply-add; TFLM's int8 layers are taken to run on CMSIS-NN

@@ -36,9 +36,9 @@ from wp_convert.schedule.sharing import Stage
 from wp_convert.schedule.turns import Loop, frozen, loop_of
 from wp_graph.graph import Graph, Tensor
 from wp_graph.meanings import class_names_of
-from wp_graph.pooled.conv import PooledConv
-from wp_graph.pooled.options import encode
 from wp_graph.storing import layer_numbers
+from wp_graph.wp_conv.conv import PooledConv
+from wp_graph.wp_conv.options import encode
 
 ALIGNING_BYTES = 8  # that the arena has to spare, so that it may lie at any address
 COUNTER_BYTES = 8  # of a stream, as net.cc has them

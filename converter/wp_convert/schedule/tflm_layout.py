@@ -10,8 +10,8 @@ from wp_convert.schedule import memory, tflm_memory
 from wp_convert.schedule.memory import Buffer, aligned
 from wp_convert.targets import Board
 from wp_graph.graph import Graph, Operator
-from wp_graph.pooled.conv import PooledConv
 from wp_graph.storing import as_stored
+from wp_graph.wp_conv.conv import PooledConv
 
 _ALIGNMENT = 16
 

@@ -11,7 +11,7 @@ from wp_convert.lower.kernel_scratch import is_one_pass
 from wp_convert.lower.loops import kernel_function, pooled_loops
 from wp_convert.schedule.bands import Band, RowRule, steps_on
 from wp_convert.targets import Board
-from wp_graph.pooled.conv import Schedule
+from wp_graph.wp_conv.conv import Schedule
 
 _WORTH_A_LOOK = 1.01  # in bands, a schedule with more scratch must gain more than this
 _UNWANTED = 1 << 36  # cycles that stand against another schedule than the file's

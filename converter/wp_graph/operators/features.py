@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wp_graph.front_end import FrontEnd
+from wp_graph.audio.front_end import FrontEnd
 from wp_graph.graph import AUDIO_FEATURES, Graph, Operator, Shape, Tensor, refusal
 from wp_graph.operators.kind import Function, OpDefinition, defines
 

@@ -12,10 +12,10 @@ from wp_graph.graph import WP_CONV, Operator, Shape, Tensor, image_shape, refusa
 from wp_graph.grids import Levels
 from wp_graph.operators import sums
 from wp_graph.operators.kind import Function, OpDefinition, all_rows, as_images, defines, looked_up
-from wp_graph.pooled.conv import PooledConv
-from wp_graph.pooled.graphs import conv_of
 from wp_graph.weights import int8_constants, int8_scales, round_balanced
 from wp_graph.window import SAME, Window, window_options
+from wp_graph.wp_conv.conv import PooledConv
+from wp_graph.wp_conv.graphs import conv_of
 
 if TYPE_CHECKING:
     from wp_graph.passes.quantizing import Quantizer

@@ -14,7 +14,7 @@ from wp_graph.bounds import ANY, Bounds
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters, is_padded
-from wp_graph.pooled.pool import Pooling
+from wp_graph.wp_conv.pool import Pooling
 
 _WORTH_A_GATHER = 0.25  # of the channels; with fewer gone, putting them back costs what is saved
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from wp_graph.audio.front_end import FrontEnd
 from wp_graph.fixed_point import NO_ACTIVATION, RELU, RELU6
-from wp_graph.front_end import FrontEnd
 from wp_graph.graph import Graph, Operator, Shape, Tensor, image_shape
 from wp_graph.grids import Quantization, grid_of
 from wp_graph.operators import KINDS

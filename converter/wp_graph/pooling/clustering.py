@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from wp_graph.pooled.pool import CUBES
 from wp_graph.pooling.settings import PoolSettings
+from wp_graph.wp_conv.pool import CUBES
 
 _MAX_VECTORS = 40_000  # more would not move 256 centres
 _FLOAT_ROUNDS, _INTEGER_ROUNDS = 40, 10

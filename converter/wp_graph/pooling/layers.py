@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wp_graph.graph import Graph, Operator
-from wp_graph.pooled.pool import Pool, Pooling
 from wp_graph.pooling.clustering import find_pool
 from wp_graph.pooling.settings import PoolSettings
 from wp_graph.pooling.terms import largest_entry, nearest_sums
+from wp_graph.wp_conv.pool import Pool, Pooling
 
 
 class Poolable(NamedTuple):

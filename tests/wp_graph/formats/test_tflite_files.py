@@ -16,9 +16,9 @@ import wp_runtime
 from benchmarks.synthetic import random_inputs
 from wp_common import WeightPoolError
 from wp_graph.formats.tflite import read_model, write_model
-from wp_graph.pooled.conv import Schedule
-from wp_graph.pooled.graphs import decode_convs
-from wp_graph.pooled.options import encode
+from wp_graph.wp_conv.conv import Schedule
+from wp_graph.wp_conv.graphs import decode_convs
+from wp_graph.wp_conv.options import encode
 from wp_runtime.host import run_in_tflm
 from wp_runtime.libraries import library_path
 

@@ -11,9 +11,9 @@ from wp_common import WeightPoolError
 from wp_common.edges import Edge
 from wp_common.streams import MAX_HOP
 from wp_common.task import Task
-from wp_graph.audio import AudioSettings
+from wp_graph.audio.front_end import FrontEnd
+from wp_graph.audio.settings import AudioSettings
 from wp_graph.counts import checked_raw_scale
-from wp_graph.front_end import FrontEnd
 from wp_graph.graph import Graph
 from wp_graph.meanings import implied_task, name_channels, name_classes, suits, task_of
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from wp_graph.graph import WP_CONV, Graph, Operator, Tensor
-from wp_graph.pooled.conv import PooledConv
-from wp_graph.pooled.options import decode, encode
+from wp_graph.wp_conv.conv import PooledConv
+from wp_graph.wp_conv.options import decode, encode
 
 
 def conv_of(op: Operator) -> PooledConv:

@@ -8,10 +8,10 @@ from wp_common import WeightPoolError
 from wp_common.errors import as_corrupt_file
 from wp_graph.fixed_point import OutputRange
 from wp_graph.graph import Operator
-from wp_graph.pooled.conv import ALL_KERNELS, INDEX_BLOCK, PooledConv, Schedule
-from wp_graph.pooled.pool import Pool
 from wp_graph.short_factors import LinearRequant, are_short
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import ALL_KERNELS, INDEX_BLOCK, PooledConv, Schedule
+from wp_graph.wp_conv.pool import Pool
 
 FORMAT_VERSION = 2
 _INLINE_LUT, _MIRRORED, _LUT_IN_RAM, _DIRECT_TABLES, _KEPT_ROWS = 1, 2, 4, 8, 16

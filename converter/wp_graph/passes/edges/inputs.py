@@ -1,19 +1,13 @@
-"""Takes a first or a last affine step out of a calibrated graph, if int8 is too coarse for it."""
+"""Gives an input an edge, if one int8 grid is too coarse for the scaling that comes first."""
 
 import numpy as np
 
 from wp_common.edges import WORTH_AN_EDGE, Edge
-from wp_common.task import CLASSES, LOGIT
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.grids import grid_of
-from wp_graph.meanings import task_of
-from wp_graph.passes.output_edges import take_out_last_steps
 
 
-def with_edges(graph: Graph) -> Graph:
-    """A copy, which computes the same from and to the model's units."""
-    graph = graph.copy()
-    graph.task = task_of(graph)
+def take_out_first_steps(graph: Graph) -> None:
     for x in graph.inputs:
         _take_out_first_step(graph, [x], x)
     for op in graph.operators:
@@ -21,10 +15,6 @@ def with_edges(graph: Graph) -> Graph:
         is_join &= len({*op.inputs}) == len(op.inputs)
         if is_join and all(x in graph.inputs and graph.only_reader(x) for x in op.inputs):
             _take_out_first_step(graph, op.inputs, op.output)
-    for number, meaning in enumerate(graph.task.meanings):
-        if meaning not in (CLASSES, LOGIT):
-            take_out_last_steps(graph, number)
-    return graph
 
 
 def _take_out_first_step(graph: Graph, inputs: list[Tensor], whole: Tensor) -> None:

@@ -16,7 +16,7 @@ from wp_graph.grids import Quantization, grid_of
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
 from wp_graph.parts import SCALINGS, OutputPart, channel_blocks, joining_step, parts_of
-from wp_graph.passes.edge_tables import shared_bounds
+from wp_graph.passes.edges.tables import shared_bounds
 
 _HEADROOM = 1.1
 _RANGE = (-1.0, 1.0)

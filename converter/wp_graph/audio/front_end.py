@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wp_graph.audio import AudioSettings
+from wp_graph.audio.settings import AudioSettings
 
 _LOG_BITS, _MANTISSA_BITS, _MAGNITUDE_BITS, _GAIN_BITS = 12, 30, 16, 30
 _DIRECTIONS = np.array([(32646, 30825, 27931, 24787), (4019, 11401, 17262, 21494)])

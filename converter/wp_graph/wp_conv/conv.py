@@ -8,9 +8,9 @@ import numpy as np
 
 from wp_graph.fixed_point import OutputRange, filter_multipliers
 from wp_graph.graph import Operator
-from wp_graph.pooled.pool import Pool, Pooling
 from wp_graph.short_factors import has_short_factors
 from wp_graph.window import Window
+from wp_graph.wp_conv.pool import Pool, Pooling
 
 KERNELS = ("bitserial", "cached", "precompute", "tiled")
 ALL_KERNELS = (*KERNELS, "expanded")  # that one suits few layers, and only `auto` picks it

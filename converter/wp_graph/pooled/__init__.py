@@ -1,1 +1,0 @@
-"""Pooled layers: the pool, what the kernels see of a layer, and its form in a file."""
