@@ -7,7 +7,8 @@ import numpy as np
 from wp_compress.choices import Choices
 from wp_compress.frontier import Choice
 from wp_compress.trials import Trial
-from wp_convert.report.text import Report, Tradeoff
+from wp_convert.report import Report
+from wp_convert.report.numbers import Tradeoff
 from wp_convert.targets import F207, find_target
 
 _UNTRAINED_TRIES = 6
@@ -85,8 +86,8 @@ def annotate(
     """Tell the report why layers stay int8, and what other budgets would give."""
     mine = chosen.choice
     for layer in report.layers:
-        if layer.why_not and layer.name in mine.terms:
-            layer.why_not = "int8 suits it better"
+        if layer.unpooled_reason and layer.name in mine.terms:
+            layer.unpooled_reason = "int8 suits it better"
     alike = [trial for trial in trials if trial.trained == chosen.trained]
     losses, predicted_losses = np.sum(
         [(t.estimate.loss, t.choice.predicted_loss) for t in alike], axis=0

@@ -3,8 +3,8 @@
 from wp_convert.conversion import Conversion, convert, cycles_by_bits, rehearse
 from wp_convert.emit.library import write_library
 from wp_convert.emit.project import write_project
+from wp_convert.report import Report
 from wp_convert.report.page import html_report
-from wp_convert.report.text import Report
 
 __all__ = [
     "Conversion",

@@ -14,9 +14,14 @@ from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
 from wp_common.streams import check_frame_rate, check_hop
-from wp_convert.report.inputs import input_report
-from wp_convert.report.streams import stream_report
-from wp_convert.report.text import LayerReport, RamChoice, Report, edge_reports
+from wp_convert.report import Report
+from wp_convert.report.numbers import (
+    LayerReport,
+    RamChoice,
+    edge_reports,
+    input_report,
+    stream_report,
+)
 from wp_convert.schedule.hops import stream_of
 from wp_convert.schedule.plan import DoesNotFit, Plan, check_ram, make_plan
 from wp_convert.targets import F207, Target, find_target

@@ -1,25 +1,34 @@
 """A recording's scores and detections, as text and as a web page."""
 
-from html import escape
-
 from tabulate import tabulate
 
-from wp_convert.report.page import page_of
-from wp_convert.report.plots import LINE_COLOURS, scores_plot
+from wp_convert.report.page import render_page
 from wp_runtime.detections import Timeline
+
+_PLOTTED_CLASSES = 6
 
 
 def timeline_text(timeline: Timeline) -> str:
-    return "\n".join(filter(None, [_count(timeline), _table(timeline, "simple")]))
+    if not timeline.detections:
+        return _count(timeline)
+    headers = [_unit(timeline), "class", "score"]
+    table = tabulate(_rows(timeline), headers, disable_numparse=True, colalign=["right"])
+    return f"{_count(timeline)}\n{table}"
 
 
 def timeline_page(timeline: Timeline, title: str) -> str:
     """Of many classes, it plots those that score highest."""
-    shown = sorted((-timeline.scores.max(axis=0)).argsort(kind="stable")[: len(LINE_COLOURS)])
-    lines = {escape(timeline.names[n]): timeline.scores[:, n] for n in shown}
-    marks = [(timeline.times[each.answer], each.score) for each in timeline.detections]
-    plot = scores_plot(timeline.times, _unit(timeline), lines, timeline.threshold, marks)
-    return page_of(title, [f"{plot}<p>{_count(timeline)}</p>", _table(timeline, "html")])
+    shown = sorted((-timeline.scores.max(axis=0)).argsort(kind="stable")[:_PLOTTED_CLASSES])
+    return render_page(
+        "timeline.html",
+        title,
+        timeline=timeline,
+        scores={timeline.names[n]: timeline.scores[:, n] for n in shown},
+        marks=[(timeline.times[each.answer], each.score) for each in timeline.detections],
+        unit=_unit(timeline),
+        count=_count(timeline),
+        rows=_rows(timeline),
+    )
 
 
 def _unit(timeline: Timeline) -> str:
@@ -28,13 +37,13 @@ def _unit(timeline: Timeline) -> str:
 
 def _count(timeline: Timeline) -> str:
     count = len(timeline.detections)
-    return f"{count:,} detection{'s' * (count != 1)} at a threshold of {timeline.threshold:g}."
+    noun = "detection" if count == 1 else "detections"
+    return f"{count:,} {noun} at a threshold of {timeline.threshold:g}."
 
 
-def _table(timeline: Timeline, form: str) -> str:
-    rows = [
-        [each.frame if each.seconds is None else each.seconds, each.name, each.score]
+def _rows(timeline: Timeline) -> list[tuple[str, str, str]]:
+    form = ".2f" if timeline.is_in_seconds else ",.0f"
+    return [
+        (format(timeline.times[each.answer], form), each.name, f"{each.score:.2f}")
         for each in timeline.detections
     ]
-    headers = [_unit(timeline), "class", "score"]
-    return tabulate(rows, headers, form, ".2f", ",", disable_numparse=[1]) if rows else ""

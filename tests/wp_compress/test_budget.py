@@ -1,7 +1,6 @@
 """`compress` and `wp-convert --data` on small float models."""
 
 import json
-from html.parser import HTMLParser
 
 import keras
 import numpy as np
@@ -10,6 +9,7 @@ from keras import layers
 
 import wp_convert
 import wp_runtime
+from tests.helpers.pages import plotted_points
 from tests.helpers.support import chain, compiled, digits, op_kinds, small_classifier
 from wp_cli import convert
 from wp_common import WeightPoolError, WeightPoolWarning
@@ -78,10 +78,7 @@ def test_the_command_needs_no_labels_and_plots_other_budgets(classifier, tmp_pat
     assert wp_runtime.run(tmp_path / "float.tflite", DIGITS.test).accuracy > exact - 0.015
     [chosen] = [each for each in report["tradeoffs"] if each["chosen"]]
     assert chosen["file_bytes"] == report["file_bytes"] and len(report["tradeoffs"]) > 2
-    tags, parser = [], HTMLParser()
-    parser.handle_starttag = lambda tag, _: tags.append(tag)
-    parser.feed((tmp_path / "r.html").read_text())
-    assert tags.count("circle") == 2 * len(report["tradeoffs"])
+    assert len(plotted_points((tmp_path / "r.html").read_text())) == 2 * len(report["tradeoffs"])
 
 
 def test_the_test_split_chooses_nothing_but_can_refute_the_estimate():

@@ -4,28 +4,24 @@ import dataclasses
 import json
 import re
 import shutil
-from html import unescape
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import wp_convert
+from tests.helpers.pages import plotted_points, text_of
 from wp_cli import convert
 from wp_common.losses import ClassLoss, Estimate, Objects
 from wp_common.verdict import Verdict
 from wp_compress import Compressed
 from wp_convert.report.files import file_report
-from wp_convert.report.text import Tradeoff
+from wp_convert.report.numbers import Tradeoff
 
 
 @pytest.fixture
 def report(tflite):
     return file_report(tflite, "nucleo_f103rb", False, None, None)
-
-
-def text_of(page):
-    return " ".join(unescape(re.sub(r"(?s)<style>.*?</style>|<[^>]*>", " ", page)).split())
 
 
 def test_the_page_opens_with_the_verdict_and_the_figures(report):
@@ -66,7 +62,7 @@ def test_the_points_of_a_plot_lie_apart_however_small_the_loss(report, losses):
     costs = [(9000 - 200 * n, 0.05 - 0.002 * n) for n in range(5)]
     points = [Tradeoff(loss, *cost) for loss, cost in zip(losses, costs, strict=True)]
     page = wp_convert.html_report(dataclasses.replace(report, tradeoffs=points, ram_choices=[]))
-    places = np.array(re.findall(r'<circle cx="(.*?)" cy="(.*?)"', page), float).reshape(2, 5, 2)
+    places = plotted_points(page).reshape(2, 5, 2)
     assert (places > 0).all() and (places < (480, 300)).all()
     across, down = np.diff(places, axis=1).transpose(2, 0, 1)
     assert (across < -30).all()
@@ -91,7 +87,7 @@ def test_a_converted_file_gets_the_same_report(
         assert convert.main(f"{name} {options} --json --report {name}.html".split()) == 0
         reports.append(facts := json.loads(capsys.readouterr().out))
         for layer in facts["layers"]:  # a file does not say why, or what was removed
-            layer |= {"why_not": bool(layer["why_not"]), "removed_filters": 0}
+            layer |= {"unpooled_reason": bool(layer["unpooled_reason"]), "removed_filters": 0}
     first, second = reports
     assert second.pop("twin_bytes") == pytest.approx(first.pop("twin_bytes"), rel=0.01)
     assert second == first

@@ -14,6 +14,7 @@ import wp_runtime
 from benchmarks import memory
 from examples.networks import gestures, resnet_8
 from tests.fuzzers import random_rows
+from tests.helpers.pages import plotted_points
 from tests.helpers.support import chain, inputs_for
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
@@ -81,7 +82,7 @@ def test_more_ram_is_never_slower_and_the_table_tells_the_truth(resnet):
     cycles = [wp_convert.convert(resnet, board=M4, ram=int(ram)).report.cycles for ram in bounds]
     assert cycles == sorted(cycles, reverse=True)
     assert re.search(rf"{report.ram_bytes:,} +{report.cycles:,} .* 1.00x +chosen", str(report))
-    assert wp_convert.html_report(report).count("<circle") == len(choices)
+    assert len(plotted_points(wp_convert.html_report(report))) == len(choices)
 
 
 def test_with_no_bound_it_takes_the_least_ram_within_5_percent(resnet):

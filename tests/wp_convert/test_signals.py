@@ -20,6 +20,7 @@ import wp_runtime
 from benchmarks import harness, signals
 from benchmarks.speech import spoken
 from tests.helpers import FIXTURES
+from tests.helpers.pages import plotted_points
 from tests.helpers.support import chain, error_of
 from tests.test_docs import follow
 from tests.wp_convert.test_library import BAD_INPUT, Loaded
@@ -309,7 +310,7 @@ def test_the_walk_throughs(capsys):
     found = re.findall(r"(?m)^ *(\d+\.\d\d) +(\w+) +[01]\.\d\d$", said)
     assert [name for _, name in found] == ["shake", "circle", "marvin", "marvin"]
     assert said.count("Every output byte equals the host's") == 2
-    assert Path("scores.html").read_text().count("<circle") == 2
+    assert len(plotted_points(Path("scores.html").read_text())) == 2
     sketch = ["-include", harness.ROOT / "tests/native/arduino/Arduino.h", "-fsyntax-only", "-xc++"]
     subprocess.run(["g++", *sketch, "-Iword/src", "word/examples/stream/stream.ino"], check=True)
     for name, code in zip(

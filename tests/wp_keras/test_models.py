@@ -17,6 +17,7 @@ from tests.helpers.support import (
     trained,
 )
 from wp_common import WeightPoolError
+from wp_convert.report.text import whether_pooled
 from wp_graph.formats.tflite import read_model
 from wp_graph.wp_conv.graphs import decode_convs
 
@@ -70,7 +71,7 @@ def test_what_stays_int8_says_why(tmp_path):
         layers.Dense(4, name="dense"),
     )
     conversion = assert_works(model, tmp_path, keep_int8=["kept"])
-    assert {name: layer.verdict for name, layer in layer_reports(conversion).items()} == {
+    assert {name: whether_pooled(layer) for name, layer in layer_reports(conversion).items()} == {
         "narrow": "no: 3 input channels",
         "kept": "no: not wrapped",
         "pooled": "yes",

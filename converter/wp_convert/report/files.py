@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from wp_convert.conversion import report_of
-from wp_convert.report.text import Report
+from wp_convert.report import Report
 from wp_convert.schedule.layout import SAME_KERNEL
 from wp_convert.schedule.plan import make_plan
 from wp_convert.targets import find_target

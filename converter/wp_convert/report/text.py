@@ -1,252 +1,186 @@
-"""The report of a conversion: its numbers, and their rendering as text."""
+"""A report as text. The web page shows the same sentences."""
 
-import dataclasses
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from typing import Any
 
 from tabulate import tabulate
 
-from wp_convert.report.inputs import InputReport
-from wp_convert.report.streams import StreamReport
+from wp_convert.report.numbers import EdgeReport, LayerReport, Numbers, RamChoice, StreamReport
+from wp_convert.schedule import hops
 from wp_convert.targets import Target, find_target
-from wp_graph.graph import Graph
 
 _SMALL_LUT_BYTES = 2048
-_SHOWN_NUMBERS, _SHOWN_CHOICES = 16, 6
+_SHOWN_NUMBERS, _SHOWN_CHOICES, _SHOWN_LAYERS = 16, 5, 3
+_WORK_OF_A_HOP = {
+    hops.NEW_ROWS: "Each hop computes only new rows, up to the first layer that reads the whole "
+    "window.",
+    hops.EDGES: "Each hop also computes the window's edges again, for the padding of {}. With "
+    "padding='valid' along the frames, only new rows would be left.",
+    hops.WHOLE: "No row can be reused, so each hop runs the whole window, from {} on. Start the "
+    "model with convolutions along the frames, or take a smaller --hop.",
+    hops.LINES: "Windows do not overlap, so frames are used up as they come.",
+    hops.STATEFUL: "The model keeps its own state, and has no window.",
+}
 
 
-@dataclass
-class LayerReport:
-    name: str
-    op: str
-    pooled: bool
-    why_not: str  # of a layer that has weights and is not pooled
-    kernel: str
-    activation_bits: int
-    bytes_before: int  # as int8 weights and int32 biases
-    bytes_after: int
-    scratch_bytes: int
-    ram_bytes: int  # of all tensors that live while it runs, and its scratch
-    cycles: int | None
-    milliseconds: float | None
-    terms: int | None = None  # of a pooled layer
-    removed_filters: int = 0  # that could not change the output
-    band_rows: int | None = None  # the most that it computes at a time, unless it does all at once
-
-    @property
-    def verdict(self) -> str:
-        return "yes" if self.pooled else self.why_not and f"no: {self.why_not}"
+def text_report(report: Numbers) -> str:
+    parts = [_table(_layer_rows(report), disable_numparse=[0]), "\n".join(summary(report))]
+    if len(report.ram_choices) > 1:
+        parts.append(_table([_ram_row(each, report) for each in shown_ram_choices(report)]))
+    return "\n\n".join(parts)
 
 
-@dataclass
-class Tradeoff:
-    """What the search expects of another choice of terms."""
-
-    loss: float  # in the budget's units
-    file_bytes: int
-    milliseconds: float  # on the report's board, or else the F207
-    chosen: bool = False
+def _table(rows: list[dict[str, Any]], **options: Any) -> str:
+    return tabulate(rows, "keys", intfmt=",", floatfmt=".2f", **options)
 
 
-@dataclass
-class RamChoice:
-    """What the same model takes with another `ram`."""
-
-    ram_bytes: int
-    cycles: int
-    milliseconds: float
-    chosen: bool = False
-
-
-@dataclass
-class EdgeReport:
-    """model's units = scales[k] * dequantized value i + offsets[k], for k = i // run % count."""
-
-    side: str  # "input" or "output"
-    name: str
-    scales: list[float]
-    offsets: list[float]
-    run: int = 1
-
-    def __str__(self) -> str:
-        def listed(numbers: list[float]) -> str:
-            shown = ", ".join(map(repr, numbers[:_SHOWN_NUMBERS]))
-            return f"[{shown}{', ... (see --json)' * (len(numbers) > _SHOWN_NUMBERS)}]"
-
-        scales, offsets = listed(self.scales), listed(self.offsets)
-        step = (
-            f"quantize (x - {offsets}) / {scales}"
-            if self.side == "input"
-            else f"dequantize, and take y * {scales} + {offsets}"
-        )
-        if self.run > 1:
-            step += f", where value i takes entry i / {self.run} % {len(self.scales)}"
-        return (
-            f"The {self.side} {self.name!r} has an edge, as int8 cannot hold its units. wp-run and "
-            f"the firmware apply it; in your own TFLM code, {step}."
-        )
-
-
-def edge_reports(graph: Graph) -> list[EdgeReport]:
-    return [
-        EdgeReport(
-            side, tensor.name, list(tensor.edge.scales), list(tensor.edge.offsets), tensor.edge.run
-        )
-        for side, tensors in (("input", graph.inputs), ("output", graph.outputs))
-        for tensor in tensors
-        if tensor.edge
+def _layer_rows(report: Numbers) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = [
+        {
+            "layer": "".join(c if c.isprintable() else "?" for c in layer.name),
+            "op": layer.op,
+            "pooled": whether_pooled(layer),
+            "terms": layer.terms,
+            "kernel": layer.kernel,
+            "bits": layer.activation_bits,
+            "int8 bytes": layer.bytes_before or None,
+            "bytes": layer.bytes_after or None,
+            "scratch": layer.scratch_bytes or None,
+            **_time(report, layer.cycles),
+        }
+        for layer in report.layers
     ]
+    if report.stream:
+        rows.append({"layer": "state", "op": "copy", **_time(report, report.stream.moving_cycles)})
+    total = {
+        "layer": "total",
+        "int8 bytes": sum(layer.bytes_before for layer in report.layers),
+        "bytes": sum(layer.bytes_after for layer in report.layers),
+        "scratch": max(layer.scratch_bytes for layer in report.layers),
+    }
+    return [*rows, total | _time(report, report.cycles)]
 
 
-@dataclass
-class Report:
-    layers: list[LayerReport]
-    pool_size: int
-    group_size: int
-    lut_bits: int
-    lut_bytes: int
-    file_bytes: int
-    twin_bytes: int
-    conv_compression: float  # the convolutions' int8 weights over indices, LUT and unpooled ones
-    tflm_arena_bytes: int
-    pool: list[list[int]]
-    pool_use: list[int]  # how many indices name each vector
-    board: str | None = None
-    flash_bytes: int | None = None
-    ram_bytes: int | None = None
-    board_flash_bytes: int | None = None
-    board_ram_bytes: int | None = None
-    cycles: int | None = None
-    milliseconds: float | None = None
-    size_slowdown: float | None = None  # of --optimize size: its cycles over those of speed
-    tradeoffs: list[Tradeoff] = field(default_factory=list)  # after a search for a budget
-    meanings: list[str] = field(default_factory=list)  # of the outputs
-    edges: list[EdgeReport] = field(default_factory=list)
-    findings: list[str] = field(default_factory=list)  # what fit saw to be wrong
-    least_ram_bytes: int = 0  # that `ram` may be: with a board the firmware's, or else the arena's
-    class_names: list[str] = field(default_factory=list)
-    code_bytes: int | None = None  # of `flash_bytes`
-    weight_bytes: int | None = None  # the rest of them
-    ram_choices: list[RamChoice] = field(default_factory=list)  # from the least to the fastest
-    stream: StreamReport | None = None  # then `cycles` are those of one answer
-    input: InputReport | None = None
-    sample_rate: int | None = None  # of the sound, if the model starts with AudioFeatures
+def _time(report: Numbers, cycles: int | None) -> dict[str, Any]:
+    if not report.board:
+        return {}
+    hertz = find_target(report.board).board.hertz
+    return {"cycles": cycles, "ms": cycles and 1000 * cycles / hertz}
 
-    def as_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
 
-    def table(self) -> tuple[list[str], list[list[Any]]]:
-        headers = ["layer", "op", "pooled", "terms", "kernel", "bits", "int8 bytes", "bytes"]
-        headers += ["scratch", "cycles", "ms"] if self.board else ["scratch"]
-        rows: list[list[Any]] = [
-            [
-                "".join(c if c.isprintable() else "?" for c in layer.name),
-                layer.op,
-                layer.verdict,
-                layer.terms,
-                layer.kernel,
-                layer.activation_bits,
-                layer.bytes_before or None,
-                layer.bytes_after or None,
-                layer.scratch_bytes or None,
-                layer.cycles,
-                layer.milliseconds,
-            ][: len(headers)]
-            for layer in self.layers
-        ]
-        if self.stream:
-            moving = self.stream.moving_cycles
-            share = moving / max(self.cycles or 0, 1) * (self.milliseconds or 0)
-            rows.append(["state", "copy", "", None, "", None, None, None, None, moving, share])
-        totals = [sum(row[column] or 0 for row in rows) for column in (6, 7)]
-        peak = max(layer.scratch_bytes for layer in self.layers)
-        last = ["total", "", "", None, "", None, *totals, peak, self.cycles, self.milliseconds]
-        return headers, [*rows, last[: len(headers)]]
+def _ram_row(choice: RamChoice, report: Numbers) -> dict[str, Any]:
+    return {
+        "--ram": choice.ram_bytes,
+        **_time(report, choice.cycles),
+        "time": f"{choice.cycles / (report.cycles or 1):.2f}x",
+        "": "chosen" if choice.chosen else "",
+    }
 
-    def summary(self) -> list[str]:
-        lines = [
-            f"Pool: {self.pool_size} vectors of {self.group_size}, with {self.lut_bytes:,} bytes "
-            f"of {self.lut_bits}-bit LUT. Convolution weights are {_times(self.conv_compression)}."
-            if self.pool_size
-            else "No layer is pooled, so the file has only builtin ops.",
-            f"File: {self.file_bytes:,} bytes, {_times(self.twin_bytes / self.file_bytes)} than as "
-            f"plain int8 ({self.twin_bytes:,}). TFLM arena: {self.tflm_arena_bytes:,} bytes.",
-        ]
-        if self.board:
-            lines.append(self._on_board(find_target(self.board)))
-        lines += self.input.lines() if self.input else []
-        lines += self.stream.lines() if self.stream else []
-        if self.code_bytes is not None and self.weight_bytes is not None:
-            lines.append(
-                f"The flash is {self.code_bytes:,} of code and {self.weight_bytes:,} of weights."
-            )
-        if banded := sum(bool(layer.band_rows) for layer in self.layers):
-            lines.append(f"To save RAM, {banded} of the layers run a band of rows at a time.")
-        lines.append(f"The least RAM that would do is {self.least_ram_bytes:,} bytes (--ram).")
-        if pruned := [layer for layer in self.layers if layer.removed_filters]:
-            counts = [f"{layer.removed_filters} of {layer.name!r}" for layer in pruned]
-            lines.append(f"Removed filters that cannot change the output: {', '.join(counts)}.")
-        if self.size_slowdown:
-            lines.append(
-                f"--optimize size takes an estimated {self.size_slowdown:.2f}x the cycles of speed."
-            )
-        elif self.lut_bytes > max(self.file_bytes / 2, _SMALL_LUT_BYTES):
-            lines.append("The LUT is most of this file; --optimize size shrinks it.")
-        if self.sample_rate:
-            lines.append(
-                f"The file starts at the features of sound at {self.sample_rate:,} Hz. wp-run and "
-                "the library make those; for your own TFLM code, --project writes quantize_raw."
-            )
-        return [*lines, *map(str, self.edges)]
 
-    def _on_board(self, target: Target) -> str:
-        def share(used: int | None, room: int | None) -> str:
-            return f"{used:,} of {room:,}" if room else f"{used:,}"
+def whether_pooled(layer: LayerReport) -> str:
+    return "yes" if layer.pooled else layer.unpooled_reason and f"no: {layer.unpooled_reason}"
 
-        board, whose = (
-            target.board,
-            "the library takes " * (not target.board.chip or bool(self.stream)),
+
+def shown_ram_choices(report: Numbers) -> list[RamChoice]:
+    """A few, with both ends and the chosen one among them."""
+    last = len(report.ram_choices) - 1
+    shown = {round(n * last / (_SHOWN_CHOICES - 1)) for n in range(_SHOWN_CHOICES)}
+    return [each for n, each in enumerate(report.ram_choices) if n in shown or each.chosen]
+
+
+def summary(report: Numbers) -> Iterator[str]:
+    if report.pool_size:
+        yield (
+            f"Pool: {report.pool_size} vectors of {report.group_size}, with {report.lut_bytes:,} "
+            f"bytes of {report.lut_bits}-bit LUT. Convolution weights are "
+            f"{_times(report.conv_compression)}."
         )
-        if board.core.timing:
-            time = f"{self.cycles:,} cycles ({self.milliseconds:.1f} ms"
-        else:
-            time = f"{self.cycles:,} {board.core.modelled_as} instructions "
-            time += f"({self.milliseconds:.1f} ms with one a cycle"
-        if not board.chip:
-            time += f" at {board.hertz / 1e6:g} MHz, with no wait for flash"
-        return (
-            f"{self.board}: {whose}flash {share(self.flash_bytes, self.board_flash_bytes)} bytes, "
-            f"RAM {share(self.ram_bytes, self.board_ram_bytes)} (stack included), an estimated "
-            f"{time}){' in WP_CONV' * target.uses_tflm}."
+    else:
+        yield "No layer is pooled, so the file has only builtin ops."
+    yield (
+        f"File: {report.file_bytes:,} bytes, {_times(report.twin_bytes / report.file_bytes)} than "
+        f"as plain int8 ({report.twin_bytes:,}). TFLM arena: {report.tflm_arena_bytes:,} bytes."
+    )
+    if report.board:
+        yield from _on_board(report, find_target(report.board))
+    if banded := sum(bool(layer.band_rows) for layer in report.layers):
+        yield f"To save RAM, {banded} of the layers run a band of rows at a time."
+    yield f"The least RAM that would do is {report.least_ram_bytes:,} bytes (--ram)."
+    if pruned := [layer for layer in report.layers if layer.removed_filters]:
+        counts = ", ".join(f"{layer.removed_filters} of {layer.name!r}" for layer in pruned)
+        yield f"Removed filters that cannot change the output: {counts}."
+    if report.size_slowdown:
+        yield f"--optimize size takes an estimated {report.size_slowdown:.2f}x the cycles of speed."
+    elif report.lut_bytes > max(report.file_bytes / 2, _SMALL_LUT_BYTES):
+        yield "The LUT is most of this file; --optimize size shrinks it."
+    if report.sample_rate:
+        yield (
+            f"The file starts at the features of sound at {report.sample_rate:,} Hz. wp-run and "
+            "the library make those; for your own TFLM code, --project writes quantize_raw."
         )
+    yield from map(_edge, report.edges)
 
-    def __str__(self) -> str:
-        headers, rows = self.table()
-        table = tabulate(rows, headers, intfmt=",", floatfmt=".2f", disable_numparse=[0])
-        parts = [table, "", *self.summary()]
-        if len(self.ram_choices) > 1:
-            parts += [
-                "",
-                tabulate(
-                    self.ram_table(),
-                    ["--ram", "cycles", "ms", "time", ""],
-                    intfmt=",",
-                    floatfmt=".2f",
-                ),
-            ]
-        return "\n".join(parts)
 
-    def ram_table(self) -> list[list[Any]]:
-        """A few of `ram_choices`, with both ends and the chosen one among them."""
-        last, rows = len(self.ram_choices) - 1, []
-        shown = {round(n * last / (_SHOWN_CHOICES - 2)) for n in range(_SHOWN_CHOICES - 1)}
-        for number, each in enumerate(self.ram_choices):
-            if number in shown or each.chosen:
-                times = f"{each.cycles / max(self.cycles or 0, 1):.2f}x"
-                rows.append(
-                    [each.ram_bytes, each.cycles, each.milliseconds, times, "chosen" * each.chosen]
-                )
-        return rows
+def _on_board(report: Numbers, target: Target) -> Iterator[str]:
+    board = target.board
+    whose = "the library takes " if report.stream or not board.chip else ""
+    flash = _of_limit(report.flash_bytes, report.board_flash_bytes)
+    ram = _of_limit(report.ram_bytes, report.board_ram_bytes)
+    unit = "cycles" if board.core.timing else f"{board.core.modelled_as} instructions"
+    time = f"{report.milliseconds:.1f} ms" + ("" if board.core.timing else " with one a cycle")
+    if not board.chip:
+        time += f" at {board.hertz / 1e6:g} MHz, with no wait for flash"
+    yield (
+        f"{report.board}: {whose}flash {flash} bytes, RAM {ram} (stack included), an estimated "
+        f"{report.cycles:,} {unit} ({time}){' in WP_CONV' if target.uses_tflm else ''}."
+    )
+    if before := report.input:
+        raw = "The audio front end" if report.sample_rate else "Quantizing int16 counts"
+        for what, cycles in (("net_predict", before.float_cycles), (raw, before.raw_cycles)):
+            if cycles:
+                time = f"{1000 * cycles / board.hertz:.2g} ms"
+                yield f"{what} takes an estimated {cycles:,} cycles more ({time})."
+    if report.stream:
+        yield from _stream(report.stream)
+    yield f"The flash is {report.code_bytes:,} of code and {report.weight_bytes:,} of weights."
+
+
+def _stream(stream: StreamReport) -> Iterator[str]:
+    frames = "frame" if stream.hop == 1 else f"{stream.hop:,} frames"
+    yield (
+        f"Stream: an answer after every {frames}, with {stream.state_bytes:,} bytes of state, "
+        "which the RAM includes. The time is that of one answer."
+    )
+    remedy = " It cannot keep up; give a larger --hop." if stream.processor_share > 1 else ""
+    yield (
+        f"At {stream.frame_rate:g} frames a second (--frame-rate), it takes "
+        f"{stream.processor_share:.1%} of the processor.{remedy}"
+    )
+    culprits = _first_of(stream.culprits, _SHOWN_LAYERS, " and others")
+    yield _WORK_OF_A_HOP[stream.computes].format(culprits)
+
+
+def _edge(edge: EdgeReport) -> str:
+    scales = _first_of(edge.scales, _SHOWN_NUMBERS, ", ... (see --json)")
+    offsets = _first_of(edge.offsets, _SHOWN_NUMBERS, ", ... (see --json)")
+    if edge.side == "input":
+        step = f"quantize (x - [{offsets}]) / [{scales}]"
+    else:
+        step = f"dequantize, and take y * [{scales}] + [{offsets}]"
+    if edge.run > 1:
+        step += f", where value i takes entry i / {edge.run} % {len(edge.scales)}"
+    return (
+        f"The {edge.side} {edge.name!r} has an edge, as int8 cannot hold its units. wp-run and "
+        f"the firmware apply it; in your own TFLM code, {step}."
+    )
+
+
+def _first_of(values: list[Any], count: int, rest: str) -> str:
+    return ", ".join(map(repr, values[:count])) + (rest if len(values) > count else "")
+
+
+def _of_limit(used: int | None, limit: int | None) -> str:
+    return f"{used:,} of {limit:,}" if limit else f"{used:,}"
 
 
 def _times(ratio: float) -> str:
