@@ -1,6 +1,7 @@
 """Imports run one way."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -14,16 +15,33 @@ FOLDERS = re.findall(r"(?m)^\| `([\w/]*wp_\w+)/` \|", (ROOT / "docs/architecture
 PACKAGES = [Path(folder).name for folder in FOLDERS]
 
 
-def imports_of(folder):
-    """Also those inside functions."""
+def imports_in(path):
+    """Also those inside functions, and those that are only for types."""
     found = set()
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                found |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                found |= {f"{node.module}.{alias.name}" for alias in node.names}
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            found |= {f"{node.module}.{alias.name}" for alias in node.names}
     return found
+
+
+def imports_of(folder):
+    return set().union(*map(imports_in, (ROOT / folder).rglob("*.py")))
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {}
+    for folder in (ROOT / each for each in FOLDERS):
+        for path in folder.rglob("*.py"):
+            name = ".".join(path.relative_to(folder.parent).with_suffix("").parts)
+            paths[name.removesuffix(".__init__")] = path
+    needs = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports_in(path)}
+        for module, path in paths.items()
+    }
+    order = list(graphlib.TopologicalSorter(needs).static_order())  # which raises on a circle
+    assert order.index("wp_graph.graph") < order.index("wp_graph.operators")
 
 
 def test_the_manual_lists_every_package():

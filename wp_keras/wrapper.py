@@ -10,10 +10,10 @@ import tensorflow as tf
 
 from wp_common import WeightPoolError
 from wp_common.errors import warn
-from wp_graph.grids import Quantization
 from wp_graph.pooling.layers import unit_vectors
 from wp_graph.pooling.settings import PoolSettings, require_whole
 from wp_graph.pooling.terms import COEFFICIENTS, MAX_TERMS, step_share
+from wp_graph.quantization import Quantization
 from wp_graph.wp_conv.pool import Pool, Pooling
 from wp_keras import assignment
 from wp_keras.assignment import TINY

@@ -8,11 +8,11 @@ from wp_common.losses import Parts, variance_lost
 from wp_common.task import ANSWERS
 from wp_graph.executor import Arrays, fed, run_operator, walk
 from wp_graph.graph import AUDIO_FEATURES, Graph, Tensor
-from wp_graph.grids import grid_of
 from wp_graph.meanings import task_of
 from wp_graph.operators import KINDS
 from wp_graph.parts import measured_parts
 from wp_graph.passes.edges import with_edges
+from wp_graph.quantization import grid_of
 
 _SAMPLES = 256
 _MAIN_CAUSE = 0.35  # of the error

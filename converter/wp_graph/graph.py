@@ -240,9 +240,7 @@ class Graph:
     @property
     def is_stateful(self) -> bool:
         """Its answer depends on the samples before, so they must come in order."""
-        from wp_graph.operators import KINDS
-
-        return any(op.kind in KINDS and KINDS[op.kind].has_state(op) for op in self.operators)
+        return any(op.options.get("Stateful") for op in self.operators)
 
     @property
     def is_stream(self) -> bool:

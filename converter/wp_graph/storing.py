@@ -40,7 +40,7 @@ def layer_count(graph: Graph) -> int:
 
 
 def require_known(graph: Graph) -> None:
-    for op in (op for op in graph.operators if op.kind not in KINDS):
+    if op := next((op for op in graph.operators if op.kind not in KINDS), None):
         raise WeightPoolError(
             f"Layer '{op.name}' is a {op.kind}, which wp-convert never writes; give its own file."
         )

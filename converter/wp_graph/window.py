@@ -95,12 +95,6 @@ class Window(NamedTuple):
     def taps_inside(self) -> int:
         return len(self.row_taps()) * len(self.column_taps())
 
-    def input_rows(self, row: int) -> range:
-        """From the first to the last that an output row reads."""
-        top = row * self.stride_y - self.pad_top
-        reach = (self.height - 1) * self.dilation_y + 1
-        return range(max(top, 0), min(top + reach, self.in_height))
-
     def tap_regions(self) -> Iterator[tuple[int, int, Region, Region]]:
         """Each tap's row and column, the output pixels that use it, and the inputs under it."""
         rows, columns = _regions(self), _regions(self.transposed())

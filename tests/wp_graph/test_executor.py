@@ -14,7 +14,7 @@ from tests.helpers.support import inputs_for
 from wp_convert.lower.steps import SUPPORTED
 from wp_graph import executor
 from wp_graph.formats.tflite import read_model, write_model
-from wp_graph.graph import WP_CONV, image_shape
+from wp_graph.graph import WP_CONV
 from wp_graph.operators import KINDS
 from wp_graph.window import Window
 from wp_keras.graphs.importing import graph_of
@@ -84,19 +84,3 @@ def test_random_graphs_give_kerass_floats_and_tflms_bytes_in_every_tensor(seed):
     graph = read_model(wp_convert.convert(pooled).model)
     made = [op.output for op in graph.operators]
     assert_like_tflm(rng, dataclasses.replace(graph, outputs=made))
-
-
-@pytest.mark.parametrize("kind", SUPPORTED)
-def test_an_output_row_needs_only_the_input_rows_that_its_operator_names(kind):
-    rng = np.random.default_rng(8)
-    for _ in range(10):
-        graph = synthetic.plain_layer(rng, kind, side=9, channels=6)
-        [op], x = graph.operators, synthetic.random_inputs(rng, graph)
-        row = int(rng.integers(image_shape(op.output.shape)[0]))
-        rows, changed = KINDS[kind].input_rows(op, row), []
-        for old, new in zip(x, synthetic.random_inputs(rng, graph), strict=True):
-            is_kept = np.isin(np.arange(old.shape[1]), rows) | (old.shape[1] == 1)
-            changed.append(np.where(is_kept[:, None, None], old, new))
-        before, after = (run_in_tflm(write_model(graph), each)[0] for each in (x, changed))
-        image = image_shape(op.output.shape)
-        np.testing.assert_array_equal(after.reshape(image)[row], before.reshape(image)[row])

@@ -12,7 +12,7 @@ from benchmarks.speech import spoken
 from wp_common import WeightPoolError
 from wp_convert.targets import BARE_CORES, BOARDS
 from wp_graph.audio.front_end import FrontEnd, pcm_of
-from wp_graph.grids import Quantization
+from wp_graph.quantization import Quantization
 
 SETTINGS = {
     "default": {},

@@ -7,10 +7,10 @@ import keras
 import numpy as np
 
 from wp_graph.graph import Graph, Tensor
-from wp_graph.grids import Quantization
 from wp_graph.meanings import suits
 from wp_graph.pooling.layers import SharedPool
 from wp_graph.pooling.solver import SolvedLayer
+from wp_graph.quantization import Quantization
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.ranges import RangeKeeper, channel_key, keepers_of
 from wp_keras.wrapper import WeightPool

@@ -1,6 +1,6 @@
-"""Each operator's one definition, in a file for its family. `kind.py` says what goes in one."""
+"""Each operator's one class, in a file for its family. `definition.py` says what goes in one."""
 
-from wp_graph.operators import (
+from wp_graph.operators import (  # noqa: F401 (they fill KINDS)
     activations,
     arithmetic,
     features,
@@ -10,17 +10,6 @@ from wp_graph.operators import (
     recurrent,
     reducing,
 )
-from wp_graph.operators.kind import KINDS, OpDefinition
+from wp_graph.operators.definition import KINDS, OpDefinition
 
-__all__ = [
-    "KINDS",
-    "OpDefinition",
-    "activations",
-    "arithmetic",
-    "features",
-    "filters",
-    "moves",
-    "normalizing",
-    "recurrent",
-    "reducing",
-]
+__all__ = ["KINDS", "OpDefinition"]

@@ -1,7 +1,7 @@
 """Functions of one value. In int8 each is a table of 256, made by the steps of TFLM's kernel."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -9,11 +9,16 @@ from wp_graph.bounds import Bounds
 from wp_graph.fixed_functions import ONE, exp, shift_saturating, twice_reciprocal
 from wp_graph.fixed_point import apply_multiplier, round_away, shift_rounding, split_multiplier
 from wp_graph.graph import Operator, Tensor
-from wp_graph.grids import Quantization
-from wp_graph.operators.kind import KINDS, Function, OpDefinition, defines, looked_up
-
-if TYPE_CHECKING:
-    from wp_graph.passes.quantizing import Quantizer
+from wp_graph.operators.definition import (
+    KINDS,
+    ChannelUse,
+    Function,
+    Int8Builder,
+    OpDefinition,
+    defines,
+    looked_up,
+)
+from wp_graph.quantization import Quantization
 
 
 class Activation(OpDefinition):
@@ -41,7 +46,7 @@ class Activation(OpDefinition):
         parts = [table[low + 128 : high + 129] for low, high in zip(*inputs[0], strict=True)]
         return Bounds.of(np.array([(part.min(), part.max()) for part in parts]).T)
 
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         return "ignored"
 
 
@@ -62,7 +67,7 @@ class Relu(Activation):
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         return np.maximum(apply_multiplier(x, *split_multiplier(_ratio(op))), 0)
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         grid = quantizer.grid(op.output)
         grid = Quantization(min(grid.scale, 6 / 255), -128) if op.relu == 6 else grid
         return quantizer.emit(self.name, [quantizer.operand(op.source)], grid)
@@ -77,7 +82,7 @@ class Clamp(OpDefinition):
     def in_float(self, op: Operator) -> Function:
         return lambda x: x
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         x = quantizer.operand(op.source)
         return x if op.source.range == op.output.range else quantizer.emit("QUANTIZE", [x])
 

@@ -1,17 +1,12 @@
 """Operators on two tensors, value by value, with broadcasting."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.fixed_point import OutputRange, apply_multiplier, split_multiplier
 from wp_graph.graph import Operator, Shape, Tensor, image_shape
-from wp_graph.operators.kind import Function, OpDefinition, defines
+from wp_graph.operators.definition import ChannelUse, Function, Int8Builder, OpDefinition, defines
 from wp_graph.short_factors import ADD_SHIFT, add_multipliers, linear_add, linear_add_scale
-
-if TYPE_CHECKING:
-    from wp_graph.passes.quantizing import Quantizer
 
 
 class Binary(OpDefinition):
@@ -45,7 +40,7 @@ class Binary(OpDefinition):
 
         return function
 
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         widths = {x.shape[-1] for x in (*op.inputs, op.output) if x.data is None}
         return "kept" if len(widths) == 1 else ""
 
@@ -104,7 +99,7 @@ class Add(Binary):
         a, b = (np.array(ends.over(channels)) - x.zero_point for ends, x in pairs)
         return Bounds.of(OutputRange.of(op).place(self.steps(a, b, op)))
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         (a, b), grid = map(quantizer.operand, op.inputs), quantizer.grid(op.output)
         # A concatenation shares its grid, and a ReLU must keep any ceiling past the last code.
         if not quantizer.is_joined(op.output) and op.relu in (None, np.inf):
@@ -135,7 +130,7 @@ class Multiply(Binary):
         factor = op.inputs[0].scale * op.inputs[1].scale / op.output.scale
         return apply_multiplier(a * b, *split_multiplier(factor))
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         return quantizer.emit(self.name, [*map(quantizer.operand, op.inputs)], **quantizer.fused())
 
 
@@ -158,10 +153,10 @@ class Prelu(Binary):
         upper, lower = prelu_multipliers(op)
         return np.where(a >= 0, apply_multiplier(a, *upper), apply_multiplier(a * b, *lower))
 
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         return ""
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         slopes = op.inputs[1].values.reshape(image_shape(op.inputs[1].shape))
         scale = float(np.float32(np.abs(slopes).max() / 127)) or 1.0
         codes = Tensor.constant("", np.round(slopes / scale), "int8")

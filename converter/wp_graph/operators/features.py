@@ -1,16 +1,13 @@
 """The op that turns a waveform into features. In an int8 graph it is the input's front end."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.graph import AUDIO_FEATURES, Graph, Operator, Shape, Tensor, refusal
-from wp_graph.operators.kind import Function, OpDefinition, defines
-
-if TYPE_CHECKING:
-    from wp_graph.passes.quantizing import Quantizer
+from wp_graph.operators.definition import Function, Int8Builder, OpDefinition, defines
 
 
 @defines(AUDIO_FEATURES)
@@ -29,7 +26,7 @@ class Features(OpDefinition):
             np.float32
         )
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         return quantizer.begin_with(op.options["FrontEnd"])
 
 

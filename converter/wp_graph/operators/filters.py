@@ -2,23 +2,34 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.fixed_point import OutputRange, apply_multiplier, filter_multipliers
 from wp_graph.graph import WP_CONV, Operator, Shape, Tensor, image_shape, refusal
-from wp_graph.grids import Levels
-from wp_graph.operators import sums
-from wp_graph.operators.kind import Function, OpDefinition, all_rows, as_images, defines, looked_up
+from wp_graph.operators.definition import (
+    ChannelUse,
+    Function,
+    Int8Builder,
+    OpDefinition,
+    as_images,
+    defines,
+    looked_up,
+)
+from wp_graph.operators.sums import (
+    by_channel,
+    convolved,
+    exact_type,
+    padded_sides,
+    requantizer,
+    spread,
+)
+from wp_graph.quantization import Levels
 from wp_graph.weights import int8_constants, int8_scales, round_balanced
 from wp_graph.window import SAME, Window, window_options
 from wp_graph.wp_conv.conv import PooledConv
 from wp_graph.wp_conv.graphs import conv_of
-
-if TYPE_CHECKING:
-    from wp_graph.passes.quantizing import Quantizer
 
 _MAX_PADDED_VALUES = 1 << 26
 _MAX_ROW_SPREAD = 8  # past this, one scale for all of a dense layer's rows costs too many bits
@@ -32,10 +43,7 @@ def is_padded(op: Operator) -> bool:
 def windowed_shape(op: Operator, filters: int) -> Shape:
     """Also of a pooling. A sequence gives a sequence."""
     w = Window.of(op)
-    if (
-        min(w[:5] + w[6:12]) < 1
-        or math.prod(sums.padded_sides(w)) * w.channels > _MAX_PADDED_VALUES
-    ):
+    if min(w[:5] + w[6:12]) < 1 or math.prod(padded_sides(w)) * w.channels > _MAX_PADDED_VALUES:
         raise ValueError("its window does not suit its input")
     return (1, w.out_height, w.out_width, filters)[-len(op.source.shape) :]
 
@@ -45,7 +53,7 @@ class Filters(OpDefinition):
 
     layout = "image"
     takes_relu = True
-    products = staticmethod(sums.convolved)
+    products = staticmethod(convolved)
 
     def shape(self, op: Operator) -> Shape:
         return windowed_shape(op, len(op.filter_bank()))
@@ -68,8 +76,8 @@ class Filters(OpDefinition):
         if op.pooling:
             return _pooled_function(conv_of(op))
         w, zero, bank = self.window(op), op.source.zero_point, op.filter_bank()
-        bank = np.ascontiguousarray(bank, sums.exact_type(bank, -128 - zero, 127 - zero))
-        finish = sums.requantizer(bank, op.bias(), *filter_multipliers(op), OutputRange.of(op))
+        bank = np.ascontiguousarray(bank, exact_type(bank, -128 - zero, 127 - zero))
+        finish = requantizer(bank, op.bias(), *filter_multipliers(op), OutputRange.of(op))
         return lambda x: finish(self.products(x.reshape(len(x), *self.image(op)), zero, bank, w))
 
     def window(self, op: Operator) -> Window:
@@ -77,9 +85,6 @@ class Filters(OpDefinition):
 
     def image(self, op: Operator) -> Shape:
         return image_shape(op.source.shape)
-
-    def input_rows(self, op: Operator, row: int) -> range:
-        return self.window(op).input_rows(row)
 
     def bounds(self, op: Operator, inputs: list[Bounds]) -> Bounds:
         """Requantizing never decreases, so the ends of the sums give the ends of the outputs."""
@@ -99,12 +104,12 @@ class Filters(OpDefinition):
             return ANY
         return Bounds.of(OutputRange.of(op).place(apply_multiplier(totals, mantissas, exponents)))
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         x = quantizer.operand(op.source, "image")
         weights, bias = _quantized_filters(op, x, quantizer.grid(op.output).scale)
         return self.emit(op, quantizer, x, weights, bias)
 
-    def emit(self, op: Operator, quantizer: "Quantizer", *inputs: Tensor) -> Tensor:
+    def emit(self, op: Operator, quantizer: Int8Builder, *inputs: Tensor) -> Tensor:
         options = quantizer.fused() | window_options(False, (1, 1), (1, 1))
         options |= {key: value for key, value in op.options.items() if key in options}
         return quantizer.emit("CONV_2D", list(inputs), **options)
@@ -120,24 +125,24 @@ class Convolution(Filters):
             raise ValueError("its filters do not suit its input")
         return super().shape(op)
 
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         return "mixed" if op.inputs[1].shape[3] == op.source.shape[3] else ""
 
 
 @defines("DEPTHWISE_CONV_2D")
 class Depthwise(Filters):
     options_table, version = "DepthwiseConv2DOptions", 3
-    products = staticmethod(sums.by_channel)
+    products = staticmethod(by_channel)
 
     def shape(self, op: Operator) -> Shape:
         if op.inputs[1].shape[0] != 1 or op.inputs[1].shape[3] % op.source.shape[-1]:
             raise ValueError("its filters do not suit its input")
         return super().shape(op)
 
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         return "kept" if op.source.shape[-1] == op.output.shape[-1] else ""
 
-    def emit(self, op: Operator, quantizer: "Quantizer", *inputs: Tensor) -> Tensor:
+    def emit(self, op: Operator, quantizer: Int8Builder, *inputs: Tensor) -> Tensor:
         x, weights, _ = inputs
         weights.data = np.ascontiguousarray(weights.values.transpose(3, 1, 2, 0))
         weights.shape, weights.channel_axis = weights.data.shape, 3
@@ -176,13 +181,10 @@ class Dense(Convolution):
     def window(self, op: Operator) -> Window:
         return Window.over(self.image(op), op.inputs[1].shape[0], (1, 1))
 
-    def input_rows(self, op: Operator, row: int) -> range:
-        return range(row, row + 1) if op.options.get("KeepNumDims") else all_rows(op)
-
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         return "mixed"
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         # Older TFLMs have just one scale for a dense layer; a 1x1 convolution has one a row.
         sizes = np.abs(op.filter_rows() * op.filter_scales()[:, None]).max(axis=1) / 127
         if op.pooling or len(op.output.shape) > 2 or sizes.max() > _MAX_ROW_SPREAD * sizes.min():
@@ -199,7 +201,7 @@ class TransposedConvolution(Filters):
 
     options_table, version = "TransposeConvOptions", 3
     takes_relu = False
-    products = staticmethod(sums.spread)
+    products = staticmethod(spread)
 
     def shape(self, op: Operator) -> Shape:
         shape, (filters, *_, depth) = tuple(op.inputs[0].values.tolist()), op.inputs[1].shape
@@ -208,16 +210,10 @@ class TransposedConvolution(Filters):
             raise ValueError("its shapes disagree")
         return shape
 
-    def input_rows(self, op: Operator, row: int) -> range:
-        w = Window.of(op)
-        last = (row + w.pad_top) // w.stride_y
-        first = -((w.height - 1 - row - w.pad_top) // w.stride_y)
-        return range(max(first, 0), min(last + 1, w.out_height))
-
     def bounds(self, op: Operator, inputs: list[Bounds]) -> Bounds:
         return ANY
 
-    def emit(self, op: Operator, quantizer: "Quantizer", *inputs: Tensor) -> Tensor:
+    def emit(self, op: Operator, quantizer: Int8Builder, *inputs: Tensor) -> Tensor:
         x, weights, bias = inputs
         shape = Tensor.constant("", (1, *image_shape(op.output.shape)))
         return quantizer.emit(self.name, [shape, weights, x, bias], **op.options)
@@ -243,21 +239,18 @@ class PooledConvolution(OpDefinition):
     def in_integers(self, op: Operator) -> Function:
         return _pooled_function(conv_of(op))
 
-    def input_rows(self, op: Operator, row: int) -> range:
-        return conv_of(op).window.input_rows(row)
-
 
 def _pooled_function(conv: PooledConv) -> Function:
     bits, zero = conv.activation_bits, conv.input_zero_point
     table = Levels(*conv.levels[bits - 1]).of_steps(np.arange(-128, 128) - zero, bits)
     bank = conv.weights() * np.where(conv.mantissas < 0, -1, 1)[:, None, None, None]
-    bank = bank.astype(sums.exact_type(bank, table.min(), table.max()))
+    bank = bank.astype(exact_type(bank, table.min(), table.max()))
     factors = np.abs(conv.mantissas.astype(np.int64)), conv.exponents
-    finish = sums.requantizer(bank, conv.bias, *factors, conv.output_range)
+    finish = requantizer(bank, conv.bias, *factors, conv.output_range)
 
     def function(x: np.ndarray) -> np.ndarray:
         given = (as_images(x), zero) if bits == 8 else (looked_up(table, as_images(x)), 0)
-        return finish(sums.convolved(*given, bank, conv.window))
+        return finish(convolved(*given, bank, conv.window))
 
     return function
 

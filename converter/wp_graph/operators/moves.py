@@ -2,17 +2,21 @@
 
 import itertools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.graph import Operator, Range, Shape, Tensor, image_shape
-from wp_graph.grids import Quantization
-from wp_graph.operators.kind import Function, OpDefinition, all_rows, as_images, defines
-
-if TYPE_CHECKING:
-    from wp_graph.passes.quantizing import Quantizer
+from wp_graph.operators.definition import (
+    ChannelUse,
+    Function,
+    Int8Builder,
+    OpDefinition,
+    as_images,
+    defines,
+)
+from wp_graph.quantization import Quantization
 
 _MAX_CONCATENATED = 10  # TFLM's limit
 
@@ -24,14 +28,11 @@ class Move(OpDefinition):
     def in_integers(self, op: Operator) -> Function:
         return self.in_float(op)
 
-    def input_rows(self, op: Operator, row: int) -> range:
-        return all_rows(op)
-
     def settings(self, op: Operator, added: int) -> list[Any]:
         """Its constant inputs, for an image that has `added` more axes at the front."""
         return [tensor.values for tensor in op.inputs[1:]]
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         settings = [Tensor.constant("", s) for s in self.settings(op, 4 - len(op.source.shape))]
         return quantizer.emit(self.name, [quantizer.operand(op.source), *settings], **op.options)
 
@@ -51,10 +52,10 @@ class Reshape(Move):
     def bounds(self, op: Operator, inputs: list[Bounds]) -> Bounds:
         return inputs[0]
 
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         return "ignored"
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         return quantizer.operand(op.source, "any")  # its readers ask for the shape that they need
 
 
@@ -78,7 +79,7 @@ class Rescale(OpDefinition):
         given, factor = op.source.range, op.options["Factor"]
         return given and (given[0] * factor, given[1] * factor)
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         x = quantizer.operand(op.source)
         own, scaled = (
             Quantization(x.scale, x.zero_point),
@@ -106,18 +107,12 @@ class Pad(Move):
     def settings(self, op: Operator, added: int) -> list[Any]:
         return [np.pad(op.inputs[1].values, ((added, 0), (0, 0)))]
 
-    def input_rows(self, op: Operator, row: int) -> range:
-        if len(op.source.shape) != 4 or op.output.shape[0] > 1:
-            return all_rows(op)
-        row -= int(op.inputs[1].values[1, 0])
-        return range(row, row + (row in all_rows(op)))
-
     def bounds(self, op: Operator, inputs: list[Bounds]) -> Bounds:
         if not self.channels(op):
             return ANY
         return inputs[0].over(op.output.shape[-1]).including(op.source.zero_point)
 
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         return "kept" if op.source.shape[-1] == op.output.shape[-1] else ""
 
 
@@ -143,11 +138,6 @@ class Crop(Move):
     def settings(self, op: Operator, added: int) -> list[Any]:
         pairs = zip((0, 1, 1), op.inputs[1:], strict=True)
         return [[first] * added + tensor.values.tolist() for first, tensor in pairs]
-
-    def input_rows(self, op: Operator, row: int) -> range:
-        if len(op.source.shape) != 4 or op.source.shape[0] > 1:
-            return all_rows(op)
-        return all_rows(op)[self._slices(op)[1]][row : row + 1]
 
 
 @defines("TRANSPOSE")
@@ -195,11 +185,7 @@ class Concatenation(Move):
     def in_float(self, op: Operator) -> Function:
         return lambda *parts: np.concatenate(parts, 1 + op.options["Axis"] % len(op.output.shape))
 
-    def input_rows(self, op: Operator, row: int) -> range:
-        rank, rows = len(op.output.shape), image_shape(op.output.shape)[0]
-        return range(rows) if op.options["Axis"] % rank < rank - 2 else range(row, row + 1)
-
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         grid, rank = quantizer.grid(op.output), len(op.output.shape)
         axis = op.options["Axis"] % rank + 4 - rank
         parts = [
@@ -239,10 +225,6 @@ class Nearest(Resize):
     def in_float(self, op: Operator) -> Function:
         down, across = (new // old for old, new in _sides(op))
         return lambda x: as_images(x).repeat(down, 1).repeat(across, 2)
-
-    def input_rows(self, op: Operator, row: int) -> range:
-        old, new = _sides(op)[0]
-        return range(row * old // new, row * old // new + 1)
 
 
 def bilinear_taps(op: Operator) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -288,7 +270,3 @@ class Bilinear(Resize):
     def in_integers(self, op: Operator) -> Function:
         blended = self._blended(op, 1024, np.int32)
         return lambda x: (((y := blended(x)) + (1 << 19) - (y < 0)) >> 20).astype(np.int8)
-
-    def input_rows(self, op: Operator, row: int) -> range:
-        first, second, _ = bilinear_taps(op)[0]
-        return range(first[row], second[row] + 1)

@@ -18,7 +18,7 @@ from wp_graph.fixed_point import (
     split_multiplier,
 )
 from wp_graph.graph import Operator
-from wp_graph.operators.kind import Function, OpDefinition, defines
+from wp_graph.operators.definition import Function, OpDefinition, defines
 
 
 class Normalizing(OpDefinition):

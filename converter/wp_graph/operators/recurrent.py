@@ -2,22 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from wp_graph.fixed_point import OutputRange, apply_multiplier, split_multiplier
 from wp_graph.graph import Operator, Range, Shape, Tensor
-from wp_graph.grids import Quantization, grid_of
-from wp_graph.operators.kind import Function, OpDefinition, all_rows, defines
+from wp_graph.operators.definition import Function, Int8Builder, OpDefinition, defines
 from wp_graph.operators.moves import Move
+from wp_graph.quantization import Quantization, grid_of
 from wp_graph.recurrence import scales
 from wp_graph.recurrence.cells import Numbers, advanced
 from wp_graph.recurrence.integers import UNIT_BITS, Fixed, Integers
 from wp_graph.recurrence.loop import as_loop, from_loop
-
-if TYPE_CHECKING:
-    from wp_graph.passes.quantizing import Quantizer
 
 _MOST_ROW = 65_535  # units or features, as the kernel counts them
 State = tuple[Any, Any]
@@ -39,9 +36,6 @@ class Recurrent(OpDefinition):
     is_builtin = False
     least_chunk = 256  # each step is dozens of calls of NumPy, whatever the samples
 
-    def has_state(self, op: Operator) -> bool:
-        return op.options["Stateful"]
-
     def shape(self, op: Operator) -> Shape:
         (x, weights, bias, *own), (*outer, steps, width) = op.inputs, op.source.shape
         rows, units = weights.shape
@@ -56,9 +50,6 @@ class Recurrent(OpDefinition):
         if op.options["Sequences"]:
             return (*outer, steps, units)
         return (1, units) if x.is_float else (1, 1, 1, units)
-
-    def input_rows(self, op: Operator, row: int) -> range:
-        return all_rows(op)
 
     def in_float(self, op: Operator) -> Function:
         states = _float_states(op)
@@ -94,7 +85,7 @@ class Recurrent(OpDefinition):
     def input_grid(self, op: Operator, grid: Quantization) -> Quantization:
         return scales.projected_grid(op, grid)[0]
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         options, given = dict(op.options), []
         options["Cell"] = scales.limited_cell(op)
         if dense := quantizer.taken_in(op):

@@ -3,20 +3,25 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from wp_graph.bounds import Bounds
 from wp_graph.fixed_point import NO_ACTIVATION, OutputRange, apply_multiplier, split_multiplier
 from wp_graph.graph import Operator, Shape, Tensor, image_shape
+from wp_graph.operators.definition import (
+    ChannelUse,
+    Function,
+    Int8Builder,
+    OpDefinition,
+    as_images,
+    defines,
+    new_images,
+)
 from wp_graph.operators.filters import windowed_shape
-from wp_graph.operators.kind import Function, OpDefinition, all_rows, as_images, defines, new_images
 from wp_graph.weights import int8_constants
 from wp_graph.window import Window, window_options
-
-if TYPE_CHECKING:
-    from wp_graph.passes.quantizing import Quantizer
 
 
 class Picking(OpDefinition):
@@ -28,7 +33,7 @@ class Picking(OpDefinition):
     def bounds(self, op: Operator, inputs: list[Bounds]) -> Bounds:
         return inputs[0].over(op.output.shape[-1])
 
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         return "kept" if op.source.shape[-1] == op.output.shape[-1] else ""
 
 
@@ -37,9 +42,6 @@ class OverWindow(Picking):
 
     def shape(self, op: Operator) -> Shape:
         return windowed_shape(op, op.source.shape[-1])
-
-    def input_rows(self, op: Operator, row: int) -> range:
-        return Window.of(op).input_rows(row)
 
     def in_integers(self, op: Operator) -> Function:
         function, (_, low, high) = self.in_float(op), OutputRange.of(op)
@@ -95,9 +97,6 @@ class AlongAxes(Picking):
         sizes = enumerate(op.source.shape)
         return tuple(1 if axis in axes else n for axis, n in sizes if keeps or axis not in axes)
 
-    def input_rows(self, op: Operator, row: int) -> range:
-        return all_rows(op)
-
 
 @defines("REDUCE_MAX")
 class Maximum(AlongAxes):
@@ -106,7 +105,7 @@ class Maximum(AlongAxes):
 
     in_integers = in_float
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         inputs = [quantizer.operand(op.source), Tensor.constant("", [1, 2])]
         return quantizer.emit(self.name, inputs, KeepDims=True)
 
@@ -149,10 +148,10 @@ class Mean(AlongAxes):
         _, pixels, channels, _ = op.source.shape
         return Bounds.of(self._placed(np.array(inputs[0].over(channels)) * pixels, op))
 
-    def channels(self, op: Operator) -> Any:
+    def channels(self, op: Operator) -> ChannelUse:
         return "kept" if "WeightScale" in op.options else ""
 
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         *sides, channels = image_shape(op.source.shape)
         x = quantizer.operand(op.source, "any")
         x = quantizer.reshaped(x, (1, pixels := math.prod(sides), channels, 1))

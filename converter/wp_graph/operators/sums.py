@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from wp_graph.fixed_point import OutputRange, apply_multiplier
-from wp_graph.operators.kind import new_images
+from wp_graph.operators.definition import new_images
 from wp_graph.short_factors import LinearRequant, are_short
 from wp_graph.window import Window
 

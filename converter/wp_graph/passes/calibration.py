@@ -11,10 +11,10 @@ from wp_common.sampling import extreme_rows, shuffled_rows
 from wp_graph import parts
 from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
 from wp_graph.graph import MAX_TENSORS, Graph, Operator, Range, Tensor
-from wp_graph.grids import Quantization, search_levels, search_range
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import clipping_matters
 from wp_graph.operators.filters import Filters
+from wp_graph.quantization import Quantization, search_levels, search_range
 
 _SAMPLES, _SAMPLES_IN_RUNS = 512, 4096  # those that follow on are much alike
 _MAX_VALUES = 1 << 24  # of one tensor at a time, which bounds the memory used

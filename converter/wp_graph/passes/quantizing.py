@@ -8,11 +8,11 @@ import numpy as np
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.fixed_point import NO_ACTIVATION, RELU, RELU6
 from wp_graph.graph import Graph, Operator, Shape, Tensor, image_shape
-from wp_graph.grids import Quantization, grid_of
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
 from wp_graph.passes.edges import with_edges
 from wp_graph.passes.pruning import prune
+from wp_graph.quantization import Quantization, grid_of
 from wp_graph.short_factors import is_faint, short_scales
 from wp_graph.weights import int8_constants
 

@@ -11,11 +11,11 @@ from wp_common.progress import progress
 from wp_common.sampling import shuffled_rows
 from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.grids import at_levels
 from wp_graph.pooling.feedback import Effort, round_layer
 from wp_graph.pooling.layers import Request, SharedPool, can_pool
 from wp_graph.pooling.regression import Fit, fit_layer, fitted_rows, merged
 from wp_graph.pooling.terms import step_share
+from wp_graph.quantization import at_levels
 
 MAX_SAMPLES = 1000
 _MAX_VALUES = 1 << 26  # of one tensor over all samples, which bounds the memory used

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_graph.graph import Operator, Tensor, refusal
-from wp_graph.grids import Quantization
+from wp_graph.quantization import Quantization
 from wp_graph.recurrence.cells import Cell
 from wp_graph.recurrence.integers import LEAST_BITS, MOST, MOST_BITS, UNIT_BITS, Bits, limit_code
 

@@ -1,7 +1,9 @@
 """ONNX files and channels-first data in the commands, and files that must be refused."""
 
 import json
+import os
 import pickle
+import subprocess
 import sys
 import zipfile
 from pathlib import Path
@@ -215,3 +217,26 @@ def test_without_the_extra_the_error_gives_the_command(package, monkeypatch, cap
     net.save(y)
     monkeypatch.setitem(sys.modules, package, None)
     assert "pip install onnx onnxruntime" in refusals("model.onnx", capsys)
+
+
+STOP_AT_ONNX_RUNTIME = """
+import os, sys
+class Spy:
+    def find_spec(name, *_):
+        if name == "onnxruntime":
+            sys.exit(print(os.environ["ORT_DISABLE_TELEMETRY"]))
+sys.meta_path.insert(0, Spy)
+"""
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "from wp_graph.formats.onnx import read_onnx; read_onnx('model.onnx')",
+        "import tests.fuzzers.onnx_graphs",
+    ],
+)
+def test_telemetry_is_off_before_onnx_runtime_loads(use, request):
+    command = [sys.executable, "-c", STOP_AT_ONNX_RUNTIME + use]
+    env = os.environ | {"ORT_DISABLE_TELEMETRY": "0"}
+    assert subprocess.check_output(command, cwd=request.config.rootpath, env=env).strip() == b"1"

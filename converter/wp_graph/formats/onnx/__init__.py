@@ -1,6 +1,7 @@
 """ONNX files. Their nodes become builtin ops, which the importer of .tflite files translates."""
 
 import importlib
+import os
 
 from wp_common import WeightPoolError
 from wp_common.files import PathLike
@@ -8,6 +9,9 @@ from wp_common.onnx_files import is_onnx
 from wp_graph.formats.tflite import ForeignModel, is_tflite, read_foreign
 
 __all__ = ["is_onnx", "read_either", "read_onnx"]
+
+# ONNX Runtime reads this as it loads, whether here or in the child process that runs it.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 
 def read_onnx(path: PathLike) -> ForeignModel:

@@ -4,7 +4,7 @@ import numpy as np
 
 from wp_common.edges import WORTH_AN_EDGE, Edge
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.grids import grid_of
+from wp_graph.quantization import grid_of
 
 
 def take_out_first_steps(graph: Graph) -> None:

@@ -12,11 +12,11 @@ from wp_common.edges import WORTH_AN_EDGE, Edge
 from wp_common.units import MAX_UNITS, period_of
 from wp_graph.builder import Builder
 from wp_graph.graph import MAX_TENSORS, Graph, Operator, Tensor
-from wp_graph.grids import Quantization, grid_of
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
 from wp_graph.parts import SCALINGS, OutputPart, channel_blocks, joining_step, parts_of
 from wp_graph.passes.edges.tables import shared_bounds
+from wp_graph.quantization import Quantization, grid_of
 
 _HEADROOM = 1.1
 _RANGE = (-1.0, 1.0)

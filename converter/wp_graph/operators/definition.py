@@ -1,20 +1,36 @@
 """What the definition of an operator holds. The defaults suit one that works value by value."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
+from wp_graph.audio.front_end import FrontEnd
 from wp_graph.bounds import ANY, Bounds
-from wp_graph.graph import Operator, Range, Shape, Tensor, image_shape
-from wp_graph.grids import Quantization
-
-if TYPE_CHECKING:
-    from wp_graph.passes.quantizing import Quantizer
+from wp_graph.graph import Graph, Operator, Range, Shape, Tensor, image_shape
+from wp_graph.quantization import Quantization
 
 # Takes an array for each operand, with the samples along an extra first axis. Its result has the
 # output's values in their order, and any shape.
 Function = Callable[..., np.ndarray]
+ChannelUse = Literal["", "mixed", "kept", "ignored"]
+
+
+class Int8Builder(Protocol):
+    """What `quantize` writes an op's int8 form with. `passes/quantizing.py` explains each."""
+
+    twin: Graph
+
+    def operand(self, tensor: Tensor, layout: str = "") -> Tensor: ...
+    def grid(self, tensor: Tensor) -> Quantization: ...
+    def fused(self) -> dict[str, Any]: ...
+    def is_joined(self, tensor: Tensor) -> bool: ...
+    def taken_in(self, op: Operator) -> Operator | None: ...
+    def begin_with(self, front_end: FrontEnd) -> Tensor: ...
+    def reshaped(self, x: Tensor, shape: Shape, *, grid: Quantization | None = None) -> Tensor: ...
+    def emit(
+        self, kind: str, inputs: list[Tensor], grid: Quantization | None = None, **options: Any
+    ) -> Tensor: ...
 
 
 class OpDefinition:
@@ -55,10 +71,6 @@ class OpDefinition:
         """With the very bytes of TFLM's reference kernel."""
         raise NotImplementedError
 
-    def has_state(self, op: Operator) -> bool:
-        """Whether it keeps values from one sample to the next."""
-        return False
-
     def output_range(self, op: Operator) -> Range | None:
         """Where that follows from the input's. Otherwise calibration finds it."""
         return op.source.range if self.keeps_grid else self.fixed_range
@@ -79,15 +91,11 @@ class OpDefinition:
         """Of an int8 output, given those of the operands."""
         return ANY
 
-    def channels(self, op: Operator) -> Literal["", "mixed", "kept", "ignored"]:
+    def channels(self, op: Operator) -> ChannelUse:
         """For pruning: it sums over all channels, keeps each apart, or takes no note of them."""
         return ""
 
-    def input_rows(self, op: Operator, row: int) -> range:
-        """The rows of each operand that a row of the output needs, all seen as images."""
-        return range(row, row + 1)
-
-    def quantize(self, op: Operator, quantizer: "Quantizer") -> Tensor:
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         """Adds the int8 ops that stand for the float `op`, and returns their result."""
         return quantizer.emit(self.name, [quantizer.operand(op.source)], **op.options)
 
@@ -112,10 +120,6 @@ def defines(*names: str) -> Callable[[_Class], _Class]:
         return definition
 
     return register
-
-
-def all_rows(op: Operator) -> range:
-    return range(image_shape(op.source.shape)[0])
 
 
 def as_images(x: np.ndarray) -> np.ndarray:
