@@ -3,14 +3,13 @@
 import sys
 from pathlib import Path
 
-import wp_runtime
 from wp_common import WeightPoolError
 
 _NEEDED_BY = {"wp_meter": "Emulating a board", "wp_tflm_plugin": "Running in TFLM"}
 
 
 def library_path(name: str) -> Path:
-    for folder in wp_runtime.__path__:  # an editable install has two
+    for folder in sys.modules["wp_runtime"].__path__:  # an editable install has two
         if (path := Path(folder) / f"{name}.so").is_file():
             return path
     if sys.platform == "win32":  # where CMakeLists.txt builds nothing
