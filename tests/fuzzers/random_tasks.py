@@ -20,7 +20,7 @@ import wp_keras as wp
 import wp_runtime
 from tests.fuzzers.random_graphs import RandomGraph
 from wp_common import WeightPoolError, WeightPoolWarning
-from wp_common.data.loading import Samples
+from wp_common.data.loading import Data, Samples
 from wp_compress import compress
 from wp_keras.graphs.importing import Lowering
 from wp_keras.graphs.tracing import trace
@@ -28,13 +28,16 @@ from wp_keras.graphs.tracing import trace
 TASKS = ("classes", "one logit", "regression", "autoencoder", "two heads")
 FORMS = ("plain", "plain", "pixels", "raw", "raw", "raw, joined first", "raw, pooled first")
 GIVEN, FRESH, CAUSES = 1000, 1000, 4  # samples, and the hidden numbers that they are made from
+FRESH_ROWS = slice(GIVEN, GIVEN + FRESH)
 BUDGET = 1.0
 
 
 class RandomTask(RandomGraph):
     """The last layers are fitted by least squares, which stands in for training."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, validation=0):
+        """So many `validation` samples follow the others, and change nothing else."""
+        self.validation, self.validation_rng = validation, np.random.default_rng([seed, 1])
         self.task, self.is_old = TASKS[seed % 5], seed % 2 == 1
         self.gates = ("sigmoid",) if self.is_old else RandomGraph.gates
         self.fits, self.x = [], []
@@ -44,7 +47,9 @@ class RandomTask(RandomGraph):
                 layer.momentum = 0.0
         self.model(self.packed(slice(256)), training=True)
         for dense, features, targets in self.fits:
-            seen = np.asarray(self.keras.Model(self.model.input, features)(self.packed()), float)
+            rows = slice(GIVEN + FRESH)
+            seen = self.keras.Model(self.model.input, features)(self.packed(rows))
+            seen, targets = np.asarray(seen, float), targets[rows]
             centred = seen - seen.mean(axis=0)
             ridge = (0.1 * np.square(centred).sum(axis=0).mean() + 1e-9) * np.eye(seen.shape[1])
             kernel = np.linalg.solve(centred.T @ centred + ridge, centred.T @ targets)
@@ -56,12 +61,17 @@ class RandomTask(RandomGraph):
     def packed(self, rows=slice(None)):
         return [x[rows] for x in self.x] if len(self.x) > 1 else self.x[0][rows]
 
+    def drawn(self, distribution, *shape):
+        """Random values of that shape for each sample."""
+        parts = (self.rng, GIVEN + FRESH), (self.validation_rng, self.validation)
+        return np.concatenate([getattr(rng, distribution)(size=(n, *shape)) for rng, n in parts])
+
     def units(self, channels):
         spreads = 10 ** self.rng.uniform(-2, 2, channels)
         return spreads, spreads * self.rng.choice([0, 3, 2000], channels)
 
     def front(self, inputs):
-        self.causes = self.rng.normal(size=(GIVEN + FRESH, CAUSES))
+        self.causes = self.drawn("normal", CAUSES)
         form = self.pick(*FORMS)
         means, variances, parts = [], [], []
         for each in inputs:
@@ -70,7 +80,7 @@ class RandomTask(RandomGraph):
                 size=(CAUSES, *[1] * self.rank, shape[-1])
             )
             x = np.tanh(np.tensordot(self.causes, mixes, 1) / 3)
-            self.plain = x = x + 0.05 * self.rng.normal(size=x.shape)
+            self.plain = x = x + 0.05 * self.drawn("normal", *shape)
             if form == "pixels":
                 x = np.clip(np.round(127.5 * (x + 1)), 0, 255)
                 each = self.layers.Rescaling(1 / 127.5, -1)(each)
@@ -130,9 +140,9 @@ class RandomTask(RandomGraph):
         if self.task == "regression":
             return self.exact[0]
         if self.task == "autoencoder":  # normal or faulty
-            return (self.rng.random(GIVEN + FRESH) < 0.05).astype(int)
+            return (self.drawn("random") < 0.05).astype(int)
         logits = self.logits(self.exact[-1])
-        return (logits + self.rng.gumbel(size=logits.shape)).argmax(axis=1)
+        return (logits + self.drawn("gumbel", logits.shape[1])).argmax(axis=1)
 
     def logits(self, scores):
         if self.head == "sigmoid":
@@ -143,9 +153,10 @@ class RandomTask(RandomGraph):
     def losses(self, outputs):
         """For each output, each fresh sample's loss in the budget's units."""
         for number, (ours, exact) in enumerate(zip(outputs, self.exact, strict=True)):
-            exact = exact[GIVEN:]
+            exact = exact[FRESH_ROWS]
             if self.task not in ("regression", "autoencoder") and number == len(outputs) - 1:
-                was, now = (self.logits(e).argmax(axis=1) == self.y[GIVEN:] for e in (exact, ours))
+                labels = self.y[FRESH_ROWS]
+                was, now = (self.logits(e).argmax(axis=1) == labels for e in (exact, ours))
                 yield 100 * (was.astype(float) - now)
             else:
                 squares = np.square(ours.astype(float) - exact).reshape(FRESH, -1)
@@ -174,22 +185,27 @@ def moves_the_outputs(model, name, low, high, x):
     return 100 * max(share.mean() for share in shares)
 
 
-def outcome(seed, folder):
+def outcome(seed, folder, validation=0):
     """The verdict, or "refused", and then its figures. A loss that it does not admit raises."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        case = RandomTask(seed)
+        case = RandomTask(seed, validation)
         case.model.save(path := folder / f"{seed}{case.pick('.h5', '.keras')}")
-        given = Samples([x[:GIVEN] for x in case.x], case.y[:GIVEN])
+        samples = Samples(case.x, case.y)
+        given, fresh = samples.select(slice(GIVEN)), samples.select(FRESH_ROWS)
+        data = (
+            Data(given, validation=samples.select(slice(-validation, None)))
+            if validation
+            else given
+        )
         options = {"epochs": case.pick(0, 0, 0, 0, 1), "optimize": case.pick("speed", "size")}
         try:
-            result = compress(path, given, **options)
+            result = compress(path, data, **options)
         except WeightPoolError as error:
             if "ayer '" not in str(error):
                 raise
             assert "once " not in str(error), error  # all these layers have their equals
             return f"refused: {error}"
-        fresh = Samples([x[GIVEN:] for x in case.x], case.y[GIVEN:])
         run = wp_runtime.run(result.conversion.model, fresh)
     said = " ".join(str(w.message) for w in caught if w.category is WeightPoolWarning)
     losses = list(case.losses(run.real_outputs))

@@ -69,11 +69,12 @@ def test_an_int8_file_clips_where_its_data_saturates_and_nowhere_else(form, tmp_
     assert percent_off(wp.load_model(path)(x).numpy(), wanted) < 1
     assert not any(op.clip for op in given.clipping_as_on([x / 3]).graph.operators)
 
-    result = wp_compress.compress(path, x, terms=5, epochs=0)
+    unseen = np.random.default_rng(1).normal(size=(1000, 4, 8)).astype("float32")
+    result = wp_compress.compress(path, {"x": x, "x_test": unseen}, terms=5, epochs=0)
     result.save(tmp_path / "ours.tflite", tmp_path / "ours.keras")
     [ours] = wp_runtime.run(result.conversion.model, x).real_outputs
     assert percent_off(ours, wanted) < 1
-    assert result.output_error < 2  # of the fewer samples that were held out
+    assert result.output_error < 1
     assert wp_convert.convert(tmp_path / "ours.keras").model == result.conversion.model
     assert {*op_kinds(result.conversion.model)} <= {"WP_CONV", "FULLY_CONNECTED", "RESHAPE"}
 
