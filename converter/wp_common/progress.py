@@ -27,12 +27,12 @@ def say(message: str) -> None:
 
 @contextlib.contextmanager
 def stages_shown(command: str) -> Iterator[None]:
-    class LinearRequant(logging.Handler):
+    class StageHandler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             with contextlib.suppress(OSError):  # a log that was closed must not end the work
                 say(f"{command}: {record.getMessage()}")
 
-    handler, level, propagates = LinearRequant(), _LOG.level, _LOG.propagate
+    handler, level, propagates = StageHandler(), _LOG.level, _LOG.propagate
     _LOG.addHandler(handler)
     _LOG.setLevel(logging.INFO)
     _LOG.propagate = False  # TensorFlow may give the root a handler, which would repeat each line

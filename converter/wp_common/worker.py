@@ -1,104 +1,97 @@
-"""A child process for an interpreter that trusts its model, and may crash or hang on a bad one."""
+"""Child processes for interpreters that trust their model, and may crash or hang on a bad one.
+
+A child runs a script of its own. A pool of `multiprocessing` would run the user's script again.
+"""
 
 import atexit
 import contextlib
 import os
 import pickle
+import queue
 import subprocess
 import sys
 import tempfile
 import threading
-import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-_MAX_ANSWER_BYTES = 1 << 30
+_MAX_BYTES, _MAX_ANSWER_BYTES = 2 << 30, 1 << 30
 Rows = Iterable[list[np.ndarray]]  # for each sample, its tensors
+_idle: "dict[Path, queue.LifoQueue[_Child]]" = defaultdict(queue.LifoQueue)
 
 
 class WorkerFailed(Exception):
-    """Its message is the first that the process said."""
+    """Its message is the child's exception, or else the first that it said before it died."""
 
 
-class Worker:
-    """Runs `script`, which answers each pickled job on its standard input with a pickled result.
+def run_in_child(script: Path, job: tuple, seconds: float | None = None) -> list[np.ndarray]:
+    """An array for each tensor that `script`, which calls `serve`, gives for these arguments."""
+    try:
+        child = _idle[script].get_nowait()
+    except queue.Empty:
+        child = _Child(script)
+    try:
+        answer = child.ask(job, seconds)
+    except BaseException:  # an interrupt too, after which its answer would go to the next job
+        child.stop()
+        raise
+    _idle[script].put(child)
+    if isinstance(answer, str):
+        raise WorkerFailed(answer)
+    return answer
 
-    An empty result is a failure, after which the process is gone.
-    """
 
-    def __init__(self, script: Path, *arguments: Any) -> None:
+class _Child(subprocess.Popen):
+    def __init__(self, script: Path) -> None:
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (lives as long as the process)
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", script, *arguments],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-        )
-        self._is_late = False
-        atexit.register(self._stop)
+        command = [sys.executable, "-P", "-Wignore", str(script)]
+        super().__init__(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._log)
+        atexit.register(self.stop)
 
-    def run(self, job: object, seconds: float | None = None) -> Any:
-        assert self._process.stdin and self._process.stdout
+    def ask(self, job: tuple, seconds: float | None) -> list[np.ndarray] | str:
+        assert self.stdin and self.stdout
         self._log.truncate(0)
-        result, timer = None, threading.Timer(seconds, self._give_up) if seconds else None
+        timer = threading.Timer(seconds or threading.TIMEOUT_MAX, self.kill)
+        timer.start()
         try:
-            if timer:
-                timer.start()
-            with contextlib.suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-                pickle.dump(job, self._process.stdin)
-                self._process.stdin.flush()
-                result = pickle.load(self._process.stdout)
-        finally:
-            if timer:
-                timer.cancel()
-            if not result:  # failed, crashed or interrupted
-                self._stop()
-        if self._is_late:
-            raise WorkerFailed(f"it took more than {seconds:g} seconds")
-        if not result:
+            pickle.dump(job, self.stdin)
+            self.stdin.flush()
+            return pickle.load(self.stdout)
+        except (EOFError, OSError, pickle.UnpicklingError):  # on Windows, a broken pipe is EINVAL
+            if timer.finished.wait(0.1):
+                raise WorkerFailed(f"it took more than {seconds:g} seconds") from None
             self._log.seek(0)
-            said = self._log.read(4096).decode(errors="replace").strip().splitlines()
-            raise WorkerFailed(said[0].strip() if said else "it aborted")
-        return result
+            said = self._log.read(4096).decode(errors="replace").strip()
+            raise WorkerFailed(said.partition("\n")[0].strip() or "it aborted") from None
+        finally:
+            timer.cancel()
 
-    def _give_up(self) -> None:
-        self._is_late = True
-        self._process.kill()
-
-    def _stop(self) -> None:
-        self._process.kill()
+    def stop(self) -> None:
+        self.kill()
         with contextlib.suppress(OSError, ValueError):
-            self._process.communicate()
-        atexit.unregister(self._stop)
+            self.communicate()
+        self._log.close()
+        atexit.unregister(self.stop)
 
 
-def serve(start: Callable[[], Callable[..., Rows]], memory_bytes: int) -> None:
-    """The child's side, for a runtime that `start` loads. It answers with arrays, or with words."""
+def serve(run: Callable[..., Rows], limits_memory: bool = True) -> None:
+    """The child's side: answers each job on its standard input, until that closes."""
     replies = os.fdopen(os.dup(1), "wb")
-    for stream in (1, 2):  # a runtime says what matters in its exceptions
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-    warnings.simplefilter("ignore")
-    run = start()
-    if sys.platform == "linux":
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # a runtime may print as it loads a model
+    if limits_memory and sys.platform == "linux":
         import resource
 
-        hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
-        most = memory_bytes if hard == resource.RLIM_INFINITY else min(memory_bytes, hard)
-        resource.setrlimit(resource.RLIMIT_DATA, (most, hard))
-    while True:
+        with contextlib.suppress(ValueError):  # a lower limit holds already
+            resource.setrlimit(resource.RLIMIT_DATA, (_MAX_BYTES, _MAX_BYTES))
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
+        job = pickle.load(sys.stdin.buffer)
         try:
-            job = pickle.load(sys.stdin.buffer)
-        except EOFError:
-            return
-        result: list[np.ndarray] | str
-        try:
-            result = _stacked(run(*job))
+            pickle.dump(_stacked(run(*job)), replies)
         except Exception as error:  # ONNX Runtime's have no other base
-            result = " ".join(str(error).split()) or "it ran out of memory"
-        pickle.dump(result, replies)
+            pickle.dump(" ".join(str(error).split()) or "it ran out of memory", replies)
         replies.flush()
 
 

@@ -6,7 +6,6 @@ process of its own.
 
 import dataclasses
 import os
-import queue
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata, util
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.errors import as_corrupt_file
 from wp_common.progress import progress
-from wp_common.worker import Worker, WorkerFailed
+from wp_common.worker import WorkerFailed, run_in_child
 from wp_graph import executor
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.formats.tflite.reading import Reader
@@ -29,7 +28,7 @@ from wp_runtime.libraries import library_path
 WHEEL_VERSION = "0.dev20260930204519"
 _CHUNK = 64
 _MAX_WORKERS, _CHUNKS_A_WORKER = 8, 4  # a process takes a moment to start
-_idle: "queue.LifoQueue[Worker]" = queue.LifoQueue()
+_WORKER = Path(__file__).with_name("host_worker.py")
 
 
 def require_host() -> None:
@@ -95,25 +94,18 @@ def run_in_tflm(
     inputs = [np.ascontiguousarray(x).reshape(len(x), *tensor.shape) for x, tensor in pairs]
 
     size = max(len(inputs[0]), 1) if graph.is_stateful else _CHUNK  # each job starts from zeros
+    job = model, len(graph.outputs), arena, activation_bits, str(library_path("wp_tflm_plugin"))
 
     def run_chunk(first: int) -> list[np.ndarray]:
         try:
-            worker = _idle.get_nowait()
-        except queue.Empty:
-            worker = Worker(
-                Path(__file__).with_name("host_worker.py"), library_path("wp_tflm_plugin")
-            )
-        chunk = [x[first : first + size] for x in inputs]
-        try:
-            result = worker.run((model, chunk, len(graph.outputs), arena, activation_bits))
+            return run_in_child(_WORKER, ([x[first : first + size] for x in inputs], *job))
         except WorkerFailed as failure:
             raise WeightPoolError(
                 f"TFLM cannot run the model ({failure}); convert it again."
             ) from None
-        _idle.put(worker)  # not after a failure: the next job gets a new process
-        return result
 
-    firsts, parts = range(0, len(inputs[0]), size), []
+    firsts = range(0, len(inputs[0]), size)
+    parts = []
     count = max(min(os.cpu_count() or 1, _MAX_WORKERS, len(firsts) // _CHUNKS_A_WORKER), 1)
     bar = progress("Running on the host", total=len(inputs[0]))
     with bar, ThreadPoolExecutor(count) as threads:

@@ -1,12 +1,10 @@
 """The process in which ONNX Runtime runs."""
 
 import re
-import sys
-from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
+import onnxruntime
 
 from wp_common.worker import Rows, serve
 
@@ -14,32 +12,28 @@ from wp_common.worker import Rows, serve
 _NOISE = r"\[ONNXRuntimeError\] : \d+ : \w+ : |\S+\.(h|cc):\d+ ([^(]*::\w+\(.*?\)( const)? )?"
 
 
-def _start() -> Callable[..., Rows]:
-    import onnxruntime
+@lru_cache(maxsize=1)
+def _session(model: bytes) -> "onnxruntime.InferenceSession":
+    options = onnxruntime.SessionOptions()
+    # Each node as it is written: fused int8 kernels differ from one processor to the next.
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    options.intra_op_num_threads = 1
+    options.log_severity_level = 4  # its exceptions say what matters
+    return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
 
-    onnxruntime.disable_telemetry_events()
 
-    @lru_cache(maxsize=1)
-    def session(model: bytes) -> Any:
-        options = onnxruntime.SessionOptions()
-        # Each node as it is written: fused int8 kernels differ from one processor to the next.
-        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-        options.intra_op_num_threads = 1
-        return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
-
-    def run(x: list[np.ndarray], model: bytes, inputs: list[str], wanted: list[str]) -> Rows:
-        for sample in zip(*x, strict=True):
-            given = dict(zip(inputs, map(np.asarray, sample), strict=True))
-            try:
-                found = session(model).run(wanted, given)
-            except Exception as error:  # its classes have no other base
-                raise RuntimeError(re.sub(_NOISE, "", str(error))) from None
-            if not all(isinstance(each, np.ndarray) and each.dtype.kind != "O" for each in found):
-                raise TypeError("it has lists, maps or text among its tensors")
-            yield found
-
-    return run
+def _run(x: list[np.ndarray], model: bytes, inputs: list[str], wanted: list[str]) -> Rows:
+    for sample in zip(*x, strict=True):
+        given = dict(zip(inputs, map(np.asarray, sample), strict=True))
+        try:
+            found = _session(model).run(wanted, given)
+        except Exception as error:  # its classes have no other base
+            raise RuntimeError(re.sub(_NOISE, "", str(error))) from None
+        if not all(isinstance(each, np.ndarray) and each.dtype.kind != "O" for each in found):
+            raise TypeError("it has lists, maps or text among its tensors")
+        yield found
 
 
 if __name__ == "__main__":
-    serve(_start, int(sys.argv[1]))
+    onnxruntime.disable_telemetry_events()
+    serve(_run)

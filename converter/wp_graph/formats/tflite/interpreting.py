@@ -1,25 +1,20 @@
 """Runs another tool's file in its own runtime, in a process whose memory and time are capped."""
 
-import queue
-from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.layouts import ChannelsFirst, with_channels_first, with_channels_last
 from wp_common.progress import progress
-from wp_common.worker import Worker, WorkerFailed
+from wp_common.worker import WorkerFailed, run_in_child
 from wp_graph.formats.tflite.delay_lines import in_calls, of_windows
 from wp_graph.formats.tflite.original import ForeignModel, batch_of_one
 from wp_graph.graph import Tensor
 
-_MEMORY_BYTES = 2 << 30
 _SECONDS, _SECONDS_A_SAMPLE = 30, 2
 _CHUNK, _CHUNK_VALUES = 64, 1 << 22
 _AS_GIVEN = ChannelsFirst()
-_idle: "dict[Path, queue.LifoQueue[Worker]]" = defaultdict(queue.LifoQueue)
 
 
 def run_tensors(
@@ -30,7 +25,8 @@ def run_tensors(
     Each has the samples along a first axis of its own.
     """
     size = int(np.clip(_CHUNK_VALUES // sum(each[0].size for each in x), 1, _CHUNK))
-    parts, idle, job = [], _idle[original.worker], original.job(wanted)
+    job = original.job(wanted)
+    parts = []
     for first in progress(f"Running in {original.runtime}", range(0, len(x[0]), size)):
         inputs = [
             tensor.codes(np.asarray(rows, np.float32)).reshape(
@@ -42,20 +38,14 @@ def run_tensors(
         count = len(inputs[0])
         if original.hop:  # a window's frames push all older ones out of the file's variables
             inputs = [in_calls(inputs[0], original.hop)]
+        seconds = _SECONDS + _SECONDS_A_SAMPLE * count
         try:
-            worker = idle.get_nowait()
-        except queue.Empty:
-            worker = Worker(original.worker, str(_MEMORY_BYTES))
-        try:
-            result = worker.run((inputs, *job), _SECONDS + _SECONDS_A_SAMPLE * count)
-            idle.put(worker)
+            result = run_in_child(original.worker, (inputs, *job), seconds)
         except WorkerFailed as failure:
-            result = str(failure)
-        if isinstance(result, str):
             raise WeightPoolError(
                 f"{original.runtime} cannot run the {original.suffix} file "
-                f"({result[:300].rstrip('.')}); {original.remedy}."
-            )
+                f"({str(failure)[:300].rstrip('.')}); {original.remedy}."
+            ) from None
         if original.hop:
             pairs = zip(result, wanted or original.outputs, strict=True)
             result = [of_windows(y, count, t, original.rows.get(t)) for y, t in pairs]

@@ -1,35 +1,18 @@
 """The process in which LiteRT runs."""
 
-import sys
-from collections.abc import Iterator
-from functools import partial
-from typing import Any
-
 import numpy as np
 
-from wp_common.worker import serve
+from wp_common.worker import Rows, serve
 
-
-def main(memory_bytes: int) -> None:
-    serve(lambda: partial(_run, _litert()), memory_bytes)
-
-
-def _litert() -> Any:
-    try:
-        from ai_edge_litert import interpreter
-    except ImportError:  # where it has no wheel; this copy takes seconds to import
-        from tensorflow.lite.python import interpreter
-    return interpreter
+try:
+    from ai_edge_litert import interpreter as litert
+except ImportError:  # where it has no wheel; this copy takes seconds to import
+    from tensorflow.lite.python import interpreter as litert
 
 
 def _run(
-    litert: Any,
-    x: list[np.ndarray],
-    model: bytes,
-    inputs: list[int],
-    wanted: list[int],
-    keeps_all: bool,
-) -> Iterator[list[np.ndarray]]:
+    x: list[np.ndarray], model: bytes, inputs: list[int], wanted: list[int], keeps_all: bool
+) -> Rows:
     interpreter = litert.Interpreter(
         model_content=model,
         experimental_op_resolver_type=litert.OpResolverType.BUILTIN_WITHOUT_DEFAULT_DELEGATES,
@@ -47,4 +30,4 @@ def _run(
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    serve(_run)
