@@ -16,10 +16,9 @@ import numpy as np
 from wp_convert.emit.source import cpp_of
 from wp_convert.lower.calls import Step
 from wp_convert.schedule.layout import Layout
-from wp_convert.schedule.plan import make_plan
 from wp_convert.schedule.program import Program
 from wp_convert.schedule.ways import KernelChoice
-from wp_convert.targets import BOARDS, F207, Board, Core, Target
+from wp_convert.targets import BOARDS, F207, Board, Core
 from wp_graph.graph import Graph, Operator
 from wp_graph.wp_conv.conv import PooledConv
 from wp_graph.wp_conv.graphs import decode_convs
@@ -63,8 +62,9 @@ def standalone(
     board: Board = F207,
 ) -> Listing:
     """The standalone runtime's code for `graph`, with each WP_CONV on the schedule that it has."""
-    plan = make_plan(graph, convs or decode_convs(graph), Target(board), max_scratch=1 << 30)
-    return Listing(with_arena(plan.standalone), inputs, [tensor.size for tensor in graph.outputs])
+    layout = Layout(graph, convs or decode_convs(graph), board, None, 1 << 30, most_scratch=1 << 30)
+    program = Program(graph, layout, fast_limit=True)
+    return Listing(with_arena(program), inputs, [tensor.size for tensor in graph.outputs])
 
 
 def one_step(step: Step, inputs: list[np.ndarray]) -> Listing:

@@ -18,8 +18,10 @@ from benchmarks import cmsis, harness, plots, subjects
 from benchmarks.subjects import Subject
 from benchmarks.subjects import photographs as photographs
 from wp_common.data.loading import Samples
-from wp_convert.schedule.plan import DoesNotFit, make_plan
-from wp_convert.targets import F103, F207, Board, Target
+from wp_convert.emit.project import plan_project
+from wp_convert.options import Options
+from wp_convert.schedule.plan import DoesNotFit
+from wp_convert.targets import F103, F207, Board
 from wp_graph.formats.tflite import read_model
 from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime.feeding import quantize
@@ -43,8 +45,7 @@ def run_ours(
     run = wp_runtime.run(content, data, on=board.name, limit=1, image=firmware)
     if not np.array_equal(run.rows, wp_runtime.run(oracle, data, limit=1).rows):
         raise SystemExit(f"The firmware's outputs are not TFLM's, with {options}")
-    graph = read_model(content)
-    plan = make_plan(graph, decode_convs(graph), Target(board))
+    plan = plan_project(content, Options(board.name))
     for name in ("flash_bytes", "ram_bytes"):
         if not run.board[name] <= getattr(report or plan, name) <= 1.05 * run.board[name]:
             raise SystemExit(f"The report's {name} is too far from the image's, with {options}")

@@ -17,7 +17,7 @@ from benchmarks.synthetic import window_options
 from examples.networks import NETWORKS, anomaly, gestures
 from wp_common.data.loading import load_data
 from wp_graph.fixed_point import OutputRange
-from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.graph import Graph, Operator, Remembered, Tensor
 from wp_graph.pooling.layers import poolable_layers
 from wp_graph.wp_conv.conv import PooledConv
 from wp_graph.wp_conv.graphs import decode_convs
@@ -99,7 +99,7 @@ def written_out(graph: Graph) -> Graph:
     """The twin of a converted model. Its scales are too fine for a file."""
     convs = decode_convs(graph)
     operators = [_as_builtin(op, convs[op]) if op in convs else op for op in graph.operators]
-    return dataclasses.replace(graph, operators=operators, ram_limit=None)
+    return dataclasses.replace(graph, operators=operators, remembered=Remembered())
 
 
 def _as_builtin(op: Operator, conv: PooledConv) -> Operator:

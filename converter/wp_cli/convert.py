@@ -1,6 +1,7 @@
 """wp-convert"""
 
 import argparse
+import dataclasses
 import json
 import shlex
 from collections.abc import Sequence
@@ -19,24 +20,25 @@ from wp_cli.command import (
     size,
     whole,
 )
-from wp_cli.outputs import sealed, write_outputs
 from wp_common import WeightPoolError
 from wp_common.errors import flag, warn
 from wp_common.files import require_distinct, require_file, require_writable
 from wp_common.onnx_files import is_onnx
+from wp_convert import Report, html_report
+from wp_convert.code import Code, Destination, generate
+from wp_convert.conversion import convert_with
+from wp_convert.options import BIT_SEARCHES, CHOICES, CompressOptions, Options
+from wp_convert.outputs import sealed, write_outputs
 from wp_convert.targets import F207, LIBRARY_DEFAULT
+from wp_graph.formats.tflite import MAX_FILE_BYTES, is_foreign, is_tflite
 
 if TYPE_CHECKING:
     from wp_compress import Compressed
-    from wp_convert import Report
 
-_NEED_DATA = (
-    *("pool_size", "group_size", "lut_bits", "pool_dense", "pool_first", "keep_int8", "sparse"),
-    *("terms", "epochs", "checkpoint", "search_bits", "accuracy_budget", "search_epochs"),
-    *("pixel_range", "task"),
-)
-_OF_CODE = ("board", "ram", "flash", "class_names", "hop", "frame_rate")
-_OF_CONVERTING = (*_OF_CODE, "activation_bits", "kernel", "optimize", "lut", "raw_scale")
+# What a .tflite that is taken as it is leaves open. A project holds the file itself.
+_OF_WRITING = {"model", "project", "library", "name", "report", "json"}
+_OF_CODE = _OF_WRITING | {"board", "ram", "flash", "optimize"}
+_OF_LIBRARY = {"class_names", "hop", "frame_rate"}
 
 
 def parser() -> Parser:
@@ -65,16 +67,17 @@ def parser() -> Parser:
     add("--report", metavar="FILE.html", type=Path, help="write the report as a web page")
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--activation-bits", metavar="N", type=int, choices=range(1, 9), help="default: as trained")
-    add("--kernel", default="auto", choices=("auto", "bitserial", "cached", "precompute", "tiled"))
-    add("--optimize", default="speed", choices=("speed", "size"))
-    add("--lut", default="auto", choices=("auto", "inline", "shared"))
+    add("--kernel", choices=CHOICES["kernel"], help="default: auto")
+    add("--optimize", choices=CHOICES["optimize"], help="default: speed")
+    add("--lut", choices=CHOICES["lut"], help="default: auto")
 
     add = parser.add_argument_group("pooling a float model").add_argument
     add("--data", type=Path, help=DATA_HELP)
     add_pixel_range(add)
     add_task(add)
     add("--accuracy-budget", metavar="POINTS", type=float, help="the most to lose; default: 1")
-    add("--strict", action="store_true", help="exit with 3 unless it is shown to keep the budget")
+    told = "exit with 3 unless it is shown to keep the budget"
+    add("--strict", action="store_true", default=None, help=told)
     add("--epochs", metavar="N", type=whole, help="0 trains nothing; default: 10, or 0 if pooled")
     add("--terms", metavar="N", type=int, choices=range(1, 6), help="1 to 5; default: by budget")
     add("--checkpoint", metavar="DIR", type=Path, help="save each epoch here, and resume from it")
@@ -87,7 +90,7 @@ def parser() -> Parser:
     add("--keep-int8", metavar="LAYER", action="append", help="leave it unpooled; may be repeated")
 
     add = parser.add_argument_group("finding the fewest activation bits, with --data").add_argument
-    add("--search-bits", choices=("network", "layer"), help="one width, or one for each layer")
+    add("--search-bits", choices=BIT_SEARCHES, help="one width, or one for each layer")
     add("--search-epochs", metavar="N", type=positive, help="fine-tune at the widths found")
     return parser
 
@@ -115,95 +118,202 @@ def _convert(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
         raise _no_verdict("there is no --data")
     if arguments.name is not None and not arguments.library:
         raise WeightPoolError("--name needs --library; give that too.")
-    if not arguments.board and (arguments.project or arguments.library):
-        arguments.board = F207.name if arguments.project else LIBRARY_DEFAULT.name
-    from wp_graph.formats.onnx import read_either
-    from wp_graph.formats.tflite import is_tflite
-
     is_flat = is_tflite(arguments.model) or arguments.model.suffix == ".tflite"
     if is_flat and (arguments.project or arguments.library) and not arguments.data:
-        _write_code_alone(arguments, warnings)
+        _generate_from_file(arguments, warnings)
         return 0
-    model = arguments.model.resolve() if arguments.model.name in ("", "..") else arguments.model
-    stem = model.name if model.is_dir() else model.stem
-    output = arguments.output or model.parent / f"{stem}{'.pooled' * is_flat}.tflite"
-    tuned_path = output.parent / f"{output.stem.removesuffix('.pooled' * is_flat)}.pooled.keras"
-    _check(arguments, output, tuned_path)
-    _check_folders(arguments)
-    _check_kinds(arguments.model, arguments.data)
-    if arguments.strict and _is_pooled_in_keras(model):
-        raise _no_verdict(f"{arguments.model} is pooled already")
-    if read_either(model) and not arguments.data:  # a damaged one is refused at once
-        raise _needs_data(arguments.model, "not pooled")
+    options = _options(arguments)
+    output, keras_path = _output_paths(arguments, is_flat)
+    _check_arguments(arguments, options)
+    to = _destination(arguments, options, [output, arguments.twin, arguments.data and keras_path])
+    _check_inputs(arguments)
+
     import_tensorflow_quietly()
-    import wp_compress
-    import wp_convert
-    import wp_keras
-    from wp_keras.ranges import keepers_of
-
-    options = {name: getattr(arguments, name) for name in _OF_CONVERTING}
-    result = None
+    result, saved = None, []
     if arguments.data:
-        given = _given(arguments, _NEED_DATA)
-        result = wp_compress.compress(arguments.model, arguments.data, **options, **given)
-        conversion = result.conversion
-    elif keepers_of(loaded := wp_keras.load_model(model)):
-        conversion = wp_convert.convert(loaded, **options)
-    else:
-        raise _needs_data(arguments.model, "a float model")
+        from wp_compress.compression import compress_with
 
-    saved = [tuned_path] if result and result.changed else []
-    if result and saved:  # first: it may hold hours of training
-        write_outputs({tuned_path: sealed(result.keras_file())})
+        result = compress_with(arguments.model, arguments.data, options)
+        if result.changed:  # first: it may hold hours of training
+            write_outputs({keras_path: sealed(result.keras_file())})
+            saved = [keras_path]
+    conversion = result.conversion if result else convert_with(_pooled(arguments.model), options)
     files = {output: conversion.model}
     if arguments.twin:
         files[arguments.twin] = conversion.twin
-    code = _code(conversion.model, arguments)
-    files |= _page(arguments, conversion.report, result, warnings)
-    _write(arguments, files, code)
-    _print(arguments, conversion.report, result, output, [*files, *saved])
-    is_within = result and result.verdict and result.verdict.name == "within"
+    code = Code({}, {"file": conversion.report})
+    if to.paths:  # the file remembers the other options
+        unstored = Options(options.board, flash=options.flash, frame_rate=options.frame_rate)
+        code = _generate(conversion.model, unstored, to, conversion.report)
+    written = _write(arguments, files, code, result, warnings)
+    _print(arguments, to, code, result, output, [*written, *saved])
+    is_within = result and result.within_budget
     return CHECK_FAILED if arguments.strict and not is_within else 0
 
 
-def _page(
-    arguments: argparse.Namespace,
-    report: "Report",
-    result: "Compressed | None",
-    warnings: Sequence[str],
-) -> dict[Path, bytes]:
-    from wp_convert import html_report
+def _generate_from_file(arguments: argparse.Namespace, warnings: Sequence[str]) -> None:
+    from wp_graph.formats.tflite.litert import unless_litert_runs
+    from wp_runtime.running import read_checked
 
-    if not arguments.report:
-        return {}
-    page = html_report(report, arguments.model.name, result, warnings)
-    return {arguments.report: sealed(page.encode(errors="replace"))}
+    content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
+    allowed = _OF_CODE | _OF_LIBRARY if arguments.library else _OF_CODE
+    if refused := [name for name in _given(arguments) if name not in allowed]:
+        if is_foreign(content):
+            raise _needs_data(arguments.model, "not pooled")
+        raise WeightPoolError(
+            f"{arguments.model} is converted already; leave out {flag(refused[0])}, "
+            "or give the Keras model."
+        )
+    options = _options(arguments)
+    to = _destination(arguments, options, [])
+    with unless_litert_runs(content, "give --data, so that it is converted"):
+        code = _generate(read_checked(content)[0], options, to)
+    if is_foreign(content):
+        warn(
+            f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "
+            "give --data, or else mind the self-test."
+        )
+    written = _write(arguments, {}, code, None, warnings)
+    _print(arguments, to, code, None, arguments.model, written)
+
+
+def _given(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name, value in vars(arguments).items() if value is not None}
+
+
+def _options(arguments: argparse.Namespace) -> CompressOptions:
+    names = {field.name for field in dataclasses.fields(CompressOptions)}
+    given = {name: value for name, value in _given(arguments).items() if name in names}
+    if arguments.project or arguments.library:
+        given.setdefault("board", F207.name if arguments.project else LIBRARY_DEFAULT.name)
+    return CompressOptions(**given)
+
+
+def _output_paths(arguments: argparse.Namespace, is_flat: bool) -> tuple[Path, Path]:
+    """Of the .tflite, and of the pooled Keras model."""
+    model = arguments.model.resolve() if arguments.model.name in ("", "..") else arguments.model
+    stem, mark = model.name if model.is_dir() else model.stem, ".pooled" if is_flat else ""
+    output = arguments.output or model.parent / f"{stem}{mark}.tflite"
+    return output, output.parent / f"{output.stem.removesuffix(mark)}.pooled.keras"
+
+
+def _check_arguments(arguments: argparse.Namespace, options: CompressOptions) -> None:
+    if not arguments.data:
+        options.require_no_data_needed()
+    if not arguments.model.exists():
+        raise WeightPoolError(f"{arguments.model} does not exist; check the path.")
+    if arguments.checkpoint:
+        require_writable(arguments.checkpoint / "weights")
+
+
+def _destination(
+    arguments: argparse.Namespace, options: Options, outputs: Sequence[Path | None]
+) -> Destination:
+    """Refuses any place that cannot be written, or that is named twice."""
+    files = [path for path in (*outputs, arguments.report) if path]
+    inputs = [path for path in (arguments.model, arguments.data) if path]
+    for path in files:
+        require_writable(path)
+    require_distinct(files, inputs)
+    for path in filter(None, (arguments.project, arguments.library)):
+        require_distinct([path], [*files, *inputs] if path.suffix.lower() == ".zip" else files)
+    return Destination.checked(arguments.project, arguments.library, arguments.name, options)
+
+
+def _check_inputs(arguments: argparse.Namespace) -> None:
+    """A file of the wrong kind is refused before TensorFlow takes its seconds to load."""
+    from wp_common.data.loading import require_arrays
+    from wp_common.model_files import describe, saved_model_folder
+    from wp_graph.formats.onnx import read_either
+
+    model, config = arguments.model, ""
+    if not (is_tflite(model) or is_onnx(model) or saved_model_folder(model)):
+        config = json.dumps(describe(model)[2])
+    if arguments.data and not arguments.data.is_dir():
+        require_arrays(arguments.data)
+    is_pooled = any(f'"weight_pools>{kind}"' in config for kind in ("WeightPool", "RangeKeeper"))
+    if arguments.strict and is_pooled:
+        raise _no_verdict(f"{model} is pooled already")
+    if read_either(model) and not arguments.data:  # a damaged one is refused at once
+        raise _needs_data(model, "not pooled")
+
+
+def _pooled(path: Path) -> Any:
+    import wp_keras
+    from wp_keras.ranges import keepers_of
+
+    if not keepers_of(model := wp_keras.load_model(path)):
+        raise _needs_data(path, "a float model")
+    return model
+
+
+def _generate(
+    model: bytes, options: Options, to: Destination, converted: Report | None = None
+) -> Code:
+    import wp_runtime
+
+    tensors = wp_runtime.self_test_tensors(model)  # TFLM's, for another converter's file
+    code = generate(model, options, to, tensors, converted)
+    if to.library and tensors is None:
+        warn("That file needs TFLM, which is not here, so the self-test has no answers.")
+    return code
 
 
 def _write(
-    arguments: argparse.Namespace, files: dict[Path, bytes], code: dict[Path, bytes | None]
-) -> None:
-    if zipped := code.pop(arguments.library, None):
+    arguments: argparse.Namespace,
+    files: dict[Path, bytes],
+    code: Code,
+    result: "Compressed | None",
+    warnings: Sequence[str],
+) -> list[Path]:
+    """All at once, with the report's page. Returns the files, but for those of the code."""
+    if arguments.report:
+        page = html_report(code.report, arguments.model.name, result, warnings)
+        files = {**files, arguments.report: sealed(page.encode(errors="replace"))}
+    written, folders = [*files], dict(code.files)
+    if zipped := folders.pop(arguments.library, None):
         files = {**files, arguments.library: sealed(zipped)}
-    write_outputs(files, code)
+    write_outputs(files, folders)
+    return written
 
 
 def _print(
     arguments: argparse.Namespace,
-    report: "Report",
+    to: Destination,
+    code: Code,
     result: "Compressed | None",
     output: Path,
     files: Sequence[Path],
 ) -> None:
     if arguments.json:
-        print(json.dumps({"output": str(output), **(result or report).as_dict()}))
+        facts = (result.as_dict() if result else {}) | code.report.as_dict()
+        if len(code.reports) > 1:
+            facts["project"] = code.reports["project"].as_dict()
+        print(json.dumps({"output": str(output), **facts}))
         return
-    written = [*files, *filter(None, (arguments.project, arguments.library))]
-    print(
-        report, f"Wrote {', '.join(map(str, written))}.", *_next_steps(arguments, report), sep="\n"
-    )
+    for what, report in code.reports.items():
+        print(f"The {what}:\n\n{report}\n" if len(code.reports) > 1 else report)
+    print(f"Wrote {', '.join(map(str, [*files, *to.paths]))}.")
+    if to.project:
+        print(f"To flash it: cd {shlex.quote(str(to.project))} && pio run -t upload")
+        print("To see its self-test: run pio device monitor, and press Enter.")
+        if arguments.hop or code.report.stream:
+            print("Its firmware runs whole windows; only --library streams.")
+    if to.library:
+        print(_library_hint(to.name, code.report))
     if result:
         print(result.summary)
+
+
+def _library_hint(name: str, report: Report) -> str:
+    raw = "_raw" if report.input and report.input.raw_cycles else ""
+    call = f"{name}_predict{raw} with"
+    if report.stream:
+        call = f"{name}_push{raw} with a state of {name.upper()}_STATE_BYTES and"
+    return (
+        f"To use the library: include {name}.h, and call {call} an arena of "
+        f"{name.upper()}_ARENA_BYTES. It is tuned for {report.board}."
+    )
 
 
 def _no_verdict(cause: str) -> WeightPoolError:
@@ -213,154 +323,8 @@ def _no_verdict(cause: str) -> WeightPoolError:
     )
 
 
-def _is_pooled_in_keras(model: Path) -> bool:
-    """From the classes that the file names, with no need to load it."""
-    from wp_common.model_files import describe
-    from wp_graph.formats.tflite import is_tflite
-
-    if model.is_dir() or model.suffix == ".pb" or is_tflite(model) or is_onnx(model):
-        return False
-    config = json.dumps(describe(model)[2])
-    return any(f'"weight_pools>{kind}"' in config for kind in ("WeightPool", "RangeKeeper"))
-
-
-def _check_kinds(model: Path, data: Path | None) -> None:
-    """A file of the wrong kind is refused before TensorFlow takes its seconds to load."""
-    from wp_common.data.loading import require_arrays
-    from wp_common.model_files import describe, saved_model_folder
-    from wp_graph.formats.tflite import is_tflite
-
-    if not (is_tflite(model) or is_onnx(model) or saved_model_folder(model)):
-        describe(model)
-    if data and not data.is_dir():
-        require_arrays(data)
-
-
 def _needs_data(model: Path, what: str) -> WeightPoolError:
     return WeightPoolError(
         f"{model} is {what}, and pooling it needs samples; run: "
         f"wp-convert {shlex.quote(str(model))} --data DATA"
     )
-
-
-def _write_code_alone(arguments: argparse.Namespace, warnings: Sequence[str]) -> None:
-    """For a .tflite that is taken as it is."""
-    from wp_convert.conversion import check_stream
-    from wp_convert.report.files import file_report
-    from wp_graph.formats.tflite import MAX_FILE_BYTES, is_foreign
-    from wp_graph.formats.tflite.litert import unless_litert_runs
-    from wp_runtime.running import read_checked
-
-    content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
-    allowed = {"model", "project", "library", "name", "report", "json", *_OF_CODE}
-    if not arguments.library:  # a project holds the file as it is
-        allowed -= {"class_names", "hop", "frame_rate"}
-    for name, default in vars(parser().parse_args(["MODEL"])).items():
-        if name not in allowed and getattr(arguments, name) != default:
-            if is_foreign(content):
-                raise _needs_data(arguments.model, "not pooled")
-            raise WeightPoolError(
-                f"{arguments.model} is converted already; leave out {flag(name)}, "
-                "or give the Keras model."
-            )
-    _check_folders(arguments)
-    _check_files(arguments, [arguments.report])
-    limits = arguments.ram, arguments.flash, arguments.hop, arguments.frame_rate
-    check_stream(*limits[2:])
-    with unless_litert_runs(content, "give --data, so that it is converted"):
-        code = _code(read_checked(content)[0], arguments)
-        as_library = not arguments.project or bool(arguments.library and arguments.hop)
-        report = file_report(content, arguments.board, as_library, *limits)
-    report.class_names = arguments.class_names or report.class_names
-    if is_foreign(content):
-        warn(
-            f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "
-            "give --data, or else mind the self-test."
-        )
-    _write(arguments, page := _page(arguments, report, None, warnings), code)
-    _print(arguments, report, None, arguments.model, [*page])
-
-
-def _check_folders(arguments: argparse.Namespace) -> None:
-    from wp_convert.emit.library import require_library
-    from wp_convert.emit.project import require_project_folder
-
-    require_distinct([path for path in (arguments.project, arguments.library) if path], [])
-    if arguments.project:
-        require_project_folder(arguments.project, arguments.board)
-    if arguments.library:
-        arguments.name = require_library(arguments.library, arguments.name, arguments.board)
-
-
-def _code(model: bytes, arguments: argparse.Namespace) -> dict[Path, bytes | None]:
-    """The files of the project and of the library."""
-    import wp_runtime
-    from wp_convert.emit.library import library_files
-    from wp_convert.emit.project import project_files
-
-    files: dict[Path, bytes | None] = {}
-    if not (arguments.project or arguments.library):
-        return files
-    board, limits = arguments.board, (arguments.ram, arguments.flash)
-    tensors = wp_runtime.self_test_tensors(model)
-    if arguments.project:
-        output = wp_runtime.self_test_output(model)
-        files |= project_files(model, arguments.project, board, output, *limits, tensors)
-    if arguments.library:
-        place = arguments.library, arguments.name
-        rest = arguments.class_names, arguments.hop
-        files |= library_files(model, *place, board, tensors, *limits, *rest)
-        if tensors is None:
-            warn("That file needs TFLM, which is not here, so the self-test has no answers.")
-    return files
-
-
-def _next_steps(arguments: argparse.Namespace, report: "Report") -> list[str]:
-    lines = []
-    if project := arguments.project:
-        lines.append(f"To flash it: cd {shlex.quote(str(project))} && pio run -t upload")
-        lines.append("To see its self-test: run pio device monitor, and press Enter.")
-        lines += ["Its firmware runs whole windows; only --library streams."] * bool(report.stream)
-    if arguments.library:
-        name = arguments.name
-        raw = "_raw" * bool(report.input and report.input.raw_cycles)
-        call = f"{name}_push{raw} with a state of {name.upper()}_STATE_BYTES and"
-        call = call if report.stream else f"{name}_predict{raw} with"
-        lines.append(
-            f"To use the library: include {name}.h, and call {call} an arena of "
-            f"{name.upper()}_ARENA_BYTES. It is tuned for {arguments.board}."
-        )
-    return lines
-
-
-def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
-
-
-def _check(arguments: argparse.Namespace, output: Path, tuned_path: Path) -> None:
-    """All that can be refused before TensorFlow has loaded."""
-    for needed, names in (
-        ("data", _NEED_DATA),
-        ("search_bits", ("search_epochs",)),
-    ):
-        for name in _given(arguments, names) if not getattr(arguments, needed) else ():
-            raise WeightPoolError(f"{flag(name)} needs {flag(needed)}; give that too.")
-    if not (arguments.accuracy_budget or 0) >= 0:
-        raise WeightPoolError("--accuracy-budget is negative; give 0 or more points.")
-    if not arguments.model.exists():
-        raise WeightPoolError(f"{arguments.model} does not exist; check the path.")
-    if arguments.checkpoint:
-        require_writable(arguments.checkpoint / "weights")
-    _check_files(
-        arguments, [output, arguments.twin, arguments.report, arguments.data and tuned_path]
-    )
-
-
-def _check_files(arguments: argparse.Namespace, outputs: Sequence[Path | None]) -> None:
-    files = [path for path in outputs if path]
-    for path in files:
-        require_writable(path)
-    inputs = [path for path in (arguments.model, arguments.data) if path]
-    require_distinct(files, inputs)
-    for path in filter(None, (arguments.project, arguments.library)):
-        require_distinct([path], [*files, *inputs] if path.suffix.lower() == ".zip" else files)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from wp_cli.command import BOARDS, Parser, import_tensorflow_quietly, positive
-from wp_cli.outputs import sealed, write_outputs
 from wp_common import WeightPoolError
+from wp_convert.outputs import sealed, write_outputs
 
 _BOARD = BOARDS[0]
 _BOARD_SAMPLES = 20
@@ -67,8 +67,7 @@ def demo(folder: Path, epochs: int = 10) -> None:
     _say(f"3/5 Converting {folder / 'model.h5'}\n")
     conversion = wp_convert.convert(folder / "model.h5", board=_BOARD)
     write_outputs({folder / "model.tflite": conversion.model})
-    expected = wp_runtime.self_test_output(conversion.model)
-    wp_convert.write_project(conversion.model, firmware, _BOARD, expected)
+    wp_convert.write_project(conversion.model, firmware, _BOARD)
     _say(f"{conversion.report}\n")
 
     _say(f"4/5 Running {len(test)} test digits on this machine")

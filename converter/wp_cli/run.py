@@ -17,10 +17,10 @@ from wp_cli.command import (
     add_task,
     positive,
 )
-from wp_cli.outputs import sealed, write_outputs
 from wp_common import WeightPoolError
 from wp_common.files import require_distinct, require_writable
 from wp_common.progress import say
+from wp_convert.outputs import sealed, write_outputs
 
 _LEAST_OF_A_LAYER = 200  # cycles; a convolution with fewer was timed with an earlier one
 _OF_DETECTOR = ("threshold", "smoothing", "classes", "frame_rate")

@@ -10,6 +10,7 @@ from wp_common.errors import warn
 from wp_compress.frontier import Choice, frontier
 from wp_compress.recipe import Recipe
 from wp_convert import convert
+from wp_convert.options import Options
 from wp_convert.schedule.plan import DoesNotFit
 from wp_convert.schedule.prices import INT8, layer_prices, pooled_code_bytes
 from wp_graph.pooling.layers import SharedPool
@@ -73,14 +74,7 @@ class Choices:
         recipe, options = self._recipe, self._recipe.options
         compact = options["optimize"] == "size"
         self._prices, self.other_cycles = layer_prices(
-            self._plain,
-            self._pooled,
-            COEFFICIENTS,
-            options["board"],
-            options["kernel"],
-            compact,
-            options["ram"],
-            options["hop"],
+            self._plain, self._pooled, COEFFICIENTS, Options(**options)
         )
         for layer in filter(recipe.must_pool, recipe.candidates):
             del self._prices[layer.name][INT8]

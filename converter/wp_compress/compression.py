@@ -32,7 +32,7 @@ from wp_compress.samples import Split
 from wp_compress.trials import Trial, Trials
 from wp_compress.tuning import Tuner
 from wp_compress.widths import BitSearch
-from wp_convert.conversion import check_flash, check_options, check_stream
+from wp_convert.options import CompressOptions, Options
 from wp_convert.schedule.prices import Price
 from wp_graph.counts import set_raw_scale
 from wp_graph.diagnosis import blame_bits, blame_grid
@@ -103,9 +103,7 @@ def compress(
         pooling: `pool_size`, `group_size`, `lut_bits`, `sum_limit`, `mirrored`, `distance`,
             `sparse`, `pool_dense`, `pool_first` and `keep_int8`, as for `pool_model`.
     """
-    check_options(activation_bits, kernel, optimize, lut, ram)
-    check_flash(flash, board)
-    check_stream(hop, frame_rate)
+    Options(board, activation_bits, kernel, optimize, lut, ram, flash, None, hop, frame_rate)
     budget = 1.0 if accuracy_budget is None else accuracy_budget
     if not 0 <= budget < np.inf:
         raise WeightPoolError(f"The accuracy budget is {budget}; give 0 or more points.")
@@ -297,3 +295,8 @@ def _tune_pooled(
         ),
     )
     return result
+
+
+def compress_with(model: Any, data: Any, options: CompressOptions) -> Compressed:
+    given = {name: value for name, value in vars(options).items() if value not in (None, ())}
+    return compress(model, data, **given)

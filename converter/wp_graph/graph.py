@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -223,13 +223,20 @@ class Operator:
         return dataclasses.replace(self, inputs=inputs)
 
 
+class Remembered(NamedTuple):
+    """Options that a .tflite keeps for generating code. Only wp_convert.options reads them."""
+
+    ram: int | None = None
+    optimize: str | None = None
+
+
 @dataclass
 class Graph:
     inputs: list[Tensor]
     operators: list[Operator]  # each after those that make its inputs
     outputs: list[Tensor]
     task: Task | None = None  # where the ops do not imply it
-    ram_limit: int | None = None  # the user's, in bytes
+    remembered: Remembered = Remembered()  # noqa: RUF009 (immutable)
     class_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()  # in a float graph, whose tensors are named for their ops
     findings: tuple[str, ...] = ()  # what the training saw to be wrong

@@ -19,12 +19,12 @@ from tests.fuzzers.random_graphs import RandomGraph
 from tests.helpers.compilers import CLANGXX
 from tests.helpers.support import inputs_for
 from wp_convert.emit import interface
-from wp_convert.schedule.layout import SAME_KERNEL
-from wp_convert.schedule.plan import Plan, make_plan
-from wp_convert.targets import BARE_CORES, Target
+from wp_convert.emit.library import plan_library
+from wp_convert.options import Options
+from wp_convert.schedule.plan import Plan
+from wp_convert.targets import BARE_CORES
 from wp_graph.formats.tflite import read_model
 from wp_graph.pooling.layers import poolable_layers
-from wp_graph.wp_conv.graphs import decode_convs
 from wp_keras.graphs.importing import graph_of
 from wp_runtime.host import run_in_tflm
 
@@ -64,9 +64,8 @@ def cases_of(seed, bounds=3):
     expected = [y.ravel() for y in run_in_tflm(first.twin, inputs)]
     for share in (0, *random.rng.random(bounds - 1) ** 2):
         conversion = wp_convert.convert(twin, ram=round(least + share * (most - least)), **settings)
-        graph = read_model(conversion.model)
-        plan = make_plan(graph, decode_convs(graph), Target(board), SAME_KERNEL)
-        assert conversion.report.ram_bytes == plan.ram_bytes <= graph.ram_limit
+        plan = plan_library(conversion.model, Options(board.name))
+        assert conversion.report.ram_bytes == plan.ram_bytes <= plan.options.ram
         yield Case(conversion.model, plan, inputs, expected)
 
 

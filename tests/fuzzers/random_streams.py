@@ -22,11 +22,10 @@ from tests.helpers.compilers import CLANGXX
 from tests.helpers.support import inputs_for
 from wp_common import WeightPoolError
 from wp_common.streams import windows
-from wp_convert.schedule.layout import SAME_KERNEL
-from wp_convert.schedule.plan import Plan, make_plan
-from wp_convert.targets import BARE_CORES, Target
-from wp_graph.formats.tflite import read_model
-from wp_graph.wp_conv.graphs import decode_convs
+from wp_convert.emit.library import plan_library
+from wp_convert.options import Options
+from wp_convert.schedule.plan import Plan
+from wp_convert.targets import BARE_CORES
 from wp_keras.graphs.importing import graph_of
 from wp_runtime.host import run_in_tflm
 
@@ -63,8 +62,7 @@ class Case(NamedTuple):
 
 
 def case_of(content, twin, board, frames):
-    graph = read_model(content)
-    plan = make_plan(graph, decode_convs(graph), Target(board), SAME_KERNEL)
+    plan = plan_library(content, Options(board.name))
     seen = np.ascontiguousarray(windows(frames, plan.stream.frames, plan.stream.hop))
     answers = [y.reshape(len(y), -1) for y in run_in_tflm(twin, [seen])]
     return Case(content, plan, frames, np.hstack(answers).tobytes())

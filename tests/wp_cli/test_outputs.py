@@ -15,8 +15,8 @@ from tensorflow.lite.python import schema_py_generated as schema
 import wp_keras
 from tests.helpers.support import chain, contents, error_of
 from wp_cli import convert, run
-from wp_cli.outputs import sealed, write_outputs
 from wp_common import WeightPoolWarning
+from wp_convert.outputs import sealed, write_outputs
 
 
 @pytest.fixture(autouse=True)

@@ -15,13 +15,15 @@ from wp_cli import convert
 from wp_common.losses import ClassLoss, Estimate, Objects
 from wp_common.verdict import Verdict
 from wp_compress import Compressed
+from wp_convert.emit.project import plan_project
+from wp_convert.options import Options
 from wp_convert.report.files import file_report
 from wp_convert.report.numbers import Tradeoff
 
 
 @pytest.fixture
 def report(tflite):
-    return file_report(tflite, "nucleo_f103rb", False, None, None)
+    return file_report(plan_project(tflite, Options("nucleo_f103rb")), tflite)
 
 
 def test_the_page_opens_with_the_verdict_and_the_figures(report):

@@ -19,11 +19,12 @@ from tests.helpers.support import chain, inputs_for
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
 from wp_compress import compress
-from wp_convert.schedule.plan import make_plan
+from wp_convert.emit.library import plan_library
+from wp_convert.emit.project import plan_project
+from wp_convert.options import Options
 from wp_convert.targets import find_target
 from wp_graph.formats.tflite import read_model
 from wp_graph.passes.calibration import calibrate
-from wp_graph.wp_conv.graphs import decode_convs
 from wp_keras.graphs.importing import graph_of
 
 M4 = "cortex-m4"
@@ -114,9 +115,9 @@ def test_the_report_is_that_of_the_linked_and_metered_program(resnet, board, opt
 )
 def test_the_file_is_planned_again_just_as_its_report_says(small, options):
     conversion = wp_convert.convert(small, board="nucleo_f103rb", **options)
-    graph, report = read_model(conversion.model), conversion.report
-    for kernel in (None, "same"):
-        plan = make_plan(graph, decode_convs(graph), find_target(report.board), kernel)
+    report = conversion.report
+    for plan_of in (plan_project, plan_library):
+        plan = plan_of(conversion.model, Options(report.board))
         found = plan.ram_bytes, plan.total_cycles, plan.flash_bytes
         assert found == (report.ram_bytes, report.cycles, report.flash_bytes)
 

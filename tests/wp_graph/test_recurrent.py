@@ -19,8 +19,8 @@ from tests.helpers.support import assert_works, chain, inputs_for, op_kinds
 from tests.helpers.sweep import assert_on_all_cores
 from wp_common import WeightPoolError
 from wp_convert.emit.tflm_source import tflm_header
+from wp_convert.options import Options
 from wp_convert.schedule.plan import make_plan
-from wp_convert.targets import BOARDS, Target
 from wp_graph import executor
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.passes.calibration import calibrate
@@ -181,7 +181,7 @@ def test_neither_the_file_nor_the_flash_grows_with_the_steps():
     def sizes(steps):
         rng = np.random.default_rng(0)
         graph = synthetic.recurrent_layer(rng, steps, 8, Cell("lstm"), sequences=True)
-        plan = make_plan(graph, {}, Target(BOARDS["cortex-m4"]))
+        plan = make_plan(graph, {}, Options("cortex-m4"))
         return len(write_model(graph)), plan.flash_bytes
 
     assert sizes(5) == sizes(300)

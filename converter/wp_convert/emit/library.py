@@ -7,20 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_corrupt_file
 from wp_common.files import PathLike, require_writable, write_files
-from wp_common.streams import check_hop
-from wp_convert.conversion import check_flash
 from wp_convert.emit import interface
 from wp_convert.emit.cpp import NOTICE
 from wp_convert.emit.folder import MANIFEST, Changes, changes, require_ours, warn_of_kept
 from wp_convert.emit.kernels import kernel_files, private
+from wp_convert.emit.self_test import checked_tensors
+from wp_convert.options import Options
 from wp_convert.schedule.layout import SAME_KERNEL
-from wp_convert.schedule.plan import check_ram, make_plan
-from wp_convert.targets import LIBRARY_DEFAULT, Target, find_target
-from wp_graph.formats.tflite import read_model
-from wp_graph.meanings import name_classes
-from wp_graph.wp_conv.graphs import decode_convs
+from wp_convert.schedule.plan import Plan, plan_file
+from wp_convert.targets import LIBRARY_DEFAULT, find_target
 
 _EXAMPLES = "examples/self_test/self_test.ino", "examples/stream/stream.ino"
 _MANIFESTS = (
@@ -48,16 +44,21 @@ def write_library(
 ) -> None:
     """Write `model` into `folder`, or into a .zip file, behind the C header `name`.h.
 
-        expected = wp_runtime.self_test_tensors(model)
-        wp_convert.write_library(model, "net", board="cortex-m0plus", self_test=expected)
+        wp_convert.write_library(conversion.model, "net", board="cortex-m0plus")
 
     It is tuned for `board`, and runs on any 32-bit processor. `name` is the folder's by default.
-    Files that the user has added or edited are kept. Without `self_test` the self-test has nothing
-    to compare with. `ram`, `class_names` and `hop` replace those that the model was converted with.
-    With a hop the library takes a stream of frames, and a `hop` of 0 takes the model's away.
+    Files that the user has added or edited are kept. `self_test` replaces the tensors that the
+    self-test expects. `ram`, `class_names` and `hop` replace those that the model was converted
+    with. With a hop the library takes a stream of frames, and a `hop` of 0 takes the model's away.
     """
-    options = self_test, ram, flash, class_names, hop
-    write_files(library_files(model, folder, name, board, *options))
+    options = Options(board, ram=ram, flash=flash, class_names=class_names, hop=hop or None)
+    name = require_library(folder, name, board)
+    plan = plan_library(model, options, streams=hop != 0)
+    write_files(library_files(model, plan, Path(folder), name, self_test))
+
+
+def plan_library(model: bytes, options: Options, streams: bool = True) -> Plan:
+    return plan_file(model, options, SAME_KERNEL, streams)
 
 
 def require_library(folder: PathLike, name: str | None, board: str) -> str:
@@ -85,18 +86,9 @@ def require_library(folder: PathLike, name: str | None, board: str) -> str:
 
 
 def library_files(
-    model: bytes,
-    folder: PathLike,
-    name: str | None,
-    board: str,
-    self_test: Sequence[bytes] | None,
-    ram: int | None = None,
-    flash: int | None = None,
-    class_names: Sequence[str] | None = None,
-    hop: int | None = None,
+    model: bytes, plan: Plan, folder: Path, name: str, self_test: Sequence[bytes] | None
 ) -> Changes:
-    folder, name = Path(folder), require_library(folder, name, board)
-    fresh = contents(model, name, find_target(board), self_test, ram, flash, class_names, hop)
+    fresh = contents(model, plan, name, checked_tensors(plan.graph, self_test))
     if _is_zip(folder):
         return {folder: _zipped({f"{name}/{path}": content for path, content in fresh.items()})}
     if not (folder / MANIFEST).exists():
@@ -110,33 +102,12 @@ def library_files(
 
 
 def contents(
-    model: bytes,
-    name: str,
-    target: Target,
-    self_test: Sequence[bytes] | None,
-    ram: int | None = None,
-    flash: int | None = None,
-    class_names: Sequence[str] | None = None,
-    hop: int | None = None,
+    model: bytes, plan: Plan, name: str, self_test: Sequence[bytes] | None
 ) -> dict[str, bytes]:
     """Each file of the library, by its path."""
-    check_ram(ram)
-    check_flash(flash, target.name)
-    check_hop(hop or None)
-    graph = read_model(model)
-    graph.hop = graph.hop if hop is None else hop or None
-    convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
-    if class_names is not None:
-        name_classes(graph, class_names)
-    if self_test and [*map(len, self_test)] != [op.output.size for op in graph.operators]:
-        raise WeightPoolError("self_test is of another model; give self_test_tensors(model).")
-    with as_corrupt_file():
-        plan = make_plan(graph, convs, target, SAME_KERNEL, flash=flash)
-    plan.require_fit(flash)
-    arena, network = (
-        interface.arena_definition(name, plan.standalone),
-        interface.network(plan.standalone, self_test),
-    )
+    graph = plan.graph
+    arena = interface.arena_definition(name, plan.standalone)
+    network = interface.network(plan.standalone, self_test)
     sources = {
         f"{name}.h": interface.header(name, graph, model, arena),
         f"{name}.cpp": interface.source(name, graph, network, lambda text: private(text, name)),

@@ -4,18 +4,21 @@ import re
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from wp_common import WeightPoolError
 from wp_common.errors import as_corrupt_file, warn
 from wp_common.files import PathLike, write_files
-from wp_convert.conversion import check_flash
 from wp_convert.emit import interface, library
 from wp_convert.emit.cpp import NOTICE, float_literal, string_literal
 from wp_convert.emit.folder import Changes, changes, require_ours, warn_of_kept
 from wp_convert.emit.raw import raw_for_tflm
+from wp_convert.emit.self_test import checked_tensors, self_test_inputs
 from wp_convert.emit.tflm_source import tflm_header
-from wp_convert.schedule.plan import Plan, check_ram, make_plan
+from wp_convert.options import Options
+from wp_convert.schedule.layout import SAME_KERNEL
+from wp_convert.schedule.plan import Plan, make_plan, plan_file
 from wp_convert.targets import (
     BOARDS,
     F207,
@@ -25,10 +28,8 @@ from wp_convert.targets import (
     find_target,
     sources_root,
 )
-from wp_graph.formats.tflite import read_model
 from wp_graph.graph import Graph, Tensor
 from wp_graph.storing import layer_count
-from wp_graph.wp_conv.graphs import decode_convs
 
 _GENERATED, _NAME = "src/model/generated", "wp_net"
 _USERS_FILES = ("platformio.ini", "src/main.cc")
@@ -48,11 +49,26 @@ def write_project(
 ) -> None:
     """Write firmware for `model` into `folder`, with `board` as its default environment.
 
-    Files that the user has edited are kept. `self_test_output` is what the model should answer to
-    `self_test_inputs`; without it the banner's self-test has nothing to compare with. `self_test`
-    is the same for the library's. `ram` replaces the bound that the model was converted with.
+    Files that the user has edited are kept. `self_test_output` and `self_test` replace what the
+    self-tests of the banner and of the library expect. `ram` replaces the bound that the model was
+    converted with.
     """
-    write_files(project_files(model, folder, board, self_test_output, ram, flash, self_test))
+    options = Options(board, ram=ram, flash=flash)
+    require_project_folder(folder, board)
+    plan = plan_project(model, options)
+    write_files(project_files(model, plan, Path(folder), self_test, self_test_output))
+
+
+def plan_project(model: bytes, options: Options) -> Plan:
+    """Of its default environment. The firmware runs whole windows."""
+    is_arduino = options.target and options.target.board.arduino  # then it holds a library
+    plan = plan_file(model, options, SAME_KERNEL if is_arduino else None, streams=False)
+    if plan.graph.is_stateful:
+        raise WeightPoolError(
+            "The model has state, and a project's firmware runs each sample by itself; write "
+            "--library, and call its net_push."
+        )
+    return plan
 
 
 def require_project_folder(folder: PathLike, board: str = F207.name) -> None:
@@ -68,42 +84,44 @@ def require_project_folder(folder: PathLike, board: str = F207.name) -> None:
 
 def project_files(
     model: bytes,
-    folder: PathLike,
-    board: str,
-    self_test_output: bytes | None,
-    ram: int | None = None,
-    flash: int | None = None,
-    self_test: Sequence[bytes] | None = None,
+    plan: Plan,
+    folder: Path,
+    self_test: Sequence[bytes] | None,
+    self_test_output: bytes | None = None,
 ) -> Changes:
-    check_ram(ram)
-    check_flash(flash, board)
-    require_project_folder(folder := Path(folder), board)
-    target, root = find_target(board), sources_root()
-    if read_model(model).is_stateful:
-        raise WeightPoolError(
-            "The model has state, and a project's firmware runs each sample by itself; write "
-            "--library, and call its net_push."
-        )
-    if arduino := target.board.arduino:
-        files = library.contents(model, _NAME, target, self_test, ram, flash, hop=0)
+    board, root = plan.target.board, sources_root()
+    self_test = checked_tensors(plan.graph, self_test)
+    self_test_output = self_test_output or _output_among(plan.graph, self_test)
+    if board.arduino:
+        files = library.contents(model, plan, _NAME, self_test)
         fresh = {f"lib/{_NAME}/{path}": content for path, content in files.items()}
         fresh |= _copies(root / "platformio_project/arduino", "", "platformio.ini", "src/**/*")
         fresh |= _copies(root / "platformio_project/src", "src/", *_SHARED)
-        facts = _facts(read_model(model), model, self_test_output)
-        fresh |= _generated({"facts.h": facts, "model.ini": _arduino_ini(board, arduino)})
+        facts = _facts(plan.graph, model, self_test_output)
+        ini = _arduino_ini(board.name, board.arduino)
+        fresh |= _generated({"facts.h": facts, "model.ini": ini})
     else:
         fresh = _copies(root / "platformio_project", "", "platformio.ini", "src/**/*")
         kernels = "src/**/*", "library.json", "CMakeLists.txt"
         fresh |= _copies(root / "tflm_ops", "lib/weight_pools/", *kernels)
-        fresh |= model_files(model, target, self_test_output, "", ram, flash, self_test)
+        fresh |= model_files(model, plan, self_test_output, self_test)
 
     def on_kept(name: str, content: bytes) -> None:
         if name not in _USERS_FILES:
             warn_of_kept(folder / name)
-        _warn_if_no_index(folder / name, content, read_model(model))
+        _warn_if_no_index(folder / name, content, plan.graph)
 
     generated = _GENERATED, f"lib/{_NAME}/src/"
     return changes(folder, fresh, lambda name: name.startswith(generated), on_kept)
+
+
+def _output_among(graph: Graph, tensors: Sequence[bytes] | None) -> bytes | None:
+    if tensors is None:
+        return None
+    inputs = (values.tobytes() for values in self_test_inputs(graph))
+    made = dict(zip(graph.inputs, inputs, strict=True))
+    made |= zip((op.output for op in graph.operators), tensors, strict=True)
+    return b"".join(made[output] for output in graph.outputs)
 
 
 def _warn_if_no_index(path: Path, source: bytes, graph: Graph) -> None:
@@ -118,31 +136,18 @@ def _warn_if_no_index(path: Path, source: bytes, graph: Graph) -> None:
 
 def model_files(
     model: bytes,
-    default: Target,
+    default: Plan,
     self_test_output: bytes | None,
-    kernels: str = "",
-    ram: int | None = None,
-    flash: int | None = None,
     self_test: Sequence[bytes] | None = None,
+    kernels: str = "",
 ) -> dict[str, bytes]:
     """The files of our own firmware that depend on the model.
 
     They are the library's header and source, with a variant for each board, on the kernels that
     the TFLM environments use too. `kernels` is where those are, if not in lib/.
     """
-    graph = read_model(model)
-    convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
-    graph.hop = None  # the firmware runs whole windows
-    plans: dict[Target, Plan | WeightPoolError] = {}
-    for target in FIRMWARE_TARGETS:
-        try:
-            with as_corrupt_file():
-                plans[target] = plan = make_plan(graph, convs, target, flash=flash)
-            plan.require_fit(flash)
-        except WeightPoolError as error:
-            if target == default:
-                raise
-            plans[target] = error
+    graph = default.graph
+    plans = {target: _plan_or_error(default, target) for target in FIRMWARE_TARGETS}
 
     def by_board(tflm: bool, text_of: Callable[[Plan], str]) -> str:
         variants = defaultdict(list)
@@ -156,15 +161,28 @@ def model_files(
     network = by_board(False, lambda plan: interface.network(plan.standalone, self_test))
     source = interface.source(_NAME, graph, network)
     tflm = by_board(True, lambda plan: tflm_header(graph, plan.tflm_model, plan.arena_bytes))
+    ini = f"{_ini(default.target.name)}[model]\nkernels = {kernels}"
     return _generated(
         {
             "facts.h": _facts(graph, model, self_test_output),
             f"{_NAME}.h": interface.header(_NAME, graph, model, arena),
             "standalone.cc": f"#ifndef WP_USE_TFLM\n{source}#endif\n",
             "tflm_model.h": f"{NOTICE}#pragma once\n\n{tflm}{raw_for_tflm(graph)}",
-            "model.ini": _ini(default.name) + f"[model]\nkernels = {kernels}".rstrip() + "\n",
+            "model.ini": ini.rstrip() + "\n",
         }
     )
+
+
+def _plan_or_error(default: Plan, target: Target) -> Plan | WeightPoolError:
+    if target == default.target:
+        return default
+    options = replace(default.options, board=target.name)
+    try:
+        with as_corrupt_file():
+            plan = make_plan(default.graph, default.given, options)
+    except WeightPoolError as error:
+        return error
+    return plan.misfit() or plan
 
 
 def _error(error: WeightPoolError) -> str:

@@ -1,45 +1,133 @@
-"""The report of a .tflite that is converted already."""
+"""Makes the report of a file, and of the plan that its code is written from."""
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 
-from wp_convert.conversion import report_of
 from wp_convert.report import Report
-from wp_convert.schedule.layout import SAME_KERNEL
-from wp_convert.schedule.plan import make_plan
-from wp_convert.targets import find_target
-from wp_graph.formats.tflite import read_model, write_model
-from wp_graph.graph import Operator, Tensor
+from wp_convert.report.numbers import (
+    LayerReport,
+    RamChoice,
+    edge_reports,
+    input_report,
+    stream_report,
+)
+from wp_convert.schedule.plan import Plan, shares_lut
+from wp_graph.formats.tflite import write_model
+from wp_graph.graph import Graph, Operator, Remembered, Tensor
+from wp_graph.meanings import task_of
 from wp_graph.weights import int8_constants
 from wp_graph.window import Window, window_options
 from wp_graph.wp_conv.conv import PooledConv
-from wp_graph.wp_conv.graphs import decode_convs
+from wp_graph.wp_conv.options import encode
+from wp_graph.wp_conv.pool import NO_POOL
 
 _WITH_WEIGHTS = ("CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED", "TRANSPOSE_CONV")
 
 
-def file_report(
-    model: bytes,
-    board: str,
-    as_library: bool,
-    ram: int | None,
-    flash: int | None,
-    hop: int | None = None,
-    frame_rate: float | None = None,
-) -> Report:
-    """Planned as the library is, or else as the project."""
-    graph, target = read_model(model), find_target(board)
-    convs, graph.ram_limit = decode_convs(graph), ram or graph.ram_limit
-    graph.hop = (hop or graph.hop) if as_library else None
-    kernel = SAME_KERNEL if as_library or target.board.arduino else None
-    plan = make_plan(graph, convs, target, kernel, flash=flash)
-    operators = [_as_in_twin(op, convs.get(op)) for op in graph.operators]
-    twin = dataclasses.replace(graph, operators=operators, ram_limit=None)
-    shared_lut = any(len(op.inputs) > 1 for op in convs)
-    twin_bytes = len(write_model(twin) if convs else model)
-    sizes = len(model), twin_bytes
-    return report_of(twin, graph, plan, shared_lut, *sizes, board, flash, frame_rate)
+def report_of(plan: Plan, twin: Graph, file_bytes: int, twin_bytes: int) -> Report:
+    graph, convs = plan.graph, list(plan.convs.values())
+    pool = convs[0].pool if convs else NO_POOL
+    lut_bytes = sum(len(conv.pool.lut) for conv in convs[: 1 if shares_lut(plan.convs) else None])
+    layers, conv_before, conv_after = [], 0, lut_bytes
+    for op, source in zip(graph.operators, twin.operators, strict=True):
+        conv = plan.convs.get(op)
+        is_weighted = bool(conv or source.unpooled_reason)
+        if is_weighted and op.kind not in ("FULLY_CONNECTED", "RECURRENT"):
+            conv_before += source.inputs[1].size
+            conv_after += conv.index_bytes if conv else source.inputs[1].size
+        constants = [t.data for t in source.inputs if t.data is not None] if is_weighted else []
+        if op.kind != "RESHAPE":
+            before = sum(array.nbytes for array in constants)
+            layers.append(_layer(plan, op, source.unpooled_reason, before, source.removed_filters))
+    uses = [np.bincount(conv.indices.ravel(), minlength=pool.size) for conv in convs]
+    report = Report(
+        layers=layers,
+        pool_size=pool.size,
+        group_size=pool.group_size,
+        lut_bits=pool.lut_bits,
+        lut_bytes=lut_bytes,
+        file_bytes=file_bytes,
+        twin_bytes=twin_bytes,
+        conv_compression=conv_before / conv_after if conv_after else 1.0,
+        tflm_arena_bytes=plan.tflm_arena_bytes(),
+        pool=pool.vectors.tolist(),
+        pool_use=np.sum(uses, axis=0).tolist() if uses else [],
+        meanings=list(task_of(graph).meanings),
+        edges=edge_reports(graph),
+        findings=list(twin.findings),
+        class_names=list(graph.class_names),
+        sample_rate=graph.sample_rate,
+    )
+    return _with_totals(report, plan)
+
+
+def file_report(plan: Plan, model: bytes) -> Report:
+    """Of a .tflite that is converted already, whose twin is not at hand."""
+    operators = [_as_in_twin(op, plan.convs.get(op)) for op in plan.graph.operators]
+    twin = replace(plan.graph, operators=operators, remembered=Remembered())
+    return report_of(plan, twin, len(model), len(write_model(twin) if plan.convs else model))
+
+
+def replanned(report: Report, plan: Plan) -> Report:
+    """For another plan of the same file. It keeps what the file does not record."""
+    ops = [op for op in plan.graph.operators if op.kind != "RESHAPE"]
+    layers = [
+        _layer(plan, op, old.unpooled_reason, old.bytes_before, old.removed_filters)
+        for op, old in zip(ops, report.layers, strict=True)
+    ]
+    slowdown = report.size_slowdown if plan.total_cycles == report.cycles else None
+    return _with_totals(replace(report, layers=layers, size_slowdown=slowdown), plan)
+
+
+def _layer(
+    plan: Plan, op: Operator, unpooled_reason: str, before: int, removed: int
+) -> LayerReport:
+    conv, step = plan.convs.get(op), plan.own_steps.get(op)
+    cycles = plan.cycles(step) if step and plan.options.board else None
+    return LayerReport(
+        name=op.name,
+        op=op.kind.lower(),
+        pooled=conv is not None,
+        unpooled_reason=unpooled_reason,
+        kernel=conv.schedule.kernel if conv else "int8" if step else "fused",
+        activation_bits=conv.activation_bits if conv else 8,
+        bytes_before=before,
+        bytes_after=len(encode(conv, not shares_lut([op]))) if conv else before,
+        scratch_bytes=step.scratch_bytes if step else 0,
+        ram_bytes=step.live_bytes if step else 0,
+        cycles=cycles,
+        milliseconds=cycles and 1000 * cycles / plan.target.board.hertz,
+        terms=conv.terms if conv else None,
+        removed_filters=removed,
+        band_rows=(step and step.band_rows) or None,
+    )
+
+
+def _with_totals(report: Report, plan: Plan) -> Report:
+    options = plan.options
+    if not options.board:
+        return replace(report, least_ram_bytes=plan.least_ram_bytes)
+    board = plan.target.board
+    return replace(
+        report,
+        board=options.board,
+        flash_bytes=plan.flash_bytes,
+        weight_bytes=plan.weight_bytes,
+        code_bytes=plan.flash_bytes - plan.weight_bytes,
+        board_flash_bytes=options.flash if board.is_bare else board.free_flash_bytes,
+        ram_bytes=plan.ram_bytes,
+        least_ram_bytes=plan.least_ram_bytes,
+        board_ram_bytes=options.ram if board.is_bare else board.free_ram_bytes,
+        cycles=plan.total_cycles,
+        milliseconds=1000 * plan.total_cycles / board.hertz,
+        stream=stream_report(plan, options.frame_rate),
+        input=input_report(plan),
+        ram_choices=[
+            RamChoice(ram, cycles, 1000 * cycles / board.hertz, ram == plan.ram_bytes)
+            for ram, cycles in plan.ram_curve()
+        ],
+    )
 
 
 def _as_in_twin(op: Operator, conv: PooledConv | None) -> Operator:
@@ -54,7 +142,7 @@ def _as_in_twin(op: Operator, conv: PooledConv | None) -> Operator:
         return op
     is_stripped = op.kind in ("CONV_2D", "DEPTHWISE_CONV_2D")  # of its bias's scales
     inputs = _blank_inputs(op, op.inputs[1].shape) if is_stripped else op.inputs
-    return dataclasses.replace(op, inputs=inputs, unpooled_reason="int8 in the file")
+    return replace(op, inputs=inputs, unpooled_reason="int8 in the file")
 
 
 def _blank_inputs(op: Operator, weights: tuple[int, ...]) -> list[Tensor]:

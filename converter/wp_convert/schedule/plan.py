@@ -1,56 +1,57 @@
 """Fits a model to a target: its layout in RAM, its calls, and what they take."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Integral
 
 from wp_common import WeightPoolError
+from wp_common.errors import as_corrupt_file
 from wp_convert.lower.calls import Step
-from wp_convert.lower.inputs import raw_arena_bytes, raw_state_bytes
+from wp_convert.lower.inputs import raw_arena_bytes
 from wp_convert.lower.steps import steps_of
+from wp_convert.options import Options
 from wp_convert.schedule import tflm_memory
 from wp_convert.schedule.hops import LINES, stream_of
 from wp_convert.schedule.layout import FOR_SIZE, SAME_KERNEL, TO_FIT, Layout, SizeTradeoff
-from wp_convert.schedule.program import ALIGNING_BYTES, Program, arena_for_lines, state_offsets
+from wp_convert.schedule.program import ALIGNING_BYTES, Program, arena_for_lines, stream_state_bytes
 from wp_convert.schedule.sharing import AMPLE
 from wp_convert.schedule.tflm_layout import TflmLayout
-from wp_convert.targets import Target
-from wp_graph.formats.tflite import write_model
+from wp_convert.targets import F207, Target
+from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.graph import Graph, Operator
+from wp_graph.meanings import name_classes
 from wp_graph.storing import layer_count, require_known
 from wp_graph.wp_conv.conv import PooledConv
-from wp_graph.wp_conv.graphs import with_convs
+from wp_graph.wp_conv.graphs import decode_convs, with_convs
 
 _APPLICATION_RAM_BYTES = 352  # the serial buffer and the other statics
+_SCRATCH_WITHOUT_BOARD = 32 << 10
 
 
 class DoesNotFit(WeightPoolError):
     """`peak_layer` is set if RAM is short, and otherwise flash is, by `excess` bytes."""
 
-    def __init__(self, message: str, excess: int = 0, peak_layer: str | None = None) -> None:
-        super().__init__(message)
-        self.excess, self.peak_layer = excess, peak_layer
+    def __init__(self, cause: str, remedy: str, excess: int, peak_layer: str | None = None) -> None:
+        super().__init__(cause, remedy, excess, peak_layer)
+        self.cause, self.remedy, self.excess, self.peak_layer = cause, remedy, excess, peak_layer
 
-    def with_remedy(self, remedy: str) -> "DoesNotFit":
-        message = f"{str(self).rpartition(', so ')[0]}, so {remedy}."
-        return DoesNotFit(message, self.excess, self.peak_layer)
+    def __str__(self) -> str:
+        return f"{self.cause}, so {self.remedy}."
 
 
 @dataclass
 class Plan:
-    target: Target
+    options: Options
     graph: Graph
     given: Mapping[Operator, PooledConv]  # before they got their schedules
     layout: Layout | TflmLayout
-    fixed_bytes: int  # of RAM, beside the arena
-    suits_any_core: bool  # then RAM is the arena alone
+    fixed_bytes: int  # of RAM, beside the arena. With no board, RAM is TFLM's arena alone
     code: Program | None = None  # for the standalone runtime
     tflm_model: bytes = b""  # or else the file that TFLM gets
 
     def __post_init__(self) -> None:
         layout, code = self.layout, self.code
-        self.steps, self.convs, self.ram_limit = layout.steps, layout.convs, self.graph.ram_limit
+        self.steps, self.convs = layout.steps, layout.convs
         self.arena_bytes, self.stream = layout.arena_bytes, code.stream if code else None
         is_shared = code and not code.takes_lines  # or else the layout is of the state
         self._raw_bytes = raw_arena_bytes(self.graph, bool(self.stream)) if is_shared else 0
@@ -75,6 +76,12 @@ class Plan:
         return self.fixed_bytes + max(arena_bytes, self._raw_bytes)
 
     @property
+    def target(self) -> Target:
+        if not (target := self.options.target):
+            raise ValueError("the plan is for no board")
+        return target
+
+    @property
     def least_ram_bytes(self) -> int:
         return self._ram_with(self.layout.least_arena_bytes)
 
@@ -93,58 +100,66 @@ class Plan:
         points = self.layout.curve() if isinstance(self.layout, Layout) else []
         return [*{self._ram_with(arena): cycles for arena, cycles in points}.items()]
 
-    def require_ram(self) -> None:
-        """Within the user's bound, if there is one."""
-        if self.ram_limit and self.ram_bytes > self.ram_limit:
-            what = "for TFLM's arena" if self.suits_any_core else f"on {self.target.name}"
-            remedy = f"give --ram {self.ram_bytes}"
-            if self.suits_any_core:
-                remedy += ", or give --board for a library, which needs less"
-            raise self._short_of_ram(f" {what} and --ram allows", self.ram_limit, remedy)
+    def tflm_arena_bytes(self) -> int:
+        """In which TFLM can run these schedules, on any core."""
+        arena = TflmLayout(self.graph, self.convs, F207, None, AMPLE, AMPLE).arena_bytes
+        return arena if self.options.board else min(arena, self.arena_bytes)
 
-    def require_fit(self, flash: int | None = None) -> None:
-        """`flash` is the user's bound on that."""
-        board = self.target.board
-        has = f"{self.target.name} has" + " room for" * bool(board.arduino)
+    def misfit(self) -> DoesNotFit | None:
+        """Why it is too much for the board, or for the user's bounds."""
+        target, ram, flash = self.options.target, self.options.ram, self.options.flash
+        is_over_ram = bool(ram and self.ram_bytes > ram)
+        more_ram = f"give --ram {self.ram_bytes}"
+        if not target:
+            remedy = f"{more_ram}, or give --board for a library, which needs less"
+            bound = "for TFLM's arena and --ram allows"
+            return self._short_of_ram(bound, ram, remedy) if ram and is_over_ram else None
+        board = target.board
+        has = f"{target.name} has room for" if board.arduino else f"{target.name} has"
         if self.ram_bytes > board.free_ram_bytes:
-            raise self._short_of_ram(f" and {has}", board.free_ram_bytes, "take a larger board")
-        self.require_ram()
-        most, remedy = board.free_flash_bytes, "take a larger board"
-        if flash and flash < most:
-            most, has, remedy = flash, "--flash allows", f"give --flash {self.flash_bytes}"
-        if self.flash_bytes > most:
-            raise DoesNotFit(
-                f"The model needs {self.flash_bytes:,} bytes of flash and {has} {most:,}; "
-                f"{self._cause_in_flash(most)}{remedy}.",
-                self.flash_bytes - most,
-            )
+            return self._short_of_ram(f"and {has}", board.free_ram_bytes, "take a larger board")
+        if ram and is_over_ram:
+            return self._short_of_ram(f"on {target.name} and --ram allows", ram, more_ram)
+        if flash and flash < min(self.flash_bytes, board.free_flash_bytes):
+            return self._short_of_flash("--flash allows", flash, f"give --flash {self.flash_bytes}")
+        if self.flash_bytes > board.free_flash_bytes:
+            return self._short_of_flash(has, board.free_flash_bytes, "take a larger board")
+        return None
 
     def _short_of_ram(self, bound: str, most: int, remedy: str) -> DoesNotFit:
-        inputs = sum(x.nbytes for x in (self.stream.graph if self.stream else self.graph).inputs)
-        cause = f"the peak is at layer '{self.peak_layer}', so give it fewer channels or pixels"
-        if self._raw_bytes + self.fixed_bytes > most:
-            cause = f"the audio front end takes {self._raw_bytes:,}, so give it a shorter frame"
-        if inputs + self.fixed_bytes > most:
-            cause = f"its input alone takes {inputs:,}, so make that smaller"
-        if self.fixed_bytes >= most:
-            cause = f"the stack and the program take {self.fixed_bytes:,} whatever the model"
-        if self.stream and self.stream.kind != LINES and self.fixed_bytes > self.arena_bytes:
-            cause = f"its state and the stack take {self.fixed_bytes:,}"
-            cause += "" if self.fixed_bytes >= most else ", so keep fewer rows"
+        fixed, stream = self.fixed_bytes, self.stream
+        inputs = sum(x.nbytes for x in (stream.graph if stream else self.graph).inputs)
+        if stream and stream.kind != LINES and fixed > self.arena_bytes:
+            cause, change = f"its state and the stack take {fixed:,}", "keep fewer rows"
+        elif fixed >= most:
+            cause, change = f"the stack and the program take {fixed:,} whatever the model", ""
+        elif inputs + fixed > most:
+            cause, change = f"its input alone takes {inputs:,}", "make that smaller"
+        elif self._raw_bytes + fixed > most:
+            cause = f"the audio front end takes {self._raw_bytes:,}"
+            change = "give it a shorter frame"
+        else:
+            cause = f"the peak is at layer '{self.peak_layer}'"
+            change = "give it fewer channels or pixels"
         return DoesNotFit(
-            f"The model needs {self.ram_bytes:,} bytes of RAM{bound} {most:,}; {cause}, "
-            f"{'so' if self.fixed_bytes >= most else 'or'} {remedy}.",
+            f"The model needs {self.ram_bytes:,} bytes of RAM {bound} {most:,}; {cause}",
+            remedy if fixed >= most else f"{change}, or {remedy}",
             self.ram_bytes - most,
             self.peak_layer,
         )
 
-    def _cause_in_flash(self, most: int) -> str:
+    def _short_of_flash(self, bound: str, most: int, remedy: str) -> DoesNotFit:
         code, weights = self.flash_bytes - self.weight_bytes, self.weight_bytes
-        split = f"{code:,} of them are code and {weights:,} are weights"
-        if code >= most or code > 2 * weights:
-            return f"{split}, so " + "use a library and not TFLM, or " * self.target.uses_tflm
-        largest = max(self.steps, key=self._stored_bytes).op.name
-        return f"{split}, most of all in layer '{largest}', so shrink or pool it, or "
+        cause = (
+            f"The model needs {self.flash_bytes:,} bytes of flash and {bound} {most:,}; "
+            f"{code:,} of them are code and {weights:,} are weights"
+        )
+        if code < most and code <= 2 * weights:
+            cause += f", most of all in layer '{max(self.steps, key=self._stored_bytes).op.name}'"
+            remedy = f"shrink or pool it, or {remedy}"
+        elif self.target.uses_tflm:
+            remedy = f"use a library and not TFLM, or {remedy}"
+        return DoesNotFit(cause, remedy, self.flash_bytes - most)
 
     def _stored_bytes(self, step: Step) -> int:
         if conv := self.layout.convs.get(step.op):
@@ -152,73 +167,89 @@ class Plan:
         return sum(tensor.size for tensor in step.op.inputs if tensor.data is not None)
 
 
-def check_ram(ram: int | None, name: str = "ram") -> None:
-    if ram is not None and (isinstance(ram, bool) or not isinstance(ram, Integral) or ram < 1):
-        raise WeightPoolError(f"{name} is {ram!r}; give a whole number of bytes.")
+def plan_file(model: bytes, options: Options, kernel: str | None, streams: bool) -> Plan:
+    """Of the code for a converted model, which must fit. Unless it `streams`, it runs windows."""
+    graph = read_model(model)
+    convs = decode_convs(graph)
+    options = options.for_file(graph, convs.values())
+    if options.class_names is not None:
+        name_classes(graph, options.class_names)
+    with as_corrupt_file():
+        plan = make_plan(graph, convs, options if streams else replace(options, hop=None), kernel)
+    if misfit := plan.misfit():
+        raise misfit
+    return plan
 
 
 def make_plan(
-    graph: Graph,
-    convs: Mapping[Operator, PooledConv],
-    target: Target,
-    kernel: str | None = None,
-    max_scratch: int | None = None,
-    flash: int | None = None,
+    graph: Graph, convs: Mapping[Operator, PooledConv], options: Options, kernel: str | None = None
 ) -> Plan:
-    """The fastest within the graph's bound on RAM. With none, the leanest that is nearly as fast.
+    """The fastest within the bound on RAM. With none, the leanest that is nearly as fast.
 
-    With no `kernel` a layer keeps its schedule if that fits, and with SAME_KERNEL its kernel. With
-    `max_scratch` every layer may have that much, whatever the board's RAM, and the arena suits any
-    core. Time is given up for less code, to keep to `flash`.
+    With no `kernel` a layer keeps its schedule if that fits, and with SAME_KERNEL its kernel.
+    Time is given up for less code, to keep to the flash. With no board, the plan is for TFLM.
     """
-    board, any_core = target.board, bool(max_scratch)
-    fixed, room = ram_of(graph, target, any_core)
-    if target.uses_tflm:
-        require_known(graph)
-        tflm = TflmLayout(graph, convs, board, kernel, room, max_scratch)
-        shared = any(len(op.inputs) > 1 for op in convs)
-        content = write_model(with_convs(graph, tflm.convs, shared), names=False, metadata=False)
-        return Plan(target, graph, convs, tflm, fixed, any_core, tflm_model=content)
-
-    planned, given = graph, convs
+    graph, target = replace(graph, hop=options.hop), options.target
+    if not target or target.uses_tflm:
+        return _plan_for_tflm(graph, convs, options, kernel)
+    board, fixed = target.board, _fixed_ram_bytes(graph, target)
+    planned, planned_convs = graph, convs
     if stream := stream_of(graph, convs):
-        planned, convs = stream.graph, stream.convs
-        state = state_offsets(steps_of(planned, board), stream)[-1] + ALIGNING_BYTES
-        state += arena_for_lines(graph) * (stream.kind == LINES)
-        state += raw_state_bytes(graph, stream.frame_size)
-        fixed, room = fixed + state, room - state
+        planned, planned_convs = stream.graph, stream.convs
+        fixed += stream_state_bytes(graph, stream, steps_of(planned, board))
+        fixed += arena_for_lines(graph) if stream.kind == LINES else 0
+    room = min(board.free_ram_bytes, options.ram or AMPLE) - fixed
 
     def laid_out(frugal: bool, size_tradeoff: SizeTradeoff | None) -> Layout:
-        layout = partial(Layout, planned, convs, board, room=room, size_tradeoff=size_tradeoff)
-        if any_core or kernel not in (None, SAME_KERNEL):
-            return layout(kernel, frugal=frugal, most_scratch=max_scratch)
+        layout = partial(
+            Layout, planned, planned_convs, board, room=room, size_tradeoff=size_tradeoff
+        )
+        if kernel not in (None, SAME_KERNEL):
+            return layout(kernel, frugal=frugal)
         # A file that was converted for this board gets the very plan that its report gave.
-        if (free := layout("auto", frugal=frugal)).keeps(convs):
+        if (free := layout("auto", frugal=frugal)).keeps(planned_convs):
             return free
         same = layout(SAME_KERNEL, frugal=frugal)
-        if same.arena_bytes <= room and (kernel or same.keeps(convs)):
+        if same.arena_bytes <= room and (kernel or same.keeps(planned_convs)):
             return same
         return free if kernel else layout(None)
 
-    frugal = not graph.ram_limit and not any_core
-    is_for_size = any(conv.pool.index_bits < 8 for conv in convs.values())
-    size_tradeoff = FOR_SIZE if is_for_size and not any_core else None
-    plans, most = list[Plan](), min(board.free_flash_bytes, flash or AMPLE)
-    for settings in dict.fromkeys([(frugal, size_tradeoff), (False, FOR_SIZE), (False, TO_FIT)]):
-        layout = laid_out(*settings)
+    asked = not options.ram, FOR_SIZE if options.is_for_size else None
+    most_flash = min(board.free_flash_bytes, options.flash or AMPLE)
+    plans: list[Plan] = []
+    for frugal, size_tradeoff in dict.fromkeys([asked, (False, FOR_SIZE), (False, TO_FIT)]):
+        layout = laid_out(frugal, size_tradeoff)
         for fast_limit in (True, False):
             code = Program(graph, layout, fast_limit, stream)
-            plans.append(plan := Plan(target, graph, given, layout, fixed, any_core, code))
-            if any_core or plan.flash_bytes <= most or plan.arena_bytes > room:
+            plans.append(plan := Plan(options, graph, convs, layout, fixed, code))
+            if plan.flash_bytes <= most_flash or plan.arena_bytes > room:
                 return plan
     return min(plans, key=lambda plan: plan.flash_bytes)
 
 
-def ram_of(graph: Graph, target: Target, any_core: bool = False) -> tuple[int, int]:
-    """The bytes beside the arena, and those that are left for it."""
-    board, tflm = target
-    fixed = target.stack_bytes + ALIGNING_BYTES * (not tflm)
-    has_firmware = bool(board.chip) and (tflm or not graph.is_stream)
-    fixed += (_APPLICATION_RAM_BYTES + 4 * layer_count(graph)) * has_firmware
-    fixed = 0 if any_core else fixed + tflm_memory.INTERPRETER_RAM_BYTES * tflm
-    return fixed, min(AMPLE if any_core else board.free_ram_bytes, graph.ram_limit or AMPLE) - fixed
+def _plan_for_tflm(
+    graph: Graph, convs: Mapping[Operator, PooledConv], options: Options, kernel: str | None
+) -> Plan:
+    require_known(graph)
+    fixed, room = 0, options.ram or AMPLE
+    if target := options.target:
+        fixed = _fixed_ram_bytes(graph, target)
+        room = min(room, target.board.free_ram_bytes) - fixed
+        layout = TflmLayout(graph, convs, target.board, kernel, room)
+    else:
+        layout = TflmLayout(graph, convs, F207, kernel, room, _SCRATCH_WITHOUT_BOARD)
+    scheduled = with_convs(graph, layout.convs, shares_lut(convs))
+    content = write_model(scheduled, names=False, metadata=False)
+    return Plan(options, graph, convs, layout, fixed, tflm_model=content)
+
+
+def shares_lut(pooled: Iterable[Operator]) -> bool:
+    return any(len(op.inputs) > 1 for op in pooled)
+
+
+def _fixed_ram_bytes(graph: Graph, target: Target) -> int:
+    fixed = target.stack_bytes
+    fixed += tflm_memory.INTERPRETER_RAM_BYTES if target.uses_tflm else ALIGNING_BYTES
+    if target.board.chip and (target.uses_tflm or not graph.is_stream):  # it is our own firmware
+        fixed += _APPLICATION_RAM_BYTES + 4 * layer_count(graph)
+    return fixed

@@ -13,9 +13,10 @@ from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.loops import code_bytes
 from wp_convert.lower.recurrent import projection_events
 from wp_convert.lower.steps import SUPPORTED, step_of
+from wp_convert.options import Options
 from wp_convert.schedule.hops import stream_of
 from wp_convert.schedule.sharing import AMPLE
-from wp_convert.targets import F207, LIBRARY_DEFAULT, Target, find_target
+from wp_convert.targets import F207, LIBRARY_DEFAULT, find_target
 from wp_graph.graph import Graph, Operator
 from wp_graph.wp_conv.conv import PooledConv
 from wp_graph.wp_conv.graphs import decode_convs, with_convs
@@ -41,14 +42,7 @@ class Price(NamedTuple):
 
 
 def layer_prices(
-    plain: Any,
-    pooled: Any,
-    codes: Mapping[int, tuple[int, ...]],
-    board: str | None,
-    kernel: str,
-    compact: bool,
-    ram: int | None = None,
-    hop: int | None = None,
+    plain: Any, pooled: Any, codes: Mapping[int, tuple[int, ...]], options: Options
 ) -> tuple[dict[str, dict[int, Price]], int]:
     """By layer and terms, for the layers that `pooled` has at one term. `plain` pools none.
 
@@ -56,19 +50,19 @@ def layer_prices(
     the cycles of the rest of the network, as far as the standalone runtime has its ops. With a
     `hop`, cycles are those of one answer.
     """
-    target = find_target(board) if board else None
-    chip, uses_tflm = target or Target(F207)
     sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3, int)))
     twin = twin_of(pooled)
-    twin.hop = hop or twin.hop
-    if not target and twin.is_stream:  # TFLM would run whole windows
-        chip, _ = target = Target(LIBRARY_DEFAULT)
+    hop = twin.hop = options.hop or twin.hop
+    # With no board the plan is for TFLM, which would run a stream's whole windows.
+    board = options.board or (LIBRARY_DEFAULT.name if twin.is_stream else None)
+    chip, uses_tflm = find_target(board or F207.name)
     # The search compares the best times. What is then given up to save RAM is alike for all.
-    twin.ram_limit, one_term = ram or (AMPLE if target else None), decode_convs(twin)
+    ram, one_term = options.ram or (AMPLE if board else None), decode_convs(twin)
+    priced = Options(board, kernel=options.kernel, optimize=options.optimize, lut="shared", ram=ram)
     for terms, coefficients in codes.items():
         convs = {op: _with_terms(conv, coefficients) for op, conv in one_term.items()}
-        graph, plan = plan_twin(twin, convs, target, kernel, compact, shared_lut=True)
-        for op, source in zip(graph.operators, twin.operators, strict=True):
+        plan = plan_twin(twin, priced, convs)
+        for op, source in zip(plan.graph.operators, twin.operators, strict=True):
             if conv := plan.convs.get(op):
                 step = plan.own_steps[op]
                 cycles = (plan.cycles(step) or 0) - cycles_of(step.events, chip)
@@ -77,7 +71,7 @@ def layer_prices(
                 flash = size if uses_tflm else len(encode(conv, False))
                 sums[source.layer][terms] += (cycles, size, flash)
     twin, other_cycles = twin_of(plain), 0
-    twin.hop = hop or twin.hop
+    twin.hop = hop
     stream = None if uses_tflm else stream_of(twin, {})
     moves = [op for op in stream.graph.operators if op.kind == SPLICE] if stream else []
     other_cycles += sum(cycles_of(step_of(op, chip).events, chip) for op in moves)

@@ -79,6 +79,12 @@ def state_offsets(steps: Sequence[Step], stream: Stream | None) -> list[int]:
     return [*itertools.accumulate(aligned(size, ALIGNMENT) for size in sizes)]
 
 
+def stream_state_bytes(graph: Graph, stream: Stream, steps: Sequence[Step]) -> int:
+    """Without the memory of a program that takes lines, which lies before the raw state."""
+    raw_bytes = raw_state_bytes(graph, stream.frame_size)
+    return state_offsets(steps, stream)[-1] + raw_bytes + ALIGNING_BYTES
+
+
 def arena_for_lines(graph: Graph) -> int:
     """It holds the outputs, and before them a line of the self-test."""
     line = math.prod(graph.inputs[0].sample_shape[1:])
@@ -117,15 +123,14 @@ class Program:
             [layout.places[end].tensors[layout.numbers[tensor]] for tensor in tensors]
             for end, tensors in ((0, planned.inputs), (-1, planned.outputs))
         )
-        self.state_bytes = self._states[-1] + ALIGNING_BYTES if stream else 0
+        self.state_bytes = stream_state_bytes(graph, stream, layout.steps) if stream else 0
         self.answer_offsets = self.output_offsets
         if self.takes_lines:  # all of its memory must last, and the arena has only the outputs
             self.answer_offsets = [0, *itertools.accumulate(y.size for y in graph.outputs[:-1])]
             self.state_bytes += self.arena_bytes
             self.arena_bytes = arena_for_lines(graph)
         self.arena_bytes = max(self.arena_bytes, raw_arena_bytes(graph, bool(stream)))
-        self.raw_state_offset = self.state_bytes - ALIGNING_BYTES
-        self.state_bytes += raw_state_bytes(graph, stream.frame_size) if stream else 0
+        self.raw_state_offset = self._states[-1] + (layout.arena_bytes if self.takes_lines else 0)
         self.limited_loops |= self.loops
         parts = list(_parts([(routine.calls, routine.loop) for routine in self.routines]))
         called = {part.function for part in parts if isinstance(part, Call)}

@@ -15,6 +15,8 @@ import wp_convert.targets
 import wp_runtime
 from benchmarks.synthetic import random_inputs
 from wp_common import WeightPoolError
+from wp_convert.emit.project import plan_project
+from wp_convert.options import Options
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.wp_conv.conv import Schedule
 from wp_graph.wp_conv.graphs import decode_convs
@@ -153,6 +155,5 @@ def test_a_cut_or_altered_file_runs_or_gets_a_clear_error(seed, stored, samples)
         with contextlib.suppress(WeightPoolError):
             assert len(wp_runtime.run(altered.tobytes(), samples["x"][:1]).rows) == 1
         with contextlib.suppress(WeightPoolError):
-            wp_convert.emit.project.model_files(
-                altered.tobytes(), wp_convert.targets.TARGETS["nucleo_f207zg"], None
-            )
+            plan = plan_project(altered.tobytes(), Options("nucleo_f207zg"))
+            wp_convert.emit.project.model_files(altered.tobytes(), plan, None)

@@ -14,10 +14,10 @@ from wp_common.task import Task
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.audio.settings import AudioSettings
 from wp_graph.counts import checked_raw_scale
-from wp_graph.graph import Graph
+from wp_graph.graph import Graph, Remembered
 from wp_graph.meanings import implied_task, name_channels, name_classes, suits, task_of
 
-NAME, VERSION = "weight_pools", 3
+NAME, VERSION = "weight_pools", 4
 _OF_VERSION_3 = {"audio", "channels", "channels_first", "hop", "raw_scale"}
 
 
@@ -33,8 +33,10 @@ def encode_metadata(graph: Graph) -> bytes:
     is_fed_otherwise = task.resizing or task.channels_first
     if is_in_doubt or is_fed_otherwise or task.meanings != implied_task(graph).meanings:
         stored["task"] = task.as_dict()
-    if graph.ram_limit:
-        stored["ram"] = int(graph.ram_limit)
+    if graph.remembered.ram:
+        stored["ram"] = int(graph.remembered.ram)
+    if graph.remembered.optimize:
+        stored["optimize"] = graph.remembered.optimize
     if graph.class_names:
         stored["classes"] = list(graph.class_names)
     if graph.hop:
@@ -48,6 +50,7 @@ def encode_metadata(graph: Graph) -> bytes:
     # The oldest version that holds it, so that earlier releases read all that they can.
     has_runs = any(t.edge and t.edge.run > 1 for t in (*graph.inputs, *graph.outputs))
     version = 3 if _OF_VERSION_3 & {*stored, *stored.get("task", ())} else 2 if has_runs else 1
+    version = 4 if "optimize" in stored else version
     text = json.dumps({"version": version, **stored}, separators=(",", ":"))
     return text.encode() if stored else b""
 
@@ -76,9 +79,11 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
             name_classes(graph, stored["classes"])
         except WeightPoolError:
             raise ValueError("the class names are of another model") from None
-    graph.ram_limit = stored.get("ram")
-    if "ram" in stored and not (isinstance(graph.ram_limit, int) and graph.ram_limit > 0):
+    ram, optimize = graph.remembered = Remembered(stored.get("ram"), stored.get("optimize"))
+    if "ram" in stored and not (isinstance(ram, int) and ram > 0):
         raise ValueError("the bound on RAM is out of range")
+    if "optimize" in stored and optimize != "size":
+        raise ValueError("what it is optimized for is out of range")
     graph.hop = stored.get("hop")
     if "hop" in stored and not (type(graph.hop) is int and 0 < graph.hop <= MAX_HOP):
         raise ValueError("the hop is out of range")

@@ -1,0 +1,72 @@
+"""The driver of generating code: each thing is planned once, for its writer and its report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from wp_common.files import require_distinct
+from wp_convert.emit.folder import Changes
+from wp_convert.emit.library import library_files, plan_library, require_library
+from wp_convert.emit.project import plan_project, project_files, require_project_folder
+from wp_convert.options import Options
+from wp_convert.report import Report
+from wp_convert.report.files import file_report, replanned
+from wp_convert.schedule.plan import Plan
+
+
+class Code(NamedTuple):
+    files: Changes
+    reports: dict[str, Report]  # of the "library" and then the "project", as far as they differ
+
+    @property
+    def report(self) -> Report:
+        return next(iter(self.reports.values()))
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where code goes."""
+
+    project: Path | None = None
+    library: Path | None = None
+    name: str = ""  # of the library
+
+    @classmethod
+    def checked(
+        cls, project: Path | None, library: Path | None, name: str | None, options: Options
+    ) -> Self:
+        """Refuses all that can be before there is a model."""
+        require_distinct(cls(project, library).paths, [])
+        board = options.board or ""
+        if project:
+            require_project_folder(project, board)
+        return cls(project, library, require_library(library, name, board) if library else "")
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.project, self.library) if path]
+
+
+def generate(
+    model: bytes,
+    options: Options,
+    to: Destination,
+    self_test: Sequence[bytes] | None,
+    converted: Report | None = None,
+) -> Code:
+    """`converted` is the report of the conversion that made `model`, if it is at hand."""
+    files: Changes = {}
+    plans: dict[str, Plan] = {}
+    if to.library:
+        plans["library"] = plan = plan_library(model, options)
+        files |= library_files(model, plan, to.library, to.name, self_test)
+    if to.project:
+        plans["project"] = plan = plan_project(model, options)
+        files |= project_files(model, plan, to.project, self_test)
+    reports: dict[str, Report] = {}
+    for what, plan in plans.items():
+        report = replanned(converted, plan) if converted else file_report(plan, model)
+        if report not in reports.values():
+            reports[what] = report
+    return Code(files, reports)
