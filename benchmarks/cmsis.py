@@ -56,7 +56,8 @@ def measure(
             for lap, cycles in (*best.laps.items(), *other.laps.items()):
                 layer = lap % len(twin.operators)
                 laps[layer] = min(cycles, laps.get(layer, cycles))
-            best.laps = laps
+            best.laps.clear()
+            best.laps.update(laps)
     return tries[0]
 
 

@@ -15,6 +15,7 @@ from typing import Any
 import keras
 import numpy as np
 from keras import layers
+from msgspec import structs
 from scipy.signal import lfilter
 from tabulate import tabulate
 
@@ -93,7 +94,7 @@ def call_costs(board: Board) -> tuple[dict[str, list[int]], wp_convert.Report]:
         objects = toolchain.compile_all(board.core, sources, folder, flags)
         image = toolchain.link(board.core, objects, folder / "image.elf")
     expected, found = wp_runtime.run(conversion.model, x[:1]).rows[0], {}
-    counting = board._replace(core=board.core._replace(timing=None))
+    counting = structs.replace(board, core=structs.replace(board.core, timing=None))
     for unit, meter in (("modelled cycles", board), ("instructions", counting)):
         [run] = BareCore(image, meter).run([Job([x[0], counts[0]], [len(expected)] * 2)])
         if not np.array_equal(run.outputs, [expected] * 2):

@@ -2,25 +2,23 @@
 
 import contextlib
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import unicorn
-from unicorn import arm_const, riscv_const
+from unicorn import UcError, arm_const, riscv_const
 
 from wp_common import WeightPoolError
 from wp_convert import write_library
-from wp_convert.targets import Board, Core
+from wp_convert.targets import Board
 from wp_runtime import toolchain
 from wp_runtime.libraries import library_path
-from wp_runtime.meter import FLASH, Meter
-from wp_runtime.qemu import Qemu, require_qemu
+from wp_runtime.meter import FLASH, PAINT, RAM, attach_meter, engine_for
+from wp_runtime.qemu import QEMU, Qemu
 
-RAM = 0x20000000
-_PORTS, _RAM_BYTES, _STACK_BYTES, _PAINT = 0x50000000, 64 << 20, 64 << 10, b"\xa5"
+_PORTS, _RAM_BYTES, _STACK_BYTES = 0x50000000, 64 << 20, 64 << 10
 _LAP, _OUTPUT, _STOP, _INPUT, _ARENA_BYTES = range(5)
 
 
@@ -31,26 +29,13 @@ class Job(NamedTuple):
     output_sizes: Sequence[int]
 
 
-@dataclass
-class Measurement:
-    laps: dict[int, int] = field(default_factory=dict)  # cycles by the operator's number
-    outputs: list[np.ndarray] = field(default_factory=list)
+class Measurement(NamedTuple):
+    laps: Counter[int]  # cycles by the layer's number; the lap after the last has all the rest
+    outputs: list[np.ndarray]
 
     @property
     def cycles(self) -> int:
-        return sum(self.laps.values())
-
-
-def engine_for(core: Core, image: bytes, flash_bytes: int, ram_bytes: int) -> unicorn.Uc:
-    if core.emulator.startswith("RISCV"):
-        engine = unicorn.Uc(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32)
-    else:  # with UC_MODE_MCLASS it would ignore the model, and let unaligned accesses pass
-        engine = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
-    engine.ctl_set_cpu_model((vars(arm_const) | vars(riscv_const))[f"UC_CPU_{core.emulator}"])
-    engine.mem_map(FLASH, flash_bytes, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
-    engine.mem_write(FLASH, image)
-    engine.mem_map(RAM, ram_bytes, unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE)
-    return engine
+        return self.laps.total()
 
 
 def require_emulator(board: Board) -> None:
@@ -61,7 +46,7 @@ def require_emulator(board: Board) -> None:
         )
     # Before any firmware is built, or a compiler for it asked for.
     if board.core.is_in_qemu:
-        require_qemu()
+        toolchain.require_program(QEMU, QEMU)
     else:
         library_path("wp_meter")
 
@@ -77,8 +62,7 @@ def build_library(
     with tempfile.TemporaryDirectory(prefix="wp-run-") as name:
         write_library(model, folder := Path(name), "wp_net", board.name, hop=hop)
         main = "stream.c" if (folder / "examples/stream").exists() else "main.c"
-        sources = [toolchain.BARE / main, *folder.glob("src/**/*.cpp")]
-        sources += folder.glob("src/**/*.S")
+        sources = [toolchain.BARE / main, *folder.glob("src/**/*.cpp"), *folder.glob("src/**/*.S")]
         flags = [*flags, f"-I{folder}/src", f"-DACTIVATION_BITS={activation_bits}"]
         objects = toolchain.compile_all(board.core, sorted(sources), folder, flags)
         return toolchain.link(board.core, objects, folder / "image.elf")
@@ -90,21 +74,12 @@ class _Unicorn:
     ram = RAM
 
     def __init__(self, image: bytes, board: Board, metered: bool) -> None:
-        self._engine = engine_for(board.core, image, -(-len(image) // 4096) * 4096, _RAM_BYTES)
-        self._meter = Meter(self._engine, image, board) if metered else None
-        self._is_arm, self.stopped_at = board.core.emulator.startswith("ARM"), 0
+        self._engine = engine = engine_for(board, image, -(-len(image) // 4096) * 4096, _RAM_BYTES)
+        self._is_arm = board.core.emulator.startswith("ARM")
+        self.read, self.write = engine.mem_read, engine.mem_write
+        self.cycles = attach_meter(engine, image, board) if metered else lambda: 0
 
-    @property
-    def cycles(self) -> int:
-        return self._meter.cycles if self._meter else 0
-
-    def write(self, address: int, content: bytes) -> None:
-        self._engine.mem_write(address, content)
-
-    def read(self, address: int, count: int) -> bytes:
-        return bytes(self._engine.mem_read(address, count))
-
-    def run(self, told: Callable[[int, int], bool]) -> None:
+    def run(self, told: Callable[[int, int], bool]) -> int:
         engine, is_arm = self._engine, self._is_arm
 
         def written(_engine: Any, port: int, _size: int, value: int, _data: Any) -> None:
@@ -114,10 +89,9 @@ class _Unicorn:
         engine.mmio_map(_PORTS, 4096, None, None, written, None)
         stack = arm_const.UC_ARM_REG_SP if is_arm else riscv_const.UC_RISCV_REG_SP
         engine.reg_write(stack, RAM + _RAM_BYTES)
-        with contextlib.suppress(unicorn.UcError):
+        with contextlib.suppress(UcError):
             engine.emu_start(FLASH | is_arm, 0)
-        counter = arm_const.UC_ARM_REG_PC if is_arm else riscv_const.UC_RISCV_REG_PC
-        self.stopped_at = engine.reg_read(counter)
+        return engine.reg_read(arm_const.UC_ARM_REG_PC if is_arm else riscv_const.UC_RISCV_REG_PC)
 
 
 class BareCore:
@@ -129,24 +103,25 @@ class BareCore:
         self._machine = machine = (
             Qemu(image, core, _RAM_BYTES) if core.is_in_qemu else _Unicorn(image, board, metered)
         )
-        self._stack, self.arena_bytes = machine.ram + _RAM_BYTES - _STACK_BYTES, 0
-        machine.write(machine.ram, _PAINT * (1 << 20))  # real RAM does not start as zeros
-        machine.write(self._stack, _PAINT * _STACK_BYTES)
+        self._stack = machine.ram + _RAM_BYTES - _STACK_BYTES
+        self.arena_bytes = 0
+        machine.write(machine.ram, PAINT * (1 << 20))
+        machine.write(self._stack, PAINT * _STACK_BYTES)
 
     @property
     def stack_bytes(self) -> int:
         """The most that it has held."""
-        return len(self._machine.read(self._stack, _STACK_BYTES).lstrip(_PAINT))
+        return len(self._machine.read(self._stack, _STACK_BYTES).lstrip(PAINT))
 
     def run(self, jobs: Iterable[Job]) -> list[Measurement]:
-        results = list[Measurement]()
+        results: list[Measurement] = []
         listener = self._listen(jobs, results)
         next(listener)
-        self._machine.run(lambda port, value: port == _STOP or listener.send((port, value)))
+        place = self._machine.run(lambda port, value: port == _STOP or listener.send((port, value)))
         if not listener.send((_STOP, 0)):
             raise WeightPoolError(
-                f"The emulated {self._core.name} stopped near {self._machine.stopped_at:#x}, in "
-                f"run {len(results) + 1}; give an image that was built for this core and model."
+                f"The emulated {self._core.name} stopped near {place:#x}, in run "
+                f"{len(results) + 1}; give an image that was built for this core and model."
             )
         return results
 
@@ -154,11 +129,13 @@ class BareCore:
         self, jobs: Iterable[Job], results: list[Measurement]
     ) -> Generator[bool, tuple[int, int], None]:
         """Is sent each port and value, and answers whether all jobs are done."""
+        started = 0
         for job in jobs:
-            result, inputs, started = Measurement(), iter(job.inputs), 0
+            result = Measurement(Counter(), [])
+            inputs = iter(job.inputs)
             while len(result.outputs) < len(job.output_sizes):
                 port, value = yield False
-                now = self._machine.cycles
+                now = self._machine.cycles()
                 if port == _INPUT:
                     self._machine.write(value, next(inputs).tobytes())
                 elif port == _OUTPUT:
@@ -167,7 +144,7 @@ class BareCore:
                 elif port == _ARENA_BYTES:
                     self.arena_bytes = value
                 elif port == _LAP and value:
-                    result.laps[value - 1] = result.laps.get(value - 1, 0) + now - started
+                    result.laps[value - 1] += now - started
                 started = now
             results.append(result)
         while True:

@@ -1,6 +1,6 @@
 """Runs int8 samples on a board or on a bare core, and gathers its cycles and its memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from wp_common.progress import progress
 from wp_convert.targets import Board
 from wp_graph.graph import AUDIO_FEATURES, Graph
 from wp_graph.storing import layer_count, layer_numbers
-from wp_runtime.bare_core import BareCore, Job
-from wp_runtime.link import BoardFacts, Inference, Link
+from wp_runtime.bare_core import BareCore, Job, Measurement
+from wp_runtime.link import Link
 
 Measured = tuple[list[np.ndarray], dict[str, Any]]  # the outputs, and `Run.board`
 
@@ -25,41 +25,32 @@ def run_on_board(
     activation_bits: int,
 ) -> Measured:
     link.require_model(model)
-    inferences = [
+    runs = [
         link.infer(graph, [x[row] for x in inputs], activation_bits, [x[row] for x in samples.x])
         for row in progress("Running on the board", range(len(inputs[0])))
     ]
-    return _gathered(graph, inferences, link.facts())
+    _, _, hertz, *memory = link.facts()
+    return _outputs(graph, runs), _facts(graph, runs, hertz, *memory)
 
 
 def run_on_core(image: bytes, board: Board, graph: Graph, inputs: list[np.ndarray]) -> Measured:
     """For a front end, `inputs` are those of `feeding.pcm_windows`."""
-    core, sizes = BareCore(image, board), [tensor.size for tensor in graph.outputs]
-    if is_stream := graph.is_stream:
+    core = BareCore(image, board)
+    sizes = [tensor.size for tensor in graph.outputs]
+    if graph.is_stream:
         jobs = list(_pushes(graph, inputs[0], sizes))
-        results = core.run(progress("Running on the core", jobs))
+        runs = core.run(progress("Running on the core", jobs))
         # An answer after a reset has also filled the window, so it is not timed.
-        timed = [r for r, job in zip(results, jobs, strict=True) if not job.inputs[0][0]]
+        timed = [run for run, job in zip(runs, jobs, strict=True) if not job.inputs[0][0]]
     else:
         rows = progress("Running on the core", range(len(inputs[0])))
-        results = timed = core.run(Job([x[row] for x in inputs], sizes) for row in rows)
-    cycles = round(float(np.mean([each.cycles for each in timed])))
-    layers = range(layer_count(graph))
-    laps = np.mean([[each.laps.get(number, 0) for number in layers] for each in timed], axis=0)
-    inferences = [
-        Inference(
-            [y.reshape(t.sample_shape) for y, t in zip(each.outputs, graph.outputs, strict=True)],
-            cycles,
-            laps,
-        )
-        for each in results[: len(results) - is_stream]
-    ]
+        runs = timed = core.run(Job([x[row] for x in inputs], sizes) for row in rows)
     memory = len(image), core.arena_bytes + core.stack_bytes, core.stack_bytes
-    outputs, facts = _gathered(graph, inferences, BoardFacts(0, 0, board.hertz, *memory))
+    facts = _facts(graph, timed, board.hertz, *memory)
     if graph.front_end:  # whose lap is the second after the layers'
-        spent = round(float(np.mean([each.laps[len(layers) + 1] for each in timed])))
+        spent = _mean_cycles(timed, [layer_count(graph) + 1])
         facts["layers"].insert(0, {"name": "front end", "op": AUDIO_FEATURES, "cycles": spent})
-    return outputs, facts
+    return _outputs(graph, runs[: len(inputs[0])]), facts
 
 
 def _pushes(graph: Graph, x: np.ndarray, sizes: list[int]) -> Iterator[Job]:
@@ -79,24 +70,28 @@ def _pushes(graph: Graph, x: np.ndarray, sizes: list[int]) -> Iterator[Job]:
         yield Job(list(flagged), sizes)
 
 
-def _gathered(graph: Graph, inferences: list[Inference], facts: BoardFacts) -> Measured:
-    outputs = [np.stack(column) for column in zip(*(i.outputs for i in inferences), strict=True)]
-    cycles = round(float(np.mean([inference.cycles for inference in inferences])))
-    by_layer = np.mean([inference.layer_cycles for inference in inferences], axis=0)
-    board = {
+def _outputs(graph: Graph, runs: list[Measurement]) -> list[np.ndarray]:
+    shapes = enumerate(tensor.sample_shape for tensor in graph.outputs)
+    return [np.stack([run.outputs[i].reshape(shape) for run in runs]) for i, shape in shapes]
+
+
+def _mean_cycles(runs: list[Measurement], laps: Iterable[int]) -> int:
+    return round(sum(run.laps[lap] for lap in laps for run in runs) / len(runs))
+
+
+def _facts(
+    graph: Graph, runs: list[Measurement], hertz: int, flash: int, ram: int, stack: int
+) -> dict[str, Any]:
+    cycles = round(sum(run.cycles for run in runs) / len(runs))
+    return {
         "cycles": cycles,
-        "milliseconds": 1000 * cycles / facts.hertz,
-        "hertz": facts.hertz,
-        "flash_bytes": facts.flash_bytes or None,  # an Arduino board does not tell
-        "ram_bytes": facts.ram_bytes or None,
-        "stack_bytes": facts.stack_bytes or None,
+        "milliseconds": 1000 * cycles / hertz,
+        "hertz": hertz,
+        "flash_bytes": flash or None,  # an Arduino board does not tell
+        "ram_bytes": ram or None,
+        "stack_bytes": stack or None,
         "layers": [
-            {
-                "name": op.name,
-                "op": op.kind,
-                "cycles": round(float(by_layer[numbers].sum())),
-            }
+            {"name": op.name, "op": op.kind, "cycles": _mean_cycles(runs, numbers)}
             for op, numbers in layer_numbers(graph).items()
         ],
     }
-    return outputs, board

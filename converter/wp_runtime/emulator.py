@@ -1,28 +1,23 @@
 """An emulated Nucleo: exactly the board's memory, and the peripherals that the firmware uses."""
 
+import contextlib
 import queue
 import struct
 import threading
 from collections import defaultdict
-from functools import partial
 from typing import Any
 
 import unicorn
 from unicorn import arm_const
 
 from wp_common import WeightPoolError
-from wp_convert.targets import CORES, Board
-from wp_runtime.bare_core import RAM, engine_for
-from wp_runtime.meter import Meter
+from wp_convert.targets import Board
+from wp_runtime.meter import PAINT, RAM, attach_meter, engine_for
 from wp_runtime.usart import Usart
 
 _CYCLE_COUNTER = 0xE0001004
 _DATA, _BAUD_RATE, _CONTROL = 4, 8, 12  # of a USART, after its status
 _USART_ON = 1 << 13 | 1 << 3 | 1 << 2
-
-
-def cortex_m3(image: bytes, flash_bytes: int, ram_bytes: int) -> unicorn.Uc:
-    return engine_for(CORES["cortex-m3"], image, flash_bytes, ram_bytes)
 
 
 class EmulatedBoard:
@@ -31,20 +26,15 @@ class EmulatedBoard:
     def __init__(self, image: bytes, board: Board, external_clock: bool = True) -> None:
         if len(image) > board.flash_bytes:
             raise WeightPoolError(f"The image does not fit {board.name}; build it for that board.")
-        if board.chip is None:
-            raise WeightPoolError(f"{board.name} has no emulated peripherals; name a Nucleo.")
+        assert board.chip
         self.registers: dict[int, int] = defaultdict(int)
         self._chip, self._external_clock = board.chip, external_clock
 
-        engine = engine_for(board.core, image, board.flash_bytes, board.ram_bytes)
-        engine.mem_write(RAM, b"\xa5" * board.ram_bytes)  # real RAM does not start as zeros
+        self._engine = engine = engine_for(board, image, board.flash_bytes, board.ram_bytes)
+        engine.mem_write(RAM, PAINT * board.ram_bytes)
         for base, size in ((0x40000000, 0x30000), (0xE0000000, 0x10000)):
-            engine.mmio_map(
-                base, size, partial(self._read, base), None, partial(self._write, base), None
-            )
-        self._engine, self._meter = engine, Meter(engine, image, board)
-        meter = self._meter
-        self.usart = Usart(lambda: meter.cycles, board.hertz)
+            engine.mmio_map(base, size, self._read, base, self._write, base)
+        self.usart = Usart(attach_meter(engine, image, board), board.hertz)
         self._thread = threading.Thread(target=self._run, args=(image,), daemon=True)
         self._thread.start()
 
@@ -54,11 +44,9 @@ class EmulatedBoard:
     def read(self, size: int = 1) -> bytes:
         """What has arrived, up to `size` bytes, after a short wait for the first."""
         data = bytearray()
-        try:
+        with contextlib.suppress(queue.Empty):
             while len(data) < size:
                 data.append(self.usart.sent.get(not data, 0.05))
-        except queue.Empty:
-            pass
         return bytes(data)
 
     def close(self) -> None:
@@ -84,7 +72,7 @@ class EmulatedBoard:
                     engine.mem_write(stack + 24, struct.pack("<I", pc))
                 engine.reg_write(arm_const.UC_ARM_REG_SP, stack)
 
-    def _read(self, base: int, _engine: Any, offset: int, _size: int, _data: Any) -> int:
+    def _read(self, _engine: Any, offset: int, _size: int, base: int) -> int:
         address, chip = base + offset, self._chip
         value = self.registers[address]
         if address == chip.usart:
@@ -99,9 +87,7 @@ class EmulatedBoard:
             value = value & ~0xC | (value & 3) << 2
         return value
 
-    def _write(
-        self, base: int, _engine: Any, offset: int, _size: int, value: int, _data: Any
-    ) -> None:
+    def _write(self, _engine: Any, offset: int, _size: int, value: int, base: int) -> None:
         self.registers[base + offset] = value
         chip, registers = self._chip, self.registers
         if base + offset == chip.usart + _DATA:

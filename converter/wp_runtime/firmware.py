@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -11,21 +10,17 @@ from pathlib import Path
 from wp_common import WeightPoolError
 from wp_common.files import PathLike, write_files
 from wp_convert import write_project
-from wp_convert.targets import BOARDS, CORES, Board, Chip
-from wp_runtime.toolchain import require_tools
+from wp_convert.targets import F207, FIRMWARE_BOARDS, Board
+from wp_runtime.toolchain import first_error, require_program
 
 PIO = (sys.executable, "-m", "platformio")
-
-
-def require_compiler() -> None:
-    require_tools(CORES["cortex-m3"])
 
 
 def offline_environment() -> dict[str, str]:
     """The environment in which `pio` takes our stand-in platform, and pip's SCons."""
     from platformio.dependencies import get_core_dependencies
 
-    require_compiler()
+    require_program(f"{F207.core.tools}g++", F207.core.packages)
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     core = cache.absolute() / "weight-pools" / "platformio"
     scons = {"name": "tool-scons", "version": get_core_dependencies()["tool-scons"].lstrip("~^")}
@@ -39,9 +34,8 @@ def offline_environment() -> dict[str, str]:
     platform = Path(__file__).with_name("offline_platform")
     for name in ("platform.json", "builder/main.py"):
         files[f"platforms/system-arm/{name}"] = (platform / name).read_text()
-    for board in BOARDS.values():
-        if board.chip:
-            files[f"platforms/system-arm/boards/{board.name}.json"] = _manifest(board, board.chip)
+    for board in FIRMWARE_BOARDS:
+        files[f"platforms/system-arm/boards/{board.name}.json"] = _manifest(board)
     write_files({core / name: text.encode() for name, text in files.items()})
     return {
         **os.environ,
@@ -52,14 +46,15 @@ def offline_environment() -> dict[str, str]:
     }
 
 
-def _manifest(board: Board, chip: Chip) -> str:
+def _manifest(board: Board) -> str:
+    assert board.chip
     return json.dumps(
         {
             "name": board.name,
             "vendor": "ST",
             "url": "https://www.st.com",
-            "build": {"cpu": board.core.name, "mcu": chip.mcu, "f_cpu": f"{board.hertz}L"},
-            "debug": {"openocd_target": chip.openocd_target},
+            "build": {"cpu": board.core.name, "mcu": board.chip.mcu, "f_cpu": f"{board.hertz}L"},
+            "debug": {"openocd_target": board.chip.openocd_target},
             "upload": {"maximum_size": board.flash_bytes, "maximum_ram_size": board.ram_bytes},
         }
     )
@@ -70,11 +65,9 @@ def build_project(folder: PathLike, target: str) -> bytes:
     command = [*PIO, "run", "--silent", "-d", str(folder), "-e", target]
     done = subprocess.run(command, env=offline_environment(), capture_output=True, text=True)
     if done.returncode:
-        said = (done.stderr + done.stdout).strip()
-        reason = re.search(r"(?im)^.*(error|overflowed|undefined reference).*$", said)
         raise WeightPoolError(
-            f"The firmware did not build ({reason[0].strip() if reason else said[-200:]!r}); write "
-            "it out with wp-convert --project, and run wp-pio run there to see why."
+            f"The firmware did not build ({first_error(done.stderr + done.stdout)!r}); write it "
+            "out with wp-convert --project, and run wp-pio run there to see why."
         )
     return (Path(folder) / ".pio" / "build" / target / "firmware.bin").read_bytes()
 

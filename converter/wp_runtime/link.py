@@ -1,9 +1,11 @@
 """Talks to the firmware's monitor, on a real serial port or an emulated one."""
 
+import contextlib
 import re
 import struct
 import time
 import zlib
+from collections import Counter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +15,7 @@ from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_graph.graph import Graph
 from wp_graph.storing import layer_count
+from wp_runtime.bare_core import Measurement
 from wp_runtime.frames import END, frame, unframe
 
 _PROTOCOL_VERSION = 1
@@ -37,12 +40,6 @@ class BoardFacts(NamedTuple):
     stack_bytes: int
 
 
-class Inference(NamedTuple):
-    outputs: list[np.ndarray]
-    cycles: int
-    layer_cycles: np.ndarray
-
-
 class _SampleLostError(Exception):
     """The board was reset, or ran its self-test, in the middle of a sample."""
 
@@ -62,7 +59,8 @@ class Link:
 
     def __init__(self, port: Port, timeout: float = 60, retry: float = 0.5) -> None:
         self._port, self._timeout, self._retry = port, timeout, retry
-        self._sequence, self._pending = 0, b""
+        self._sequence = 0
+        self._pending = b""
 
     def facts(self) -> BoardFacts:
         reply = self._request("I")
@@ -87,18 +85,17 @@ class Link:
         inputs: list[np.ndarray],
         activation_bits: int = 8,
         reals: list[np.ndarray] | None = None,
-    ) -> Inference:
+    ) -> Measurement:
         """With `reals`, the board itself quantizes an input that has an edge, and must agree."""
+        checksum = zlib.crc32(b"".join(x.tobytes() for x in inputs))
         for _ in range(_SAMPLE_TRIES):
-            try:
+            with contextlib.suppress(_SampleLostError):
                 for which, (tensor, codes) in enumerate(zip(graph.inputs, inputs, strict=True)):
                     if tensor.edge and reals:
                         self._write("w", which, reals[which].astype("<f4"))
                     else:
                         self._write("W", which, codes)
-                return self._infer(graph, [x.tobytes() for x in inputs], activation_bits)
-            except _SampleLostError:
-                continue
+                return self._infer(graph, checksum, activation_bits)
         raise WeightPoolError(
             f"The board lost a sample {_SAMPLE_TRIES} times running, so it keeps resetting; check "
             "its power and its cable."
@@ -109,16 +106,12 @@ class Link:
         for offset in range(0, len(flat), step):
             self._request(command, which, 0, offset, flat[offset : offset + step].tobytes())
 
-    def _infer(self, graph: Graph, inputs: list[bytes], activation_bits: int) -> Inference:
-        reply = self._request("R", activation_bits, 0, zlib.crc32(b"".join(inputs)))
-        outputs = [
-            np.frombuffer(self._fetch("O", which, tensor.size), np.int8).reshape(
-                tensor.sample_shape
-            )
-            for which, tensor in enumerate(graph.outputs)
-        ]
-        layers = np.frombuffer(self._fetch("C", 0, 4 * layer_count(graph)), "<u4")
-        return Inference(outputs, int.from_bytes(reply, "little"), layers)
+    def _infer(self, graph: Graph, checksum: int, activation_bits: int) -> Measurement:
+        cycles = int.from_bytes(self._request("R", activation_bits, 0, checksum), "little")
+        sizes = enumerate(tensor.size for tensor in graph.outputs)
+        outputs = [np.frombuffer(self._fetch("O", *each), np.int8) for each in sizes]
+        laps = np.frombuffer(self._fetch("C", 0, 4 * layer_count(graph)), "<u4").tolist()
+        return Measurement(Counter(dict(enumerate([*laps, cycles - sum(laps)]))), outputs)
 
     def _fetch(self, command: str, which: int, size: int) -> bytes:
         offsets = range(0, size, _CHUNK)
@@ -128,16 +121,12 @@ class Link:
         self, command: str, which: int = 0, count: int = 0, value: int = 0, data: bytes = b""
     ) -> bytes:
         self._sequence = (self._sequence + 1) % 256
-        request = frame(
-            struct.pack("<4BI", ord(command), self._sequence, which, count, value) + data
-        )
-        head, deadline = (
-            bytes([ord(command) | 0x80, self._sequence]),
-            time.monotonic() + self._timeout,
-        )
+        header = struct.pack("<4BI", ord(command), self._sequence, which, count, value)
+        head = bytes([ord(command) | 0x80, self._sequence])  # of the reply
+        deadline = time.monotonic() + self._timeout
         while (now := time.monotonic()) < deadline:
             try:
-                self._port.write(request)
+                self._port.write(frame(header + data))
                 reply = self._await(head, min(now + self._retry, deadline))
             except OSError as error:
                 raise WeightPoolError(

@@ -1,40 +1,53 @@
-"""Attaches the cycle model in native/ to a Unicorn engine."""
+"""A core with flash and RAM in Unicorn, under the cycle model of native/."""
 
 import ctypes
 import weakref
+from collections.abc import Callable
+from functools import partial
 
 import unicorn
-from unicorn import arm_const
+from msgspec.structs import astuple
+from unicorn import arm_const, riscv_const
 from unicorn.unicorn_py3.unicorn import uclib
 
-from wp_convert.targets import Board, Timing
+from wp_convert.targets.descriptions import Board, Timing
 from wp_runtime.libraries import library_path
 
-FLASH = 0x08000000
+FLASH, RAM = 0x08000000, 0x20000000
+PAINT = b"\xa5"  # real RAM does not start as zeros
 
 
-class Meter:
-    def __init__(self, engine: unicorn.Uc, flash: bytes, board: Board) -> None:
-        self._library = library = ctypes.CDLL(str(library_path("wp_meter")))
-        library.meter_new.restype = ctypes.c_void_p
-        library.meter_cycles.restype = ctypes.c_uint64
-        chip = board.chip
-        wait_states, accelerated = (chip.wait_states, chip.has_flash_caches) if chip else (0, False)
-        numbers = (ctypes.c_int * 15)(*(getattr(arm_const, f"UC_ARM_REG_R{n}") for n in range(15)))
-        registers = (uclib.uc_reg_read, engine._uch, numbers)
-        table = board.core.timing or Timing()
-        timings = (ctypes.c_int * len(table))(*table)
-        self._meter = ctypes.c_void_p(
-            library.meter_new(flash, len(flash), wait_states, accelerated, timings, *registers)
-        )
-        weakref.finalize(self, library.meter_delete, self._meter).atexit = False
-        # A hook added through Unicorn's Python class would enter Python for every instruction.
-        on_code = library.meter_on_code if board.core.timing else library.meter_count
-        hook = (ctypes.byref(ctypes.c_size_t()), unicorn.UC_HOOK_CODE, on_code)
-        bounds = ctypes.c_uint64(FLASH), ctypes.c_uint64(FLASH + len(flash) - 1)
-        if status := uclib.uc_hook_add(engine._uch, *hook, self._meter, *bounds):
-            raise unicorn.UcError(status)
+def engine_for(board: Board, image: bytes, flash_bytes: int, ram_bytes: int) -> unicorn.Uc:
+    model = board.core.emulator
+    if model.startswith("RISCV"):
+        engine = unicorn.Uc(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32)
+    else:  # with UC_MODE_MCLASS it would ignore the model, and let unaligned accesses pass
+        engine = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
+    engine.ctl_set_cpu_model((vars(arm_const) | vars(riscv_const))[f"UC_CPU_{model}"])
+    engine.mem_map(FLASH, flash_bytes, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
+    engine.mem_write(FLASH, image)
+    engine.mem_map(RAM, ram_bytes, unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE)
+    return engine
 
-    @property
-    def cycles(self) -> int:
-        return int(self._library.meter_cycles(self._meter))
+
+def attach_meter(engine: unicorn.Uc, image: bytes, board: Board) -> Callable[[], int]:
+    """Returns a function that gives the cycles so far. Keep it for as long as the engine runs."""
+    library = ctypes.CDLL(str(library_path("wp_meter")))
+    library.meter_new.restype = ctypes.c_void_p
+    library.meter_cycles.restype = ctypes.c_uint64
+    chip = board.chip
+    flash = (chip.wait_states, chip.has_flash_caches) if chip else (0, False)
+    numbers = (ctypes.c_int * 15)(*(getattr(arm_const, f"UC_ARM_REG_R{n}") for n in range(15)))
+    registers = (uclib.uc_reg_read, engine._uch, numbers)
+    table = astuple(board.core.timing or Timing())
+    timings = (ctypes.c_int * len(table))(*table)
+    meter = ctypes.c_void_p(library.meter_new(image, len(image), *flash, timings, *registers))
+    cycles = partial(library.meter_cycles, meter)
+    weakref.finalize(cycles, library.meter_delete, meter).atexit = False
+    # A hook added through Unicorn's Python class would enter Python for every instruction.
+    on_code = library.meter_on_code if board.core.timing else library.meter_count
+    hook = (ctypes.byref(ctypes.c_size_t()), unicorn.UC_HOOK_CODE, on_code)
+    bounds = ctypes.c_uint64(FLASH), ctypes.c_uint64(FLASH + len(image) - 1)
+    if status := uclib.uc_hook_add(engine._uch, *hook, meter, *bounds):
+        raise unicorn.UcError(status)
+    return cycles

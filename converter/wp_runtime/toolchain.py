@@ -13,28 +13,31 @@ from wp_common import WeightPoolError
 from wp_convert.targets import Core
 
 BARE = Path(__file__).with_name("bare")
-QEMU_FLASH, QEMU_RAM = 0x60000000, 0x68000000  # its board has ample memory only there
+QEMU_FLASH, QEMU_RAM = IN_QEMU = 0x60000000, 0x68000000  # its board has ample memory only there
 _SECTIONS = ("-ffunction-sections", "-fdata-sections")
 _CXX = ("-std=gnu++11", "-fno-exceptions", "-fno-rtti")
 
 
-def require_tools(core: Core) -> None:
-    if not shutil.which(f"{core.tools}g++"):
+def require_program(program: str, packages: str) -> None:
+    if not shutil.which(program):
         raise WeightPoolError(
-            f"Building firmware needs {core.tools}g++; on Debian or Ubuntu, run: sudo apt install "
-            f"{core.packages}"
+            f"This needs {program}; on Debian or Ubuntu, run: sudo apt install {packages}"
         )
 
 
+def first_error(said: str) -> str:
+    """The line of a failed build's output that gives the reason."""
+    reason = re.search(r"(?im)^.*(error|overflowed|undefined reference|cannot).*$", said)
+    return reason[0].strip() if reason else said[-200:]
+
+
 def call(core: Core, tool: str, *arguments: Any, cwd: Path | None = None) -> str:
-    require_tools(core)
+    require_program(f"{core.tools}g++", core.packages)
     command = [core.tools + tool, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace", cwd=cwd)
     if done.returncode:
-        reason = re.search(r"(?im)^.*(error|undefined reference|cannot).*$", done.stderr)
         raise WeightPoolError(
-            f"{command[0]} failed ({reason[0] if reason else done.stderr[-200:]!r}); check that "
-            f"you have all of {core.packages}."
+            f"{command[0]} failed ({first_error(done.stderr)!r}); you need all of {core.packages}."
         )
     return done.stdout
 
@@ -55,13 +58,13 @@ def compile_all(
         return list(workers.map(compiled, range(len(sources)), sources))
 
 
-def link(core: Core, objects: Sequence[Any], elf: Path, places: Sequence[int] = ()) -> bytes:
+def link(core: Core, objects: Sequence[Any], elf: Path, places: Sequence[int] = IN_QEMU) -> bytes:
     """Returns the flash image. One of `objects` has `start`, in the section .init.
 
-    `places` are the addresses of flash and of RAM, if they are not the core's usual ones.
+    `places` are the addresses of flash and of RAM, for a core in QEMU.
     """
     options = ["-nostartfiles", "-Wl,--gc-sections", "-T", BARE / "image.ld"]
-    if places := places or (QEMU_FLASH, QEMU_RAM) * core.is_in_qemu:
+    if core.is_in_qemu:
         options.append("-Wl,-Ttext={:#x},-Tbss={:#x}".format(*places))
     call(core, "gcc", *core.flags, *options, *objects, "-o", elf)
     call(core, "objcopy", "-O", "binary", elf, image := elf.with_suffix(".bin"))

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import wp_convert
 import wp_runtime
@@ -106,7 +107,7 @@ def sources_of(library):
 )
 def test_clang_builds_it_for_size_with_the_same_bytes(cpu, board, second, tmp_path):
     wp_convert.write_library(second[0], tmp_path, "wp_net", board.name)
-    core = board.core._replace(flags=("-mthumb", f"-mcpu={cpu}"))
+    core = replace(board.core, flags=("-mthumb", f"-mcpu={cpu}"))
     command = [CLANG, *CLANG_FOR_ARM, *core.flags, "-Os", *STRICT, f"-I{tmp_path}/src", "-c"]
     for sources in (
         ["-DACTIVATION_BITS=8", toolchain.BARE / "main.c", *tmp_path.glob("src/**/*.S")],
@@ -174,7 +175,7 @@ def test_a_named_board_gets_a_project_on_its_platform(board, tflite, tmp_path):
     wp_convert.write_project(tflite, tmp_path, board)
     command = [*PIO, "project", "config", "--json-output", "-d", tmp_path]
     config = dict(json.loads(subprocess.check_output(command, env=offline_environment())))
-    wanted = {"board": board, "framework": ["arduino"], "platform": BOARDS[board].arduino.platform}
+    wanted = {"board": board, "framework": ["arduino"], "platform": BOARDS[board].arduino}
     assert wanted.items() <= dict(config[f"env:{board}"]).items()
     assert dict(config["platformio"])["default_envs"] == [board]
 

@@ -10,10 +10,9 @@ from unicorn import arm_const
 import wp_convert
 import wp_runtime
 from wp_convert.targets import F103, F207
-from wp_runtime.bare_core import RAM
-from wp_runtime.emulator import EmulatedBoard, cortex_m3
+from wp_runtime.emulator import EmulatedBoard
 from wp_runtime.link import Link
-from wp_runtime.meter import FLASH, Meter
+from wp_runtime.meter import FLASH, RAM, attach_meter, engine_for
 from wp_runtime.usart import Usart
 
 RECEIVED, OVERRUN, CAN_SEND = 1 << 5, 1 << 3, 1 << 7
@@ -84,10 +83,10 @@ def test_enter_gives_one_banner_whatever_came_before(tflite, tmp_path):
 def test_a_load_of_the_pc_takes_five_cycles():
     # ldr.w pc, [r0]; then two instructions that it skips, and one that it lands on.
     code = bytes.fromhex("d0f800f0" + "00bf" * 3)
-    engine = cortex_m3(code, F207.flash_bytes, F207.ram_bytes)
+    engine = engine_for(F207, code, F207.flash_bytes, F207.ram_bytes)
     engine.mem_write(RAM, (FLASH + 9).to_bytes(4, "little"))
     engine.reg_write(arm_const.UC_ARM_REG_R0, RAM)
-    meter = Meter(engine, code, F207)
+    cycles = attach_meter(engine, code, F207)
     engine.emu_start(FLASH + 1, FLASH + 10)
     start_up, landing = 1 + 3, 1  # the first fetch misses the accelerator
-    assert meter.cycles == start_up + 5 + landing
+    assert cycles() == start_up + 5 + landing

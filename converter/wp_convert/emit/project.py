@@ -23,7 +23,6 @@ from wp_convert.targets import (
     BOARDS,
     F207,
     FIRMWARE_TARGETS,
-    Arduino,
     Target,
     find_target,
     sources_root,
@@ -197,8 +196,8 @@ def _ini(environment: str) -> str:
     return f"; {NOTICE[3:]}[platformio]\ndefault_envs = {environment}\n\n"
 
 
-def _arduino_ini(board: str, arduino: Arduino) -> str:
-    return f"{_ini(board)}[env:{board}]\nplatform = {arduino.platform}\nboard = {board}\n"
+def _arduino_ini(board: str, arduino: str) -> str:
+    return f"{_ini(board)}[env:{board}]\nplatform = {arduino}\nboard = {board}\n"
 
 
 def _by_board(variants: dict[str, list[str]]) -> str:
