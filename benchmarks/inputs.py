@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.harness import Listing
-from wp_convert.emit.raw import front_end_constants, raw_source
+from wp_convert.emit.raw import front_end_source, raw_source
 from wp_convert.lower import inputs
 from wp_convert.targets import F207, Board, Core
 from wp_graph.audio.front_end import FrontEnd, pcm_of
@@ -33,7 +33,7 @@ class InputCase(NamedTuple):
 
 def of_frames(front: FrontEnd, scale: float, zero_point: int, frames: np.ndarray) -> Listing:
     """`frames` are [frame, sample] of int16."""
-    size, constants = front.settings.features, front_end_constants(front, scale, zero_point)
+    size, constants = front.settings.features, front_end_source(front, scale, zero_point)
     body = (
         f"for (int i = 0; i < {len(frames)}; ++i) wp::audio_features(kFrontEnd, "
         f"values + i * kFrontEnd.frame, codes + i * {size}, scratch);"

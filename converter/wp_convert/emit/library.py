@@ -120,7 +120,7 @@ def contents(
         for variable, suffix in (("sources", ".cpp"), ("arm_sources", ".S"))
     )
     files = {
-        path: interface.suited(interface.template(path, name), graph)
+        path: interface.library_file(path, name, graph)
         for path in (*_MANIFESTS, _EXAMPLES[bool(plan.stream)])
     }
     files |= {f"src/{path}": text for path, text in sources.items()}

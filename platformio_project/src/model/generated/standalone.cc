@@ -707,7 +707,7 @@ const Check kChecks[] = {
 constexpr int kClassOutput = 0;
 constexpr bool kClassesHaveEdges = false;
 constexpr int kYes[] = {128, -129};  // the least and the greatest code of a lone score that mean class 1
-const char kClassNames[] = ""
+const char kClassNames[] =
     "0" "\0"
     "1" "\0"
     "2" "\0"
@@ -717,7 +717,8 @@ const char kClassNames[] = ""
     "6" "\0"
     "7" "\0"
     "8" "\0"
-    "9" "\0";
+    "9" "\0"
+    "";
 
 int8_t* aligned(void* arena) {
   return static_cast<int8_t*>(arena) + -reinterpret_cast<uintptr_t>(arena) % 8;

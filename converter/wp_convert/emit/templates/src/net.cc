@@ -1,19 +1,19 @@
-#include "wp/settings.h"
+#include "@{kernels}/settings.h"
 #ifdef WP_COMPACT
-#include "wp/fast.h"
+#include "@{kernels}/fast.h"
 #endif
 
 #include "net.h"
 
 #include <string.h>
 
-// @AUDIO
-#include "wp/audio.h"
-// @END
-#include "wp/conv.h"
-#include "wp/inputs.h"
-#include "wp/int8.h"
-#include "wp/loops.h"
+// {% if is_audio %}
+#include "@{kernels}/audio.h"
+// {% endif %}
+#include "@{kernels}/conv.h"
+#include "@{kernels}/inputs.h"
+#include "@{kernels}/int8.h"
+#include "@{kernels}/loops.h"
 
 // A file of yours may define NET_WEIGHTS_SECTION, if your build cannot pass -D.
 #ifdef __has_include
@@ -31,35 +31,26 @@
 
 namespace {
 
-// What an op writes in the self-test.
-struct Check {
-  uint32_t layer, offset, size, hash;
-};
-
-// @NETWORK@
+// {% include "parts/model.jinja" %}
 
 int8_t* aligned(void* arena) {
   return static_cast<int8_t*>(arena) + -reinterpret_cast<uintptr_t>(arena) % 8;
 }
 
-// @RAW
-// @RAW_SOURCE@
-// @STREAM
-
+// {% if takes_raw and is_stream %}
 // The end of the state.
 struct RawState {
   int32_t held;  // samples
-  // @AUDIO
+  // {% if is_audio %}
   int16_t samples[NET_AUDIO_FRAME];
-  // @END
+  // {% endif %}
   int8_t frame[NET_FRAME_SIZE];
 };
 
 RawState& raw_state(void* state) {
   return *reinterpret_cast<RawState*>(aligned(state) + kRawStateOffset);
 }
-// @END
-// @END
+// {% endif %}
 
 const float* edge_at(const net_tensor* tensor, uint32_t position) {
   if (tensor->edge_run > 1) position /= tensor->edge_run;
@@ -84,7 +75,7 @@ void check_layer(void* context, int /* layer */) {
   const bool is_right = hash_of(test.arena + check.offset, check.size) == check.hash;
   if (!is_right && !test.verdict) test.verdict = check.layer + 1;
 }
-// @AUDIO
+// {% if is_audio %}
 
 // The window's table serves as a frame of noise.
 bool is_front_end_right(int8_t* features, void* scratch) {
@@ -92,13 +83,13 @@ bool is_front_end_right(int8_t* features, void* scratch) {
                      static_cast<int32_t*>(scratch));
   return hash_of(features, kFrontEnd.features) == kFrontEndHash;
 }
-// @END
+// {% endif %}
 
 }  // namespace
 
-// @TENSORS@
+// {% include "parts/tensors.jinja" %}
 
-// @WINDOWS
+// {% if not is_stream %}
 int8_t* net_input(void* arena, int index) {
   return index >= 0 && index < NET_INPUT_COUNT ? aligned(arena) + kInputOffsets[index] : nullptr;
 }
@@ -117,8 +108,7 @@ void net_invoke_limited(void* arena, int activation_bits, net_observer observer,
   run(aligned(arena), activation_bits, activation_bits <= 4 ? kFewBitsKernel : nullptr, observer,
       context, &kFewBitsLoops);
 }
-// @END
-// @STREAM
+// {% else %}
 namespace {
 
 // The start of the state. Neither grows without end.
@@ -168,9 +158,9 @@ void net_reset(void* state) {
   // The first hop is short by so much that one ends just as the window is whole.
   const uint32_t filled = kTakesLines ? 0 : (NET_HOP - NET_WINDOW % NET_HOP) % NET_HOP;
   *reinterpret_cast<Counters*>(aligned(state)) = {NET_WINDOW, filled};
-  // @RAW
+  // {% if takes_raw %}
   raw_state(state).held = 0;
-  // @END
+  // {% endif %}
 }
 
 int net_push(void* state, void* arena, const int8_t* frame) {
@@ -191,9 +181,9 @@ int net_stream_self_test(void* state, void* arena) {
   // Where lines are taken, the arena is free until the last. Otherwise the input's place is.
   int8_t* frame = aligned(arena) + (kTakesLines ? 0 : kInputOffsets[0]);
   net_reset(state);
-  // @AUDIO
+  // {% if is_audio %}
   if (!is_front_end_right(raw_state(state).frame, aligned(arena))) return NET_BAD_FRONT_END;
-  // @END
+  // {% endif %}
   for (uint32_t at = 0; at < NET_INPUT_SIZE; at += NET_FRAME_SIZE) {
     for (uint32_t i = 0; i < NET_FRAME_SIZE; ++i) frame[i] = (at + i) * 2654435761u >> 24;
     net_push(state, arena, frame);
@@ -203,7 +193,7 @@ int net_stream_self_test(void* state, void* arena) {
   for (int i = 0; i < NET_OUTPUT_COUNT; ++i) check_layer(&test, 0);
   return kHasChecks ? test.verdict : NET_UNCHECKED;
 }
-// @END
+// {% endif %}
 
 // Ties go as in wp-run, so that both give the same bytes: up after an edge, and otherwise to even.
 int8_t net_quantize(const net_tensor* tensor, uint32_t position, float value) {
@@ -253,7 +243,7 @@ const char* net_class_name(int number) {
   return name;
 }
 
-// @WINDOWS
+// {% if not is_stream %}
 static int answer(void* arena, float* output) {
   net_invoke(arena);
   for (int index = 0; output && index < NET_OUTPUT_COUNT; ++index) {
@@ -264,7 +254,7 @@ static int answer(void* arena, float* output) {
   }
   return net_top_class(arena);
 }
-// @NO_AUDIO
+// {% if not is_audio %}
 
 // Returns false at a value that is not finite.
 static bool quantize_input(const net_tensor* tensor, const float* values, int8_t* codes) {
@@ -298,13 +288,13 @@ int net_predict(void* arena, const float* input, float* output) {
   }
   return answer(arena, output);
 }
-// @END
+// {% endif %}
 
 int net_self_test(void* arena) {
-  // @AUDIO
+  // {% if is_audio %}
   int8_t* scratch = aligned(arena) + (NET_INPUT_SIZE + 3) / 4 * 4;
   if (!is_front_end_right(aligned(arena), scratch)) return NET_BAD_FRONT_END;
-  // @END
+  // {% endif %}
   for (int index = 0; index < NET_INPUT_COUNT; ++index) {
     int8_t* codes = net_input(arena, index);
     for (uint32_t i = 0; i < net_inputs[index].size; ++i) codes[i] = i * 2654435761u >> 24;
@@ -313,4 +303,5 @@ int net_self_test(void* arena) {
   net_invoke_observed(arena, check_layer, &test);
   return kHasChecks ? test.verdict : NET_UNCHECKED;
 }
-// @END
+// {% endif %}
+// {% include "src/signals.cc" %}

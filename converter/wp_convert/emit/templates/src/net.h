@@ -1,27 +1,24 @@
 // A neural network behind a plain C interface. It has no variables of its own and uses no heap.
 //
-// @WINDOWS
+// {% if not is_stream %}
 //   static uint8_t arena[NET_ARENA_BYTES];
 //   float scores[NET_OUTPUT_SIZE];
-// @NO_AUDIO
+// {% if not is_audio %}
 //   int best = net_predict(arena, sample, scores);
-// @END
-// @AUDIO
+// {% else %}
 //   int best = net_predict_raw(arena, pcm, scores);
-// @END
-// @END
-// @STREAM
+// {% endif %}
+// {% else %}
 //   static uint8_t state[NET_STATE_BYTES], arena[NET_ARENA_BYTES];
 //   net_reset(state);
 //   while (read(frame)) {
-// @NO_RAW
+// {% if not takes_raw %}
 //     if (net_push(state, arena, frame)) use(net_top_class(arena));
-// @END
-// @RAW
+// {% else %}
 //     if (net_push_raw(state, arena, frame)) use(net_top_class(arena));
-// @END
+// {% endif %}
 //   }
-// @END
+// {% endif %}
 //
 // The arena may lie at any address, and is free for other uses between calls. Calls with arenas of
 // their own may run at the same time. Each takes up to NET_STACK_BYTES of stack.
@@ -29,20 +26,14 @@
 
 #include <stdint.h>
 
-// @CONSTANTS@
-
-#if defined(__OPTIMIZE__) || !defined(__clang__)
-// @STACK@
-#else  // unlike GCC, Clang cannot be made to optimize the kernels at -O0
-#define NET_STACK_BYTES 2048
-#endif
+// {% include "parts/constants.jinja" %}
 
 #define NET_NO_CLASS (-1)   // the model gives numbers, or a grid of classes
 #define NET_BAD_INPUT (-2)  // a value is NaN or infinite, so nothing was run
 #define NET_UNCHECKED (-3)  // the computer that wrote this could not work out the right answers
-// @AUDIO
+// {% if is_audio %}
 #define NET_BAD_FRONT_END (-4)  // in a self-test, the audio features came out wrong
-// @END
+// {% endif %}
 
 #ifdef __cplusplus
 extern "C" {
@@ -65,13 +56,13 @@ typedef struct {
 extern const net_tensor net_inputs[NET_INPUT_COUNT];
 extern const net_tensor net_outputs[NET_OUTPUT_COUNT];
 
-// @WINDOWS
-// @NO_AUDIO
+// {% if not is_stream %}
+// {% if not is_audio %}
 // Runs one sample, in the units that the model was trained on, and returns the top class. `input`
 // holds all inputs end to end, and `output`, which may be null, gets all outputs likewise.
 int net_predict(void* arena, const float* input, float* output);
-// @END
-// @RAW
+// {% endif %}
+// {% if takes_raw %}
 
 // Runs NET_RAW_SIZE int16 samples, and returns the top class. They are PCM for a model that starts
 // with AudioFeatures, and otherwise a sensor's counts, as --raw-scale described them. They must lie
@@ -80,15 +71,14 @@ int net_predict_raw(void* arena, const int16_t* samples, float* output);
 
 // Its first step, which fills the input for net_invoke.
 void net_input_raw(void* arena, const int16_t* samples);
-// @END
+// {% endif %}
 
 // The same steps one by one, with no floats. Inputs and outputs share memory with the layers
 // between them, so fill every input anew before each run, and read the outputs before that.
 // An index that is out of range gives a null pointer, here and for an output.
 int8_t* net_input(void* arena, int index);
 void net_invoke(void* arena);
-// @END
-// @STREAM
+// {% else %}
 // Starts a stream, or starts it again after a gap. Its state may lie at any address.
 void net_reset(void* state);
 
@@ -96,7 +86,7 @@ void net_reset(void* state);
 // is a new answer, and otherwise 0. Read an answer before the next call, and before you use the
 // arena for anything else.
 int net_push(void* state, void* arena, const int8_t* frame);
-// @RAW
+// {% if takes_raw %}
 
 // The same for the next NET_RAW_SIZE int16 samples. They are PCM for a model that starts with
 // AudioFeatures, and otherwise a sensor's counts, as --raw-scale described them. They must lie
@@ -105,8 +95,8 @@ int net_push_raw(void* state, void* arena, const int16_t* samples);
 
 // Its first step. Returns the frame for net_push, or null while the first is not yet whole.
 const int8_t* net_frame_raw(void* state, void* arena, const int16_t* samples);
-// @END
-// @END
+// {% endif %}
+// {% endif %}
 
 const int8_t* net_output(void* arena, int index);
 int net_top_class(void* arena);
@@ -122,7 +112,7 @@ float net_dequantize(const net_tensor* tensor, uint32_t position, int8_t code);
 // Ops that take turns on bands of rows end together, and it is then told of each.
 typedef void (*net_observer)(void* context, int layer);
 
-// @WINDOWS
+// {% if not is_stream %}
 // Runs a fixed input, and checks what every layer makes of it against TensorFlow Lite Micro.
 // Returns 0 if all agree, and otherwise the first op of the .tflite that does not, counted from 1.
 int net_self_test(void* arena);
@@ -133,8 +123,7 @@ void net_invoke_observed(void* arena, net_observer observer, void* context);
 // Also gives pooled layers at most so many activation bits, 1 to 8. That costs accuracy, and saves
 // time only from 4 down. Calling it links up to 10 KB more code.
 void net_invoke_limited(void* arena, int activation_bits, net_observer observer, void* context);
-// @END
-// @STREAM
+// {% else %}
 // Pushes a fixed window, and checks its answer against TensorFlow Lite Micro's. Returns 0 if they
 // agree, and otherwise the op that makes the wrong output, counted from 1. It leaves the state
 // reset.
@@ -143,8 +132,8 @@ int net_stream_self_test(void* state, void* arena);
 // As net_push. The observer may be null.
 int net_push_observed(void* state, void* arena, const int8_t* frame, net_observer observer,
                       void* context);
-// @END
-// @DETECTOR
+// {% endif %}
+// {% if scored_output is not none %}
 
 #define NET_MAX_SMOOTHING 32
 
@@ -164,7 +153,7 @@ void net_detector_reset(net_detector* detector, int percent, int smoothing);
 // or else NET_NO_CLASS. That class counts again only once the window has moved past what it held,
 // and the mean has fallen under half the threshold.
 int net_detect(net_detector* detector, void* arena);
-// @END
+// {% endif %}
 
 #ifdef __cplusplus
 }

@@ -1,33 +1,30 @@
 
-// @RAW
-// @WINDOWS
+// {% if takes_raw %}
+// {% if not is_stream %}
 void net_input_raw(void* arena, const int16_t* samples) {
-  // @COUNTS
+  // {% if not is_audio %}
   quantize_raw(samples, NET_INPUT_SIZE, net_input(arena, 0));
-  // @END
-  // @AUDIO
+  // {% else %}
   // The features are made at the arena's start, so that the scratch has room wherever they go.
   constexpr int kFeatureBytes = (NET_INPUT_SIZE + 3) / 4 * 4;
   int8_t* features = aligned(arena);
   quantize_raw(samples, NET_INPUT_SIZE, features,
                reinterpret_cast<int32_t*>(features + kFeatureBytes));
   wp::move_bytes(net_input(arena, 0), features, kFeatureBytes);
-  // @END
+  // {% endif %}
 }
 
 int net_predict_raw(void* arena, const int16_t* samples, float* output) {
   net_input_raw(arena, samples);
   return answer(arena, output);
 }
-// @END
-// @STREAM
+// {% else %}
 const int8_t* net_frame_raw(void* state, void* arena, const int16_t* samples) {
   RawState& raw = raw_state(state);
-  // @COUNTS
+  // {% if not is_audio %}
   (void)arena;
   quantize_raw(samples, NET_FRAME_SIZE, raw.frame);
-  // @END
-  // @AUDIO
+  // {% else %}
   // Samples that a frame shares with the next move down. With a step past the frame there are none.
   const int taken = wp::min(NET_RAW_SIZE, NET_AUDIO_FRAME - raw.held);
   wp::copy_bytes(raw.samples + raw.held, samples, 2 * taken);
@@ -39,7 +36,7 @@ const int8_t* net_frame_raw(void* state, void* arena, const int16_t* samples) {
     wp::copy_bytes(raw.samples + shared, samples + taken, 2 * (NET_RAW_SIZE - taken));
     raw.held = shared + NET_RAW_SIZE - taken;
   }
-  // @END
+  // {% endif %}
   return raw.frame;
 }
 
@@ -47,10 +44,10 @@ int net_push_raw(void* state, void* arena, const int16_t* samples) {
   const int8_t* frame = net_frame_raw(state, arena, samples);
   return frame && net_push(state, arena, frame);
 }
-// @END
-// @END
+// {% endif %}
+// {% endif %}
 
-// @DETECTOR
+// {% if scored_output is not none %}
 void net_detector_reset(net_detector* detector, int percent, int smoothing) {
   memset(detector, 0, sizeof *detector);
   detector->smoothing = wp::min(wp::max(smoothing, 1), NET_MAX_SMOOTHING);
@@ -73,12 +70,11 @@ int net_detect(net_detector* detector, void* arena) {
   }
   if (++detector->oldest == detector->smoothing) detector->oldest = 0;
   if (found == NET_NO_CLASS) return found;
-  // @WINDOWS
+  // {% if not is_stream %}
   detector->classes[found].hold = 1;
-  // @END
-  // @STREAM
+  // {% else %}
   detector->classes[found].hold = wp::min((NET_WINDOW + NET_HOP - 1) / NET_HOP, UINT16_MAX);
-  // @END
+  // {% endif %}
   return kScores == 1 ? 1 : found;
 }
-// @END
+// {% endif %}
