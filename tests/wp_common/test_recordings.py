@@ -84,6 +84,29 @@ def test_each_dialect_gives_the_same_windows(name):
 
 
 @pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("utf-8", ("a", "é")),
+        ("cp1252", ("café", "thé")),
+        ("cp932", ("ジャンプする", "歩いている")),
+        ("gbk", ("走路", "跑步")),
+        ("cp949", ("걷기", "달리기")),
+    ],
+)
+def test_labels_are_read_in_the_code_page_that_excel_wrote(encoding, names):
+    path = written(lines(after=lambda n: [names[n // 10]]), encoding=encoding)
+    assert read(path).class_names == names
+
+
+def test_a_file_of_many_blocks_keeps_its_rows_and_their_lines(monkeypatch):
+    monkeypatch.setattr("wp_common.data.csv_files._BLOCK", 30)
+    rows = [HEADER, *lines()[:10], *[""] * 99, *lines()[10:]]
+    np.testing.assert_allclose(read(written(rows)).train.x[0].reshape(-1, 3), VALUES, rtol=1e-6)
+    with pytest.raises(WeightPoolError, match="line 121, has 4 values"):
+        read(written([*rows, "1,2,3,4"]))
+
+
+@pytest.mark.parametrize(
     ("row", "text", "cause"),
     [
         (7, "1,,3", "nothing in column 'ay'"),
@@ -91,17 +114,17 @@ def test_each_dialect_gives_the_same_windows(name):
         (7, "1,1e99,3", "'1e99'"),
         (7, "1,1_0,3", "'1_0'"),
         (7, "1,2 g,3", "'2 g'"),
-        (7, "1,2", "2 values where others have 3"),
+        (7, "1,2", "nothing in column 'gz'"),
         (7, "1,2,3,4", "4 values where"),
-        (7, "rebooted", "1 value where"),
-        (7, '1,"2,5",3', "'2,5' after"),
+        (7, "rebooted", "'rebooted' in column 'ax'"),
+        (7, '1,"2,5",3', "'2,5' in column 'ay'"),
         (7, '1,"2,3', "quote"),
         (7, "1,\0,3", "not text"),
         (0, "1,#REF!,3", "'#REF!'"),
         (7, "#DIV/0!,2,3", "'#DIV/0!'"),
         (0, "x,y,3", "'x'"),
-        (0, "2.5,3", "2 values where"),
-        (19, "1,2", "2 values where"),
+        (0, "2.5,3", "nothing in column 'gz'"),
+        (19, "1,2", "nothing in column 'gz'"),
     ],
 )
 def test_damage_is_refused_by_file_and_line(row, text, cause):
@@ -114,8 +137,8 @@ def test_damage_is_refused_by_file_and_line(row, text, cause):
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [
-        (["1,234;5;6"] * 10, "line 1, has '1,234', which may be in thousands"),
-        (["1.234;5;6"] * 10, "line 1, has '1.234', which may be in thousands"),
+        (["1,234;5;6"] * 10, "line 1, has '1,234' in column 1, which may be in thousands"),
+        (["1.234;5;6"] * 10, "line 1, has '1.234' in column 1, which may be in thousands"),
         ([HEADER], "no line of plain numbers"),
         (lines(after=lambda n: ["7"]), r"line 1, has 4 channels \(1, 2, 3, 4\)"),
         (["t,ax,ay", *lines(VALUES[:, :2], before=lambda n: [str(n)])], "line 2, has 2 channels"),

@@ -1,53 +1,38 @@
 """Reads a CSV file as columns of text and of numbers, in whatever dialect it was saved."""
 
-import codecs
+import contextlib
 import csv
 import io
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
+import chardet
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from wp_common.errors import WeightPoolError
 from wp_common.files import require_file
 
 MAX_CSV_BYTES = 100_000_000
 _SAMPLED_LINES = 200
+_LARGE = 10_000  # past which float32 would blur the milliseconds of a clock
+_BLOCK = 1 << 21  # characters; working on blocks keeps the copies small
+# What Excel and Notepad write. A few words among numbers cannot tell more code pages apart.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252", "cp932", "gb18030", "cp949")
 _SEPARATORS = "\t;|,"  # the comma last, as it may be a decimal mark
-_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?", re.I)
+_PADDING = " \x1a\xa0\u202f\ufeff"
+_LIKE_A_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\s]*|[.,]\d+)(e[-+]?\d+)?", re.I)
+_NUMBER = r"^[-+]?(([1-9]\d{0,2}([,' ]\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?$"
+_BREAK_IN_A_CELL = re.compile(r'("[^"\n\t;|,]+)\n(?=[^"\t;|,]+"[\n\t;|,])')
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.I)
-# For each decimal mark, a number with its thousands parted in any of the other ways.
-_GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}' ]\d{{3}})+([{mark}]\d*)?")
-    for mark, other in (".,", ",.")
-}
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> int:
-        return sum(map(bool, self.cells))
-
-    @property
-    def is_comment(self) -> bool:
-        """A spreadsheet's errors, such as #DIV/0!, start in the same way."""
-        is_error = len(self.cells) > 1 and re.fullmatch(r"#+|#[A-Z][A-Z/0_]*[!?]?", self.cells[0])
-        return self.cells[0].startswith("#") and not (is_error and self.numbers)
-
-    @property
-    def numbers(self) -> int:
-        return sum(map(is_number, self.cells))
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
+    return bool(_LIKE_A_NUMBER.fullmatch(cell))
 
 
 class CsvFile:
@@ -55,160 +40,186 @@ class CsvFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        rows = [*self._rows(_text_of(path))]
-        first = self._start_of_body(rows)
-        header, body, starts = _header(rows[:first], rows[first]), list[_Row](), [0]
-        for row in rows[first:]:
-            if not any(row.cells) or row.cells == header:
-                starts.append(len(body))
-            elif not row.is_comment:
-                body.append(row)
-        if _SUMMARY.fullmatch(next(filter(None, body[-1].cells))) and len(body) > 1:
-            body.pop()
-        width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-        for row in (row for row in body if len(row.cells) != width):
-            if len(row.cells) < width and any(each.cells[width - 1 :] > [""] for each in body[:9]):
-                raise self._other_width(row, width)
-            if any(row.cells[width:]):
-                raise self._other_width(row, width)
-            row.cells[:] = (row.cells + [""] * width)[:width]
-        self.lines = [row.line for row in body]
-        self.run_starts = sorted({*starts} & {*range(len(body))})  # the rows after empty lines
-        columns = [*zip(*(row.cells for row in body), strict=True)]
-        kept = [number for number, cells in enumerate(columns) if any(cells)]
-        if header and any(header[width:]):
-            raise self.error(0, f"has {width} values, but the header has {len(header)}", "mend it")
-        self.columns: list[Sequence[str]] = [columns[number] for number in kept]
-        self.names = [(header + [""] * width)[number] for number in kept] if header else None
+        text = _lines_of(path)
+        head = [*filter(None, text[:_SAMPLED_LINES].to_pylist())][-50:]
+        usual = (each for each in _SEPARATORS if 2 * sum(each in n for n in head) >= len(head))
+        self._separator = next(usual, " ")
+        if self._separator == " ":
+            text = pc.replace_substring_regex(text, "  +", " ")
+        rows = [self._cells(line) for line in text[:_SAMPLED_LINES].to_pylist()]
+        text = pc.utf8_rtrim(text, self._separator + _PADDING)
+        is_sample, is_break, header = self._layout(text, rows)
+        self.lines = 1 + np.flatnonzero(is_sample)
+        starts = np.searchsorted(self.lines, np.flatnonzero(is_break), "right")
+        self.run_starts = np.union1d(0, starts[starts < len(self.lines)])  # after empty lines
+        widths = Counter(len(rows[line - 1]) for line in self.lines[self.lines <= len(rows)])
+        [(width, _)] = widths.most_common(1)
+        if any(header[width:]):
+            raise self.error(0, f"has {width} values, but the header has {len(header)}")
+        text = text.filter(is_sample)
+        firsts = np.cumsum([0, *map(len, text.chunks)])
+        blocks = [self._parsed(each, firsts[n], width) for n, each in enumerate(text.chunks)]
+        del text
+        pa.default_memory_pool().release_unused()  # NumPy cannot use what Arrow holds on to
+        columns = [pa.chunked_array(cells) for cells in zip(*blocks, strict=True)]
+        kept = [number for number, cells in enumerate(columns) if pc.max(cells).as_py()]
+        self.columns = [columns[number] for number in kept]
+        self.names = [(header + [""] * width)[n].lstrip("# ") for n in kept] if header else None
 
-    def error(self, row: int, cause: str, remedy: str) -> WeightPoolError:
-        return self._error_at(self.lines[row], cause, remedy)
+    def error(self, row: int, cause: str, remedy: str = "mend or remove it") -> WeightPoolError:
+        return WeightPoolError(f"{self.path}, line {self.lines[row]}, {cause}; {remedy}.")
 
     def title_of(self, column: int) -> str:
         return repr(self.names[column]) if self.names and self.names[column] else str(column + 1)
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """[row, column]"""
-        mark = self._decimal_mark(columns)
-        return np.stack([self._parsed(column, mark) for column in columns], axis=1)
+    def some_cells(self, column: int) -> list[str]:
+        """Up to a hundred that are not empty, from all over the file."""
+        rows = np.arange(0, len(self.lines), len(self.lines) // 100 + 1)
+        return [*filter(None, self.columns[column].take(rows).to_pylist())]
 
-    def _error_at(self, line: int, cause: str, remedy: str) -> WeightPoolError:
-        return WeightPoolError(f"{self.path}, line {line}, {cause}; {remedy}.")
+    def words(self, column: int) -> np.ndarray:
+        """As objects, of which those that are equal are one."""
+        coded = self.columns[column].combine_chunks().dictionary_encode()
+        return np.array(pc.utf8_normalize(coded.dictionary, "NFC"), object)[coded.indices]
 
-    def _other_width(self, row: _Row, width: int) -> WeightPoolError:
-        cause = f"has {len(row.cells)} value{'s' * (len(row.cells) > 1)} where others have {width}"
-        return self._error_at(row.line, cause, "mend or remove that line")
+    def numbers(self, columns: Sequence[int]) -> list[np.ndarray]:
+        """With whichever decimal mark reads them all."""
+        blocks = (block for column in columns for block in self.columns[column].chunks)
+        has_commas = (b"," in block.buffers()[2].to_pybytes() for block in blocks)
+        marks = ".," if self._separator == ";" or any(has_commas) else "."
+        readings, stops = [], []
+        for mark in marks:
+            reading = []
+            for column in columns:
+                values = _as_numbers(self.columns[column], mark)
+                if not (is_read := np.abs(values) <= np.finfo(np.float32).max).all():
+                    stops.append((column, is_read.argmin()))
+                    break
+                reading.append(values if values.max() > _LARGE else values.astype(np.float32))
+            else:
+                readings.append(reading)
+        if not readings:
+            raise self._bad_cell(*max(stops), "", "put a plain number there, or remove that line")
+        for column, one, other in zip(columns, readings[0], readings[-1], strict=True):
+            if (differs := one != other).any():
+                doubt = ", which may be in thousands or have decimals"
+                remedy = "save it with commas between values, and decimal points"
+                raise self._bad_cell(column, differs.argmax(), doubt, remedy)
+        return readings[0]
 
-    def _rows(self, text: str) -> Iterator[_Row]:
-        lines = [line for line in text.split("\n", _SAMPLED_LINES)[:-1] if line.strip()][-50:]
-        usual = (each for each in _SEPARATORS if 2 * sum(each in n for n in lines) >= len(lines))
-        if (separator := next(usual, " ")) == " ":
-            text = re.sub(r"(?m)^ +| +$", "", text)
-        self._separator, line = separator, 1
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    def _bad_cell(self, column: int, row: np.integer, doubt: str, remedy: str) -> WeightPoolError:
+        cell = self.columns[column][row].as_py()
+        found = repr(cell[:40]) if cell else "nothing"
+        return self.error(int(row), f"has {found} in column {self.title_of(column)}{doubt}", remedy)
+
+    def _cells(self, line: str) -> list[str]:
         try:
-            for cells in reader:
-                if reader.line_num > line and any(separator in cell for cell in cells):
-                    raise csv.Error("a quote is not closed")
-                yield _Row(line, [cell.strip() for cell in cells])
-                line = reader.line_num + 1
+            [cells] = csv.reader([line], delimiter=self._separator, skipinitialspace=True)
         except csv.Error as error:
-            raise self._error_at(line, f"is damaged ({error})", "mend that line") from error
+            raise WeightPoolError(
+                f"{self.path} is no CSV file ({error}); save it again."
+            ) from error
+        return [cell.strip(f"\t{_PADDING}") for cell in cells]
 
-    def _start_of_body(self, rows: list[_Row]) -> int:
+    def _layout(
+        self, text: pa.ChunkedArray, rows: list[list[str]]
+    ) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """Which lines are samples, which part one recording from the next, and the header."""
+        # A spreadsheet's errors, such as #DIV/0!, start as comments do.
+        is_error = _matches(text, rf"^(#+|#[A-Z][A-Z/0_]*[!?]?)[{self._separator}] ?-?\d")
+        is_comment = _matches(text, '^"?#') & ~is_error
+        first = self._start_of_body(rows, is_comment)
+        header = _header(rows[:first], rows[first])
+        is_break = _matches(text, f'^[{self._separator} "]*$')
+        if header:
+            is_break |= np.asarray(pc.equal(text, text[rows.index(header)]))
+        is_sample = ~(is_break | is_comment)
+        is_sample[:first] = False
+        last = np.flatnonzero(is_sample)[-1]
+        word = next(filter(None, self._cells(text[last].as_py())), "")
+        is_sample[last] = last == first or not _SUMMARY.fullmatch(word)
+        return is_sample, is_break, header
+
+    def _parsed(self, block: pa.StringArray, first: int, width: int) -> list[pa.StringArray]:
+        """The columns of the lines from row `first` on. Cells at a line's end may be left out."""
+        lacking = np.maximum(width - 1 - pc.count_substring(block, self._separator).to_numpy(), 0)
+        ends = pc.binary_repeat(self._separator, lacking)
+        content = pc.binary_join_element_wise(block, ends, "\n", "").buffers()[2]
+        names = [str(number) for number in range(width)]
+        options = (
+            pyarrow.csv.ReadOptions(use_threads=False, column_names=names, block_size=len(content)),
+            pyarrow.csv.ParseOptions(delimiter=self._separator),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+        with contextlib.suppress(pa.ArrowInvalid):
+            table = pyarrow.csv.read_csv(pa.BufferReader(content), *options)
+            if len(table) == len(block):
+                return [pc.utf8_trim(each.chunk(0), f'\t"{_PADDING}') for each in table.columns]
+        for row, line in enumerate(block.to_pylist(), first):
+            if line.count('"') % 2:
+                raise self.error(row, "has a quote that is not closed")
+            if (count := len(self._cells(line)) + lacking[row - first]) != width:
+                raise self.error(row, f"has {count} values where others have {width}")
+        raise self.error(first, "or a line after it, has quotes in the middle of a cell")
+
+    def _start_of_body(self, rows: list[list[str]], is_comment: np.ndarray) -> int:
         """Rows before it are titles, unless they look more like a sample that is damaged."""
-        filled = [row for row in rows[:_SAMPLED_LINES] if row.numbers and not row.is_comment]
-        if not filled:
+        shapes = [(sum(map(is_number, cells)), sum(map(bool, cells))) for cells in rows]
+        numeric = [n for n, (numbers, _) in enumerate(shapes) if numbers and not is_comment[n]]
+        if not numeric:
             raise WeightPoolError(
                 f"{self.path} has no line of plain numbers; give a row for each step in time, "
                 "with a column for each channel and no units in the cells."
             )
-        shapes = Counter((row.numbers, row.filled) for row in filled[::-1])
-        (numbers, width), _ = shapes.most_common(1)[0]
-        for row in filled:
-            is_numbering = [*filter(None, row.cells)] == [*map(str, range(row.filled))]
-            if is_numbering and row is rows[0] and row.filled > 2 and len(filled) > 1:
+        [(usual, _)] = Counter(shapes[n] for n in numeric[::-1]).most_common(1)
+        for n in numeric:
+            numbers, filled = shapes[n]
+            cells = [*filter(None, rows[n])]
+            if n == 0 and filled > 2 and numeric[1:] and cells == [*map(str, range(filled))]:
                 continue  # the header that pandas gives an array
-            is_setting = row.filled <= 2 and not is_number(next(filter(None, row.cells)))
-            is_like = (row.numbers, row.filled) == (numbers, width)
-            before = rows[rows.index(row) - 1] if row is not rows[0] else row
-            is_like |= row.filled == width == before.filled and not before.numbers
-            if is_like or (2 * row.numbers >= row.filled and not is_setting):
-                return rows.index(row)
-        return rows.index(filled[-1])
-
-    def _decimal_mark(self, columns: Sequence[int]) -> str:
-        """1,234 and 1.234 do not tell it by themselves."""
-        if not any("," in "".join(self.columns[c]) for c in columns) and self._separator != ";":
-            return "."
-        sure: dict[str, tuple[int, str]] = {}
-        unsure: list[tuple[int, str]] = []
-        for column in columns:
-            for row, cell in enumerate(self.columns[column]):
-                cell = cell.replace("\u2212", "-")
-                if (last := max(cell.rfind("."), cell.rfind(","))) < 0 or not is_number(cell):
-                    continue
-                mark, other = ".," if cell[last] == "." else ",."
-                if cell.count(mark) > 1:
-                    sure.setdefault(other, (row, cell))
-                elif other in cell or not _GROUPED[other].fullmatch(cell):
-                    sure.setdefault(mark, (row, cell))
-                elif not unsure:
-                    unsure.append((row, cell))
-        if len(sure) == 2:
-            (row, cell), (_, earlier) = sorted(sure.values(), reverse=True)
-            raise self.error(row, f"has {cell!r} after {earlier!r}", "use one decimal mark")
-        for row, cell in () if sure else unsure:
-            cause = f"has {cell!r}, which may be in thousands or have decimals"
-            raise self.error(row, cause, "save it with commas between values, and decimal points")
-        return next(iter(sure), ".")
-
-    def _parsed(self, column: int, mark: str) -> np.ndarray:
-        def number(cell: str) -> float:
-            cell = cell.replace("\u2212", "-")
-            if _GROUPED[mark].fullmatch(cell):
-                cell = re.sub(f"[^-+\\d{mark}]", "", cell)
-            try:
-                return float(cell.replace(mark, ".")) if is_number(cell) else np.nan
-            except ValueError:
-                return np.nan
-
-        cells = self.columns[column]
-        try:
-            if mark != "." or "_" in "".join(cells):
-                raise ValueError
-            values = np.array(cells, float)  # the usual case, at many times the speed
-        except ValueError:
-            values = np.array([*map(number, cells)])
-        for row in np.flatnonzero(~(np.abs(values) <= np.finfo(np.float32).max)).tolist():
-            found = repr(cells[row][:40]) if cells[row] else "nothing"
-            cause = f"has {found} in column {self.title_of(column)}"
-            raise self.error(row, cause, "put a plain number there, or remove that line")
-        return values
+            is_setting = filled <= 2 and not is_number(cells[0])
+            is_under_header = n > 0 and shapes[n - 1] == (0, filled) and filled == usual[1]
+            if shapes[n] == usual or is_under_header or (2 * numbers >= filled and not is_setting):
+                return n
+        return numeric[-1]
 
 
-def _text_of(path: Path) -> str:
+def _lines_of(path: Path) -> pa.ChunkedArray:
     content = require_file(path, MAX_CSV_BYTES).read_bytes()
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = content.decode("utf-32", "replace")
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", "replace")
-    else:
-        try:
-            text = content.decode("utf-8")
-        except UnicodeDecodeError:  # as Excel saves it
-            text = content.decode("cp1252", "replace")
-    # Python's csv module ends lines with CR CR LF on Windows, unless it is told not to.
-    text = re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")) + "\n"
-    if (at := text.find("\0")) >= 0:
-        line = text.count("\n", 0, at) + 1
-        raise WeightPoolError(f"{path}, line {line}, is not text; save it as CSV in UTF-8.")
-    return re.sub("[\xa0\u202f]", " ", unicodedata.normalize("NFC", text))
+    found = chardet.detect(content, max_bytes=len(content), include_encodings=_ENCODINGS)
+    file = io.TextIOWrapper(io.BytesIO(content), found["encoding"] or "ascii", "replace", "\n")
+    blocks = []
+    while block := file.read(_BLOCK) + file.readline():
+        # Python's csv module ends lines with CR CR LF on Windows, unless it is told not to.
+        for line_end in ("\r\r\n", "\r\n", "\r"):
+            block = block.replace(line_end, "\n")
+        if '"' in block:
+            block = _BREAK_IN_A_CELL.sub(r"\1 ", block)
+        blocks.append(pc.utf8_trim(block.removesuffix("\n").split("\n"), _PADDING))
+        if (at := block.find("\0")) >= 0:
+            line = sum(map(len, blocks[:-1])) + block.count("\n", 0, at) + 1
+            raise WeightPoolError(f"{path}, line {line}, is not text; save it as CSV in UTF-8.")
+    return pa.chunked_array(blocks, pa.string())
 
 
-def _header(before: list[_Row], first: _Row) -> list[str]:
+def _header(before: list[list[str]], first: list[str]) -> list[str]:
     """Of the rows with a name for nearly every column, the first that tells most of them apart."""
-    least = max(first.filled - 1, min(first.filled, 2))  # pandas leaves its index unnamed
-    rows = [row.cells for row in before if row.filled >= least and len(row.cells) >= first.filled]
-    header = max(rows, key=lambda cells: len({*cells} - {""}), default=[])
-    return [header[0].lstrip("# "), *header[1:]] if header else []
+    filled = sum(map(bool, first))
+    least = max(filled - 1, min(filled, 2))  # pandas leaves its index unnamed
+    rows = [cells for cells in before if sum(map(bool, cells)) >= least and len(cells) >= filled]
+    return max(rows, key=lambda cells: len({*cells} - {""}), default=[])
+
+
+def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return np.asarray(pc.match_substring_regex(cells, pattern))
+
+
+def _as_numbers(cells: pa.ChunkedArray, mark: str) -> np.ndarray:
+    """NaN where a cell is none."""
+    if mark == ",":
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "'"), ",", ".")
+    with contextlib.suppress(pa.ArrowInvalid):
+        return cells.cast(pa.float64()).to_numpy()  # the usual case, at many times the speed
+    cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "\u2212", "-")
+    cells = pc.if_else(_matches(cells, _NUMBER), cells, "nan")
+    return pc.replace_substring_regex(cells, "[,' ]", "").cast(pa.float64()).to_numpy()

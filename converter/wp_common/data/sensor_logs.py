@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wp_common.data.csv_files import CsvFile, is_number
 from wp_common.errors import WeightPoolError
 
 _LABEL_NAMES = re.compile(r"(label|class|activity|gesture|target|category)(e?s| ?name| ?id)?")
@@ -18,7 +17,6 @@ _TIME_NAMES = re.compile(
     r"(.* )?(time|timestamp|date|datetime|epoch|elapsed|(milli|micro)?seconds)( .*)?"
 )
 _CLOCK = re.compile(r"\d+:\d\d|\d+[-/.]\d+[-/.]\d+")
-_SAMPLED_CELLS = 100
 _ROWS_TO_TELL_TIME = 8  # fewer may rise by chance
 
 
@@ -36,11 +34,14 @@ class SensorLog(NamedTuple):
 
 def read_log(path: Path, shape: tuple[int, ...]) -> SensorLog:
     """`shape` is that of the model's input. If it has one axis, rows follow each other along it."""
+    from wp_common.data.csv_files import CsvFile, is_number  # Arrow is slow to import
+
     file = CsvFile(path)
     columns = range(len(file.columns))
     names = [plain_name(name) for name in file.names] if file.names else None
-    numeric = [c for c in columns if _mostly(file.columns[c], is_number)]
-    texts = [c for c in columns if c not in numeric and not _mostly(file.columns[c], _CLOCK.match)]
+    cells = [file.some_cells(c) for c in columns]
+    numeric = [c for c in columns if _mostly(cells[c], is_number)]
+    texts = [c for c in columns if c not in numeric and not _mostly(cells[c], _CLOCK.match)]
     labelled = [c for c in columns if _LABEL_NAMES.fullmatch(names[c])] if names else texts
     if len(labelled) > 1:
         titles = " and ".join(map(file.title_of, labelled[:2]))
@@ -48,18 +49,15 @@ def read_log(path: Path, shape: tuple[int, ...]) -> SensorLog:
         raise file.error(0, cause, "add a header in which only one is called label")
     if not (channels := [c for c in numeric if c not in labelled]):
         raise file.error(0, "has no column of plain numbers", "leave units out of the cells")
-    labels: Sequence[str | None] = (
-        file.columns[labelled[0]] if labelled else [None] * len(file.lines)
-    )
-    if "" in labels:
-        raise file.error(labels.index(""), "has no label", "give it one, or remove that line")
-    changes = (row for row in range(1, len(labels)) if labels[row] != labels[row - 1])
-    starts = sorted({*file.run_starts, *changes})
+    labels = file.words(labelled[0]) if labelled else np.full(len(file.lines), None)
+    if (lacks_label := labels == "").any():
+        raise file.error(int(lacks_label.argmax()), "has no label")
+    starts = np.union1d(file.run_starts, np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist()
 
     def fits(count: int) -> bool:
         return count > 0 and (count == math.prod(shape[1:]) if shape[1:] else shape[0] % count == 0)
 
-    values = dict(zip(channels, file.numbers(channels).T, strict=True))
+    values = dict(zip(channels, file.numbers(channels), strict=True))
     if names:
         times = [c for c in channels if _TIME_NAMES.fullmatch(names[c])]
         channels = [c for c in channels if c not in times or not _rises(values[c], starts, 0.9)]
@@ -73,7 +71,7 @@ def read_log(path: Path, shape: tuple[int, ...]) -> SensorLog:
             f"the model takes samples of {shape}",
             "keep a column for each of its channels, and name any others time and label",
         )
-    table = np.stack([values[c] for c in channels], axis=1).astype(np.float32)
+    table = np.stack([values[c] for c in channels], axis=1, dtype=np.float32)
     return SensorLog(
         [
             Recording(table[first:end], labels[first], f"{path}, line {file.lines[first]}")
@@ -109,8 +107,7 @@ def plain_name(name: str) -> str:
 
 
 def _mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
-    some = [*filter(None, cells[:: len(cells) // _SAMPLED_CELLS + 1])]
-    return 2 * sum(bool(test(cell)) for cell in some) >= len(some)
+    return 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
 
 
 def _rises(values: np.ndarray, starts: list[int], share: float) -> bool:
