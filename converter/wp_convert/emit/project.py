@@ -1,7 +1,6 @@
 """Writes a PlatformIO project that stands alone: our own firmware, or one on Arduino."""
 
 import re
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,7 +10,7 @@ from wp_common import WeightPoolError
 from wp_common.errors import as_corrupt_file, warn
 from wp_common.files import PathLike, write_files
 from wp_convert.emit import interface, library
-from wp_convert.emit.cpp import NOTICE, float_literal, string_literal
+from wp_convert.emit.cpp import NOTICE, render, string_literal
 from wp_convert.emit.folder import Changes, changes, require_ours, warn_of_kept
 from wp_convert.emit.raw import raw_for_tflm
 from wp_convert.emit.self_test import checked_tensors, self_test_inputs
@@ -27,7 +26,7 @@ from wp_convert.targets import (
     find_target,
     sources_root,
 )
-from wp_graph.graph import Graph, Tensor
+from wp_graph.graph import Graph
 from wp_graph.storing import layer_count
 
 _GENERATED, _NAME = "src/model/generated", "wp_net"
@@ -211,31 +210,8 @@ def _by_board(variants: dict[str, list[str]]) -> str:
 
 
 def _facts(graph: Graph, model: bytes, self_test_output: bytes | None) -> str:
-    def listed(tensors: list[Tensor], name: str) -> str:
-        edges, rows = "", ""
-        for number, t in enumerate(tensors):
-            fields = f"{string_literal(t.name)}, {t.size}, {float_literal(t.scale)}, {t.zero_point}"
-            if t.edge:
-                pairs = zip(t.edge.scales, t.edge.offsets, strict=True)
-                lines = "".join(
-                    f"    {{{float_literal(a)}, {float_literal(b)}}},\n" for a, b in pairs
-                )
-                edges += f"constexpr Edge k{name}Edges{number}[] = {{\n{lines}}};\n"
-                fields += f", k{name}Edges{number}, {len(t.edge.scales)}, {t.edge.run}"
-            else:
-                fields += ", nullptr, 0, 1"
-            rows += f"    {{{fields}}},  // {' x '.join(map(str, t.shape[1:]))}\n"
-        return f"{edges}constexpr Tensor k{name}s[] = {{\n{rows}}};\n"
-
-    return (
-        f"{NOTICE}#pragma once\n\nnamespace model {{\n\n"
-        f"{listed(graph.inputs, 'Input')}{listed(graph.outputs, 'Output')}"
-        f"constexpr int kLayerCount = {layer_count(graph)};\n"
-        f"constexpr uint32_t kChecksum = {zlib.crc32(model):#010x};  // of the .tflite file\n"
-        f"constexpr bool kHasSelfTestChecksum = {str(self_test_output is not None).lower()};\n"
-        f"constexpr uint32_t kSelfTestChecksum = {zlib.crc32(self_test_output or b''):#010x};\n\n"
-        "}  // namespace model\n"
-    )
+    facts = {"model": model, "layer_count": layer_count(graph), "answer": self_test_output}
+    return NOTICE + render("parts/facts.jinja", graph=graph, **facts)
 
 
 def _copies(root: Path, prefix: str, *patterns: str) -> dict[str, bytes]:
