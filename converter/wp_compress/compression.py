@@ -19,19 +19,19 @@ from wp_common.task import Task
 from wp_compress import search
 from wp_compress.causes import cause_of_miss
 from wp_compress.choices import Choices
-from wp_compress.doubts import ANSWERS_FOR_A_POINT, doubts_of
+from wp_compress.sample_checks import ANSWERS_FOR_A_POINT, doubts_of
 from wp_compress.ends import changed_ends
 from wp_compress.frontier import Choice
-from wp_compress.given import SourceModel
+from wp_compress.source_model import SourceModel
 from wp_compress.outcome import Compressed
 from wp_compress.preparing import input_ranges, names_in, prepare
 from wp_compress.recipe import Recipe
 from wp_compress.resuming import Stages
-from wp_compress.ruling import Evidence, verdict_on
+from wp_compress.verdict import Evidence, verdict_on
 from wp_compress.samples import Split
 from wp_compress.trials import Trial, Trials
 from wp_compress.tuning import Tuner
-from wp_compress.widths import BitSearch
+from wp_compress.bit_search import BitSearch
 from wp_convert.options import CompressOptions, Options
 from wp_convert.schedule.prices import Price
 from wp_graph.counts import set_raw_scale

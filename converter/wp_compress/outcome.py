@@ -16,10 +16,10 @@ from wp_common.losses import ClassLoss, Objects, class_losses, objects_kept
 from wp_common.sampling import shuffled_rows
 from wp_common.task import ANSWERS, Task, answers
 from wp_common.verdict import UNPROVEN, WITHIN, Verdict
-from wp_compress.doubts import named, rare_classes
-from wp_compress.given import SourceModel
+from wp_compress.sample_checks import named, rare_classes
+from wp_compress.source_model import SourceModel
 from wp_compress.judge import Judge, Outputs
-from wp_compress.ruling import class_budgets
+from wp_compress.verdict import class_budgets
 from wp_convert import Conversion
 from wp_graph.diagnosis import output_error
 from wp_graph.executor import run

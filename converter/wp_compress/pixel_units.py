@@ -6,7 +6,7 @@ import numpy as np
 from wp_common.data.loading import Samples
 from wp_common.data.pixels import in_pixel_range
 from wp_common.task import answer_kind, answers, labels_of
-from wp_compress.given import SourceModel
+from wp_compress.source_model import SourceModel
 from wp_graph.executor import predict
 from wp_graph.graph import Graph, Range
 from wp_graph.meanings import heads_of

@@ -10,7 +10,7 @@ import keras
 import numpy as np
 
 from wp_common.task import Task
-from wp_compress.given import SourceModel
+from wp_compress.source_model import SourceModel
 from wp_graph.graph import MAX_DEPTH, Graph
 from wp_graph.passes.calibration import calibrate
 from wp_graph.pooling.layers import (

@@ -6,7 +6,7 @@ import numpy as np
 
 from wp_common.data.loading import Data, Samples
 from wp_common.sampling import extreme_rows, shuffled_rows
-from wp_compress.doubts import ANSWERS_FOR_A_POINT
+from wp_compress.sample_checks import ANSWERS_FOR_A_POINT
 from wp_graph.graph import Graph
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters

@@ -9,11 +9,11 @@ import numpy as np
 from wp_common.data.loading import Data, Samples
 from wp_common.losses import ClassLoss, Estimate
 from wp_common.progress import log_stage
-from wp_compress.doubts import UNSEEN, doubts_of, learnt_by_heart, samples_needed, seem_learnt
+from wp_compress.sample_checks import UNSEEN, doubts_of, learnt_by_heart, samples_needed, seem_learnt
 from wp_compress.frontier import Choice
 from wp_compress.judge import Judge
 from wp_compress.recipe import Recipe
-from wp_compress.ruling import MARGIN, class_budgets
+from wp_compress.verdict import MARGIN, class_budgets
 from wp_compress.samples import FITTED, Split, blends
 from wp_graph.executor import Arrays, predict
 from wp_graph.formats.tflite import write_model

@@ -10,7 +10,7 @@ from wp_common.losses import Estimate
 from wp_common.task import NUMBERS, Task
 from wp_compress import compress, search
 from wp_compress.frontier import Choice
-from wp_compress.given import SourceModel
+from wp_compress.source_model import SourceModel
 from wp_compress.recipe import Recipe
 from wp_compress.samples import Split
 from wp_compress.trials import Trial, Trials

@@ -14,9 +14,9 @@ from wp_common import WeightPoolWarning
 from wp_common.data.loading import Data, Samples
 from wp_common.losses import ClassLoss, Estimate
 from wp_compress import compress
-from wp_compress.doubts import doubts_of, seem_learnt
+from wp_compress.sample_checks import doubts_of, seem_learnt
 from wp_compress.judge import Judge
-from wp_compress.ruling import Evidence, verdict_on
+from wp_compress.verdict import Evidence, verdict_on
 from wp_compress.samples import Split, blends
 from wp_graph.executor import predict
 from wp_keras.graphs.importing import graph_of

@@ -12,7 +12,7 @@ import wp_keras as wp
 import wp_runtime
 from tests.fuzzers.originals import as_tflite
 from tests.helpers.support import chain, inputs_for, op_kinds, trained
-from wp_compress.given import SourceModel
+from wp_compress.source_model import SourceModel
 from wp_graph.executor import predict
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from wp_common.losses import BEYOND_NOISE, ClassLoss, Estimate
 from wp_common.verdict import OVER, UNPROVEN, WITHIN, Verdict
-from wp_compress.doubts import UNSEEN, about
+from wp_compress.sample_checks import UNSEEN, about
 from wp_compress.judge import Judge, Outputs
 
 MARGIN = 1.3  # standard errors, which 9 estimates in 10 stay within
