@@ -36,20 +36,17 @@ class Answers:
         self._scale = counts.size / max(counts.sum(), 1)
         if labels is not None:
             self._sharpness = _likeliest_sharpness(logits, labels)
-        self._odds, self._weights = (
-            special.softmax(self._sharpness * logits, axis=-1),
-            1 + 0 * counts,
-        )
+        self._odds = special.softmax(self._sharpness * logits, axis=-1)
+        self._weights = np.ones(counts.shape)
         if labels is not None and self.background is None:
             # So that a gain on common classes cannot hide a loss on rare ones.
             self._weights = class_weights(self._odds, labels)[labels]
-        # Where a model is sure of nearly every answer, a few would decide the harm.
-        for _ in range(_MAX_SOFTENINGS * counts.any()):
-            if (
-                special.softmax(self._sharpness * logits[counts], -1).max(-1).mean()
-                > _MOST_CONFIDENT
-            ):
-                self._sharpness *= 0.8
+        # Where a model is sure of nearly every answer, a few would decide the predicted loss.
+        for _ in range(_MAX_SOFTENINGS if counts.any() else 0):
+            odds = special.softmax(self._sharpness * logits[counts], axis=-1)
+            if odds.max(axis=-1).mean() <= _MOST_CONFIDENT:
+                break
+            self._sharpness *= 0.8
 
     def logits(self, outputs: np.ndarray) -> np.ndarray:
         """[sample, cell, class]"""

@@ -1,16 +1,15 @@
-"""The choices of terms that the board has room for, with their prices and their harm."""
+"""The choices of terms that the board has room for, with their prices and predicted losses."""
 
-import dataclasses
+from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from wp_common.errors import warn
-from wp_compress.frontier import Choice, frontier
+from wp_compress.frontier import Choice, cheapest_within, frontier
 from wp_compress.recipe import Recipe
-from wp_convert import convert
-from wp_convert.options import Options
+from wp_convert.conversion import require_fit, stored_pool
 from wp_convert.schedule.plan import DoesNotFit
 from wp_convert.schedule.prices import INT8, layer_prices, pooled_code_bytes
 from wp_graph.pooling.layers import SharedPool
@@ -21,8 +20,9 @@ from wp_graph.wp_conv.pool import Pool
 class Choices:
     def __init__(self, recipe: Recipe, pool: SharedPool, x: list[np.ndarray]) -> None:
         """Refuses a model that cannot fit the board at all. `x` are any samples."""
-        self._recipe, self._optimize = recipe, recipe.options["optimize"]
-        self.predicted_losses: Mapping[str, Mapping[int, float]] = {}
+        self._recipe, self._pool = recipe, pool
+        self.options = recipe.options  # for converting, which `pack` may change
+        self.predicted_losses: Mapping[str, Mapping[int, float]] = defaultdict(dict)
         self._rough = partial(recipe.rough, pool=pool, x=x)
         self._plain = self._rough({})
         self._pooled = self._rough({layer.name: 1 for layer in recipe.candidates})
@@ -35,54 +35,42 @@ class Choices:
             self.cheapest(np.inf)
 
     def frontier(self) -> list[Choice]:
-        """From the cheapest to the least harmful."""
-        predicted_losses = self.predicted_losses or {name: {} for name in self._prices}
-        code = pooled_code_bytes(self._recipe.options["board"])
+        """From the cheapest to the one that loses least."""
+        aim, code = self._recipe.options.optimize or "speed", pooled_code_bytes(self.options.board)
         return frontier(
-            self._prices, predicted_losses, self._lut_bytes, self._optimize, self._flash_bytes, code
+            self._prices, self.predicted_losses, self._lut_bytes, aim, self._flash_bytes, code
         )
 
-    def cheapest(self, most_harm: float) -> Choice:
-        """The cheapest that fits the board within that harm, or else the least harmful."""
+    def cheapest(self, most_loss: float) -> Choice:
+        """The cheapest that fits the board within that predicted loss, or else the most exact."""
         while True:
-            choices = self.frontier()
-            choice = next(
-                (each for each in choices if each.predicted_loss <= most_harm), choices[-1]
-            )
-            options = self._recipe.options
-            if not (options["board"] or options["ram"]) or choice.terms in self._fitting:
+            choice = cheapest_within(self.frontier(), most_loss)
+            if not (self.options.board or self.options.ram) or choice.terms in self._fitting:
                 return choice
             try:
-                convert(self._rough(choice.pooled), **options)
+                require_fit(self._rough(choice.pooled), self.options)
                 self._fitting.append(choice.terms)
             except DoesNotFit as fault:
                 self._rule_out(choice, fault)
 
     def pack(self) -> bool:
         """Where flash is short, store the model as `--optimize size` does, if that is new."""
-        if self._recipe.options["optimize"] == "size" or np.isinf(self._flash_bytes):
+        if self.options.is_for_size or np.isinf(self._flash_bytes):
             return False
-        self._recipe.options["optimize"] = "size"
+        self.options = replace(self.options, optimize="size")
         self._price()
         return True
 
-    def warn_if_packed(self) -> None:
-        if self._recipe.options["optimize"] != self._optimize:
-            warn("Flash is short, so the file is packed as with --optimize size.")
-
     def _price(self) -> None:
-        recipe, options = self._recipe, self._recipe.options
-        compact = options["optimize"] == "size"
         self._prices, self.other_cycles = layer_prices(
-            self._plain, self._pooled, COEFFICIENTS, Options(**options)
+            self._plain, self._pooled, COEFFICIENTS, self.options
         )
-        for layer in filter(recipe.must_pool, recipe.candidates):
-            del self._prices[layer.name][INT8]
-        settings = recipe.settings
-        pool = Pool(np.zeros((settings.pool_size, settings.group_size), int), settings.lut_bits)
-        small = compact or (bool(settings.sparse) and options["kernel"] in ("auto", "tiled"))
-        self._lut_bytes = len(dataclasses.replace(pool, small_lut=small).lut)
-        self._flash_bytes, self._fitting = np.inf, list[dict[str, int]]()
+        for name in self._recipe.must_pool():
+            del self._prices[name][INT8]
+        pool = Pool(self._pool.vectors.astype(int), self.options.pool_settings().lut_bits)
+        self._lut_bytes = len(stored_pool(pool, self.options).lut)
+        self._flash_bytes = np.inf
+        self._fitting: list[dict[str, int]] = []
 
     def _rule_out(self, choice: Choice, fault: DoesNotFit) -> None:
         if fault.peak_layer is None:

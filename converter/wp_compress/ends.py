@@ -26,7 +26,7 @@ def _changed_grids(original: ForeignModel, graph: Graph) -> list[str]:
                 before += _grid(old.scale, old.zero_point)
             is_alike = (old.dtype, *old.zero_points) == ("int8", new.zero_point)
             if new.edge or not (is_alike and math.isclose(old.scale, new.scale, rel_tol=1e-5)):
-                edge = ", behind the edge that the report gives" * bool(new.edge)
+                edge = ", behind the edge that the report gives" if new.edge else ""
                 lines.append(
                     f"{verb} the new file differently: {side.lower()} {number} was {before}, "
                     f"and is now int8{_grid(new.scale, new.zero_point)}{edge}."

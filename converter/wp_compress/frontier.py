@@ -1,4 +1,4 @@
-"""The choices of terms that are worth having: none other is both cheaper and less harmful."""
+"""The choices of terms that are worth having: none other is cheaper and loses less."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -14,9 +14,9 @@ _KEPT = 1500  # partial choices, from layer to layer
 
 class Choice(NamedTuple):
     terms: dict[str, int]  # by layer; INT8 for one that is not pooled
-    predicted_loss: float
-    price: Price  # of these layers and the LUT
-    cost: float  # what is to be least
+    predicted_loss: float = 0.0
+    price: Price = Price(0, 0, 0)  # of these layers and the LUT
+    cost: float = 0.0  # what is to be least
 
     @property
     def pooled(self) -> dict[str, int]:
@@ -31,7 +31,7 @@ def frontier(
     flash_bytes: float = np.inf,
     code_bytes: int = 0,
 ) -> list[Choice]:
-    """From the cheapest to the least harmful. Only the smallest is left if none fits the flash.
+    """From the cheapest to the one that loses least. If none fits, the smallest is left.
 
     A choice that pools any layer pays for the LUT, and for `code_bytes` of kernels.
     """
@@ -40,26 +40,15 @@ def frontier(
     weights = np.array([1, _TIE_BREAK, 0] if optimize == "speed" else [_TIE_BREAK, 1, 0]) / usual
 
     def choice(terms: dict[str, int]) -> Choice:
-        lut, code = np.array([lut_bytes, code_bytes]) * any(t != INT8 for t in terms.values())
-        total = np.sum(
-            [(0, lut, lut + code), *(prices[n][count] for n, count in terms.items())], axis=0
-        )
-        predicted_loss = sum(
-            predicted_losses[name].get(count, 0.0) for name, count in terms.items()
-        )
-        return Choice(
-            terms,
-            predicted_loss,
-            Price(*total.tolist()),
-            float(total @ weights + code * weights[1]),
-        )
+        lut, code = (lut_bytes, code_bytes) if {*terms.values()} != {INT8} else (0, 0)
+        parts = [prices[name][count] for name, count in terms.items()]
+        total = np.sum([(0, lut, lut + code), *parts], axis=0)
+        loss = sum(predicted_losses[name].get(count, 0.0) for name, count in terms.items())
+        cost = float(total @ weights + code * weights[1])
+        return Choice(terms, loss, Price(*total.tolist()), cost)
 
-    found = [
-        choice(terms)
-        for terms in _knapsack(
-            prices, predicted_losses, weights, flash_bytes - lut_bytes - code_bytes
-        )
-    ]
+    flash_left = flash_bytes - lut_bytes - code_bytes
+    found = [*map(choice, _knapsack(prices, predicted_losses, weights, flash_left))]
     if all(INT8 in each for each in prices.values()):  # which alone is spared the LUT
         found.append(choice(dict.fromkeys(prices, INT8)))
     fitting = [each for each in found if each.price.flash_bytes <= flash_bytes]
@@ -68,13 +57,18 @@ def frontier(
     return [found[row] for row in rows]
 
 
+def cheapest_within(choices: list[Choice], most_loss: float) -> Choice:
+    """Of a frontier. If none is predicted to lose so little, it is the one that loses least."""
+    return next((each for each in choices if each.predicted_loss <= most_loss), choices[-1])
+
+
 def _knapsack(
     prices: Mapping[str, Mapping[int, Price]],
     predicted_losses: Mapping[str, Mapping[int, float]],
     weights: np.ndarray,
     flash_bytes: float,
 ) -> list[dict[str, int]]:
-    """Harms add up, as the layers' errors are independent."""
+    """Losses add up, as the layers' errors are independent."""
     sizes = {name: np.array(list(options.values()))[:, 2] for name, options in prices.items()}
     costs, totals, chosen = np.zeros(1), np.zeros(1), np.zeros((1, 0), int)
     # The flash that is left over if the later layers take their least, and the most they could add.
@@ -82,12 +76,11 @@ def _knapsack(
     ample = sum(np.ptp(each) for each in sizes.values())
     for name, options in prices.items():
         costs = np.add.outer(costs, np.array(list(options.values())) @ weights).ravel()
-        totals = np.add.outer(
-            totals, [predicted_losses[name].get(terms, 0.0) for terms in options]
-        ).ravel()
+        losses = [predicted_losses[name].get(terms, 0.0) for terms in options]
+        totals = np.add.outer(totals, losses).ravel()
         ample -= np.ptp(sizes[name])
         room = np.minimum(np.subtract.outer(room, sizes[name] - sizes[name].min()).ravel(), ample)
-        # A dearer and more harmful choice is still worth keeping if it leaves more flash.
+        # A choice that is dearer and loses more is still worth keeping if it leaves more flash.
         bands = np.unique(np.quantile(room[room >= 0], _FLASH_BANDS, method="lower"))
         roomy = (np.flatnonzero(room >= least) for least in bands)
         rows = np.unique(np.concatenate([r[_undominated(costs[r], totals[r])] for r in roomy]))

@@ -16,9 +16,9 @@ from wp_common.losses import ClassLoss, Objects, class_losses, objects_kept
 from wp_common.sampling import shuffled_rows
 from wp_common.task import ANSWERS, Task, answers
 from wp_common.verdict import UNPROVEN, WITHIN, Verdict
+from wp_compress.judge import Judge, Outputs
 from wp_compress.sample_checks import named, rare_classes
 from wp_compress.source_model import SourceModel
-from wp_compress.judge import Judge, Outputs
 from wp_compress.verdict import class_budgets
 from wp_convert import Conversion
 from wp_graph.diagnosis import output_error
@@ -31,7 +31,7 @@ _MAX_COMPARED = 10_000
 _WORRYING_LOSS = 3.0  # points, or percent of the variance
 
 
-@dataclass
+@dataclass(repr=False)
 class Compressed:
     pooled: keras.Model  # which `wp_convert.convert` takes
     conversion: Conversion
@@ -44,11 +44,15 @@ class Compressed:
     within_budget: bool | None = None
     summary: str = ""
     worst_class: ClassLoss | None = None
-    original: ForeignModel | None = field(default=None, repr=False)  # if such a file was given
+    original: ForeignModel | None = None  # if such a file was given
     changed_ends: list[str] = field(default_factory=list)  # against that
     verdict: Verdict | None = None  # a model that was pooled before has no budget
     classes: list[ClassLoss] = field(default_factory=list)  # the recall of each
     objects: Objects | None = None  # if the model is a detector
+
+    def __repr__(self) -> str:
+        verdict = f", {self.verdict.name}" if self.verdict else ""
+        return f"<Compressed: {len(self.conversion.model):,} bytes{verdict}>"
 
     def save(self, path: PathLike, pooled: PathLike | None = None) -> None:
         """Write the .tflite, and if asked the pooled Keras model as a .keras file."""
@@ -99,9 +103,8 @@ class Compressed:
         self._compare_classes(judge, ours, samples.y)
         self.accuracy_before, self.accuracy = (task.accuracy(e, samples.y) for e in (exact, ours))
         if self.accuracy_before is None or self.accuracy is None:
-            self.summary += str(
-                task.unused or "These samples have no class labels, so no accuracy."
-            )
+            unlabelled = "These samples have no class labels, so no accuracy."
+            self.summary += str(task.unused or unlabelled)
         else:
             before = "float" if self.was_float else "in Keras"
             before = f"as given, in {self.original.runtime}" if self.original else before
@@ -134,7 +137,7 @@ class Compressed:
         self.classes = class_losses(before, after, before if scored is None or y is None else y)
         self.worst_class = worst = max(self.classes, key=lambda each: each.loss - each.noise)
         if worst.loss > 0:
-            of_what = " that the given model puts in it" * (scored is None)
+            of_what = " that the given model puts in it" if scored is None else ""
             self.summary += f"Class {worst.label} lost most: {worst}{of_what}.\n"
         if judged and (rare := rare_classes(judged)):
             names = self.conversion.report.class_names
@@ -144,11 +147,8 @@ class Compressed:
 
     def warn_if_much_is_lost(self, task: Task, cause: Callable[[], str]) -> None:
         """For a model that was pooled before, and so has no budget."""
-        if (
-            self.accuracy is not None
-            and (worst := self.worst_class)
-            and class_budgets(worst, 1) > 1
-        ):
+        worst = self.worst_class
+        if self.accuracy is not None and worst and class_budgets(worst, 1) > 1:
             warn(f"Class {worst.label} fell {worst}; give more samples of it, and --epochs.")
         if self.accuracy_before is not None and self.accuracy is not None:
             if (lost := 100 * (self.accuracy_before - self.accuracy)) > _WORRYING_LOSS:
@@ -163,5 +163,5 @@ class Compressed:
         self.within_budget = verdict.name == WITHIN
         self.summary = "\n".join(filter(None, [str(verdict), verdict.reason, self.summary]))
         if not self.within_budget:
-            lead = f"The budget of {verdict.budget:g} is unproven. " * (verdict.name == UNPROVEN)
-            warn(lead + verdict.reason)
+            lead = f"The budget of {verdict.budget:g} is unproven. "
+            warn(lead + verdict.reason if verdict.name == UNPROVEN else verdict.reason)

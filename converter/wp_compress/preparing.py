@@ -10,9 +10,9 @@ from wp_common.data.loading import Data, in_device_order, load_data
 from wp_common.data.pixels import holds_pixels, in_pixel_range, resizing_that_suits
 from wp_common.errors import warn
 from wp_common.task import UNPREDICTED, Task
-from wp_compress.source_model import SourceModel
 from wp_compress.labelling import ENOUGH_TO_TELL, checked_labels
 from wp_compress.pixel_units import better_pixel_range
+from wp_compress.source_model import SourceModel
 from wp_graph.executor import predict
 from wp_graph.formats.tflite.original import require_in_range
 from wp_graph.graph import Graph

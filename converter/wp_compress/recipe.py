@@ -1,17 +1,18 @@
-"""What the user asked for."""
+"""The model with what the user asked for: which layers may be pooled, and how."""
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import keras
 import numpy as np
 
 from wp_common.task import Task
 from wp_compress.source_model import SourceModel
+from wp_convert.options import CompressOptions
 from wp_graph.graph import MAX_DEPTH, Graph
+from wp_graph.meanings import task_of
 from wp_graph.passes.calibration import calibrate
 from wp_graph.pooling.layers import (
     Poolable,
@@ -22,52 +23,61 @@ from wp_graph.pooling.layers import (
     poolable_layers,
     roughly_pooled,
 )
-from wp_graph.pooling.settings import PoolSettings
-from wp_graph.pooling.terms import COEFFICIENTS
+from wp_graph.pooling.terms import COEFFICIENTS, MAX_TERMS
 from wp_keras.copying import unfreeze, wrapped_copy
-from wp_keras.ranges import store_task
+from wp_keras.ranges import keepers_of, store_task
+from wp_keras.wrapper import wrappers_of
 
 _REHEARSED_SAMPLES = 4
 
 
-@dataclass
+@dataclass(frozen=True)
 class Recipe:
-    given: SourceModel = field(repr=False)
-    settings: PoolSettings
-    pool_dense: bool
-    pool_first: bool
-    keep_int8: Collection[str]
-    options: dict[str, Any]  # for wp_convert.convert
+    given: SourceModel
+    options: CompressOptions
     task: Task
 
     @property
+    def searches(self) -> bool:
+        return self.options.terms is None and bool(self.candidates)
+
+    @property
+    def budget_for_terms(self) -> float:
+        return self.options.budget / 2 if self.options.search_bits else self.options.budget
+
+    @property
     def candidates(self) -> list[Poolable]:
-        return [
-            layer
-            for layer in poolable_layers(self.given.graph)
-            if layer.name not in self.keep_int8 and layer.weights <= MAX_DEPTH * layer.filters
-        ]
+        kept, layers = self.options.keep_int8 or (), poolable_layers(self.given.graph)
+        shallow = (layer for layer in layers if layer.weights <= MAX_DEPTH * layer.filters)
+        return [layer for layer in shallow if layer.name not in kept]
 
-    def must_pool(self, layer: Poolable) -> bool:
-        size = self.settings.group_size
-        asked = layer.suits(size, self.pool_dense, self.pool_first)
-        return asked and not layer.suits(size, False, False)
+    @property
+    def most_terms(self) -> dict[str, int]:
+        """For each layer that may be pooled. With no search, these are just the terms."""
+        if self.searches:
+            return {layer.name: MAX_TERMS for layer in self.candidates}
+        # Those that `pool_model` would wrap, or else the dense ones.
+        dense, first = self.options.pool_dense, self.options.pool_first
+        names = self._suiting(dense, first) or self._suiting(True, first)
+        return dict.fromkeys(names, self.options.terms or 1)
 
-    def usual_layers(self) -> list[str]:
-        """Those that `pool_model` would wrap, or else the dense ones."""
-        size, layers = self.settings.group_size, self.candidates
-        usual = [each for each in layers if each.suits(size, self.pool_dense, self.pool_first)]
-        usual = usual or [each for each in layers if each.suits(size, True, self.pool_first)]
-        return [layer.name for layer in usual]
+    def must_pool(self) -> set[str]:
+        asked = self._suiting(self.options.pool_dense, self.options.pool_first)
+        return {*asked} - {*self._suiting(False, False)}
 
-    def pool(self, terms: Mapping[str, int]) -> SharedPool:
-        """One that serves these layers, at up to so many terms."""
+    def _suiting(self, dense: bool | None, first: bool | None) -> list[str]:
+        size = self.options.pool_settings().group_size
+        return [each.name for each in self.candidates if each.suits(size, bool(dense), bool(first))]
+
+    def pool(self) -> SharedPool:
+        """One that serves every trial."""
+        terms, settings = self.most_terms, self.options.pool_settings()
         if not terms:
-            return SharedPool(np.zeros((0, self.settings.group_size)), 0.0)
-        return pool_for(self.given.graph, terms, self.settings, COEFFICIENTS[max(terms.values())])
+            return SharedPool(np.zeros((0, settings.group_size)), 0.0)
+        return pool_for(self.given.graph, terms, settings, COEFFICIENTS[max(terms.values())])
 
     def requests(self, terms: Mapping[str, int]) -> dict[str, Request]:
-        bits = self.options["activation_bits"] or 8
+        bits = self.options.activation_bits or 8
         return {name: Request(COEFFICIENTS[count], bits) for name, count in terms.items()}
 
     def rough(self, terms: Mapping[str, int], pool: SharedPool, x: list[np.ndarray]) -> Graph:
@@ -85,8 +95,24 @@ class Recipe:
 
     def wrapped(self, terms: Mapping[str, int]) -> keras.Model:
         """With biases to take up the mean errors, and nothing frozen: every layer has to adapt."""
-        bits = defaultdict[str, int](lambda: self.options["activation_bits"] or 8)
-        copy = wrapped_copy(self.given.in_keras, self.settings, terms, bits, add_biases=True)
+        bits = defaultdict[str, int](lambda: self.options.activation_bits or 8)
+        settings = self.options.pool_settings()
+        copy = wrapped_copy(self.given.in_keras, settings, terms, bits, add_biases=True)
         unfreeze(copy)
         store_task(copy, self.task)
+        return copy
+
+    def pooled_copy(self) -> keras.Model:
+        """Of a model that was pooled before."""
+        copy, task = keras.models.clone_model(self.given.in_keras), self.task
+        copy.set_weights(self.given.in_keras.get_weights())
+        if self.options.epochs:
+            unfreeze(copy)
+            for keeper in keepers_of(copy):
+                keeper.findings = ()
+        for wrapper in wrappers_of(copy):
+            wrapper.activation_bits = self.options.activation_bits or wrapper.activation_bits
+        is_implied = task.meanings == task_of(self.given.graph).meanings
+        if task.labelled is not None or task.resizing or not is_implied:
+            store_task(copy, task)
         return copy

@@ -2,26 +2,30 @@
 
 import contextlib
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import keras
-import numpy as np
 
-from wp_common.files import PathLike, require_writable, write_files
+from wp_common.files import require_writable, write_files
+from wp_compress.recipe import Recipe
+from wp_compress.samples import Split
 from wp_keras.training.checkpoints import fingerprint, foreign_checkpoint, remove_files
 
 _FINGERPRINT = "wp-run.sha256"
 
 
 class Stages:
-    def __init__(self, folder: PathLike | None, options: Any, arrays: Iterable[np.ndarray]) -> None:
-        """`options` and `arrays` tell this run from another."""
+    def __init__(self, recipe: Recipe, split: Split) -> None:
+        folder, samples = recipe.options.checkpoint, split.data.training
         self.folder, self.count = Path(folder) if folder else None, 0
         self._fingerprint = b""
         if self.folder:
-            self._fingerprint, path = fingerprint(options, arrays), self.folder / _FINGERPRINT
+            asked = replace(recipe.options, checkpoint=None), recipe.task, len(split.held_out)
+            arrays = [*(t.data for t in recipe.given.graph.tensors()), *samples.x, samples.y]
+            self._fingerprint = fingerprint(asked, [each for each in arrays if each is not None])
+            path = self.folder / _FINGERPRINT
             require_writable(path)
             if path.exists() and path.read_bytes() != self._fingerprint:
                 raise foreign_checkpoint(self.folder)

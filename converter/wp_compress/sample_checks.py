@@ -75,7 +75,7 @@ def named(classes: Sequence[int], counts: np.ndarray, names: Sequence[str]) -> s
         for c in classes[:_MOST_NAMED]
     ]
     more = len(classes) - len(shown)
-    return ", ".join(shown) + f" and {more} more" * bool(more)
+    return ", ".join(shown) + (f" and {more} more" if more else "")
 
 
 def learnt_by_heart(judge: Judge, budget: float) -> str:

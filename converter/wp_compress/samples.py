@@ -21,15 +21,10 @@ FITTED = "training"  # the kind of samples that stand in where none can be held 
 class Split:
     """Of the training samples. Only what is used is copied, so more data costs little."""
 
-    def __init__(
-        self,
-        samples: Samples,
-        graph: Graph,
-        share: float,
-        trains: bool,
-        validation: Samples | None = None,
-    ) -> None:
-        """`validation` is held out in place of that `share`, unless it is too small."""
+    def __init__(self, data: Data, graph: Graph, share: float, trains: bool) -> None:
+        """The validation split is held out in place of that `share`, unless it is too small."""
+        samples, validation = data.training, data.validation if data.train else None
+        self.data = data
         weighted = (op for op in graph.operators if isinstance(KINDS[op.kind], Filters))
         work = sum(op.output.size * op.filter_bank()[0].size for op in weighted)
         most = int(np.clip(_HELD_OUT_WORK / max(work, 1), *_HELD_OUT))
@@ -44,21 +39,19 @@ class Split:
         if validation and (len(validation) >= ANSWERS_FOR_A_POINT or count < ANSWERS_FOR_A_POINT):
             picked = shuffled_rows(len(validation), graph.is_stateful)[:most]
             self.kind, self.held_out, count = "validation", validation.select(picked), 0
-        self._samples, self._rest = samples, rows[count % len(rows) :]
+        self._rest = rows[count % len(rows) :]
         self.fitting = samples.select(self._rest[:MAX_SAMPLES])
         # Of all samples: a range is no choice, and what is rare may well be held out.
         rare = extreme_rows([*samples.x, *([] if samples.y is None else [samples.y])])
         self.extremes = samples.select(rare).x
+        # A split that nothing is fitted to, or chosen on.
+        self.unseen, self.unseen_kind = data.test, "test"
+        if not data.test or data.test is samples:
+            self.unseen = None if self.kind == "validation" else validation
+            self.unseen_kind = "validation"
 
     def training(self) -> Samples:
-        return self._samples.select(self._rest)
-
-    def unseen_in(self, data: Data) -> tuple[str, Samples] | None:
-        """The name and the samples of a split that nothing is fitted to, or chosen on."""
-        for kind, part in (("test", data.test), ("validation", data.validation)):
-            if part and part is not data.training and kind != self.kind:
-                return kind, part
-        return None
+        return self.data.training.select(self._rest)
 
 
 def _by_recording(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from wp_compress.choices import Choices
-from wp_compress.frontier import Choice
+from wp_compress.frontier import Choice, cheapest_within
 from wp_compress.trials import Trial
 from wp_convert.report import Report
 from wp_convert.report.numbers import Tradeoff
@@ -14,11 +14,11 @@ from wp_convert.targets import F207, find_target
 _UNTRAINED_TRIES = 6
 _CLOSE = 1.01  # a choice must be this much cheaper than the best so far to be worth a try
 _AIM = 0.95  # of the budget
-_MAX_GROWTH = 8.0  # in harm, from one trial to the next
+_MAX_GROWTH = 8.0  # in predicted loss, from one trial to the next
 _BOLDEST = 3  # the power of proportional growth that a line through two noisy losses may reach
-_TRAINING_GAIN = 3.0  # how much more harm training is first expected to bear
+_TRAINING_GAIN = 3.0  # how much more predicted loss training is first expected to bear
 _EASY = 8.0  # an untrained loss of so many budgets may well train away
-_MAX_STRIDE = 3.0  # in harm, from one stage of training to the next
+_MAX_STRIDE = 3.0  # in predicted loss, from one stage of training to the next
 _NEAR_MISS = 1.2  # budgets
 _STAGES = 3
 
@@ -46,7 +46,7 @@ def untrained(choices: Choices, budget: float, attempt: Callable[[Choice], Trial
         if any(trial.choice.terms == choice.terms for trial in trials):
             break
         trials.append(attempt(choice))
-        allowed = _next_harm(trials, budget)
+        allowed = _next_aim(trials, budget)
     return trials
 
 
@@ -58,13 +58,10 @@ def trained(
     train: Callable[[Choice, int], Trial],
 ) -> list[Trial]:
     """Each stage goes on from the one before, with fewer terms or more as its loss allows."""
-    bearable, frontier = (
-        max(best(start, budget).choice.predicted_loss, _next_harm(start, budget)),
-        choices.frontier(),
-    )
-    allowed = (
-        np.inf if frontier[0].predicted_loss <= _EASY * bearable else _TRAINING_GAIN * bearable
-    )
+    bearable = max(best(start, budget).choice.predicted_loss, _next_aim(start, budget))
+    frontier = choices.frontier()
+    is_easy = frontier[0].predicted_loss <= _EASY * bearable
+    allowed = np.inf if is_easy else _TRAINING_GAIN * bearable
     stages = min(_STAGES, max(epochs // 2, min(epochs, 2))) if len(frontier) > 1 else 1
     trials = list[Trial]()
     for stage in range(stages):
@@ -89,15 +86,12 @@ def annotate(
         if layer.unpooled_reason and layer.name in mine.terms:
             layer.unpooled_reason = "int8 suits it better"
     alike = [trial for trial in trials if trial.trained == chosen.trained]
-    losses, predicted_losses = np.sum(
-        [(t.estimate.loss, t.choice.predicted_loss) for t in alike], axis=0
-    )
     loss = max(chosen.estimate.loss, 0)
-    rate = (
-        loss / mine.predicted_loss
-        if loss > 0.1 * budget and mine.predicted_loss
-        else losses / max(predicted_losses, 1e-9)
-    )
+    if loss > 0.1 * budget and mine.predicted_loss:
+        rate = loss / mine.predicted_loss
+    else:
+        predicted = sum(trial.choice.predicted_loss for trial in alike)
+        rate = sum(trial.estimate.loss for trial in alike) / max(predicted, 1e-9)
     hertz = (find_target(report.board).board if report.board else F207).hertz
 
     def tradeoff(choice: Choice) -> Tradeoff:
@@ -108,23 +102,19 @@ def annotate(
 
     frontier, others = choices.frontier(), {}
     for predicted_loss in max(mine.predicted_loss, 0.1 * budget) * np.geomspace(1 / 16, 16, 13):
-        choice = next(
-            (each for each in frontier if each.predicted_loss <= predicted_loss), frontier[-1]
-        )
+        choice = cheapest_within(frontier, predicted_loss)
         others[choice.cost] = choice
     others[mine.cost] = mine
     report.tradeoffs = sorted(map(tradeoff, others.values()), key=lambda each: each.loss)
 
 
-def _next_harm(trials: Sequence[Trial], budget: float) -> float:
-    """Where the loss should just meet the budget, given the trials either side of that."""
-    points = [
-        (trial.choice.predicted_loss, trial.bound(budget), trial.passes(budget)) for trial in trials
-    ]
-    passed = sorted((predicted_loss, bound) for predicted_loss, bound, passes in points if passes)
+def _next_aim(trials: Sequence[Trial], budget: float) -> float:
+    """The predicted loss that should just meet the budget, by the trials either side of it."""
+    points = [(t.choice.predicted_loss, t.bound(budget), t.passes(budget)) for t in trials]
+    passed = sorted((predicted, bound) for predicted, bound, passes in points if passes)
     lower, low = [(0.0, 0.0), (0.0, 0.0), *passed][-2:]
     high = min(((h, b) for h, b, passes in points if not passes and h > low[0]), default=None)
-    # While all miss, the losses may have a floor that harm does not explain, so aim ever lower.
+    # While all miss, the losses may have a floor that is not predicted, so aim ever lower.
     aim = budget * (_AIM if passed else _AIM ** (2 * len(trials) ** 2))
     if high is None:
         growth = aim / max(low[1], 1e-9)

@@ -1,26 +1,34 @@
 """Makes a choice of terms into a network, and measures what that loses."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import keras
 import numpy as np
 
-from wp_common.data.loading import Data, Samples
+from wp_common.data.loading import Samples
 from wp_common.losses import ClassLoss, Estimate
 from wp_common.progress import log_stage
-from wp_compress.sample_checks import UNSEEN, doubts_of, learnt_by_heart, samples_needed, seem_learnt
 from wp_compress.frontier import Choice
 from wp_compress.judge import Judge
 from wp_compress.recipe import Recipe
-from wp_compress.verdict import MARGIN, class_budgets
+from wp_compress.sample_checks import (
+    ANSWERS_FOR_A_POINT,
+    UNSEEN,
+    doubts_of,
+    learnt_by_heart,
+    samples_needed,
+    seem_learnt,
+)
 from wp_compress.samples import FITTED, Split, blends
+from wp_compress.verdict import MARGIN, class_budgets
 from wp_graph.executor import Arrays, predict
-from wp_graph.formats.tflite import write_model
 from wp_graph.graph import Graph
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of
 from wp_graph.pooling.layers import SharedPool
+from wp_graph.pooling.sensitivity import predict_layer_losses
 from wp_graph.pooling.solver import SolvedLayer, Solver
 from wp_keras.graphs.equivalence import trained_graph
 from wp_keras.graphs.importing import graph_of
@@ -74,30 +82,37 @@ class Trial:
 class Trials:
     """All of them share the float graph's weights, and its activations on the samples."""
 
-    def __init__(
-        self, recipe: Recipe, split: Split, pool: SharedPool, must_prove: bool = True
-    ) -> None:
-        self._must_prove = must_prove
+    def __init__(self, recipe: Recipe, split: Split, pool: SharedPool) -> None:
         self.recipe, self.split, self.pool = recipe, split, pool
+        self._must_prove = len(split.unseen or ()) * recipe.options.budget < ANSWERS_FOR_A_POINT
         self._count = 0
-        self.exact = recipe.given.outputs(split.held_out.x)
-        self.judge = Judge(recipe.given.graph, self.exact, split.held_out.y, recipe.task)
         self._blends: tuple[Arrays, Judge] | None = None
 
-    def doubts(self, data: Data, budget: float) -> list[str]:
+    @cached_property
+    def judge(self) -> Judge:
+        given, held_out = self.recipe.given, self.split.held_out
+        return Judge(given.graph, given.outputs(held_out.x), held_out.y, self.recipe.task)
+
+    @cached_property
+    def doubts(self) -> list[str]:
         """Why the held-out samples may hide a loss."""
-        given, split, judge = self.recipe.given, self.split, self.judge
-        found = doubts_of(judge, budget, split.kind, self.recipe.options["class_names"] or ())
+        given, options = self.recipe.given, self.recipe.options
+        split, judge = self.split, self.judge
+        found = doubts_of(judge, options.budget, split.kind, options.class_names or ())
         if split.kind == FITTED:
             return [f"No class has a second recording to hold out; give {UNSEEN}.", *found]
-        are_few = len(split.held_out) < samples_needed(judge, budget)
-        if are_few or not data.train or split.kind == "validation":
+        are_few = len(split.held_out) < samples_needed(judge, options.budget)
+        if are_few or not split.data.train or split.kind == "validation":
             return found
-        seen = predict(given.graph, split.held_out.x) if given.differs_from_graph else self.exact
-        _, unseen = split.unseen_in(data) or (None, None)
-        if seem_learnt(judge, given.graph, seen, data, unseen):
-            found.append(learnt_by_heart(judge, budget))
+        seen = predict(given.graph, split.held_out.x) if given.differs_from_graph else judge.exact
+        if seem_learnt(judge, given.graph, seen, split.data, split.unseen):
+            found.append(learnt_by_heart(judge, options.budget))
         return found
+
+    def layer_losses(self, names: Collection[str]) -> Mapping[str, Mapping[int, float]]:
+        """What each of these layers is predicted to lose, by its terms."""
+        graph, x = self.recipe.given.graph, self.split.fitting.x
+        return predict_layer_losses(graph, names, x, self.pool, self.judge.predicted_loss)
 
     def measure_on_blends(self) -> None:
         """From now on, a trial must also keep the budget on blends of the held-out samples."""
@@ -128,7 +143,7 @@ class Trials:
         self._count += 1
         terms = " ".join(str(count or "int8") for count in trial.choice.terms.values()) or "none"
         log_stage(
-            f"Trial {self._count}{', fine-tuned' * trial.trained}: terms {terms}; loses "
+            f"Trial {self._count}{', fine-tuned' if trial.trained else ''}: terms {terms}; loses "
             f"{trial.estimate.loss:.2f} +/- {trial.estimate.noise:.2f} on {trial.samples:,} samples"
             + (f", and {trial.on_blends.loss:.2f} on blends" if trial.on_blends else "")
         )
@@ -153,17 +168,13 @@ class Trials:
         return trial
 
     def in_keras(self, trial: Trial) -> Trial:
-        """The same as a Keras model. What is saved must convert to the file that we measure."""
+        """The same as a Keras model, measured anew: its float32 weights may tip a rounding."""
         if trial.model is not None:
             return trial
         model = self.recipe.wrapped(trial.choice.pooled)
         write_weights(layers_of(model), trial.solved, self.pool)
         write_calibration(model, trial.graph)
-        saved = Trial(trial.choice, graph_of(model), model=model)
-        # Keras holds its weights in float32, which may have tipped a rounding.
-        if write_model(saved.twin) == write_model(trial.twin):
-            saved = replace(trial, graph=saved.graph, model=model)
-        return self.measured(saved)
+        return self.measured(Trial(trial.choice, graph_of(model), model=model))
 
     def training_samples(self) -> Samples:
         """Without labels, unless they are the classes of the model's output."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from wp_common.losses import BEYOND_NOISE, ClassLoss, Estimate
 from wp_common.verdict import OVER, UNPROVEN, WITHIN, Verdict
-from wp_compress.sample_checks import UNSEEN, about
 from wp_compress.judge import Judge, Outputs
+from wp_compress.sample_checks import UNSEEN, about
 
 MARGIN = 1.3  # standard errors, which 9 estimates in 10 stay within
 CLASS_BUDGETS = 5.0  # what one class may lose

@@ -94,6 +94,10 @@ def described_twin(model: Any, options: Options) -> Graph:
     return twin
 
 
+def require_fit(model: Any, options: Options) -> None:
+    fitting_plan(described_twin(model, options), options)
+
+
 def fitting_plan(twin: Graph, options: Options) -> Plan:
     plan = plan_twin(twin, options)
     if not (misfit := plan.misfit()):
@@ -174,11 +178,10 @@ def cycles_by_bits(pooled: Any, **options: Any) -> dict[str, list[int]]:
 
 
 def cycles_by_bits_with(pooled: Any, options: Options) -> dict[str, list[int]]:
-    options = replace(options, board=options.board or F207.name)
-    twin = described_twin(pooled, options)
+    twin, board = described_twin(pooled, options), options.board or F207.name
     cycles: dict[str, list[int]] = {}
     for bits in range(1, 9):
-        plan = fitting_plan(twin, replace(options, activation_bits=bits))
+        plan = fitting_plan(twin, replace(options, board=board, activation_bits=bits))
         for op in plan.convs:
             cycles.setdefault(op.name, [0] * 8)[bits - 1] += plan.cycles(plan.own_steps[op]) or 0
     return cycles

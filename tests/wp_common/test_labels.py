@@ -19,8 +19,8 @@ from wp_common.data.loading import Data, Samples, load_data
 from wp_common.data.resizing import bilinear
 from wp_common.task import CLASSES, Task
 from wp_compress import compress
-from wp_compress.source_model import SourceModel
 from wp_compress.preparing import prepare
+from wp_compress.source_model import SourceModel
 from wp_keras.training.distillation import Distillation
 
 RNG = np.random.default_rng(0)

@@ -10,7 +10,7 @@ import soundfile
 
 import wp_keras as wp
 from wp_common import WeightPoolError, WeightPoolWarning
-from wp_common.data.loading import Samples, load_data
+from wp_common.data.loading import Data, Samples, load_data
 from wp_compress.samples import FITTED, Split
 from wp_graph.builder import float_tensor
 from wp_graph.graph import Graph
@@ -260,10 +260,11 @@ def test_a_wav_that_is_damaged_or_does_not_suit_is_refused_by_name():
 def test_no_recording_is_on_both_sides_of_the_held_out_split(seed):
     rng, graph = np.random.default_rng(seed), Graph([x := float_tensor("x", (1,))], [], [x])
     origins = np.repeat(np.arange(4 + 5 * seed), rng.integers(1, 60, 4 + 5 * seed))
-    split = Split(Samples([origins[:, None]], origins % 3, origins), graph, 0.3, trains=True)
+    split = Split(Data(Samples([origins[:, None]], origins % 3, origins)), graph, 0.3, trains=True)
     held, fitted = ({*part.x[0].ravel()} for part in (split.held_out, split.training()))
     assert (
         held and not held & fitted and len(split.held_out) + len(split.training()) == len(origins)
     )
     assert {*split.training().y} == {0, 1, 2}
-    assert Split(Samples([origins[:, None]], origins, origins), graph, 0.3, True).kind == FITTED
+    one_each = Data(Samples([origins[:, None]], origins, origins))
+    assert Split(one_each, graph, 0.3, True).kind == FITTED

@@ -5,19 +5,19 @@ import numpy as np
 import pytest
 from keras import layers
 
-from wp_common.data.loading import Samples
+from wp_common.data.loading import Data, Samples
 from wp_common.losses import Estimate
 from wp_common.task import NUMBERS, Task
 from wp_compress import compress, search
 from wp_compress.frontier import Choice
-from wp_compress.source_model import SourceModel
 from wp_compress.recipe import Recipe
 from wp_compress.samples import Split
+from wp_compress.source_model import SourceModel
 from wp_compress.trials import Trial, Trials
+from wp_convert.options import CompressOptions
 from wp_convert.schedule.prices import Price
 from wp_graph.executor import predict
 from wp_graph.pooling.sensitivity import predict_layer_losses
-from wp_graph.pooling.settings import PoolSettings
 from wp_keras import copying
 from wp_keras.graphs.importing import Lowering
 
@@ -104,12 +104,10 @@ def network():
 
 
 def new_trials():
-    options = {"activation_bits": None}
-    recipe = Recipe(
-        SourceModel.of(network(), X), PoolSettings(), False, False, (), options, Task((NUMBERS,))
-    )
-    split = Split(Samples([X]), recipe.given.graph, 0.3, trains=False)
-    return Trials(recipe, split, recipe.pool({"first": 5}))
+    options = CompressOptions(keep_int8=["faint", "main", "last"])  # the pool is the first's
+    recipe = Recipe(SourceModel.of(network(), X), options, Task((NUMBERS,)))
+    split = Split(Data(Samples([X])), recipe.given.graph, 0.3, trains=False)
+    return Trials(recipe, split, recipe.pool())
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +141,7 @@ def test_a_trial_is_the_same_whatever_was_tried_before_and_leaves_the_graph_alon
     after, alone = (each.untrained(choice(first=2, main=3)) for each in (trials, new_trials()))
     np.testing.assert_array_equal(after.outputs, alone.outputs)
     [exact] = predict(trials.recipe.given.graph, trials.split.held_out.x)
-    np.testing.assert_array_equal(exact, trials.exact[0])
+    np.testing.assert_array_equal(exact, trials.judge.exact[0])
 
 
 def test_a_clear_trial_stops_early_and_a_close_one_does_not(trials):

@@ -14,10 +14,10 @@ from wp_common import WeightPoolWarning
 from wp_common.data.loading import Data, Samples
 from wp_common.losses import ClassLoss, Estimate
 from wp_compress import compress
-from wp_compress.sample_checks import doubts_of, seem_learnt
 from wp_compress.judge import Judge
-from wp_compress.verdict import Evidence, verdict_on
+from wp_compress.sample_checks import doubts_of, seem_learnt
 from wp_compress.samples import Split, blends
+from wp_compress.verdict import Evidence, verdict_on
 from wp_graph.executor import predict
 from wp_keras.graphs.importing import graph_of
 
@@ -132,10 +132,10 @@ def test_blends_lie_between_samples_and_draw_a_rare_class_as_often():
 )
 def test_a_validation_split_is_judged_on_unless_it_is_too_small(trained, validated, kind, held_out):
     train, validation = Samples([np.zeros((trained, 2))]), Samples([np.ones((validated, 2))])
-    split = Split(train, softmax_of(2), 0.3, True, validation)
+    split = Split(Data(train, validation=validation), softmax_of(2), 0.3, True)
     assert (split.kind, len(split.held_out)) == (kind, held_out) and not split.fitting.x[0].any()
     assert len(split.training()) == trained - held_out * (kind == "held-out")
-    assert bool(split.unseen_in(Data(train, validation=validation))) == (kind == "held-out")
+    assert bool(split.unseen) == (kind == "held-out")
 
 
 def test_a_detector_loses_a_share_of_its_objects_and_not_of_its_cells():
