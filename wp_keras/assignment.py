@@ -45,7 +45,8 @@ def by_distance(
     if not 1 < np.prod(window) <= _MAX_TAPS:
         return nearest(vectors, costs)
     shares = _shares(window)
-    indices, errors = [], list[tf.Tensor]()
+    indices: list[tf.Tensor] = []
+    errors: list[tf.Tensor] = []
     turns = zip(tf.unstack(vectors, axis=1), tf.unstack(costs, axis=1), strict=True)
     for tap, (wanted, cost) in enumerate(turns):
         for earlier in np.flatnonzero(shares[tap, :tap]):
@@ -76,7 +77,7 @@ def by_terms(
     indices = held.copy()
     for groups, width in ((slice(whole), size), (slice(whole, None), rest)):
         part, entries = vectors[:, :, groups, :width], pool[:, :width]
-        errors = list[np.ndarray]()
+        errors: list[np.ndarray] = []
         for turn, wanted in enumerate(np.split(part, turns, axis=1) if part.size else ()):
             for earlier in np.flatnonzero(shares[turn, :turn]):
                 wanted = wanted + shares[turn, earlier] * errors[earlier]

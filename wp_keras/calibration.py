@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from wp_graph.passes import calibration
-from wp_keras.graphs.importing import Lowering
+from wp_keras.graphs.importing import KerasImporter
 from wp_keras.graphs.state import write_calibration
 from wp_keras.graphs.tracing import LayerCall, Trace, trace
 
@@ -29,7 +29,7 @@ def calibrate(
     inputs = [np.asarray(array).reshape(-1, *value.shape) for array, value in pairs]
     if batch_norm:
         _take_statistics(traced, inputs)
-    graph = Lowering(traced).graph
+    graph = KerasImporter(traced).graph
     calibration.calibrate(graph, inputs, keras.tree.flatten(list(extremes)))
     write_calibration(model, graph)
 

@@ -18,11 +18,10 @@ from wp_keras.graphs.equivalence import (
     require_same,
     tolerance_of,
 )
-from wp_keras.graphs.importing import Lowering, graph_of
-from wp_keras.graphs.tracing import LayerCall, input_shapes, trace
+from wp_keras.graphs.importing import KerasImporter, graph_of
+from wp_keras.graphs.tracing import LayerCall, input_shapes, one_or_all, trace
 from wp_keras.loading.keras2 import to_keras3
-from wp_keras.loading.keras2_layers import is_keras2
-from wp_keras.precision import in_float32, is_float32
+from wp_keras.precision import in_float32
 from wp_keras.ranges import RangeKeeper
 from wp_keras.wrapper import WeightPool, can_wrap
 
@@ -31,8 +30,7 @@ _SEPARABLE = (keras.layers.SeparableConv1D, keras.layers.SeparableConv2D)
 
 def float_model_and_graph(model: Any) -> tuple[keras.Model, Graph]:
     """`model` in Keras 3 and float32, and the graph that its wrapped copies will have too."""
-    if is_keras2(model):
-        model = to_keras3(model)
+    model = to_keras3(model)
     if not isinstance(model, keras.Model):
         raise WeightPoolError(
             f"pool_model was given a {type(model).__name__}; give it a Keras model, such as the "
@@ -44,7 +42,7 @@ def float_model_and_graph(model: Any) -> tuple[keras.Model, Graph]:
             f"The model has {count:,} weights, past the limit of {MAX_WEIGHTS:,}; use a smaller "
             "one."
         )
-    lowering = Lowering(traced)
+    importer = KerasImporter(traced)
     for call in traced.calls:
         if isinstance(call.layer, WeightPool):
             raise WeightPoolError(
@@ -53,11 +51,12 @@ def float_model_and_graph(model: Any) -> tuple[keras.Model, Graph]:
             )
     require_flattened(model, traced)
     changes = (call.told_to_train or isinstance(call.layer, _SEPARABLE) for call in traced.calls)
-    if not is_float32(model) or any(changes):
-        model = _flat_copy(model, lambda layer: layer)
-        lowering = Lowering(traced := trace(model))
-    require_lowered(traced, lowering)
-    return model, lowering.graph
+    is_float32 = all(layer.compute_dtype == "float32" for layer in model._flatten_layers())
+    if not is_float32 or any(changes):
+        model = _flat_copy(model)
+        importer = KerasImporter(traced := trace(model))
+    require_lowered(traced, importer)
+    return model, importer.graph
 
 
 def with_sizes_from(model: keras.Model, data: Any) -> keras.Model:
@@ -65,14 +64,14 @@ def with_sizes_from(model: keras.Model, data: Any) -> keras.Model:
 
     `data` is a path, or whatever else `wp_compress.compress` takes.
     """
-    model = to_keras3(model) if is_keras2(model) else model
+    model = to_keras3(model)
     free = input_shapes(model) if isinstance(model, keras.Model) else {}
     if all(None not in shape for shape in free.values()):
         return model
     shapes = list(sizes_in(data, free).values())
-    Lowering(traced := trace(model, shapes))
+    KerasImporter(traced := trace(model, shapes))
     require_flattened(model, traced)
-    return _flat_copy(model, lambda layer: layer, shapes=shapes)
+    return _flat_copy(model, shapes=shapes)
 
 
 def unfreeze(model: keras.Model) -> None:
@@ -106,7 +105,7 @@ def wrapped_copy(
 @in_float32()
 def _flat_copy(
     model: keras.Model,
-    wrapped: Callable[[keras.layers.Layer], keras.layers.Layer],
+    wrapped: Callable[[keras.layers.Layer], keras.layers.Layer] = lambda layer: layer,
     add_biases: bool = False,
     add_keeper: bool = False,
     shapes: Sequence[tuple[int, ...]] | None = None,
@@ -141,7 +140,7 @@ def _flat_copy(
 
 def _require_same_call(call: LayerCall, copies: list[keras.layers.Layer]) -> None:
     given = probes([value.shape for value in call.inputs])
-    ours = x = given if len(given) > 1 else given[0]
+    ours = x = one_or_all(given)
     for layer in copies:
         ours = layer(ours, training=False)
     require_same(call.name, "copied", call.infer(x), ours, tolerance_of(call.layer))

@@ -15,7 +15,3 @@ def in_float32() -> Iterator[None]:
         yield
     finally:
         keras.config.set_dtype_policy(policy)
-
-
-def is_float32(model: keras.layers.Layer) -> bool:
-    return all(layer.compute_dtype == "float32" for layer in model._flatten_layers())

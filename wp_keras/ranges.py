@@ -39,14 +39,9 @@ class RangeKeeper(keras.layers.Layer):
         self.range_bounds.assign(np.array([*ranges.values()] + [(0, 0)] * spare, np.float32))
 
     def range_finder(self) -> Callable[[str], Range | None]:
-        pairs = zip(
-            self.range_keys.numpy().tolist(), self.range_bounds.numpy().tolist(), strict=True
-        )
-        ranges = {key: (low, high) for key, (low, high) in pairs}
+        keys, bounds = self.range_keys.numpy().tolist(), self.range_bounds.numpy().tolist()
+        ranges = {key: (low, high) for key, (low, high) in zip(keys, bounds, strict=True)}
         return lambda name: ranges.get(_key(name))
-
-    def stored_range(self, name: str) -> Range | None:
-        return self.range_finder()(name)
 
     def get_config(self) -> dict[str, Any]:
         notes = {"task": self.task and self.task.as_dict(), "findings": list(self.findings)}
@@ -81,10 +76,6 @@ def store_task(model: keras.Model, task: Task) -> None:
     for keeper in keepers_of(model):
         kept = (keeper.task or task).channels_first
         keeper.task = replace(task, channels_first=task.channels_first or kept)
-
-
-def channel_key(name: str, channel: int) -> str:
-    return f"{name}[{channel}]"
 
 
 def require_known_format(version: int) -> None:

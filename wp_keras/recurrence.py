@@ -6,7 +6,7 @@ import keras
 import tensorflow as tf
 
 from wp_common import WeightPoolError
-from wp_graph.recurrence.cells import BLOCKS, CURVES, GATES, Cell, Numbers, advanced
+from wp_graph.recurrence.cells import BLOCKS, CURVES, GATES, Cell, CellArithmetic, next_state
 
 
 @keras.saving.register_keras_serializable(package="weight_pools")
@@ -45,11 +45,11 @@ class Recurrence(keras.layers.Layer):
         if training and self.stateful:
             raise no_training()
         weights = map(keras.ops.convert_to_tensor, (self.recurrent_kernel, self.bias))
-        numbers, rows = Numbers(next(weights), next(weights), keras.ops), inputs.shape[2]
+        numbers, rows = CellArithmetic(next(weights), next(weights), keras.ops), inputs.shape[2]
         x = tf.reshape(inputs, (1, -1, rows)) if self.stateful else inputs
         zeros = tf.zeros_like(x[:, 0, : self.units])
         states, _ = tf.scan(
-            lambda state, step: advanced(numbers, self.cell, step, *state),
+            lambda state, step: next_state(numbers, self.cell, step, *state),
             tf.transpose(x, (1, 0, 2)),
             (zeros, zeros),
         )

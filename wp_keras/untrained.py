@@ -54,22 +54,24 @@ def solve(
     calibrate(model, x, batch_norm=False, extremes=extremes)
 
 
-def cluster(model: keras.Model, x: Any, *, latent_rate: float = 1.0, seed: int = 0) -> None:
+def cluster(model: keras.Model, x: Any, *, seed: int = 0) -> None:
     """Find the pool and calibrate on `x`, as the callback does before the first step.
 
     The model then converts, with its true size and speed, but is not accurate until it is trained.
     `pool_untrained` takes longer, and is.
     """
     pool = pool_of(model, require_faithful(model), seed)
-    for wrapper in (wrapper for wrapper in wrappers_of(model) if not wrapper.clustered):
-        wrapper.adopt_pool(pool.vectors, pool.step, latent_rate if wrapper.trainable else 1.0)
+    for wrapper in wrappers_of(model):
+        if not wrapper.clustered:
+            wrapper.adopt_pool(pool.vectors, pool.step)
     calibrate(model, x)
 
 
 def pool_of(model: keras.Model, graph: Graph, seed: int) -> SharedPool:
     """The pool that one of its wrappers has already, or else a new one."""
     wrappers = checked_wrappers(model)
-    widest, settings = max(wrappers, key=lambda each: sum(each.coefficients)), wrappers[0].settings
+    widest = max(wrappers, key=lambda each: sum(each.coefficients))
+    settings = wrappers[0].settings
     if donor := next((wrapper for wrapper in wrappers if wrapper.clustered), None):
         if np.abs(donor.pool.numpy()).max() > largest_entry(widest.coefficients):
             raise WeightPoolError(

@@ -1,7 +1,6 @@
 """The layer wrapper: latent weights, snapped to the pool in every forward pass."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -10,10 +9,8 @@ import tensorflow as tf
 
 from wp_common import WeightPoolError
 from wp_common.errors import warn
-from wp_graph.pooling.layers import unit_vectors
 from wp_graph.pooling.settings import PoolSettings, require_whole
 from wp_graph.pooling.terms import COEFFICIENTS, MAX_TERMS, step_share
-from wp_graph.quantization import Quantization
 from wp_graph.wp_conv.pool import Pool, Pooling
 from wp_keras import assignment
 from wp_keras.assignment import TINY
@@ -78,7 +75,7 @@ class WeightPool(RangeKeeper):
         self.pool_step = state("pool_step")  # 0 until there is a pool
         rows = self.filters * self.terms  # a filter's terms adjoin
         self.indices = state("indices", rows, self.taps * self.groups, dtype="int32")
-        self.gain = state("gain", start="ones")  # the layer's weights over the latent ones
+        self.gain = state("gain", start="ones")  # of the latent weights; 1 but in older files
         self.margin = state("margin")  # what another pool vector must gain to take an index
         self.input_scale = state("input_scale")  # 0 until calibrated
         self.levels = state("levels", 8, 2)
@@ -106,14 +103,12 @@ class WeightPool(RangeKeeper):
         kernel *= self.gain
         if isinstance(self.layer, keras.layers.Dense):
             outputs = keras.ops.matmul(inputs, kernel)
+        elif self.layer.padding == "causal":
+            dilation = self.layer.dilation_rate
+            inputs = tf.pad(inputs, [[0, 0], [dilation[0] * (self.taps - 1), 0], [0, 0]])
+            outputs = keras.ops.conv(inputs, kernel, self.layer.strides, dilation_rate=dilation)
         else:
-            if self.layer.padding == "causal":
-                reach = self.layer.dilation_rate[0] * (self.taps - 1)
-                inputs = tf.pad(inputs, [[0, 0], [reach, 0], [0, 0]])
-            padding = "same" if self.layer.padding == "same" else "valid"
-            outputs = keras.ops.conv(
-                inputs, kernel, self.layer.strides, padding, None, self.layer.dilation_rate
-            )
+            outputs = self.layer.convolution_op(inputs, kernel)
         if self.layer.use_bias:
             outputs = tf.nn.bias_add(outputs, self.layer.bias)
         return self.layer.activation(outputs)
@@ -134,21 +129,10 @@ class WeightPool(RangeKeeper):
     def clustered(self) -> bool:
         return bool(self.pool_step.numpy() > 0)
 
-    def unit_vectors(self) -> np.ndarray:
-        """The latent vectors, each filter brought to unit power: what the pool must stand for."""
-        bank = self.layer.kernel.numpy().reshape(1, self.taps, self.channels, -1)
-        return unit_vectors(bank.transpose(3, 0, 1, 2), self.settings.group_size)
-
-    def set_input_grid(self, grid: Quantization, levels: Sequence[tuple[int, int]]) -> None:
-        self.input_scale.assign(grid.scale)
-        self.levels.assign(np.array(levels, np.float32))
-
-    def adopt_pool(self, pool: np.ndarray, step: float, latent_rate: float) -> None:
-        """Take `pool`, and shrink the latent weights so that each step counts for more."""
+    def adopt_pool(self, pool: np.ndarray, step: float) -> None:
+        """Take `pool`, and the nearest indices into it."""
         self.pool.assign(pool)
         self.pool_step.assign(step)
-        self.layer.kernel.assign(self.layer.kernel * self.gain / latent_rate)
-        self.gain.assign(latent_rate)
         vectors = self._vectors(tf.convert_to_tensor(self.layer.kernel))
         if self.terms == 1:
             self._reassign(vectors, margin=0.0)
@@ -160,7 +144,6 @@ class WeightPool(RangeKeeper):
         """Take latent weights together with the indices that were found for them."""
         self.pool.assign(pool)
         self.pool_step.assign(step)
-        self.gain.assign(1.0)
         self.layer.kernel.assign(kernel.reshape(self.layer.kernel.shape))
         self.indices.assign(indices.reshape(self.indices.shape))
 

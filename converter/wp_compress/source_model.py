@@ -19,10 +19,9 @@ from wp_graph.meanings import task_of
 from wp_keras.copying import float_model_and_graph, with_sizes_from
 from wp_keras.graphs.equivalence import require_faithful
 from wp_keras.graphs.exporting import to_keras
-from wp_keras.inference import keras2_outputs
 from wp_keras.loading.files import load_as_saved
 from wp_keras.loading.keras2_layers import is_keras2
-from wp_keras.loading.tfmot import is_quantization_aware
+from wp_keras.loading.tfmot import is_quantization_aware, rounded_outputs
 from wp_keras.ranges import keepers_of
 
 
@@ -76,7 +75,7 @@ class SourceModel:
     def outputs(self, x: list[np.ndarray]) -> Arrays:
         """Of the model just as it was given, but in the graph's order of axes."""
         if self.quantization_aware:
-            return keras2_outputs(self.quantization_aware, x)
+            return rounded_outputs(self.quantization_aware, x)
         if self.original:
             return run_foreign(self.original, x, self.channels_first)[1]
         return predict(self.graph, x)

@@ -40,7 +40,7 @@ class Tuner:
             solve(pooled, split.fitting.x, pool, split.extremes)
         else:
             for wrapper in (each for each in wrappers_of(pooled) if not each.clustered):
-                wrapper.adopt_pool(pool.vectors, pool.step, latent_rate=1.0)
+                wrapper.adopt_pool(pool.vectors, pool.step)
             wp_keras.calibrate(pooled, split.fitting.x, extremes=split.extremes)
         # Terms that have been trained before need only settle.
         rate = (_NEAR_RATE if is_near else _FAR_RATE) / 2 ** self._stage_terms.count(choice.terms)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.edges import Edge
 from wp_graph.graph import Graph
 
 _BITS = 23
@@ -60,10 +61,10 @@ def set_raw_scale(twin: Graph, raw_scale: float | Sequence[float] | None) -> Non
 
 def count_scales(graph: Graph) -> list[CountScale]:
     """Of an int8 graph, for each value until they repeat."""
-    [x], found = graph.inputs, []
-    scales, offsets, run = (
-        (x.edge.scales, x.edge.offsets, x.edge.run) if x.edge else ((1,), (0,), 1)
-    )
+    [x] = graph.inputs
+    edge = x.edge or Edge.of(np.ones(1), np.zeros(1))
+    scales, offsets, run = edge.scales, edge.offsets, edge.run
+    found = []
     counts = np.arange(-32768, 32768)
     for place in range(math.lcm(len(graph.raw_scale), len(scales) * run)):
         entry, channel = place // run % len(scales), place % len(graph.raw_scale)

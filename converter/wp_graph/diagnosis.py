@@ -20,7 +20,7 @@ _RUINOUS = 30.0  # percent; errors past this no longer add up
 _STANDS_OUT = 0.3  # of what all grids lose
 
 
-class Rounding:
+class FakeQuantized:
     """A calibrated graph with its edges taken out, as the device has it, but still in float."""
 
     def __init__(self, graph: Graph) -> None:
@@ -60,21 +60,21 @@ def output_error(
 
 def blame_grid(graph: Graph, x: Sequence[np.ndarray], error: float = 0.0) -> str | None:
     """Names the worst int8 grid, if the grids explain much of `error`, an `output_error`."""
-    rounding, x = Rounding(graph), [array[:_SAMPLES] for array in x]
-    graph, exact, tensors = rounding.graph, rounding.run(x), rounding.tensors
+    simulated = FakeQuantized(graph)
+    graph, tensors = simulated.graph, simulated.tensors
+    meanings = task_of(graph).meanings
+    x = [array[:_SAMPLES] for array in x]
+    exact = simulated.run(x)
 
-    def predicted_loss(rounded: Sequence[Tensor]) -> float:
-        return output_error(
-            task_of(graph).meanings, rounding.run(x, rounded), exact, rounding.parts
-        )
+    def error_with(rounded: Sequence[Tensor]) -> float:
+        return output_error(meanings, simulated.run(x, rounded), exact, simulated.parts)
 
-    if (total := predicted_loss(tensors)) < _MAIN_CAUSE * min(error, _RUINOUS):
+    if (total := error_with(tensors)) < _MAIN_CAUSE * min(error, _RUINOUS):
         return None
     while len(tensors) > 1:  # by halves, as each try runs the whole network
-        tensors = max(
-            tensors[: len(tensors) // 2], tensors[len(tensors) // 2 :], key=predicted_loss
-        )
-    if predicted_loss(tensors) < _STANDS_OUT * total:
+        half = len(tensors) // 2
+        tensors = max(tensors[:half], tensors[half:], key=error_with)
+    if error_with(tensors) < _STANDS_OUT * total:
         return (
             "the rounding to int8 adds up over many layers, none of which stands out: allow more, "
             "or train the model with noise or dropout"

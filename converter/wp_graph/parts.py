@@ -1,6 +1,6 @@
 """The tensors that an output is put together from, such as a detector's boxes and its scores."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from wp_common.units import MAX_UNITS, unit_blocks
 from wp_graph.graph import Graph, Operator, Range, Tensor
 from wp_graph.operators import KINDS
 
-SCALINGS, MOVES = ("RESCALE", "AFFINE"), ("RESHAPE", "TRANSPOSE", "CONCATENATION")
+SCALINGS = ("RESCALE", "AFFINE")
+_MOVES = ("RESHAPE", "TRANSPOSE", "CONCATENATION")
 _SPAN = 6.0  # standard deviations
 
 
@@ -23,11 +24,16 @@ class OutputPart(NamedTuple):
     path: tuple[Operator, ...]  # from the output back to it
 
 
+def scaling_of(op: Operator) -> tuple[Any, Any]:
+    """The factor and the offset of one of the `SCALINGS`."""
+    return (op.filter_scales(), op.bias()) if op.kind == "AFFINE" else (op.options["Factor"], 0)
+
+
 def joining_step(graph: Graph, tensor: Tensor) -> Operator | None:
     """The op of a float graph that makes `tensor`, if it only moves or scales values."""
     op = graph.maker(tensor)
     is_linear = op and op.relu is None and not op.clip
-    return op if op and is_linear and op.kind in (*SCALINGS, *MOVES) else None
+    return op if op and is_linear and op.kind in (*SCALINGS, *_MOVES) else None
 
 
 def parts_of(graph: Graph, output: Tensor) -> list[OutputPart]:
@@ -49,10 +55,9 @@ def _before(op: Operator, terms: np.ndarray) -> list[np.ndarray]:
     """The places, factors and shifts of each operand, from those of the op's output."""
     (places, factors, shifts), rank = terms, len(op.output.shape)
     match op.kind:
-        case "RESCALE":
-            return [np.array([places, factors * op.options["Factor"], shifts])]
-        case "AFFINE":
-            return [np.array([places, factors * op.filter_scales(), shifts + factors * op.bias()])]
+        case "RESCALE" | "AFFINE":
+            scale, offset = scaling_of(op)
+            return [np.array([places, factors * scale, shifts + factors * offset])]
         case "TRANSPOSE":
             return [terms.transpose(0, *np.argsort(op.inputs[1].values % rank) + 1)]
         case "CONCATENATION":
@@ -90,7 +95,8 @@ def measured_parts(graph: Graph) -> list[Parts]:
 
 def _measured(graph: Graph, output: Tensor) -> Parts:
     """Probabilities in the same units are one channel, so that a rare class raises no alarm."""
-    found, probabilities = list[np.ndarray](), dict[float, list[np.ndarray]]()
+    found: list[np.ndarray] = []
+    probabilities: dict[float, list[np.ndarray]] = {}  # their places, by their factor
     for part in parts_of(graph, output):
         maker, channels = graph.maker(part.tensor), part.tensor.shape[-1]
         factors = np.unique(sizes := np.abs(part.factors).astype(np.float32))

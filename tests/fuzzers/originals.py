@@ -12,6 +12,7 @@ import tempfile
 import time
 import warnings
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import keras
@@ -29,7 +30,7 @@ from tests.helpers.support import assert_converts, chain, inputs_for
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
 from wp_graph.formats.tflite import read_foreign
-from wp_keras.inference import on_lists
+from wp_keras.graphs.tracing import outputs_of
 
 FORMS = ("float", "int8")
 
@@ -38,7 +39,7 @@ def as_tflite(model, forms=FORMS, x=None):
     """As "float", "float16", int8 "weights", all "int8", or that with "uint8" or "float ends"."""
     x = x or inputs_for(model)
     specs = [tf.TensorSpec((1, *each.shape[1:]), name=f"x{i}") for i, each in enumerate(x)]
-    call = on_lists(model) if isinstance(model, keras.Model) else model
+    call = partial(outputs_of, model) if isinstance(model, keras.Model) else model
     traced = tf.function(lambda *given: call(list(given))).get_concrete_function(*specs)
     frozen, files = convert_variables_to_constants_v2(traced), []
     for form in forms:
@@ -62,7 +63,7 @@ def converted(converter):
 
 def distance_to_litert(model, content, x):
     """The largest RMS error of an output, as a share of that output's largest value."""
-    pairs = zip(on_lists(model)(x), wp_runtime.run(content, Samples(x)).real_outputs, strict=True)
+    pairs = zip(outputs_of(model, x), wp_runtime.run(content, Samples(x)).real_outputs, strict=True)
     return max(np.sqrt(np.mean(np.square(a - b))) / np.abs(b).max() for a, b in pairs)
 
 

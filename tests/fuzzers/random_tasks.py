@@ -22,7 +22,7 @@ from tests.fuzzers.random_graphs import RandomGraph
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples
 from wp_compress import compress
-from wp_keras.graphs.importing import Lowering
+from wp_keras.graphs.importing import KerasImporter
 from wp_keras.graphs.tracing import trace
 
 TASKS = ("classes", "one logit", "regression", "autoencoder", "two heads")
@@ -167,7 +167,7 @@ class RandomTask(RandomGraph):
 
 def moves_the_outputs(model, name, low, high, x):
     """How much, in percent of the variance, Keras's own outputs move when one tensor has 8 bits."""
-    tensors = Lowering(traced := trace(model)).tensors
+    tensors = KerasImporter(traced := trace(model)).tensors
     named = {tensor.name: value for value, tensor in tensors.items()}  # the last that is folded in
     named |= dict(zip(traced.output_names, traced.outputs, strict=True))
 

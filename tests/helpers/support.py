@@ -15,8 +15,7 @@ from wp_common.data.loading import Samples
 from wp_convert.targets import F207
 from wp_graph.executor import predict
 from wp_graph.formats.tflite import read_model
-from wp_keras.graphs.tracing import trace
-from wp_keras.inference import on_lists
+from wp_keras.graphs.tracing import outputs_of, trace
 from wp_runtime.feeding import quantize
 
 
@@ -65,7 +64,7 @@ def inputs_for(model, count=32):
 def trained(pooled, x):
     """Two steps toward its own outputs. Eagerly, since tracing takes far longer than they do."""
     traced = trace(pooled)
-    targets = [np.asarray(y) for y in on_lists(pooled)(x)]
+    targets = [np.asarray(y) for y in outputs_of(pooled, x)]
     pooled.compile(keras.optimizers.Adam(1e-4), "mse", run_eagerly=True)
     pooled.fit(
         keras.tree.pack_sequence_as(traced.input_structure, x),
@@ -81,7 +80,7 @@ def distance_to_keras(pooled, content, x):
     """The largest RMS error of an output, as a share of that output's range."""
     outputs, errors = wp_runtime.run(content, Samples(x)).outputs, []
     for codes, tensor, real in zip(
-        outputs, read_model(content).outputs, on_lists(pooled)(x), strict=True
+        outputs, read_model(content).outputs, outputs_of(pooled, x), strict=True
     ):
         assert codes.shape == real.shape
         errors.append(
@@ -113,7 +112,7 @@ def assert_works(
     pooled = wp.pool_model(model, **options)
     x = x or inputs_for(pooled)
     if isinstance(model, keras.Model):
-        for before, after in zip(on_lists(model)(x), on_lists(pooled)(x), strict=True):
+        for before, after in zip(outputs_of(model, x), outputs_of(pooled, x), strict=True):
             np.testing.assert_allclose(after, before, rtol=1e-3, atol=1e-4)
     trained(pooled, x).save(path := folder / f"pooled{suffix}")
     return assert_converts(wp.load_model(path), x, standalone, tolerance)

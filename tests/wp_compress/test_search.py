@@ -19,7 +19,7 @@ from wp_convert.schedule.prices import Price
 from wp_graph.executor import predict
 from wp_graph.pooling.sensitivity import predict_layer_losses
 from wp_keras import copying
-from wp_keras.graphs.importing import Lowering
+from wp_keras.graphs.importing import KerasImporter
 
 
 class Ladder:
@@ -166,7 +166,7 @@ def test_a_search_with_no_training_builds_keras_once_however_many_trials(monkeyp
     counts = {"copies": 0, "imports": 0, "trials": 0}
     for owner, name, key in (
         (copying, "_flat_copy", "copies"),
-        (Lowering, "__init__", "imports"),
+        (KerasImporter, "__init__", "imports"),
         (Trials, "untrained", "trials"),
     ):
 

@@ -18,7 +18,7 @@ from wp_graph.graph import WP_CONV
 from wp_graph.operators import KINDS
 from wp_graph.window import Window
 from wp_keras.graphs.importing import graph_of
-from wp_keras.inference import all_outputs
+from wp_keras.graphs.tracing import outputs_of
 from wp_runtime.host import run_in_executor, run_in_tflm
 
 
@@ -76,7 +76,7 @@ def test_random_graphs_give_kerass_floats_and_tflms_bytes_in_every_tensor(seed):
     model, rng = RandomGraph(seed).model, np.random.default_rng(seed)
     x = inputs_for(model, 8)
     for ours, theirs in zip(
-        executor.predict(graph_of(model), x), all_outputs(model, x), strict=True
+        executor.predict(graph_of(model), x), outputs_of(model, x), strict=True
     ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)
     bits = 8 if seed % 2 else 4

@@ -12,7 +12,7 @@ import wp_runtime
 from tests.helpers.support import assert_converts, assert_works, chain, inputs_for
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
-from wp_keras.inference import on_lists
+from wp_keras.graphs.tracing import outputs_of
 
 
 @pytest.fixture(autouse=True)
@@ -92,7 +92,9 @@ def test_a_u_net_runs_in_the_standalone_firmware(tmp_path):
 def test_free_sizes_come_from_the_data(tmp_path):
     model = chain((None, None, 8), conv(), layers.UpSampling2D(), layers.GlobalMaxPooling2D())
     x = np.random.default_rng(0).normal(size=(64, 3, 5, 8)).astype("float32")
-    np.testing.assert_allclose(on_lists(wp.with_sizes_from(model, x))([x])[0], model(x), atol=1e-5)
+    np.testing.assert_allclose(
+        outputs_of(wp.with_sizes_from(model, x), [x])[0], model(x), atol=1e-5
+    )
     model.save(tmp_path / "free.keras")
     np.save(tmp_path / "x.npy", x)
     result = wp_compress.compress(tmp_path / "free.keras", tmp_path / "x.npy", terms=5, epochs=0)

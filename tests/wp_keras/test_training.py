@@ -16,6 +16,7 @@ from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Samples
 from wp_graph.formats.tflite import read_model
 from wp_graph.pooling.clustering import find_pool
+from wp_graph.pooling.layers import unit_vectors
 from wp_graph.pooling.settings import PoolSettings
 from wp_keras.training.fused_norm import fused_batch_norm
 from wp_keras.training.optimizer import ProportionalAdam
@@ -78,7 +79,8 @@ def test_the_pull_keeps_latent_weights_nearer_to_their_pool_vectors(teacher):
         pooled = compiled(wp.pool_model(teacher), 0.01)
         pooled.fit(*TRAIN, epochs=3, callbacks=[wp.WeightPoolCallback(pull=pull)], verbose=0)
         entries = (state(pooled) * state(pooled, "pool_step"))[state(pooled, "indices").ravel()]
-        return np.mean(np.square(pooled.get_layer("second").unit_vectors() - entries))
+        bank = pooled.get_layer("second").layer.kernel.numpy().transpose(3, 0, 1, 2)
+        return np.mean(np.square(unit_vectors(bank, 8) - entries))
 
     assert distance(1.0) < 0.7 * distance(0.0)
 

@@ -17,10 +17,9 @@ from wp_graph.executor import run_operator
 from wp_graph.graph import Graph, Tensor, refusal
 from wp_graph.operators import KINDS
 from wp_graph.pooling.layers import can_pool
-from wp_keras.graphs.importing import Lowering
+from wp_keras.graphs.importing import KerasImporter
 from wp_keras.graphs.recurrent import as_one_recording
-from wp_keras.graphs.tracing import LayerCall, Part, Trace, trace
-from wp_keras.inference import on_lists
+from wp_keras.graphs.tracing import LayerCall, Part, Trace, outputs_of, trace
 from wp_keras.ranges import keepers_of
 from wp_keras.wrapper import WeightPool, wrappers_of
 
@@ -50,9 +49,8 @@ def require_same(name: str, step: str, theirs: Any, ours: Any, tolerance: float)
         if wanted.shape != got.shape:
             raise refusal(name, f"once {step} it gives {got.shape}, not {wanted.shape}; {_REMEDY}")
         known = np.isfinite(wanted)  # half precision may overflow
-        error, size = (
-            np.abs(each).max(initial=0) for each in ((wanted - got)[known], wanted[known])
-        )
+        error = np.abs(wanted - got)[known].max(initial=0)
+        size = np.abs(wanted)[known].max(initial=0)
         if not error <= tolerance * (size + 1):
             raise refusal(
                 name, f"once {step} its outputs differ by {error:.3g}, of {size:.3g}; {_REMEDY}"
@@ -61,11 +59,7 @@ def require_same(name: str, step: str, theirs: Any, ours: Any, tolerance: float)
 
 def require_flattened(model: keras.Model, traced: Trace) -> None:
     """Nested models, custom layers and operators against their calls, the innermost first."""
-
     tolerance = tolerance_of(model)
-
-    def by_calls(part: Trace, x: list[tf.Tensor]) -> list[tf.Tensor]:
-        return part.run(x, LayerCall.infer)
 
     def compare(name: str, calls: list[LayerCall], theirs: Any, ours: Any) -> None:
         try:
@@ -84,29 +78,30 @@ def require_flattened(model: keras.Model, traced: Trace) -> None:
         x = probes([value.shape for value in inputs])
         given = [x[inputs.index(value)] for value in part.inputs]
         theirs = as_one_recording(part.node.operation, partial(_by_itself, part), given)
-        ours = by_calls(Trace(inputs, part.calls, part.outputs), x)
+        ours = Trace(inputs, part.calls, part.outputs).run(x, LayerCall.infer)
         compare(part.name, part.calls, theirs, ours)
     x = probes([value.shape for value in traced.inputs])
     if traced.whole_pixels:
         x = [tf.round(tf.abs(each)) for each in x]
-    theirs = as_one_recording(model, on_lists(model), x)
-    compare(model.name, traced.calls, theirs, by_calls(traced, x))
+    theirs = as_one_recording(model, partial(outputs_of, model), x)
+    compare(model.name, traced.calls, theirs, traced.run(x, LayerCall.infer))
 
 
-def require_lowered(traced: Trace, lowering: Lowering) -> None:
+def require_lowered(traced: Trace, importer: KerasImporter) -> None:
     """Each op, with all that was folded into it, against the layers that it stands for."""
-    graph, given = lowering.graph, probes([value.shape for value in traced.inputs])
+    graph, given = importer.graph, probes([value.shape for value in traced.inputs])
     tensors, made = dict(zip(graph.inputs, given, strict=True)), set(graph.activations())
     wanted: dict[Tensor, tuple[LayerCall, tf.Tensor]] = {}
 
     def apply(call: LayerCall, x: Any) -> tf.Tensor:
-        result, end = call.infer(x), lowering.tensors[call.output]
+        result, end = call.infer(x), importer.tensors[call.output]
         if end in made and end not in tensors:
             wanted[end] = call, result
             [tensors[end]] = [result] = probes([end.sample_shape], seed=len(tensors))
         return result
 
-    outputs, layers = traced.run(given, apply), {call.name: call.layer for call in traced.calls}
+    outputs = traced.run(given, apply)
+    layers = {call.name: call.layer for call in traced.calls}
     tolerance = tolerance_of(*layers.values())
     for op in graph.operators:
         wrapper, operands = layers[op.layer], []
@@ -119,7 +114,7 @@ def require_lowered(traced: Trace, lowering: Lowering) -> None:
         ours = run_operator(op, operands)[:, 0]
         if op.output in wanted:
             call, theirs = wanted.pop(op.output)
-            step = "lowered" + f", with '{call.name}' folded in," * (call.name != op.layer)
+            step = "lowered" if call.name == op.layer else f"lowered, with '{call.name}' folded in,"
             require_same(op.layer, step, theirs, ours, tolerance)
         else:
             tensors[op.output] = ours
@@ -129,10 +124,10 @@ def require_lowered(traced: Trace, lowering: Lowering) -> None:
 
 def require_faithful(model: keras.Model) -> Graph:
     """The model's graph, once it is known to compute what `model` does."""
-    lowering = Lowering(traced := trace(model))
+    importer = KerasImporter(traced := trace(model))
     require_flattened(model, traced)
-    require_lowered(traced, lowering)
-    return lowering.graph
+    require_lowered(traced, importer)
+    return importer.graph
 
 
 def trained_graph(model: Any) -> Graph:

@@ -14,6 +14,7 @@ from wp_graph.graph import Graph, Operator
 from wp_graph.window import SAME
 from wp_keras.clipping import Clip
 from wp_keras.graphs.activations import ACTIVATIONS
+from wp_keras.graphs.tracing import one_or_all
 from wp_keras.precision import in_float32
 from wp_keras.recurrence import Recurrence, Reversal
 
@@ -27,7 +28,7 @@ def to_keras(graph: Graph) -> keras.Model:
     for op in graph.operators:
         layer, weights = _layer_for(op)
         given = [symbols[x] for x in op.sources]
-        y = layer(given if len(given) > 1 else given[0])
+        y = layer(one_or_all(given))
         if weights:
             layer.set_weights(weights)
         if op.relu is not None and op.kind != "RELU":
@@ -35,12 +36,10 @@ def to_keras(graph: Graph) -> keras.Model:
         if op.clip and op.kind != "CLIP":
             y = Clip(*op.clip, name=f"{op.layer}.clip")(y)
         symbols[op.output] = y
+    inputs = [symbols[x] for x in graph.inputs]
     pairs = zip(graph.outputs, graph.output_names, strict=True)
-    ends = (
-        [symbols[x] for x in graph.inputs],
-        [layers.Identity(name=n)(symbols[y]) for y, n in pairs],
-    )
-    return keras.Model(*(each if len(each) > 1 else each[0] for each in ends), name="imported")
+    outputs = [layers.Identity(name=name)(symbols[y]) for y, name in pairs]
+    return keras.Model(one_or_all(inputs), one_or_all(outputs), name="imported")
 
 
 def _relu(op: Operator, name: str) -> keras.layers.Layer:
@@ -68,10 +67,8 @@ def _layer_for(op: Operator) -> tuple[keras.layers.Layer, list[np.ndarray]]:
     *size, depth, filters = kernel.shape
     if op.kind == "DEPTHWISE_CONV_2D":
         options |= {"depth_multiplier": filters // channels, "depthwise_initializer": "zeros"}
-        return layers.DepthwiseConv2D(size, **options), [
-            kernel.reshape(*size, channels, -1),
-            op.bias(),
-        ]
+        kernel = kernel.reshape(*size, channels, -1)
+        return layers.DepthwiseConv2D(size, **options), [kernel, op.bias()]
     options["kernel_initializer"] = "zeros"  # a random one would take time
     if op.kind == "FULLY_CONNECTED":
         return layers.Dense(filters, **options), [kernel[0, 0], op.bias()]

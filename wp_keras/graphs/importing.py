@@ -39,10 +39,10 @@ _MERGES = {"Add": "ADD", "Subtract": "SUB", "Multiply": "MUL", "Average": "ADD"}
 
 def graph_of(model: keras.Model) -> Graph:
     """With the model's pooling, ranges and task. `require_faithful` also checks the result."""
-    return Lowering(trace(model)).graph
+    return KerasImporter(trace(model)).graph
 
 
-class Lowering(Builder):
+class KerasImporter(Builder):
     def __init__(self, traced: Trace) -> None:
         super().__init__()
         self.tensors = {value: float_tensor(value.name, value.shape) for value in traced.inputs}
@@ -126,17 +126,15 @@ class Lowering(Builder):
             case "ZeroPadding":
                 return self.borders("PAD", x, np.reshape(layer.padding, (-1, 2)).tolist())
             case "Cropping":
-                return self.borders(
-                    "STRIDED_SLICE", x, np.reshape(layer.cropping, (-1, 2)).tolist()
-                )
+                amounts = np.reshape(layer.cropping, (-1, 2)).tolist()
+                return self.borders("STRIDED_SLICE", x, amounts)
             case "MaxPooling" | "AveragePooling":
                 options = window_options(layer.padding == "same", _pair(layer.strides))
                 pooling = "MAX_POOL_2D" if family == "MaxPooling" else "AVERAGE_POOL_2D"
                 return self.pool(pooling, x, _pair(layer.pool_size), **options)
             case "GlobalAveragePooling" | "GlobalMaxPooling":
-                return self.over_pixels(
-                    "REDUCE_MAX" if "Max" in kind else "MEAN", x, layer.keepdims
-                )
+                reduction = "REDUCE_MAX" if "Max" in kind else "MEAN"
+                return self.over_pixels(reduction, x, layer.keepdims)
             case "UpSampling" if getattr(layer, "interpolation", "nearest") == "nearest":
                 return self.enlarge("RESIZE_NEAREST_NEIGHBOR", x, _pair(np.atleast_1d(layer.size)))
             case "UpSampling" if layer.interpolation == "bilinear":
@@ -161,16 +159,14 @@ class Lowering(Builder):
         options = window_options(is_same, strides, _pair(layer.dilation_rate))
         if layer.padding == "causal":
             x = self.borders("PAD", x, [((layer.kernel_size[0] - 1) * layer.dilation_rate[0], 0)])
-        if family == "SeparableConv":
-            x = self.filters(
-                "DEPTHWISE_CONV_2D", x, _depthwise(layer.depthwise_kernel), 0, **options
-            )
-            weights = _four_axes(layer.pointwise_kernel).transpose(3, 0, 1, 2)
-            return self.filters(
-                "CONV_2D", x, weights, bias, **window_options(False, (1, 1), (1, 1))
-            )
         if family == "DepthwiseConv":
             return self.filters("DEPTHWISE_CONV_2D", x, _depthwise(layer.kernel), bias, **options)
+        if family == "SeparableConv":
+            depthwise = _depthwise(layer.depthwise_kernel)
+            x = self.filters("DEPTHWISE_CONV_2D", x, depthwise, 0, **options)
+            weights = _four_axes(layer.pointwise_kernel).transpose(3, 0, 1, 2)
+            options = window_options(False, (1, 1), (1, 1))
+            return self.filters("CONV_2D", x, weights, bias, **options)
         if family == "Conv":
             weights = _four_axes(layer.kernel).transpose(3, 0, 1, 2)
             return self._pooled(self.filters("CONV_2D", x, weights, bias, **options))

@@ -98,7 +98,8 @@ def _cell_of(source: Any, name: str) -> Cell:
             raise refusal(name, f"its {argument} is {found}; use one of {', '.join(known)}")
         return found
 
-    kind += "_reset_before" * (kind == "gru" and not source.reset_after)
+    if kind == "gru" and not source.reset_after:
+        kind = "gru_reset_before"
     gate = GATES[0] if kind == "simple" else function("recurrent_activation", GATES)
     return Cell(kind, function("activation", CURVES), gate)
 

@@ -10,9 +10,8 @@ from wp_graph.graph import Graph, Tensor
 from wp_graph.meanings import suits
 from wp_graph.pooling.layers import SharedPool
 from wp_graph.pooling.solver import SolvedLayer
-from wp_graph.quantization import Quantization
 from wp_keras.graphs.tracing import layers_of
-from wp_keras.ranges import RangeKeeper, channel_key, keepers_of
+from wp_keras.ranges import RangeKeeper, keepers_of
 from wp_keras.wrapper import WeightPool
 
 # Saved models know their tensors by name, so these words are part of the format. For any other
@@ -26,7 +25,7 @@ _WORDS = {
 
 def name_tensors(graph: Graph) -> None:
     """Tells apart those of a layer that has become several ops."""
-    counts = Counter[str]()
+    counts: Counter[str] = Counter()
     for op in graph.operators:
         counts[name := op.output.name] += 1
         if counts[name] > 1:
@@ -44,10 +43,10 @@ def read_state(keeper: RangeKeeper, graph: Graph) -> None:
     for tensor, key in _keys(graph).items():
         tensor.range = whole = stored(key)
         tensor.inner_range = stored(f"{key} inside")
-        if whole and stored(channel_key(key, 0)):
+        if whole and stored(f"{key}[0]"):
             ranges = [whole]
             for channel in range(tensor.shape[-1]):
-                ranges.append(stored(channel_key(key, channel)) or ranges[-1])
+                ranges.append(stored(f"{key}[{channel}]") or ranges[-1])
             tensor.channel_ranges = tuple(ranges[1:])
     # The task is no longer true if the layers have since become part of another model.
     task = keeper.task
@@ -61,15 +60,14 @@ def write_calibration(model: keras.Model, graph: Graph) -> None:
     ranges = {key: tensor.range for tensor, key in keys.items() if tensor.range}
     ranges |= {f"{key} inside": t.inner_range for t, key in keys.items() if t.inner_range}
     for tensor, key in keys.items():
-        ranges |= {channel_key(key, c): each for c, each in tensor.channel_range_changes.items()}
+        ranges |= {f"{key}[{c}]": each for c, each in tensor.channel_range_changes.items()}
     for keeper in keepers_of(model):
         keeper.store_ranges(ranges)
     wrappers = layers_of(model)
     for op in graph.operators:
         if op.pooling:
-            wrappers[op.layer].set_input_grid(
-                Quantization(op.pooling.input_scale, 0), op.pooling.levels
-            )
+            wrappers[op.layer].input_scale.assign(op.pooling.input_scale)
+            wrappers[op.layer].levels.assign(np.array(op.pooling.levels, np.float32))
 
 
 def write_weights(

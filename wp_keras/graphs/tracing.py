@@ -39,7 +39,7 @@ class LayerCall:
     told_to_train: bool = False  # called with training=True, as in Monte Carlo dropout
 
     def apply(self, layer: keras.layers.Layer, x: Any) -> Any:
-        """LayerCall `layer`, which stands for this call's own, as the model did."""
+        """Call `layer`, which stands for this call's own, as the model did."""
         frozen = self.frozen_statistics and isinstance(layer, keras.layers.BatchNormalization)
         return layer(x, training=False) if frozen else layer(x)
 
@@ -75,7 +75,7 @@ class Trace:
         last_use = {value: call for call in self.calls for value in call.inputs}
         for call in self.calls:
             given = [tensors[value] for value in call.inputs]
-            tensors[call.output] = apply(call, given if len(given) > 1 else given[0])
+            tensors[call.output] = apply(call, one_or_all(given))
             for value in set(call.inputs) - set(self.outputs):
                 if last_use[value] is call:
                     del tensors[value]
@@ -104,23 +104,33 @@ def trace(model: keras.Model, shapes: Sequence[tuple[int, ...]] | None = None) -
         result.whole_pixels |= tensor.dtype in RAW_TYPES
         tracer.taken.add(name)
     result.outputs = tracer.walk(inputs, outputs, result.inputs, frozen=False)
-    result.output_names = (
-        sorted(outputs)
-        if isinstance(outputs, dict)
-        else [*map(_output_name, keras.tree.flatten(outputs))]
-    )
+    if isinstance(outputs, dict):
+        result.output_names = sorted(outputs)
+    else:
+        result.output_names = [_output_name(tensor) for tensor in keras.tree.flatten(outputs)]
     return result
+
+
+def one_or_all(tensors: list[Any]) -> Any:
+    """Keras takes one tensor bare, and several in a list."""
+    return tensors if len(tensors) > 1 else tensors[0]
 
 
 def _output_name(tensor: Any) -> str:
     """An input that is passed on needs a second name."""
     maker = tensor._keras_history.operation
-    return maker.name + "_out" * isinstance(maker, keras.layers.InputLayer)
+    return f"{maker.name}_out" if isinstance(maker, keras.layers.InputLayer) else maker.name
 
 
 @in_float32()
 def symbolic_inputs(model: keras.Model) -> Any:
     return _graph_of(model, None)[0]
+
+
+def outputs_of(model: keras.Model, x: Sequence[Any]) -> list[Any]:
+    """Both are flat lists, whatever the structure of the model's inputs and outputs."""
+    packed = keras.tree.pack_sequence_as(symbolic_inputs(model), list(x))
+    return keras.tree.flatten(model(packed, training=False))
 
 
 def layers_of(model: keras.Model) -> dict[str, keras.layers.Layer]:
@@ -236,7 +246,7 @@ def _output_shape(node: Any, layer: keras.layers.Layer, inputs: list[Value]) -> 
         return tuple(node.outputs[0].shape[1:])
     given = [keras.KerasTensor((None, *value.shape)) for value in inputs]
     try:
-        return tuple(layer.compute_output_spec(given if len(given) > 1 else given[0]).shape[1:])
+        return tuple(layer.compute_output_spec(one_or_all(given)).shape[1:])
     except ValueError as error:
         cause = f"it cannot take {[value.shape for value in inputs]} ({first_line(error)})"
         raise refusal(layer.name, f"{cause}; give data of another size") from error

@@ -31,7 +31,7 @@ from wp_keras.copying import with_sizes_from
 from wp_keras.graphs.exporting import to_keras
 from wp_keras.loading import saved_model
 from wp_keras.loading.keras2 import OPERATORS, to_keras3
-from wp_keras.loading.keras2_layers import RENAMED_CLASSES, is_keras2
+from wp_keras.loading.keras2_layers import RENAMED_CLASSES
 from wp_keras.loading.tfmot import TFMOT_LAYERS
 from wp_keras.ranges import require_known_format
 
@@ -49,8 +49,7 @@ def load_model(path: PathLike, data: Any = None) -> keras.Model:
     path = Path(path)
     if original := read_either(path):
         return to_keras(import_foreign(original, data))
-    model = load_as_saved(path)
-    model = to_keras3(model) if is_keras2(model) else model
+    model = to_keras3(load_as_saved(path))
     return model if data is None else with_sizes_from(model, data)
 
 

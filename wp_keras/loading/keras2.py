@@ -16,7 +16,8 @@ from wp_keras.graphs.recurrent import (
     is_recurrent,
     require_plain_call,
 )
-from wp_keras.loading.keras2_layers import Replacement, plain_name, steps_for
+from wp_keras.graphs.tracing import one_or_all
+from wp_keras.loading.keras2_layers import Replacement, is_keras2, plain_name, steps_for
 from wp_keras.loading.tfmot import TFMOT_LAYERS, is_untrained, quantizers_of, unwrapped
 from wp_keras.precision import in_float32
 
@@ -40,6 +41,9 @@ OPERATORS = {
 
 @in_float32()
 def to_keras3(model: Any) -> keras.Model:
+    """Anything that is not of Keras 2 is returned as it is."""
+    if not is_keras2(model):
+        return model
     if not getattr(model, "inputs", None):
         model = _as_functional(model, _input_specs(model))
     names = zip(model.inputs, model.input_names, strict=True)
@@ -58,17 +62,10 @@ def to_keras3(model: Any) -> keras.Model:
             except Exception as error:  # either Keras, which raise all kinds
                 cause = f"it has no equal in Keras 3 ({first_line(error)})"
                 raise refusal(node.layer.name, f"{cause}; see docs/supported.md") from error
-            tensors.update(
-                zip(
-                    map(id, keras.tree.flatten(node.outputs)), keras.tree.flatten(made), strict=True
-                )
-            )
+            theirs = map(id, keras.tree.flatten(node.outputs))
+            tensors.update(zip(theirs, keras.tree.flatten(made), strict=True))
     outputs = [tensors[id(tensor)] for tensor in model.outputs]
-    return keras.Model(
-        inputs if len(inputs) > 1 else inputs[0],
-        outputs if len(outputs) > 1 else outputs[0],
-        name=plain_name(model.name),
-    )
+    return keras.Model(one_or_all(inputs), one_or_all(outputs), name=plain_name(model.name))
 
 
 def _input_specs(model: Any) -> Any:

@@ -35,7 +35,8 @@ def plain_name(name: str) -> str:
 
 def steps_for(source: Any) -> list[Replacement]:
     """To be called one after another. tfmot's wrappers come off, and their clipping stays."""
-    (layer, weights), quantizers = unwrapped(source), quantizers_of(source)
+    layer, weights = unwrapped(source)
+    quantizers = quantizers_of(source)
     name, kind = plain_name(layer.name), type(layer).__name__
     if kind == "QuantizeLayer":
         return _clips(quantizers.after, name)
@@ -48,13 +49,11 @@ def steps_for(source: Any) -> list[Replacement]:
         elif is_keras2(activation):
             activation = steps_for(activation)[0].layer
         elif activation == "hard_sigmoid":
-            after.append(
-                Replacement(keras.layers.Rescaling(HARD_SIGMOID_FACTOR, name=f"{name}.slope"))
-            )
+            slope = keras.layers.Rescaling(HARD_SIGMOID_FACTOR, name=f"{name}.slope")
+            after.append(Replacement(slope))
         if after and not is_keras2(activation):
-            after.append(
-                Replacement(keras.layers.Activation(activation, name=f"{name}.activation"))
-            )
+            function = keras.layers.Activation(activation, name=f"{name}.activation")
+            after.append(Replacement(function))
         config["activation"] = "linear" if after else activation
     if kind == "SeparableConv1D" and layer.padding == "causal":  # which Keras 3's lacks
         reach = (layer.kernel_size[0] - 1) * layer.dilation_rate[0]

@@ -45,6 +45,11 @@ def is_quantization_aware(model: Any) -> bool:
     return any(quantizers_of(layer) != ([], []) for layer in model._flatten_layers())
 
 
+def rounded_outputs(model: Any, x: list[np.ndarray]) -> list[np.ndarray]:
+    """Of a quantization-aware model, which rounds as it computes."""
+    return tf.nest.flatten(model.predict(x, batch_size=128, verbose=0))
+
+
 def unwrapped(layer: Any) -> tuple[Any, list[np.ndarray] | None]:
     """The layer inside, if there is one, and its weights if the wrapper has changed them."""
     if not type(layer).__name__.startswith(_WRAPPERS):

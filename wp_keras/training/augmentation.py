@@ -9,10 +9,8 @@ from wp_graph.graph import Graph
 
 Change = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 _PROBES, _PROBES_A_CLASS, _MOST_PROBES = 512, 32, 2048
-_KEPT_IN_ALL, _KEPT_IN_EACH = (
-    0.88,
-    0.55,
-)  # the first where half are mirrored, the last where all are
+_KEPT_IN_ALL = 0.88  # of the answers, where half of the images are mirrored
+_KEPT_IN_EACH = 0.55  # of those of a class, where all are
 
 
 def harmless_changes(teacher: Graph, images: np.ndarray, classes: np.ndarray) -> list[Change]:

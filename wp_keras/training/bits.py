@@ -46,16 +46,16 @@ def search_bits(
         raise WeightPoolError("The model has no pool yet; fit it with WeightPoolCallback first.")
     if not budget >= 0:
         raise WeightPoolError(f"The accuracy budget is {budget}; give 0 or more points.")
-    inputs, full = [*map(np.asarray, keras.tree.flatten(x))], dict.fromkeys(wrappers, 8)
+    inputs = [np.asarray(array) for array in keras.tree.flatten(x)]
+    full = dict.fromkeys(wrappers, 8)
     graph = graph_of(pooled)
     y = conform_labels(np.asarray(y), len(inputs[0]), [t.sample_shape for t in graph.outputs])
     task = task_of(graph).given(heads_of(graph), predict(graph, inputs), y)
 
     def outputs(widths: Widths, count: int | None = None) -> Arrays:
         for op in graph.operators:
-            op.pooling = op.pooling and dataclasses.replace(
-                op.pooling, activation_bits=widths[op.layer]
-            )
+            if op.pooling:
+                op.pooling = dataclasses.replace(op.pooling, activation_bits=widths[op.layer])
         return predict(graph, [array[:count] for array in inputs])
 
     def points(widths: Widths) -> float:
@@ -85,21 +85,17 @@ def search_bits(
 def _cheapest_path(
     full: Widths, cycles: Mapping[str, Sequence[int]], outputs: Callable[[Widths], np.ndarray]
 ) -> list[Widths]:
-    """Takes one bit at a time from the layer where it does the least harm for the cycles saved."""
+    """Takes one bit at a time from the layer where it adds the least error for the cycles saved."""
     exact = outputs(full)
-    predicted_loss = {
-        name: [
-            float(np.mean(np.square(outputs(full | {name: bits}) - exact))) for bits in range(1, 8)
-        ]
-        + [0.0]
-        for name in progress("Searching bit widths", full)
-    }
+    errors: dict[str, list[float]] = {}  # at 1 to 8 bits
+    for name in progress("Searching bit widths", full):
+        narrow = (outputs(full | {name: bits}) for bits in range(1, 8))
+        errors[name] = [float(np.mean(np.square(each - exact))) for each in narrow] + [0.0]
 
     def price(name: str) -> float:
         at = path[-1][name] - 1
-        return (predicted_loss[name][at - 1] - predicted_loss[name][at]) / max(
-            cycles[name][at] - cycles[name][at - 1], 1
-        )
+        saved = max(cycles[name][at] - cycles[name][at - 1], 1)
+        return (errors[name][at - 1] - errors[name][at]) / saved
 
     path = [full]
     while reducible := [name for name, bits in path[-1].items() if bits > 1]:

@@ -12,7 +12,7 @@ import tensorflow as tf
 from wp_common import WeightPoolError
 from wp_common.errors import warn
 from wp_common.sampling import Reservoir
-from wp_graph.diagnosis import Rounding
+from wp_graph.diagnosis import FakeQuantized
 from wp_keras.calibration import calibrate
 from wp_keras.graphs.equivalence import require_faithful
 from wp_keras.graphs.importing import graph_of
@@ -39,8 +39,6 @@ class WeightPoolCallback(keras.callbacks.Callback):
     if much was lost, and of where; `wp-convert` repeats that.
 
     Args:
-        latent_rate: How many times faster than the others the latent weights move under Adam
-            and its kin. They must travel far to change an index.
         pull: How strongly, at the end of the run, latent weights are drawn to their pool vectors,
             as a share of their gradient. It grows from 0, so indices settle little by little.
         hysteresis: The margin, at the end of the run, by which another pool vector must be
@@ -53,7 +51,6 @@ class WeightPoolCallback(keras.callbacks.Callback):
     def __init__(
         self,
         *,
-        latent_rate: float = 1.0,
         pull: float = 0.2,
         hysteresis: float = 0.0,
         fixed_share: float = 0.1,
@@ -61,16 +58,16 @@ class WeightPoolCallback(keras.callbacks.Callback):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if latent_rate <= 0 or hysteresis < 0 or not (0 <= pull <= 1 and 0 <= fixed_share <= 1):
+        if hysteresis < 0 or not (0 <= pull <= 1 and 0 <= fixed_share <= 1):
             raise WeightPoolError(
-                "WeightPoolCallback needs latent_rate > 0, hysteresis >= 0, and a pull and a "
-                "fixed_share from 0 to 1."
+                "WeightPoolCallback needs hysteresis >= 0, and a pull and fixed_share from 0 to 1."
             )
-        self.latent_rate, self.hysteresis, self.fixed_share = latent_rate, hysteresis, fixed_share
-        self.pull, self.calibration_samples, self.seed = pull, calibration_samples, seed
+        self.pull, self.hysteresis, self.fixed_share = pull, hysteresis, fixed_share
+        self.calibration_samples, self.seed = calibration_samples, seed
         self._kept = Reservoir(calibration_samples, seed)
         self._stale = False
-        self._train: Any = None
+        self._train: Any = None  # the model's own functions, which this callback stands before
+        self._test: Any = None
 
     def on_train_begin(self, logs: Any = None) -> None:
         start = require_faithful(self.model)  # refuse now what could not be converted afterwards
@@ -89,8 +86,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
         self._steps_taken, self._steering = 0, (-1.0, -1.0)
         # Keras shows callbacks no data, so this one stands between fit and the train function.
         function = self.model.train_function
-        owner = getattr(function, "__self__", None)  # left behind by a fit that was interrupted
-        self._train = owner._train if isinstance(owner, WeightPoolCallback) else function
+        self._train = left._train if (left := _left_behind(function)) else function
         self.model.train_function = self._step
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
@@ -98,12 +94,10 @@ class WeightPoolCallback(keras.callbacks.Callback):
 
     def on_test_begin(self, logs: Any = None) -> None:
         self._settle()
-        owner = getattr(self.model.test_function, "__self__", None)  # as with the train function
-        self._test: Any = (
-            owner._test if isinstance(owner, WeightPoolCallback) else self.model.test_function
-        )
+        function = self.model.test_function
+        self._test = left._test if (left := _left_behind(function)) else function
         if self._kept:
-            self._rounding = Rounding(graph_of(self.model))
+            self._simulated = FakeQuantized(graph_of(self.model))
             self.model.test_function = self._test_step
 
     def on_test_end(self, logs: Any = None) -> None:
@@ -136,8 +130,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
         for batch in batches:
             self._remember(batch)
         if self._steps_taken == 0 and not all(wrapper.clustered for wrapper in self._wrappers):
-            x = self._split(self._kept.samples())[0]
-            cluster(self.model, x, latent_rate=self.latent_rate, seed=self.seed)
+            cluster(self.model, self._split(self._kept.samples())[0], seed=self.seed)
         elif self._steps_taken in (4, 16, 64, 256):  # activations move fastest at the start
             self._calibrate(batch_norm=False)
         self._steer()
@@ -162,7 +155,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
         if not all(isinstance(each, tf.Tensor) and each.dtype.is_floating for each in inputs):
             return batch  # whole numbers lie on the grid, and replicas' parts are left alone
         rounded = {
-            id(each): tf.cast(self._rounding.of_input(number, each.numpy()), each.dtype)
+            id(each): tf.cast(self._simulated.of_input(number, each.numpy()), each.dtype)
             for number, each in enumerate(inputs)
         }
         x = keras.tree.map_structure(lambda each: rounded.get(id(each), each), x)
@@ -222,3 +215,9 @@ class WeightPoolCallback(keras.callbacks.Callback):
         if self._stale:
             self._stale = False
             self._calibrate(batch_norm=True)
+
+
+def _left_behind(function: Any) -> WeightPoolCallback | None:
+    """The callback that `function` belongs to, if its fit was interrupted."""
+    owner = getattr(function, "__self__", None)
+    return owner if isinstance(owner, WeightPoolCallback) else None

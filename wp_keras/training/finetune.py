@@ -1,7 +1,7 @@
 """The recipe behind `wp-convert --data`: fine-tuning with the float model as the teacher."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
@@ -16,6 +16,7 @@ from wp_keras.graphs.tracing import LayerCall, trace
 from wp_keras.precision import in_float32
 from wp_keras.ranges import store_task
 from wp_keras.recurrence import no_training
+from wp_keras.training.augmentation import Change
 from wp_keras.training.callback import WeightPoolCallback
 from wp_keras.training.checkpoints import Checkpoints, fingerprint
 from wp_keras.training.distillation import Distillation
@@ -60,16 +61,8 @@ def fine_tune(
     distillation = Distillation(graph, inputs, y, task_of(graph_of(pooled)))
     store_task(pooled, distillation.task)
     labels = np.zeros(len(inputs[0]), int) if distillation.labels is None else distillation.labels
-    rng = np.random.default_rng(seed)
-    steps = -(-len(inputs[0]) // (64 if len(inputs[0]) >= _MANY_SAMPLES else 32))
-
-    def batches() -> Any:
-        while True:
-            for rows in np.array_split(rng.permutation(len(inputs[0])), steps):
-                batch = [array[rows].astype(np.float32) for array in inputs]
-                for change in distillation.changes:
-                    batch = [change(batch[0], rng)]
-                yield tuple(batch), labels[rows]
+    steps = -(-len(labels) // (64 if len(labels) >= _MANY_SAMPLES else 32))
+    total = steps * epochs
 
     symbols = tuple(keras.Input(tensor.sample_shape) for tensor in graph.inputs)
     hinted = _hinted_values(pooled, teacher) if hint_weight else []
@@ -79,34 +72,20 @@ def fine_tune(
         is_distilling = True  # so the callback need not work out the task from its labels
 
         def compute_loss(self, x: Any, y: Any, y_pred: Any, *_: Any, **__: Any) -> tf.Tensor:
+            """Without the model's weight decay, which costs accuracy here."""
             wanted = [tf.stop_gradient(out) for out in keras.tree.flatten(guide(x, training=False))]
-            y_pred = keras.tree.flatten(y_pred)
-            count = len(graph.outputs)
-            loss = distillation.loss(
-                wanted[:count], y_pred[:count], y
-            )  # weight decay cost accuracy
+            got, count = keras.tree.flatten(y_pred), len(graph.outputs)
+            loss = distillation.loss(wanted[:count], got[:count], y)
             taken = tf.cast(self.optimizer.iterations, tf.float32)
             left = tf.nn.relu(1 - taken / min(total, _HINT_STEPS))
-            for theirs, ours in zip(wanted[count:], y_pred[count:], strict=True):
-                error = tf.reduce_mean(tf.square(theirs - ours)) / (
-                    tf.reduce_mean(tf.square(theirs)) + 1e-12
-                )
+            for theirs, ours in zip(wanted[count:], got[count:], strict=True):
+                power = tf.reduce_mean(tf.square(theirs)) + 1e-12
+                error = tf.reduce_mean(tf.square(theirs - ours)) / power
                 loss += hint_weight * left * error / len(hinted)
             return loss
 
     trainer = Trainer(symbols, _with_hints(pooled, symbols, hinted, as_deployed)(symbols))
-    total = steps * epochs
-    warmup = total // 30
-    schedule = keras.optimizers.schedules.CosineDecay(
-        0.0 if warmup else learning_rate,
-        total - warmup,
-        warmup_target=learning_rate,
-        warmup_steps=warmup,
-    )
-    optimizer = ProportionalAdam(schedule)
-    optimizer.slows_small_kernels = as_deployed
-    optimizer.build(trainer.trainable_variables)  # now, before a checkpoint changes their sizes
-    trainer.compile(optimizer, jit_compile=False)
+    _compile(trainer, learning_rate, total, as_deployed)
     if not any(isinstance(callback, WeightPoolCallback) for callback in callbacks):
         callbacks = [WeightPoolCallback(seed=seed), *callbacks]
     if checkpoint:
@@ -114,7 +93,38 @@ def fine_tune(
         options = layers, epochs, learning_rate, hint_weight, seed, as_deployed
         run = fingerprint(options, [*teacher.get_weights(), *inputs, labels])
         callbacks = [*callbacks, Checkpoints(checkpoint, run)]
-    with fused_batch_norm(trainer, guide), progress("Fine-tuning", total=total) as bar:
+    batches = _batches(inputs, labels, distillation.changes, steps, seed)
+    with fused_batch_norm(trainer, guide):
+        _fit(trainer, batches, steps, epochs, callbacks)
+    return pooled
+
+
+def _batches(
+    inputs: list[np.ndarray], labels: np.ndarray, changes: list[Change], steps: int, seed: int
+) -> Iterator[Any]:
+    rng = np.random.default_rng(seed)
+    while True:
+        for rows in np.array_split(rng.permutation(len(labels)), steps):
+            batch = [array[rows].astype(np.float32) for array in inputs]
+            for change in changes:
+                batch = [change(batch[0], rng)]
+            yield tuple(batch), labels[rows]
+
+
+def _compile(trainer: keras.Model, rate: float, steps: int, as_deployed: bool) -> None:
+    warmup = steps // 30
+    schedule = keras.optimizers.schedules.CosineDecay(
+        0.0 if warmup else rate, steps - warmup, warmup_target=rate, warmup_steps=warmup
+    )
+    optimizer = ProportionalAdam(schedule)
+    optimizer.slows_small_kernels = as_deployed
+    optimizer.build(trainer.trainable_variables)  # now, before a checkpoint changes their sizes
+    trainer.compile(optimizer, jit_compile=False)
+
+
+def _fit(trainer: keras.Model, batches: Any, steps: int, epochs: int, callbacks: Any) -> None:
+    """With our progress bar in place of Keras's."""
+    with progress("Fine-tuning", total=steps * epochs) as bar:
 
         def begin(epoch: int, logs: Any) -> None:
             log_stage(f"Fine-tuning: epoch {epoch + 1} of {epochs}")
@@ -123,15 +133,15 @@ def fine_tune(
         tick = keras.callbacks.LambdaCallback(
             on_epoch_begin=begin, on_train_batch_end=lambda batch, logs: bar.update()
         )
+        callbacks = [*callbacks, tick]
         trainer.fit(
-            batches(),
+            batches,
             steps_per_epoch=steps,
             epochs=epochs,
-            callbacks=[*callbacks, tick],
+            callbacks=callbacks,
             shuffle=False,
             verbose=0,
         )
-    return pooled
 
 
 def _hinted_values(pooled: keras.Model, teacher: keras.Model) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from wp_common.data.loading import conform_labels
 from wp_common.losses import Parts, points_lost, variance_lost
 from wp_common.task import ANSWERS, NUMBERS, Task, answer_kind, answers, labels_of
-from wp_graph.diagnosis import Rounding, blame_bits, blame_grid, output_error
+from wp_graph.diagnosis import FakeQuantized, blame_bits, blame_grid, output_error
 from wp_graph.executor import predict
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, implied_task, task_of
@@ -26,7 +26,8 @@ def task_of_fit(model: keras.Model, x: Arrays, y: Arrays) -> Task:
     task, heads = implied_task(graph), heads_of(graph)
     if len(y) != len(heads):
         return task
-    meanings, labelled = list[str](), list[int]()
+    meanings: list[str] = []
+    labelled = None
     for number, output in enumerate(predict(graph, x)):
         labels = conform_labels(y[number], len(output), [output.shape[1:]])
         alone = Task(task.meanings[number : number + 1]).given([heads[number]], [output], labels)
@@ -34,26 +35,27 @@ def task_of_fit(model: keras.Model, x: Arrays, y: Arrays) -> Task:
         if len(heads) == 1 and could_fit and _is_of_classes(model.loss):
             alone = Task((answer_kind(heads[0], output.shape),), 0)
         meanings += alone.meanings
-        labelled += [number] * (alone.labelled is not None)
-    return Task(tuple(meanings), next(iter(labelled), None))
+        if labelled is None and alone.labelled is not None:
+            labelled = number
+    return Task(tuple(meanings), labelled)
 
 
 def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> list[str]:
     """`start` is the float network that this fit pooled."""
-    rounding = Rounding(graph := graph_of(model))
-    meanings, own = task_of(graph).meanings, rounding.run(x)
-    rounded = rounding.run(x, rounding.tensors)
-    for meaning, ours, exact, parts in zip(meanings, rounded, own, rounding.parts, strict=True):
+    simulated = FakeQuantized(graph := graph_of(model))
+    meanings, own = task_of(graph).meanings, simulated.run(x)
+    rounded = simulated.run(x, simulated.tensors)
+    for meaning, ours, exact, parts in zip(meanings, rounded, own, simulated.parts, strict=True):
         if lost := _rounding_loss(meaning, ours, exact, parts):
             return [f"On the device {lost}; {blame_grid(graph, x)}."]
     if start is None or len(y) != len(meanings):
         return []
     before, after = predict(start, x), predict(graph, x)
-    for each in zip(meanings, before, after, y, rounding.parts, strict=True):
+    for each in zip(meanings, before, after, y, simulated.parts, strict=True):
         if lost := _training_loss(*each):
             cause = (
                 blame_frozen(model)
-                or blame_grid(graph, x, output_error(meanings, after, before, rounding.parts))
+                or blame_grid(graph, x, output_error(meanings, after, before, simulated.parts))
                 or blame_bits(graph)
                 or "give it more terms or epochs, or let wp-convert --data choose the terms"
             )
@@ -90,10 +92,10 @@ def blame_frozen(pooled: keras.Model) -> str | None:
     frozen = [wrapper.name for wrapper in wrappers_of(pooled) if not wrapper.trainable]
     if not frozen:
         return None
+    verb = f"and {len(frozen) - 1} more are" if frozen[1:] else "is"
     return (
-        f"layer '{frozen[0]}'{f' and {len(frozen) - 1} more are' if frozen[1:] else ' is'} pooled "
-        "but frozen, and so cannot recover: set trainable = True on each, or call "
-        "wp.pool_untrained first"
+        f"layer '{frozen[0]}' {verb} pooled but frozen, and so cannot recover: set trainable = "
+        "True on each, or call wp.pool_untrained first"
     )
 
 

@@ -33,9 +33,9 @@ class AudioSettings:
         def require(name: str, least: float, most: float, is_whole: bool = False) -> None:
             value, kinds = getattr(self, name), (int,) if is_whole else (int, float)
             if type(value) not in kinds or not least <= value <= most:
+                kind = "whole number" if is_whole else "number"
                 raise WeightPoolError(
-                    f"AudioFeatures has {name}={value!r}; give a {'whole ' * is_whole}number "
-                    f"from {least:g} to {most:g}."
+                    f"AudioFeatures has {name}={value!r}; give a {kind} from {least:g} to {most:g}."
                 )
 
         require("rate", 1, 768_000, is_whole=True)
@@ -109,7 +109,6 @@ class AudioSettings:
             before = np.concatenate([frames[..., :1], frames[..., :-1]], axis=-1)
             frames = frames - self.preemphasis * before
         spectra = np.abs(np.fft.rfft(frames * self.window_weights, self.fft_size))
-        logs = np.log(
-            (np.square(spectra) if self.power else spectra) @ self.mel_matrix + self.floor
-        )
+        bands = (np.square(spectra) if self.power else spectra) @ self.mel_matrix
+        logs = np.log(bands + self.floor)
         return logs @ self.cosines.T * self.dct_gain if self.mfcc else logs

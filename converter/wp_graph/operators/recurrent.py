@@ -12,7 +12,7 @@ from wp_graph.operators.definition import Function, Int8Builder, OpDefinition, d
 from wp_graph.operators.moves import Move
 from wp_graph.quantization import Quantization, grid_of
 from wp_graph.recurrence import scales
-from wp_graph.recurrence.cells import Numbers, advanced
+from wp_graph.recurrence.cells import CellArithmetic, next_state
 from wp_graph.recurrence.integers import UNIT_BITS, Fixed, Integers
 from wp_graph.recurrence.loop import as_loop, from_loop
 
@@ -149,7 +149,7 @@ def output_multiplier(op: Operator) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _stepper(
-    op: Operator, numbers: Numbers, start: Callable[[int], State], given: Callable[..., Any]
+    op: Operator, numbers: CellArithmetic, start: Callable[[int], State], given: Callable[..., Any]
 ) -> Callable[[np.ndarray], Iterator[State]]:
     """Gives the state after each step. If the op is stateful, all samples are one sequence."""
     kept, (steps, width) = start(1), op.source.shape[-2:]
@@ -159,7 +159,7 @@ def _stepper(
         x = x.reshape((1, -1, width) if op.options["Stateful"] else (-1, steps, width))
         kept = kept if op.options["Stateful"] else start(len(x))
         for step in np.ascontiguousarray(x.swapaxes(0, 1)):
-            yield (kept := advanced(numbers, op.options["Cell"], given(step), *kept))
+            yield (kept := next_state(numbers, op.options["Cell"], given(step), *kept))
 
     return states
 
@@ -170,7 +170,7 @@ def _float_states(op: Operator) -> Callable[[np.ndarray], Iterator[State]]:
     def start(count: int) -> State:
         return (zeros := np.zeros((count, weights.shape[1]), np.float32)), zeros
 
-    return _stepper(op, Numbers(np.ascontiguousarray(weights.T), bias), start, lambda x: x)
+    return _stepper(op, CellArithmetic(np.ascontiguousarray(weights.T), bias), start, lambda x: x)
 
 
 def _shown(op: Operator, count: int, states: list[np.ndarray]) -> list[np.ndarray]:

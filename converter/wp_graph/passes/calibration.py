@@ -64,22 +64,28 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
         op.output.channel_ranges = ()
         if op in last_steps and isinstance(KINDS[op.kind], Filters):
             rows = values.reshape(-1, values.shape[-1])
-            op.output.channel_ranges = (
-                *zip(rows.min(0).tolist(), rows.max(0).tolist(), strict=True),
-            )
+            lows, highs = rows.min(0).tolist(), rows.max(0).tolist()
+            op.output.channel_ranges = tuple(zip(lows, highs, strict=True))
         return values
 
     walk(graph, tensors, step)
     for op in graph.operators:
-        op.pooling = op.pooling and dataclasses.replace(op.pooling, **widest[op.layer])
-    room = MAX_TENSORS - sum(1 + bool(t.inner_range) for t in graph.activations())
-    if sum(len(t.channel_ranges) for t in graph.activations()) > room:
-        for tensor in graph.activations():
+        if op.pooling:
+            op.pooling = dataclasses.replace(op.pooling, **widest[op.layer])
+    _fit_to_saved_model(graph.activations())
+
+
+def _fit_to_saved_model(tensors: list[Tensor]) -> None:
+    """It holds ranges in float32, and only so many. Those of channels are merged or dropped."""
+    spare = MAX_TENSORS - len(tensors) - sum(t.inner_range is not None for t in tensors)
+    if sum(len(t.channel_ranges) for t in tensors) > spare:
+        for tensor in tensors:
             tensor.channel_ranges = parts.block_ranges(tensor.channel_ranges)
-    for tensor in sorted(graph.activations(), key=lambda t: len(t.channel_range_changes)):
-        low, high = np.array(tensor.range, np.float32).tolist()  # as a saved model has them
-        tensor.range, room = (low, high), room - len(tensor.channel_range_changes)
-        tensor.channel_ranges *= room >= 0
+    for tensor in sorted(tensors, key=lambda t: len(t.channel_range_changes)):
+        tensor.range = tuple(np.array(tensor.range, np.float32).tolist())
+        spare -= len(tensor.channel_range_changes)
+        if spare < 0:
+            tensor.channel_ranges = ()
 
 
 def _range_of(graph: Graph, op: Operator, values: np.ndarray, is_answer: bool) -> Range:
@@ -100,7 +106,8 @@ def _range_of(graph: Graph, op: Operator, values: np.ndarray, is_answer: bool) -
 
 def _spare_clip(graph: Graph, clip: Operator, free: np.ndarray, clipped: np.ndarray) -> None:
     """Gives it its input's range where that does the same, so that it needs no int8 op."""
-    ranges, tensor, factor = dict[Tensor, Range](), clip.source, 1.0
+    ranges: dict[Tensor, Range] = {}
+    tensor, factor = clip.source, 1.0
     low, high = _extremes(clip.layer, clipped)
     while graph.only_reader(tensor):
         ranges[tensor], maker = (low / factor, high / factor), graph.maker(tensor)

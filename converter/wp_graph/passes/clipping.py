@@ -13,9 +13,8 @@ from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import clipping_matters
 from wp_graph.operators.filters import Filters
+from wp_graph.parts import SCALINGS
 from wp_graph.passes.calibration import calibration_samples
-
-_SCALINGS = ("AFFINE", "RESCALE")
 
 
 def with_free_clips(graph: Graph) -> Graph:
@@ -27,7 +26,8 @@ def with_free_clips(graph: Graph) -> Graph:
 
 def with_needed_clips(graph: Graph, x: Sequence[np.ndarray]) -> Graph:
     """Without those that change the samples `x` less than rounding to int8 does."""
-    graph, idle = dataclasses.replace(graph, operators=graph.used_operators()), set[Operator]()
+    graph = dataclasses.replace(graph, operators=graph.used_operators())
+    idle: set[Operator] = set()
 
     def step(op: Operator, operands: Arrays) -> np.ndarray:
         values = run_operator(op, operands)
@@ -42,22 +42,23 @@ def with_needed_clips(graph: Graph, x: Sequence[np.ndarray]) -> Graph:
 
 def _prevents_folding(graph: Graph, clip: Operator) -> bool:
     maker, reader = graph.maker(clip.source), graph.only_reader(clip.output)
-    if not maker or not reader or reader.kind not in _SCALINGS:
+    if not maker or not reader or reader.kind not in SCALINGS:
         return False
-    return maker.kind in _SCALINGS or isinstance(KINDS[maker.kind], Filters)
+    return maker.kind in SCALINGS or isinstance(KINDS[maker.kind], Filters)
 
 
 def _matters(graph: Graph, clip: Operator, free: np.ndarray, clipped: np.ndarray) -> bool:
     """If it costs cycles, it is judged after the ops that would be folded. They may clip too."""
     last = clip
     if _prevents_folding(graph, clip):
-        while (op := graph.only_reader(last.output)) and op.kind in (*_SCALINGS, "RELU", "CLIP"):
+        while (op := graph.only_reader(last.output)) and op.kind in (*SCALINGS, "RELU", "CLIP"):
             free, clipped, last = run_operator(op, [free]), run_operator(op, [clipped]), op
     return clipping_matters(free, clipped)
 
 
 def _without(graph: Graph, clips: Collection[Operator]) -> Graph:
-    same, ops = dict[Tensor, Tensor](), []
+    same: dict[Tensor, Tensor] = {}
+    ops = []
     for op in graph.operators:
         inputs = [same.get(x, x) for x in op.inputs]
         if op in clips:

@@ -7,6 +7,7 @@ from wp_graph.graph import AUDIO_FEATURES, Graph, Operator, Tensor, image_shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.features import rescaled_features
 from wp_graph.operators.filters import Filters
+from wp_graph.parts import SCALINGS, scaling_of
 from wp_graph.window import SAME, VALID, Window
 
 
@@ -14,7 +15,8 @@ def fold(graph: Graph) -> Graph:
     """A folded op has the last output of those that it stands for, under the first one's name."""
     used = graph.used_operators()
     reads = Counter([*graph.outputs, *(x for op in used for x in op.inputs)])
-    ops, places = list[Operator | None](), dict[Tensor, int]()
+    ops: list[Operator | None] = []
+    places: dict[Tensor, int] = {}  # in `ops`, of the op that makes it
     for op in used:
         place = places.get(op.source) if reads[op.source] == 1 else None
         before = None if place is None else ops[place]
@@ -38,14 +40,10 @@ def _followed_by(op: Operator, after: Operator) -> Operator | None:
         return None
     if after.kind == "RELU" and KINDS[op.kind].takes_relu:
         return dataclasses.replace(op, relu=after.relu)
-    is_scaling = after.kind in ("AFFINE", "RESCALE")
     takes_scaling = op.kind == AUDIO_FEATURES or isinstance(KINDS[op.kind], Filters)
-    if op.clip or not is_scaling or not takes_scaling:
+    if op.clip or after.kind not in SCALINGS or not takes_scaling:
         return None
-    is_affine = after.kind == "AFFINE"
-    scale, offset = (
-        (after.filter_scales(), after.bias()) if is_affine else (after.options["Factor"], 0)
-    )
+    scale, offset = scaling_of(after)
     if op.kind == AUDIO_FEATURES:
         return rescaled_features(op, scale, offset)
     return op.with_filters(op.filter_scales() * scale, op.bias() * scale + offset)

@@ -132,20 +132,20 @@ def _shrink(twin: Graph, family: _Family, bounds: dict[Tensor, Bounds]) -> bool:
 
 
 def _needs(op: Operator, bounds: Bounds) -> np.ndarray:
-    """A constant can go into the bias, unless padding stands beside it with another value."""
     is_read = op.filter_rows().reshape(-1, len(bounds.low)).any(axis=0)
-    folds = (bounds.low == op.inputs[0].zero_point) | (not is_padded(op))
-    return is_read & ~((bounds.low == bounds.high) & folds)
+    return is_read & ~_can_fold(op, bounds)
+
+
+def _can_fold(op: Operator, bounds: Bounds) -> np.ndarray:
+    """A constant can go into the bias, unless padding stands beside it with another value."""
+    suits_padding = (bounds.low == op.inputs[0].zero_point) | (not is_padded(op))
+    return (bounds.low == bounds.high) & suits_padding
 
 
 def _whole_groups(pooling: Pooling, needed: np.ndarray) -> np.ndarray:
     size = pooling.pool.group_size
-    return (
-        np.pad(needed, (0, -len(needed) % size))
-        .reshape(-1, size)
-        .any(1)
-        .repeat(size)[: len(needed)]
-    )
+    groups = np.pad(needed, (0, -len(needed) % size)).reshape(-1, size)
+    return groups.any(axis=1).repeat(size)[: len(needed)]
 
 
 def _choose(needed: np.ndarray, seen: dict[Operator, Bounds]) -> tuple[np.ndarray, int | None]:
@@ -163,8 +163,7 @@ def _choose(needed: np.ndarray, seen: dict[Operator, Bounds]) -> tuple[np.ndarra
         return np.ones(count, bool), None
     whole, gaps = _whole_groups(pooling, needed), ~needed
     for op in pooled:
-        low, high = seen[op]
-        gaps &= (low == high) & ((low == op.inputs[0].zero_point) | (not is_padded(op)))
+        gaps &= _can_fold(op, seen[op])
     if not gaps.any() or whole.sum() - needed.sum() - 1 < _WORTH_A_GATHER * whole.sum():
         return whole, None
     kept = needed.copy()
@@ -209,9 +208,8 @@ def _drop_filters(op: Operator, kept: np.ndarray) -> None:
     op.removed_filters += int((~kept).sum())
     if held := op.pooling:
         indices = held.indices[kept.repeat(len(held.coefficients))]
-        op.pooling = dataclasses.replace(
-            held, indices=indices, negated=np.asarray(held.negated)[kept]
-        )
+        negated = np.asarray(held.negated)[kept]
+        op.pooling = dataclasses.replace(held, indices=indices, negated=negated)
 
 
 def _select(tensor: Tensor, kept: np.ndarray, axis: int) -> None:

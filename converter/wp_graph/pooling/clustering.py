@@ -94,9 +94,8 @@ def _best_step(centres: np.ndarray, limit: int, largest_entry: int) -> float:
     widest = max(sums.max() / limit, np.abs(centres).max() / largest_entry, 1e-6)
 
     def error(step: float) -> float:
-        return float(
-            np.square(round_within(centres / step, limit, largest_entry) * step - centres).sum()
-        )
+        rounded = round_within(centres / step, limit, largest_entry) * step
+        return float(np.square(rounded - centres).sum())
 
     return min((float(widest * share) for share in np.linspace(0.5, 1, 21)), key=error)
 

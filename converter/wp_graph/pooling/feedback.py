@@ -106,9 +106,9 @@ class _Rounder:
                 handed_on = end
 
     def keep(self, rows: np.ndarray) -> None:
-        self._weights, self.indices, self.whole = (
-            each[rows] for each in (self._weights, self.indices, self.whole)
-        )
+        self._weights = self._weights[rows]
+        self.indices = self.indices[rows]
+        self.whole = self.whole[rows]
 
     def descend(self, scales: np.ndarray) -> None:
         errors = self._weights / scales[:, None] - self.whole
@@ -128,6 +128,6 @@ class _Rounder:
 
     def _nearest(self, wanted: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pool, unit = self._pool[:, : len(metric)], np.abs(metric).max()
-        seen = ((each / unit).astype(np.float32) for each in (wanted, pool @ metric))
-        indices = nearest_sums(next(seen), next(seen), self._coefficients, self._beam)
+        wanted, entries = ((each / unit).astype(np.float32) for each in (wanted, pool @ metric))
+        indices = nearest_sums(wanted, entries, self._coefficients, self._beam)
         return indices, summed(pool, self._coefficients, indices)

@@ -1,4 +1,4 @@
-"""How much harm each layer would do by itself, at each number of terms."""
+"""What each layer would lose by itself, at each number of terms."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
@@ -14,7 +14,7 @@ from wp_graph.pooling.regression import Fit, fit_layer
 from wp_graph.pooling.solver import SolvedLayer, sample_inputs
 from wp_graph.pooling.terms import COEFFICIENTS, MAX_TERMS, step_share
 
-Harm = Callable[[Arrays, Arrays], float]  # of outputs, against the float ones
+LossFunction = Callable[[Arrays, Arrays], float]  # of outputs, against the float ones
 _SAMPLES, _SAMPLES_IN_ALL = (128, 400), 5600  # for a probe, and for all probes together
 _PROBED_TERMS = 3
 _COMPARED_FILTERS = 16
@@ -26,12 +26,12 @@ def predict_layer_losses(
     layers: Collection[str],
     x: Sequence[np.ndarray],
     pool: SharedPool,
-    predicted_loss: Harm,
+    predicted_loss: LossFunction,
 ) -> dict[str, dict[int, float]]:
     """One probe of each layer runs the rest of the network, from the float activations before it.
 
-    Harm is in proportion to the error in the layer's own outputs, which gives it for the other
-    numbers of terms.
+    The loss is in proportion to the error in the layer's own outputs, which gives it for the
+    other numbers of terms.
     """
     tensors = sample_inputs(graph, x, int(np.clip(_SAMPLES_IN_ALL // len(layers), *_SAMPLES)))
     exact = run(graph, list(tensors.values()))
@@ -46,9 +46,8 @@ def predict_layer_losses(
         probed = rounded(fit, _PROBED_TERMS)
         changed = SolvedLayer(probed.whole, probed.scales, fit.bias_change(probed.weights))
         rest = [changed.put_into(op), *graph.operators[graph.operators.index(op) + 1 :]]
-        seen = predicted_loss(
-            run(Graph([*tensors], rest, graph.outputs), [*tensors.values()]), exact
-        )
+        outputs = run(Graph([*tensors], rest, graph.outputs), [*tensors.values()])
+        seen = predicted_loss(outputs, exact)
         powers = np.square(op.filter_scales())
         rows = np.argsort(-probed.errors * powers)[: 2 * _COMPARED_FILTERS : 2]
         few = fit.of_filters(rows)

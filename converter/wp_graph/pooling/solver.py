@@ -88,8 +88,11 @@ class Solver:
         walk(graph, tensors, lambda op, operands: self._observed(op, operands, tensors))
 
     def solve(self, requests: Mapping[str, Request]) -> Solution:
-        ops, layers, changed = list[Operator](), dict[str, SolvedLayer](), set[Tensor]()
-        tensors, so_far = dict(self._inputs), list[Request | None]()
+        ops: list[Operator] = []
+        layers: dict[str, SolvedLayer] = {}
+        changed: set[Tensor] = set()  # from what the float network has
+        so_far: list[Request | None] = []
+        tensors = dict(self._inputs)
 
         def step(op: Operator, operands: Arrays) -> np.ndarray:
             is_exact = changed.isdisjoint(op.inputs)
@@ -105,9 +108,8 @@ class Solver:
                 layer = layers[op.layer] = layers.get(op.layer) or self._solved[key]
                 op, is_exact = layer.put_into(op), False
                 if request and layer.indices is not None:
-                    op = dataclasses.replace(
-                        op, pooling=self._pool.pooling(op, layer.indices, request)
-                    )
+                    pooling = self._pool.pooling(op, layer.indices, request)
+                    op = dataclasses.replace(op, pooling=pooling)
             if not is_exact:
                 changed.add(op.output)
             ops.append(op)
@@ -119,14 +121,15 @@ class Solver:
         return Solution(dataclasses.replace(self._graph, operators=ops).copy(), layers)
 
     def _observed(self, op: Operator, operands: Arrays, tensors: Tensors) -> np.ndarray:
-        calls = self._calls[op.layer] * can_pool(op)
+        calls = self._calls[op.layer] if can_pool(op) else 0
         if calls > 1:  # a later call's input depends on the weights, so these go by the float's
             self._shared_fits[op.layer].append(fit_layer(op, operands[0], None, self._group_size))
         if calls != 1:
             return run_operator(op, operands)
         scales, bias = op.filter_scales(), op.bias()
-        bare = dataclasses.replace(op.with_filters(scales**0, 0 * bias), relu=None, clip=None)
-        y, other = run_operator(bare, operands), self._other_branch(op, tensors)
+        bare = op.with_filters(np.ones_like(scales), np.zeros_like(bias))
+        y = run_operator(dataclasses.replace(bare, relu=None, clip=None), operands)
+        other = self._other_branch(op, tensors)
         self._targets[op] = _Target(_picked(op, y), _picked(op, tensors[other]) if other else None)
         y *= scales.astype(np.float32)
         y += bias.astype(np.float32)
@@ -160,7 +163,9 @@ class Solver:
             step = self._pool.step * step_share(request.coefficients)
             found = round_layer(fit.blocks, self._pool.vectors, request.coefficients, step, effort)
             whole, scales, indices = found.whole, found.scales, found.indices.transpose(0, 2, 1)
-        change = fit.bias_change(whole * scales[:, None]) * (name not in self._unbiased)
+        change = fit.bias_change(whole * scales[:, None])
+        if name in self._unbiased:
+            change = np.zeros_like(change)
         return SolvedLayer(whole, scales, change, indices)
 
 

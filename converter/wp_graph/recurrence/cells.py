@@ -27,7 +27,7 @@ class Cell(NamedTuple):
         return self.curve == "tanh" and self.kind != "lstm"
 
 
-class Numbers:
+class CellArithmetic:
     """What a step is computed with. This one is for floats, in NumPy or in `keras.ops`."""
 
     one: Any = 1.0
@@ -69,7 +69,7 @@ class Numbers:
         return self._library.maximum(x, 0.0) if function == "relu" else x
 
 
-def advanced(n: Numbers, cell: Cell, x: Any, h: Any, c: Any) -> tuple[Any, Any]:
+def next_state(n: CellArithmetic, cell: Cell, x: Any, h: Any, c: Any) -> tuple[Any, Any]:
     """The next state. `x` is the projection of one step's input, and only an LSTM uses `c`."""
 
     def held(state: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wp_graph.recurrence.cells import Numbers
+from wp_graph.recurrence.cells import CellArithmetic
 
 MOST, UNIT_BITS = 32767, 15  # values within 1 have 15 bits after the point
 LEAST_BITS, MOST_BITS = 2, 12  # of the rest; TFLM's sigmoid reads no more than 12
@@ -54,12 +54,12 @@ def _saturated(x: np.ndarray) -> np.ndarray:
     return np.minimum(np.maximum(x, -MOST - 1), MOST)  # on small arrays np.clip is slower
 
 
-class Integers(Numbers):
+class Integers(CellArithmetic):
     one = Fixed(np.int32(MOST), UNIT_BITS)
 
     def __init__(self, weights: np.ndarray, factors: np.ndarray, bias: np.ndarray, bits: int):
         """A factor has 15 bits and a dot product 31, so float64 holds their product exactly."""
-        self._exact, self._bits = Numbers(weights.T * factors, bias + 0.5), bits
+        self._exact, self._bits = CellArithmetic(weights.T * factors, bias + 0.5), bits
         self.units = self._exact.units
 
     def product(self, h: Fixed, rows: slice = slice(None)) -> Fixed:

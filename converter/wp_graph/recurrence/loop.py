@@ -14,12 +14,13 @@ import numpy as np
 
 from wp_graph.fixed_point import NO_ACTIVATION
 from wp_graph.graph import NO_TENSOR, RESOURCE, Graph, Operator, Shape, Tensor
-from wp_graph.recurrence.cells import CURVES, GATES, Cell, Numbers, advanced
+from wp_graph.recurrence.cells import CURVES, GATES, Cell, CellArithmetic, next_state
 from wp_graph.recurrence.integers import HALF, MOST, SIXTH, UNIT_BITS, Bits, limit_code
 from wp_graph.recurrence.scales import INPUT_BITS
 from wp_graph.window import window_options
 
 _PLAIN = {"FusedActivationFunction": NO_ACTIVATION}
+_UNCOMPARED = ("SharedName", "PotScaleInt16")  # the writer chooses one, and TFLM ignores the other
 
 
 def _int16(shape: Shape, bits: int) -> Tensor:
@@ -38,11 +39,13 @@ def _like(x: Tensor, shape: Shape = ()) -> Tensor:
     return Tensor("", shape or x.shape, x.dtype, x.scales, x.zero_points)
 
 
-class _Body(Numbers):
+class _Body(CellArithmetic):
     """Each method adds the ops that compute its result."""
 
     def __init__(self, op: Operator) -> None:
-        self._op, self.ops, self.one = op, list[Operator](), _number(MOST)
+        self._op = op
+        self.ops: list[Operator] = []
+        self.one = _number(MOST)
         self.units = op.output.shape[-1]
 
     def emit(self, kind: str, inputs: Sequence[Any], output: Tensor, **options: Any) -> Tensor:
@@ -97,7 +100,7 @@ class _Body(Numbers):
 
 def as_loop(op: Operator) -> list[Operator]:
     x, y, bits = op.source, op.output, op.options["Bits"]
-    sizes = (bits.state, bits.cell)[: 1 + (op.options["Cell"].kind == "lstm")]
+    sizes = (bits.state, bits.cell) if op.options["Cell"].kind == "lstm" else (bits.state,)
     states = [_int16((1, 1, 1, y.shape[3]), each) for each in sizes]
     zeros = [dataclasses.replace(s, data=np.zeros(s.shape, np.int16)) for s in states]
     carried = [_like(y), Tensor.constant("", [0]), x, *([] if op.options["Stateful"] else zeros)]
@@ -113,22 +116,19 @@ def as_loop(op: Operator) -> list[Operator]:
 
 def _step(op: Operator, given: list[Tensor], states: list[Tensor]) -> Graph:
     body, (outputs, counter, sequence, *before) = _Body(op), given
-    handles = [
-        body.emit("VAR_HANDLE", [], Tensor("", (), RESOURCE), SharedName=name)
-        for name in "hc"[: len(states) * op.options["Stateful"]]
-    ]
+    names = "hc"[: len(states)] if op.options["Stateful"] else ""
+    handles = [body.emit("VAR_HANDLE", [], Tensor("", (), RESOURCE), SharedName=n) for n in names]
     before += [body.emit("READ_VARIABLE", [v], s) for v, s in zip(handles, states, strict=False)]
     shape = (1, 1, 1, sequence.shape[3])
     x = body.emit("GATHER", [sequence, counter], _like(sequence, shape), Axis=2)
     if op.inputs[3:]:  # its weights have the input's scale in them, which leaves a power of two
         steps = dataclasses.replace(x, scales=(2.0**-INPUT_BITS,))
-        x = body.emit(
-            "QUANTIZE", [body.emit("RESHAPE", [x, shape], steps)], _int16(shape, UNIT_BITS)
-        )
+        x = body.emit("RESHAPE", [x, shape], steps)
+        x = body.emit("QUANTIZE", [x], _int16(shape, UNIT_BITS))
         x = body.multiplied(x, op.inputs[3], op.inputs[4])
     else:
         x = body.emit("QUANTIZE", [x], _int16(shape, op.options["Bits"].sums))
-    after = advanced(body, op.options["Cell"], x, before[0], before[-1])[: len(states)]
+    after = next_state(body, op.options["Cell"], x, before[0], before[-1])[: len(states)]
     for handle, state in zip(handles, after, strict=False):
         body.emit("ASSIGN_VARIABLE", [handle, state], NO_TENSOR)
     y = body.emit("QUANTIZE", [after[0]], _like(outputs, after[0].shape))
@@ -144,7 +144,7 @@ def from_loop(kind: str, fill: Operator, loop: Operator) -> Operator | None:
     """The op that `as_loop` makes just these two from, if there is one."""
     ops = loop.subgraphs[1].operators if len(loop.subgraphs) == 2 else []
     products = [pair for pair in itertools.pairwise(ops) if pair[0].kind == "CONV_2D"]
-    given = products[: any(op.kind == "RESHAPE" for op in ops)]
+    given = products[:1] if any(op.kind == "RESHAPE" for op in ops) else []
     if not (products := products[len(given) :]) or len(loop.inputs) < 3:
         return None
     constants = _matrix(products) + (_matrix(given) if given else [])
@@ -190,6 +190,3 @@ def _outline(graph: Graph) -> Any:
         for op in graph.operators
     ]
     return tensors, ops, [numbers[tensor] for tensor in graph.outputs]
-
-
-_UNCOMPARED = ("SharedName", "PotScaleInt16")  # the writer chooses one, and TFLM ignores the other

@@ -19,7 +19,8 @@ def take_out_first_steps(graph: Graph) -> None:
 
 def _take_out_first_step(graph: Graph, inputs: list[Tensor], whole: Tensor) -> None:
     """`whole` is the one input, or the inputs side by side."""
-    path, factor = list[Operator](), 1.0
+    path: list[Operator] = []
+    factor = 1.0
     while (op := graph.only_reader(path[-1].output if path else whole)) and op.kind != "AFFINE":
         if op.kind != "RESCALE" and (op.kind != "RESHAPE" or len(inputs) > 1):
             return

@@ -22,7 +22,7 @@ def shared_bounds(
     for coarser, longest in ((1, enough), (2, enough), (6, enough), (12, _LONG_TABLE)):
         while True:
             limits = np.maximum(bounds[0] + bounds[1], needs * (coarser if count > longest else 1))
-            # A run comes last, as code that was written for tables with none would misread it.
+            # A run comes last, as a table with none is simpler for the user's code to read.
             steps = [(run, count // prime) for prime in _primes_of(count)]
             if count > enough or run > 1:
                 steps += [(run * count // fewer, fewer) for _, fewer in steps]
@@ -50,11 +50,5 @@ def _widened(bounds: np.ndarray, strands: np.ndarray, run: int, count: int) -> n
 
 
 def _primes_of(number: int) -> list[int]:
-    primes, trial = [], 2
-    while trial * trial <= number:
-        if number % trial == 0:
-            primes.append(trial)
-        while number % trial == 0:
-            number //= trial
-        trial += 1
-    return primes + [number] * (number > 1)
+    divisors = np.flatnonzero(number % np.arange(1, number + 1) == 0) + 1
+    return [int(each) for each in divisors if np.count_nonzero(each % divisors == 0) == 2]
