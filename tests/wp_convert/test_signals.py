@@ -20,9 +20,9 @@ import wp_runtime
 from benchmarks import harness, signals
 from benchmarks.speech import spoken
 from tests.helpers import FIXTURES
+from tests.helpers.manual import follow
 from tests.helpers.pages import plotted_points
 from tests.helpers.support import chain, error_of
-from tests.test_docs import follow
 from tests.wp_convert.test_library import BAD_INPUT, Loaded
 from wp_cli import convert, run
 from wp_common import WeightPoolError
@@ -305,7 +305,7 @@ def test_a_raw_scale_that_cannot_be_right_is_refused(raw_scale, cause):
 
 def test_the_walk_throughs(capsys):
     keras.utils.set_random_seed(0)
-    follow("docs/signals.md")
+    follow("signals")
     said = capsys.readouterr().out
     found = re.findall(r"(?m)^ *(\d+\.\d\d) +(\w+) +[01]\.\d\d$", said)
     assert [name for _, name in found] == ["shake", "circle", "marvin", "marvin"]
