@@ -72,7 +72,7 @@ def one_step(step: Step, inputs: list[np.ndarray]) -> Listing:
     graph = Graph([step.op.source], [step.op], [step.output])
     layout = Layout(graph, {}, M4, None, 1 << 30)
     [stage] = layout.stages
-    layout.stages = [stage._replace(ways=[KernelChoice(step.scratch_bytes, 0, step.kernel)])]
+    layout.stages = [stage._replace(choices=[KernelChoice(step.scratch_bytes, 0, step.kernel)])]
     layout.arena_bytes = layout.stages[0].ram_bytes
     return Listing(with_arena(Program(graph, layout)), inputs, [step.output.size])
 

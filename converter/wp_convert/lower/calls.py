@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_convert.lower.int8_model import Factors, int8_conv_events
+from wp_convert.lower.int8_model import Factors
 from wp_convert.lower.kernel_model import LoopCounts
-from wp_convert.lower.kernel_scratch import int8_conv_scratch, pair_bytes
-from wp_convert.lower.loops import CONV_PAIRS, requantizer
+from wp_convert.lower.loops import requantizer
 from wp_graph.fixed_point import OutputRange, filter_multipliers
 from wp_graph.graph import Operator, Tensor
 from wp_graph.short_factors import LinearRequant, has_short_factors
@@ -61,7 +60,7 @@ class Call(NamedTuple):
 
 
 SCRATCH, SINK = object(), object()  # arguments that the memory plan and the fusion decide
-WINDOW = "Window"  # the option that a band of an op has, since its padding is no SAME or VALID
+WINDOW = "Window"  # the option that marks a band of an op, whose padding is no SAME or VALID
 # The kinds of op that only a stream's graph has. See hops.py.
 SPLICE = "SPLICE"  # joins runs of its input and of its state, and keeps others for the next hop
 PUSH = "PUSH"  # takes the frames of the input as they come
@@ -82,11 +81,10 @@ class Step:
     scratch_bytes: int = 0
     state_bytes: int = 0
     live_bytes: int = 0  # of the arena, once it is planned
-    in_place: bool = False  # the output may overwrite an input of its size
     pooling: Operator | None = None  # fused with it
     addition: Addition | None = None  # likewise
     conv: PooledConv | None = None  # of a WP_CONV
-    kernel: Hashable = None  # tells the ways to run a depthwise layer apart
+    kernel: Hashable = None  # tells the steps for one op apart, if it has several
     loops: frozenset[str] = frozenset()  # that its calls take from the table
     band_rows: int = 0  # once it is planned, if it runs in bands
 
@@ -103,12 +101,12 @@ class Step:
         return self.pooling or (self.addition.op if self.addition else self.op)
 
     @property
-    def inputs(self) -> list[Tensor]:
-        return self.op.inputs + ([self.addition.other] if self.addition else [])
+    def sources(self) -> list[Tensor]:
+        return self.op.sources + ([self.addition.other] if self.addition else [])
 
     @property
-    def sources(self) -> list[Tensor]:
-        return [x for x in self.inputs if x.data is None]
+    def is_view(self) -> bool:
+        return self.op.kind == "RESHAPE"
 
     @property
     def averages(self) -> bool:
@@ -151,24 +149,6 @@ def filter_scales(op: Operator, offset: int | None = None) -> tuple[Any, ...]:
 
 def factors_of(op: Operator) -> Factors:
     return Factors.of(OutputRange.of(op), has_short_factors(op), *filter_multipliers(op))
-
-
-def unsigned(weights: np.ndarray) -> np.ndarray:
-    return (weights.astype(np.int16) + 128).astype(np.uint8)
-
-
-def conv_call(op: Operator, w: Window, sink: Any) -> Step:
-    """wp::conv, with the filters of `op` over that window."""
-    x, weights, groups = op.inputs[0], op.filter_rows(), w.channels // op.inputs[1].shape[3]
-    rows = weights.reshape(groups, -1, weights.shape[1])
-    spare = (0, 0), (0, rows.shape[1] % 2), (0, pair_bytes(w, groups) // 2 - rows.shape[2])
-    pairs = unsigned(np.pad(rows, spare)).reshape(-1, 2, pair_bytes(w, groups) // 2)
-    stored = np.pad(pairs.swapaxes(1, 2).ravel(), (0, 28))  # which loads of vectors may touch
-    fields = (w, groups, x.zero_point, stored, filter_scales(op, 128), "nullptr", 1)
-    arguments = (Struct("Int8Conv", fields), At(x), sink, SCRATCH)
-    events = int8_conv_events(w, groups, factors_of(op))
-    step = single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
-    return requantizing(step, CONV_PAIRS)
 
 
 def unsupported(op: Operator, reason: str) -> WeightPoolError:

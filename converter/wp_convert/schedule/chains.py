@@ -2,15 +2,20 @@
 
 A tensor that only the chain reads is a ring: it holds the rows that are still needed, and those
 move to its start when it is full. One step on all its rows is a chain too.
+
+A step's bands, their order and its ring depend only on the steps after it. So chains grow backwards
+from their last step, and a longer one shares the links of a shorter one.
 """
 
 import itertools
+import math
+from bisect import bisect
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache, partial
 from typing import NamedTuple
 
-from wp_convert.schedule.bands import Band, Read, RowRule
+from wp_convert.schedule.bands import RowRule, Windows, narrowed
 from wp_convert.schedule.memory import aligned
 
 ALIGNMENT, WORD = 8, 4
@@ -27,24 +32,45 @@ class Liveness(NamedTuple):
 
     rules: tuple[RowRule, ...]
     sizes: tuple[int, ...]
-    made: tuple[int, ...]  # the step that writes each, or -1
     last_read: tuple[int, ...]  # past the last step, for an output
-
-    def live(self, step: int) -> list[int]:
-        """Before that step."""
-        return [n for n, made in enumerate(self.made) if made < step <= self.last_read[n]]
+    live: tuple[tuple[int, ...], ...]  # before each step, and at the end
 
     def bytes_of(self, tensor: int) -> int:
         return aligned(self.sizes[tensor], ALIGNMENT)
 
 
 class BandCall(NamedTuple):
+    time: tuple[float, ...]  # its path in the tree of calls that wait for their inputs
     step: int
-    band: Band
+    windows: Windows
     reads: list[range]
     writes: range
     end: int  # of the bytes that it needs in its output
-    kept: int  # the first byte of its output that is still to be read
+    kept: int  # the first word of its output that is still to be read
+
+
+@dataclass(eq=False)
+class Link:
+    """One step of a chain."""
+
+    step: int
+    rule: RowRule
+    calls: list[BandCall]
+    is_ring: bool
+    output_bytes: int
+
+    @cached_property
+    def ring_moves(self) -> list[BandCall]:
+        """The calls that find the ring full. The bytes from their `kept` on move to its start."""
+        base, found = 0, []
+        for call in self.calls:
+            if call.end - base > self.output_bytes:
+                base = call.kept
+                found.append(call)
+        return found
+
+
+Links = tuple[Link, ...]
 
 
 class Overlap(NamedTuple):
@@ -57,12 +83,19 @@ class Overlap(NamedTuple):
 
 @dataclass(eq=False)
 class Chain:
-    steps: range
-    turns: list[BandCall]
-    one_pass: bool = False
-    rings: dict[int, int] = field(default_factory=dict)  # the bytes of each
-    whole: dict[int, int] = field(default_factory=dict)  # likewise; an overlap is under its input
+    links: Links
+    one_pass: bool
+    rings: dict[int, int]  # the bytes of each
+    whole: dict[int, int]  # likewise; an overlap is under its input
     overlap: Overlap | None = None
+
+    @property
+    def steps(self) -> range:
+        return range(self.links[0].step, self.links[-1].step + 1)
+
+    @property
+    def calls(self) -> list[BandCall]:
+        return sorted(call for link in self.links for call in link.calls)
 
     @property
     def held_bytes(self) -> int:
@@ -73,9 +106,9 @@ class Chain:
 def single_steps(flow: Liveness) -> list[Chain]:
     found = []
     for step, rule in enumerate(flow.rules):
-        bands = {step: [Band(0, rule.rows)]}
-        found.append(_chain(flow, bands))
-        if rule.can_overwrite and (chain := _chain(flow, bands, one_pass=True)).overlap:
+        links = _linked(flow, step, (0, rule.rows), ())
+        found.append(_chain(flow, links))
+        if rule.can_overwrite and (chain := _chain(flow, links, one_pass=True)).overlap:
             found.append(chain)
     return found
 
@@ -83,147 +116,139 @@ def single_steps(flow: Liveness) -> list[Chain]:
 @lru_cache(8)
 def banded_chains(flow: Liveness) -> list[Chain]:
     """Those that hold less than their steps would on whole tensors."""
-    held = {chain.steps.start: chain.held_bytes for chain in reversed(single_steps(flow))}
-    least = _MATTERS * max(held.values())
-    counts = [len(flow.live(step)) for step in range(len(flow.rules) + 1)]
+    held = [chain.held_bytes for chain in single_steps(flow) if not chain.one_pass]
+    least = _MATTERS * max(held)
+    counts = [*map(len, flow.live)]
     ends = {n for n, c in enumerate(counts) if c <= min(counts[max(n - _NEAR, 1) : n + _NEAR + 1])}
-    found = []
-    for end in range(1, len(counts)):
-        for start in reversed(range(max(end - _MOST_STEPS, 0), end)):
-            rule, is_single = flow.rules[start], start == end - 1
-            is_small = is_single and held[start] < 2 * least
-            if rule.rows == 1 or not (is_single or end in ends):
-                break
-            if not is_single and sum(map(flow.bytes_of, flow.live(start + 1))) < least:
-                break
-            if is_small or not (is_single or start in ends or not start):
-                continue
-            most = max(held[step] for step in range(start, end)) - _LEAST_GAIN
-            chains = (_chain(flow, bands) for bands in _bandings(flow, range(start, end)))
-            found += [chain for chain in chains if chain.held_bytes <= most]
-    return found
-
-
-def _bandings(flow: Liveness, steps: range) -> Iterator[dict[int, list[Band]]]:
-    """The last step's bands have some height, and the others' what that needs, up to a limit."""
-    last, tallest = flow.rules[steps[-1]], max(flow.rules[step].rows for step in steps)
-    heights = [
-        rows
-        for rows in _HEIGHTS
-        if rows < last.rows and rows * last.row_pixels >= _LEAST_PIXELS
-        if rows * _MOST_BANDS >= tallest
-    ]
-    for rows in heights[:_MOST_HEIGHTS]:
-        before = None
-        for most in (rows, 2 * rows, 4 * rows, tallest) if tallest > last.rows else (rows,):
-            if (bands := _bands(flow, steps, rows, most)) != before:
-                yield (before := bands)
-
-
-def _bands(flow: Liveness, steps: range, rows: int, most: int) -> dict[int, list[Band]]:
-    """Each step's bands end just where those of its first reader need them to."""
-    found, demands = dict[int, list[Band]](), dict[int, list[int]]()
-    needed: dict[int, int] = {}
-    for step in reversed(steps):
-        rule = flow.rules[step]
-        ends = sorted({-(-end // rule.row_bytes) for end in demands.get(rule.output, ())} - {0})
-        gaps = [b - a for a, b in itertools.pairwise(ends)]
-        height = min(most, max(gaps[:3], default=rows))
-        is_read_later = flow.last_read[rule.output] >= steps.stop or not ends
-        last = rule.rows if is_read_later else -(-needed[rule.output] // rule.row_bytes)
-        cuts = {last, *range(max(ends, default=0), last, height), 0}
-        for before, end in itertools.pairwise([0, *ends]):
-            cuts.update(range(end, before, -height))
-        found[step] = [Band(a, b - a) for a, b in itertools.pairwise(sorted(cuts))]
-        for read, *spans in zip(rule.reads, *map(rule.spans, found[step]), strict=True):
-            demands[read.tensor] = [span.stop for span in spans]
-            needed[read.tensor] = max(needed.get(read.tensor, 0), spans[-1].stop)
-    return found
-
-
-def _chain(flow: Liveness, bands: dict[int, list[Band]], one_pass: bool = False) -> Chain:
-    steps = range(min(bands), max(bands) + 1)
-    chain = Chain(steps, _turns(flow, bands), one_pass)
-    chain.whole = {tensor: flow.bytes_of(tensor) for tensor in flow.live(steps.start)}
-    outputs = []
-    for step, turns in itertools.groupby(
-        sorted(chain.turns, key=lambda t: t.step), lambda t: t.step
-    ):
-        if flow.made[tensor := flow.rules[step].output] != step:
+    found: list[Chain] = []
+    for last, rule in enumerate(flow.rules):
+        if rule.rows == 1:
             continue
-        if step < flow.last_read[tensor] < steps.stop:
-            size = max(turn.end - turn.kept // WORD * WORD for turn in turns)
-            chain.rings[tensor] = aligned(size, ALIGNMENT)
-        else:
-            chain.whole[tensor] = aligned(max(turn.end for turn in turns), ALIGNMENT)
-            outputs.append(tensor)
-    read = {each.tensor for step in steps for each in flow.rules[step].reads}
-    spent = [
-        n for n in sorted(read) if flow.made[n] < steps.start and flow.last_read[n] < steps.stop
+        starts = [last] if held[last] >= 2 * least else []
+        for start in range(last - 1, max(last - _MOST_STEPS, -1), -1) if last + 1 in ends else ():
+            if flow.rules[start].rows == 1 or sum(map(flow.bytes_of, flow.live[start + 1])) < least:
+                break
+            if start in ends or not start:
+                starts.append(start)
+        found += _chains_to(flow, last, {s: max(held[s : last + 1]) - _LEAST_GAIN for s in starts})
+    return found
+
+
+def _chains_to(flow: Liveness, last: int, most_bytes: dict[int, int]) -> Iterator[Chain]:
+    """`most_bytes` has each step that they may start at, with what they may then hold."""
+    linked, rule = cache(partial(_linked, flow)), flow.rules[last]
+
+    @cache
+    def grown(start: int, rows: int, most: int) -> Links:
+        """Empty once the outputs alone hold too much."""
+        later = grown(start + 1, rows, most) if start < last else ()
+        if start < last and not later:
+            return ()
+        links = linked(start, _cuts(flow, start, later, rows, most), later)
+        return links if sum(link.output_bytes for link in links) <= max(most_bytes.values()) else ()
+
+    for start, limit in most_bytes.items():
+        # The last step's bands have some height, and the others' what that needs, up to a limit.
+        tallest = max(each.rows for each in flow.rules[start : last + 1])
+        lowest = max(_LEAST_PIXELS / rule.row_pixels, tallest / _MOST_BANDS)
+        heights = [rows for rows in _HEIGHTS if lowest <= rows < rule.rows][:_MOST_HEIGHTS]
+        bandings = dict.fromkeys(
+            grown(start, rows, most)
+            for rows in heights
+            for most in ((rows, 2 * rows, 4 * rows, tallest) if tallest > rule.rows else (rows,))
+        )
+        chains = (_chain(flow, links) for links in bandings if links)
+        yield from (chain for chain in chains if chain.held_bytes <= limit)
+
+
+def _readers(links: Links, tensor: int) -> list[tuple[list[BandCall], int]]:
+    """The calls of each, and the place of `tensor` among their reads."""
+    reads = ((link, *each) for link in links for each in [*enumerate(link.rule.reads)][::-1])
+    return [(link.calls, place) for link, place, read in reads if read.tensor == tensor]
+
+
+def _cuts(flow: Liveness, step: int, later: Links, rows: int, most: int) -> tuple[int, ...]:
+    """The rows between a step's bands, which end just where its first reader needs them to."""
+    rule = flow.rules[step]
+    needs = [
+        [-(-call.reads[place].stop // rule.row_bytes) for call in calls]
+        for calls, place in _readers(later, rule.output)
     ]
-    overlaps = [Overlap(x, y, _lead(flow, chain, x, y)) for x in spent for y in outputs]
+    ends = sorted({*needs[0]} - {0}) if needs else []
+    gaps = [b - a for a, b in itertools.pairwise(ends[:4])]
+    height = min(most, max(gaps, default=rows))
+    is_read_later = flow.last_read[rule.output] > step + len(later) or not ends
+    last = rule.rows if is_read_later else max(each[-1] for each in needs)
+    cuts = {last, *range(max(ends, default=0), last, height), 0}
+    for before, end in itertools.pairwise([0, *ends]):
+        cuts.update(range(end, before, -height))
+    return tuple(sorted(cuts))
+
+
+def _linked(flow: Liveness, step: int, cuts: Sequence[int], later: Links) -> Links:
+    """With `step` before them. Each band runs as late as it can: when a reader first waits for it.
+
+    Steps with no reader keep pace with each other. Rows that no reader waits for come last.
+    """
+    rule, calls = flow.rules[step], []
+    readers = _readers(later, rule.output)
+    stops = [[call.reads[place].stop for call in own] for own, place in readers]
+    for band in itertools.starmap(range, itertools.pairwise(cuts)):
+        writes = range(band.start * rule.row_bytes, band.stop * rule.row_bytes)
+        time: tuple[float, ...] = (
+            1 if readers else band.start / rule.rows,
+            step,
+            band.start,
+            math.inf,
+        )
+        for (own, place), needs in zip(readers, stops, strict=True):
+            if (waiting := bisect(needs, writes.start)) < len(own):
+                time = min(time, (*own[waiting].time[:-1], place, band.start, math.inf))
+        kept = writes.start
+        for own, place in readers:
+            if (done := bisect(own, (time,))) < len(own):
+                kept = min(kept, own[done].reads[place].start)
+        windows, under = narrowed(rule.windows, band)
+        reads = [read.span(band, under) for read in rule.reads]
+        end = writes.stop + len(writes) if rule.averages else writes.stop
+        calls.append(BandCall(time, step, windows, reads, writes, end, kept // WORD * WORD))
+    is_ring = step < flow.last_read[rule.output] <= step + len(later)
+    size = max(call.end - call.kept if is_ring else call.end for call in calls)
+    return Link(step, rule, calls, is_ring, aligned(size, ALIGNMENT)), *later
+
+
+def _chain(flow: Liveness, links: Links, one_pass: bool = False) -> Chain:
+    whole = {tensor: flow.bytes_of(tensor) for tensor in flow.live[links[0].step]}
+    read = {each.tensor for link in links for each in link.rule.reads}
+    spent = [n for n in whole if n in read and flow.last_read[n] <= links[-1].step]
+    writers = [link for link in links if not link.is_ring and link.rule.output not in whole]
+    whole |= {link.rule.output: link.output_bytes for link in writers}
+    rings = {link.rule.output: link.output_bytes for link in links if link.is_ring}
+    overlaps = [_overlap(links, x, writer, one_pass) for x in spent for writer in writers]
 
     def gain(overlap: Overlap) -> int:
-        x, y = chain.whole[overlap.spent], chain.whole[overlap.output]
-        return min(y - overlap.lead, x)
+        return min(whole[overlap.output] - overlap.lead, whole[overlap.spent])
 
-    if overlaps and gain(best := max(overlaps, key=gain)) > 0:
-        chain.overlap, saved = best, gain(best)
-        chain.whole[best.spent] += chain.whole.pop(best.output) - saved
-    return chain
-
-
-def _turns(flow: Liveness, bands: dict[int, list[Band]]) -> list[BandCall]:
-    """Each band runs as late as it can."""
-    spans = {step: [*map(flow.rules[step].spans, own)] for step, own in bands.items()}
-    readers: dict[int, list[tuple[int, int]]] = {}
-    for step in bands:
-        for place, read in enumerate(flow.rules[step].reads):
-            readers.setdefault(read.tensor, []).append((step, place))
-    turns, done, written = [], dict.fromkeys(bands, 0), dict.fromkeys(bands, 0)
-
-    def run(step: int) -> None:
-        rule, reads = flow.rules[step], spans[step][done[step]]
-        for read, span in zip(rule.reads, reads, strict=True):
-            while (maker := flow.made[read.tensor]) in bands and written[maker] < span.stop:
-                run(maker)
-        writes = rule.written(band := bands[step][done[step]])
-        waiting = (
-            spans[reader][done[reader]][place].start
-            for reader, place in readers.get(rule.output, ())
-            if done[reader] < len(bands[reader])
-        )
-        end = writes.stop + len(writes) * rule.averages
-        turns.append(BandCall(step, band, reads, writes, end, min([writes.start, *waiting])))
-        done[step], written[step] = done[step] + 1, writes.stop
-
-    ends = [step for step in bands if flow.rules[step].output not in readers]
-    order = sorted(
-        (b.first / flow.rules[s].rows, s, n) for s in ends for n, b in enumerate(bands[s])
-    )
-    order += [(1, step, n) for step in bands for n in range(len(bands[step]))]
-    for _, step, number in order:
-        if done[step] == number:
-            run(step)
-    return turns
+    best = max(overlaps, key=gain, default=None)
+    if not best or (saved := gain(best)) <= 0:
+        return Chain(links, one_pass, rings, whole)
+    whole[best.spent] += whole.pop(best.output) - saved
+    return Chain(links, one_pass, rings, whole, best)
 
 
-def _lead(flow: Liveness, chain: Chain, spent: int, output: int) -> int:
-    """How far the output must start before the input."""
+def _overlap(links: Links, spent: int, writer: Link, one_pass: bool) -> Overlap:
+    """With how far the output must start before the input."""
+    rules = {link.step: link.rule for link in links}
+    users = [k for k in links if k is writer or any(r.tensor == spent for r in k.rule.reads)]
     lead, is_in_place, needed = 0, True, _SPENT
-    for turn in reversed(chain.turns):
-        rule, in_place = flow.rules[turn.step], needed
-        for read, span in _pairs(rule, turn.reads, spent):
-            needed = min(needed, span.start)
-            if not ((read.is_spent_in_step or chain.one_pass) and span == turn.writes):
-                in_place = min(in_place, span.start)
-        if rule.output == output:
-            lead = max(lead, turn.end - needed)
-            is_in_place &= turn.end <= in_place
-    return 0 if is_in_place else aligned(lead, ALIGNMENT)
-
-
-def _pairs(rule: RowRule, spans: Sequence[range], tensor: int) -> list[tuple[Read, range]]:
-    return [
-        pair for pair in zip(rule.reads, spans, strict=True) if pair[0].tensor == tensor and pair[1]
-    ]
+    for call in sorted((call for link in users for call in link.calls), reverse=True):
+        in_place = needed
+        for read, span in zip(rules[call.step].reads, call.reads, strict=True):
+            if read.tensor == spent and span:
+                needed = min(needed, span.start)
+                if not ((read.is_spent_in_step or one_pass) and span == call.writes):
+                    in_place = min(in_place, span.start)
+        if call.step == writer.step:
+            lead = max(lead, call.end - needed)
+            is_in_place &= call.end <= in_place
+    return Overlap(spent, writer.rule.output, 0 if is_in_place else aligned(lead, ALIGNMENT))

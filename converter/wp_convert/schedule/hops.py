@@ -15,9 +15,11 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_convert.lower.calls import PUSH, SPLICE, Step
-from wp_convert.schedule.bands import ReceptiveField, RowRule, rule_of
+from wp_convert.lower.lowering import LOWERINGS
+from wp_convert.schedule.bands import RowRule, rule_of, span_of, with_rows
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.wp_conv.conv import PooledConv
+from wp_graph.window import Window
 
 Convs = Mapping[Operator, PooledConv]
 # What a stream does for each answer.
@@ -93,9 +95,10 @@ class _Cutter:
         self._rules: dict[Operator, RowRule] = {}
         numbers = {tensor: number for number, tensor in enumerate(graph.tensors())}
         for op in graph.operators:
-            if (offset := _offset_of_view(op)) is None:
+            offset = LOWERINGS[op.kind].view_offset(op) if op.kind in LOWERINGS else None
+            if offset is None:
                 self._views[op.output] = _View(op.output)
-                self._rules[op] = rule_of(Step(op, conv=convs.get(op)), numbers, False)
+                self._rules[op] = rule_of(Step(op, conv=convs.get(op)), numbers)
             else:
                 root, before = self._views[op.source]
                 self._views[op.output] = _View(root, before + offset)
@@ -152,14 +155,12 @@ class _Cutter:
         for op, rule in self._rules.items():
             roots = [self._views[x].root for x in op.sources]
             if rule.axis >= 0 and all(r in shifts for r in roots) and rule.reads[0].row_bytes:
-                rows = shifts[roots[0]] / (rule.reads[0].row_bytes * _reach(rule).stride)
-                shifts[op.output], period = (
-                    rows * rule.row_bytes,
-                    math.lcm(period, rows.denominator),
-                )
+                rows = shifts[roots[0]] / (rule.reads[0].row_bytes * rule.windows[0].stride_y)
+                shifts[op.output] = rows * rule.row_bytes
+                period = math.lcm(period, rows.denominator)
         if self._hop % period:
             few = [*range(period, min(self._frames, 4 * period), period)]
-            listed = f"a multiple of {period} ({', '.join(map(str, few))}), or " * bool(few)
+            listed = f"a multiple of {period} ({', '.join(map(str, few))}), or " if few else ""
             raise WeightPoolError(
                 f"The model's strides move its rows only every {period} frames, so --hop "
                 f"{self._hop} could reuse none; give {listed}{self._frames} or more."
@@ -167,18 +168,18 @@ class _Cutter:
 
     def _slide(self, op: Operator) -> _Slide:
         rule, still = self._rules[op], _Slide(0, range(0))
-        stride, span, pad, _ = _reach(rule)
+        [w] = rule.windows
         first, end, moves = 0, rule.rows, set()
         for x, read in zip(op.sources, rule.reads, strict=True):
             root, offset = self._views[x]
             shift, stable = self._slides[root]
-            if not (stable and read.row_bytes) or shift % (read.row_bytes * stride):
+            if not (stable and read.row_bytes) or shift % (read.row_bytes * w.stride_y):
                 return still
             top = -(-max(stable.start - offset, 0) // read.row_bytes)
             bottom = min(stable.stop - offset, x.size - shift) // read.row_bytes
-            first = max(first, -(-(top + pad) // stride))
-            end = min(end, (bottom + pad - span) // stride + 1)
-            moves.add(shift // read.row_bytes // stride)
+            first = max(first, -(-(top + w.pad_top) // w.stride_y))
+            end = min(end, (bottom + w.pad_top - span_of(w)) // w.stride_y + 1)
+            moves.add(shift // read.row_bytes // w.stride_y)
         if len(moves) != 1:
             return still
         [move], size = moves, rule.row_bytes
@@ -200,16 +201,16 @@ class _Cutter:
         rows += [rule.rows - 1] * (len(rows) == 1)
         gap = int(np.diff(rows).argmax())
         above, below = rows[gap] + 1, rows[gap + 1]
-        stride, _, pad, length = _reach(rule)
-        start = _input_rows_of(above, _reach(rule))
-        count = (min(below * stride - pad, length - 1) - start) // stride
+        [w] = rule.windows
+        end = min(below * w.stride_y - w.pad_top, w.in_height - 1)
+        count = (end - _input_rows_of(above, w)) // w.stride_y
         return range(above, above + max(min(count, below - above), 0))
 
     def _reads(self, op: Operator) -> list[tuple[Tensor, range]]:
         """Each input, with the bytes that are cut out of it."""
         rule, cut = self._rules[op], self._cuts[op]
-        start = _input_rows_of(cut.start, _reach(rule))
-        end = start + len(cut) * _reach(rule).stride
+        start = _input_rows_of(cut.start, rule.windows[0])
+        end = start + len(cut) * rule.windows[0].stride_y
         pairs = zip(op.sources, rule.reads, strict=True)
         return [(x, range(start * read.row_bytes, end * read.row_bytes)) for x, read in pairs]
 
@@ -249,52 +250,31 @@ class _Cutter:
         cuts = {op: cut for op, cut in self._cuts.items() if cut and op.kind != "PAD"}
         if not cuts:
             return WHOLE, tuple(op.name for op in self._rules)[:1]
-        padded = [op for op, cut in self._cuts.items() if cut and _is_padded(self._rules[op])]
+        padded = [op.name for op, cut in self._cuts.items() if cut and _is_padded(self._rules[op])]
         has_edges = any(
             cut.start or self._rules[op].rows - len(cut) > self._new_rows(op)
             for op, cut in cuts.items()
         )
-        return (
-            (EDGES, tuple(op.name for op in padded)[::-1])
-            if has_edges and padded
-            else (NEW_ROWS, ())
-        )
+        return (EDGES, tuple(padded[::-1])) if has_edges and padded else (NEW_ROWS, ())
 
     def _new_rows(self, op: Operator) -> int:
         return self._slides[op.output].shift // self._rules[op].row_bytes
 
 
-def _reach(rule: RowRule) -> ReceptiveField:
-    return rule.reaches[0] if rule.reaches else ReceptiveField(1, 1, 0, rule.rows)
-
-
 def _is_padded(rule: RowRule) -> bool:
-    stride, span, pad, length = _reach(rule)
-    return pad > 0 or (rule.rows - 1) * stride + span > length
+    [w] = rule.windows
+    return w.pad_top > 0 or _input_rows_of(rule.rows, w) > w.in_height
 
 
-def _input_rows_of(rows: int, reach: ReceptiveField) -> int:
+def _input_rows_of(rows: int, w: Window) -> int:
     """That so many first rows of the output read."""
-    return max((rows - 1) * reach.stride + reach.span - reach.pad, 0) if rows else 0
-
-
-def _offset_of_view(op: Operator) -> int | None:
-    if op.kind == "RESHAPE":
-        return 0
-    if op.kind != "STRIDED_SLICE" or any(op.options.values()):
-        return None
-    x, (begin, _, steps) = op.source, (each.values for each in op.inputs[1:])
-    axis = next((axis for axis, size in enumerate(x.shape) if size > 1), 0)
-    if x.shape[axis + 1 :] != op.output.shape[axis + 1 :] or (steps != 1).any() or begin.min() < 0:
-        return None
-    return int(begin[axis]) * math.prod(x.shape[axis + 1 :])
+    return max((rows - 1) * w.stride_y + span_of(w) - w.pad_top, 0) if rows else 0
 
 
 def _shortened(x: Tensor, axis: int, removed: range) -> Tensor:
-    shape = list(x.shape)
-    if removed:
-        shape[axis] = shape[axis] * (x.size - len(removed)) // x.size
-    return dataclasses.replace(x, shape=tuple(shape))
+    if not removed:
+        return dataclasses.replace(x)
+    return with_rows(x, axis, x.shape[axis] * (x.size - len(removed)) // x.size)
 
 
 def _runs(is_kept: np.ndarray, places: np.ndarray) -> tuple[tuple[bool, int, int], ...]:

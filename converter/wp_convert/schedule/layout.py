@@ -1,6 +1,7 @@
 """The standalone runtime's plan: which chains run, in what way, and where their tensors lie."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -8,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from wp_convert.lower.calls import Step
-from wp_convert.lower.kernel_scratch import straightened
 from wp_convert.lower.steps import steps_of
 from wp_convert.schedule.bands import RowRule, rule_of
 from wp_convert.schedule.chains import Liveness, banded_chains, single_steps
 from wp_convert.schedule.placing import Places, place
-from wp_convert.schedule.sharing import AMPLE, RamScheduler, Stage
-from wp_convert.schedule.ways import Rules, Ways
+from wp_convert.schedule.sharing import RamScheduler, Stage
+from wp_convert.schedule.ways import KernelChooser, Rules
 from wp_convert.targets import Board
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.wp_conv.conv import PooledConv
@@ -36,7 +36,7 @@ FOR_SIZE, TO_FIT = SizeTradeoff(0.3, 1.25), SizeTradeoff(0.01, 4.0)
 
 
 class Layout:
-    """The fastest within `room` bytes of arena, or else the leanest.
+    """The fastest within `arena_limit` bytes of arena, or else the leanest.
 
     If it is `frugal`, it takes the least RAM that costs little time. With no `kernel`, a layer
     keeps its schedule if that fits. With `most_scratch`, no layer runs in bands.
@@ -56,52 +56,53 @@ class Layout:
         self.board = board = board.compact if size_tradeoff else board
         steps = steps_of(graph, board)
         self.numbers = _numbered(graph, steps)
-        self.steps = [step for step in steps if step.op.kind != "RESHAPE"] or steps[:1]
-        self.ways, rules = list[Ways](), []
+        self.steps = [step for step in steps if not step.is_view] or steps[:1]
+        self.choosers: list[KernelChooser] = []
+        rules = []
         for step in self.steps:
             conv = step.conv = convs.get(step.op)
-            overwrites = bool(conv and can_overwrite(conv) and step.last is step.op)
-            rules.append(rule_of(step, self.numbers, overwrites))
+            rules.append(rule_of(step, self.numbers))
             own = conv.schedule.kernel if conv and kernel == SAME_KERNEL else kernel
-            choice = Rules(own or "auto", kernel is None, bool(size_tradeoff), most_scratch)
-            self.ways.append(Ways(step, rules[-1], board, choice))
-        self.flow = _flow(graph, self.numbers, tuple(rules))
+            allowed = Rules(own or "auto", kernel is None, bool(size_tradeoff), most_scratch)
+            self.choosers.append(KernelChooser(step, rules[-1], board, allowed))
+        self.flow = _liveness(graph, self.numbers, tuple(rules))
         chains = single_steps(self.flow) + ([] if most_scratch else banded_chains(self.flow))
-        self._sharing, self._thrift = (
-            RamScheduler(self.flow, chains, self.ways, board),
-            size_tradeoff,
-        )
-        self.least_arena_bytes = self._sharing.least_room()
+        self._scheduler = RamScheduler(self.flow, chains, self.choosers, board)
+        self._size_tradeoff = size_tradeoff
+        self.least_arena_bytes = self._scheduler.least_arena()
         self.stages = self._stages(max(room, self.least_arena_bytes), frugal)
         self.arena_bytes = _arena(self.stages)
-        self.convs, self.cycles = dict(convs), dict[Step, int]()
+        self.convs = dict(convs)
+        self.cycles: dict[Step, int] = {}
         for stage in self.stages:
             self._note(stage)
 
-    def _stages(self, room: int, frugal: bool = False) -> list[Stage]:
-        def of(sharing: RamScheduler) -> list[Stage]:
-            if self._thrift:
-                sharing = sharing.with_less_code(room, _weight_bytes(self.steps), *self._thrift)
-            [cycles] = sharing.cycles([room]) * (SPARE_TIME if frugal else 1)
-            return sharing.stages(sharing.least_room(cycles))
+    def _stages(self, arena_limit: int, frugal: bool = False) -> list[Stage]:
+        def of(scheduler: RamScheduler) -> list[Stage]:
+            if tradeoff := self._size_tradeoff:
+                weights = _weight_bytes(self.steps)
+                scheduler = scheduler.with_less_code(arena_limit, weights, *tradeoff)
+            cycles = scheduler.frontier.at(arena_limit) * (SPARE_TIME if frugal else 1)
+            return scheduler.stages(scheduler.least_arena(cycles))
 
-        best = of(self._sharing)
-        if not self._thrift or all(len(stage.chain.turns) == 1 for stage in best):
+        best = of(self._scheduler)
+        if not self._size_tradeoff or all(len(stage.chain.calls) == 1 for stage in best):
             return best
-        whole = RamScheduler(self.flow, single_steps(self.flow), self.ways, self.board)
-        if whole.cycles([room]) > SPARE_TIME * self._sharing.cycles([room]):
+        whole = RamScheduler(self.flow, single_steps(self.flow), self.choosers, self.board)
+        if whole.frontier.at(arena_limit) > SPARE_TIME * self._scheduler.frontier.at(arena_limit):
             return best
         plain = of(whole)  # since bands take flash too
         return best if frugal and _arena(plain) - _arena(best) >= _WORTH_THE_FLASH else plain
 
     def _note(self, stage: Stage) -> None:
-        for number, way in zip(stage.chain.steps, stage.ways, strict=True):
-            step, rows = self.steps[number], self.flow.rules[number].rows
-            step.scratch_bytes, step.live_bytes = way.scratch, stage.ram_bytes
-            step.band_rows = max(t.band.rows for t in stage.chain.turns if t.step == number) % rows
-            self.cycles[step] = way.cycles + stage.moving_cycles * (number == stage.chain.steps[0])
+        for link, choice in zip(stage.chain.links, stage.choices, strict=True):
+            step = self.steps[link.step]
+            step.scratch_bytes, step.live_bytes = choice.scratch, stage.ram_bytes
+            step.band_rows = max(call.windows[0].out_height for call in link.calls) % link.rule.rows
+            self.cycles[step] = choice.cycles
             if step.conv:
-                self.convs[step.op] = dataclasses.replace(step.conv, schedule=way.label)  # type: ignore[arg-type]
+                self.convs[step.op] = dataclasses.replace(step.conv, schedule=choice.label)  # type: ignore[arg-type]
+        self.cycles[self.steps[stage.chain.steps.start]] += stage.moving_cycles
 
     @cached_property
     def places(self) -> list[Places]:
@@ -113,13 +114,13 @@ class Layout:
 
     def curve(self) -> list[tuple[int, int]]:
         """Arenas and their cycles, from the least to the fastest, with this one among them."""
-        sharing, own = self._sharing, (self.arena_bytes, sum(self.cycles.values()))
-        ends = self.least_arena_bytes, sharing.least_room(*sharing.cycles([AMPLE]))
-        rooms = np.geomspace(*ends, _CURVE_POINTS // (4 if self._thrift else 1)).round().astype(int)
+        frontier, own = self._scheduler.frontier, (self.arena_bytes, sum(self.cycles.values()))
+        ends = self.least_arena_bytes, frontier.sizes[-1]
+        count = _CURVE_POINTS // (4 if self._size_tradeoff else 1)
         found, before = {own}, np.inf
-        for room, cycles in zip(rooms.tolist(), sharing.cycles(rooms).tolist(), strict=True):
-            if cycles * _CURVE_STEP < before or room == ends[1]:
-                stages, before = self._stages(room), cycles
+        for limit in np.geomspace(*ends, count).round().astype(int).tolist():
+            if frontier.at(limit) * _CURVE_STEP < before or limit == ends[1]:
+                stages, before = self._stages(limit), frontier.at(limit)
                 found.add((_arena(stages), sum(s.cycles for s in stages)))
         return [
             (arena, cycles)
@@ -132,30 +133,24 @@ def _arena(stages: list[Stage]) -> int:
     return max(stage.ram_bytes for stage in stages)
 
 
-def can_overwrite(conv: PooledConv) -> bool:
-    """Whether each pixel of the output takes the place of the only pixel that it reads."""
-    w = straightened(conv.window)
-    return w.taps == w.in_height == w.stride_x == 1 and w.filters == w.channels
-
-
 def _numbered(graph: Graph, steps: list[Step]) -> dict[Tensor, int]:
-    numbers = {tensor: number for number, tensor in enumerate(graph.inputs)}
+    fresh = itertools.count()
+    numbers = {tensor: next(fresh) for tensor in graph.inputs}
     for step in steps:
-        is_view = step.op.kind == "RESHAPE"
-        numbers[step.output] = (
-            numbers[step.op.source] if is_view else max(numbers.values(), default=-1) + 1
-        )
+        numbers[step.output] = numbers[step.op.source] if step.is_view else next(fresh)
     return numbers
 
 
-def _flow(graph: Graph, numbers: Mapping[Tensor, int], rules: tuple[RowRule, ...]) -> Liveness:
+def _liveness(graph: Graph, numbers: Mapping[Tensor, int], rules: tuple[RowRule, ...]) -> Liveness:
     sizes = {number: tensor.nbytes for tensor, number in numbers.items()}
-    made = dict.fromkeys(sizes, -1)
-    made |= {r.output: step for step, r in enumerate(rules) if r.output >= len(graph.inputs)}
-    last_read = {number: max(step, 0) for number, step in made.items()}
+    last_read = dict.fromkeys(sizes, 0)
+    last_read |= {rule.output: step for step, rule in enumerate(rules)}
     last_read |= {read.tensor: step for step, rule in enumerate(rules) for read in rule.reads}
     last_read |= {numbers[tensor]: len(rules) for tensor in graph.outputs}
-    return Liveness(rules, *(tuple(each.values()) for each in (sizes, made, last_read)))
+    live = [tuple(range(len(graph.inputs)))]
+    for step, rule in enumerate(rules):
+        live.append(tuple(n for n in sorted({*live[-1], rule.output}) if last_read[n] > step))
+    return Liveness(rules, tuple(sizes.values()), tuple(last_read.values()), tuple(live))
 
 
 def _weight_bytes(steps: list[Step]) -> int:

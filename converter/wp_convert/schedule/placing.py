@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from wp_convert.schedule.chains import WORD, Chain, Liveness
+from wp_convert.schedule.chains import Chain, Liveness
 
 _BEAM, _MOST_TRIES = 12, 24
 _WORK = -1  # in place of a tensor: a chain's rings, and then its scratch
@@ -22,25 +22,13 @@ class Places(NamedTuple):
     scratch: int
 
 
-def ring_moves(flow: Liveness, chain: Chain) -> Iterator[tuple[int, int] | None]:
-    """For each turn whose ring is full: the tensor's byte that goes first, and how many move."""
-    bases = dict.fromkeys(chain.rings, 0)
-    for turn in chain.turns:
-        tensor = flow.rules[turn.step].output
-        if tensor in bases and turn.end - bases[tensor] > chain.rings[tensor]:
-            bases[tensor] = turn.kept // WORD * WORD  # so that every byte keeps its alignment
-            yield bases[tensor], turn.writes.start - bases[tensor]
-        else:
-            yield None
-
-
 def place(
     flow: Liveness, chains: Sequence[Chain], scratch: Sequence[int], arena: int
 ) -> list[Places]:
     """`arena` must hold what each chain needs, and need hold no more."""
     beam: list[tuple[int, list[Places]]] = [(0, [])]
     for chain, scratch_bytes in zip(chains, scratch, strict=True):
-        live, later = flow.live(chain.steps.start), flow.live(chain.steps.stop)
+        live, later = flow.live[chain.steps.start], flow.live[chain.steps.stop]
         found: dict[tuple[int, ...], tuple[int, list[Places]]] = {}
         for moved, before in beam:
             offsets = {tensor: before[-1].tensors[tensor] for tensor in live} if before else {}

@@ -11,7 +11,7 @@ from wp_convert.conversion import file_of, plan_twin, twin_of
 from wp_convert.lower.calls import SPLICE
 from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.loops import code_bytes
-from wp_convert.lower.recurrent import projection_events
+from wp_convert.lower.ops.recurrent import projection_events
 from wp_convert.lower.steps import SUPPORTED, step_of
 from wp_convert.options import Options
 from wp_convert.schedule.hops import stream_of

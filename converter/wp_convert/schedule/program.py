@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_convert.lower.calls import (
-    PUSH,
     SCRATCH,
     SINK,
-    SPLICE,
     STRUCT_BYTES,
     Address,
     At,
@@ -31,7 +29,7 @@ from wp_convert.schedule.chains import ALIGNMENT
 from wp_convert.schedule.hops import LINES, Stream
 from wp_convert.schedule.layout import Layout
 from wp_convert.schedule.memory import aligned
-from wp_convert.schedule.placing import Places, ring_moves
+from wp_convert.schedule.placing import Places
 from wp_convert.schedule.sharing import Stage
 from wp_convert.schedule.turns import Loop, frozen, loop_of
 from wp_graph.graph import Graph, Tensor
@@ -117,6 +115,7 @@ class Program:
         self._core, self._fast_limit = board.core, fast_limit and board.core.has_byte_lanes
         self.loops, self.limited_loops = set[str](), set[str]()
         self._numbers = layer_numbers(graph)
+        self._places = {op: place for place, op in enumerate(graph.operators)}
         self.routines = [*map(self._routine, layout.stages, layout.places)]
         self.results = [result for routine in self.routines for result in routine.results]
         self.input_offsets, self.output_offsets = (
@@ -170,23 +169,24 @@ class Program:
         return self._states[-1]
 
     def _routine(self, stage: Stage, places: Places) -> Routine:
-        layout, chain, flow = self._layout, stage.chain, self._layout.flow
-        labels = {step: way.label for step, way in zip(chain.steps, stage.ways, strict=True)}
-        bands = [layout.ways[t.step].step_on(t.band, labels[t.step]) for t in chain.turns]
-        kernels = {
-            n: self._kernel(
-                layout.steps[n], [b for b, t in zip(bands, chain.turns, strict=True) if t.step == n]
-            )
-            for n in chain.steps
-        }
-        origins, turns = dict(places.tensors), list[tuple[int, list[Call]]]()  # of each byte 0
-        for turn, band, move in zip(chain.turns, bands, ring_moves(flow, chain), strict=True):
-            rule = flow.rules[turn.step]
-            if move:
-                start, (base, count) = places.tensors[rule.output], move
-                pointers = InArena(start), InArena(origins[rule.output] + base)
-                turns += [(-1, [Call("copy_bytes", (*pointers, count))])] * bool(count)
-                origins[rule.output] = start - base
+        layout, links = self._layout, stage.chain.links
+        origins = dict(places.tensors)  # of each byte 0
+        bands, kernels, moves = {}, {}, set()
+        for link, choice in zip(links, stage.choices, strict=True):
+            step_on = layout.choosers[link.step].step_on
+            shapes = dict.fromkeys(call.windows for call in link.calls)
+            bands[link.step] = {windows: step_on(windows, choice.label) for windows in shapes}
+            kernels[link.step] = self._kernel(layout.steps[link.step], [*bands[link.step].values()])
+            moves |= {call.time for call in link.ring_moves}
+        turns: list[tuple[int, list[Call]]] = []
+        for turn in stage.chain.calls:
+            rule, band = layout.flow.rules[turn.step], bands[turn.step][turn.windows]
+            if turn.time in moves:
+                start = places.tensors[rule.output]
+                if count := turn.writes.start - turn.kept:
+                    pointers = InArena(start), InArena(origins[rule.output] + turn.kept)
+                    turns.append((-1, [Call("copy_bytes", (*pointers, count))]))
+                origins[rule.output] = start - turn.kept
             pairs = zip(band.sources, rule.reads, turn.reads, strict=True)
             offsets = {
                 x: origins[read.tensor] + span.start if span else 0 for x, read, span in pairs
@@ -196,16 +196,14 @@ class Program:
             calls = _calls(band, kernels[turn.step])
             turns.append((turn.step, [_placed(call, offsets, *starts) for call in calls]))
         calls = [Call("move_bytes", (InArena(a), InArena(b), size)) for a, b, size in places.moves]
-        steps, results = [layout.steps[number] for number in chain.steps], []
-        for number, step in zip(chain.steps, steps, strict=True):
-            tensor = flow.rules[number].output
-            end = max(turn.writes.stop for turn in chain.turns if turn.step == number)
-            part = slice((offset := places.tensors[tensor]) - origins[tensor], end)
+        results = []
+        for link in links:
+            step, offset = layout.steps[link.step], places.tensors[link.rule.output]
+            part = slice(offset - origins[link.rule.output], link.calls[-1].writes.stop)
             op, last = (self._originals.get(each, each) for each in (step.op, step.last))
-            if op.kind not in ("RESHAPE", SPLICE, PUSH):
-                place = self.graph.operators.index(last)
-                results.append(Result(self._numbers[op][-1], place, offset, part))
-        name = ", ".join(step.op.name for step in steps)
+            if op in self._places and not step.is_view:  # a stream has other ops too
+                results.append(Result(self._numbers[op][-1], self._places[last], offset, part))
+        name = ", ".join(layout.steps[link.step].op.name for link in links)
         if len(turns) == 1:
             return Routine(name, calls + turns[0][1], None, results)
         return Routine(name, calls, loop_of(turns), results)

@@ -1,37 +1,35 @@
 """Shares RAM between tensors and scratch, for the least time.
 
 A plan is a row of chains. Tensors may move between two chains, so each chain has all the RAM to
-itself, and the best plan for some RAM is a shortest path.
+itself, and the best plan for some RAM is a shortest path. One pass finds it for every size of RAM.
 """
 
 import math
-from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cache
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.loops import code_bytes
-from wp_convert.schedule.bands import Band
-from wp_convert.schedule.chains import ALIGNMENT, Chain, Liveness
+from wp_convert.schedule.chains import ALIGNMENT, Chain, Link, Links, Liveness
 from wp_convert.schedule.memory import aligned
-from wp_convert.schedule.placing import ring_moves
-from wp_convert.schedule.ways import KernelChoice, Ways, undominated
+from wp_convert.schedule.ways import KernelChoice, KernelChooser, undominated
 from wp_convert.targets import Board
 
 AMPLE = 1 << 40
-_GRID = 256
 
 
 class Stage(NamedTuple):
     chain: Chain
-    ways: list[KernelChoice]  # of each step
+    choices: list[KernelChoice]  # of each step
     moving_cycles: int
 
     @property
     def scratch_bytes(self) -> int:
-        return aligned(max(way.scratch for way in self.ways), ALIGNMENT)
+        return aligned(max(choice.scratch for choice in self.choices), ALIGNMENT)
 
     @property
     def ram_bytes(self) -> int:
@@ -39,42 +37,40 @@ class Stage(NamedTuple):
 
     @property
     def cycles(self) -> int:
-        return self.moving_cycles + sum(way.cycles for way in self.ways)
+        return self.moving_cycles + sum(choice.cycles for choice in self.choices)
 
 
-class _Option:
-    """A chain, with its cycles for each amount of RAM."""
+class Frontier(NamedTuple):
+    """Cycles that fall in steps as RAM grows. They are infinite up to the second size."""
 
-    def __init__(
-        self,
-        chain: Chain,
-        ways: list[list[KernelChoice]],
-        moving: int,
-        allowed: frozenset[str] | None,
-    ) -> None:
-        self.chain, self.all_ways, self.moving, self._held = chain, ways, moving, chain.held_bytes
-        self.ways = [
-            undominated(way for way in own if allowed is None or way.code <= allowed)
-            for own in ways
-        ]
-        tables = [
-            np.array(
-                [(0, np.inf), *((aligned(w.scratch, ALIGNMENT), w.cycles + w.penalty) for w in own)]
-            ).T
-            for own in self.ways
-        ]
-        self._sizes = np.unique(np.concatenate([[-AMPLE], *(sizes for sizes, _ in tables)]))
-        self._cycles = np.full(len(self._sizes), float(moving))
-        for sizes, cycles in tables:
-            self._cycles += cycles[np.maximum(sizes.searchsorted(self._sizes, "right") - 1, 0)]
+    sizes: np.ndarray
+    cycles: np.ndarray
 
-    def cycles(self, rooms: np.ndarray) -> np.ndarray:
-        return self._cycles[self._sizes.searchsorted(rooms - self._held, "right") - 1]
+    @classmethod
+    def of(cls, points: Sequence[tuple[int, int]]) -> "Frontier":
+        return cls(*np.array([(-np.inf, np.inf), *points]).T.copy())
 
-    def stage(self, room: int) -> Stage:
-        free = (room - self._held) // ALIGNMENT * ALIGNMENT
-        ways = [[way for way in own if way.scratch <= free][-1] for own in self.ways]
-        return Stage(self.chain, ways, self.moving)
+    @classmethod
+    def lowest(cls, frontiers: Sequence["Frontier"]) -> "Frontier":
+        sizes, cycles = map(np.concatenate, zip(*frontiers, strict=True))
+        order = np.lexsort((cycles, sizes))
+        least = np.minimum.accumulate(cycles[order])
+        falls = np.append(True, least[1:] < least[:-1])
+        return cls(sizes[order][falls], least[falls])
+
+    def at(self, ram: Any) -> Any:
+        return self.cycles[self.sizes.searchsorted(ram, "right") - 1]
+
+    def plus(self, other: "Frontier") -> "Frontier":
+        sizes = np.sort(np.concatenate([self.sizes, other.sizes]))
+        return Frontier(sizes, self.at(sizes) + other.at(sizes))
+
+
+class _Option(NamedTuple):
+    chain: Chain
+    start: int
+    moving_cycles: int
+    frontier: Frontier
 
 
 class RamScheduler:
@@ -84,100 +80,99 @@ class RamScheduler:
         self,
         flow: Liveness,
         chains: Sequence[Chain],
-        ways: Sequence[Ways],
+        choosers: Sequence[KernelChooser],
         board: Board,
         allowed: frozenset[str] | None = None,
     ) -> None:
-        self._flow, self._ways, self._board, self._allowed = flow, ways, board, allowed
-        self._chains = sorted(chains, key=lambda chain: chain.steps.stop)
-        self._options = [*map(self._option, self._chains)]
+        self._flow, self._chains, self._choosers = flow, chains, choosers
+        self._board, self._allowed = board, allowed
+        self._usable, self._by_scratch = cache(self._usable_choices), cache(self._frontier)
+        self._options: list[list[_Option]] = [[] for _ in choosers]  # by their last step
+        for chain in chains:
+            self._options[chain.steps[-1]].append(self._option(chain))
+        self._best = [Frontier.of([(0, 0)])]  # up to each step
+        for options in self._options:
+            paths = [self._best[each.start].plus(each.frontier) for each in options]
+            self._best.append(Frontier.lowest(paths))
+        self.frontier = self._best[-1]
+
+    def _choices(self, link: Link, one_pass: bool) -> list[KernelChoice]:
+        return self._choosers[link.step].choices((call.windows for call in link.calls), one_pass)
+
+    def _usable_choices(self, link: Link, one_pass: bool) -> list[KernelChoice]:
+        allowed, choices = self._allowed, self._choices(link, one_pass)
+        return undominated(each for each in choices if allowed is None or each.code <= allowed)
+
+    def _frontier(self, links: Links, one_pass: bool) -> Frontier:
+        choices = self._usable(links[0], one_pass)
+        own = Frontier.of([(aligned(each.scratch, ALIGNMENT), each.cost) for each in choices])
+        return own.plus(self._by_scratch(links[1:], one_pass)) if links[1:] else own
 
     def _option(self, chain: Chain) -> _Option:
-        bands: dict[int, list[Band]] = {step: [] for step in chain.steps}
-        for turn in chain.turns:
-            bands[turn.step].append(turn.band)
-        ways = [self._ways[step].on(own, chain.one_pass) for step, own in bands.items()]
-        moved = [count for _, count in filter(None, ring_moves(self._flow, chain)) if count]
+        moves = (call.writes.start - call.kept for link in chain.links for call in link.ring_moves)
+        moved = [count for count in moves if count]
         if chain.overlap and chain.overlap.lead:
             moved.append(self._flow.sizes[chain.overlap.spent])
-        events = Counter(call=len(moved) + len(chain.turns) - len(ways), copied_byte=sum(moved))
-        return _Option(chain, ways, cycles_of(events, self._board), self._allowed)
+        calls = len(moved) + sum(len(link.calls) - 1 for link in chain.links)
+        moving = cycles_of({"call": calls, "copied_byte": sum(moved)}, self._board)
+        sizes, cycles = self._by_scratch(chain.links, chain.one_pass)
+        frontier = Frontier(sizes + chain.held_bytes, cycles + moving)
+        return _Option(chain, chain.steps.start, moving, frontier)
 
-    def _paths(self, rooms: np.ndarray) -> np.ndarray:
-        """The least cycles up to each step, for each room."""
-        best = np.full((len(self._ways) + 1, len(rooms)), np.inf)
-        best[0] = 0
-        for option in self._options:
-            steps = option.chain.steps
-            np.minimum(best[steps.stop], best[steps.start] + option.cycles(rooms), best[steps.stop])
-        return best
-
-    def cycles(self, rooms: Sequence[int] | np.ndarray) -> np.ndarray:
-        """Infinite where the model does not fit."""
-        return self._paths(np.array(rooms))[-1]
-
-    def least_room(self, cycles: float = np.inf) -> int:
+    def least_arena(self, cycles: float = np.inf) -> int:
         """In which the model takes at most so many cycles. There must be one."""
-        low, high = 0, max(stage.ram_bytes for stage in self.stages(AMPLE)) // ALIGNMENT
-        while low + 1 < high:
-            grid = np.unique(np.linspace(low, high, _GRID).round().astype(int))
-            found = self.cycles(ALIGNMENT * grid)
-            place = max(int(np.argmax(np.isfinite(found) & (found <= cycles))), 1)
-            low, high = grid[place - 1 : place + 1].tolist()
-        return ALIGNMENT * high
+        sizes, own = self.frontier
+        return int(sizes[np.isfinite(own) & (own <= cycles)][0])
 
-    def stages(self, room: int) -> list[Stage]:
-        return [option.stage(room) for option in self._chosen(room)]
+    def stages(self, arena_limit: int) -> list[Stage]:
+        def cycles(option: _Option) -> float:
+            return self._best[option.start].at(arena_limit) + option.frontier.at(arena_limit)
 
-    def _chosen(self, room: int) -> list[_Option]:
-        rooms, end, found = np.array([room]), len(self._ways), list[_Option]()
-        best = self._paths(rooms)[:, 0]
+        found, end = [], len(self._options)
         while end:
-            last = min(
-                (each for each in self._options if each.chain.steps.stop == end),
-                key=lambda each: best[each.chain.steps.start] + each.cycles(rooms)[0],
-            )
-            found.insert(0, last)
-            end = last.chain.steps.start
-        return found
+            chain, end, moving, _ = min(self._options[end - 1], key=cycles)
+            usable = (self._usable(link, chain.one_pass) for link in chain.links)
+            fastest = [_fitting(choices, chain, arena_limit)[-1] for choices in usable]
+            found.append(Stage(chain, fastest, moving))
+        return found[::-1]
 
     def with_less_code(
-        self, room: int, other_bytes: int, price: float, slowest: float
+        self, arena_limit: int, other_bytes: int, price: float, slowest: float
     ) -> "RamScheduler":
         """Drops code while 1% more time saves `price` percent of flash, up to `slowest` times."""
-        options = self._chosen(room)
         steps = [
-            [
-                way
-                for way in own
-                if aligned(way.scratch, ALIGNMENT) <= room - option.chain.held_bytes
-            ]
-            for option in options
-            for own in option.all_ways
+            sorted(
+                _fitting(self._choices(link, chain.one_pass), chain, arena_limit),
+                key=attrgetter("cost"),
+            )
+            for chain, *_ in self.stages(arena_limit)
+            for link in chain.links
         ]
 
+        @cache
         def outcome(allowed: frozenset[str]) -> tuple[float, int, frozenset[str]]:
-            usable = [[way for way in own if way.code <= allowed] for own in steps]
-            if not all(usable):
-                return np.inf, 0, allowed
-            ways = [min(own, key=lambda way: way.penalty + way.cycles) for own in usable]
-            used = frozenset[str]().union(*(way.code for way in ways))
-            cycles = sum(way.penalty + way.cycles for way in ways) + 1
+            cycles, used = 1, frozenset[str]()
+            for choices in steps:
+                if not (choice := next((each for each in choices if each.code <= allowed), None)):
+                    return np.inf, 0, allowed
+                cycles += choice.cost
+                used |= choice.code
             flash = other_bytes + code_bytes(used, self._board.core)
             return math.log(flash) + price * math.log(cycles), cycles, used
 
-        everything = frozenset[str]().union(*(way.code for own in steps for way in own))
-        best = first = outcome(everything)
+        codes = {choice.code for choices in steps for choice in choices}
+        best = first = outcome(frozenset[str]().union(*codes))
         while True:
             used = best[2]
             # Without one piece, and perhaps with the few that one layer then needs in its place.
-            extras = {way.code - used for own in steps for way in own}
-            tries = (
-                outcome((used | more) - {piece})
-                for piece in sorted(used)
-                for more in sorted(extras, key=sorted)
-            )
+            extras = sorted({code - used for code in codes}, key=sorted)
+            tries = (outcome((used | more) - {piece}) for piece in sorted(used) for more in extras)
             tries = (each for each in tries if each[1] <= slowest * first[1])
             if (better := min(tries, key=lambda each: each[0], default=best))[0] >= best[0]:
-                return RamScheduler(self._flow, self._chains, self._ways, self._board, used)
+                return RamScheduler(self._flow, self._chains, self._choosers, self._board, used)
             best = better
+
+
+def _fitting(choices: list[KernelChoice], chain: Chain, arena_limit: int) -> list[KernelChoice]:
+    free = (arena_limit - chain.held_bytes) // ALIGNMENT * ALIGNMENT
+    return [choice for choice in choices if choice.scratch <= free]

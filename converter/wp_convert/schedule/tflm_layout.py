@@ -43,23 +43,24 @@ class TflmLayout:
         self._tensors, self._bookkeeping = _buffers(graph), tflm_memory.bookkeeping_bytes(graph)
         self._all = [*self._tensors, *self._scratch.values()]
         memory.place_tightly(self._all)
-        self.least_arena_bytes = self.arena_bytes
+        self._placed = memory.Arena(self._tensors)
+        self.least_arena_bytes = self._arena_bytes()
         free = (room - self._bookkeeping) // _ALIGNMENT * _ALIGNMENT
-        self._schedule(free, most_scratch)
         # TFLM places the buffers its own way, which may need more than ours.
-        for power in (*range(9, 18), 41):
-            if self.arena_bytes > room:
-                self._schedule(free - (1 << power), most_scratch)
+        for spare in (0, *(1 << power for power in range(9, 18)), 1 << 41):
+            self._schedule(free - spare, most_scratch)
+            self.arena_bytes = self._arena_bytes()
+            if self.arena_bytes <= room:
+                break
         self.cycles = {
             step: Pricer.of(conv).cycles(conv.schedule, board)
             for step in self.steps
             if (conv := self.convs.get(step.op))
         }
         for number, step in enumerate(self.steps):
-            step.live_bytes = memory.live_bytes(self._all, number)
+            step.live_bytes = sum(b.size for b in (*self._placed.live[number], self._scratch[step]))
 
-    @property
-    def arena_bytes(self) -> int:
+    def _arena_bytes(self) -> int:
         """TFLM's greedy planner puts the largest first. Its versions break ties either way."""
         copies = [dataclasses.replace(buffer) for buffer in self._all]
         orders = (sorted(each, key=lambda buffer: -buffer.size) for each in (copies, copies[::-1]))
@@ -70,14 +71,13 @@ class TflmLayout:
         for step, buffer in self._scratch.items():
             if not (conv := self._given.get(step.op)):
                 continue
-            free = max(size for _, size in memory.gaps(buffer, self._tensors, room))
+            free = max(size for _, size in self._placed.gaps(buffer, room))
             budget = min(most_scratch or free, free)
             if self._kernel or scratch_bytes(conv, conv.schedule) > budget:
                 schedule = best_schedule(conv, self._board, budget, self._kernel or "auto")
                 conv = dataclasses.replace(conv, schedule=schedule)
             self.convs[step.op], step.scratch_bytes = conv, scratch_bytes(conv, conv.schedule)
             buffer.size = aligned(step.scratch_bytes, _ALIGNMENT)
-            memory.place(buffer, self._tensors)
 
 
 def _buffers(graph: Graph) -> list[Buffer]:

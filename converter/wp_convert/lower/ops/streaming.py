@@ -1,14 +1,18 @@
-"""The steps that only a stream has."""
+"""The ops that only a stream has."""
 
 from collections import Counter
+from collections.abc import Iterator
 
-from wp_convert.lower.calls import At, Call, InState, Step, single_call
+from wp_convert.lower.calls import PUSH, SPLICE, At, Call, InState, Step, single_call
+from wp_convert.lower.lowering import Rows, lowers
+from wp_convert.targets import Board
 from wp_graph.graph import Operator
 
 FEED_BYTES = 32  # hold a wp::Feed on any processor
 
 
-def splice_step(op: Operator) -> Step:
+@lowers(SPLICE)
+def splice(op: Operator, board: Board) -> Iterator[Step]:
     step = Step(op)
     for key, to in (("Runs", lambda at: At(op.output, at)), ("Kept", InState)):
         at = 0
@@ -19,13 +23,19 @@ def splice_step(op: Operator) -> Step:
             step.events += Counter(call=1, copied_byte=count, unaligned_byte=unaligned)
             at += count
     step.state_bytes = sum(count for *_, count in op.options["Kept"])
-    return step
+    yield step
 
 
-def push_step(op: Operator) -> Step:
+def _frames(step: Step) -> Rows | None:
+    x = step.output
+    return Rows.own(1, x.frames) if x.shape[:1] == (1,) and x.frames > 1 else None
+
+
+@lowers(PUSH, rows=_frames)
+def push(op: Operator, board: Board) -> Iterator[Step]:
     x = op.output
     step = single_call(
         op, "take_frames", InState(), At(x), x.size, copied_byte=x.size, copy=x.frames
     )
     step.state_bytes = FEED_BYTES
-    return step
+    yield step

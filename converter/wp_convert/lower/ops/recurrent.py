@@ -1,12 +1,15 @@
-"""The steps of ops that go through a sequence."""
+"""Recurrent layers, with their weights laid out for wp::Recurrent."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
 from wp_convert.lower.calls import SCRATCH, At, InState, Step, Struct, single_call
 from wp_convert.lower.kernel_model import LoopCounts
+from wp_convert.lower.lowering import lowers
 from wp_convert.schedule.memory import aligned
+from wp_convert.targets import Board
 from wp_graph.fixed_point import OutputRange
 from wp_graph.graph import Operator
 from wp_graph.operators.recurrent import output_multiplier
@@ -16,23 +19,19 @@ from wp_graph.recurrence.scales import Matrix, input_factor, matrices_of
 _FUNCTIONS = {"simple": "simple_rnn", "lstm": "lstm", "gru": "gru", "gru_reset_before": "gru"}
 
 
-def recurrence(op: Operator) -> Step:
+@lowers("RECURRENT")
+def recurrence(op: Operator, board: Board) -> Iterator[Step]:
     x, cell, bits, (own, given) = op.source, op.options["Cell"], op.options["Bits"], matrices_of(op)
     steps, units, function = x.shape[-2], op.output.shape[-1], _FUNCTIONS[cell.kind]
     width, gates, features = aligned(units, 4), cell.blocks - 1, x.shape[-1] if given else 0
     is_hard, states = cell.gate == "hard_sigmoid", width * (1 + (cell.kind == "lstm"))
     has_table = cell.curve == "tanh" or (gates and not is_hard)
+    limit = limit_code(0 if cell.is_bounded else cell.limit, bits.cell)
     fields = (
         *(_rows(own, units), _rows(given, units) if given else "nullptr", _biases(op)),
         *(_sigmoid_lines() if has_table else "nullptr", steps, units, features),
         *(_constant(cell.kind), _constant(cell.curve), int(is_hard), int(op.options["Sequences"])),
-        *(
-            *bits,
-            x.zero_point,
-            input_factor(op),
-            limit_code(cell.limit * (not cell.is_bounded), bits.cell),
-        ),
-        *(output_multiplier(op), OutputRange.of(op)),
+        *(*bits, x.zero_point, input_factor(op), limit, output_multiplier(op), OutputRange.of(op)),
     )
     events = _input_events(op, bool(given)) + _product_events(op, width)
     events += {
@@ -46,11 +45,9 @@ def recurrence(op: Operator) -> Step:
     values = width * (cell.blocks + (function == "gru")) + aligned(features, 4)
     pointers = At(x), At(op.output), SCRATCH, InState() if is_kept else "nullptr"
     step = single_call(op, function, Struct("Recurrent", fields), *pointers, **events)
-    step.scratch_bytes, step.state_bytes = (
-        2 * (values + states * (not is_kept)),
-        2 * states * is_kept,
-    )
-    return step
+    step.state_bytes = 2 * states if is_kept else 0
+    step.scratch_bytes = 2 * (values + states) - step.state_bytes
+    yield step
 
 
 def projection_events(op: Operator) -> tuple[LoopCounts, LoopCounts]:
@@ -70,12 +67,6 @@ def _product_events(op: Operator, width: int) -> LoopCounts:
     rows = op.source.shape[-2] * op.options["Cell"].blocks * aligned(op.output.shape[-1], 4)
     kind = "recurrent_weight" if width % 16 else "unrolled_recurrent_weight"
     return Counter({"recurrent_row": rows, kind: rows * width})
-
-
-def reversal(op: Operator) -> Step:
-    steps, row = op.source.shape[-2:]
-    arguments = At(op.source), steps, row, At(op.output, (steps - 1) * row), -row
-    return single_call(op, "copy_rows", *arguments, copy=steps, copied_byte=steps * row)
 
 
 def _constant(name: str) -> str:

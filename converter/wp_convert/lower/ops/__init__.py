@@ -1,0 +1,5 @@
+"""The lowering of each op, by family. Importing a family puts its ops in LOWERINGS."""
+
+from wp_convert.lower.ops import arithmetic, filters, moves, recurrent, reducing, streaming
+
+__all__ = ["arithmetic", "filters", "moves", "recurrent", "reducing", "streaming"]

@@ -1,0 +1,173 @@
+"""Convolutions and dense layers, with their weights laid out for wp/int8.h."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from wp_convert.lower import calls
+from wp_convert.lower.calls import (
+    SCRATCH,
+    SINK,
+    WINDOW,
+    At,
+    Call,
+    Step,
+    Struct,
+    single_call,
+    window_of,
+)
+from wp_convert.lower.cost import cycles_of
+from wp_convert.lower.depthwise import depthwise_steps
+from wp_convert.lower.int8_model import int8_conv_events
+from wp_convert.lower.kernel_scratch import CONV_FILTERS, int8_conv_scratch, pair_bytes
+from wp_convert.lower.loops import CONV_PAIRS
+from wp_convert.lower.lowering import by_pixel, by_window, lowers
+from wp_convert.targets import Board
+from wp_graph.graph import WP_CONV, Operator, Tensor
+from wp_graph.short_factors import has_short_factors
+from wp_graph.window import Window
+
+lowers("DEPTHWISE_CONV_2D", rows=by_window)(depthwise_steps)
+
+
+@lowers(WP_CONV, rows=by_window)
+def pooled(op: Operator, board: Board) -> Iterator[Step]:
+    """Its call depends on its schedule, which the planner has yet to choose."""
+    yield Step(op)
+
+
+@lowers("CONV_2D", rows=by_window)
+def convolution(op: Operator, board: Board) -> Iterator[Step]:
+    w = window_of(op)
+    covers_all = op.filter_rows().shape[1] == op.source.size and w.height == w.in_height
+    if w.pixels == 1 and covers_all and not (w.pad_top or w.pad_left or WINDOW in op.options):
+        yield from dense(op, board)
+    else:
+        yield _conv_step(op, w, SINK)
+
+
+@lowers("FULLY_CONNECTED", rows=by_pixel)
+def dense(op: Operator, board: Board) -> Iterator[Step]:
+    steps = [_plain_dense(op)]
+    # All bands must share one layout of the weights.
+    if board.core.has_dsp and WINDOW not in op.options and (paired := _paired_dense(op)):
+        steps.append(paired)
+    yield min(steps, key=lambda step: cycles_of(step.events, board))
+
+
+def _conv_step(op: Operator, w: Window, sink: object) -> Step:
+    """wp::conv, with the filters of `op` over that window."""
+    x, weights, groups = op.inputs[0], op.filter_rows(), w.channels // op.inputs[1].shape[3]
+    rows = weights.reshape(groups, -1, weights.shape[1])
+    spare = (0, 0), (0, rows.shape[1] % 2), (0, pair_bytes(w, groups) // 2 - rows.shape[2])
+    pairs = _unsigned(np.pad(rows, spare)).reshape(-1, 2, pair_bytes(w, groups) // 2)
+    stored = np.pad(pairs.swapaxes(1, 2).ravel(), (0, 28))  # which loads of vectors may touch
+    fields = (w, groups, x.zero_point, stored, calls.filter_scales(op, 128), "nullptr", 1)
+    arguments = (Struct("Int8Conv", fields), At(x), sink, SCRATCH)
+    events = int8_conv_events(w, groups, calls.factors_of(op))
+    step = single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
+    return calls.requantizing(step, CONV_PAIRS)
+
+
+def _plain_dense(op: Operator) -> Step:
+    x, units = op.inputs[0], op.inputs[1].shape[0]
+    weights = op.inputs[1].values.reshape(units, -1)
+    rows, depth = x.size // weights.shape[1], weights.shape[1]
+    fours = _unsigned(np.pad(weights, ((0, -units % 4), (0, 0)))).reshape(-1, 4, depth)
+    stored = np.ascontiguousarray(fours.transpose(0, 2, 1)).view("<u4")
+    step = single_call(
+        op,
+        "dense",
+        Struct("Dense", (rows, depth, units, stored, calls.filter_scales(op, 128))),
+        *(At(x), At(op.output)),
+        dense_input=x.size,
+        **{"dense_lines" if has_short_factors(op) else "dense_four": rows * len(fours)},
+        dense_word=rows * stored.size,
+        dense_odd_word=rows * len(fours) * (depth % 16),  # which vectors leave
+        **calls.factors_of(op).extras(op.output.size),
+    )
+    return calls.requantizing(step)
+
+
+def _paired_dense(op: Operator) -> Step | None:
+    """For a dense layer, if wp::dense_paired can run it."""
+    x, rows = op.inputs[0], op.inputs[1].values.reshape(op.inputs[1].shape[0], -1).astype(np.int16)
+    (units, depth), is_small = rows.shape, 128 * np.abs(rows).sum(axis=1).max() < 1 << 23
+    if depth != x.size or depth % 4 or not is_small or rows.min() < -127:
+        return None
+    rows = np.pad(rows, ((0, -units % 4), (0, 0)))
+    halves = (256 * rows[1::2] + rows[::2]).reshape(-1, 2, depth // 4, 2, 2)
+    stored = np.ascontiguousarray(halves.transpose(0, 2, 4, 1, 3), "<i2").view("<u4")
+    step = single_call(
+        op,
+        "dense_paired",
+        *(
+            Struct("Dense", (1, depth, units, stored, calls.filter_scales(op, 0))),
+            At(x),
+            At(op.output),
+        ),
+        **{"paired_unit" if has_short_factors(op) else "paired_long_unit": units},
+        paired_units=len(rows) // 4,
+        paired_word=stored.size,
+        paired_pass=stored.size // (4 if depth % 32 else 32),
+        **calls.factors_of(op).extras(units),
+    )
+    return calls.requantizing(step)
+
+
+def _unsigned(weights: np.ndarray) -> np.ndarray:
+    return (weights.astype(np.int16) + 128).astype(np.uint8)
+
+
+class _Phase(NamedTuple):
+    """The output rows first, first + stride and so on, as a plain convolution along that axis."""
+
+    first: int
+    outputs: int
+    taps: list[int]  # of the transposed filter, or -1 for a weight of zero
+    pad: int
+
+
+def _phases(size: int, taps: int, stride: int, pad: int) -> list[_Phase]:
+    found = []
+    for first in range(min(stride, size)):
+        ahead, tap = divmod(first + pad, stride)
+        own = list(range(tap, taps, stride))
+        own += [-1] * (ahead + 1 - len(own))  # a window cannot start inside the input
+        found.append(
+            _Phase(first, len(range(first, size, stride)), own[::-1], len(own) - 1 - ahead)
+        )
+    return found
+
+
+@lowers("TRANSPOSE_CONV")
+def transposed_convolution(op: Operator, board: Board) -> Iterator[Step]:
+    """Each phase of the stride is a small convolution, so no product is of a zero put between."""
+    _, kernel, x, *bias = op.inputs
+    (_, height, width, filters), back = op.output.shape, Window.of(op)
+    strides = back.stride_y, back.stride_x
+    padded = np.pad(kernel.values, ((0, 0), (0, 1), (0, 1), (0, 0)))
+    step = Step(op)
+    for down, across in itertools.product(
+        _phases(height, back.height, strides[0], back.pad_top),
+        _phases(width, back.width, strides[1], back.pad_left),
+    ):
+        weights = padded[:, down.taps][:, :, across.taps]
+        part = Tensor.constant("", weights, "int8", scales=kernel.scales)
+        sizes = down.outputs, across.outputs, filters, len(down.taps), len(across.taps)
+        w = Window._make((*x.shape[1:], *sizes, 1, 1, 1, 1, down.pad, across.pad))
+        spread = Struct("Spread", (w.out_width, strides[0] * width * filters, strides[1] * filters))
+        sink = Call(
+            "spread_output", (spread, At(op.output, (down.first * width + across.first) * filters))
+        )
+        phase = _conv_step(
+            dataclasses.replace(op, kind="CONV_2D", inputs=[x, part, *bias]), w, sink
+        )
+        step.calls += phase.calls
+        step.loops |= phase.loops
+        step.events.update(phase.events, spread_pixel=w.pixels * -(-filters // CONV_FILTERS))
+        step.scratch_bytes = max(step.scratch_bytes, phase.scratch_bytes)
+    yield step
