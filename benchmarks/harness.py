@@ -15,9 +15,9 @@ import numpy as np
 
 from wp_convert.emit.source import cpp_of
 from wp_convert.lower.calls import Step
+from wp_convert.schedule.kernel_choices import KernelChoice
 from wp_convert.schedule.layout import Layout
 from wp_convert.schedule.program import Program
-from wp_convert.schedule.ways import KernelChoice
 from wp_convert.targets import BOARDS, F207, Board, Core
 from wp_graph.graph import Graph, Operator
 from wp_graph.wp_conv.conv import PooledConv
@@ -62,7 +62,7 @@ def standalone(
     board: Board = F207,
 ) -> Listing:
     """The standalone runtime's code for `graph`, with each WP_CONV on the schedule that it has."""
-    layout = Layout(graph, convs or decode_convs(graph), board, None, 1 << 30, most_scratch=1 << 30)
+    layout = Layout(graph, convs or decode_convs(graph), board, 1 << 30, most_scratch=1 << 30)
     program = Program(graph, layout, fast_limit=True)
     return Listing(with_arena(program), inputs, [tensor.size for tensor in graph.outputs])
 
@@ -70,7 +70,7 @@ def standalone(
 def one_step(step: Step, inputs: list[np.ndarray]) -> Listing:
     """The same for one way to run a depthwise op."""
     graph = Graph([step.op.source], [step.op], [step.output])
-    layout = Layout(graph, {}, M4, None, 1 << 30)
+    layout = Layout(graph, {}, M4, 1 << 30)
     [stage] = layout.stages
     layout.stages = [stage._replace(choices=[KernelChoice(step.scratch_bytes, 0, step.kernel)])]
     layout.arena_bytes = layout.stages[0].ram_bytes

@@ -3,8 +3,8 @@
 import math
 from collections import Counter
 
+from wp_convert.schedule.buffers import aligned
 from wp_convert.schedule.chains import ALIGNMENT
-from wp_convert.schedule.memory import aligned
 from wp_graph.audio.front_end import FrontEnd, tables_of
 from wp_graph.graph import Graph, Tensor
 

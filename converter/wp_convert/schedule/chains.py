@@ -16,7 +16,7 @@ from functools import cache, cached_property, lru_cache, partial
 from typing import NamedTuple
 
 from wp_convert.schedule.bands import RowRule, Windows, narrowed
-from wp_convert.schedule.memory import aligned
+from wp_convert.schedule.buffers import aligned
 
 ALIGNMENT, WORD = 8, 4
 _HEIGHTS = (1, 2, 3, 4, 6, 8, *(1 << power for power in range(4, 16)))

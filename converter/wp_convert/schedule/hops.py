@@ -18,8 +18,8 @@ from wp_convert.lower.calls import PUSH, SPLICE, Step
 from wp_convert.lower.lowering import LOWERINGS
 from wp_convert.schedule.bands import RowRule, rule_of, span_of, with_rows
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.wp_conv.conv import PooledConv
 from wp_graph.window import Window
+from wp_graph.wp_conv.conv import PooledConv
 
 Convs = Mapping[Operator, PooledConv]
 # What a stream does for each answer.

@@ -12,9 +12,9 @@ from wp_convert.lower.calls import Step
 from wp_convert.lower.steps import steps_of
 from wp_convert.schedule.bands import RowRule, rule_of
 from wp_convert.schedule.chains import Liveness, banded_chains, single_steps
+from wp_convert.schedule.kernel_choices import KernelChooser, Rules
 from wp_convert.schedule.placing import Places, place
-from wp_convert.schedule.sharing import RamScheduler, Stage
-from wp_convert.schedule.ways import KernelChooser, Rules
+from wp_convert.schedule.ram_scheduler import RamScheduler, Stage
 from wp_convert.targets import Board
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.wp_conv.conv import PooledConv
@@ -47,10 +47,10 @@ class Layout:
         graph: Graph,
         convs: Mapping[Operator, PooledConv],
         board: Board,
-        kernel: str | None,
-        room: int,
-        frugal: bool = False,
+        arena_limit: int,
         size_tradeoff: SizeTradeoff | None = None,
+        kernel: str | None = None,
+        frugal: bool = False,
         most_scratch: int | None = None,
     ) -> None:
         self.board = board = board.compact if size_tradeoff else board
@@ -70,7 +70,7 @@ class Layout:
         self._scheduler = RamScheduler(self.flow, chains, self.choosers, board)
         self._size_tradeoff = size_tradeoff
         self.least_arena_bytes = self._scheduler.least_arena()
-        self.stages = self._stages(max(room, self.least_arena_bytes), frugal)
+        self.stages = self._stages(max(arena_limit, self.least_arena_bytes), frugal)
         self.arena_bytes = _arena(self.stages)
         self.convs = dict(convs)
         self.cycles: dict[Step, int] = {}

@@ -14,7 +14,7 @@ from wp_convert.schedule import tflm_memory
 from wp_convert.schedule.hops import LINES, stream_of
 from wp_convert.schedule.layout import FOR_SIZE, SAME_KERNEL, TO_FIT, Layout, SizeTradeoff
 from wp_convert.schedule.program import ALIGNING_BYTES, Program, arena_for_lines, stream_state_bytes
-from wp_convert.schedule.sharing import AMPLE
+from wp_convert.schedule.ram_scheduler import AMPLE
 from wp_convert.schedule.tflm_layout import TflmLayout
 from wp_convert.targets import F207, Target
 from wp_graph.formats.tflite import read_model, write_model
@@ -198,19 +198,17 @@ def make_plan(
         planned, planned_convs = stream.graph, stream.convs
         fixed += stream_state_bytes(graph, stream, steps_of(planned, board))
         fixed += arena_for_lines(graph) if stream.kind == LINES else 0
-    room = min(board.free_ram_bytes, options.ram or AMPLE) - fixed
+    arena_limit = min(board.free_ram_bytes, options.ram or AMPLE) - fixed
 
     def laid_out(frugal: bool, size_tradeoff: SizeTradeoff | None) -> Layout:
-        layout = partial(
-            Layout, planned, planned_convs, board, room=room, size_tradeoff=size_tradeoff
-        )
+        layout = partial(Layout, planned, planned_convs, board, arena_limit, size_tradeoff)
         if kernel not in (None, SAME_KERNEL):
             return layout(kernel, frugal=frugal)
         # A file that was converted for this board gets the very plan that its report gave.
         if (free := layout("auto", frugal=frugal)).keeps(planned_convs):
             return free
         same = layout(SAME_KERNEL, frugal=frugal)
-        if same.arena_bytes <= room and (kernel or same.keeps(planned_convs)):
+        if same.arena_bytes <= arena_limit and (kernel or same.keeps(planned_convs)):
             return same
         return free if kernel else layout(None)
 
@@ -222,7 +220,7 @@ def make_plan(
         for fast_limit in (True, False):
             code = Program(graph, layout, fast_limit, stream)
             plans.append(plan := Plan(options, graph, convs, layout, fixed, code))
-            if plan.flash_bytes <= most_flash or plan.arena_bytes > room:
+            if plan.flash_bytes <= most_flash or plan.arena_bytes > arena_limit:
                 return plan
     return min(plans, key=lambda plan: plan.flash_bytes)
 
@@ -231,13 +229,13 @@ def _plan_for_tflm(
     graph: Graph, convs: Mapping[Operator, PooledConv], options: Options, kernel: str | None
 ) -> Plan:
     require_known(graph)
-    fixed, room = 0, options.ram or AMPLE
+    fixed, arena_limit = 0, options.ram or AMPLE
     if target := options.target:
         fixed = _fixed_ram_bytes(graph, target)
-        room = min(room, target.board.free_ram_bytes) - fixed
-        layout = TflmLayout(graph, convs, target.board, kernel, room)
+        arena_limit = min(arena_limit, target.board.free_ram_bytes) - fixed
+        layout = TflmLayout(graph, convs, target.board, kernel, arena_limit)
     else:
-        layout = TflmLayout(graph, convs, F207, kernel, room, _SCRATCH_WITHOUT_BOARD)
+        layout = TflmLayout(graph, convs, F207, kernel, arena_limit, _SCRATCH_WITHOUT_BOARD)
     scheduled = with_convs(graph, layout.convs, shares_lut(convs))
     content = write_model(scheduled, names=False, metadata=False)
     return Plan(options, graph, convs, layout, fixed, tflm_model=content)

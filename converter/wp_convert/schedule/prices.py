@@ -15,7 +15,7 @@ from wp_convert.lower.ops.recurrent import projection_events
 from wp_convert.lower.steps import SUPPORTED, step_of
 from wp_convert.options import Options
 from wp_convert.schedule.hops import stream_of
-from wp_convert.schedule.sharing import AMPLE
+from wp_convert.schedule.ram_scheduler import AMPLE
 from wp_convert.targets import F207, LIBRARY_DEFAULT, find_target
 from wp_graph.graph import Graph, Operator
 from wp_graph.wp_conv.conv import PooledConv

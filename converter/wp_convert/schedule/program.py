@@ -25,13 +25,13 @@ from wp_convert.lower.calls import (
 from wp_convert.lower.inputs import raw_arena_bytes, raw_flash_bytes, raw_state_bytes
 from wp_convert.lower.kernel_scratch import has_byte_lanes
 from wp_convert.lower.loops import Unrolling, code_bytes, kernel_function, pooled_loops
+from wp_convert.schedule.buffers import aligned
+from wp_convert.schedule.call_table import Loop, frozen, loop_of
 from wp_convert.schedule.chains import ALIGNMENT
 from wp_convert.schedule.hops import LINES, Stream
 from wp_convert.schedule.layout import Layout
-from wp_convert.schedule.memory import aligned
 from wp_convert.schedule.placing import Places
-from wp_convert.schedule.sharing import Stage
-from wp_convert.schedule.turns import Loop, frozen, loop_of
+from wp_convert.schedule.ram_scheduler import Stage
 from wp_graph.graph import Graph, Tensor
 from wp_graph.meanings import class_names_of
 from wp_graph.storing import layer_numbers

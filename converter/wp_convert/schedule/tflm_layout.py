@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from wp_convert.lower.calls import Step
 from wp_convert.lower.cost import Pricer, best_schedule, least_scratch
 from wp_convert.lower.kernel_scratch import scratch_bytes
-from wp_convert.schedule import memory, tflm_memory
-from wp_convert.schedule.memory import Buffer, aligned
+from wp_convert.schedule import buffers, tflm_memory
+from wp_convert.schedule.buffers import Buffer, aligned
 from wp_convert.targets import Board
 from wp_graph.graph import Graph, Operator
 from wp_graph.storing import as_stored
@@ -28,7 +28,7 @@ class TflmLayout:
         convs: Mapping[Operator, PooledConv],
         board: Board,
         kernel: str | None,
-        room: int,
+        arena_limit: int,
         most_scratch: int | None = None,
     ) -> None:
         self._graph = graph = as_stored(graph)
@@ -42,15 +42,15 @@ class TflmLayout:
             self._scratch[step] = Buffer(aligned(step.scratch_bytes, _ALIGNMENT), number, number)
         self._tensors, self._bookkeeping = _buffers(graph), tflm_memory.bookkeeping_bytes(graph)
         self._all = [*self._tensors, *self._scratch.values()]
-        memory.place_tightly(self._all)
-        self._placed = memory.Arena(self._tensors)
+        buffers.place_tightly(self._all)
+        self._placed = buffers.Arena(self._tensors)
         self.least_arena_bytes = self._arena_bytes()
-        free = (room - self._bookkeeping) // _ALIGNMENT * _ALIGNMENT
+        free = (arena_limit - self._bookkeeping) // _ALIGNMENT * _ALIGNMENT
         # TFLM places the buffers its own way, which may need more than ours.
         for spare in (0, *(1 << power for power in range(9, 18)), 1 << 41):
             self._schedule(free - spare, most_scratch)
             self.arena_bytes = self._arena_bytes()
-            if self.arena_bytes <= room:
+            if self.arena_bytes <= arena_limit:
                 break
         self.cycles = {
             step: Pricer.of(conv).cycles(conv.schedule, board)
@@ -64,14 +64,14 @@ class TflmLayout:
         """TFLM's greedy planner puts the largest first. Its versions break ties either way."""
         copies = [dataclasses.replace(buffer) for buffer in self._all]
         orders = (sorted(each, key=lambda buffer: -buffer.size) for each in (copies, copies[::-1]))
-        placed = max(map(memory.place_in_order, orders))
+        placed = max(map(buffers.place_in_order, orders))
         return max(placed, tflm_memory.preparation_bytes(self._graph)) + self._bookkeeping
 
-    def _schedule(self, room: int, most_scratch: int | None) -> None:
+    def _schedule(self, arena_limit: int, most_scratch: int | None) -> None:
         for step, buffer in self._scratch.items():
             if not (conv := self._given.get(step.op)):
                 continue
-            free = max(size for _, size in self._placed.gaps(buffer, room))
+            free = max(size for _, size in self._placed.gaps(buffer, arena_limit))
             budget = min(most_scratch or free, free)
             if self._kernel or scratch_bytes(conv, conv.schedule) > budget:
                 schedule = best_schedule(conv, self._board, budget, self._kernel or "auto")

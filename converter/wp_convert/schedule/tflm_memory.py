@@ -2,7 +2,7 @@
 
 import math
 
-from wp_convert.schedule.memory import aligned
+from wp_convert.schedule.buffers import aligned
 from wp_graph.graph import RESOURCE, Graph, Operator
 
 # TFLM is the user's to bring, so these are upper bounds over its versions, 32-bit and 64-bit.

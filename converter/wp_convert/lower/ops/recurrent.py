@@ -8,7 +8,7 @@ import numpy as np
 from wp_convert.lower.calls import SCRATCH, At, InState, Step, Struct, single_call
 from wp_convert.lower.kernel_model import LoopCounts
 from wp_convert.lower.lowering import lowers
-from wp_convert.schedule.memory import aligned
+from wp_convert.schedule.buffers import aligned
 from wp_convert.targets import Board
 from wp_graph.fixed_point import OutputRange
 from wp_graph.graph import Operator

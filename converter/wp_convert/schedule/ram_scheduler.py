@@ -14,9 +14,9 @@ import numpy as np
 
 from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.loops import code_bytes
+from wp_convert.schedule.buffers import aligned
 from wp_convert.schedule.chains import ALIGNMENT, Chain, Link, Links, Liveness
-from wp_convert.schedule.memory import aligned
-from wp_convert.schedule.ways import KernelChoice, KernelChooser, undominated
+from wp_convert.schedule.kernel_choices import KernelChoice, KernelChooser, undominated
 from wp_convert.targets import Board
 
 AMPLE = 1 << 40
