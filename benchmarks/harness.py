@@ -15,7 +15,7 @@ import numpy as np
 
 from wp_convert.emit.source import cpp_of
 from wp_convert.lower.calls import Step
-from wp_convert.schedule.kernel_choices import KernelChoice
+from wp_convert.schedule.kernel_choices import AS_GIVEN, KernelChoice
 from wp_convert.schedule.layout import Layout
 from wp_convert.schedule.program import Program
 from wp_convert.targets import BOARDS, F207, Board, Core
@@ -62,7 +62,7 @@ def standalone(
     board: Board = F207,
 ) -> Listing:
     """The standalone runtime's code for `graph`, with each WP_CONV on the schedule that it has."""
-    layout = Layout(graph, convs or decode_convs(graph), board, 1 << 30, most_scratch=1 << 30)
+    layout = Layout(graph, convs or decode_convs(graph), board, 1 << 30, kernel=AS_GIVEN)
     program = Program(graph, layout, fast_limit=True)
     return Listing(with_arena(program), inputs, [tensor.size for tensor in graph.outputs])
 

@@ -14,7 +14,7 @@ from wp_convert.emit.folder import MANIFEST, Changes, changes, require_ours, war
 from wp_convert.emit.kernels import kernel_files, private
 from wp_convert.emit.self_test import checked_tensors
 from wp_convert.options import Options
-from wp_convert.schedule.layout import SAME_KERNEL
+from wp_convert.schedule.kernel_choices import SAME_KERNEL
 from wp_convert.schedule.plan import Plan, plan_file
 from wp_convert.targets import LIBRARY_DEFAULT, find_target
 

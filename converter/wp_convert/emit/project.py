@@ -16,7 +16,7 @@ from wp_convert.emit.raw import raw_for_tflm
 from wp_convert.emit.self_test import checked_tensors, self_test_inputs
 from wp_convert.emit.tflm_source import tflm_header
 from wp_convert.options import Options
-from wp_convert.schedule.layout import SAME_KERNEL
+from wp_convert.schedule.kernel_choices import SAME_KERNEL
 from wp_convert.schedule.plan import Plan, make_plan, plan_file
 from wp_convert.targets import (
     BOARDS,

@@ -14,6 +14,9 @@ from wp_convert.schedule.bands import RowRule, Windows, narrowed, steps_on
 from wp_convert.targets import Board
 from wp_graph.wp_conv.conv import PooledConv, Schedule
 
+# In place of a kernel's name. With None, a layer keeps its schedule wherever that fits.
+SAME_KERNEL = "same"  # each layer keeps its own, and is tiled anew
+AS_GIVEN = "given"  # each layer keeps its schedule, and none runs in bands
 _WORTH_A_LOOK = 1.01  # in bands, a schedule with more scratch must gain more than this
 _UNWANTED = 1 << 36  # cycles that stand against another schedule than the file's
 _THIN = 16  # pixels
@@ -31,18 +34,12 @@ class KernelChoice(NamedTuple):
         return self.cycles + self.penalty
 
 
-class Rules(NamedTuple):
-    """What a pooled layer may choose from."""
-
-    kernel: str = "auto"
-    keeps_own: bool = False  # its schedule, wherever that fits
-    counts_code: bool = False
-    most_scratch: int | None = None
-
-
 class KernelChooser:
-    def __init__(self, step: Step, rule: RowRule, board: Board, rules: Rules) -> None:
-        self._step, self._rule, self._board, self._rules = step, rule, board, rules
+    def __init__(
+        self, step: Step, rule: RowRule, board: Board, kernel: str | None, counts_code: bool
+    ) -> None:
+        self._step, self._rule, self._board = step, rule, board
+        self._kernel, self._counts_code = kernel, counts_code
         self._steps = cache(lambda band: {s.kernel: s for s in steps_on(step, rule, band, board)})
         self._priced, self._summed = cache(self._price), cache(self._sum)
 
@@ -71,9 +68,7 @@ class KernelChooser:
             else:
                 found.append(KernelChoice(scratch, cycles, label, code, first.penalty))
         found.sort(key=lambda choice: choice[:2])
-        most = max(self._rules.most_scratch or _UNWANTED, found[0].scratch)
-        found = [choice for choice in found if choice.scratch <= most]
-        return found if self._rules.counts_code else undominated(found)
+        return found if self._counts_code else undominated(found)
 
     def _price(self, band: Windows, one_pass: bool) -> dict[Hashable, KernelChoice]:
         if not self._step.conv:
@@ -85,7 +80,7 @@ class KernelChooser:
             }
         is_whole = band[0].out_height == self._rule.rows
         choices = self._best(band, one_pass) if is_whole else self._pooled(band, self._for_bands)
-        if self._rules.counts_code:
+        if self._counts_code:
             choices = [choice._replace(code=self._code(band, choice.label)) for choice in choices]
         return {choice.label: choice for choice in choices}
 
@@ -100,7 +95,7 @@ class KernelChooser:
         found = []
         for each in schedules:
             cycles = pricer.cycles(each, self._board) + fused
-            penalty = _UNWANTED if self._rules.keeps_own and each != conv.schedule else 0
+            penalty = _UNWANTED if self._kernel is None and each != conv.schedule else 0
             found.append(KernelChoice(pricer.scratch(each), cycles, each, frozenset(), penalty))
         return found
 
@@ -111,17 +106,21 @@ class KernelChooser:
 
     def _best(self, band: Windows, one_pass: bool = False, gain: float = 1.0) -> list[KernelChoice]:
         """If code counts, each kernel and each width of a strip keeps its best."""
-        conv = self._step.conv
-        assert conv
-        schedules = usable_schedules(conv, self._rules.kernel, one_pass)
-        if self._rules.keeps_own and (is_one_pass(conv, conv.schedule) or not one_pass):
-            is_ample = (self._rules.most_scratch or 0) >= 1 << 30
-            schedules = [conv.schedule, *(() if is_ample else schedules)]
+        schedules = self._schedules(one_pass)
         groups: dict[Hashable, list[KernelChoice]] = {}
         for schedule, choice in zip(schedules, self._pooled(band, schedules), strict=True):
-            kind = (schedule.kernel, schedule.strip_words) if self._rules.counts_code else ()
+            kind = (schedule.kernel, schedule.strip_words) if self._counts_code else ()
             groups.setdefault(kind, []).append(choice)
         return [choice for group in groups.values() for choice in undominated(group, gain)]
+
+    def _schedules(self, one_pass: bool) -> list[Schedule]:
+        conv, kernel = self._step.conv, self._kernel
+        assert conv
+        if kernel in (None, AS_GIVEN):
+            own = [conv.schedule] if is_one_pass(conv, conv.schedule) or not one_pass else []
+            return own if kernel else own + usable_schedules(conv, "auto", one_pass)
+        name = conv.schedule.kernel if kernel == SAME_KERNEL else kernel
+        return usable_schedules(conv, name, one_pass)
 
     @cached_property
     def _for_bands(self) -> list[Hashable]:

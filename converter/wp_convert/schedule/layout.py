@@ -12,14 +12,13 @@ from wp_convert.lower.calls import Step
 from wp_convert.lower.steps import steps_of
 from wp_convert.schedule.bands import RowRule, rule_of
 from wp_convert.schedule.chains import Liveness, banded_chains, single_steps
-from wp_convert.schedule.kernel_choices import KernelChooser, Rules
+from wp_convert.schedule.kernel_choices import AS_GIVEN, KernelChooser
 from wp_convert.schedule.placing import Places, place
 from wp_convert.schedule.ram_scheduler import RamScheduler, Stage
 from wp_convert.targets import Board
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.wp_conv.conv import PooledConv
 
-SAME_KERNEL = "same"  # in place of a kernel's name: each layer keeps its own, and is tiled anew
 SPARE_TIME = 1.05  # that a plan may take to save RAM, if the user gave no bound
 _WORTH_THE_FLASH = 4096  # bytes of RAM, that bands must save in a compact program
 _CURVE_POINTS, _CURVE_STEP = 48, 1.03
@@ -38,8 +37,7 @@ FOR_SIZE, TO_FIT = SizeTradeoff(0.3, 1.25), SizeTradeoff(0.01, 4.0)
 class Layout:
     """The fastest within `arena_limit` bytes of arena, or else the leanest.
 
-    If it is `frugal`, it takes the least RAM that costs little time. With no `kernel`, a layer
-    keeps its schedule if that fits. With `most_scratch`, no layer runs in bands.
+    If it is `frugal`, it takes the least RAM that costs little time.
     """
 
     def __init__(
@@ -51,22 +49,20 @@ class Layout:
         size_tradeoff: SizeTradeoff | None = None,
         kernel: str | None = None,
         frugal: bool = False,
-        most_scratch: int | None = None,
     ) -> None:
         self.board = board = board.compact if size_tradeoff else board
         steps = steps_of(graph, board)
         self.numbers = _numbered(graph, steps)
         self.steps = [step for step in steps if not step.is_view] or steps[:1]
-        self.choosers: list[KernelChooser] = []
-        rules = []
         for step in self.steps:
-            conv = step.conv = convs.get(step.op)
-            rules.append(rule_of(step, self.numbers))
-            own = conv.schedule.kernel if conv and kernel == SAME_KERNEL else kernel
-            allowed = Rules(own or "auto", kernel is None, bool(size_tradeoff), most_scratch)
-            self.choosers.append(KernelChooser(step, rules[-1], board, allowed))
-        self.flow = _liveness(graph, self.numbers, tuple(rules))
-        chains = single_steps(self.flow) + ([] if most_scratch else banded_chains(self.flow))
+            step.conv = convs.get(step.op)
+        rules = tuple(rule_of(step, self.numbers) for step in self.steps)
+        self.choosers = [
+            KernelChooser(step, rule, board, kernel, counts_code=bool(size_tradeoff))
+            for step, rule in zip(self.steps, rules, strict=True)
+        ]
+        self.flow = _liveness(graph, self.numbers, rules)
+        chains = single_steps(self.flow) + ([] if kernel == AS_GIVEN else banded_chains(self.flow))
         self._scheduler = RamScheduler(self.flow, chains, self.choosers, board)
         self._size_tradeoff = size_tradeoff
         self.least_arena_bytes = self._scheduler.least_arena()

@@ -12,7 +12,8 @@ from wp_convert.lower.steps import steps_of
 from wp_convert.options import Options
 from wp_convert.schedule import tflm_memory
 from wp_convert.schedule.hops import LINES, stream_of
-from wp_convert.schedule.layout import FOR_SIZE, SAME_KERNEL, TO_FIT, Layout, SizeTradeoff
+from wp_convert.schedule.kernel_choices import SAME_KERNEL
+from wp_convert.schedule.layout import FOR_SIZE, TO_FIT, Layout, SizeTradeoff
 from wp_convert.schedule.program import ALIGNING_BYTES, Program, arena_for_lines, stream_state_bytes
 from wp_convert.schedule.ram_scheduler import AMPLE
 from wp_convert.schedule.tflm_layout import TflmLayout

@@ -125,8 +125,10 @@ class RamScheduler:
         return int(sizes[np.isfinite(own) & (own <= cycles)][0])
 
     def stages(self, arena_limit: int) -> list[Stage]:
+        before = [frontier.at(arena_limit) for frontier in self._best]
+
         def cycles(option: _Option) -> float:
-            return self._best[option.start].at(arena_limit) + option.frontier.at(arena_limit)
+            return before[option.start] + option.frontier.at(arena_limit)
 
         found, end = [], len(self._options)
         while end:
