@@ -25,9 +25,9 @@ from tabulate import tabulate
 from wp_common import WeightPoolError
 from wp_common.layouts import with_channels_first, with_channels_last
 from wp_graph.executor import predict
-from wp_graph.formats.importing.translating import folded, translated
+from wp_graph.formats.loading import folded, translated
 from wp_graph.formats.onnx import read_onnx
-from wp_graph.formats.onnx.translating import NODES, TAKE_ANY_INPUTS
+from wp_graph.formats.onnx.translating import NODES
 from wp_graph.meanings import task_of
 
 _IR_VERSION = 13
@@ -61,7 +61,7 @@ def as_model(case: Any) -> tuple[onnx.ModelProto, list[np.ndarray]]:
     if not all(isinstance(each, np.ndarray | np.generic) for each in values):
         return case.model, []
     node = graph.node[0]
-    count = len(values) if node.op_type in TAKE_ANY_INPUTS - {"Div"} else 1
+    count = len(values) if node.op_type in NODES.take_any_inputs - {"Div"} else 1
     inputs, before, after, outputs, constants = [], [], [], [], []
     for number, (declared, value) in enumerate(zip(graph.input, values, strict=True)):
         name, kind = declared.name, declared.type.tensor_type.elem_type

@@ -152,7 +152,7 @@ def _convert(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
 
 
 def _generate_from_file(arguments: argparse.Namespace, warnings: Sequence[str]) -> None:
-    from wp_graph.formats.tflite.litert import unless_litert_runs
+    from wp_graph.formats.tflite.foreign import unless_litert_runs
     from wp_runtime.running import read_checked
 
     content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()

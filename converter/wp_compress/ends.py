@@ -2,7 +2,8 @@
 
 import math
 
-from wp_graph.formats.tflite import ForeignModel, read_model
+from wp_graph.formats.importing.foreign import ForeignModel
+from wp_graph.formats.tflite import read_model
 from wp_graph.graph import Graph
 from wp_graph.meanings import turned_ends
 

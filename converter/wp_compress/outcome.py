@@ -23,7 +23,8 @@ from wp_compress.verdict import class_budgets
 from wp_convert import Conversion
 from wp_graph.diagnosis import output_error
 from wp_graph.executor import run
-from wp_graph.formats.tflite import ForeignModel, read_model
+from wp_graph.formats.importing.foreign import ForeignModel
+from wp_graph.formats.tflite import read_model
 from wp_graph.parts import measured_parts
 from wp_runtime.feeding import quantize
 

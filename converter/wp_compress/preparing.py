@@ -14,7 +14,7 @@ from wp_compress.labelling import ENOUGH_TO_TELL, checked_labels
 from wp_compress.pixel_units import better_pixel_range
 from wp_compress.source_model import SourceModel
 from wp_graph.executor import predict
-from wp_graph.formats.tflite.original import require_in_range
+from wp_graph.formats.importing.foreign import require_in_range
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, task_of
 

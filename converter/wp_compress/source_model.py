@@ -10,10 +10,9 @@ import numpy as np
 
 from wp_common.layouts import ChannelsFirst
 from wp_graph.executor import Arrays, predict
-from wp_graph.formats.importing.translating import folded, translated
+from wp_graph.formats.importing.foreign import ForeignModel, run_foreign
+from wp_graph.formats.loading import folded, translated
 from wp_graph.formats.onnx import read_either
-from wp_graph.formats.tflite import ForeignModel
-from wp_graph.formats.tflite.interpreting import run_foreign
 from wp_graph.graph import Graph
 from wp_graph.meanings import task_of
 from wp_keras.copying import float_model_and_graph, with_sizes_from

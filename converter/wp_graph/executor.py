@@ -86,7 +86,7 @@ def prepared(op: Operator) -> Callable[[Arrays], np.ndarray]:
 
 
 def require_runnable(op: Operator) -> None:
-    """For an int8 op from a file. Raises ValueError, or another error that `as_damage` knows."""
+    """For an int8 op from a file. Raises ValueError or the like if it is unsound."""
     kind = KINDS[op.kind]
     if any(x.dtype != "int8" or len(x.scales) != 1 for x in (*kind.operands(op), op.output)):
         raise ValueError(f"layer '{op.name}' is not int8")

@@ -10,6 +10,60 @@ SAME, VALID = 0, 1  # the values of the option Padding
 Region = tuple[slice, slice, slice]  # of samples, rows and columns
 
 
+class Sweep(NamedTuple):
+    """The way of a window along one axis."""
+
+    size: int
+    outputs: int
+    taps: int
+    stride: int
+    dilation: int
+    before: int  # the padding
+
+    @classmethod
+    def over(cls, size: int, taps: int, stride: int, dilation: int, same: bool) -> "Sweep":
+        """With a .tflite's SAME padding, or with none."""
+        span = 1 if same else (taps - 1) * dilation + 1
+        unpadded = cls(size, (size - span) // stride + 1, taps, stride, dilation, 0)
+        return unpadded._replace(before=max(unpadded.overhang, 0) // 2)
+
+    @property
+    def reach(self) -> int:
+        """From the first tap of the first output to the last tap of the last."""
+        return (self.outputs - 1) * self.stride + (self.taps - 1) * self.dilation + 1
+
+    @property
+    def overhang(self) -> int:
+        return self.reach - self.size
+
+    @property
+    def padding(self) -> tuple[int, int]:
+        """Without any that no window reaches."""
+        return self.before, max(self.overhang - self.before, 0)
+
+    @property
+    def is_same(self) -> bool:
+        return self == Sweep.over(self.size, self.taps, self.stride, self.dilation, same=True)
+
+    def places(self) -> list[int]:
+        """In the input, of each tap of each output, unless it is padding."""
+        size, outputs, taps, stride, dilation, before = self
+        under = (
+            n * stride + tap * dilation - before for n in range(outputs) for tap in range(taps)
+        )
+        return [place for place in under if 0 <= place < size]
+
+    def regions(self) -> Iterator[tuple[int, slice, slice]]:
+        """Each tap, the outputs that use it, and the inputs under it."""
+        for tap in range(self.taps):
+            offset, step = tap * self.dilation - self.before, self.stride
+            first = max(-(offset // step), 0)
+            end = min(-((offset - self.size) // step), self.outputs)
+            if first < end:
+                under = slice(first * step + offset, (end - 1) * step + offset + 1, step)
+                yield tap, slice(first, end), under
+
+
 class Window(NamedTuple):
     in_height: int
     in_width: int
@@ -36,12 +90,9 @@ class Window(NamedTuple):
         dilations: Sequence[int] = (1, 1),
         same: bool = True,
     ) -> "Window":
-        outs, pads = [], []
-        for length, taps, stride, dilation in zip(image[:2], size, strides, dilations, strict=True):
-            span = (taps - 1) * dilation + 1
-            outs.append((length - (1 if same else span)) // stride + 1)
-            pads.append(max((outs[-1] - 1) * stride + span - length, 0) // 2)
-        return cls._make((*image, *outs, filters, *size, *strides, *dilations, *pads))
+        down, across = map(Sweep.over, image[:2], size, strides, dilations, (same, same))
+        result = down.outputs, across.outputs, filters
+        return cls._make((*image, *result, *size, *strides, *dilations, down.before, across.before))
 
     @classmethod
     def of(cls, op: Operator) -> "Window":
@@ -73,31 +124,26 @@ class Window(NamedTuple):
     def multiply_adds(self) -> int:
         return self.pixels * self.filters * self.taps * self.channels
 
-    def row_taps(self) -> list[int]:
-        """The input row under each tap of each output row, unless it is padding."""
-        return _inside(
-            self.out_height,
-            self.stride_y,
-            self.height,
-            self.dilation_y,
-            self.pad_top,
-            self.in_height,
-        )
+    @property
+    def down(self) -> Sweep:
+        return Sweep(self.in_height, self.out_height, *self[6::2])
 
-    def column_taps(self) -> list[int]:
-        return _inside(
-            self.out_width, self.stride_x, self.width, self.dilation_x, self.pad_left, self.in_width
-        )
+    @property
+    def across(self) -> Sweep:
+        return Sweep(self.in_width, self.out_width, *self[7::2])
+
+    def row_taps(self) -> list[int]:
+        return self.down.places()
 
     def transposed(self) -> "Window":
         return Window._make(self[i] for i in (1, 0, 2, 4, 3, 5, 7, 6, 9, 8, 11, 10, 13, 12))
 
     def taps_inside(self) -> int:
-        return len(self.row_taps()) * len(self.column_taps())
+        return len(self.down.places()) * len(self.across.places())
 
     def tap_regions(self) -> Iterator[tuple[int, int, Region, Region]]:
         """Each tap's row and column, the output pixels that use it, and the inputs under it."""
-        rows, columns = _regions(self), _regions(self.transposed())
+        rows, columns = self.down.regions(), self.across.regions()
         for (y, out_y, in_y), (x, out_x, in_x) in itertools.product(rows, columns):
             yield y, x, (slice(None), out_y, out_x), (slice(None), in_y, in_x)
 
@@ -109,19 +155,3 @@ def window_options(
     if dilations:
         options |= {"DilationHFactor": dilations[0], "DilationWFactor": dilations[1]}
     return options
-
-
-def _regions(w: Window) -> list[tuple[int, slice, slice]]:
-    found = []
-    for tap in range(w.height):
-        offset, step = tap * w.dilation_y - w.pad_top, w.stride_y
-        first, end = max(-(offset // step), 0), min(-((offset - w.in_height) // step), w.out_height)
-        if first < end:
-            under = slice(first * step + offset, (end - 1) * step + offset + 1, step)
-            found.append((tap, slice(first, end), under))
-    return found
-
-
-def _inside(outs: int, stride: int, taps: int, dilation: int, pad: int, length: int) -> list[int]:
-    under = (out * stride + tap * dilation - pad for out in range(outs) for tap in range(taps))
-    return [position for position in under if 0 <= position < length]

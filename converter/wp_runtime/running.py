@@ -18,17 +18,21 @@ from wp_common.streams import check_hop
 from wp_common.task import Task
 from wp_convert.schedule.hops import stream_of
 from wp_convert.targets import find_target
-from wp_graph.formats.importing.translating import sizes_given, translated
+from wp_graph.formats.importing.foreign import (
+    ForeignModel,
+    require_in_range,
+    run_foreign,
+    sample_sizes,
+    sizes_given,
+)
+from wp_graph.formats.loading import translated
 from wp_graph.formats.onnx import read_onnx
 from wp_graph.formats.tflite import (
     MAX_FILE_BYTES,
-    ForeignModel,
     is_foreign,
     read_foreign,
     read_model,
 )
-from wp_graph.formats.tflite.interpreting import run_foreign
-from wp_graph.formats.tflite.original import require_in_range, sample_sizes
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, probability_output, task_of
 from wp_graph.wp_conv.graphs import decode_convs

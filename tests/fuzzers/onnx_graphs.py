@@ -18,7 +18,7 @@ from onnx import TensorProto, helper, numpy_helper
 from wp_common import WeightPoolError
 from wp_common.layouts import with_channels_first, with_channels_last
 from wp_graph.executor import predict
-from wp_graph.formats.importing.translating import folded, translated
+from wp_graph.formats.loading import folded, translated
 from wp_graph.formats.onnx import read_onnx
 from wp_graph.meanings import task_of
 

@@ -24,7 +24,7 @@ from wp_common.model_files import (
     describe,
     saved_model_folder,
 )
-from wp_graph.formats.importing import import_foreign
+from wp_graph.formats.loading import import_foreign
 from wp_graph.formats.onnx import read_either
 from wp_graph.graph import refusal
 from wp_keras.copying import with_sizes_from

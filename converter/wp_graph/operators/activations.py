@@ -64,6 +64,8 @@ class Requantize(Activation):
 class Relu(Activation):
     """In a float graph all its work is in `op.relu`. In int8 a ceiling is the end of the grid."""
 
+    onnx_name = "Relu"
+
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         return np.maximum(apply_multiplier(x, *split_multiplier(_ratio(op))), 0)
 
@@ -131,6 +133,7 @@ class Elu(Activation):
 
 @defines("LOGISTIC")
 class Sigmoid(Activation):
+    onnx_name = "Sigmoid"
     fixed_range, head = (0.0, 255 / 256), "sigmoid"
     saturation = 6.25
 
@@ -146,6 +149,7 @@ class Sigmoid(Activation):
 
 @defines("TANH")
 class Tanh(Activation):
+    onnx_name = "Tanh"
     fixed_range = (-1.0, 127 / 128)
 
     def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
@@ -160,6 +164,7 @@ class Tanh(Activation):
 
 @defines("HARD_SWISH")
 class HardSwish(Activation):
+    onnx_name = "HardSwish"
     version = 1
 
     def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
@@ -189,6 +194,7 @@ class Gelu(Activation):
     The tanh form is within 0.0005 of this one, so one definition serves both.
     """
 
+    onnx_name = "Gelu"
     is_builtin = False
 
     def real(self, x: np.ndarray, op: Operator) -> np.ndarray:

@@ -36,6 +36,8 @@ class Int8Builder(Protocol):
 class OpDefinition:
     name: str  # the schema's, if it is a builtin op
 
+    onnx_name = ""  # of the node that is just this activation or normalization
+
     # Its form in a .tflite.
     options_table: str | None = None
     version = 2  # the first that has int8

@@ -20,10 +20,7 @@ _SHORT_SHIFT = 16
 
 
 def padded_sides(w: Window) -> tuple[int, int]:
-    return (
-        (w.out_height - 1) * w.stride_y + (w.height - 1) * w.dilation_y + 1,
-        (w.out_width - 1) * w.stride_x + (w.width - 1) * w.dilation_x + 1,
-    )
+    return w.down.reach, w.across.reach
 
 
 def convolved(x: np.ndarray, zero: int, bank: np.ndarray, w: Window) -> np.ndarray:

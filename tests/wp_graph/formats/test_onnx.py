@@ -20,7 +20,7 @@ from tests.fuzzers.onnx_graphs import (
 from tests.helpers import FIXTURES
 from wp_common import WeightPoolError
 from wp_graph.executor import predict
-from wp_graph.formats.importing.translating import folded, translated
+from wp_graph.formats.loading import folded, translated
 from wp_graph.formats.onnx import read_onnx
 from wp_graph.formats.onnx.translating import NODES
 from wp_graph.meanings import task_of

@@ -33,8 +33,8 @@ from tests.helpers.support import (
 from wp_cli import convert, run
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
-from wp_graph.formats.importing.translating import TRANSLATIONS
 from wp_graph.formats.tflite import read_foreign, read_model
+from wp_graph.formats.tflite.translating import OPS
 from wp_graph.operators.activations import Sigmoid
 
 
@@ -126,7 +126,7 @@ def test_ops_that_no_keras_layer_writes(tmp_path):
 def test_the_manual_lists_the_ops_that_are_read(request):
     text = (request.config.rootpath / "docs/supported.md").read_text()
     text = text.partition("### ONNX files")[0]
-    assert set(re.findall(r"`([A-Z][A-Z_\d]+)`", text)) == set(TRANSLATIONS)
+    assert set(re.findall(r"`([A-Z][A-Z_\d]+)`", text)) == set(OPS)
 
 
 def test_a_few_random_graphs_work_in_both_forms(tmp_path):
@@ -234,6 +234,13 @@ def test_a_wrong_translation_is_caught_at_its_op(monkeypatch):
     for content in files:
         with pytest.raises(WeightPoolError, match=r"Op 2 \(LOGISTIC\).*differ"):
             loaded(content)
+
+
+def test_our_own_fault_is_not_blamed_on_the_file(monkeypatch):
+    [content] = as_tflite(chain((8,), layers.Dense(4, "sigmoid")), ["float"])
+    monkeypatch.setitem(OPS, "LOGISTIC", lambda *_: {}["ours"])
+    with pytest.raises(WeightPoolError, match=r"\(LOGISTIC\).*weight-pools does not.*KeyError"):
+        loaded(content)
 
 
 def test_a_small_file_that_asks_for_gigabytes_is_refused_within_the_cap(capsys):

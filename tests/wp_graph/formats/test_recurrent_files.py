@@ -13,9 +13,9 @@ from tests.fuzzers.originals import as_tflite, converted
 from tests.wp_graph.test_recurrent import with_biases
 from wp_common import WeightPoolError
 from wp_graph.executor import predict
-from wp_graph.formats.importing import import_foreign
+from wp_graph.formats.importing.foreign import run_foreign
+from wp_graph.formats.loading import import_foreign
 from wp_graph.formats.tflite import read_foreign
-from wp_graph.formats.tflite.interpreting import run_foreign
 
 X = np.random.default_rng(0).normal(size=(32, 6, 3)).astype("float32")
 

@@ -1,5 +1,5 @@
-"""Imports a .tflite of builtin ops as a float graph, and holds that against LiteRT."""
+"""The one importer, under the readers of .tflite and ONNX files. It knows neither format.
 
-from wp_graph.formats.importing.translating import import_foreign
-
-__all__ = ["import_foreign"]
+`arithmetic.py`, `filters.py` and `moves.py` have a function for each thing that a file can compute.
+Each takes the Importer, values and plain arguments. A format only reads an op's options, and calls.
+"""

@@ -4,6 +4,7 @@ Each op starts from that runtime's inputs. So rounding does not build up, and th
 known.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -12,9 +13,9 @@ import numpy as np
 
 from wp_common.layouts import with_channels_last
 from wp_graph.executor import Arrays, fed, run_operator, walk
-from wp_graph.formats.importing.importer import op_refusal
-from wp_graph.formats.importing.turns import LazyTranspose, Value
-from wp_graph.formats.tflite.original import ForeignModel
+from wp_graph.formats.importing.foreign import ForeignModel
+from wp_graph.formats.importing.importer import Importer, op_refusal
+from wp_graph.formats.importing.transposes import LazyTranspose, Value
 from wp_graph.graph import Graph, Operator, Shape, Tensor
 from wp_graph.meanings import task_of
 
@@ -32,8 +33,11 @@ class Translated(NamedTuple):
 
 def probes(original: ForeignModel, shapes: Sequence[Shape]) -> Arrays:
     """Two samples: a faint one, and one that spans the input's range where the file gives that."""
-    rng, found = np.random.default_rng(0), []
+    rng, limits, found = np.random.default_rng(0), Importer(), []
     for tensor, shape in zip(original.inputs, shapes, strict=True):
+        limits.place = f"Input {tensor.name[:120]!r}"
+        limits.require_size(shape)
+        limits.spend("values", math.prod(shape))
         low, high = original.range_of_input(tensor)
         if not np.isfinite(high - low):
             low, high = -8.0, 8.0

@@ -1,17 +1,19 @@
 """What the translations of all ops share: tensors, names, and the limits on a model's size."""
 
+import contextlib
 import math
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.errors import first_line
 from wp_graph.builder import Builder
-from wp_graph.formats.tflite.original import plain_name
-from wp_graph.graph import MAX_VALUES, MAX_WEIGHTS, Operator, Shape, Tensor, image_shape
+from wp_graph.graph import MAX_VALUES, MAX_WEIGHTS, Shape, Tensor, image_shape
 
 # Far past any microcontroller. They keep a small file from taking gigabytes or hours.
 _LIMITS = {"values": 1 << 26, "weights": MAX_WEIGHTS, "multiply-adds": 10**10, "layers": 2048}
@@ -50,17 +52,20 @@ def around(shape: Sequence[int], first: int, end: int) -> Shape:
 
 
 class Importer(Builder):
-    op: Operator  # of the file, which is in hand
-    number = 0  # its place there
-    title = ""  # its name, in a format that has those
-    place = ""  # likewise, as an error names it
-
     def __init__(self) -> None:
         super().__init__()
-        self.is_approximate = False  # the op in hand does not round as its translation would
-        self._names, self._spent = set[str](), Counter[str]()
+        self.place = ""  # in the file, as an error names it
+        self.is_approximate = False  # the file does not round there as its translation would
+        self._number, self._title = 0, ""
+        self._names: set[str] = set()
+        self._spent: Counter[str] = Counter()
         self._reshaped: dict[tuple[Tensor, Shape], Tensor] = {}
         self._transposed: dict[tuple[Tensor, Shape], Tensor] = {}
+
+    def begin(self, place: str, number: int, title: str) -> None:
+        """What follows stands for the file's op of that number. Only ONNX gives it a title."""
+        self.place, self._number, self._title = place, number, title
+        self.is_approximate = False
 
     def refuse(self, cause: str, remedy: str = "see docs/supported.md") -> WeightPoolError:
         return op_refusal(self.place, cause, remedy)
@@ -83,8 +88,8 @@ class Importer(Builder):
         """Each op is a layer of its own, named for its kind and for the number of the file's op."""
         is_counted = kind != "CLIP"  # which ends as part of another op
         self.spend("layers", is_counted)
-        usual = f"{_KERAS_NAMES.get(kind, kind.lower())}_{self.number}"
-        self.layer = self.name = self.unique((kind in _KERAS_NAMES and self.title) or usual)
+        usual = f"{_KERAS_NAMES.get(kind, kind.lower())}_{self._number}"
+        self.layer = self.name = self.unique((kind in _KERAS_NAMES and self._title) or usual)
         result = super().add(kind, inputs, shape, **options)
         self.require_size(result.shape[1:])
         self.spend("values", result.size * is_counted)
@@ -109,11 +114,6 @@ class Importer(Builder):
             return self.tensor(x, (depth,))
         return x.tensor if x.tensor.shape[-1] == depth else self.tensor(x, image_shape(x.shape))
 
-    def computed(self, value: Any) -> View:
-        if not isinstance(value, View):
-            raise self.refuse("it takes a constant, or a batch, where a tensor is expected")
-        return value
-
     def constant(self, value: Any) -> np.ndarray:
         if not isinstance(value, np.ndarray):
             raise self.refuse("its weights or settings are computed from the input")
@@ -121,7 +121,7 @@ class Importer(Builder):
 
     def whole_numbers(self, value: Any) -> Any:
         if self.constant(value).size > 512 or value.dtype.kind != "i":
-            raise ValueError("its settings are no short list of whole numbers")
+            raise self.refuse("its settings are no short list of whole numbers")
         return value.tolist()
 
     def axis(self, number: int, rank: int) -> int:
@@ -130,3 +130,26 @@ class Importer(Builder):
 
 def op_refusal(place: str, cause: str, remedy: str) -> WeightPoolError:
     return WeightPoolError(f"{place} cannot be converted: {cause}; {remedy}.")
+
+
+def plain_name(wanted: str, taken: Container[str]) -> str:
+    name = re.sub(r"[^\w.-]+", "_", wanted, flags=re.ASCII).strip("_")[:64] or "tensor"
+    while name in taken:
+        name += "_"
+    return name
+
+
+class UnhandledForm(WeightPoolError):
+    """Our code tripped over an op. That says nothing of whether the file is whole."""
+
+
+@contextlib.contextmanager
+def as_unhandled(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (WeightPoolError, OSError):
+        raise
+    except Exception as error:
+        fault = f"{type(error).__name__}: {first_line(error)}"
+        cause = f"weight-pools does not handle this form of it ({fault})"
+        raise UnhandledForm(*op_refusal(place, cause, "see docs/supported.md").args) from error

@@ -1,33 +1,80 @@
 """The walk over the ops of another tool's file, which is the same for every format."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.layouts import ChannelsFirst, shape_with_channels_last
 from wp_graph.builder import float_tensor
-from wp_graph.formats.importing import arithmetic, turns
+from wp_graph.executor import Arrays
+from wp_graph.formats.importing import arithmetic, transposes
 from wp_graph.formats.importing.checking import Translated
-from wp_graph.formats.importing.importer import Importer, View, op_refusal
-from wp_graph.formats.tflite.original import ForeignModel, batch_of_one
+from wp_graph.formats.importing.foreign import ForeignModel, batch_of_one
+from wp_graph.formats.importing.importer import Importer, View, as_unhandled, op_refusal
 from wp_graph.graph import Graph, Operator, Shape, Tensor
 from wp_graph.meanings import implied_task
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class Node:
+    """An op of the file, with the importer that takes its translation."""
+
+    def __init__(self, importer: Importer, op: Operator) -> None:
+        self.b, self.op, self.kind, self.refuse = importer, op, op.kind, importer.refuse
+        self.option: Callable[..., Any] = op.options.get
+        self.shape = op.output.shape  # in an ONNX file, as ONNX Runtime found it
+
+    def setting(self, name: str, given: np.ndarray | None, default: Any = None) -> Any:
+        """One that older files have as an option, and newer ones as an input."""
+        return self.option(name, default) if given is None else given.tolist()
+
+
+class Translations(dict[str, Callable[..., Any]]):
+    """Of a format's kinds of op. Each takes a Node and its inputs, and gives a value or a list."""
+
+    def __init__(self) -> None:
+        self.take_any_inputs: set[str] = set()  # all others take a tensor, and then constants
+
+    def of(self, *kinds: str, any_inputs: bool = False) -> Callable[[_Function], _Function]:
+        def register(function: _Function) -> _Function:
+            self.update(dict.fromkeys(kinds, function))
+            self.take_any_inputs.update(kinds if any_inputs else ())
+            return function
+
+        return register
+
+    def apply(self, n: Node, inputs: Sequence[Any]) -> list[Any]:
+        if n.kind not in self.take_any_inputs:
+            for x in (x for x in inputs[1:] if x is not None):
+                n.b.constant(x)
+            transposes.computed(n.b, inputs[0])
+        made = self[n.kind](n, *inputs)
+        return made if isinstance(made, list) else [made]
+
 
 class Walk:
-    """A subclass gives each op its values, in `visit`."""
+    """Its `graph` has a QUANTIZE wherever the file rounds anew, which the check needs."""
 
-    def __init__(self, original: ForeignModel, shapes: Sequence[Shape], turned: set[int]) -> None:
-        """The inputs with the numbers in `turned` get their first axis last."""
-        self.original, self.importer, self.turned = original, Importer(), tuple(sorted(turned))
+    def __init__(
+        self, model: ForeignModel, x: Arrays, turned: Collection[int], turns_outputs: bool
+    ) -> None:
+        """`x` gives the shapes of the inputs. Those in `turned` get their first axis last."""
+        self.model, self.importer, self.turned = model, Importer(), tuple(sorted(turned))
         self.values: dict[Tensor, Any] = {}
-        self.results = list[Translated]()
-        self._inputs = [self._input(n, shape) for n, shape in enumerate(shapes)]
+        self.results: list[Translated] = []
+        inputs = [self._input(number, each.shape[1:]) for number, each in enumerate(x)]
+        for number, op in enumerate(model.operators):
+            self.importer.begin(model.place(op, number), number, op.layer)
+            with as_unhandled(self.importer.place):
+                self.visit(Node(self.importer, op))
+        self.graph = self._graph(inputs, turns_outputs)
 
-    def visit(self, op: Operator) -> None:
+    def visit(self, n: Node) -> None:
+        """Gives the op's outputs their values."""
         raise NotImplementedError
 
     def value(self, tensor: Tensor) -> Any:
@@ -35,65 +82,64 @@ class Walk:
 
     def keep(self, tensor: Tensor, value: Any) -> None:
         b, self.values[tensor] = self.importer, value
-        if isinstance(value, turns.Value):
+        if isinstance(value, transposes.Value):
             b.require_size(value.shape)
             b.spend("values", value.size)  # the check holds each, even where we make no op
             self.results.append(Translated(b.place, tensor, value, b.is_approximate))
 
-    def graph(self, turns_outputs: bool) -> Graph:
-        """With a QUANTIZE wherever the file rounds anew, which the check needs."""
+    def _graph(self, inputs: list[Tensor], turns_outputs: bool) -> Graph:
         b, outputs, turned = self.importer, [], []
-        for b.number, b.op in enumerate(self.original.operators):
-            b.place, b.is_approximate = self.original.place(b.op, b.number), False
-            self.visit(b.op)
-        for number, tensor in enumerate(self.original.outputs):
+        for number, tensor in enumerate(self.model.outputs):
             b.place = f"Output {tensor.name[:120]!r}"
-            x = turns.computed(b, self.value(tensor))
+            x = transposes.computed(b, self.value(tensor))
             is_image = (rank := len(x.shape)) in (3, 4) and x.shape[0] == 1
-            if turns_outputs and is_image and turns.order_of(x) == turns.moved_last(1, rank):
+            if (
+                turns_outputs
+                and is_image
+                and transposes.order_of(x) == transposes.moved_last(1, rank)
+            ):
                 x = x.stored
                 turned.append(number)
-            x = turns.plain(b, x)
+            x = transposes.plain(b, x)
             shape = x.shape[1:] if len(x.shape) > 1 and x.shape[0] == 1 else x.shape or (1,)
             outputs.append(b.tensor(x, shape))
-        names = tuple(b.unique(tensor.name or "output") for tensor in self.original.outputs)
-        graph = Graph(self._inputs, b.operators, outputs, output_names=names, hop=self.original.hop)
+        names = tuple(b.unique(tensor.name or "output") for tensor in self.model.outputs)
+        graph = Graph(inputs, b.operators, outputs, output_names=names, hop=self.model.hop)
         if layout := ChannelsFirst(self.turned, tuple(turned)):
             graph.task = replace(implied_task(graph), channels_first=layout)
         return graph
 
     def _input(self, number: int, shape: Shape) -> Tensor:
-        b, tensor = self.importer, self.original.inputs[number]
-        b.place = f"Input {tensor.name[:120]!r}"
-        b.require_size(shape)
-        b.spend("values", int(np.prod(shape)))
+        b, tensor = self.importer, self.model.inputs[number]
         is_turned = number in self.turned
         shape = shape_with_channels_last(shape) if is_turned else shape
         ours = float_tensor(b.unique(tensor.name or "input"), shape)
-        x = arithmetic.saturated(b, tensor, View(ours, batch_of_one(tensor, shape)))
-        self.values[tensor] = turns.turned(x, turns.moved_last(1, len(x.shape))) if is_turned else x
+        x = arithmetic.saturated(b, View(ours, batch_of_one(tensor, shape)), tensor)
+        self.values[tensor] = (
+            transposes.turned(x, transposes.moved_last(1, len(x.shape))) if is_turned else x
+        )
         return ours
 
 
-def with_fewest_transposes(
-    shapes: Sequence[Shape], walked: Callable[[set[int]], tuple[Walk, Graph]]
-) -> tuple[Walk, Graph]:
+def with_fewest_transposes(x: Arrays, walked: Callable[[frozenset[int]], Walk]) -> Walk:
     """No file says which inputs are channels-first. Those are, whose turning spares transposes."""
-    tried: dict[frozenset[int], tuple[Walk, Graph] | WeightPoolError] = {}
+    tried: dict[frozenset[int], Walk | WeightPoolError] = {}
 
     def cost(turned: frozenset[int]) -> tuple[float, int]:
         """In a tie, a first axis of one is taken for a lone channel."""
         if turned not in tried:
             try:
-                tried[turned] = walked(set(turned))
+                tried[turned] = walked(turned)
             except WeightPoolError as refusal:
                 tried[turned] = refusal
         if isinstance(result := tried[turned], WeightPoolError):
             return np.inf, -len(turned)
-        moved = sum(op.output.size for op in result[1].used_operators() if op.kind == "TRANSPOSE")
-        return moved, sum(1 if shapes[number][0] > 1 else -1 for number in turned)
+        moved = sum(
+            op.output.size for op in result.graph.used_operators() if op.kind == "TRANSPOSE"
+        )
+        return moved, sum(1 if x[number].shape[1] > 1 else -1 for number in turned)
 
-    images = frozenset(number for number, shape in enumerate(shapes) if len(shape) in (2, 3))
+    images = frozenset(number for number, each in enumerate(x) if each.ndim in (3, 4))
     best = min(images, frozenset[int](), key=cost)
     for number in sorted(images)[:8]:  # more would take long, and no small model has them
         best = min(best, best ^ {number}, key=cost)
@@ -102,12 +148,13 @@ def with_fewest_transposes(
     return result
 
 
-def require_known(original: ForeignModel, is_known: Callable[[Operator], bool]) -> None:
+def require_known(model: ForeignModel, kinds: Collection[str]) -> None:
     """Names them all at once, so that the user need not find them one by one."""
-    if unknown := [op for op in original.operators if not is_known(op)]:
+    if unknown := [op for op in model.operators if op.kind not in kinds]:
         others = sorted({op.kind for op in unknown} - {unknown[0].kind})[:8]
-        also = f", and neither {'are' if others[1:] else 'is'} {', '.join(others)}" * bool(others)
-        place = original.place(unknown[0], original.operators.index(unknown[0]))
+        verb = "are" if others[1:] else "is"
+        also = f", and neither {verb} {', '.join(others)}" if others else ""
+        place = model.place(unknown[0], model.operators.index(unknown[0]))
         raise op_refusal(place, f"it is not supported{also}", "see docs/supported.md")
 
 

@@ -1,4 +1,4 @@
-"""ONNX files. Their nodes become builtin ops, which the importer of .tflite files translates."""
+"""ONNX files. Only `read_onnx` loads the packages that they need, which are optional."""
 
 import importlib
 import os
@@ -6,7 +6,8 @@ import os
 from wp_common import WeightPoolError
 from wp_common.files import PathLike
 from wp_common.onnx_files import is_onnx
-from wp_graph.formats.tflite import ForeignModel, is_tflite, read_foreign
+from wp_graph.formats.importing.foreign import ForeignModel
+from wp_graph.formats.tflite import is_tflite, read_foreign
 
 __all__ = ["is_onnx", "read_either", "read_onnx"]
 
@@ -23,7 +24,7 @@ def read_onnx(path: PathLike) -> ForeignModel:
             f"{path} is an ONNX file, and reading it needs the package {package}; run: "
             "pip install onnx onnxruntime"
         ) from error
-    from wp_graph.formats.onnx import reading, translating  # noqa: F401 (which adds itself to `translated`)
+    from wp_graph.formats.onnx import reading
 
     return reading.read(path)
 

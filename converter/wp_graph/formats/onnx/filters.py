@@ -1,49 +1,22 @@
 """Nodes with weights or a window. Each sees its input as an image with the channels last."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from wp_graph.formats.importing import moves, turns
+from wp_graph.formats.importing import filters, moves, transposes
+from wp_graph.formats.importing.arithmetic import affine, combined
 from wp_graph.formats.importing.importer import View
-from wp_graph.formats.importing.turns import Value
+from wp_graph.formats.importing.transposes import Value
+from wp_graph.formats.importing.walking import Node
 from wp_graph.formats.onnx.arithmetic import limits_of
-from wp_graph.formats.onnx.moves import continued
-from wp_graph.formats.onnx.node import Node, translates
-from wp_graph.window import window_options
+from wp_graph.formats.onnx.moves import NODES, continued
+from wp_graph.formats.onnx.reading import OPSET
+from wp_graph.window import Sweep
 
 _HALF_PIXEL = ("half_pixel", "pytorch_half_pixel", "half_pixel_symmetric")
-
-
-class Sweep(NamedTuple):
-    """The way of a window along one axis."""
-
-    size: int
-    outputs: int
-    span: int
-    stride: int
-    before: int  # the padding
-
-    @property
-    def overhang(self) -> int:
-        return (self.outputs - 1) * self.stride + self.span - self.size
-
-    @property
-    def padding(self) -> tuple[int, int]:
-        """Without any that no window reaches."""
-        return self.before, max(self.overhang - self.before, 0)
-
-    @property
-    def is_same(self) -> bool:
-        """Whether a .tflite's SAME padding does just this."""
-        is_whole = self.outputs == -(-self.size // self.stride)
-        return is_whole and self.before == max(self.overhang, 0) // 2
-
-    def taps(self, first: int, end: int) -> np.ndarray:
-        """For each output, how many of its taps lie in that range of the input."""
-        starts = np.arange(self.outputs) * self.stride - self.before
-        return np.minimum(starts + self.span, end) - np.maximum(starts, first)
 
 
 def _pair(values: Sequence[int], first: int = 1) -> list[int]:
@@ -54,10 +27,12 @@ def _pair(values: Sequence[int], first: int = 1) -> list[int]:
 def _on_image(n: Node, x: Value, step: Callable[[View], Value]) -> Value:
     if len(x.shape) not in (3, 4):
         raise n.refuse("it is neither 1-D nor 2-D")
-    order = turns.moved_last(1, len(x.shape))
-    image = turns.in_order(n.b, x, order).reshaped((x.shape[0], *_pair(x.shape[2:]), x.shape[1]))
-    y = turns.plain(n.b, step(image))
-    return turns.turned(y.reshaped((y.shape[0], *y.shape[1 - len(order) :])), order)
+    order = transposes.moved_last(1, len(x.shape))
+    image = transposes.in_order(n.b, x, order).reshaped(
+        (x.shape[0], *_pair(x.shape[2:]), x.shape[1])
+    )
+    y = transposes.plain(n.b, step(image))
+    return transposes.turned(y.reshaped((y.shape[0], *y.shape[1 - len(order) :])), order)
 
 
 def _given_padding(n: Node) -> np.ndarray:
@@ -65,19 +40,18 @@ def _given_padding(n: Node) -> np.ndarray:
     return np.array([_pair(each, 0) for each in np.reshape(n.option("pads", [0] * 4), (2, -1))]).T
 
 
+def _steps(n: Node, name: str = "strides") -> list[int]:
+    return _pair(n.option(name, [1, 1]))
+
+
 def _sweeps(n: Node, sides: Sequence[int], outputs: Sequence[int], size: Any) -> list[Sweep]:
-    strides, dilations = (_pair(n.option(name, [1, 1])) for name in ("strides", "dilations"))
-    spans = [(taps - 1) * step + 1 for taps, step in zip(size, dilations, strict=True)]
+    strides, dilations = _steps(n), _steps(n, "dilations")
     befores = _given_padding(n)[:, 0].tolist()
-    found = [*map(Sweep, sides, outputs, spans, strides, befores)]
+    found = [*map(Sweep, sides, outputs, size, strides, dilations, befores)]
     if (way := n.option("auto_pad", "NOTSET")).startswith("SAME") or n.option("output_shape"):
         is_late = way == "SAME_UPPER"
         return [s._replace(before=(max(s.overhang, 0) + 1 - is_late) // 2) for s in found]
     return found
-
-
-def _options(sweeps: list[Sweep], is_same: bool, dilations: Any = None) -> dict[str, Any]:
-    return window_options(is_same, [sweep.stride for sweep in sweeps], dilations)
 
 
 def _amounts(sweeps: list[Sweep]) -> moves.Amounts:
@@ -92,10 +66,10 @@ def _four_axes(weights: np.ndarray) -> np.ndarray:
     return weights.reshape(*weights.shape[:2], *_pair(weights.shape[2:]))
 
 
-@translates("Conv")
+@NODES.of("Conv")
 def convolution(n: Node, x: Value, weights: np.ndarray, bias: Any = None) -> Value:
     def step(image: View) -> Value:
-        bank, dilations = _four_axes(weights), _pair(n.option("dilations", [1, 1]))
+        bank, dilations = _four_axes(weights), _steps(n, "dilations")
         sweeps = _sweeps(n, image.shape[1:3], _pair(n.shape[2:]), bank.shape[2:])
         is_same = _pads_itself(sweeps)
         padded = image if is_same else moves.padded(n.b, image, _amounts(sweeps))
@@ -103,18 +77,17 @@ def convolution(n: Node, x: Value, weights: np.ndarray, bias: Any = None) -> Val
         has_one_stride = len(x.shape) == 3 or sweeps[0].stride == sweeps[1].stride
         is_depthwise = bank.shape[1] == 1 < image.shape[3] and has_one_stride
         kernel = bank.transpose((1, 2, 3, 0) if is_depthwise else (0, 2, 3, 1))
-        return n.builtin(
-            "DEPTHWISE_CONV_2D" if is_depthwise else "CONV_2D",
-            *(padded, kernel, np.zeros(len(bank)) if bias is None else bias),
-            **_options(sweeps, is_same, dilations),
+        kind = "DEPTHWISE_CONV_2D" if is_depthwise else "CONV_2D"
+        return filters.convolution(
+            n.b, padded, kind, kernel, bias, same=is_same, strides=_steps(n), dilations=dilations
         )
 
     return _on_image(n, x, step)
 
 
-@translates("ConvTranspose")
+@NODES.of("ConvTranspose")
 def transposed_convolution(n: Node, x: Value, weights: np.ndarray, bias: Any = None) -> Value:
-    if n.option("group", 1) != 1 or max(n.option("dilations", [1])) > 1:
+    if n.option("group", 1) != 1 or max(_steps(n, "dilations")) > 1:
         raise n.refuse("it has groups or a dilation")
 
     def step(image: View) -> Value:
@@ -124,60 +97,58 @@ def transposed_convolution(n: Node, x: Value, weights: np.ndarray, bias: Any = N
         if not is_same:  # taps of zero give the outputs that lie past every window
             extra = [(0, max(s.before - s.overhang, 0)) for s in sweeps]
             bank = np.pad(bank, [(0, 0), *extra, (0, 0)])
-            pairs = zip(sweeps, bank.shape[1:3], strict=True)
-            sides = [(s.outputs - 1) * s.stride + max(taps, s.stride) for s, taps in pairs]
-        y = n.builtin(
-            "TRANSPOSE_CONV",
-            *([1, *sides, len(bank)], bank, image, np.zeros(len(bank)) if bias is None else bias),
-            **_options(sweeps, is_same),
-        )
+        y = filters.transposed_convolution(n.b, image, bank, bias, same=is_same, strides=_steps(n))
         kept = [slice(None), *(slice(s.before, s.before + s.size) for s in sweeps)]
         return y if is_same else moves.part_of(n.b, y, kept)
 
     return _on_image(n, x, step)
 
 
-@translates("MaxPool", "AveragePool")
+@NODES.of("MaxPool", "AveragePool")
 def pooling(n: Node, x: Value) -> Value:
-    if max(n.option("dilations", [1])) > 1:
+    if max(_steps(n, "dilations")) > 1:
         raise n.refuse("it has a dilation")
-
-    def pooled(image: Value, sweeps: list[Sweep], is_same: bool) -> Value:
-        kind = "MAX_POOL_2D" if n.kind == "MaxPool" else "AVERAGE_POOL_2D"
-        size = {"FilterHeight": sweeps[0].span, "FilterWidth": sweeps[1].span}
-        return n.builtin(kind, image, **_options(sweeps, is_same), **size)
+    kind = "MAX_POOL_2D" if n.kind == "MaxPool" else "AVERAGE_POOL_2D"
+    size = _pair(n.op.options["kernel_shape"])
+    pooled = partial(filters.pooling, n.b, kind=kind, size=size, strides=_steps(n))
 
     def step(image: View) -> Value:
-        sweeps = _sweeps(n, image.shape[1:3], _pair(n.shape[2:]), _pair(n.option("kernel_shape")))
+        sweeps = _sweeps(n, image.shape[1:3], _pair(n.shape[2:]), size)
         if n.kind == "MaxPool":
             if _pads_itself(sweeps):
-                return pooled(image, sweeps, True)
+                return pooled(image, same=True)
             if limits_of(n.b, image.tensor)[0] < 0:  # a zero might be the largest
-                return pooled(continued(n, image, _amounts(sweeps), "edge"), sweeps, False)
-            return pooled(moves.padded(n.b, image, _amounts(sweeps)), sweeps, False)
+                return pooled(continued(n, image, _amounts(sweeps), "edge"), same=False)
+            return pooled(moves.padded(n.b, image, _amounts(sweeps)), same=False)
         inside, counted = _divisors(n, sweeps)
         if _pads_itself(sweeps) and (inside == counted).all():
-            return pooled(image, sweeps, True)
-        y = pooled(moves.padded(n.b, image, _amounts(sweeps)), sweeps, False)
-        return n.affine(y, sweeps[0].span * sweeps[1].span / counted[..., None], 0)
+            return pooled(image, same=True)
+        y = pooled(moves.padded(n.b, image, _amounts(sweeps)), same=False)
+        return affine(n.b, y, size[0] * size[1] / counted[..., None], 0)
 
     return _on_image(n, x, step)
 
 
+def _taps_within(sweep: Sweep, first: int, end: int) -> np.ndarray:
+    """For each output, how many of its taps lie in that range of the input."""
+    starts = np.arange(sweep.outputs) * sweep.stride - sweep.before
+    return np.minimum(starts + sweep.taps, end) - np.maximum(starts, first)
+
+
 def _divisors(n: Node, sweeps: list[Sweep]) -> tuple[np.ndarray, np.ndarray]:
     """For each output of an average: the taps on the image, and those that the node divides by."""
-    inside = np.outer(*(sweep.taps(0, sweep.size) for sweep in sweeps))
+    inside = np.outer(*(_taps_within(sweep, 0, sweep.size) for sweep in sweeps))
     if not n.option("count_include_pad"):
         return inside, inside
     is_given = n.option("auto_pad", "NOTSET") in ("NOTSET", "VALID")
     afters = _given_padding(n)[:, 1] if is_given else [sweep.padding[1] for sweep in sweeps]
     pairs = zip(sweeps, afters, strict=True)
-    return inside, np.outer(*(s.taps(-s.before, s.size + after) for s, after in pairs))
+    return inside, np.outer(*(_taps_within(s, -s.before, s.size + after) for s, after in pairs))
 
 
-@translates("Resize", "Upsample")
+@NODES.of("Resize", "Upsample")
 def resize(n: Node, x: Value, *settings: Any) -> Value:
-    is_old = n.opset < 11
+    is_old = n.op.options[OPSET] < 11
     scales = n.setting("scales", (*settings, None, None)[0 if is_old else 1]) or []
     mode = n.option("mode", "nearest")
     placing = "asymmetric" if is_old else n.option("coordinate_transformation_mode", "half_pixel")
@@ -193,17 +164,19 @@ def resize(n: Node, x: Value, *settings: Any) -> Value:
         )
     kind = "RESIZE_BILINEAR" if mode == "linear" else "RESIZE_NEAREST_NEIGHBOR"
     size = _pair(n.shape[2:])
-    return _on_image(n, x, lambda image: n.builtin(kind, image, size, HalfPixelCenters=True))
+    return _on_image(n, x, lambda image: moves.resized(n.b, image, kind, size))
 
 
-@translates("MatMul")
+@NODES.of("MatMul")
 def product(n: Node, x: Value, weights: np.ndarray) -> Value:
     matrix = weights if weights.ndim > 1 else weights[:, None]
-    return turns.reshaped(n.builtin("BATCH_MATMUL", x, matrix), n.shape)
+    return transposes.reshaped(filters.dense(n.b, x, matrix.swapaxes(-1, -2)), n.shape)
 
 
-@translates("Gemm")
+@NODES.of("Gemm")
 def dense(n: Node, x: Value, weights: np.ndarray, bias: Any = None) -> Value:
-    x = turns.transposed(n.b, x, (1, 0)) if n.option("transA") else x
-    y = n.builtin("BATCH_MATMUL", x, weights * n.option("alpha", 1.0), AdjY=n.option("transB"))
-    return y if bias is None else n.builtin("ADD", y, bias * n.option("beta", 1.0))
+    x = transposes.transposed(n.b, x, (1, 0)) if n.option("transA") else x
+    y = filters.dense(
+        n.b, x, (weights if n.option("transB") else weights.T) * n.option("alpha", 1.0)
+    )
+    return y if bias is None else combined(n.b, "ADD", y, np.asarray(bias * n.option("beta", 1.0)))

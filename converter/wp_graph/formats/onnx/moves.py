@@ -6,27 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from wp_graph.formats.importing import moves, turns
-from wp_graph.formats.importing.turns import Value
-from wp_graph.formats.onnx.node import Node, translates
+from wp_graph.formats.importing import moves, transposes
+from wp_graph.formats.importing.arithmetic import affine
+from wp_graph.formats.importing.transposes import Value
+from wp_graph.formats.importing.walking import Node, Translations
 from wp_graph.formats.onnx.reading import RESHAPES
 
+NODES = Translations()  # an input that a node leaves out is None
 _MAX_RUNS = 16  # each costs an op
 
 
-@translates(*RESHAPES)
+@NODES.of(*RESHAPES)
 def reshape(n: Node, x: Value, *_: Any) -> Value:
-    return turns.reshaped(x, n.shape)
+    return transposes.reshaped(x, n.shape)
 
 
-@translates("Transpose")
+@NODES.of("Transpose")
 def transpose(n: Node, x: Value) -> Value:
-    return turns.transposed(n.b, x, n.option("perm", range(len(x.shape))[::-1]))
+    return transposes.transposed(n.b, x, n.option("perm", range(len(x.shape))[::-1]))
 
 
-@translates("Concat", any_inputs=True)
+@NODES.of("Concat", any_inputs=True)
 def concatenate(n: Node, *inputs: Any) -> Value:
-    parts = [turns.computed(n.b, x) for x in inputs if x.size]
+    parts = [transposes.computed(n.b, x) for x in inputs if x.size]
     return moves.joined(n.b, parts, n.b.axis(n.option("axis"), len(n.shape)))
 
 
@@ -41,13 +43,15 @@ def picked(n: Node, x: Value, axis: int, places: Sequence[int]) -> Value:
     return moves.joined(n.b, [parts[span] for span in spans], axis)
 
 
-@translates("Gather")
+@NODES.of("Gather")
 def gather(n: Node, x: Value, places: np.ndarray) -> Value:
     axis = n.b.axis(n.option("axis", 0), len(x.shape))
-    return turns.reshaped(picked(n, x, axis, (places.ravel() % x.shape[axis]).tolist()), n.shape)
+    return transposes.reshaped(
+        picked(n, x, axis, (places.ravel() % x.shape[axis]).tolist()), n.shape
+    )
 
 
-@translates("Slice")
+@NODES.of("Slice")
 def slice_(
     n: Node, x: Value, starts: Any = None, ends: Any = None, axes: Any = None, steps: Any = None
 ) -> Value:
@@ -62,14 +66,13 @@ def slice_(
     return moves.part_of(n.b, x, taken)
 
 
-@translates("Split")
+@NODES.of("Split")
 def split(n: Node, x: Value, *_: Any) -> list[Value]:
     axis = n.b.axis(n.option("axis", 0), len(x.shape))
-    ends = itertools.accumulate((y.shape[axis] for y in n.op.outputs), initial=0)
-    return [picked(n, x, axis, range(*span)) for span in itertools.pairwise(ends)]
+    return moves.split(n.b, x, axis, [y.shape[axis] for y in n.op.outputs])
 
 
-@translates("Pad")
+@NODES.of("Pad")
 def pad(n: Node, x: Value, pads: Any = None, value: Any = None, axes: Any = None) -> Value:
     amounts, mode = np.zeros((len(x.shape), 2), int), n.option("mode", "constant")
     amounts[n.setting("", axes, slice(None))] = np.reshape(n.setting("pads", pads), (2, -1)).T
@@ -79,7 +82,7 @@ def pad(n: Node, x: Value, pads: Any = None, value: Any = None, axes: Any = None
     if mode != "constant":
         return continued(n, x, added, mode)
     [fill] = np.ravel(n.setting("value", value, 0.0)).tolist() or [0.0]
-    return n.affine(moves.padded(n.b, n.affine(x, 1, -fill), added), 1, fill)
+    return affine(n.b, moves.padded(n.b, affine(n.b, x, 1, -fill), added), 1, fill)
 
 
 def continued(n: Node, x: Value, amounts: moves.Amounts, mode: Any) -> Value:
@@ -89,9 +92,11 @@ def continued(n: Node, x: Value, amounts: moves.Amounts, mode: Any) -> Value:
     return x
 
 
-@translates("Expand", "Tile")
+@NODES.of("Expand", "Tile")
 def tile(n: Node, x: Value, _: Any) -> Value:
-    x = turns.reshaped(x, (1,) * (len(n.shape) - len(x.shape)) + x.shape)
-    order = turns.order_of(x)
-    counts = turns.permuted([new // old for new, old in zip(n.shape, x.shape, strict=True)], order)
-    return turns.turned(n.builtin("TILE", turns.in_order(n.b, x, order), counts), order)
+    x = transposes.reshaped(x, (1,) * (len(n.shape) - len(x.shape)) + x.shape)
+    order = transposes.order_of(x)
+    counts = transposes.permuted(
+        [new // old for new, old in zip(n.shape, x.shape, strict=True)], order
+    )
+    return transposes.turned(moves.tiled(n.b, transposes.in_order(n.b, x, order), counts), order)

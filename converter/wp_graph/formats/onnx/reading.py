@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import onnx
@@ -13,8 +13,11 @@ from google.protobuf.message import Message
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_common.files import PathLike, require_file
-from wp_graph.formats.tflite import MAX_FILE_BYTES, ForeignModel
-from wp_graph.graph import MAX_WEIGHTS, Operator, Range, Tensor
+from wp_common.worker import run_in_child
+from wp_graph.executor import Arrays
+from wp_graph.formats.importing.foreign import ForeignModel
+from wp_graph.formats.tflite import MAX_FILE_BYTES
+from wp_graph.graph import MAX_WEIGHTS, Operator, Tensor
 
 MAX_NODES = 16_384  # PyTorch's older exporter writes several for each constant
 OPSET = "opset"  # an option that every node has
@@ -30,30 +33,22 @@ class OnnxModel(ForeignModel):
 
     proto: Any = field(default=None, repr=False)
 
-    suffix: ClassVar = "ONNX"
-    runtime: ClassVar = "ONNX Runtime"
-    worker: ClassVar = Path(__file__).with_name("worker.py")
-    remedy: ClassVar = f"{_AGAIN}, or upgrade onnxruntime if the file is newer"
+    suffix = "ONNX"
+    runtime = "ONNX Runtime"
+    remedy = f"{_AGAIN}, or upgrade onnxruntime if the file is newer"
 
-    @property
-    def may_be_channels_first(self) -> bool:
-        return True
-
-    def job(self, wanted: Sequence[Tensor] | None) -> tuple[Any, ...]:
+    def run(self, x: Arrays, wanted: Sequence[Tensor] | None, seconds: float) -> Arrays:
         inputs, outputs = ([t.name for t in ts] for ts in (self.inputs, wanted or self.outputs))
         more = onnx.ModelProto()  # messages that follow one another are merged
         for name in sorted({*outputs} - {tensor.name for tensor in self.outputs}):
             more.graph.output.add().name = name
-        return self.content + more.SerializeToString(), inputs, outputs
+        job = x, self.content + more.SerializeToString(), inputs, outputs
+        return run_in_child(Path(__file__).with_name("worker.py"), job, seconds)
 
     def place(self, op: Operator, number: int) -> str:
         if op.layer:
             return f"Node {op.layer[:120]!r} ({op.kind[:60]})"
         return f"The {op.kind[:60]} node that makes {op.output.name[:120]!r}"
-
-    def range_of_input(self, tensor: Tensor) -> Range:
-        reader = self.only_reader(tensor)
-        return (reader.output if reader and reader.kind == "QuantizeLinear" else tensor).limits
 
 
 def read(path: PathLike) -> OnnxModel:

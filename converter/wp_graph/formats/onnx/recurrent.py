@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from wp_graph.formats.importing import moves, turns
+from wp_graph.formats.importing import filters, moves, transposes
 from wp_graph.formats.importing.importer import View
-from wp_graph.formats.importing.recurrent import reverse, states_of
-from wp_graph.formats.importing.turns import Value
-from wp_graph.formats.onnx.node import Node, translates
+from wp_graph.formats.importing.transposes import Value
+from wp_graph.formats.importing.walking import Node
+from wp_graph.formats.onnx.moves import NODES
 from wp_graph.recurrence.cells import BLOCKS, Cell
 
 _BLOCKS = {"LSTM": "iofc", "GRU": "zrh", "RNN": "h"}  # of rows, in ONNX's order
@@ -26,7 +26,7 @@ def _cell(n: Node, directions: int) -> Cell:
     return Cell("lstm" if n.kind == "LSTM" else "simple")
 
 
-@translates(*_BLOCKS)
+@NODES.of(*_BLOCKS)
 def recurrent(
     n: Node,
     x: Value,
@@ -48,19 +48,20 @@ def recurrent(
     order = [_BLOCKS[n.kind].index(block) for block in BLOCKS[cell.kind]]
     picks = np.arange(rows).reshape(-1, units)[order].ravel()
     biases = np.zeros((directions, 2 * rows)) if biases is None else biases
-    if shuffled := turns.shuffled_rows(x):  # as after the convolutions of a spectrogram
+    if shuffled := transposes.shuffled_rows(x):  # as after the convolutions of a spectrogram
         x, kernels = shuffled[0], kernels[..., shuffled[1]]
-    states, lasts = list[Value](), list[Value]()
+    states: list[Value] = []
+    lasts: list[Value] = []
     for way, (kernel, matrix, bias) in enumerate(zip(kernels, matrices, biases, strict=True)):
         weights = [each[picks] for each in (kernel, bias[:rows], matrix, bias[rows:])]
         goes_back = way == 1 or n.option("direction") == "reverse"
         for sample in range(batch):
-            sequence = turns.plain(b, moves.part_of(b, x, [slice(None), sample]))
-            sequence = reverse(b, sequence, np.array(0)) if goes_back else sequence
-            y = View(states_of(b, sequence, cell, *weights), (steps, units))
+            sequence = moves.part_of(b, x, [slice(None), sample])
+            sequence = moves.reversed_steps(b, sequence, 0) if goes_back else sequence
+            y = View(filters.recurrent(b, sequence, cell, *weights), (steps, units))
             lasts.append(moves.part_of(b, y, [-1]))
-            states.append(reverse(b, y, np.array(0)) if goes_back else y)
+            states.append(moves.reversed_steps(b, y, 0) if goes_back else y)
     return [
-        turns.reshaped(moves.joined(b, states, 1), (steps, directions, batch, units)),
-        turns.reshaped(moves.joined(b, lasts, 0), (directions, batch, units)),
+        transposes.reshaped(moves.joined(b, states, 1), (steps, directions, batch, units)),
+        transposes.reshaped(moves.joined(b, lasts, 0), (directions, batch, units)),
     ]

@@ -10,10 +10,9 @@ import numpy as np
 import onnx
 
 from wp_graph.executor import Arrays
+from wp_graph.formats.importing.foreign import batch_of_one, run_tensors
 from wp_graph.formats.importing.importer import op_refusal
 from wp_graph.formats.onnx.reading import OnnxModel, model_of
-from wp_graph.formats.tflite.interpreting import run_tensors
-from wp_graph.formats.tflite.original import batch_of_one
 from wp_graph.graph import Tensor
 
 _MAX_BRANCHES = 32

@@ -1,49 +1,32 @@
-"""Goes through the nodes in order, hands each to its translation, and checks the results."""
+"""Goes through the nodes in order, and hands each to its translation."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from wp_common.errors import DamagedFileError, as_corrupt_file
-from wp_graph.formats.importing import turns
-from wp_graph.formats.importing.checking import probes, require_like_original
-from wp_graph.formats.importing.translating import fixed_shapes, translated
-from wp_graph.formats.importing.walking import (
-    Walk,
-    require_known,
-    with_fewest_transposes,
-    without_marks,
-)
-from wp_graph.formats.onnx import arithmetic, filters, moves, recurrent  # noqa: F401 (they fill NODES)
-from wp_graph.formats.onnx.node import NODES, TAKE_ANY_INPUTS, Node
+from wp_graph.executor import Arrays, Tensors
+from wp_graph.formats.importing.walking import Node, Walk, require_known, with_fewest_transposes
+from wp_graph.formats.onnx import arithmetic, filters, recurrent  # noqa: F401 (they fill NODES)
+from wp_graph.formats.onnx.moves import NODES
 from wp_graph.formats.onnx.patterns import ONLY_IN_CHAINS, with_chains_joined
-from wp_graph.formats.onnx.reading import OnnxModel
+from wp_graph.formats.onnx.reading import RESHAPES
 from wp_graph.formats.onnx.tracing import live_nodes, trace, without_branches
-from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.graph import Tensor
+
+_OF_ANY_TYPE = (*RESHAPES, "Transpose", "QuantizeLinear")  # raw pixels may be turned, and then cast
 
 
-@translated.register
-def _translated(model: OnnxModel, data: Any = None, channels_last: bool = False) -> Graph:
-    shapes = fixed_shapes(model, data)
-    with (
-        np.errstate(all="ignore"),
-        warnings.catch_warnings(action="ignore"),
-        as_corrupt_file(remedy="export it again", suffix=model.suffix),
-    ):
-        x = probes(model, shapes)
-        model = live_nodes(without_branches(model, x).copy())  # type: ignore[arg-type]
-        require_known(model, lambda op: op.kind in (*NODES, *ONLY_IN_CHAINS))
-        theirs = trace(model, x)
-        model = live_nodes(with_chains_joined(model))
-        require_known(model, lambda op: op.kind in NODES)
-
-        def walked(turned: set[int]) -> tuple[Walk, Graph]:
-            return (walk := _OnnxWalk(model, shapes, turned)), walk.graph(channels_last)
-
-        walk, graph = with_fewest_transposes(shapes, walked) if channels_last else walked(set())
-        require_like_original(graph, model.runtime, walk.results, x, theirs)
-    return without_marks(graph)
+def translate(model: Any, x: Arrays, channels_last: bool) -> tuple[Walk, Tensors]:
+    """The walk over an OnnxModel, and what ONNX Runtime makes of the inputs `x` in each tensor."""
+    model = without_branches(model, x).copy()
+    model = live_nodes(model)
+    require_known(model, (*NODES, *ONLY_IN_CHAINS))
+    theirs = trace(model, x)
+    model = live_nodes(with_chains_joined(model))
+    require_known(model, NODES)
+    if channels_last:
+        return with_fewest_transposes(x, lambda turned: _OnnxWalk(model, x, turned, True)), theirs
+    return _OnnxWalk(model, x, (), turns_outputs=False), theirs
 
 
 class _OnnxWalk(Walk):
@@ -57,30 +40,13 @@ class _OnnxWalk(Walk):
         self.values[tensor] = tensor.data
         return tensor.data
 
-    def visit(self, op: Operator) -> None:
-        b, inputs = self.importer, list(map(self.value, op.inputs))
-        b.title = op.layer
-        if op.kind not in TAKE_ANY_INPUTS:
-            if any(isinstance(x, turns.Value) for x in inputs[1:]):
-                raise b.refuse("its weights or settings are computed from the input")
-            turns.computed(b, inputs[0])
+    def visit(self, n: Node) -> None:
+        inputs, y = list(map(self.value, n.op.inputs)), n.op.output
         is_finite = (np.isfinite(x).all() for x in inputs if isinstance(x, np.ndarray))
-        if op.kind not in ("Clip", "Max", "Min") and not all(is_finite):
-            raise b.refuse("its weights hold NaN or infinity", "train it at a lower rate")
-        if op.output.dtype != "float32" and not op.output.is_quantized and not _only_moves(op):
-            raise b.refuse(f"it computes in {op.output.dtype}", "export the model in float32")
-        try:
-            with as_corrupt_file():
-                made = NODES[op.kind](Node(b, op), *inputs)
-        except DamagedFileError as damage:  # which it is not, since ONNX Runtime has run it
-            raise b.refuse(f"this form of it is not supported ({damage.fault})") from damage
-        values = made if isinstance(made, list) else [made]
-        for tensor, value in zip(op.outputs, values, strict=False):
+        if n.kind not in ("Clip", "Max", "Min") and not all(is_finite):
+            raise n.refuse("its weights hold NaN or infinity", "train it at a lower rate")
+        if y.dtype != "float32" and not y.is_quantized and n.kind not in _OF_ANY_TYPE:
+            raise n.refuse(f"it computes in {y.dtype}", "export the model in float32")
+        for tensor, value in zip(n.op.outputs, NODES.apply(n, inputs), strict=False):
             if tensor.name:
                 self.keep(tensor, value)
-
-
-def _only_moves(op: Operator) -> bool:
-    """Raw pixels may be turned before they are cast."""
-    is_move = NODES[op.kind] in (moves.reshape, moves.transpose)
-    return is_move or op.kind == "QuantizeLinear"

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_graph.formats.tflite.constants import RESHAPES
 from wp_graph.graph import Graph, Operator, Shape, Tensor
 
 _OF_VARIABLES = ("CALL_ONCE", "VAR_HANDLE", "READ_VARIABLE", "ASSIGN_VARIABLE")
-_RESHAPES = ("RESHAPE", "EXPAND_DIMS", "SQUEEZE")
 
 
 class Rows(NamedTuple):
@@ -64,7 +64,7 @@ def remove_delay_lines(graph: Graph) -> dict[Tensor, Rows]:
             for each, shape in reads[op].items()
         }
         op.inputs = [taken.get(each, each) for each in op.inputs]
-        if op.kind in _RESHAPES and op.output in rows:
+        if op.kind in RESHAPES and op.output in rows:
             op.kind, op.inputs[1:] = "RESHAPE", [Tensor.constant("", op.output.shape)]
         graph.operators.append(op)
     return rows
@@ -111,7 +111,7 @@ def _stride(op: Operator, axis: int) -> int:
 
 def _rows_of(op: Operator, given: Rows, y: Tensor) -> Rows | None:
     """None if its axis of time is gone, as after a flattening."""
-    if op.kind in (*_RESHAPES, "FULLY_CONNECTED"):
+    if op.kind in (*RESHAPES, "FULLY_CONNECTED"):
         axes = [
             axis
             for axis in range(len(y.shape) > 2, len(y.shape) - 1)

@@ -2,9 +2,10 @@
 
 import dataclasses
 import json
-import math
-from typing import Any
+import sys
+from typing import Annotated, Any, Literal
 
+import msgspec
 import numpy as np
 
 from wp_common import WeightPoolError
@@ -14,111 +15,122 @@ from wp_common.task import Task
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.audio.settings import AudioSettings
 from wp_graph.counts import checked_raw_scale
-from wp_graph.graph import Graph, Remembered
+from wp_graph.graph import Graph, Remembered, Tensor
 from wp_graph.meanings import implied_task, name_channels, name_classes, suits, task_of
 
 NAME, VERSION = "weight_pools", 4
-_OF_VERSION_3 = {"audio", "channels", "channels_first", "hop", "raw_scale"}
+_LARGEST = float(np.finfo(np.float32).max)
+_Count = Annotated[int, msgspec.Meta(gt=0)]
+_Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+_Float32 = Annotated[float, msgspec.Meta(ge=-_LARGEST, le=_LARGEST)]
+
+
+class _Edge(msgspec.Struct, omit_defaults=True):
+    scales: tuple[_Float32, ...]
+    offsets: tuple[_Float32, ...]
+    run: _Count = 1
+
+
+class _Audio(msgspec.Struct):
+    settings: dict[str, Any]  # which AudioSettings checks
+    samples: _Count
+    scales: tuple[_Finite, ...]
+    offsets: tuple[_Finite, ...]
+
+
+class _Metadata(msgspec.Struct):
+    """docs/format.md explains the fields. A file holds only those that are set."""
+
+    inputs: list[_Edge | None] | None = None
+    outputs: list[_Edge | None] | None = None
+    task: dict[str, Any] | None = None
+    ram: _Count | None = None
+    optimize: Literal["size"] | None = None
+    classes: list[str] | None = None
+    hop: Annotated[int, msgspec.Meta(gt=0, le=MAX_HOP)] | None = None
+    audio: _Audio | None = None
+    channels: list[str] | None = None
+    raw_scale: list[float] | None = None
 
 
 def encode_metadata(graph: Graph) -> bytes:
     """Empty where the graph says it all."""
-    task, ends = task_of(graph), {"inputs": graph.inputs, "outputs": graph.outputs}
-    stored: dict[str, Any] = {
-        side: [t.edge and _stored_edge(t.edge) for t in tensors]
-        for side, tensors in ends.items()
-        if any(tensor.edge for tensor in tensors)
-    }
+    task, front = task_of(graph), graph.front_end
     is_in_doubt = len(graph.outputs) > 1 and task.labelled is not None
     is_fed_otherwise = task.resizing or task.channels_first
-    if is_in_doubt or is_fed_otherwise or task.meanings != implied_task(graph).meanings:
-        stored["task"] = task.as_dict()
-    if graph.remembered.ram:
-        stored["ram"] = int(graph.remembered.ram)
+    has_task = is_in_doubt or is_fed_otherwise or task.meanings != implied_task(graph).meanings
+    fields = {
+        "inputs": _stored_edges(graph.inputs),
+        "outputs": _stored_edges(graph.outputs),
+        "task": has_task and task.as_dict(),
+        "ram": int(graph.remembered.ram or 0),
+        "optimize": graph.remembered.optimize,
+        "classes": graph.class_names,
+        "hop": int(graph.hop or 0),
+        "audio": front and dataclasses.asdict(front),
+        "channels": graph.channel_names,
+        "raw_scale": graph.raw_scale,
+    }
+    if not (stored := {name: value for name, value in fields.items() if value}):
+        return b""
+    # Not msgspec's encoder, which spells floats otherwise, and would change the bytes of a file.
+    return json.dumps({"version": _oldest_version(graph), **stored}, separators=(",", ":")).encode()
+
+
+def _oldest_version(graph: Graph) -> int:
+    """That holds it all, so that earlier releases read all that they can."""
     if graph.remembered.optimize:
-        stored["optimize"] = graph.remembered.optimize
-    if graph.class_names:
-        stored["classes"] = list(graph.class_names)
-    if graph.hop:
-        stored["hop"] = int(graph.hop)
-    if front := graph.front_end:
-        stored["audio"] = dataclasses.asdict(front)
-    if graph.channel_names:
-        stored["channels"] = graph.channel_names
-    if graph.raw_scale:
-        stored["raw_scale"] = graph.raw_scale
-    # The oldest version that holds it, so that earlier releases read all that they can.
-    has_runs = any(t.edge and t.edge.run > 1 for t in (*graph.inputs, *graph.outputs))
-    version = 3 if _OF_VERSION_3 & {*stored, *stored.get("task", ())} else 2 if has_runs else 1
-    version = 4 if "optimize" in stored else version
-    text = json.dumps({"version": version, **stored}, separators=(",", ":"))
-    return text.encode() if stored else b""
+        return 4
+    has_signals = graph.hop or graph.front_end or graph.channel_names or graph.raw_scale
+    if has_signals or task_of(graph).channels_first:
+        return 3
+    return 2 if any(t.edge and t.edge.run > 1 for t in graph.inputs + graph.outputs) else 1
 
 
-def _stored_edge(edge: Edge) -> dict[str, Any]:
-    return {"scales": edge.scales, "offsets": edge.offsets} | (
-        {"run": edge.run} if edge.run > 1 else {}
-    )
+def _stored_edges(tensors: list[Tensor]) -> list[Any]:
+    edges = [t.edge and _Edge(t.edge.scales, t.edge.offsets, t.edge.run) for t in tensors]
+    return msgspec.to_builtins(edges) if any(edges) else []
 
 
 def apply_metadata(content: bytes, graph: Graph) -> None:
-    stored = json.loads(content)
-    if stored["version"] > VERSION:
+    fields = json.loads(content)
+    if fields["version"] > VERSION:
         raise WeightPoolError(
-            f"The file has metadata of format {stored['version']}, and this release reads up to "
+            f"The file has metadata of format {fields['version']}, and this release reads up to "
             f"{VERSION}; upgrade weight-pools."
         )
-    if "task" in stored:
-        graph.task = Task.from_dict(stored["task"])
-        if len(graph.task.meanings) != len(graph.outputs):
-            raise ValueError("the metadata is of other outputs")
-        if not suits(graph, graph.task.channels_first):
-            raise ValueError("the channels-first tensors are of another model")
-    if "classes" in stored:
-        try:
-            name_classes(graph, stored["classes"])
-        except WeightPoolError:
-            raise ValueError("the class names are of another model") from None
-    ram, optimize = graph.remembered = Remembered(stored.get("ram"), stored.get("optimize"))
-    if "ram" in stored and not (isinstance(ram, int) and ram > 0):
-        raise ValueError("the bound on RAM is out of range")
-    if "optimize" in stored and optimize != "size":
-        raise ValueError("what it is optimized for is out of range")
-    graph.hop = stored.get("hop")
-    if "hop" in stored and not (type(graph.hop) is int and 0 < graph.hop <= MAX_HOP):
-        raise ValueError("the hop is out of range")
-    for side, tensors in (("inputs", graph.inputs), ("outputs", graph.outputs)):
-        for tensor, edge in zip(tensors, stored.get(side, [None] * len(tensors)), strict=True):
-            tensor.edge = edge and _checked_edge(edge, tensor.size)
+    stored = msgspec.convert(fields, _Metadata)
+    graph.remembered = Remembered(stored.ram, stored.optimize)
+    graph.hop = stored.hop
+    if stored.task is not None:
+        graph.task = task = Task.from_dict(stored.task)
+        if len(task.meanings) != len(graph.outputs) or not suits(graph, task.channels_first):
+            raise ValueError("the task is of another model")
+    for tensors, edges in ((graph.inputs, stored.inputs), (graph.outputs, stored.outputs)):
+        for tensor, edge in zip(tensors, edges, strict=True) if edges is not None else ():
+            tensor.edge = _checked_edge(edge, tensor.size) if edge else None
     try:
-        name_channels(graph, stored.get("channels", ()))
-        if "audio" in stored:
-            graph.inputs[0].front_end = _checked_front_end(stored["audio"], graph)
-        graph.raw_scale = checked_raw_scale(graph, stored.get("raw_scale"))
-    except WeightPoolError:
-        raise ValueError("the channels, the front end or the raw scale are out of range") from None
+        if stored.classes is not None:
+            name_classes(graph, stored.classes)
+        name_channels(graph, stored.channels or ())
+        if stored.audio:
+            graph.inputs[0].front_end = _checked_front_end(stored.audio, graph)
+        graph.raw_scale = checked_raw_scale(graph, stored.raw_scale)
+    except WeightPoolError:  # whose remedy is for the one who converts
+        raise ValueError("its names, front end or raw scale are of another model") from None
 
 
-def _checked_front_end(stored: dict[str, Any], graph: Graph) -> FrontEnd:
-    settings, [x] = AudioSettings(**stored["settings"]), graph.inputs
-    scales, offsets = (tuple(map(float, stored[key])) for key in ("scales", "offsets"))
-    front = FrontEnd(settings, stored["samples"], scales, offsets)
-    fits = type(front.samples) is int and front.shape == x.shape and not x.edge
-    if not (
-        fits
-        and len(scales) == len(offsets) == settings.features
-        and np.isfinite([scales, offsets]).all()
-    ):
+def _checked_front_end(stored: _Audio, graph: Graph) -> FrontEnd:
+    settings, [x] = AudioSettings(**stored.settings), graph.inputs
+    front = FrontEnd(settings, stored.samples, stored.scales, stored.offsets)
+    is_whole = len(front.scales) == len(front.offsets) == settings.features
+    if not is_whole or front.shape != x.shape or x.edge:
         raise ValueError("the front end is of another input")
     return front
 
 
-def _checked_edge(stored: dict[str, Any], size: int) -> Edge:
-    scales, offsets, run = stored["scales"], stored["offsets"], stored.get("run", 1)
-    largest = float(np.finfo(np.float32).max)
-    fits = len(scales) == len(offsets) and type(run) is int and run > 0
-    fits = fits and size % (run * len(scales)) == 0
-    is_finite = all(math.fabs(number) <= largest for number in (*scales, *offsets))
-    if not (fits and is_finite and np.array(scales, np.float32).all()):
+def _checked_edge(stored: _Edge, size: int) -> Edge:
+    scales, offsets = np.array([stored.scales, stored.offsets])
+    if size % (stored.run * len(scales)) or not scales.astype(np.float32).all():
         raise ValueError("an edge is out of range")
-    return Edge.of(np.array(scales), np.array(offsets), run)
+    return Edge.of(scales, offsets, stored.run)

@@ -20,18 +20,8 @@ from wp_graph.storing import from_stored
 MAX_FILE_BYTES = 256 << 20
 MAX_OPS = 4096
 _MAX_OPERANDS, _MAX_RANK, _MAX_NAME, _MAX_VALUES = 512, 8, 512, 1 << 26
-_TYPES: tuple[str, ...] = (
-    "FLOAT32",
-    "FLOAT16",
-    "FLOAT64",
-    "INT8",
-    "UINT8",
-    "INT16",
-    "INT32",
-    "INT64",
-    "BOOL",
-)
-_TYPES += ("RESOURCE",)  # the handle of a variable
+_TYPES = {"FLOAT16", "FLOAT32", "FLOAT64", "INT8", "UINT8", "INT16", "INT32", "INT64", "BOOL"}
+_TYPES.add("RESOURCE")  # the handle of a variable
 _AXIS_SLOT, _BUILTIN_CODE_SLOT = 16, 10
 _NAME_SLOTS = {"Tensor": 10, "OperatorCode": 6, "TensorMap": 4, "Metadata": 4, "Model": 10}
 _NAME_SLOTS["VarHandleOptions"] = 6
@@ -41,7 +31,7 @@ def _names(enumeration: type) -> dict[int, str]:
     return {number: name for name, number in vars(enumeration).items() if name[0] != "_"}
 
 
-_KINDS, _OPTIONS = _names(tflite.BuiltinOperator), _names(tflite.BuiltinOptions)
+_OPTIONS = _names(tflite.BuiltinOptions)
 _TYPE_NAMES = _names(tflite.TensorType)
 
 
@@ -93,7 +83,7 @@ def _require_whole(graph: Graph) -> None:
 
 
 class Reader:
-    """Its methods raise what `as_damage` takes for the file's fault."""
+    """Its methods raise what `as_corrupt_file` takes for the file's fault."""
 
     def __init__(self, content: bytes) -> None:
         require_intact(content)
@@ -178,7 +168,7 @@ class Reader:
             raise ValueError(f"op {number} is of no kind")
         code = self._model.OperatorCodes(entry.OpcodeIndex())
         builtin = _builtin_code(code)
-        if (kind := _KINDS.get(builtin, f"builtin {builtin}")) == "CUSTOM":
+        if (kind := tflite.BUILTIN_OPCODE2NAME.get(builtin, f"builtin {builtin}")) == "CUSTOM":
             name = re.sub("[^ -~]", "?", _text(code))
             kind = name if name == WP_CONV else f"custom op {name}"
         inputs, outputs = (self._operands(place, entry, side) for side in ("Inputs", "Outputs"))

@@ -4,9 +4,10 @@ A transpose only changes how a value is read. Most ops can work on the stored or
 and a dense layer reorders its weights. Values move only for an op that needs them in another order.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -61,7 +62,9 @@ Value = View | LazyTranspose
 
 
 def computed(b: Importer, value: Any) -> Any:
-    return value if isinstance(value, LazyTranspose) else b.computed(value)
+    if not isinstance(value, Value):
+        raise b.refuse("it takes a constant, or a batch, where a tensor is expected")
+    return value
 
 
 def permuted(items: Sequence[Any], order: Sequence[int]) -> tuple[Any, ...]:
@@ -141,17 +144,37 @@ def reshaped(x: Value, shape: Sequence[int]) -> Value:
     return turned(x.stored.reshaped(permuted(shape, order)), order)
 
 
-def value_by_value(b: Importer, step: Callable[..., View], *operands: Any) -> Value:
-    """step(b, *operands), for a step that broadcasts them and is blind to the order of axes."""
+def elementwise(step: Callable[..., View]) -> Callable[..., Any]:
+    """For a step that broadcasts its tensors and arrays, and is blind to the order of their axes.
+
+    It then takes any Value, and itself sees only Views. Other arguments reach it as they are.
+    """
+
+    @functools.wraps(step)
+    def lazily(b: Importer, *arguments: Any) -> Value:
+        if not any(isinstance(x, LazyTranspose) for x in arguments):
+            return step(b, *arguments)
+        operands = [x for x in arguments if isinstance(x, Value | np.ndarray)]
+
+        def on(views: Iterator[Any]) -> View:
+            given = (next(views) if isinstance(x, Value | np.ndarray) else x for x in arguments)
+            return step(b, *given)
+
+        return _in_stored_order(b, on, operands)
+
+    return lazily
+
+
+def _in_stored_order(b: Importer, step: Callable[[Iterator[Any]], View], operands: Any) -> Value:
     computed = [x for x in operands if isinstance(x, Value)]
-    lead = max(computed, key=lambda x: (x.size, isinstance(x, LazyTranspose)), default=None)
+    lead = max(computed, key=lambda x: (x.size, isinstance(x, LazyTranspose)))
     shape = np.broadcast_shapes(*(x.shape for x in operands))
     if isinstance(lead, LazyTranspose) and lead.is_merged and lead.shape == shape:
         views = [_stored_like(lead, x) for x in operands]
         if all(x is not None for x in views):
-            return replace(lead, stored=step(b, *views))
+            return replace(lead, stored=step(iter(views)))
     if not isinstance(lead, LazyTranspose) or lead.is_merged or len(lead.shape) < len(shape):
-        return step(b, *(plain(b, x) for x in operands))
+        return step(plain(b, x) for x in operands)
 
     def ordered(x: Any) -> Any:
         sizes = (1,) * (len(shape) - len(x.shape)) + x.shape
@@ -159,7 +182,7 @@ def value_by_value(b: Importer, step: Callable[..., View], *operands: Any) -> Va
             return x.reshape(sizes).transpose(lead.order)
         return in_order(b, reshaped(x, sizes), lead.order)
 
-    return turned(step(b, *map(ordered, operands)), lead.order)
+    return turned(step(map(ordered, operands)), lead.order)
 
 
 def along_last(b: Importer, step: Callable[[View], View], x: Value) -> Value:

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_graph.fixed_point import FUSED_RANGES, NO_ACTIVATION
-from wp_graph.formats.importing import arithmetic, constants, moves
-from wp_graph.formats.importing.importer import Importer
-from wp_graph.graph import Operator, Shape
+from wp_graph.formats.importing import arithmetic
+from wp_graph.formats.importing.walking import Node
+from wp_graph.formats.tflite import constants
+from wp_graph.formats.tflite.ops import FUSED_TANH
+from wp_graph.graph import Shape
 from wp_graph.recurrence.cells import CURVES, GATES, Cell
 
 _MOST_VALUES = 4096  # of a vector in a loop
-_FUSED_TANH = 4
-_UNCHANGING = ("RESHAPE", "SQUEEZE", "EXPAND_DIMS", "CAST", "QUANTIZE", "DEQUANTIZE")
+_UNCHANGING = (*constants.RESHAPES, "CAST", "QUANTIZE", "DEQUANTIZE")
 _FUNCTIONS = {"LOGISTIC": "sigmoid", "TANH": "tanh"}
 SEQUENCE, UNKNOWN = object(), object()  # the whole input; a counter, or the list of outputs
 
@@ -71,13 +72,14 @@ class Linear:
         return source if is_plain and not others else None, picks
 
 
-def result_of(b: Importer, inputs: list[Any]) -> list[Any]:
-    """Of the op in hand, which is in a loop."""
-    op, x = b.op, inputs[0] if inputs else UNKNOWN
+def result_of(n: Node, inputs: list[Any]) -> list[Any]:
+    """Of an op in a loop."""
+    b, op = n.b, n.op
+    x = inputs[0] if inputs else UNKNOWN
     if op.kind == "SHAPE" and isinstance(x, Linear | np.ndarray):
         return [np.array(x.shape, np.int32)]
     if inputs and all(isinstance(each, np.ndarray) for each in inputs):
-        return constants.fold(b, *inputs)
+        return constants.fold(n, *inputs)
     if op.kind in _UNCHANGING:
         b.is_approximate |= op.output.is_quantized
         return [x]
@@ -89,20 +91,20 @@ def result_of(b: Importer, inputs: list[Any]) -> list[Any]:
     if op.kind in ("SPLIT", "SPLIT_V"):
         whole = inputs[op.kind == "SPLIT"]
         return [*map(whole.through, np.split(np.eye(whole.shape[1]), len(op.outputs)))]
-    y, fused = _unfused(b, op, *inputs), op.options.get("FusedActivationFunction", NO_ACTIVATION)
+    y, fused = _unfused(n, *inputs), op.options.get("FusedActivationFunction", NO_ACTIVATION)
     if isinstance(y, Linear):
         b.spend("weights", sum(matrix.size for matrix in y.matrices.values()))
-        y = _applied("tanh", y) if fused == _FUSED_TANH else _clamped(y, *FUSED_RANGES[fused])
+        y = _applied("tanh", y) if fused == FUSED_TANH else _clamped(y, *FUSED_RANGES[fused])
     return [y]
 
 
-def _unfused(b: Importer, op: Operator, *inputs: Any) -> Any:
-    first = inputs[0]
+def _unfused(n: Node, *inputs: Any) -> Any:
+    op, first = n.op, inputs[0]
     x, other = (inputs * 2)[:2][:: 1 if isinstance(first, Linear) else -1]
     is_constant = isinstance(other, np.ndarray)
     match op.kind:
         case "FULLY_CONNECTED" if x is first and is_constant:
-            return x.through(other).scaled(1.0, b.constant(inputs[2]) if inputs[2:] else 0.0)
+            return x.through(other).scaled(1.0, n.b.constant(inputs[2]) if inputs[2:] else 0.0)
         case "BATCH_MATMUL" if x is first and is_constant:
             return x.through(other if op.options["AdjY"] else other.T)
         case "ADD":
@@ -120,7 +122,7 @@ def _unfused(b: Importer, op: Operator, *inputs: Any) -> Any:
         case "MAXIMUM" if is_constant:
             return _clamped(x, float(other.max()), np.inf)
         case "SLICE" | "STRIDED_SLICE" if len(inputs[1]) == 2:
-            return x.through(np.eye(x.shape[1])[moves.slices(b, x.shape, *inputs[1:])[1]])
+            return x.through(np.eye(x.shape[1])[constants.slices(n, x.shape, *inputs[1:])[1]])
     if op.kind in arithmetic.CLAMPS:
         return _clamped(x, *arithmetic.CLAMPS[op.kind])
     return _applied(_FUNCTIONS[op.kind], x) if op.kind in _FUNCTIONS else UNKNOWN

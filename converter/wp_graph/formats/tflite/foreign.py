@@ -1,0 +1,113 @@
+"""A file that another converter wrote, with its ops as they are stored."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from wp_common import WeightPoolError
+from wp_common.errors import DamagedFileError, as_corrupt_file
+from wp_common.files import PathLike, require_file
+from wp_common.worker import run_in_child
+from wp_graph.executor import Arrays
+from wp_graph.formats.importing.foreign import ForeignModel, run_tensors
+from wp_graph.formats.importing.importer import as_unhandled
+from wp_graph.formats.tflite.delay_lines import (
+    Rows,
+    has_variables,
+    in_calls,
+    of_windows,
+    remove_delay_lines,
+)
+from wp_graph.formats.tflite.reading import MAX_FILE_BYTES, Reader
+from wp_graph.graph import MAX_VALUES, Operator, Tensor
+
+_WORKER = Path(__file__).with_name("litert_worker.py")
+
+
+@dataclass
+class TfliteModel(ForeignModel):
+    rows: dict[Tensor, Rows] = field(default_factory=dict)  # of a streaming file, which has a hop
+
+    suffix = ".tflite"
+    runtime = "LiteRT"
+    remedy = "get it again, or give the model that it was made from"
+
+    @property
+    def may_be_channels_first(self) -> bool:
+        return any(op.kind == "TRANSPOSE" for op in self.operators)
+
+    def run(self, x: Arrays, wanted: Sequence[Tensor] | None, seconds: float) -> Arrays:
+        tensors = wanted or self.outputs
+        job = self.content, [t.index for t in self.inputs], [t.index for t in tensors], bool(wanted)
+        if not self.hop:
+            return run_in_child(_WORKER, (x, *job), seconds)
+        # A window's frames push all older ones out of the file's variables.
+        calls = run_in_child(_WORKER, ([in_calls(x[0], self.hop)], *job), seconds)
+        pairs = zip(calls, tensors, strict=True)
+        return [of_windows(y, len(x[0]), tensor, self.rows.get(tensor)) for y, tensor in pairs]
+
+    def place(self, op: Operator, number: int) -> str:
+        made = f", which makes {op.output.name[:120]!r}," if op.output.name else ""
+        return f"Op {number} ({op.kind}){made}"
+
+
+def is_foreign(content: bytes) -> bool:
+    """Whether another converter wrote it. Those all leave a description, and we leave none."""
+    with contextlib.suppress(WeightPoolError), as_corrupt_file():
+        return (
+            content[4:8] == b"TFL3"
+            and (file := Reader(content)).is_described()
+            and not file.is_pooled()
+        )
+    return False
+
+
+def read_foreign(source: bytes | PathLike) -> TfliteModel:
+    content = (
+        source if isinstance(source, bytes) else require_file(source, MAX_FILE_BYTES).read_bytes()
+    )
+    with as_corrupt_file(remedy="get it again"):
+        if (file := Reader(content)).is_pooled():
+            raise WeightPoolError(
+                f"{'The model' if isinstance(source, bytes) else source} is a .tflite that is "
+                "converted already; give --project or --library with no --data, or the model that "
+                "it came from."
+            )
+        graph = file.graph()
+        file.name_ends()
+    for tensor in graph.inputs:
+        if len(tensor.shape) > 1 and tensor.shape[0] != 1:
+            raise WeightPoolError(
+                f"Input {tensor.name!r} has the shape {tensor.shape}, which is a batch; write "
+                "the file for one sample at a time."
+            )
+    original = TfliteModel(graph.inputs, graph.operators, graph.outputs, content=file.mended())
+    if has_variables(original):
+        with as_unhandled("The streaming model"):
+            original.rows = remove_delay_lines(original)
+    return original
+
+
+@contextlib.contextmanager
+def unless_litert_runs(content: bytes, remedy: str) -> Iterator[None]:
+    """Another converter's file is not called damaged inside, if LiteRT can run it."""
+    try:
+        yield
+    except DamagedFileError as damage:
+        if not (is_foreign(content) and _runs(content)):
+            raise
+        raise WeightPoolError(
+            f"The .tflite file runs in LiteRT, but is not supported ({damage.fault}); {remedy}."
+        ) from damage
+
+
+def _runs(content: bytes) -> bool:
+    with contextlib.suppress(WeightPoolError, MemoryError), as_corrupt_file():
+        original = read_foreign(content)
+        if sum(tensor.size for tensor in original.inputs) <= MAX_VALUES:
+            run_tensors(original, [np.zeros((1, *t.sample_shape)) for t in original.inputs])
+            return True
+    return False
