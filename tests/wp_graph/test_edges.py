@@ -152,7 +152,7 @@ def test_the_stored_files_with_edges_give_their_stored_outputs(stored_edges):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"version":4}', "metadata of format 4.*upgrade"),
+        ('{"version":5}', "metadata of format 5.*upgrade"),
         ('{"version":2,"inputs":[{"scales":[1,2],"offsets":[1,1],"run":5}]}', "damaged"),
         ('{"version":2,"inputs":[{"scales":[1,2],"offsets":[1,1],"run":-1}]}', "damaged"),
         ('{"version":1,"inputs":[{"scales":[0],"offsets":[1]}]}', "damaged"),
