@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from importlib import metadata
+from pathlib import Path
 from typing import Any, NoReturn
 
 from wp_common import WeightPoolError, WeightPoolWarning
@@ -22,7 +23,6 @@ from wp_convert.targets import TARGETS
 
 BOARDS = tuple(TARGETS)
 Work = Callable[[argparse.Namespace], int | None]  # may return the exit status
-DATA_HELP = "an .npz, .npy, .wav or .csv, or a folder of images or recordings"
 CHECK_FAILED = 3  # the exit status when all ran, and the result is not what the user required
 _SIZE = re.compile(r"(\d+(?:\.\d+)?|\.\d+) ?(?:([kmg])i?)?(?:b|bytes?)?", re.IGNORECASE)
 
@@ -61,10 +61,8 @@ class Parser(argparse.ArgumentParser):
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
             return 1
         except OSError as error:
-            place = error.filename or "A file"
-            return self._fail(
-                f"{place}: {error.strerror or error}; check its path and permissions."
-            )
+            cause = f"{error.filename or 'A file'}: {error.strerror or error}"
+            return self._fail(f"{cause}; check its path and permissions.")
         except MemoryError:
             return self._fail("Out of memory; give less data or a smaller model.")
         return status
@@ -100,12 +98,11 @@ def _version() -> str:
         return "(not installed)"
 
 
-def add_pixel_range(add: Callable[..., Any]) -> None:
+def add_data_options(add: Callable[..., Any], required: bool) -> None:
+    told = "an .npz, .npy, .wav or .csv, or a folder of images or recordings"
+    add("--data", required=required, type=Path, help=told)
     told = "what pixels of 0 and 255 were in training"
     add("--pixel-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help=told)
-
-
-def add_task(add: Callable[..., Any]) -> None:
     told = "classes or numbers, for each output; default: as the model and the labels show"
     add("--task", metavar="MEANING,...", help=told)
 
@@ -138,9 +135,7 @@ def whole(text: str) -> int:
 
 def import_tensorflow_quietly() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault(
-        "TF_ENABLE_ONEDNN_OPTS", "1"
-    )  # much faster, but off by default on some CPUs
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # much faster, but off on some CPUs
     os.environ["KERAS_BACKEND"] = "tensorflow"
     with _standard_error_held_back():  # its first lines come before any setting is read
         import tensorflow as tf

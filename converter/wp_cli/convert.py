@@ -1,55 +1,24 @@
 """wp-convert"""
 
 import argparse
-import dataclasses
-import json
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from wp_cli.command import (
     BOARDS,
-    CHECK_FAILED,
-    DATA_HELP,
     Parser,
-    add_pixel_range,
-    add_task,
-    import_tensorflow_quietly,
+    add_data_options,
     positive,
     size,
     whole,
 )
-from wp_common import WeightPoolError
-from wp_common.errors import flag, warn
-from wp_common.files import require_distinct, require_file, require_writable
-from wp_common.onnx_files import is_onnx
-from wp_convert import Report, html_report
-from wp_convert.code import Code, Destination, generate
-from wp_convert.conversion import convert_with
-from wp_convert.options import BIT_SEARCHES, CHOICES, CompressOptions, Options
-from wp_convert.outputs import sealed, write_outputs
-from wp_convert.targets import F207, LIBRARY_DEFAULT
-from wp_graph.formats.tflite import MAX_FILE_BYTES, is_foreign, is_tflite
-
-if TYPE_CHECKING:
-    from wp_compress import Compressed
-
-# What a .tflite that is taken as it is leaves open. A project holds the file itself.
-_OF_WRITING = {"model", "project", "library", "name", "report", "json"}
-_OF_CODE = _OF_WRITING | {"board", "ram", "flash", "optimize"}
-_OF_LIBRARY = {"class_names", "hop", "frame_rate"}
 
 
 def parser() -> Parser:
     parser = Parser("wp-convert", description="Convert a model to a .tflite with WP_CONV ops.")
     add = parser.add_argument
-    add(
-        "model",
-        metavar="MODEL",
-        type=Path,
-        help="an .h5, .keras, .onnx or .tflite file, or a SavedModel folder",
-    )
+    told = "an .h5, .keras, .onnx or .tflite file, or a SavedModel folder"
+    add("model", metavar="MODEL", type=Path, help=told)
     add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
     told = f"tune for it, and report flash, RAM and time: {', '.join(BOARDS)}"
     add("--board", metavar="BOARD_OR_CORE", choices=BOARDS, help=told)
@@ -67,14 +36,12 @@ def parser() -> Parser:
     add("--report", metavar="FILE.html", type=Path, help="write the report as a web page")
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--activation-bits", metavar="N", type=int, choices=range(1, 9), help="default: as trained")
-    add("--kernel", choices=CHOICES["kernel"], help="default: auto")
-    add("--optimize", choices=CHOICES["optimize"], help="default: speed")
-    add("--lut", choices=CHOICES["lut"], help="default: auto")
+    add("--kernel", choices=("auto", "bitserial", "cached", "precompute", "tiled"))
+    add("--optimize", choices=("speed", "size"), help="default: speed")
+    add("--lut", choices=("auto", "inline", "shared"))
 
     add = parser.add_argument_group("pooling a float model").add_argument
-    add("--data", type=Path, help=DATA_HELP)
-    add_pixel_range(add)
-    add_task(add)
+    add_data_options(add, required=False)
     add("--accuracy-budget", metavar="POINTS", type=float, help="the most to lose; default: 1")
     told = "exit with 3 unless it is shown to keep the budget"
     add("--strict", action="store_true", default=None, help=told)
@@ -90,7 +57,7 @@ def parser() -> Parser:
     add("--keep-int8", metavar="LAYER", action="append", help="leave it unpooled; may be repeated")
 
     add = parser.add_argument_group("finding the fewest activation bits, with --data").add_argument
-    add("--search-bits", choices=BIT_SEARCHES, help="one width, or one for each layer")
+    add("--search-bits", choices=("network", "layer"), help="one width, or one for each layer")
     add("--search-epochs", metavar="N", type=positive, help="fine-tune at the widths found")
     return parser
 
@@ -109,222 +76,10 @@ def _fractions(text: str) -> list[float]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     command = parser()
-    return command.run(lambda arguments: _convert(arguments, command.warnings), argv)
 
+    def work(arguments: argparse.Namespace) -> int:
+        from wp_cli import converting  # which --help need not wait for
 
-def _convert(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
-    """`warnings` grows as they are given."""
-    if arguments.strict and not arguments.data:
-        raise _no_verdict("there is no --data")
-    if arguments.name is not None and not arguments.library:
-        raise WeightPoolError("--name needs --library; give that too.")
-    is_flat = is_tflite(arguments.model) or arguments.model.suffix == ".tflite"
-    if is_flat and (arguments.project or arguments.library) and not arguments.data:
-        _generate_from_file(arguments, warnings)
-        return 0
-    options = _options(arguments)
-    output, keras_path = _output_paths(arguments, is_flat)
-    _check_arguments(arguments, options)
-    to = _destination(arguments, options, [output, arguments.twin, arguments.data and keras_path])
-    _check_inputs(arguments)
+        return converting.run(arguments, command.warnings)
 
-    import_tensorflow_quietly()
-    result, saved = None, []
-    if arguments.data:
-        from wp_compress.compression import compress_with
-
-        result = compress_with(arguments.model, arguments.data, options)
-        if result.changed:  # first: it may hold hours of training
-            write_outputs({keras_path: sealed(result.keras_file())})
-            saved = [keras_path]
-    conversion = result.conversion if result else convert_with(_pooled(arguments.model), options)
-    files = {output: conversion.model}
-    if arguments.twin:
-        files[arguments.twin] = conversion.twin
-    code = Code({}, {"file": conversion.report})
-    if to.paths:  # the file remembers the other options
-        unstored = Options(options.board, flash=options.flash, frame_rate=options.frame_rate)
-        code = _generate(conversion.model, unstored, to, conversion.report)
-    written = _write(arguments, files, code, result, warnings)
-    _print(arguments, to, code, result, output, [*written, *saved])
-    is_within = result and result.within_budget
-    return CHECK_FAILED if arguments.strict and not is_within else 0
-
-
-def _generate_from_file(arguments: argparse.Namespace, warnings: Sequence[str]) -> None:
-    from wp_graph.formats.tflite.foreign import unless_litert_runs
-    from wp_runtime.running import read_checked
-
-    content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
-    allowed = _OF_CODE | _OF_LIBRARY if arguments.library else _OF_CODE
-    if refused := [name for name in _given(arguments) if name not in allowed]:
-        if is_foreign(content):
-            raise _needs_data(arguments.model, "not pooled")
-        raise WeightPoolError(
-            f"{arguments.model} is converted already; leave out {flag(refused[0])}, "
-            "or give the Keras model."
-        )
-    options = _options(arguments)
-    to = _destination(arguments, options, [])
-    with unless_litert_runs(content, "give --data, so that it is converted"):
-        code = _generate(read_checked(content)[0], options, to)
-    if is_foreign(content):
-        warn(
-            f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "
-            "give --data, or else mind the self-test."
-        )
-    written = _write(arguments, {}, code, None, warnings)
-    _print(arguments, to, code, None, arguments.model, written)
-
-
-def _given(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(arguments).items() if value is not None}
-
-
-def _options(arguments: argparse.Namespace) -> CompressOptions:
-    names = {field.name for field in dataclasses.fields(CompressOptions)}
-    given = {name: value for name, value in _given(arguments).items() if name in names}
-    if arguments.project or arguments.library:
-        given.setdefault("board", F207.name if arguments.project else LIBRARY_DEFAULT.name)
-    return CompressOptions(**given)
-
-
-def _output_paths(arguments: argparse.Namespace, is_flat: bool) -> tuple[Path, Path]:
-    """Of the .tflite, and of the pooled Keras model."""
-    model = arguments.model.resolve() if arguments.model.name in ("", "..") else arguments.model
-    stem, mark = model.name if model.is_dir() else model.stem, ".pooled" if is_flat else ""
-    output = arguments.output or model.parent / f"{stem}{mark}.tflite"
-    return output, output.parent / f"{output.stem.removesuffix(mark)}.pooled.keras"
-
-
-def _check_arguments(arguments: argparse.Namespace, options: CompressOptions) -> None:
-    if not arguments.data:
-        options.require_no_data_needed()
-    if not arguments.model.exists():
-        raise WeightPoolError(f"{arguments.model} does not exist; check the path.")
-    if arguments.checkpoint:
-        require_writable(arguments.checkpoint / "weights")
-
-
-def _destination(
-    arguments: argparse.Namespace, options: Options, outputs: Sequence[Path | None]
-) -> Destination:
-    """Refuses any place that cannot be written, or that is named twice."""
-    files = [path for path in (*outputs, arguments.report) if path]
-    inputs = [path for path in (arguments.model, arguments.data) if path]
-    for path in files:
-        require_writable(path)
-    require_distinct(files, inputs)
-    for path in filter(None, (arguments.project, arguments.library)):
-        require_distinct([path], [*files, *inputs] if path.suffix.lower() == ".zip" else files)
-    return Destination.checked(arguments.project, arguments.library, arguments.name, options)
-
-
-def _check_inputs(arguments: argparse.Namespace) -> None:
-    """A file of the wrong kind is refused before TensorFlow takes its seconds to load."""
-    from wp_common.data.loading import require_arrays
-    from wp_common.model_files import describe, saved_model_folder
-    from wp_graph.formats.onnx import read_either
-
-    model, config = arguments.model, ""
-    if not (is_tflite(model) or is_onnx(model) or saved_model_folder(model)):
-        config = json.dumps(describe(model)[2])
-    if arguments.data and not arguments.data.is_dir():
-        require_arrays(arguments.data)
-    is_pooled = any(f'"weight_pools>{kind}"' in config for kind in ("WeightPool", "RangeKeeper"))
-    if arguments.strict and is_pooled:
-        raise _no_verdict(f"{model} is pooled already")
-    if read_either(model) and not arguments.data:  # a damaged one is refused at once
-        raise _needs_data(model, "not pooled")
-
-
-def _pooled(path: Path) -> Any:
-    import wp_keras
-    from wp_keras.ranges import keepers_of
-
-    if not keepers_of(model := wp_keras.load_model(path)):
-        raise _needs_data(path, "a float model")
-    return model
-
-
-def _generate(
-    model: bytes, options: Options, to: Destination, converted: Report | None = None
-) -> Code:
-    import wp_runtime
-
-    tensors = wp_runtime.self_test_tensors(model)  # TFLM's, for another converter's file
-    code = generate(model, options, to, tensors, converted)
-    if to.library and tensors is None:
-        warn("That file needs TFLM, which is not here, so the self-test has no answers.")
-    return code
-
-
-def _write(
-    arguments: argparse.Namespace,
-    files: dict[Path, bytes],
-    code: Code,
-    result: "Compressed | None",
-    warnings: Sequence[str],
-) -> list[Path]:
-    """All at once, with the report's page. Returns the files, but for those of the code."""
-    if arguments.report:
-        page = html_report(code.report, arguments.model.name, result, warnings)
-        files = {**files, arguments.report: sealed(page.encode(errors="replace"))}
-    written, folders = [*files], dict(code.files)
-    if zipped := folders.pop(arguments.library, None):
-        files = {**files, arguments.library: sealed(zipped)}
-    write_outputs(files, folders)
-    return written
-
-
-def _print(
-    arguments: argparse.Namespace,
-    to: Destination,
-    code: Code,
-    result: "Compressed | None",
-    output: Path,
-    files: Sequence[Path],
-) -> None:
-    if arguments.json:
-        facts = (result.as_dict() if result else {}) | code.report.as_dict()
-        if len(code.reports) > 1:
-            facts["project"] = code.reports["project"].as_dict()
-        print(json.dumps({"output": str(output), **facts}))
-        return
-    for what, report in code.reports.items():
-        print(f"The {what}:\n\n{report}\n" if len(code.reports) > 1 else report)
-    print(f"Wrote {', '.join(map(str, [*files, *to.paths]))}.")
-    if to.project:
-        print(f"To flash it: cd {shlex.quote(str(to.project))} && pio run -t upload")
-        print("To see its self-test: run pio device monitor, and press Enter.")
-        if arguments.hop or code.report.stream:
-            print("Its firmware runs whole windows; only --library streams.")
-    if to.library:
-        print(_library_hint(to.name, code.report))
-    if result:
-        print(result.summary)
-
-
-def _library_hint(name: str, report: Report) -> str:
-    raw = "_raw" if report.input and report.input.raw_cycles else ""
-    call = f"{name}_predict{raw} with"
-    if report.stream:
-        call = f"{name}_push{raw} with a state of {name.upper()}_STATE_BYTES and"
-    return (
-        f"To use the library: include {name}.h, and call {call} an arena of "
-        f"{name.upper()}_ARENA_BYTES. It is tuned for {report.board}."
-    )
-
-
-def _no_verdict(cause: str) -> WeightPoolError:
-    return WeightPoolError(
-        f"--strict has no budget to judge, since {cause}; give the float model and --data, or "
-        "check a converted model with wp-run --min-accuracy."
-    )
-
-
-def _needs_data(model: Path, what: str) -> WeightPoolError:
-    return WeightPoolError(
-        f"{model} is {what}, and pooling it needs samples; run: "
-        f"wp-convert {shlex.quote(str(model))} --data DATA"
-    )
+    return command.run(work, argv)

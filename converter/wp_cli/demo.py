@@ -19,14 +19,7 @@ def parser() -> Parser:
         "wp-demo", description="Train, pool, convert and run a network. Needs no download."
     )
     add = parser.add_argument
-    add(
-        "folder",
-        metavar="DIR",
-        nargs="?",
-        type=Path,
-        default=Path("wp-demo"),
-        help="default: wp-demo",
-    )
+    add("folder", metavar="DIR", nargs="?", type=Path, default="wp-demo", help="default: wp-demo")
     add("--epochs", metavar="N", type=positive, default=10, help="of each training; default: 10")
     return parser
 

@@ -8,15 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wp_cli.command import (
-    BOARDS,
-    CHECK_FAILED,
-    DATA_HELP,
-    Parser,
-    add_pixel_range,
-    add_task,
-    positive,
-)
+from wp_cli.command import BOARDS, CHECK_FAILED, Parser, add_data_options, positive
 from wp_common import WeightPoolError
 from wp_common.files import require_distinct, require_writable
 from wp_common.progress import say
@@ -32,12 +24,10 @@ def parser() -> Parser:
     )
     add = parser.add_argument
     add("model", metavar="MODEL", type=Path, help="a .tflite, or on the host an .onnx")
-    add("--data", required=True, type=Path, help=DATA_HELP)
+    add_data_options(add, required=True)
     told = f"host, or to emulate one of {', '.join(BOARDS)}"
     add("--on", default="host", metavar="TARGET", choices=("host", *BOARDS), help=told)
     add("--port", metavar="DEVICE", help="the serial port of a board that holds this model")
-    add_pixel_range(add)
-    add_task(add)
     told = "exit with 3 below this accuracy, such as 0.9 or 90%%"
     add("--min-accuracy", metavar="SHARE", type=_share, help=told)
     add("--hop", metavar="N", type=positive, help="frames between windows; default: the model's")
@@ -128,16 +118,9 @@ def _text(facts: dict[str, Any]) -> str:
     lines = [f"{facts['samples']:,} {counted}, {said}."]
     if "cycles" not in facts:
         return lines[0]
-    rows = [
-        [
-            layer["name"],
-            layer["op"].lower(),
-            layer["cycles"],
-            layer["cycles"] / max(facts["cycles"], 1),
-        ]
-        for layer in facts["layers"]
-        if layer["cycles"]
-    ]
+    total = max(facts["cycles"], 1)
+    timed = [layer for layer in facts["layers"] if layer["cycles"]]
+    rows = [[t["name"], t["op"].lower(), t["cycles"], t["cycles"] / total] for t in timed]
     are_counted = facts["cycles_are"] == "instructions"
     unit = "instructions" if are_counted else f"{facts['cycles_are']} cycles"
     if rows:

@@ -1,7 +1,6 @@
 """`--search-bits`: the fewest activation bits, once the terms are settled."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import keras
 import numpy as np
@@ -11,7 +10,7 @@ from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
 from wp_common.progress import log_stage
 from wp_common.task import Task
-from wp_convert.conversion import cycles_by_bits_with
+from wp_convert import cycles_by_bits
 from wp_convert.options import CompressOptions
 
 
@@ -31,8 +30,7 @@ def search_bits(
 ) -> None:
     log_stage("Searching for the fewest activation bits")
     per_layer = options.search_bits == "layer"
-    unsearched = replace(options, search_bits=None, search_epochs=None)  # so that bits may be given
-    cycles = cycles_by_bits_with(pooled, unsearched) if per_layer else None
+    cycles = cycles_by_bits(pooled, **options.of_converting()) if per_layer else None
     labels = np.asarray(held_out.y)
     wp_keras.search_bits(pooled, held_out.x, labels, budget, per_layer=per_layer, cycles=cycles)
     if options.search_epochs:  # gently, and with the indices as they are

@@ -27,7 +27,7 @@ from wp_compress.source_model import SourceModel
 from wp_compress.trials import Trial, Trials
 from wp_compress.tuning import Tuner
 from wp_compress.verdict import Evidence, verdict_on
-from wp_convert.conversion import convert_with, rehearse_with, require_fit
+from wp_convert.conversion import convert_with, rehearse, require_fit
 from wp_convert.options import CompressOptions
 from wp_graph.counts import set_raw_scale
 from wp_graph.diagnosis import blame_bits, blame_grid
@@ -195,7 +195,7 @@ def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
 def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
     given, options, task = recipe.given, recipe.options, recipe.task
     model, pooled = given.in_keras, recipe.pooled_copy()
-    rehearse_with(pooled, options)
+    rehearse(pooled, **options.of_converting())
     changes = bool(wrappers_of(pooled) and (options.epochs or options.search_bits))
     split = Split(data, given.graph, 0.2 if options.search_bits else 0, trains=True)
     if changes and options.epochs:

@@ -41,8 +41,6 @@ class Compressed:
     accuracy_before: float | None = None
     accuracy: float | None = None
     output_error: float = 0.0  # percent of the variance, in the worst output
-    estimated_loss: float | None = None  # on held-out samples, in the budget's units
-    within_budget: bool | None = None
     summary: str = ""
     worst_class: ClassLoss | None = None
     original: ForeignModel | None = None  # if such a file was given
@@ -50,6 +48,15 @@ class Compressed:
     verdict: Verdict | None = None  # a model that was pooled before has no budget
     classes: list[ClassLoss] = field(default_factory=list)  # the recall of each
     objects: Objects | None = None  # if the model is a detector
+
+    @property
+    def estimated_loss(self) -> float | None:
+        """On held-out samples, in the budget's units."""
+        return self.verdict.estimate.loss if self.verdict else None
+
+    @property
+    def within_budget(self) -> bool | None:
+        return self.verdict.name == WITHIN if self.verdict else None
 
     def __repr__(self) -> str:
         verdict = f", {self.verdict.name}" if self.verdict else ""
@@ -160,8 +167,7 @@ class Compressed:
             warn(f"The output is off by {self.output_error:.1f}% of its variance; {cause()}.")
 
     def rule(self, verdict: Verdict) -> None:
-        self.verdict, self.estimated_loss = verdict, verdict.estimate.loss
-        self.within_budget = verdict.name == WITHIN
+        self.verdict = verdict
         self.summary = "\n".join(filter(None, [str(verdict), verdict.reason, self.summary]))
         if not self.within_budget:
             lead = f"The budget of {verdict.budget:g} is unproven. "

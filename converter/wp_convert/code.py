@@ -1,7 +1,6 @@
 """The driver of generating code: each thing is planned once, for its writer and its report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -24,28 +23,22 @@ class Code(NamedTuple):
         return next(iter(self.reports.values()))
 
 
-@dataclass(frozen=True)
-class Destination:
-    """Where code goes."""
-
-    project: Path | None = None
-    library: Path | None = None
-    name: str = ""  # of the library
-
-    @classmethod
-    def checked(
-        cls, project: Path | None, library: Path | None, name: str | None, options: Options
-    ) -> Self:
-        """Refuses all that can be before there is a model."""
-        require_distinct(cls(project, library).paths, [])
-        board = options.board or ""
-        if project:
-            require_project_folder(project, board)
-        return cls(project, library, require_library(library, name, board) if library else "")
+class Destination(NamedTuple):
+    project: Path | None
+    library: Path | None
+    name: str | None  # of the library
 
     @property
     def paths(self) -> list[Path]:
         return [path for path in (self.project, self.library) if path]
+
+    def checked(self, board: str) -> Self:
+        """Refuses all that can be before there is a model, and settles the name."""
+        require_distinct(self.paths, [])
+        if self.project:
+            require_project_folder(self.project, board)
+        name = require_library(self.library, self.name, board) if self.library else None
+        return self._replace(name=name)
 
 
 def generate(
@@ -58,7 +51,7 @@ def generate(
     """`converted` is the report of the conversion that made `model`, if it is at hand."""
     files: Changes = {}
     plans: dict[str, Plan] = {}
-    if to.library:
+    if to.library and to.name:
         plans["library"] = plan = plan_library(model, options)
         files |= library_files(model, plan, to.library, to.name, self_test)
     if to.project:

@@ -152,10 +152,7 @@ def file_of(graph: Graph) -> bytes:
 
 def rehearse(pooled: Any, **options: Any) -> Report:
     """What `convert` will report, or refuse, once `pooled` is trained. The model stays as it is."""
-    return rehearse_with(pooled, Options.from_keywords(options))
-
-
-def rehearse_with(pooled: Any, options: Options) -> Report:
+    checked = Options.from_keywords(options)
     import wp_keras
     from wp_keras.graphs.tracing import trace
     from wp_keras.ranges import keepers_of
@@ -166,22 +163,18 @@ def rehearse_with(pooled: Any, options: Options) -> Report:
     try:
         prepare(pooled, [rng.random((4, *x.shape)) for x in trace(pooled).inputs])
         with warnings.catch_warnings(action="ignore", category=WeightPoolWarning):
-            return convert_with(pooled, options).report
+            return convert_with(pooled, checked).report
     finally:
         pooled.set_weights(weights)
 
 
 def cycles_by_bits(pooled: Any, **options: Any) -> dict[str, list[int]]:
     """Each pooled layer's estimated cycles at 1 to 8 bits, for `wp_keras.search_bits`."""
-    board = options.get("board") or F207.name
-    return cycles_by_bits_with(pooled, Options.from_keywords(options | {"board": board}))
-
-
-def cycles_by_bits_with(pooled: Any, options: Options) -> dict[str, list[int]]:
-    twin, board = described_twin(pooled, options), options.board or F207.name
+    checked = Options.from_keywords(options | {"board": options.get("board") or F207.name})
+    twin = described_twin(pooled, checked)
     cycles: dict[str, list[int]] = {}
     for bits in range(1, 9):
-        plan = fitting_plan(twin, replace(options, board=board, activation_bits=bits))
+        plan = fitting_plan(twin, replace(checked, activation_bits=bits))
         for op in plan.convs:
             cycles.setdefault(op.name, [0] * 8)[bits - 1] += plan.cycles(plan.own_steps[op]) or 0
     return cycles

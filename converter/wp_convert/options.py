@@ -20,12 +20,11 @@ from wp_graph.pooling.settings import PoolSettings, require_whole
 from wp_graph.pooling.terms import MAX_TERMS
 from wp_graph.wp_conv.conv import KERNELS, PooledConv
 
-CHOICES = {
+_CHOICES = {
     "kernel": ("auto", *KERNELS),
     "optimize": ("speed", "size"),
     "lut": ("auto", "inline", "shared"),
 }
-BIT_SEARCHES = ("network", "layer")
 _MAX_EPOCHS = 1_000_000
 
 
@@ -65,7 +64,7 @@ class Options:
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Self:
-        known = [field.name for field in fields(cls)]
+        known = _names(cls)
         if unknown := [name for name in keywords if name not in known]:
             near = difflib.get_close_matches(unknown[0], known, n=1)
             remedy = f"did you mean {near[0]}?" if near else f"give any of {', '.join(known)}."
@@ -127,7 +126,7 @@ class CompressOptions(Options):
         require_whole("epochs", self.epochs or 0, 0, _MAX_EPOCHS)
         if self.terms is not None:
             require_whole("terms", self.terms, 1, MAX_TERMS)
-        if self.search_bits not in (None, *BIT_SEARCHES):
+        if self.search_bits not in (None, "network", "layer"):
             raise WeightPoolError(
                 f"search_bits is {self.search_bits!r}; give 'network' or 'layer'."
             )
@@ -141,6 +140,10 @@ class CompressOptions(Options):
     @property
     def budget(self) -> float:
         return 1.0 if self.accuracy_budget is None else self.accuracy_budget
+
+    def of_converting(self) -> dict[str, Any]:
+        """As keywords."""
+        return self._given(_names(Options))
 
     def pool_settings(self) -> PoolSettings:
         return PoolSettings(**self._given(_names(PoolSettings)))
@@ -167,8 +170,8 @@ def _names(record: Any) -> list[str]:
 
 
 def _check_choice(name: str, value: str) -> None:
-    if value not in CHOICES[name]:
-        raise WeightPoolError(f"{name} is {value!r}; give one of {', '.join(CHOICES[name])}.")
+    if value not in _CHOICES[name]:
+        raise WeightPoolError(f"{name} is {value!r}; give one of {', '.join(_CHOICES[name])}.")
 
 
 def _check_bytes(name: str, count: int | None) -> None:

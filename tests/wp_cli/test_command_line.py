@@ -104,7 +104,7 @@ def test_progress_and_the_exit_status_of_each_verdict(capsys, caplog, monkeypatc
     assert json.loads(out)["verdict"] == "over"
     assert "wp-convert: Searching" in err and err.count("wp-convert: Trial 1:") == 1
 
-    monkeypatch.setattr(wp_compress, "compress", lambda *_, **__: result)
+    monkeypatch.setattr(wp_compress.compression, "compress_with", lambda *_: result)
     for verdict, status in (("within", 0), ("over", 3), ("unproven", 3)):
         result.verdict = dataclasses.replace(result.verdict, name=verdict)
         line = f"float.keras --data x.npy -o {verdict}/a.tflite --report {verdict}/a.html"

@@ -132,7 +132,7 @@ def test_a_model_too_large_is_refused_before_any_training(capsys, monkeypatch):
         (convert, "absent.h5", "does not exist"),
         (convert, ".", "is a folder"),
         (convert, "model.tflite", "converted already"),
-        (convert, "model.tflite --project p --optimize size", "leave out --optimize"),
+        (convert, "model.tflite --project p --kernel cached", "leave out --kernel"),
         (convert, "absent.tflite --project p", "does not exist"),
         (convert, "model.h5 -o model.h5", "overwritten"),
         (convert, "model.h5 --twin model.tflite", "overwritten"),

@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from wp_cli import convert, run
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Samples
 from wp_common.task import LOGIT, NUMBERS, PROBABILITY, Task
+from wp_graph import executor
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.graph import Graph
 from wp_graph.window import Window
@@ -129,13 +131,16 @@ def test_several_inputs_and_outputs_lie_end_to_end():
     assert (best, library.self_test()) == (NO_CLASS, 0)
 
 
-def test_the_self_test_names_the_layer_that_goes_wrong_or_says_that_it_cannot_tell(tflite):
+def test_the_self_test_names_the_layer_that_goes_wrong_or_says_that_it_cannot_tell(
+    tflite, monkeypatch
+):
     checks = wp_runtime.self_test_tensors(tflite)
     graph = read_model(tflite)
     dense = graph.operators[3].inputs[2]
     dense.data = dense.data + np.int32(1000)  # which the softmax after it would hide
     wp_convert.write_library(write_model(graph), "net", self_test=checks)
     assert Loaded("net").self_test() == 4
+    monkeypatch.setattr(executor, "require_runnable", Mock(side_effect=WeightPoolError))
     wp_convert.write_library(write_model(small_graph(2)), "other", "net")
     assert Loaded("other").self_test() == UNCHECKED
     with pytest.raises(WeightPoolError, match="of another model"):
@@ -177,7 +182,7 @@ def test_writing_it_again_keeps_what_is_the_users_and_drops_what_is_stale(tflite
     assert all(Path("net", name).read_text() == f"mine: {name}" for name in mine)
     kept = sorted(path.read_text() for path in Path("net").rglob("*.edited"))
     assert kept == ["mine: src/net.h", "mine: src/net_wp/pooled/tiled.cpp"]
-    assert not list(Path("net").rglob("pooled/*.cpp")) and Loaded("net").self_test() == UNCHECKED
+    assert not list(Path("net").rglob("pooled/*.cpp")) and Loaded("net").self_test() == 0
 
 
 def test_a_manifest_cannot_have_files_elsewhere_removed(tflite):
@@ -209,7 +214,7 @@ def test_a_manifest_cannot_have_files_elsewhere_removed(tflite):
         (convert, "model.tflite --library x --flash 9000", "--flash allows 9,000"),
         (convert, "model.tflite --library x --ram 2000", "--ram allows 2,000"),
         (convert, "model.tflite --library x --class-names a,b", "has 10 classes"),
-        (convert, "model.tflite --library x --optimize size", "converted already"),
+        (convert, "model.tflite --library x --lut inline", "converted already"),
         (run, "model.tflite --data samples.npz --on esp32dev", "--on rv32imc"),
     ],
 )
