@@ -1,6 +1,6 @@
 """Time and memory on this machine: converting, pooling, reading images, and a step of training.
 
-python -m benchmarks.host_time [converting] [pooling] [deep] [refusing] [reading] [training]
+python -m benchmarks.host_time [converting] [pooling] [deep] [refusing] [reading] [csv] [training]
 python -m benchmarks.host_time searching --model MODEL.h5 --data DATA.npz
 """
 
@@ -30,6 +30,10 @@ from wp_keras.wrapper import wrappers_of
 
 _IMAGES = np.random.default_rng(0).integers(256, size=(64, *CIFAR), dtype=np.uint8)
 _CONVERT = "import sys; from wp_cli.convert import main; assert not main(sys.argv[1:])"
+_LOAD = (
+    "import sys; from wp_common.data.loading import ModelInterface, load_data; "
+    "load_data(sys.argv[1], ModelInterface({'x': tuple(map(int, sys.argv[2:]))}))"
+)
 
 
 def spent(script: str, *arguments: Any) -> str:
@@ -105,11 +109,16 @@ def reading(folder: Path) -> None:
                 Image.fromarray(_IMAGES[number]).save(path)
             else:
                 path.hardlink_to(path.with_name(f"{number % 10}.png"))
-        script = (
-            "import sys; from wp_common.data.loading import load_data; load_data(sys.argv[1], "
-            f"{{'x': {CIFAR}}})"
-        )
-        print(f"Reading {count:,} images: {spent(script, folder / str(count))}", flush=True)
+        took = spent(_LOAD, folder / str(count), *CIFAR)
+        print(f"Reading {count:,} images: {took}", flush=True)
+
+
+def csv(folder: Path) -> None:
+    values = np.random.default_rng(0).normal(size=(1000, 8))
+    rows = "".join(",".join(f"{value:.3f}" for value in row) + "\n" for row in values)
+    (path := folder / "log.csv").write_text("a,b,c,d,e,f,g,h\n" + rows * 1900)
+    took = spent(_LOAD, path, 100, 8)
+    print(f"Reading a CSV file of {path.stat().st_size / 1e6:.0f} MB: {took}", flush=True)
 
 
 def training(_: Path) -> None:
@@ -134,7 +143,7 @@ def training(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    usual = (converting, pooling, deep, refusing, reading, training)
+    usual = (converting, pooling, deep, refusing, reading, csv, training)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("works", nargs="*", default=[work.__name__ for work in usual])
     parser.add_argument("--model", type=Path)

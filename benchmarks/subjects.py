@@ -16,6 +16,7 @@ import wp_keras as wp
 from benchmarks.synthetic import window_options
 from examples.networks import NETWORKS, anomaly, gestures
 from wp_common.data.loading import load_data
+from wp_common.data.samples import ModelInterface
 from wp_graph.fixed_point import OutputRange
 from wp_graph.graph import Graph, Operator, Remembered, Tensor
 from wp_graph.pooling.layers import poolable_layers
@@ -86,7 +87,10 @@ def _samples(
 ) -> list[np.ndarray]:
     if data:
         return [
-            x[:_COUNT] for x in load_data(data, dict(zip(names, shapes, strict=True))).testing.x
+            x[:_COUNT]
+            for x in load_data(
+                data, ModelInterface(dict(zip(names, shapes, strict=True)))
+            ).testing.x
         ]
     noise = np.random.default_rng(0).normal
     return [

@@ -13,6 +13,7 @@ import tensorflow as tf
 import wp_keras as wp
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples, load_data
+from wp_common.data.samples import ModelInterface
 from wp_keras.training.augmentation import mirror, shift
 from wp_keras.training.checkpoints import Checkpoints
 from wp_keras.training.fused_norm import fused_batch_norm
@@ -36,7 +37,7 @@ def load(path: Path | None, shape: tuple[int, ...]) -> tuple[Samples, Samples]:
                 "Keras could not download CIFAR-10; give a copy with --data."
             ) from error
         return train, test
-    data = load_data(path, {"image": shape})
+    data = load_data(path, ModelInterface({"image": shape}))
     if not (data.train and data.test) or data.train.y is None or data.train.y.ndim != 1:
         raise WeightPoolError(
             f"{path} lacks class labels or a split; give x_train, y_train, x_test and y_test."

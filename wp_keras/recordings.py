@@ -6,9 +6,11 @@ from pathlib import Path
 import keras
 
 from wp_common import WeightPoolError
-from wp_common.data.loading import Data, load_data
-from wp_common.data.recordings import holds_recordings
+from wp_common.data.folders import holds_recordings
+from wp_common.data.loading import load_data
+from wp_common.data.samples import Data, ModelInterface
 from wp_common.files import PathLike
+from wp_common.input_record import InputRecord
 from wp_keras.audio import AudioFeatures
 from wp_keras.graphs.tracing import trace
 
@@ -34,4 +36,5 @@ def load_recordings(path: PathLike, model: keras.Model, class_names: Sequence[st
     traced = trace(model)
     rates = (c.layer.settings.rate for c in traced.calls if isinstance(c.layer, AudioFeatures))
     shapes = {value.name: value.shape for value in traced.inputs}
-    return load_data(path, shapes, class_order=class_names, rate=next(rates, None))
+    interface = ModelInterface(shapes, sample_rate=next(rates, None))
+    return load_data(path, interface, InputRecord(class_names=class_names))

@@ -43,22 +43,30 @@ def with_channels_first(arrays: Sequence[np.ndarray], numbers: Collection[int]) 
     return [np.moveaxis(x, -1, 1) if n in numbers else x for n, x in enumerate(arrays)]
 
 
+def squeezed(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def wrong_shape(x: np.ndarray, name: str, shape: Sequence[int]) -> WeightPoolError:
+    return WeightPoolError(
+        f"The data has the shape {x.shape}, but input '{name}' takes samples of {shape}; reshape "
+        "or resize it."
+    )
+
+
 def samples_with_channels_last(x: np.ndarray, name: str, shape: Sequence[int]) -> np.ndarray:
     """Of samples, or of one recording. `shape` is the device's. The model's own is tried first."""
     given = shape_with_channels_first(shape)
-    own, theirs, ours = ([n for n in sizes if n != 1] for sizes in (x.shape, given, shape))
+    own, theirs, ours = map(squeezed, (x.shape, given, shape))
     readings = own, own[x.shape[:1] != (1,) :]
     if theirs in readings:
         return np.moveaxis(x.reshape(-1, *given), 1, -1)
-    frame = [n for n in shape[1:] if n != 1]
+    frame = squeezed(shape[1:])
     if ours in readings or own[1:] == frame:
         return x
     if len(own) == len(theirs) and [*own[2:], own[0]] == frame:  # a recording, channels first
         return np.moveaxis(x.reshape(own), 0, -1)
-    raise WeightPoolError(
-        f"The data has the shape {x.shape}, but input '{name}' takes samples of {given}; reshape "
-        "or resize it."
-    )
+    raise wrong_shape(x, name, given)
 
 
 def described_order(shape: Sequence[int]) -> str:

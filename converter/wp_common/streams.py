@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from wp_common.errors import WeightPoolError
+from wp_common.layouts import squeezed
 
 MAX_HOP = 1 << 24
 
@@ -40,8 +41,8 @@ def in_windows(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Cuts `x` up if it is one recording. A window takes the label of its last frame."""
     length, *frame = shape
-    own, window, wanted = ([n for n in sizes if n != 1] for sizes in (x.shape, shape, frame))
-    if window in (own, [n for n in x.shape[1:] if n != 1]) or own[1:] != wanted or not own:
+    own, window, wanted = map(squeezed, (x.shape, shape, frame))
+    if window in (own, squeezed(x.shape[1:])) or own[1:] != wanted or not own:
         return x, y
     frames = x.reshape(x.size // math.prod(frame), *frame)
     if y is not None and len(frames) in np.shape(y)[:2]:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from wp_common.data.labels import without_negatives
-from wp_common.data.loading import Data, Samples
-from wp_common.data.splits import TEST
+from wp_common.data.samples import TEST, Data, Samples
 from wp_common.errors import warn
 from wp_common.sampling import shuffled_rows
 from wp_common.task import ANSWERS, MISMATCHED, NUMBERS, UNKNOWN, Task, Unused
@@ -21,7 +20,8 @@ _DRAWN, _OF_EACH_CLASS = 1000, 20
 
 def checked_labels(graph: Graph, data: Data, known: Task, is_stated: bool) -> tuple[Data, Task]:
     """The data without labels that do not match the model, and what the others say of its task."""
-    task, parts = replace(known, labelled=None), dict[str, Any]()
+    task = replace(known, labelled=None)
+    parts: dict[str, Any] = {}
     unused: dict[str, Unused] = {}
     for name, part in data.splits.items():
         parts[name], seen = _read(graph, part, task, data.class_names, name)

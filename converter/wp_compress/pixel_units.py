@@ -1,10 +1,13 @@
 """Whether a float model was trained on pixels in other units than it is being given."""
 
+from collections.abc import Sequence
+
 import keras
 import numpy as np
 
-from wp_common.data.loading import Samples
-from wp_common.data.pixels import in_pixel_range
+from wp_common.data.pixels import holds_pixels, in_pixel_range
+from wp_common.data.samples import Samples
+from wp_common.errors import warn
 from wp_common.task import answer_kind, answers, labels_of
 from wp_compress.source_model import SourceModel
 from wp_graph.executor import predict
@@ -19,16 +22,20 @@ _SANE_LOGITS = (2.0, 100.0)  # the spread of a sample's
 _SANE_SPREAD = 4.0  # times what a normalizing layer expects
 
 
-def better_pixel_range(
-    model: SourceModel, pixels: Samples, given: Range, held: Range = (-np.inf, np.inf)
-) -> Range | None:
-    """By the labels, or else by what the model itself shows that it expects.
-
-    `held` is the range of a quantized input, which rules out all that are unlike it.
-    """
+def warn_of_other_pixel_range(
+    model: SourceModel, samples: Samples, pixel_range: Sequence[float] | None
+) -> bool:
+    """By the labels, or else by what the model itself shows that it expects."""
+    if not (pixel_range or holds_pixels(samples)):
+        return False
+    low, high = pixel_range or (0, 255)
+    given = low, high
+    few = samples.select(np.random.default_rng(0).permutation(len(samples))[:_SAMPLES])
+    few.x = [np.rint((few.x[0] - low) * (255 / (high - low))).astype(np.uint8)]
+    original = model.original  # whose input, if it is quantized, rules out ranges unlike its own
+    held = original.range_of_input(original.inputs[0]) if original else (-np.inf, np.inf)
     span = held[1] - held[0]
     usual = [each for each in _USUAL if span == np.inf or np.allclose(each, held, 0, span / 4)]
-    few = pixels.select(np.random.default_rng(0).permutation(len(pixels))[:_SAMPLES])
     tried = {each: in_pixel_range(few, each) for each in dict.fromkeys((given, *usual))}
     scores = {each: _scores(model.graph, samples.x[0]) for each, samples in tried.items()}
     labels = labels_of(few.y, scores[given].shape[1:]) if len(few) >= 32 else None
@@ -50,9 +57,14 @@ def better_pixel_range(
     best = max(tried, key=lambda each: (right[each], is_sane(each), -surprise[each]))
     sane = [each for each in tried if is_sane(each) and right[each] >= right[given] - 0.02]
     if right[best] < right[given] + _SURELY_BETTER and (given in sane or not sane):
-        return None
+        return False
     sane = [each for each in sane if right[each] > right[best] - _SURELY_BETTER]
-    return max(sane or [best], key=lambda each: (right[each], -surprise[each]))
+    better = max(sane or [best], key=lambda each: (right[each], -surprise[each]))
+    warn(
+        f"Pixels are taken to run from {low:g} to {high:g}, but the model seems to have been "
+        f"trained on others; give --pixel-range {better[0]:g} {better[1]:g}, to wp-run too."
+    )
+    return True
 
 
 def _scores(graph: Graph, x: np.ndarray) -> np.ndarray:

@@ -6,17 +6,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from wp_common.data.loading import Data, in_device_order, load_data
-from wp_common.data.pixels import holds_pixels, in_pixel_range, resizing_that_suits
+from wp_common.data.loading import load_data
+from wp_common.data.samples import Data
 from wp_common.errors import warn
+from wp_common.input_record import InputRecord
 from wp_common.task import UNPREDICTED, Task
 from wp_compress.labelling import ENOUGH_TO_TELL, checked_labels
-from wp_compress.pixel_units import better_pixel_range
+from wp_compress.pixel_units import warn_of_other_pixel_range
 from wp_compress.source_model import SourceModel
 from wp_graph.executor import predict
 from wp_graph.formats.importing.foreign import require_in_range
 from wp_graph.graph import Graph
-from wp_graph.meanings import heads_of, task_of
+from wp_graph.inputs import interface_of
+from wp_graph.meanings import task_of
 
 
 def prepare(
@@ -28,31 +30,17 @@ def prepare(
     hop: int | None = None,
 ) -> tuple[Data, Task]:
     """The data keeps no labels that are numbered otherwise than the model's classes."""
-    graph, original, heads = given.graph, given.original, heads_of(given.graph)
-    shapes = {tensor.name: tensor.sample_shape for tensor in graph.inputs}
-    ends = [tensor.sample_shape for tensor in graph.outputs]
-    known = task_of(graph).as_stated(stated, heads, ends)
-    resizing = known.resizing or resizing_that_suits(partial(predict, graph), heads, pixel_range)
-    source = in_device_order(source, shapes, ends, known.channels_first)
-    cutting = graph.hop_in_data(hop), graph.sample_rate
-    stored = load_data(source, shapes, ends, class_names or (), resizing, *cutting)
-    data = stored.map(lambda part: in_pixel_range(part, pixel_range))
-    if original:
-        require_in_range(original, data.training)
-    better = None
-    if holds_pixels(stored.training):
-        low, high = pixel_range or (0, 255)
-        held = original.range_of_input(original.inputs[0]) if original else (-math.inf, math.inf)
-        if better := better_pixel_range(given, stored.training, (low, high), held):
-            warn(
-                f"Pixels are taken to run from {low:g} to {high:g}, but the model seems to "
-                "have been trained on others; give --pixel-range {:g} {:g}, to wp-run too.".format(
-                    *better
-                )
-            )
+    graph = given.graph
+    model = interface_of(graph, partial(predict, graph))
+    known = task_of(graph).as_stated(stated, model.heads, model.outputs)
+    record = InputRecord(pixel_range, known.resizing, hop=hop, class_names=class_names or ())
+    data = load_data(source, model, record)
+    if given.original:
+        require_in_range(given.original, data.training)
+    is_in_other_units = warn_of_other_pixel_range(given, data.training, pixel_range)
     data, task = checked_labels(graph, data, known, is_stated=stated is not None)
     is_unpredicted = task.unused and task.unused.kind == UNPREDICTED
-    if is_unpredicted and not better and len(data.training) >= ENOUGH_TO_TELL:
+    if is_unpredicted and not is_in_other_units and len(data.training) >= ENOUGH_TO_TELL:
         warn(str(task.unused))
     return data, replace(task, resizing=known.resizing or data.resizing)
 

@@ -264,10 +264,6 @@ class Graph:
     def sample_rate(self) -> int | None:
         return self.front_end.settings.rate if self.front_end else None
 
-    def hop_in_data(self, hop: int | None) -> int | None:
-        """A hop counts frames. The data of a model with a front end has samples in their place."""
-        return hop and hop * (self.front_end.settings.step if self.front_end else 1)
-
     def tensors(self) -> list[Tensor]:
         used = [tensor for op in self.operators for tensor in (*op.inputs, *op.outputs)]
         return list(dict.fromkeys([*self.inputs, *used, *self.outputs]))

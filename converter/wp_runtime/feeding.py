@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wp_common.data.samples import Samples
 from wp_common.errors import warn
 from wp_common.streams import windows
 from wp_graph.audio.front_end import pcm_of
@@ -15,12 +16,14 @@ def quantize(x: np.ndarray, tensor: Tensor) -> np.ndarray:
     return tensor.quantized(x)
 
 
-def features_of(recording: np.ndarray, graph: Graph, count: int) -> np.ndarray:
-    """Of a stream's first windows. They overlap, so each frame is worked out only once."""
-    [x] = graph.inputs
-    assert x.front_end and graph.hop
-    used = x.front_end.samples + (count - 1) * graph.hop * x.front_end.settings.step
-    return windows(x.quantized(recording[None, :used])[0], x.shape[1], graph.hop)[:count]
+def inputs_of(samples: Samples, graph: Graph) -> list[np.ndarray]:
+    """A stream's windows overlap, so the features of each frame are worked out only once."""
+    x, front = graph.inputs[0], graph.front_end
+    if not (front and graph.hop and samples.whole is not None):
+        return [quantize(*pair) for pair in zip(samples.x, graph.inputs, strict=True)]
+    used = front.samples + (len(samples) - 1) * graph.hop * front.settings.step
+    frames = x.quantized(samples.whole[None, :used])[0]
+    return [windows(frames, x.shape[1], graph.hop)[: len(samples)]]
 
 
 def pcm_windows(x: np.ndarray, recording: np.ndarray | None, graph: Graph) -> np.ndarray:

@@ -2,22 +2,21 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.data.loading import Data, Samples, in_device_order, load_data
-from wp_common.data.pixels import in_pixel_range, resizing_that_suits
+from wp_common.data.loading import load_data
+from wp_common.data.samples import Data, ModelInterface, Samples
 from wp_common.files import PathLike, require_file
-from wp_common.layouts import ChannelsFirst, with_channels_first
+from wp_common.input_record import InputRecord
+from wp_common.layouts import with_channels_first
 from wp_common.onnx_files import is_onnx, refuse_pytorch
-from wp_common.streams import check_hop
 from wp_common.task import Task
 from wp_convert.schedule.hops import stream_of
-from wp_convert.targets import find_target
+from wp_convert.targets import Target, find_target
 from wp_graph.formats.importing.foreign import (
     ForeignModel,
     require_in_range,
@@ -34,13 +33,14 @@ from wp_graph.formats.tflite import (
     read_model,
 )
 from wp_graph.graph import Graph
+from wp_graph.inputs import interface_of
 from wp_graph.meanings import heads_of, probability_output, task_of
 from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime.bare_core import build_library, require_emulator
 from wp_runtime.boards import run_on_board, run_on_core
 from wp_runtime.detections import Detector, Timeline
 from wp_runtime.emulator import EmulatedBoard
-from wp_runtime.feeding import features_of, pcm_windows, quantize
+from wp_runtime.feeding import inputs_of, pcm_windows
 from wp_runtime.firmware import build_image
 from wp_runtime.host import run_on_host
 from wp_runtime.link import Link, open_port
@@ -76,7 +76,6 @@ class Run:
 def run(
     model: bytes | PathLike,
     data: Any,
-    *,
     on: str = "host",
     port: str | None = None,
     limit: int | None = None,
@@ -101,94 +100,76 @@ def run(
         raise WeightPoolError(f"limit is {limit}; give 1 or more.")
     if activation_bits not in range(1, 9):
         raise WeightPoolError(f"activation_bits is {activation_bits}; give 1 to 8.")
-    check_hop(hop)
+    record = InputRecord(pixel_range, hop=hop)
     target = None if on == "host" else find_target(on)
     if target and not port:
         require_emulator(target.board)
-    original = None
-    if not isinstance(model, bytes):
-        original = _as_onnx(model, is_on_host=not (target or port))
-        model = require_file(model, MAX_FILE_BYTES).read_bytes()
-    if not (target or port) and (original := original or _as_original(model)):
+    if original := _as_foreign(model, is_on_host=not (target or port)):
         if detector:
             raise WeightPoolError("Detections need a file that wp-convert wrote; convert this one.")
-        return _run_as_given(original, data, limit, activation_bits, pixel_range, task, hop)
-    model, graph = read_checked(model)
-    hop = graph.hop = hop or graph.hop
-    if stream := stream_of(graph, decode_convs(graph)):
-        hop = stream.hop
-        if activation_bits < 8 and target and not target.board.chip:
-            raise WeightPoolError(
-                "A stream's library has no limit on bits; leave out --activation-bits."
-            )
-    shapes = {tensor.name or str(i): tensor.fed_shape for i, tensor in enumerate(graph.inputs)}
-    ends = [tensor.sample_shape or (1,) for tensor in graph.outputs]
-    known = task_of(graph).as_stated(task, heads := heads_of(graph), ends)
-
-    def predict(x: list[np.ndarray]) -> list[np.ndarray]:
-        codes = run_on_host(model, [graph.inputs[0].quantized(x[0])], activation_bits)
-        return [tensor.dequantized(y) for tensor, y in zip(graph.outputs, codes, strict=True)]
-
-    resizing = known.resizing or resizing_that_suits(predict, heads, pixel_range)
-    data = in_device_order(data, shapes, ends, known.channels_first)
-    cutting = graph.hop_in_data(hop), graph.sample_rate
-    data = load_data(data, shapes, ends, graph.class_names, resizing, *cutting, graph.channel_names)
-    samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
-    recording = data.testing.whole
-    if detector:
-        _require_detectable(detector, graph, hop, recording)
-    if graph.front_end and graph.hop and recording is not None:
-        inputs = [features_of(recording, graph, len(samples))]
-    else:
-        inputs = [quantize(x, tensor) for x, tensor in zip(samples.x, graph.inputs, strict=True)]
-
-    on_board = port or target
-    if graph.is_stateful and (port or (target and target.board.chip)):
+        if activation_bits != 8:
+            raise WeightPoolError("The file has no pooled layer; leave out --activation-bits.")
+        return _run_foreign(original, data, record, limit, task)
+    content, graph = read_checked(model)
+    graph.hop = hop or graph.hop
+    stream = stream_of(graph, decode_convs(graph))
+    hop = stream.hop if stream else graph.hop
+    is_firmware = bool(port or (target and target.board.chip))
+    if stream and activation_bits < 8 and target and not target.board.chip:
+        raise WeightPoolError(
+            "A stream's library has no limit on bits; leave out --activation-bits."
+        )
+    if graph.is_stateful and is_firmware:
         raise WeightPoolError(
             "The model has state, and a board's firmware runs each sample by itself; give --on "
             "with a core, such as cortex-m3."
         )
+
+    def predict(x: list[np.ndarray]) -> list[np.ndarray]:
+        codes = run_on_host(content, [graph.inputs[0].quantized(x[0])], activation_bits)
+        return _dequantized(graph, codes)
+
+    interface = interface_of(graph, predict)
+    known = task_of(graph).as_stated(task, interface.heads, interface.outputs)
+    record = InputRecord(pixel_range, known.resizing, graph.channel_names, hop, graph.class_names)
+    data = load_data(data, interface, record, only_testing=True)
+    samples = replace(data.testing.select(slice(limit)), whole=data.testing.whole)
+    if detector:
+        _require_detectable(detector, graph, hop, samples.whole)
+    inputs = inputs_of(samples, graph)
     # First, since the host also finds faults in a file that would crash a board.
-    hosts = run_on_host(model, inputs, activation_bits)
-    result = Run(hosts)
-    if port:
-        with contextlib.closing(open_port(port)) as line:
-            link = Link(line, timeout)
-            result.outputs, result.board = run_on_board(
-                link, model, graph, samples, inputs, activation_bits
-            )
-    elif target and not target.board.chip:
-        image = image or build_library(model, target.board, activation_bits, hop=graph.hop)
-        fed = [pcm_windows(samples.x[0], recording, graph)] if graph.front_end else inputs
-        result.outputs, result.board = run_on_core(image, target.board, graph, fed)
+    hosts = run_on_host(content, inputs, activation_bits)
+    result = Run(hosts, hop=hop)
+    if is_firmware:
+        with contextlib.closing(_line_to(port, target, content, image)) as line:
+            link = Link(line, timeout if port else _EMULATOR_TIMEOUT)
+            measured = run_on_board(link, content, graph, samples, inputs, activation_bits)
     elif target:
-        board = EmulatedBoard(image or build_image(model, target.name), target.board)
-        with contextlib.closing(board):
-            link = Link(board, _EMULATOR_TIMEOUT)
-            result.outputs, result.board = run_on_board(
-                link, model, graph, samples, inputs, activation_bits
-            )
-    result.hop = hop
-    if hop and recording is not None and probability_output(graph) is not None:
-        result.timeline = (detector or Detector()).timeline(graph, result.outputs, hop)
-    if on_board:
+        image = image or build_library(content, target.board, activation_bits, hop=graph.hop)
+        fed = [pcm_windows(samples.x[0], samples.whole, graph)] if graph.front_end else inputs
+        measured = run_on_core(image, target.board, graph, fed)
+    if port or target:
+        result.outputs, result.board = measured
         emulated = "instructions" if target and target.board.core.is_in_qemu else "modelled"
         result.board["cycles_are"] = "measured" if port else emulated
         result.board["matches_host"] = all(map(np.array_equal, result.outputs, hosts))
-    pairs = zip(graph.outputs, result.outputs, strict=True)
-    result.real_outputs = [tensor.dequantized(codes) for tensor, codes in pairs]
-    scores = [each.reshape(-1, *end) for each, end in zip(result.real_outputs, ends, strict=True)]
-    return _scored(result, known, heads, scores, samples, data)
+    if hop and samples.whole is not None and probability_output(graph) is not None:
+        result.timeline = (detector or Detector()).timeline(graph, result.outputs, hop)
+    result.real_outputs = _dequantized(graph, result.outputs)
+    pairs = zip(result.real_outputs, interface.outputs, strict=True)
+    scores = [values.reshape(-1, *shape) for values, shape in pairs]
+    return _scored(result, known, interface.heads, scores, samples, data)
 
 
-def _as_onnx(path: PathLike, is_on_host: bool) -> ForeignModel | None:
-    refuse_pytorch(path)
-    if is_onnx(path) and not is_on_host:
-        raise WeightPoolError(
-            f"{path} is an ONNX file, which runs only on the host; give the .tflite that "
-            "wp-convert writes from it."
-        )
-    return read_onnx(path) if is_onnx(path) else None
+def _line_to(port: str | None, target: Target | None, content: bytes, image: bytes | None) -> Any:
+    if port:
+        return open_port(port)
+    assert target
+    return EmulatedBoard(image or build_image(content, target.name), target.board)
+
+
+def _dequantized(graph: Graph, outputs: list[np.ndarray]) -> list[np.ndarray]:
+    return [tensor.dequantized(y) for tensor, y in zip(graph.outputs, outputs, strict=True)]
 
 
 def _require_detectable(
@@ -204,21 +185,34 @@ def _require_detectable(
         )
 
 
-def _as_original(content: bytes) -> ForeignModel | None:
-    if is_foreign(content):
-        return read_foreign(content)
+def _as_foreign(model: bytes | PathLike, is_on_host: bool) -> ForeignModel | None:
+    """If it is to run in another tool's runtime."""
+    if not isinstance(model, bytes):
+        refuse_pytorch(model)
+        if is_onnx(model) and not is_on_host:
+            raise WeightPoolError(
+                f"{model} is an ONNX file, which runs only on the host; give the .tflite that "
+                "wp-convert writes from it."
+            )
+        if is_onnx(model):
+            return read_onnx(model)
+        model = require_file(model, MAX_FILE_BYTES).read_bytes()
+    if not is_on_host:
+        return None
+    if is_foreign(model):
+        return read_foreign(model)
     try:
-        read_model(content)
+        read_model(model)
     except WeightPoolError:  # it may have been stripped of its strings, to save flash
         with contextlib.suppress(WeightPoolError):
-            return read_foreign(content)
+            return read_foreign(model)
     return None
 
 
 def _scored(
     result: Run,
     task: Task,
-    heads: list[str],
+    heads: Sequence[str],
     scores: list[np.ndarray],
     samples: Samples,
     data: Data,
@@ -228,37 +222,26 @@ def _scored(
     return result
 
 
-def _run_as_given(
-    original: ForeignModel,
-    data: Any,
-    limit: int | None,
-    activation_bits: int,
-    pixel_range: Any,
-    stated: Any,
-    hop: int | None,
+def _run_foreign(
+    original: ForeignModel, source: Any, record: InputRecord, limit: int | None, stated: Any
 ) -> Run:
-    if activation_bits != 8:
-        raise WeightPoolError("The file has no pooled layer; leave out --activation-bits.")
-    shapes = dict(zip(original.input_shapes(), sizes_given(original, data), strict=True))
+    shapes = dict(zip(original.input_shapes(), sizes_given(original, source), strict=True))
     ends = [tuple(n or 1 for n in sample_sizes(tensor)) for tensor in original.outputs]
-    heads, layout = heads_of(original), ChannelsFirst()
+    model = ModelInterface(shapes, ends, heads=heads_of(original))
     if original.may_be_channels_first:
         with contextlib.suppress(WeightPoolError):  # a file that cannot be converted still runs
-            graph = translated(original, data, channels_last=True)
-            heads, layout = heads_of(graph), task_of(graph).channels_first
-            shapes = {name: x.sample_shape for name, x in zip(shapes, graph.inputs, strict=True)}
-            ends = [y.sample_shape for y in graph.outputs]
-    outputs = partial(run_foreign, original, layout=layout)
-    resizing = resizing_that_suits(lambda x: outputs(x)[1], heads, pixel_range)
-    data = in_device_order(data, shapes, ends, layout)
-    data = load_data(data, shapes, ends, resizing=resizing, hop=hop or original.hop)
-    samples = in_pixel_range(data.testing.select(slice(limit)), pixel_range)
+            model = interface_of(translated(original, source, channels_last=True))
+    layout = model.channels_first
+    model = replace(model, predict=lambda x: run_foreign(original, x, layout)[1])
+    record = replace(record, hop=record.hop or original.hop)
+    data = load_data(source, model, record, only_testing=True)
+    samples = data.testing.select(slice(limit))
     require_in_range(original, samples)
-    stored, real = outputs(samples.x)
+    stored, real = run_foreign(original, samples.x, layout)
     ends = [y.shape[1:] for y in real]
-    task = Task.implied(heads, ends).as_stated(stated, heads, ends)
+    task = Task.implied(model.heads, ends).as_stated(stated, model.heads, ends)
     result = Run(stored, real_outputs=with_channels_first(real, layout.outputs))
-    return _scored(result, task, heads, real, samples, data)
+    return _scored(result, task, model.heads, real, samples, data)
 
 
 def read_checked(model: bytes | PathLike) -> tuple[bytes, Graph]:

@@ -9,10 +9,10 @@ from PIL import Image
 
 import wp_runtime
 from wp_common import WeightPoolError, WeightPoolWarning
-from wp_common.data import loading as data
 from wp_common.data.loading import load_data
+from wp_common.data.samples import ModelInterface
 
-SHAPES = {"image": (4, 6, 1)}
+MODEL = ModelInterface({"image": (4, 6, 1)})
 X = np.random.default_rng(0).integers(256, size=(5, 4, 6, 1), dtype=np.uint8)
 Y = np.array([0, 2, 1, 2, 0])
 
@@ -21,7 +21,7 @@ Y = np.array([0, 2, 1, 2, 0])
 @pytest.mark.parametrize("y", [Y, Y[:, None], Y.astype("f4"), np.eye(3)[Y], Y.astype("u1")])
 def test_types_and_label_forms_give_the_same_samples(x, y, tmp_path):
     np.savez(tmp_path / "data.npz", x=x, y=y)
-    samples = load_data(tmp_path / "data.npz", SHAPES).testing
+    samples = load_data(tmp_path / "data.npz", MODEL).testing
     np.testing.assert_array_equal(samples.x[0], X)
     np.testing.assert_array_equal(samples.y, Y)
 
@@ -34,12 +34,16 @@ def test_types_give_the_same_outputs(dtype, tflite, samples):
     )
 
 
+def test_the_target_may_be_given_by_position(tflite, samples):
+    assert len(wp_runtime.run(tflite, samples["x"], "host", None, 2).rows) == 2
+
+
 def test_one_sample_and_a_split(tmp_path):
     for one in (X[:1], X[0], X[0, ..., 0]):
         np.save(tmp_path / "one.npy", one)
-        np.testing.assert_array_equal(load_data(tmp_path / "one.npy", SHAPES).testing.x[0], X[:1])
+        np.testing.assert_array_equal(load_data(tmp_path / "one.npy", MODEL).testing.x[0], X[:1])
     np.savez(tmp_path / "split.npz", X_train=X[:3], y_train=Y[:3], X_test=X[3:], y_test=Y[3:])
-    both = load_data(tmp_path / "split.npz", SHAPES)
+    both = load_data(tmp_path / "split.npz", MODEL)
     assert (len(both.training), both.testing.y.tolist()) == (3, [2, 0])
 
 
@@ -59,7 +63,7 @@ def test_one_sample_and_a_split(tmp_path):
 def test_bad_arrays_name_their_cause(arrays, message, tmp_path):
     np.savez(tmp_path / "bad.npz", **arrays)
     with pytest.raises(WeightPoolError, match=message):
-        load_data(tmp_path / "bad.npz", SHAPES)
+        load_data(tmp_path / "bad.npz", MODEL)
 
 
 def test_bad_files_name_their_cause(tmp_path, monkeypatch):
@@ -68,15 +72,15 @@ def test_bad_files_name_their_cause(tmp_path, monkeypatch):
     for content, message in ((whole[:200], "damaged"), (b"1,2\n", "no NumPy file"), (b"", "empty")):
         path.write_bytes(content)
         with pytest.raises(WeightPoolError, match=message):
-            load_data(path, SHAPES)
+            load_data(path, MODEL)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("x", "not an array")
     with pytest.raises(WeightPoolError, match="real numbers"):
-        load_data(path, SHAPES)
+        load_data(path, MODEL)
     path.write_bytes(whole)
-    monkeypatch.setattr(data, "MAX_DATA_BYTES", 100_000)
+    monkeypatch.setattr("wp_common.data.arrays.MAX_DATA_BYTES", 100_000)
     with pytest.raises(WeightPoolError, match=r"unpacks to.*past the limit"):
-        load_data(path, SHAPES)
+        load_data(path, MODEL)
 
 
 def test_an_untidy_image_folder_gives_the_same_samples(tmp_path):
@@ -95,10 +99,10 @@ def test_an_untidy_image_folder_gives_the_same_samples(tmp_path):
     for name in ("a b/notes.txt", "café/broken.png", ".DS_Store"):
         (tmp_path / name).write_text("stray")
     with pytest.warns(WeightPoolWarning) as said:
-        samples = load_data(tmp_path, {"image": (4, 6, 3)}).testing
+        samples = load_data(tmp_path, ModelInterface({"image": (4, 6, 3)})).testing
     np.testing.assert_array_equal(samples.x[0], np.full((6, 4, 6, 3), 90))
     assert samples.y.tolist() == [0, 0, 0, 1, 1, 1]
-    assert [str(warning.message)[:9] for warning in said] == ["Resized 1", "Skipped 2"]
+    assert [str(warning.message)[:9] for warning in said] == ["Skipped 2", "Resized 1"]
 
 
 def test_data_on_another_scale_gets_a_warning_with_both_ranges(tflite, samples):

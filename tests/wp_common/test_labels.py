@@ -17,6 +17,7 @@ from wp_cli import convert, run
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples, load_data
 from wp_common.data.resizing import bilinear
+from wp_common.data.samples import ModelInterface
 from wp_common.task import CLASSES, Task
 from wp_compress import compress
 from wp_compress.preparing import prepare
@@ -217,7 +218,7 @@ def test_images_are_smoothed_only_for_a_model_that_needs_it_and_then_in_every_ru
     [(theirs, _)] = keras.utils.image_dataset_from_directory(
         tmp_path / "all", color_mode="grayscale", image_size=(1, 1), batch_size=80, shuffle=False
     )
-    ours = load_data(tmp_path / "all", {"image": (1, 1, 1)}).train.x[0]
+    ours = load_data(tmp_path / "all", ModelInterface({"image": (1, 1, 1)})).train.x[0]
     np.testing.assert_allclose(ours, theirs, atol=0.501)
 
     model = chain((1, 1, 1), layers.Flatten(), layers.Dense(1))

@@ -11,6 +11,8 @@ import soundfile
 import wp_keras as wp
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples, load_data
+from wp_common.data.samples import ModelInterface
+from wp_common.input_record import InputRecord
 from wp_compress.samples import FITTED, Split
 from wp_graph.builder import float_tensor
 from wp_graph.graph import Graph
@@ -38,8 +40,8 @@ def written(rows, name="log.csv", end="\n", encoding="utf-8"):
     return path
 
 
-def read(path, shape=(10, 3), **options):
-    return load_data(path, {"x": shape}, **options)
+def read(path, shape=(10, 3), rate=None, **record):
+    return load_data(path, ModelInterface({"x": shape}, sample_rate=rate), InputRecord(**record))
 
 
 def german(rows):
@@ -160,7 +162,7 @@ def test_a_column_of_labels_parts_the_recordings():
     data = read(written(lines(after=lambda n: ["walk" if n < 10 else "run"])), (5, 3))
     assert data.class_names == ("run", "walk") and data.train.y.tolist() == [1, 1, 0, 0]
     assert data.train.recordings.tolist() == [0, 0, 1, 1]
-    assert read("log.csv", class_order=["walk", "sit", "run"]).train.y.tolist() == [0, 2]
+    assert read("log.csv", class_names=["walk", "sit", "run"]).train.y.tolist() == [0, 2]
     data = read(written([f"Label,{HEADER}", *lines(before=lambda n: ["10" if n < 10 else "2"])]))
     assert data.train.y.tolist() == [10, 2] and not data.class_names
 

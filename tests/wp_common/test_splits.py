@@ -8,9 +8,10 @@ from PIL import Image
 
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, load_data
+from wp_common.data.samples import ModelInterface
 
 pytestmark = pytest.mark.filterwarnings("error::wp_common.WeightPoolWarning")
-SHAPES = {"image": (2, 3, 1)}
+MODEL = ModelInterface({"image": (2, 3, 1)})
 X = np.random.default_rng(0).integers(256, size=(9, 2, 3, 1), dtype=np.uint8)
 Y = np.array([0, 1, 1, 0, 1, 0, 0, 1, 1])
 ROWS = {"train": slice(4), "validation": slice(4, 7), "test": slice(7, 9)}
@@ -39,14 +40,14 @@ def test_arrays_are_read_under_their_usual_names(names, tmp_path):
         arrays |= zip(pair.split(), (X[ROWS[split]], Y[ROWS[split]]), strict=True)
     np.savez(tmp_path / "data.npz", **arrays)
     for source in (tmp_path / "data.npz", arrays):
-        data = load_data(source, SHAPES)
+        data = load_data(source, MODEL)
         assert labels_by_split(data) == {split: Y[ROWS[split]].tolist() for split in names}
         np.testing.assert_array_equal(data.training.x[0], X[ROWS[next(iter(names))]])
         np.testing.assert_array_equal(data.testing.x[0], X[ROWS[list(names)[-1]]])
 
 
 def test_a_split_in_memory_may_be_a_pair_or_an_array():
-    data = load_data(Data(X, validation=(X[:2], np.eye(2))), SHAPES)
+    data = load_data(Data(X, validation=(X[:2], np.eye(2))), MODEL)
     assert labels_by_split(data) == {"train": None, "validation": [0, 1]}
 
 
@@ -55,12 +56,12 @@ def test_a_split_in_memory_may_be_a_pair_or_an_array():
 )
 def test_an_array_that_is_left_over_is_named(name, array):
     with pytest.warns(WeightPoolWarning, match=rf"\['{name}'\] are not read"):
-        load_data({"x_train": X, name: array}, SHAPES)
+        load_data({"x_train": X, name: array}, MODEL)
 
 
 def test_labels_that_fit_no_split_are_refused():
     with pytest.raises(WeightPoolError, match=r"holds \['x_test', 'x_train', 'y'\]"):
-        load_data({"x_train": X[:4], "x_test": X[4:], "y": Y}, SHAPES)
+        load_data({"x_train": X[:4], "x_test": X[4:], "y": Y}, MODEL)
 
 
 def folder_of(root, places):
@@ -88,14 +89,14 @@ def folder_of(root, places):
     ],
 )
 def test_folders_are_told_apart_as_splits_and_classes(places, classes, splits, tmp_path):
-    data = load_data(folder_of(tmp_path, places), SHAPES)
+    data = load_data(folder_of(tmp_path, places), MODEL)
     assert (list(data.class_names), list(data.splits)) == (classes.split(), splits.split())
     assert sum(map(len, data.splits.values())) == 2 * len(places.split())
 
 
 def test_a_folder_that_is_left_over_is_named(tmp_path):
     with pytest.warns(WeightPoolWarning, match=r"\['extra', 'test'\] are not read"):
-        data = load_data(folder_of(tmp_path, "train/a train/b test extra/a"), SHAPES)
+        data = load_data(folder_of(tmp_path, "train/a train/b test extra/a"), MODEL)
     assert labels_by_split(data) == {"train": [0, 0, 1, 1]}
 
 
@@ -110,7 +111,7 @@ def test_a_flipped_bit_is_refused_or_loses_nothing(save, tmp_path):
         damaged[bit // 8] ^= 1 << bit % 8
         (path := tmp_path / "data").write_bytes(damaged)
         try:
-            samples = load_data(path, SHAPES).training
+            samples = load_data(path, MODEL).training
         except WeightPoolError as error:
             refused += "\n" not in str(error)
             continue

@@ -1,40 +1,63 @@
 """Reads NumPy's files, and tells samples, labels and splits by the names of their arrays."""
 
+import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wp_common.data.splits import SPLIT_WORDS, TRAIN
+from wp_common.data.samples import MAX_DATA_BYTES, SPLIT_WORDS, TRAIN, Data, Samples
 from wp_common.errors import WeightPoolError, first_line, warn
 from wp_common.files import require_file
 
 _REMEDY = "give an .npz or .npy of numbers, a WAV or CSV file, or a folder of those or of images"
 _ZIP, _NPY, _ZIP_ENTRY = b"PK", b"\x93NUMPY", b"PK\1\2"
 _LABELS = ("y", "labels", "label", "targets", "target")
-StoredSplit = tuple[list[np.ndarray], np.ndarray | None]  # an array for each input, and the labels
 
 
-def is_archive(path: Path, max_bytes: int) -> bool:
+def read_arrays(source: Any, inputs: Collection[str]) -> Data:
+    """From a file, an array, a pair (x, y), a dict like an .npz, Samples or Data."""
+    if isinstance(source, str | os.PathLike):
+        return _by_name(_read_file(Path(source)), list(inputs), str(source))
+    if isinstance(source, Mapping):
+        return _by_name(source, list(inputs), "the data")
+    data = source if isinstance(source, Data) else Data(source)
+    if not data.splits:
+        raise WeightPoolError("The data has no samples; give at least one.")
+    return data.map(lambda part: _as_samples(part, inputs))
+
+
+def _as_samples(part: Any, inputs: Collection[str]) -> Samples:
+    if isinstance(part, np.ndarray):
+        part = Samples([part])
+    elif isinstance(part, tuple) and len(part) == 2:
+        x, y = part
+        x = [x.get(name) for name in inputs] if isinstance(x, dict) else x
+        part = Samples(list(x) if isinstance(x, list | tuple) else [x], y)
+    elif not isinstance(part, Samples):
+        raise WeightPoolError(
+            f"The data is a {type(part).__name__}; give a path, an array, or a pair (x, y)."
+        )
+    if len(part.x) != len(inputs):
+        raise WeightPoolError(f"The model has the inputs {list(inputs)}; give an array for each.")
+    labels = None if part.y is None else np.asarray(part.y)
+    return replace(part, x=[*map(np.asarray, part.x)], y=labels)
+
+
+def is_archive(path: Path) -> bool:
     """True for an .npz, and false for an .npy. Any other file is refused."""
-    with require_file(path, max_bytes).open("rb") as file:
+    with require_file(path, MAX_DATA_BYTES).open("rb") as file:
         if not (start := file.read(len(_NPY))).startswith((_ZIP, _NPY)):
             raise WeightPoolError(f"{path} is no NumPy file; {_REMEDY}.")
     return start.startswith(_ZIP)
 
 
-def holds_arrays(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(len(_NPY)).startswith((_ZIP, _NPY))
-
-
-def read_arrays(path: Path, max_bytes: int) -> dict[str, np.ndarray]:
+def _read_file(path: Path) -> dict[str, np.ndarray]:
     try:
-        return _read_npz(path, max_bytes) if is_archive(path, max_bytes) else {"x": _read_npy(path)}
+        return _read_npz(path) if is_archive(path) else {"x": _read_npy(path)}
     except (WeightPoolError, PermissionError):
         raise
     except Exception as error:  # zipfile, three decompressors and Python's parser have their own
@@ -54,13 +77,13 @@ def _read_npy(path: Path) -> np.ndarray:
     return array
 
 
-def _read_npz(path: Path, max_bytes: int) -> dict[str, np.ndarray]:
+def _read_npz(path: Path) -> dict[str, np.ndarray]:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         items = archive.zip.infolist()
-        if (size := sum(item.file_size for item in items)) > max_bytes:
+        if (size := sum(item.file_size for item in items)) > MAX_DATA_BYTES:
             raise WeightPoolError(
-                f"{path} unpacks to {size:,} bytes, past the limit of {max_bytes:,}; give part of "
-                "the data."
+                f"{path} unpacks to {size:,} bytes, past the limit of {MAX_DATA_BYTES:,}; give "
+                "part of the data."
             )
         if any(_ZIP_ENTRY in item.extra + item.comment for item in items):
             raise ValueError("one entry of its directory runs into the next")
@@ -69,10 +92,8 @@ def _read_npz(path: Path, max_bytes: int) -> dict[str, np.ndarray]:
         return dict(archive)
 
 
-def parts_of(
-    arrays: Mapping[str, Any], inputs: Sequence[str], source: str
-) -> dict[str, StoredSplit]:
-    """By split. An array that looks like samples or labels is read, or else it is named."""
+def _by_name(arrays: Mapping[str, Any], inputs: Sequence[str], source: str) -> Data:
+    """An array that looks like samples or labels is read, or else it is named."""
     left = {str(key): np.asarray(array) for key, array in arrays.items()}
     wanted = "x" if len(inputs) == 1 else " and ".join(inputs)
     remedy = (
@@ -107,7 +128,7 @@ def parts_of(
 
     if unread := [key for key, array in left.items() if looks_wanted(key, array)]:
         warn(f"Of {source}, {sorted(unread)} are not read; {remedy}.")
-    return {split: (each, y.get(split)) for split, each in x.items()}
+    return Data.of({split: Samples(each, y.get(split)) for split, each in x.items()})
 
 
 def _key(arrays: Mapping[str, Any], stems: Sequence[str], affixes: Sequence[str]) -> str | None:

@@ -1,10 +1,12 @@
 """Finds the splits, the classes and the files in a folder of images or of recordings."""
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from PIL import Image
 
-from wp_common.data.splits import SPLIT_WORDS, TRAIN, split_named
+from wp_common.data.samples import SPLIT_WORDS, TRAIN
 from wp_common.errors import warn
 
 
@@ -20,25 +22,38 @@ def is_recording(file: Path) -> bool:
     return is_wav(file) or file.suffix.lower() in (".csv", ".tsv")
 
 
-def warn_of_unused(folder: Path, unused: list[Path]) -> None:
-    if unused:
-        warn(
-            f"Of {folder}, {[each.name for each in unused]} are not read; name the splits train, "
-            "val and test, and give each a subfolder for each class."
-        )
+def holds_recordings(path: Path) -> bool:
+    """A file of labels beside images does not count."""
+    files = files_in(path) if path.is_dir() else [path]
+    return sum(map(is_recording, files)) > sum(map(is_image, files))
 
 
-def split_folders(folder: Path) -> tuple[dict[str, Path], list[Path]]:
-    """The folder of each split, and the folders beside them that are none."""
+def class_order(found: set[str], known: Sequence[str]) -> tuple[str, ...]:
+    """In order of name, unless the model's `known` classes have them all."""
+    return tuple(known if found and found <= {*known} else sorted(found))
+
+
+def split_named(name: str) -> str | None:
+    """The split that a folder such as Train, seg_test, valset or TrainingData stands for."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)
+    stems = {re.sub(r"(set|data|images|s)$", "", word.lower()) for word in words}
+    return next((split for split, known in SPLIT_WORDS.items() if stems & {*known}), None)
+
+
+def split_folders(folder: Path) -> dict[str, Path]:
     inside = subfolders(folder := _unwrapped(folder))
     usable = [each for each in inside if _is_split(each)]
     if not usable and all(split_named(each.name) for each in inside):
         usable = inside  # with no labels
     found = {split_named(each.name): each for each in sorted(usable, key=lambda p: -len(p.name))}
     if not found:
-        return {TRAIN: folder}, []
-    splits = {split: _unwrapped(found[split], True) for split in SPLIT_WORDS if split in found}
-    return splits, [each for each in inside if each not in found.values()]
+        return {TRAIN: folder}
+    if unused := [each.name for each in inside if each not in found.values()]:
+        warn(
+            f"Of {folder}, {unused} are not read; name the splits train, val and test, and give "
+            "each a subfolder for each class."
+        )
+    return {split: _unwrapped(found[split], True) for split in SPLIT_WORDS if split in found}
 
 
 def _unwrapped(folder: Path, is_in_split: bool = False) -> Path:

@@ -65,9 +65,8 @@ def mismatch(
 
 def _moves(said: np.ndarray, labels: np.ndarray, classes: int) -> dict[int, _Move]:
     moves = {}
-    for label in np.unique(
-        labels[labels <= 2 * classes]
-    ).tolist():  # a regression has no end of them
+    plausible = labels[labels <= 2 * classes]  # a regression has no end of them
+    for label in np.unique(plausible).tolist():
         counts = np.bincount(said[labels == label])
         samples, kept = int(counts.sum()), int(counts[label : label + 1].sum())
         counts[label : label + 1] = 0
@@ -121,6 +120,7 @@ def class_counts(y: np.ndarray | None, names: Sequence[str]) -> str:
         f"{names[label] if names else label}: {counts[label]:,}"
         for label in (range(len(names)) if names else sorted(counts))
     ]
-    listed[_SHOWN_CLASSES:] = ["..."] * (len(listed) > _SHOWN_CLASSES)
-    text = f"{len(counts)} class{'es' * (len(counts) > 1)} ({', '.join(listed)})"
+    if len(listed) > _SHOWN_CLASSES:
+        listed[_SHOWN_CLASSES:] = ["..."]
+    text = f"{len(counts)} {'classes' if len(counts) > 1 else 'class'} ({', '.join(listed)})"
     return "".join(each if each.isprintable() else "?" for each in text)

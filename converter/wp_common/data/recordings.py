@@ -2,180 +2,128 @@
 
 import math
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from wp_common.data.folders import (
-    files_in,
-    is_image,
-    is_recording,
-    is_wav,
-    split_folders,
-    subfolders,
-    warn_of_unused,
-)
-from wp_common.data.sensor_logs import Recording, in_order_of, plain_name, read_log
-from wp_common.data.splits import SPLIT_WORDS, TRAIN
+from wp_common.data.folders import class_order, files_in, is_recording, is_wav, split_folders
+from wp_common.data.samples import MAX_DATA_BYTES, SPLIT_WORDS, TRAIN, Data, ModelInterface, Samples
+from wp_common.data.sensor_logs import LogReader, Recording, plain_name
 from wp_common.data.wav_files import read_wav
 from wp_common.errors import WeightPoolError, warn
+from wp_common.input_record import InputRecord
+from wp_common.layouts import squeezed
 from wp_common.progress import progress
 
 _Source = tuple[Path, str | None]  # a file, and the class of its folder
 
 
-class Windows(NamedTuple):
-    x: np.ndarray
-    y: np.ndarray | None
-    recordings: np.ndarray | None  # the number of the one that each was cut from
-
-
-def holds_recordings(path: Path) -> bool:
-    """A file of labels beside images does not count."""
-    if not path.is_dir():
-        return is_recording(path)
-    files = files_in(path)
-    return sum(map(is_recording, files)) > sum(map(is_image, files))
-
-
-class Recordings:
-    def __init__(
-        self,
-        path: Path,
-        shape: tuple[int, ...],
-        rate: int | None = None,
-        channels: Sequence[str] = (),
-    ) -> None:
-        """`shape` is that of the model's input. Without a `rate`, all WAV files need the same.
-
-        Columns are put in the order of `channels`, which are by default the first CSV file's.
-        """
-        self._path, self._shape, self._wanted_rate = path, shape, rate
-        self._window_shape = tuple(size for size in shape if size != 1) or (1,)
-        self.rate = rate
-        self.channels = [*channels]
-        self._has_label_column = False
-        self.classes: list[str] = []
-        # What set the rate and the channels.
-        self._first: dict[str, Path | str] = {"channels": "the model"} if channels else {}
-        self._ignored: list[str] = []
-
-    def read(self, max_bytes: int, order: Sequence[str] = ()) -> dict[str, Windows]:
-        """By split. Classes are numbered in order of name, or as in `order` if it has them all."""
-        found: dict[str, list[Recording]] = {}
-        short: list[Recording] = []
-        for split, sources in _sources(self._path).items():
-            found[split] = []
-            for file, folder in progress("Reading recordings", sources):
-                for whole in self._in_file(file):
-                    windows = self._cut(whole.values, is_sound=is_wav(file))
-                    if whole.values.size < math.prod(self._shape) and not is_wav(file):
-                        short.append(whole._replace(values=windows))
-                    if len(windows):
-                        found[split].append(Recording(windows, whole.label or folder, whole.place))
-                    if (max_bytes := max_bytes - windows.nbytes) < 0:
-                        raise WeightPoolError(
-                            f"The windows of {self._path} take too much memory; give part of it."
-                        )
-            if not found[split]:
-                raise WeightPoolError(
-                    f"No recording of the {split} split fills half of the model's window of "
-                    f"{self._shape}, such as the one at {short[-1].place}; record longer ones."
-                )
-        every = [each for part in found.values() for each in part]
-        _require_one_spelling(every + short)
-        self._warn(short)
-        numbers = self._number_classes(every, order)
-        return {split: self._joined(part, numbers) for split, part in found.items()}
-
-    def one_long_recording(self) -> np.ndarray | None:
-        """Its frames, if the path holds just one, which has no label and outlasts a window."""
-        if self._path.is_dir() or len(found := self._in_file(self._path)) > 1:
-            return None
-        [(values, label, _)] = found
-        if label is not None or values.size <= math.prod(self._shape):
-            return None
-        if values.shape[1] != math.prod(self._shape[1:]):  # a flat input has no frames
-            return None
-        self._warn([])
-        return values.reshape(-1, *self._shape[1:])
-
-    def _in_file(self, file: Path) -> list[Recording]:
-        """Whole, as [step, channel]."""
-        if is_wav(file):
-            values, rate = read_wav(file, self._wanted_rate, math.prod(self._window_shape[1:]))
-            self.rate, first = self.rate or rate, self._first.setdefault("rate", file)
-            if rate != self.rate:
-                raise WeightPoolError(
-                    f"{file} has {rate:,} samples a second, but {first} has {self.rate:,}; "
-                    "resample them to the rate that the model was trained on."
-                )
-            return [Recording(values, None, str(file))]
-        log = read_log(file, self._window_shape)
-        self._ignored += [f"column {title} of {file}" for title in log.ignored]
-        self._has_label_column |= log.recordings[0].label is not None
-        if not log.channels:
-            return log.recordings
-        self.channels = self.channels or log.channels
-        return in_order_of(log, self.channels, (file, self._first.setdefault("channels", file)))
-
-    def _cut(self, values: np.ndarray, is_sound: bool) -> np.ndarray:
-        """Windows do not overlap, and what is left after the last is dropped."""
-        length = math.prod(self._shape) // values.shape[1]
-        if (lacking := length - len(values)) > 0 and (is_sound or 2 * lacking <= length):
-            values = np.pad(values, ((0, lacking), (0, 0)), "constant" if is_sound else "edge")
-        elif is_sound and length < len(values) < 2 * length:  # a clip, with its word anywhere
-            energy = np.cumsum(np.square(values, dtype=float).sum(axis=1))
-            sums = energy[length - 1 :] - np.append(0, energy[:-length])
-            best = np.flatnonzero(sums >= 0.99 * sums.max())
-            values = values[best[len(best) // 2] :]
-        return values[: len(values) // length * length].reshape(-1, *self._shape)
-
-    def _warn(self, short: list[Recording]) -> None:
-        if self._ignored:
-            warn(f"Left out {self._ignored[0]}, which is text; if it holds classes, call it label.")
-        for is_kept, verb, how in (
-            (True, "Lengthened", "by repeating their last row"),
-            (False, "Left out", "as they fill less than half of it"),
-        ):
-            if some := [each for each in short if bool(len(each.values)) == is_kept]:
-                warn(
-                    f"{verb} {len(some)} of the recordings that are shorter than the model's "
-                    f"window, {how}, such as {some[0].place}."
-                )
-
-    def _number_classes(self, found: list[Recording], order: Sequence[str]) -> dict[str, int]:
-        names = sorted({each.label for each in found if each.label is not None})
-        if names and {*names} <= {*order}:
-            names = [*order]
-        elif self._has_label_column and all(map(_is_class_number, names)):
-            return {name: int(float(name)) for name in names}
-        self.classes = names
-        return {name: number for number, name in enumerate(names)}
-
-    def _joined(self, part: list[Recording], numbers: dict[str, int]) -> Windows:
-        counts = [len(each.values) for each in part]
-        labels = [numbers[each.label] for each in part if each.label is not None]
-        for each in (each for each in part if labels and each.label is None):
+def read_recordings(path: Path, model: ModelInterface, record: InputRecord) -> Data:
+    """With a hop, one long recording with no label stays whole, as frames."""
+    shape, size = model.shape, math.prod(model.shape)
+    window_shape = tuple(squeezed(shape)) or (1,)
+    logs = LogReader(window_shape, record.channel_names)
+    found: dict[str, list[Recording]] = {}
+    for split, recording in _read(path, logs, model.sample_rate):
+        found.setdefault(split, []).append(recording)
+    every = [each for part in found.values() for each in part]
+    _require_one_spelling(every)
+    if logs.ignored:
+        warn(f"Left out {logs.ignored[0]}, which is text; if it holds classes, call it label.")
+    first = every[0].values
+    is_long = first.size > size and first.shape[1] == math.prod(shape[1:])  # if flat, no frames
+    if record.hop and is_long and len(every) == 1 and path.is_file() and not every[0].label:
+        return Data(Samples([first.reshape(-1, *shape[1:])]), channels=logs.channels)
+    for split, part in found.items():
+        found[split] = [each for each in part if each.rate or 2 * each.values.size >= size]
+        if not found[split]:
             raise WeightPoolError(
-                f"{each.place} has no class, but other recordings do; put it in a class's "
-                "folder, or give it a column called label."
+                f"No recording of the {split} split fills half of the model's window of "
+                f"{shape}, such as the one at {part[-1].place}; record longer ones."
             )
-        x = np.concatenate([each.values for each in part])
-        is_table = len(self._window_shape) == 1 and len(self.channels) == x[0].size
-        origins = None if is_table else np.repeat(np.arange(len(part)), counts)
-        return Windows(x, np.repeat(labels, counts) if labels else None, origins)
+    _warn_of_short([each for each in every if each.values.size < size and not each.rate], size)
+    names = {each.label for part in found.values() for each in part if each.label}
+    classes = class_order(names, record.class_names)
+    numbers = {name: number for number, name in enumerate(classes)}
+    if logs.has_labels and not names <= {*record.class_names} and all(map(_is_number, names)):
+        classes, numbers = (), {name: int(float(name)) for name in names}
+    splits = {split: _windows(part, shape, numbers) for split, part in found.items()}
+    if window_shape == (len(logs.channels),):  # the rows of a table are no recording
+        splits = {split: Samples(part.x, part.y) for split, part in splits.items()}
+    return Data.of(splits, class_names=classes, channels=logs.channels)
+
+
+def _read(path: Path, logs: LogReader, rate: int | None) -> Iterator[tuple[str, Recording]]:
+    """Each with its split. Unless they are resampled to `rate`, all WAV files need the same."""
+    first_sound, total_bytes = None, 0
+    for split, sources in _sources(path).items():
+        for file, label in progress("Reading recordings", sources):
+            if is_wav(file):
+                values, own_rate = read_wav(file, rate, math.prod(logs.shape[1:]))
+                recordings = [Recording(values, None, str(file), own_rate)]
+                first_sound = first_sound or recordings[0]
+                if own_rate != first_sound.rate:
+                    raise WeightPoolError(
+                        f"{file} has {own_rate:,} samples a second, but {first_sound.place} has "
+                        f"{first_sound.rate:,}; resample them to the rate that the model was "
+                        "trained on."
+                    )
+            else:
+                recordings = logs.read(file)
+            for each in recordings:
+                total_bytes += 4 * max(each.values.size, math.prod(logs.shape))
+                if total_bytes > MAX_DATA_BYTES:
+                    raise WeightPoolError(
+                        f"The windows of {path} take too much memory; give part of it."
+                    )
+                yield split, each._replace(label=each.label or label)
+
+
+def _windows(part: list[Recording], shape: tuple[int, ...], numbers: dict[str, int]) -> Samples:
+    labels = [numbers[each.label] for each in part if each.label]
+    if labels and (unlabelled := [each for each in part if not each.label]):
+        raise WeightPoolError(
+            f"{unlabelled[0].place} has no class, but other recordings do; put it in a class's "
+            "folder, or give it a column called label."
+        )
+    windows = [_cut(each.values, shape, is_sound=bool(each.rate)) for each in part]
+    origins = np.repeat(np.arange(len(part)), [*map(len, windows)])
+    return Samples(
+        [np.concatenate(windows)], np.array(labels)[origins] if labels else None, origins
+    )
+
+
+def _cut(values: np.ndarray, shape: tuple[int, ...], is_sound: bool) -> np.ndarray:
+    """Windows do not overlap, and what is left after the last is dropped."""
+    length = math.prod(shape) // values.shape[1]
+    if (lacking := length - len(values)) > 0:
+        values = np.pad(values, ((0, lacking), (0, 0)), "constant" if is_sound else "edge")
+    elif is_sound and length < len(values) < 2 * length:  # a clip, with its word anywhere
+        energy = np.cumsum(np.square(values, dtype=float).sum(axis=1))
+        sums = energy[length - 1 :] - np.append(0, energy[:-length])
+        best = np.flatnonzero(sums >= 0.99 * sums.max())
+        values = values[best[len(best) // 2] :]
+    return values[: len(values) // length * length].reshape(-1, *shape)
+
+
+def _warn_of_short(short: list[Recording], window_size: int) -> None:
+    for is_kept, verb, how in (
+        (True, "Lengthened", "by repeating their last row"),
+        (False, "Left out", "as they fill less than half of it"),
+    ):
+        if some := [each for each in short if (2 * each.values.size >= window_size) == is_kept]:
+            warn(
+                f"{verb} {len(some)} of the recordings that are shorter than the model's "
+                f"window, {how}, such as {some[0].place}."
+            )
 
 
 def _sources(path: Path) -> dict[str, list[_Source]]:
     if not path.is_dir():
         return {TRAIN: [(path, None)]}
-    folders, unused = split_folders(path)
-    warn_of_unused(path, unused)
-    found = {split: _sources_in(folder) for split, folder in folders.items()}
-    if [*found] == [TRAIN] and not subfolders(folders[TRAIN]):  # perhaps train.csv and test.csv
+    found = {split: _sources_in(folder) for split, folder in split_folders(path).items()}
+    if [*found] == [TRAIN] and not any(label for _, label in found[TRAIN]):  # as train.csv is
         splits = {word: split for split, words in SPLIT_WORDS.items() for word in words}
         named = {splits.get(plain_name(each[0].stem), ""): [each] for each in found[TRAIN]}
         if "" not in named and len(named) == len(found[TRAIN]):
@@ -195,7 +143,7 @@ def _sources_in(folder: Path) -> list[_Source]:
     return [(folder / file, file.parts[0] if len(file.parts) > 1 else None) for file in found]
 
 
-def _require_one_spelling(found: list[Recording]) -> None:
+def _require_one_spelling(found: Sequence[Recording]) -> None:
     places = {each.label: each.place for each in found[::-1] if each.label is not None}
     spellings: dict[str, str] = {}
     for name in sorted(places):
@@ -207,6 +155,6 @@ def _require_one_spelling(found: list[Recording]) -> None:
             )
 
 
-def _is_class_number(name: str) -> bool:
+def _is_number(name: str) -> bool:
     whole = name.removesuffix(".0").removeprefix("-")
     return whole.isdecimal() and len(whole) < 7

@@ -24,81 +24,83 @@ class Recording(NamedTuple):
     values: np.ndarray  # [step, channel]
     label: str | None
     place: str  # for messages
+    rate: int = 0  # of sound
 
 
-class SensorLog(NamedTuple):
-    recordings: list[Recording]
-    channels: list[str] | None  # their names, if there is a header
-    ignored: list[str]  # columns of text
+class LogReader:
+    """Puts the columns of all files in one order: that of `channels`, or else the first file's."""
 
+    def __init__(self, shape: tuple[int, ...], channels: Sequence[str]) -> None:
+        """`shape` is the model's input's. If it has one axis, rows follow each other along it."""
+        self.shape = shape
+        self.channels = tuple(channels)
+        self.ignored: list[str] = []  # columns of text
+        self.has_labels = False
+        self._origin: Path | str = "the model"  # of the channels
 
-def read_log(path: Path, shape: tuple[int, ...]) -> SensorLog:
-    """`shape` is that of the model's input. If it has one axis, rows follow each other along it."""
-    from wp_common.data.csv_files import CsvFile, is_number  # Arrow is slow to import
+    def read(self, path: Path) -> list[Recording]:
+        from wp_common.data.csv_files import CsvFile, is_number  # Arrow is slow to import
 
-    file = CsvFile(path)
-    columns = range(len(file.columns))
-    names = [plain_name(name) for name in file.names] if file.names else None
-    cells = [file.some_cells(c) for c in columns]
-    numeric = [c for c in columns if _mostly(cells[c], is_number)]
-    texts = [c for c in columns if c not in numeric and not _mostly(cells[c], _CLOCK.match)]
-    labelled = [c for c in columns if _LABEL_NAMES.fullmatch(names[c])] if names else texts
-    if len(labelled) > 1:
-        titles = " and ".join(map(file.title_of, labelled[:2]))
-        cause = f"has columns {titles}, either of which may hold the labels"
-        raise file.error(0, cause, "add a header in which only one is called label")
-    if not (channels := [c for c in numeric if c not in labelled]):
-        raise file.error(0, "has no column of plain numbers", "leave units out of the cells")
-    labels = file.words(labelled[0]) if labelled else np.full(len(file.lines), None)
-    if (lacks_label := labels == "").any():
-        raise file.error(int(lacks_label.argmax()), "has no label")
-    starts = np.union1d(file.run_starts, np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist()
-
-    def fits(count: int) -> bool:
-        return count > 0 and (count == math.prod(shape[1:]) if shape[1:] else shape[0] % count == 0)
-
-    values = dict(zip(channels, file.numbers(channels), strict=True))
-    if names:
-        times = [c for c in channels if _TIME_NAMES.fullmatch(names[c])]
-        channels = [c for c in channels if c not in times or not _rises(values[c], starts, 0.9)]
-    may_be_time = channels and (not names or not fits(len(channels)))
-    if may_be_time and len(labels) >= _ROWS_TO_TELL_TIME and fits(len(channels) - 1):
-        channels = channels[_rises(values[channels[0]], starts, 1.0) :]
-    if not fits(len(channels)):
-        raise file.error(
-            0,
-            f"has {len(channels)} channels ({', '.join(map(file.title_of, channels[:12]))}), but "
-            f"the model takes samples of {shape}",
-            "keep a column for each of its channels, and name any others time and label",
-        )
-    table = np.stack([values[c] for c in channels], axis=1, dtype=np.float32)
-    return SensorLog(
-        [
+        file = CsvFile(path)
+        columns = range(len(file.columns))
+        names = [plain_name(name) for name in file.names] if file.names else None
+        cells = [file.some_cells(c) for c in columns]
+        numeric = [c for c in columns if _mostly(cells[c], is_number)]
+        texts = [c for c in columns if c not in numeric and not _mostly(cells[c], _CLOCK.match)]
+        labelled = [c for c in columns if _LABEL_NAMES.fullmatch(names[c])] if names else texts
+        if len(labelled) > 1:
+            titles = " and ".join(map(file.title_of, labelled[:2]))
+            cause = f"has columns {titles}, either of which may hold the labels"
+            raise file.error(0, cause, "add a header in which only one is called label")
+        if not (channels := [c for c in numeric if c not in labelled]):
+            raise file.error(0, "has no column of plain numbers", "leave units out of the cells")
+        labels = file.words(labelled[0]) if labelled else np.full(len(file.lines), None)
+        if (lacks_label := labels == "").any():
+            raise file.error(int(lacks_label.argmax()), "has no label")
+        starts = np.union1d(file.run_starts, np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist()
+        values = dict(zip(channels, file.numbers(channels), strict=True))
+        if names:
+            times = [c for c in channels if _TIME_NAMES.fullmatch(names[c])]
+            channels = [c for c in channels if c not in times or not _rises(values[c], starts, 0.9)]
+        may_be_time = channels and (not names or not self._fits(len(channels)))
+        if may_be_time and len(labels) >= _ROWS_TO_TELL_TIME and self._fits(len(channels) - 1):
+            channels = channels[_rises(values[channels[0]], starts, 1.0) :]
+        if not self._fits(len(channels)):
+            raise file.error(
+                0,
+                f"has {len(channels)} channels ({', '.join(map(file.title_of, channels[:12]))}), "
+                f"but the model takes samples of {self.shape}",
+                "keep a column for each of its channels, and name any others time and label",
+            )
+        if file.names:
+            channels = [channels[n] for n in self._order([file.names[c] for c in channels], path)]
+        self.ignored += [f"column {file.title_of(c)} of {path}" for c in texts if c not in labelled]
+        self.has_labels |= bool(labelled)
+        table = np.stack([values[c] for c in channels], axis=1, dtype=np.float32)
+        return [
             Recording(table[first:end], labels[first], f"{path}, line {file.lines[first]}")
             for first, end in itertools.pairwise([*starts, len(table)])
-        ],
-        file.names and [file.names[c] for c in channels],
-        [file.title_of(c) for c in texts if c not in labelled],
-    )
+        ]
 
+    def _fits(self, count: int) -> bool:
+        if self.shape[1:]:
+            return count == math.prod(self.shape[1:])
+        return count > 0 and self.shape[0] % count == 0
 
-def in_order_of(
-    log: SensorLog, channels: Sequence[str], sources: Sequence[Path | str]
-) -> list[Recording]:
-    """With `channels` for its columns. `sources` are its file, and what has those channels."""
-    own, wanted = (
-        [plain_name(name).replace(" ", "") for name in names]
-        for names in (log.channels or channels, channels)
-    )
-    if own == wanted:
-        return log.recordings
-    if sorted(own) != sorted({*wanted}):
-        raise WeightPoolError(
-            f"{sources[0]} has the columns {log.channels}, but {sources[1]} has {channels}; give "
-            "the columns the same names."
+    def _order(self, names: list[str], path: Path) -> list[int]:
+        if not self.channels:
+            self.channels, self._origin = tuple(names), path
+        own, wanted = (
+            [plain_name(name).replace(" ", "") for name in each] for each in (names, self.channels)
         )
-    order = [own.index(name) for name in wanted]
-    return [each._replace(values=each.values[:, order]) for each in log.recordings]
+        if own == wanted:
+            return [*range(len(own))]
+        if sorted(own) != sorted({*wanted}):
+            raise WeightPoolError(
+                f"{path} has the columns {names}, but {self._origin} has {[*self.channels]}; give "
+                "the columns the same names."
+            )
+        return [own.index(name) for name in wanted]
 
 
 def plain_name(name: str) -> str:
