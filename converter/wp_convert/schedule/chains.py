@@ -10,7 +10,7 @@ from their last step, and a longer one shares the links of a shorter one.
 import itertools
 import math
 from bisect import bisect
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache, partial
 from typing import NamedTuple
@@ -185,7 +185,7 @@ def _cuts(flow: Liveness, step: int, later: Links, rows: int, most: int) -> tupl
     return tuple(sorted(cuts))
 
 
-def _linked(flow: Liveness, step: int, cuts: Sequence[int], later: Links) -> Links:
+def _linked(flow: Liveness, step: int, cuts: tuple[int, ...], later: Links) -> Links:
     """With `step` before them. Each band runs as late as it can: when a reader first waits for it.
 
     Steps with no reader keep pace with each other. Rows that no reader waits for come last.
@@ -193,28 +193,34 @@ def _linked(flow: Liveness, step: int, cuts: Sequence[int], later: Links) -> Lin
     rule, calls = flow.rules[step], []
     readers = _readers(later, rule.output)
     stops = [[call.reads[place].stop for call in own] for own, place in readers]
-    for band in itertools.starmap(range, itertools.pairwise(cuts)):
-        writes = range(band.start * rule.row_bytes, band.stop * rule.row_bytes)
-        time: tuple[float, ...] = (
-            1 if readers else band.start / rule.rows,
-            step,
-            band.start,
-            math.inf,
-        )
+    for first, windows, reads, writes, end in _bands(rule, cuts):
+        time: tuple[float, ...] = 1 if readers else first / rule.rows, step, first, math.inf
         for (own, place), needs in zip(readers, stops, strict=True):
             if (waiting := bisect(needs, writes.start)) < len(own):
-                time = min(time, (*own[waiting].time[:-1], place, band.start, math.inf))
+                time = min(time, (*own[waiting].time[:-1], place, first, math.inf))
         kept = writes.start
         for own, place in readers:
             if (done := bisect(own, (time,))) < len(own):
                 kept = min(kept, own[done].reads[place].start)
-        windows, under = narrowed(rule.windows, band)
-        reads = [read.span(band, under) for read in rule.reads]
-        end = writes.stop + len(writes) if rule.averages else writes.stop
         calls.append(BandCall(time, step, windows, reads, writes, end, kept // WORD * WORD))
     is_ring = step < flow.last_read[rule.output] <= step + len(later)
     size = max(call.end - call.kept if is_ring else call.end for call in calls)
     return Link(step, rule, calls, is_ring, aligned(size, ALIGNMENT)), *later
+
+
+@lru_cache(1024)
+def _bands(
+    rule: RowRule, cuts: tuple[int, ...]
+) -> list[tuple[int, Windows, list[range], range, int]]:
+    """The first row of each, and the fields of its call that no other step bears on."""
+    found = []
+    for band in itertools.starmap(range, itertools.pairwise(cuts)):
+        windows, under = narrowed(rule.windows, band)
+        reads = [read.span(band, under) for read in rule.reads]
+        writes = range(band.start * rule.row_bytes, band.stop * rule.row_bytes)
+        end = writes.stop + len(writes) if rule.averages else writes.stop
+        found.append((band.start, windows, reads, writes, end))
+    return found
 
 
 def _chain(flow: Liveness, links: Links, one_pass: bool = False) -> Chain:

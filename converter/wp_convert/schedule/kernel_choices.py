@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from functools import cache, cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from wp_convert.lower.calls import Step
 from wp_convert.lower.cost import Pricer, cycles_of, usable_schedules
@@ -12,6 +13,7 @@ from wp_convert.lower.kernel_scratch import is_one_pass
 from wp_convert.lower.loops import kernel_function, pooled_loops
 from wp_convert.schedule.bands import RowRule, Windows, narrowed, steps_on
 from wp_convert.targets import Board
+from wp_graph.graph import Operator
 from wp_graph.wp_conv.conv import PooledConv, Schedule
 
 # In place of a kernel's name. With None, a layer keeps its schedule wherever that fits.
@@ -32,6 +34,10 @@ class KernelChoice(NamedTuple):
     @property
     def cost(self) -> int:
         return self.cycles + self.penalty
+
+
+# A search plans the same int8 layers again beside each number of terms.
+_INT8_PRICES = WeakKeyDictionary[Operator, dict[Hashable, dict[Hashable, KernelChoice]]]()
 
 
 class KernelChooser:
@@ -72,17 +78,20 @@ class KernelChooser:
 
     def _price(self, band: Windows, one_pass: bool) -> dict[Hashable, KernelChoice]:
         if not self._step.conv:
-            return {
-                label: KernelChoice(
-                    s.scratch_bytes, cycles_of(s.events, self._board), label, s.code
-                )
-                for label, s in self._steps(band).items()
-            }
+            known = _INT8_PRICES.setdefault(self._step.op, {})
+            if (key := (self._rule, band, self._board)) not in known:
+                steps = steps_on(self._step, self._rule, band, self._board)
+                known[key] = {step.kernel: self._int8_choice(step) for step in steps}
+            return known[key]
         is_whole = band[0].out_height == self._rule.rows
         choices = self._best(band, one_pass) if is_whole else self._pooled(band, self._for_bands)
         if self._counts_code:
             choices = [choice._replace(code=self._code(band, choice.label)) for choice in choices]
         return {choice.label: choice for choice in choices}
+
+    def _int8_choice(self, step: Step) -> KernelChoice:
+        cycles = cycles_of(step.events, self._board)
+        return KernelChoice(step.scratch_bytes, cycles, step.kernel, step.code)
 
     def _pooled_step(self, band: Windows) -> tuple[Step, PooledConv]:
         [step] = self._steps(band).values()
