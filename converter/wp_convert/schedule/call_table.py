@@ -39,13 +39,15 @@ class Loop(NamedTuple):
 def loop_of(turns: Sequence[tuple[int, list[Call]]]) -> Loop:
     """Each turn has the number of its step, and its calls."""
     keys = [(step, tuple(map(_form, calls))) for step, calls in turns]
-    cases, rows = list[list[Call]](), {}
+    cases: list[list[Call]] = []
+    rows = {}
     for key in dict.fromkeys(keys):
         own = [calls for each, (_, calls) in zip(keys, turns, strict=True) if each == key]
         columns = [(len(cases),) * len(own)]
         cases.append([_merged(alike, columns) for alike in zip(*own, strict=True)])
         rows[key] = [*zip(*columns, strict=True)]
-    widths, waiting = [len(own[0]) for own in rows.values()], {k: iter(v) for k, v in rows.items()}
+    widths = [len(own[0]) for own in rows.values()]
+    waiting = {key: iter(own) for key, own in rows.items()}
     table = np.concatenate([next(waiting[key]) for key in keys])
     return Loop(cases, widths, table.astype(np.uint16 if table.max() < 1 << 16 else np.uint32))
 

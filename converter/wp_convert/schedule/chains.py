@@ -13,7 +13,7 @@ from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from wp_convert.schedule.bands import RowRule, Windows, narrowed
 from wp_convert.schedule.buffers import aligned
@@ -209,9 +209,7 @@ def _linked(flow: Liveness, step: int, cuts: tuple[int, ...], later: Links) -> L
 
 
 @lru_cache(1024)
-def _bands(
-    rule: RowRule, cuts: tuple[int, ...]
-) -> list[tuple[int, Windows, list[range], range, int]]:
+def _bands(rule: RowRule, cuts: tuple[int, ...]) -> list[tuple[Any, ...]]:
     """The first row of each, and the fields of its call that no other step bears on."""
     found = []
     for band in itertools.starmap(range, itertools.pairwise(cuts)):

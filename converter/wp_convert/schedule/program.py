@@ -113,7 +113,8 @@ class Program:
         self._states = state_offsets(layout.steps, stream)
         self.graph, self.arena_bytes, self._layout = graph, layout.arena_bytes, layout
         self._core, self._fast_limit = board.core, fast_limit and board.core.has_byte_lanes
-        self.loops, self.limited_loops = set[str](), set[str]()
+        self.loops: set[str] = set()
+        self.limited_loops: set[str] = set()
         self._numbers = layer_numbers(graph)
         self._places = {op: place for place, op in enumerate(graph.operators)}
         self.routines = [*map(self._routine, layout.stages, layout.places)]
@@ -136,9 +137,8 @@ class Program:
         self.switches = SWITCHED in called
         always = {"conv_tiled_direct" if name == SWITCHED else name for name in called} | self.loops
         always |= {"audio_features", "move_bytes"} if graph.front_end else set()
-        self.functions = (
-            always | self.limited_loops | ({"conv_tiled_bytes"} if self.switches else set())
-        )
+        self.functions = always | self.limited_loops
+        self.functions |= {"conv_tiled_bytes"} if self.switches else set()
 
         ends = graph.inputs + graph.outputs
         edges = sum(len(t.edge.scales) for t in ends if t.edge)
@@ -219,11 +219,8 @@ class Program:
         if not (whole := self._layout.convs.get(step.op)):
             return None
         function = min(kernel_function(conv, self._core) for conv in convs)  # bytes can do both
-        if (
-            function == "conv_tiled_direct"
-            and self._fast_limit
-            and any(map(_gains_by_limit, convs))
-        ):
+        can_switch = self._fast_limit and function == "conv_tiled_direct"
+        if can_switch and any(map(_gains_by_limit, convs)):
             function = SWITCHED
         options, lut = (np.frombuffer(b, np.uint8) for b in (encode(whole, False), whole.pool.lut))
         picks = "wp::kCubePicks" if whole.pool.is_cubes else whole.pool.picks
@@ -241,9 +238,8 @@ def _calls(step: Step, kernel: Call | None) -> list[Call]:
     if kernel and step.conv:
         *constants, whole = kernel.arguments
         w = step.conv.window
-        view = Call(
-            "view_layer", (*constants, "nullptr" if w == whole else Address(Struct("Window", w)))
-        )
+        band = "nullptr" if w == whole else Address(Struct("Window", w))
+        view = Call("view_layer", (*constants, band))
         calls = [Call(kernel.function, (view, At(step.op.inputs[0]), SINK, SCRATCH))]
     if step.pooling and step.averages:
         window = Struct("Window", window_of(step.pooling))

@@ -33,7 +33,8 @@ class TflmLayout:
     ) -> None:
         self._graph = graph = as_stored(graph)
         self._board, self._kernel, self._given, self.convs = board, kernel, convs, dict(convs)
-        self.steps, self._scratch = [Step(op) for op in graph.operators], dict[Step, Buffer]()
+        self.steps = [Step(op) for op in graph.operators]
+        self._scratch: dict[Step, Buffer] = {}
         for number, step in enumerate(self.steps):
             if conv := convs.get(step.op):
                 step.scratch_bytes = least_scratch(conv, kernel or "auto")

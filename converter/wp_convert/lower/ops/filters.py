@@ -8,17 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wp_convert.lower import calls
-from wp_convert.lower.calls import (
-    SCRATCH,
-    SINK,
-    WINDOW,
-    At,
-    Call,
-    Step,
-    Struct,
-    single_call,
-    window_of,
-)
+from wp_convert.lower.calls import SCRATCH, SINK, WINDOW, At, Call, Step, Struct, single_call
 from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.depthwise import depthwise_steps
 from wp_convert.lower.int8_model import int8_conv_events
@@ -41,7 +31,7 @@ def pooled(op: Operator, board: Board) -> Iterator[Step]:
 
 @lowers("CONV_2D", rows=by_window)
 def convolution(op: Operator, board: Board) -> Iterator[Step]:
-    w = window_of(op)
+    w = calls.window_of(op)
     covers_all = op.filter_rows().shape[1] == op.source.size and w.height == w.in_height
     if w.pixels == 1 and covers_all and not (w.pad_top or w.pad_left or WINDOW in op.options):
         yield from dense(op, board)
@@ -73,9 +63,9 @@ def _conv_step(op: Operator, w: Window, sink: object) -> Step:
 
 
 def _plain_dense(op: Operator) -> Step:
-    x, units = op.inputs[0], op.inputs[1].shape[0]
-    weights = op.inputs[1].values.reshape(units, -1)
-    rows, depth = x.size // weights.shape[1], weights.shape[1]
+    x, weights = op.source, op.filter_rows()
+    units, depth = weights.shape
+    rows = x.size // depth
     fours = _unsigned(np.pad(weights, ((0, -units % 4), (0, 0)))).reshape(-1, 4, depth)
     stored = np.ascontiguousarray(fours.transpose(0, 2, 1)).view("<u4")
     step = single_call(
@@ -94,8 +84,9 @@ def _plain_dense(op: Operator) -> Step:
 
 def _paired_dense(op: Operator) -> Step | None:
     """For a dense layer, if wp::dense_paired can run it."""
-    x, rows = op.inputs[0], op.inputs[1].values.reshape(op.inputs[1].shape[0], -1).astype(np.int16)
-    (units, depth), is_small = rows.shape, 128 * np.abs(rows).sum(axis=1).max() < 1 << 23
+    x, rows = op.source, op.filter_rows().astype(np.int16)
+    units, depth = rows.shape
+    is_small = 128 * np.abs(rows).sum(axis=1).max() < 1 << 23
     if depth != x.size or depth % 4 or not is_small or rows.min() < -127:
         return None
     rows = np.pad(rows, ((0, -units % 4), (0, 0)))
@@ -104,11 +95,8 @@ def _paired_dense(op: Operator) -> Step | None:
     step = single_call(
         op,
         "dense_paired",
-        *(
-            Struct("Dense", (1, depth, units, stored, calls.filter_scales(op, 0))),
-            At(x),
-            At(op.output),
-        ),
+        Struct("Dense", (1, depth, units, stored, calls.filter_scales(op, 0))),
+        *(At(x), At(op.output)),
         **{"paired_unit" if has_short_factors(op) else "paired_long_unit": units},
         paired_units=len(rows) // 4,
         paired_word=stored.size,
@@ -137,9 +125,8 @@ def _phases(size: int, taps: int, stride: int, pad: int) -> list[_Phase]:
         ahead, tap = divmod(first + pad, stride)
         own = list(range(tap, taps, stride))
         own += [-1] * (ahead + 1 - len(own))  # a window cannot start inside the input
-        found.append(
-            _Phase(first, len(range(first, size, stride)), own[::-1], len(own) - 1 - ahead)
-        )
+        outputs = len(range(first, size, stride))
+        found.append(_Phase(first, outputs, own[::-1], len(own) - 1 - ahead))
     return found
 
 
@@ -160,12 +147,9 @@ def transposed_convolution(op: Operator, board: Board) -> Iterator[Step]:
         sizes = down.outputs, across.outputs, filters, len(down.taps), len(across.taps)
         w = Window._make((*x.shape[1:], *sizes, 1, 1, 1, 1, down.pad, across.pad))
         spread = Struct("Spread", (w.out_width, strides[0] * width * filters, strides[1] * filters))
-        sink = Call(
-            "spread_output", (spread, At(op.output, (down.first * width + across.first) * filters))
-        )
-        phase = _conv_step(
-            dataclasses.replace(op, kind="CONV_2D", inputs=[x, part, *bias]), w, sink
-        )
+        corner = At(op.output, (down.first * width + across.first) * filters)
+        plain = dataclasses.replace(op, kind="CONV_2D", inputs=[x, part, *bias])
+        phase = _conv_step(plain, w, Call("spread_output", (spread, corner)))
         step.calls += phase.calls
         step.loops |= phase.loops
         step.events.update(phase.events, spread_pixel=w.pixels * -(-filters // CONV_FILTERS))

@@ -25,7 +25,8 @@ def _pitches(shape: Sequence[int]) -> list[int]:
 
 
 def _strided(op: Operator, sizes: Sequence[int], strides: Sequence[int], offset: int = 0) -> Step:
-    x, axes = op.inputs[0], list[tuple[int, int]]()
+    x = op.source
+    axes: list[tuple[int, int]] = []
     reach = offset + sum((size - 1) * stride for size, stride in zip(sizes, strides, strict=True))
     if math.prod(sizes) != op.output.size or not 0 <= offset <= reach < x.size:
         raise ValueError("its shapes disagree")
@@ -39,10 +40,8 @@ def _strided(op: Operator, sizes: Sequence[int], strides: Sequence[int], offset:
     outer = list(zip(*[(1, 0)] * (_AXES - len(axes)), *axes, strict=True))
     runs = op.output.size // run
     events = {"strided_byte": runs} if run == 1 else {"copy": runs, "copied_byte": op.output.size}
-    events |= {
-        "strided_row": runs // outer[0][-1],
-        "unaligned_byte": runs * run * (run > 1 and run % 4 > 0),
-    }
+    events["strided_row"] = runs // outer[0][-1]
+    events["unaligned_byte"] = op.output.size if run > 1 and run % 4 else 0
     pointers = At(x, offset), At(op.output)
     return single_call(op, "copy_strided", Struct("Strided", (*outer, run)), *pointers, **events)
 

@@ -1,6 +1,7 @@
 """Pooling, means and maxima."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 from wp_convert.lower.calls import At, Step, Struct, single_call, unsupported, window_of
@@ -18,20 +19,13 @@ def pool(op: Operator, board: Board) -> Iterator[Step]:
     if OutputRange.of(op)[1:] != (-128, 127):
         raise unsupported(op, "pooling with an activation")
     w, function = window_of(op), op.kind.removesuffix("_2D").lower()
-    events = {f"{function}_pixel": w.pixels}
+    events = Counter({f"{function}_pixel": w.pixels})
     if function == "max_pool":
         merges = w.taps_inside() - w.pixels
-        events |= {
-            "merge": merges,
-            "copied_byte": op.output.size,
-            **maxima_events(merges, w.channels),
-        }
+        events.update(maxima_events(merges, w.channels), merge=merges, copied_byte=op.output.size)
     else:
-        events |= {
-            "average": op.output.size,
-            "averaged_row": len(w.row_taps()) * w.out_width * w.channels,
-            "summed": w.taps_inside() * w.channels,
-        }
+        events.update(average=op.output.size, summed=w.taps_inside() * w.channels)
+        events.update(averaged_row=len(w.row_taps()) * w.out_width * w.channels)
     yield single_call(op, function, Struct("Window", w), At(op.inputs[0]), At(op.output), **events)
 
 
