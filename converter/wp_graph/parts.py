@@ -53,7 +53,8 @@ def parts_of(graph: Graph, output: Tensor) -> list[OutputPart]:
 
 def _before(op: Operator, terms: np.ndarray) -> list[np.ndarray]:
     """The places, factors and shifts of each operand, from those of the op's output."""
-    (places, factors, shifts), rank = terms, len(op.output.shape)
+    places, factors, shifts = terms
+    rank = len(op.output.shape)
     match op.kind:
         case "RESCALE" | "AFFINE":
             scale, offset = scaling_of(op)

@@ -70,7 +70,8 @@ def _of_cell(layer: Any, source: Any, x: Any, name: str, sequences: bool) -> Any
     cell = _cell_of(source, name)
     kernel, recurrent, *biases = (np.array(each, np.float32) for each in source.get_weights())
     rows = kernel.shape[1]
-    bias, recurrent_bias, *_ = *np.reshape(biases, (-1, rows)), *np.zeros((2, rows), np.float32)
+    stored = np.reshape(biases, (-1, rows))  # none, one, or two for a GRU with reset_after
+    bias, recurrent_bias = np.pad(stored, ((0, 2 - len(stored)), (0, 0))).astype(np.float32)
     gains = np.ones(rows, np.float32)
     if cell.gate == "hard_sigmoid" and type(source).__module__.startswith("tf_keras."):
         is_gate = np.repeat([block not in "ch" for block in BLOCKS[cell.kind]], source.units)

@@ -119,7 +119,8 @@ def _require_same_node(node: Any, copies: Copies) -> None:
 
 
 def _call_copy(node: Any, tensors: dict[int, Any], copies: Copies) -> Any:
-    source, (arguments, options) = node.layer, _arguments(node, tensors)
+    source = node.layer
+    arguments, options = _arguments(node, tensors)
     if symbol := getattr(source, "symbol", ""):
         if symbol not in OPERATORS:
             raise refusal(source.name, f"tf.{symbol} is not supported; use a built-in layer")

@@ -52,7 +52,8 @@ def _matters(graph: Graph, clip: Operator, free: np.ndarray, clipped: np.ndarray
     last = clip
     if _prevents_folding(graph, clip):
         while (op := graph.only_reader(last.output)) and op.kind in (*SCALINGS, "RELU", "CLIP"):
-            free, clipped, last = run_operator(op, [free]), run_operator(op, [clipped]), op
+            free, clipped = run_operator(op, [free]), run_operator(op, [clipped])
+            last = op
     return clipping_matters(free, clipped)
 
 

@@ -54,21 +54,23 @@ def fit_layer(op: Operator, x: np.ndarray, wanted: np.ndarray | None, group_size
 
     With nothing wanted, the weights stay, and the fit only tells what rounding them would cost.
     """
-    bank, weights, windows = op.filter_bank(), op.filter_rows(), windows_of(op, x)
+    weights = op.filter_rows()
+    windows = windows_of(op, x)
     pixels = np.array(np.unravel_index(fitted_rows(op, len(x)), windows.shape[:3]))
     count, inputs = pixels.shape[1], weights.shape[1]
 
     def patches_at(rows: slice) -> np.ndarray:
         return windows[tuple(pixels[:, rows])].reshape(-1, inputs)
 
-    parts = _block_widths(bank, group_size)
+    parts = _block_widths(op.filter_bank(), group_size)
     ends = np.cumsum([part.sum() for part in parts])
     spans = [slice(end - part.sum(), end) for part, end in zip(parts, ends, strict=True)]
 
     # Near the mean already, or single precision would lose the variance beside a large offset.
     centre = patches_at(slice(None, None, -(-count // 256))).mean(axis=0)
     kernel, centre_gives = weights.T.astype(np.float32), (weights @ centre).astype(np.float32)
-    means, cross, missed_means = np.zeros(inputs), np.zeros(kernel.shape), np.zeros(len(weights))
+    means, missed_means = np.zeros(inputs), np.zeros(len(weights))
+    cross = np.zeros(kernel.shape)
     squares = [np.zeros((part.sum(), part.sum())) for part in parts]
     size = max(_CHUNK_VALUES // inputs, min(2 * inputs, 4 * _CHUNK_VALUES // inputs), 1)
     for chunk in (slice(first, first + size) for first in range(0, count, size)):

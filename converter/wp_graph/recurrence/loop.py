@@ -115,7 +115,8 @@ def as_loop(op: Operator) -> list[Operator]:
 
 
 def _step(op: Operator, given: list[Tensor], states: list[Tensor]) -> Graph:
-    body, (outputs, counter, sequence, *before) = _Body(op), given
+    body = _Body(op)
+    outputs, counter, sequence, *before = given
     names = "hc"[: len(states)] if op.options["Stateful"] else ""
     handles = [body.emit("VAR_HANDLE", [], Tensor("", (), RESOURCE), SharedName=n) for n in names]
     before += [body.emit("READ_VARIABLE", [v], s) for v, s in zip(handles, states, strict=False)]

@@ -68,7 +68,8 @@ def chosen_bits(op: Operator, projected: np.ndarray | float) -> Bits:
             raise refusal(op.layer, f"{cause}; normalize its input, or use the activation tanh")
         return min(int(math.log2(MOST / max(largest, 1))), MOST_BITS)
 
-    (_, weights, bias), cell = op.inputs, limited_cell(op)
+    _, weights, bias = op.inputs
+    cell = limited_cell(op)
     held = UNIT_BITS if cell.is_bounded else bits_for(_largest_state(op))
     state, most = (UNIT_BITS, 1.0) if cell.curve == "tanh" else (held, cell.limit)
     own = largest_sums(weights.values, most, bias.values)
@@ -107,7 +108,8 @@ def _held(factors: np.ndarray) -> np.ndarray:
 
 def require_exact(op: Operator) -> None:
     """The kernel and the executor give TFLM's bytes only for such scales as are chosen here."""
-    x, bits, cell, (own, given) = op.source, op.options["Bits"], op.options["Cell"], matrices_of(op)
+    x, bits, cell = op.source, op.options["Bits"], op.options["Cell"]
+    own, given = matrices_of(op)
     widest = input_factor(op) * most_steps(x.zero_point)
 
     def reach(m: Matrix, largest: int) -> np.ndarray:

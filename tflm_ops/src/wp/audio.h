@@ -1,7 +1,7 @@
 // The audio front end: one frame of PCM samples -> int8 log-mel features or MFCCs.
 //
-// It is all in integers, so every core gives the bytes of wp_graph/front_end.py. That file also
-// works out the tables.
+// It is all in integers, so every core gives the bytes of wp_graph/audio/front_end.py. That file
+// also works out the tables.
 #pragma once
 
 #include <stdint.h>

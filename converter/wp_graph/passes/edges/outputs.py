@@ -73,7 +73,8 @@ def _least_span(tensor: Tensor) -> float:
 
 def _is_at_fault(op: Operator) -> bool:
     """Whether its grid is too coarse because of its bias, or of the sizes of its filters."""
-    (lows, highs), needed = _channel_ends(op.output), _least_span(op.output)
+    lows, highs = _channel_ends(op.output)
+    needed = _least_span(op.output)
     if needed == np.inf or (op.relu is not None and (op.relu < np.inf or not (lows > 0).all())):
         return False
     if op.clip and not op.clip[0] < lows.min() <= highs.max() < op.clip[1]:
@@ -174,14 +175,14 @@ def _folded(op: Operator, terms: np.ndarray) -> Operator:
 
 def _scaled(part: OutputPart, terms: np.ndarray) -> list[Operator]:
     """Ops that multiply the part by terms[0] and add terms[1]. Most need no arithmetic in int8."""
-    x, (factor, shift), b = part.tensor, terms[:, 0], Builder()
+    x = part.tensor
+    factor, shift = terms[:, 0]
+    b = Builder()
     b.layer, b.name = part.path[-1].layer, x.name
     zero_point = _GRID.zero_point + shift / _GRID.scale
     is_alike = np.ptp(terms[0]) < 1e-6 * factor and np.ptp(terms[1]) < _NEARLY_WHOLE * _GRID.scale
-    if (
-        is_alike
-        and abs(zero_point - (whole := np.clip(round(zero_point), -128, 127))) < _NEARLY_WHOLE
-    ):
+    whole = np.clip(round(zero_point), -128, 127)
+    if is_alike and abs(zero_point - whole) < _NEARLY_WHOLE:
         own = Quantization(float(np.float32(_GRID.scale / factor)), int(whole))
         b.add("RESCALE", [x], Factor=float(factor), Grids=(own, _GRID))
     elif (period := period_of(terms, x.shape[-1])) == x.shape[-1]:

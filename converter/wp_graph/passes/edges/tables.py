@@ -18,7 +18,8 @@ def shared_bounds(
     shortened only where that costs nothing.
     """
     widths = bounds[0] + bounds[1]
-    needs, run, count = np.where(widths > 0, widths, np.inf), 1, len(strands)
+    needs = np.where(widths > 0, widths, np.inf)
+    run, count = 1, len(strands)
     for coarser, longest in ((1, enough), (2, enough), (6, enough), (12, _LONG_TABLE)):
         while True:
             limits = np.maximum(bounds[0] + bounds[1], needs * (coarser if count > longest else 1))
