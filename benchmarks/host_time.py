@@ -1,6 +1,7 @@
-"""Time and memory on this machine: converting, pooling, reading images, and a step of training.
+"""Time and memory on this machine: converting, planning, pooling, reading, and training.
 
-python -m benchmarks.host_time [converting] [pooling] [deep] [refusing] [reading] [csv] [training]
+python -m benchmarks.host_time [converting] [planning] [pooling] [deep] [refusing] [reading]
+    [csv] [training]
 python -m benchmarks.host_time searching --model MODEL.h5 --data DATA.npz
 """
 
@@ -22,6 +23,7 @@ from PIL import Image
 
 import wp_compress
 import wp_keras as wp
+from benchmarks.planning_time import planning
 from benchmarks.subjects import photographs
 from examples.networks import CIFAR, resnet, resnet_8, resnet_s
 from wp_common import WeightPoolWarning
@@ -143,7 +145,7 @@ def training(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    usual = (converting, pooling, deep, refusing, reading, csv, training)
+    usual = (converting, planning, pooling, deep, refusing, reading, csv, training)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("works", nargs="*", default=[work.__name__ for work in usual])
     parser.add_argument("--model", type=Path)

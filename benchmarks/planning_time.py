@@ -51,7 +51,3 @@ def _stack(
             operators.append(Operator("ADD", [x, skipped], total))
             x = skipped = total
     return Graph([image], operators, [x]), convs
-
-
-if __name__ == "__main__":
-    planning(Path())
