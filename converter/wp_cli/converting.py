@@ -73,7 +73,6 @@ def run(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
 
 
 def _generate_from_file(arguments: argparse.Namespace, warnings: Sequence[str]) -> None:
-    from wp_graph.formats.tflite.foreign import unless_litert_runs
     from wp_runtime.running import read_checked
 
     content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
@@ -87,8 +86,7 @@ def _generate_from_file(arguments: argparse.Namespace, warnings: Sequence[str]) 
         )
     options = _options(arguments)
     to = _destination(arguments, options, [])
-    with unless_litert_runs(content, "give --data, so that it is converted"):
-        code = _generate(read_checked(content)[0], options, to)
+    code = _generate(read_checked(content)[0], options, to)
     if is_foreign(content):
         warn(
             f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "

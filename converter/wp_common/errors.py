@@ -1,7 +1,6 @@
 """The error and the warning that are meant for users' eyes."""
 
 import contextlib
-import struct
 import warnings
 from collections.abc import Iterator
 
@@ -10,10 +9,8 @@ class WeightPoolError(ValueError):
     """Bad input or a missing tool. The message is one line: the cause, then the remedy."""
 
 
-class DamagedFileError(WeightPoolError):
-    """What `as_damage` raises. `fault` is what the code tripped over."""
-
-    fault = ""
+class UnhandledForm(WeightPoolError):
+    """Our code tripped over a model. That says nothing of whether its file is whole."""
 
 
 class WeightPoolWarning(UserWarning):
@@ -36,24 +33,31 @@ def flag(argument: str) -> str:
 
 
 @contextlib.contextmanager
-def as_corrupt_file(
-    place: str = "", remedy: str = "convert it again", suffix: str = ".tflite"
-) -> Iterator[None]:
-    """For code that trusts a file: whatever it trips over is the file's fault."""
+def as_corrupt_file(place: str = "", remedy: str = "convert it again") -> Iterator[None]:
+    """Only for code that reads a .tflite's bytes: whatever it trips over is the file's fault."""
     try:
         yield
-    except WeightPoolError:
+    except (WeightPoolError, OSError):
         raise
-    except (
-        struct.error,
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RecursionError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except Exception as error:  # flatbuffers, struct, json and NumPy raise all kinds
         fault = f"{place}{first_line(error)}"
-        damage = DamagedFileError(f"The {suffix} file is cut off or damaged ({fault}); {remedy}.")
-        damage.fault = fault
-        raise damage from error
+        raise WeightPoolError(
+            f"The .tflite file is cut off or damaged ({fault}); {remedy}."
+        ) from error
+
+
+@contextlib.contextmanager
+def as_unhandled(
+    subject: str = "The .tflite file",
+    remedy: str = "convert it again, with --data if another tool wrote it",
+) -> Iterator[None]:
+    """For code that works on a model once it is read, where a fault may well be ours."""
+    try:
+        yield
+    except (WeightPoolError, OSError):
+        raise
+    except Exception as error:
+        fault = f"{type(error).__name__}: {first_line(error)}"
+        raise UnhandledForm(
+            f"{subject} has a form that weight-pools does not handle ({fault}); {remedy}."
+        ) from error

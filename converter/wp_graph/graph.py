@@ -288,7 +288,7 @@ class Graph:
         """Those that an output depends on."""
         needed, used = set(self.outputs), []
         for op in reversed(self.operators):
-            if op.output in needed:
+            if not needed.isdisjoint(op.outputs):
                 needed.update(op.inputs)
                 used.append(op)
         return used[::-1]

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_corrupt_file
+from wp_common.errors import as_corrupt_file, as_unhandled
 from wp_common.progress import progress
 from wp_common.worker import WorkerFailed, run_in_child
 from wp_graph import executor
@@ -72,7 +72,7 @@ def run_in_executor(
             for op, c in decode_convs(graph).items()
         }
         graph = with_convs(graph, convs, shared_lut=False)
-    with as_corrupt_file():
+    with as_unhandled():
         for op in graph.operators:
             executor.require_runnable(op)
         return executor.run(graph, inputs)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_corrupt_file, warn
+from wp_common.errors import as_unhandled, warn
 from wp_common.files import PathLike, write_files
 from wp_convert.emit import interface, library
 from wp_convert.emit.cpp import NOTICE, render, string_literal
@@ -176,7 +176,7 @@ def _plan_or_error(default: Plan, target: Target) -> Plan | WeightPoolError:
         return default
     options = replace(default.options, board=target.name)
     try:
-        with as_corrupt_file():
+        with as_unhandled():
             plan = make_plan(default.graph, default.given, options)
     except WeightPoolError as error:
         return error

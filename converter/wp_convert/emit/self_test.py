@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_corrupt_file
+from wp_common.errors import as_unhandled
 from wp_graph import executor
 from wp_graph.graph import Graph
 from wp_graph.storing import require_known
@@ -27,7 +27,7 @@ def checked_tensors(graph: Graph, given: Sequence[bytes] | None) -> Sequence[byt
             raise WeightPoolError("self_test is of another model; leave it out.")
         return given
     require_known(graph)
-    with as_corrupt_file():
+    with as_unhandled():
         try:
             for op in graph.operators:
                 executor.require_runnable(op)

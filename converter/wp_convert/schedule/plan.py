@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_corrupt_file
+from wp_common.errors import as_unhandled
 from wp_convert.lower.calls import Step
 from wp_convert.lower.inputs import raw_arena_bytes
 from wp_convert.lower.steps import steps_of
@@ -175,7 +175,7 @@ def plan_file(model: bytes, options: Options, kernel: str | None, streams: bool)
     options = options.for_file(graph, convs.values())
     if options.class_names is not None:
         name_classes(graph, options.class_names)
-    with as_corrupt_file():
+    with as_unhandled():
         plan = make_plan(graph, convs, options if streams else replace(options, hop=None), kernel)
     if misfit := plan.misfit():
         raise misfit

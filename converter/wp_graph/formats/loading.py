@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.errors import UnhandledForm, as_unhandled
 from wp_graph.formats.importing.checking import probes, require_like_original
 from wp_graph.formats.importing.foreign import ForeignModel, run_tensors, sizes_given
-from wp_graph.formats.importing.importer import UnhandledForm, as_unhandled
+from wp_graph.formats.importing.importer import SEE_DOCS
 from wp_graph.formats.importing.walking import without_marks
 from wp_graph.formats.tflite.foreign import TfliteModel
 from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape
@@ -46,7 +47,7 @@ def translated(original: ForeignModel, data: Any = None, channels_last: bool = F
     with (
         np.errstate(all="ignore"),
         warnings.catch_warnings(action="ignore"),
-        as_unhandled("The model"),
+        as_unhandled("The model", SEE_DOCS),
     ):
         x = probes(original, shapes)
         try:

@@ -79,8 +79,6 @@ class Relu(Activation):
 class Clamp(OpDefinition):
     """All its work is in `op.clip`. In int8 the ends of a grid do it: its input's, if possible."""
 
-    is_builtin = False
-
     def in_float(self, op: Operator) -> Function:
         return lambda x: x
 
@@ -195,7 +193,6 @@ class Gelu(Activation):
     """
 
     onnx_name = "Gelu"
-    is_builtin = False
 
     def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
         # The normal distribution's tail, to 1e-7: Abramowitz and Stegun, 26.2.17. NumPy has no erf.

@@ -41,7 +41,6 @@ class OpDefinition:
     # Its form in a .tflite.
     options_table: str | None = None
     version = 2  # the first that has int8
-    is_builtin = True  # TFLM has an int8 kernel of this name
 
     # TFLM's kernel wants its input in any shape, in the tensor's own, or as an image of four axes.
     layout: Literal["any", "own", "image"] = "any"

@@ -14,7 +14,7 @@ from wp_graph.operators.definition import Function, Int8Builder, OpDefinition, d
 class Features(OpDefinition):
     """Its one option is the FrontEnd."""
 
-    is_builtin, takes_relu = False, True
+    takes_relu = True
 
     def shape(self, op: Operator) -> Shape:
         return op.options["FrontEnd"].shape

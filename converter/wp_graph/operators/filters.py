@@ -1,7 +1,6 @@
 """Operators with weights: convolutions of all kinds, dense layers, and a scale for each channel."""
 
 import dataclasses
-import math
 
 import numpy as np
 
@@ -17,14 +16,7 @@ from wp_graph.operators.definition import (
     defines,
     looked_up,
 )
-from wp_graph.operators.sums import (
-    by_channel,
-    convolved,
-    exact_type,
-    padded_sides,
-    requantizer,
-    spread,
-)
+from wp_graph.operators.sums import by_channel, convolved, exact_type, requantizer, spread
 from wp_graph.quantization import Levels
 from wp_graph.weights import int8_constants, int8_scales, round_balanced
 from wp_graph.window import SAME, Window, window_options
@@ -43,7 +35,7 @@ def is_padded(op: Operator) -> bool:
 def windowed_shape(op: Operator, filters: int) -> Shape:
     """Also of a pooling. A sequence gives a sequence."""
     w = Window.of(op)
-    if min(w[:5] + w[6:12]) < 1 or math.prod(padded_sides(w)) * w.channels > _MAX_PADDED_VALUES:
+    if min(w[:5] + w[6:12]) < 1 or w.down.reach * w.across.reach * w.channels > _MAX_PADDED_VALUES:
         raise ValueError("its window does not suit its input")
     return (1, w.out_height, w.out_width, filters)[-len(op.source.shape) :]
 
@@ -155,8 +147,6 @@ class Depthwise(Filters):
 class Affine(Depthwise):
     """A scale and an offset for each channel, such as batch norm: filters of a single 1."""
 
-    is_builtin = False
-
     def shape(self, op: Operator) -> Shape:
         return op.source.shape
 
@@ -230,8 +220,6 @@ def transposed_shape(x: Tensor, bank: Shape, options: dict[str, int]) -> Shape:
 @defines(WP_CONV)
 class PooledConvolution(OpDefinition):
     """A pooled convolution as a file has it, with all but the LUT in its custom options."""
-
-    is_builtin = False
 
     def shape(self, op: Operator) -> Shape:
         return op.output.shape  # which decoding its options checks

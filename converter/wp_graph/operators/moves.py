@@ -67,7 +67,6 @@ class Rescale(OpDefinition):
     the input has on the first grid are then read on the second.
     """
 
-    is_builtin = False
     has_own_grid = False
 
     def in_float(self, op: Operator) -> Function:

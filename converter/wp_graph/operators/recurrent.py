@@ -33,7 +33,6 @@ class Recurrent(OpDefinition):
     """
 
     layout = "image"
-    is_builtin = False
     least_chunk = 256  # each step is dozens of calls of NumPy, whatever the samples
 
     def shape(self, op: Operator) -> Shape:
@@ -121,8 +120,6 @@ class Recurrent(OpDefinition):
 @defines("REVERSE")
 class Reverse(Move):
     """Turns a sequence round. A file has a slice that steps backwards, which any TFLM runs."""
-
-    is_builtin = False
 
     def in_float(self, op: Operator) -> Function:
         return lambda x: x[..., ::-1, :]

@@ -19,17 +19,14 @@ _EXACT_IN_FLOAT32 = 1 << 24
 _SHORT_SHIFT = 16
 
 
-def padded_sides(w: Window) -> tuple[int, int]:
-    return w.down.reach, w.across.reach
-
-
 def convolved(x: np.ndarray, zero: int, bank: np.ndarray, w: Window) -> np.ndarray:
     """Of x - zero. With narrower filters than `x`, each group of them has its own channels."""
     if (groups := w.channels // bank.shape[3]) > 1:
         parts = zip(np.split(x, groups, 3), np.split(bank, groups), strict=True)
         narrow = w._replace(channels=bank.shape[3])
         return np.concatenate([convolved(each, zero, own, narrow) for each, own in parts], 3)
-    count, (height, width) = len(x), padded_sides(w)
+    count = len(x)
+    height, width = w.down.reach, w.across.reach
     padded = new_images(count, (height, width, w.channels), bank.dtype)
     x = x[:, : height - w.pad_top, : width - w.pad_left]
     inside = padded[:, w.pad_top :, w.pad_left :][:, : x.shape[1], : x.shape[2]]

@@ -56,10 +56,8 @@ def _with_padding(op: Operator, pad: Operator) -> Operator | None:
         return None
     inputs, options = [pad.source, *op.inputs[1:]], op.options | {"Padding": SAME}
     same = dataclasses.replace(op, inputs=inputs, options=options)
-    w, amounts = Window.of(same), []
-    for each in (w, w.transposed()):
-        total = max((each.height - 1) * each.dilation_y - (each.in_height - 1) % each.stride_y, 0)
-        amounts.append([total // 2, total - total // 2])
+    w = Window.of(same)
+    amounts = [[*w.down.padding], [*w.across.padding]]
     given = [[0, 0], *pad.inputs[1].values.tolist()][-3:]
     is_alike = given == [*amounts, [0, 0]] and image_shape(op.output.shape)[:2] == w[3:5]
     return same if is_alike else None

@@ -8,7 +8,6 @@ from numpy.lib.stride_tricks import as_strided
 from scipy import linalg
 
 from wp_graph.graph import Operator, image_shape
-from wp_graph.operators.sums import padded_sides
 from wp_graph.pooling.feedback import Block
 from wp_graph.window import Window
 
@@ -125,9 +124,8 @@ def _block_widths(bank: np.ndarray, group_size: int) -> list[np.ndarray]:
 def windows_of(op: Operator, x: np.ndarray) -> np.ndarray:
     """A view: [sample, output row, output column, tap row, tap column, channel]."""
     w, x = Window.of(op), x.reshape(len(x), *image_shape(op.source.shape))
-    ends = np.maximum(np.subtract(padded_sides(w), (w.pad_top, w.pad_left)) - x.shape[1:3], 0)
-    if w.pad_top or w.pad_left or ends.any():
-        x = np.pad(x, [(0, 0), (w.pad_top, ends[0]), (w.pad_left, ends[1]), (0, 0)])
+    if any(w.down.padding + w.across.padding):
+        x = np.pad(x, [(0, 0), w.down.padding, w.across.padding, (0, 0)])
     sample, row, column, channel = x.strides
     steps = row * w.stride_y, column * w.stride_x, row * w.dilation_y, column * w.dilation_x
     shape = len(x), w.out_height, w.out_width, w.height, w.width, w.channels

@@ -239,7 +239,9 @@ def test_a_wrong_translation_is_caught_at_its_op(monkeypatch):
 def test_our_own_fault_is_not_blamed_on_the_file(monkeypatch):
     [content] = as_tflite(chain((8,), layers.Dense(4, "sigmoid")), ["float"])
     monkeypatch.setitem(OPS, "LOGISTIC", lambda *_: {}["ours"])
-    with pytest.raises(WeightPoolError, match=r"\(LOGISTIC\).*weight-pools does not.*KeyError"):
+    with pytest.raises(
+        WeightPoolError, match=r"\(LOGISTIC\).*weight-pools does not handle.*KeyError"
+    ):
         loaded(content)
 
 

@@ -21,7 +21,7 @@ from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.wp_conv.conv import Schedule
 from wp_graph.wp_conv.graphs import decode_convs
 from wp_graph.wp_conv.options import encode
-from wp_runtime.host import run_in_tflm
+from wp_runtime.host import run_in_executor, run_in_tflm
 from wp_runtime.libraries import library_path
 
 
@@ -44,6 +44,12 @@ def test_arrays_are_aligned_and_the_reported_arena_allocates(options, stored):
     np.testing.assert_array_equal(tight, run_in_tflm(conversion.twin, x)[0])
     with pytest.raises(WeightPoolError, match="TFLM cannot run"):
         run_in_tflm(conversion.model, x, arena_bytes=arena * 2 // 3)
+
+
+def test_a_fault_of_the_executor_is_not_blamed_on_the_file(tflite, samples, monkeypatch):
+    monkeypatch.setattr("wp_graph.executor.prepared", lambda _: {}["ours"])
+    with pytest.raises(WeightPoolError, match=r"weight-pools does not handle \(KeyError"):
+        run_in_executor(read_model(tflite), [samples["x"][:1]])
 
 
 def test_two_interpreters_at_once_and_two_inferences_in_a_row(tflite, samples):

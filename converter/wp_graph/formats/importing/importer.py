@@ -1,22 +1,21 @@
 """What the translations of all ops share: tensors, names, and the limits on a model's size."""
 
-import contextlib
 import math
 import re
 from collections import Counter
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.errors import first_line
 from wp_graph.builder import Builder
 from wp_graph.graph import MAX_VALUES, MAX_WEIGHTS, Shape, Tensor, image_shape
 
 # Far past any microcontroller. They keep a small file from taking gigabytes or hours.
 _LIMITS = {"values": 1 << 26, "weights": MAX_WEIGHTS, "multiply-adds": 10**10, "layers": 2048}
+SEE_DOCS = "see docs/supported.md"
 _SMALLER = "give a smaller model, or get the file again"
 _KERAS_NAMES = {  # of the layers that users name in options
     "CONV_2D": "conv2d",
@@ -67,7 +66,7 @@ class Importer(Builder):
         self.place, self._number, self._title = place, number, title
         self.is_approximate = False
 
-    def refuse(self, cause: str, remedy: str = "see docs/supported.md") -> WeightPoolError:
+    def refuse(self, cause: str, remedy: str = SEE_DOCS) -> WeightPoolError:
         return op_refusal(self.place, cause, remedy)
 
     def spend(self, what: str, count: int) -> None:
@@ -128,7 +127,7 @@ class Importer(Builder):
         return range(rank)[number]
 
 
-def op_refusal(place: str, cause: str, remedy: str) -> WeightPoolError:
+def op_refusal(place: str, cause: str, remedy: str = SEE_DOCS) -> WeightPoolError:
     return WeightPoolError(f"{place} cannot be converted: {cause}; {remedy}.")
 
 
@@ -137,19 +136,3 @@ def plain_name(wanted: str, taken: Container[str]) -> str:
     while name in taken:
         name += "_"
     return name
-
-
-class UnhandledForm(WeightPoolError):
-    """Our code tripped over an op. That says nothing of whether the file is whole."""
-
-
-@contextlib.contextmanager
-def as_unhandled(place: str) -> Iterator[None]:
-    try:
-        yield
-    except (WeightPoolError, OSError):
-        raise
-    except Exception as error:
-        fault = f"{type(error).__name__}: {first_line(error)}"
-        cause = f"weight-pools does not handle this form of it ({fault})"
-        raise UnhandledForm(*op_refusal(place, cause, "see docs/supported.md").args) from error

@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.errors import as_unhandled
 from wp_common.layouts import ChannelsFirst, shape_with_channels_last
 from wp_graph.builder import float_tensor
 from wp_graph.executor import Arrays
 from wp_graph.formats.importing import arithmetic, transposes
 from wp_graph.formats.importing.checking import Translated
 from wp_graph.formats.importing.foreign import ForeignModel, batch_of_one
-from wp_graph.formats.importing.importer import Importer, View, as_unhandled, op_refusal
+from wp_graph.formats.importing.importer import SEE_DOCS, Importer, View, op_refusal
 from wp_graph.graph import Graph, Operator, Shape, Tensor
 from wp_graph.meanings import implied_task
 
@@ -69,7 +70,7 @@ class Walk:
         inputs = [self._input(number, each.shape[1:]) for number, each in enumerate(x)]
         for number, op in enumerate(model.operators):
             self.importer.begin(model.place(op, number), number, op.layer)
-            with as_unhandled(self.importer.place):
+            with as_unhandled(self.importer.place, SEE_DOCS):
                 self.visit(Node(self.importer, op))
         self.graph = self._graph(inputs, turns_outputs)
 
@@ -134,9 +135,8 @@ def with_fewest_transposes(x: Arrays, walked: Callable[[frozenset[int]], Walk]) 
                 tried[turned] = refusal
         if isinstance(result := tried[turned], WeightPoolError):
             return np.inf, -len(turned)
-        moved = sum(
-            op.output.size for op in result.graph.used_operators() if op.kind == "TRANSPOSE"
-        )
+        used = result.graph.used_operators()
+        moved = sum(op.output.size for op in used if op.kind == "TRANSPOSE")
         return moved, sum(1 if x[number].shape[1] > 1 else -1 for number in turned)
 
     images = frozenset(number for number, each in enumerate(x) if each.ndim in (3, 4))
@@ -155,7 +155,7 @@ def require_known(model: ForeignModel, kinds: Collection[str]) -> None:
         verb = "are" if others[1:] else "is"
         also = f", and neither {verb} {', '.join(others)}" if others else ""
         place = model.place(unknown[0], model.operators.index(unknown[0]))
-        raise op_refusal(place, f"it is not supported{also}", "see docs/supported.md")
+        raise op_refusal(place, f"it is not supported{also}")
 
 
 def without_marks(graph: Graph) -> Graph:

@@ -29,12 +29,7 @@ def live_nodes(model: OnnxModel) -> OnnxModel:
         if has_graph or op.kind.startswith(_OF_CHANCE) or not computed.isdisjoint(read):
             computed.update(op.outputs)
             nodes.append(replace(op, inputs=read))
-    needed, used = set(model.outputs), []
-    for op in reversed(nodes):
-        if not needed.isdisjoint(op.outputs):
-            needed.update(op.inputs)
-            used.append(op)
-    return replace(model, operators=used[::-1])
+    return replace(model, operators=replace(model, operators=nodes).used_operators())
 
 
 def without_branches(model: OnnxModel, x: Arrays) -> OnnxModel:

@@ -1,19 +1,17 @@
 """A file that another converter wrote, with its ops as they are stored."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
 from wp_common import WeightPoolError
-from wp_common.errors import DamagedFileError, as_corrupt_file
+from wp_common.errors import as_corrupt_file, as_unhandled
 from wp_common.files import PathLike, require_file
 from wp_common.worker import run_in_child
 from wp_graph.executor import Arrays
-from wp_graph.formats.importing.foreign import ForeignModel, run_tensors
-from wp_graph.formats.importing.importer import as_unhandled
+from wp_graph.formats.importing.foreign import ForeignModel
+from wp_graph.formats.importing.importer import SEE_DOCS
 from wp_graph.formats.tflite.delay_lines import (
     Rows,
     has_variables,
@@ -22,7 +20,7 @@ from wp_graph.formats.tflite.delay_lines import (
     remove_delay_lines,
 )
 from wp_graph.formats.tflite.reading import MAX_FILE_BYTES, Reader
-from wp_graph.graph import MAX_VALUES, Operator, Tensor
+from wp_graph.graph import Operator, Tensor
 
 _WORKER = Path(__file__).with_name("litert_worker.py")
 
@@ -86,28 +84,6 @@ def read_foreign(source: bytes | PathLike) -> TfliteModel:
             )
     original = TfliteModel(graph.inputs, graph.operators, graph.outputs, content=file.mended())
     if has_variables(original):
-        with as_unhandled("The streaming model"):
+        with as_unhandled("The streaming model", SEE_DOCS):
             original.rows = remove_delay_lines(original)
     return original
-
-
-@contextlib.contextmanager
-def unless_litert_runs(content: bytes, remedy: str) -> Iterator[None]:
-    """Another converter's file is not called damaged inside, if LiteRT can run it."""
-    try:
-        yield
-    except DamagedFileError as damage:
-        if not (is_foreign(content) and _runs(content)):
-            raise
-        raise WeightPoolError(
-            f"The .tflite file runs in LiteRT, but is not supported ({damage.fault}); {remedy}."
-        ) from damage
-
-
-def _runs(content: bytes) -> bool:
-    with contextlib.suppress(WeightPoolError, MemoryError), as_corrupt_file():
-        original = read_foreign(content)
-        if sum(tensor.size for tensor in original.inputs) <= MAX_VALUES:
-            run_tensors(original, [np.zeros((1, *t.sample_shape)) for t in original.inputs])
-            return True
-    return False

@@ -10,7 +10,7 @@ import numpy as np
 import tflite
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_corrupt_file
+from wp_common.errors import as_corrupt_file, as_unhandled
 from wp_common.files import PathLike
 from wp_graph.formats.tflite import metadata
 from wp_graph.formats.tflite.checksum import require_intact
@@ -48,14 +48,16 @@ def read_model(content: bytes) -> Graph:
         raise WeightPoolError("The model is no .tflite file; give the one that wp-convert wrote.")
     with as_corrupt_file():
         graph = (file := Reader(content)).graph()
-        for tensor in graph.inputs + graph.outputs:
-            if tensor.dtype != "int8" or not tensor.scales:
-                raise WeightPoolError(
-                    f"Tensor '{tensor.name}' is not quantized int8; give a model that wp-convert "
-                    "wrote, which it does from any .tflite with --data."
-                )
+    for tensor in graph.inputs + graph.outputs:
+        if tensor.dtype != "int8" or not tensor.scales:
+            raise WeightPoolError(
+                f"Tensor '{tensor.name}' is not quantized int8; give a model that wp-convert "
+                "wrote, which it does from any .tflite with --data."
+            )
+    with as_unhandled():
         _require_whole(graph)
         graph = from_stored(graph)
+    with as_corrupt_file():
         if notes := file.notes():
             metadata.apply_metadata(notes, graph)
     return graph
