@@ -72,7 +72,7 @@ def samples_with_channels_last(x: np.ndarray, name: str, shape: Sequence[int]) -
 def described_order(shape: Sequence[int]) -> str:
     """For a tensor of that shape on the device, whose channels came first in the given model."""
     axes = ("row", "column", "channel") if len(shape) == 3 else ("step", "channel")
-    parts = [f"[{size} {axis}{'s' * (size > 1)}]" for size, axis in zip(shape, axes, strict=True)]
+    parts = [f"[{n} {axis}{'s' if n > 1 else ''}]" for n, axis in zip(shape, axes, strict=True)]
     if shape[-1] == 1 or max(shape[:-1]) == 1:
         return f"as {''.join(parts)}, which is the given model's order too"
     given = "".join(shape_with_channels_first(parts))

@@ -23,7 +23,8 @@ def is_onnx(path: PathLike) -> bool:
 
 def refuse_pytorch(path: PathLike) -> None:
     path = Path(path)
-    head, names = _head(path), list[str]()
+    head = _head(path)
+    names: list[str] = []
     if head.startswith(_ZIP):
         with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:
             names = archive.namelist()

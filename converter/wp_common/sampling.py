@@ -41,7 +41,9 @@ class Reservoir:
 
     def __init__(self, capacity: int, seed: int) -> None:
         self.extremes: list[np.ndarray] = []
-        self._capacity, self._rng, self._seen = capacity, np.random.default_rng(seed), 0
+        self._capacity = capacity
+        self._rng = np.random.default_rng(seed)
+        self._seen = 0
         self._rows: list[list[np.ndarray]] = []
 
     def __bool__(self) -> bool:
@@ -50,9 +52,8 @@ class Reservoir:
     def add(self, batch: list[np.ndarray]) -> None:
         for row in range(len(batch[0])):
             self._seen += 1
-            place = (
-                self._seen - 1 if self._seen <= self._capacity else self._rng.integers(self._seen)
-            )
+            is_full = self._seen > self._capacity
+            place = self._rng.integers(self._seen) if is_full else self._seen - 1
             if place < self._capacity:
                 self._rows[place : place + 1] = [[array[row].copy() for array in batch]]
         if self.extremes:

@@ -106,7 +106,8 @@ class Task:
         """
         if y is None:
             return replace(self, labelled=None, unused=None)
-        meanings, scores, mismatches = list(self.meanings), {}, []
+        meanings = list(self.meanings)
+        scores, mismatches = {}, []
         for number, (head, output) in enumerate(zip(heads, outputs, strict=True)):
             known, labels = meanings[number], labels_of(y, output.shape[1:])
             if known == NUMBERS:

@@ -64,9 +64,9 @@ class Detector:
         names, size = class_names_of(graph), graph.outputs[number].size
         labels = dict(enumerate(range(len(names) - size, len(names))))
         known = [names[label] for label in labels.values()]
-        for name in (name for name in self.classes if name not in known):
+        if unknown := [name for name in self.classes if name not in known]:
             raise WeightPoolError(
-                f"The model has no class {name!r}; give one of {', '.join(known)}."
+                f"The model has no class {unknown[0]!r}; give one of {', '.join(known)}."
             )
         return {n: label for n, label in labels.items() if names[label] in (self.classes or known)}
 
@@ -79,9 +79,8 @@ class Detector:
         frames = graph.inputs[0].frames + hop * np.arange(len(sums))
         times = frames / (self.frame_rate or 1)
         if front := graph.front_end:
-            times = (
-                (frames - 1) * front.settings.step + front.settings.frame
-            ) / front.settings.rate
+            sound = front.settings
+            times = ((frames - 1) * sound.step + sound.frame) / sound.rate
         is_timed = bool(self.frame_rate or front)
         found = [
             Detection(
@@ -100,7 +99,9 @@ class Detector:
 
     def _rises(self, sums: np.ndarray, hold: int) -> list[tuple[int, int]]:
         """A score counts again once `hold` answers have passed, and it has then fallen by half."""
-        threshold, holds, found = self.percent * 256 * self.smoothing, 0 * sums[0], []
+        threshold = self.percent * 256 * self.smoothing
+        holds = np.zeros_like(sums[0])
+        found = []
         for answer, row in enumerate(sums):
             holds -= holds > 1
             holds -= (holds == 1) & (200 * row < threshold)

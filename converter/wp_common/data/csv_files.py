@@ -62,7 +62,7 @@ class CsvFile:
         del text
         pa.default_memory_pool().release_unused()  # NumPy cannot use what Arrow holds on to
         columns = [pa.chunked_array(cells) for cells in zip(*blocks, strict=True)]
-        kept = [number for number, cells in enumerate(columns) if pc.max(cells).as_py()]
+        kept = [n for n, cells in enumerate(columns) if cells[0].as_py() or pc.max(cells).as_py()]
         self.columns = [columns[number] for number in kept]
         self.names = [(header + [""] * width)[n].lstrip("# ") for n in kept] if header else None
 
@@ -191,11 +191,12 @@ def _lines_of(path: Path) -> pa.ChunkedArray:
     blocks = []
     while block := file.read(_BLOCK) + file.readline():
         # Python's csv module ends lines with CR CR LF on Windows, unless it is told not to.
-        for line_end in ("\r\r\n", "\r\n", "\r"):
-            block = block.replace(line_end, "\n")
+        if "\r" in block:
+            block = block.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         if '"' in block:
             block = _BREAK_IN_A_CELL.sub(r"\1 ", block)
-        blocks.append(pc.utf8_trim(block.removesuffix("\n").split("\n"), _PADDING))
+        lines = pc.split_pattern(pa.scalar(block.removesuffix("\n")), "\n").values
+        blocks.append(pc.utf8_trim(lines, _PADDING))
         if (at := block.find("\0")) >= 0:
             line = sum(map(len, blocks[:-1])) + block.count("\n", 0, at) + 1
             raise WeightPoolError(f"{path}, line {line}, is not text; save it as CSV in UTF-8.")
