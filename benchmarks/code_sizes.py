@@ -7,22 +7,22 @@ import json
 import re
 import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
 
 from benchmarks import harness
-from wp_convert.lower.loops import LOOPS
+from wp_convert.lower.tables import VARIANTS
 from wp_convert.targets import BARE_CORES, Core
 from wp_runtime.toolchain import call
 
-FOLDER = harness.ROOT / "converter/wp_convert"
-_HEADERS = ("audio", "conv", "int8", "loops", "memory", "output")
+SOURCES = harness.ROOT / "converter/wp_convert/emit/kernel_sources.json"
+_HEADERS = ("audio", "conv", "int8", "memory", "output")
+_ONLY_FOR_TFLM = {"conv_scratch_bytes", "conv_tiled", "run_conv", "view_conv"}
 
 
-def tables() -> dict[Path, str]:
-    """For the converter's estimate of flash, and for the files that a library gets."""
-    sources, files = harness.kernel_sources(), {}
+def measure() -> tuple[dict[str, Counter[str]], dict[str, str]]:
+    """Each core's bytes by the functions that link them in, and those functions by source file."""
+    sources = harness.kernel_sources()
+    sizes: dict[str, Counter[str]] = defaultdict(Counter)
     callers: dict[str, set[str]] = defaultdict(set)
     for core in (each.core for board in BARE_CORES for each in (board, board.compact)):
         users: dict[tuple[str, str, int], list[str]] = defaultdict(list)
@@ -33,12 +33,9 @@ def tables() -> dict[Path, str]:
                 users[name, owner, int(size, 16)].append(function)
             for number in re.findall(r"(?m)^\S+\.a\((\d+)-\w+\.(?:cc|S)\.o\)", listing):
                 callers[sources[int(number)].relative_to(harness.CORE).as_posix()].add(function)
-        sizes: Counter[str] = Counter()
         for (_, _, size), functions in users.items():
-            sizes[" ".join(sorted(functions))] += -(-size // 4) * 4
-        files[FOLDER / f"targets/code_sizes/{core.tables}.json"] = _json(sizes)
-    listed = {path: " ".join(sorted(functions)) for path, functions in callers.items()}
-    return files | {FOLDER / "emit/kernel_sources.json": _json(listed)}
+            sizes[core.tables][" ".join(sorted(functions))] += -(-size // 4) * 4
+    return sizes, {path: " ".join(sorted(callers[path])) for path in sorted(callers)}
 
 
 def _link_maps(core: Core) -> Iterator[tuple[str, str]]:
@@ -46,24 +43,19 @@ def _link_maps(core: Core) -> Iterator[tuple[str, str]]:
     library = harness.core_library(core)
     headers = "".join((harness.CORE / f"wp/{name}.h").read_text() for name in _HEADERS)
     symbols = call(core, "nm", "--defined-only", "-g", library)
-    roots = {
-        function: symbol
+    called = {*re.findall(r"(?m)^\w+ ([a-z]\w*)\(", headers), *VARIANTS} - _ONLY_FOR_TFLM
+    roots = harness.loop_symbols(core) | {
+        rest[: int(length)]: symbol
         for symbol, length, rest in re.findall(r" T (_ZN2wp(\d+)(\w+))", symbols)
-        if re.search(rf"(?m)^\w+ {(function := rest[: int(length)])}\(", headers)
-        if function[0].islower()
+        if rest[: int(length)] in called
     }
-    loops = (name for each in LOOPS for name in ([each] if isinstance(each, str) else each))
-    roots |= {n: harness.loop_symbols(core).get(n, n) for n in loops if n.startswith("wp_")}
     for function, symbol in roots.items():
         with tempfile.NamedTemporaryFile() as image:
             options = "-nostartfiles", f"-Wl,--gc-sections,--print-map,-e,{symbol}"
             yield function, call(core, "gcc", *core.flags, *options, library, "-o", image.name)
 
 
-def _json(table: Mapping[str, Any]) -> str:
-    return json.dumps(table, indent=1, sort_keys=True) + "\n"
-
-
 if __name__ == "__main__":
-    for path, text in tables().items():
-        path.write_text(text)
+    code_sizes, users_by_source = measure()
+    harness.write_table("code_sizes", code_sizes)
+    SOURCES.write_text(json.dumps(users_by_source, indent=1) + "\n")

@@ -3,8 +3,8 @@
 Unlike the firmware it has room for baselines that fit no board, and runs many models in one image.
 """
 
+import csv
 import hashlib
-import re
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
@@ -16,6 +16,7 @@ import numpy as np
 from wp_convert.emit.source import cpp_of
 from wp_convert.lower.calls import Step
 from wp_convert.schedule.kernel_choices import AS_GIVEN, KernelChoice
+from wp_convert.lower.tables import VARIANTS
 from wp_convert.schedule.layout import Layout
 from wp_convert.schedule.program import Program
 from wp_convert.targets import BOARDS, F207, Board, Core
@@ -92,6 +93,15 @@ def library(core: Core, folder: Path, sources: Sequence[Path], flags: Sequence[s
     return archive
 
 
+def write_table(table: str, columns: Mapping[str, Mapping[str, float]]) -> None:
+    """For wp_convert.lower.tables.column. A variant of a loop has a few rows of its own."""
+    with (ROOT / f"converter/wp_convert/targets/{table}.csv").open("w") as file:
+        writer, names = csv.writer(file, lineterminator="\n"), sorted(columns)
+        writer.writerow([table, *names])
+        for key in sorted({key for each in columns.values() for key in each}):
+            writer.writerow([key, *(columns[name].get(key, "") for name in names)])
+
+
 def kernel_sources() -> list[Path]:
     return sorted([*CORE.rglob("*.cc"), *CORE.rglob("*.S")])
 
@@ -104,8 +114,11 @@ def core_library(core: Core = F207.core, *flags: str) -> Path:
 @cache
 def loop_symbols(core: Core) -> dict[str, str]:
     """The names that a core's assembly has for the inner loops."""
-    macros = toolchain.call(core, "gcc", *core.flags, f"-I{CORE}", "-E", "-dM", CORE / "wp/core.h")
-    return dict(re.findall(r"#define (wp_\w+) (wp_\w+)", macros))
+    with tempfile.NamedTemporaryFile("w", suffix=".cc") as source:
+        names = [name for name in VARIANTS if name.startswith("wp_")]
+        print('#include "wp/loops.h"', *names, sep="\n", file=source, flush=True)
+        text = toolchain.call(core, "gcc", *core.flags, f"-I{CORE}", "-E", "-P", source.name)
+    return dict(zip(names, text.split()[-len(names) :], strict=True))
 
 
 def _compiled(programs: Sequence[Listing], folder: Path, core: Core, flags: Sequence[str]) -> Path:
@@ -175,7 +188,8 @@ def outputs_on(
                     programs, folder, core, ["-O0", "-DWP_DEFINES_PORTABLE_LOOPS"]
                 )
             wanted = toolchain.call(core, "nm", "--undefined-only", objects[kind]).split()
-            names = [f"-Wl,--defsym={a}={b}" for a, b in loop_symbols(core).items() if a in wanted]
+            own = {a: b for a, b in loop_symbols(core).items() if a in wanted and a != b}
+            names = [f"-Wl,--defsym={a}={b}" for a, b in own.items()]
             emulated = BareCore(_linked(core, objects[kind], names), board, metered=False)
             found[board] = [result.outputs for result in emulated.run(jobs)]
     return found

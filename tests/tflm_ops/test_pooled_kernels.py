@@ -27,7 +27,8 @@ from tests.helpers.sweep import (
 from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.kernel_model import count_events
 from wp_convert.lower.kernel_scratch import has_byte_lanes, scratch_bytes
-from wp_convert.lower.loops import LOOPS, pooled_loops
+from wp_convert.lower.loops import pooled_loops
+from wp_convert.lower.tables import VARIANTS
 from wp_convert.targets import BOARDS, F207
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.window import Window
@@ -129,7 +130,7 @@ def test_the_loops_for_usual_layers_give_the_bytes_of_tflm_on_every_core():
         np.testing.assert_array_equal(on_host(cases[-1][0], x), cases[-1][2])
         used |= pooled_loops(dataclasses.replace(layer.conv, schedule=schedule))
     own = ("cube_words", "wp_gather_triples", "wp_gather_strided")
-    assert used >= {name for each in LOOPS if each[0].startswith(own) for name in each}
+    assert used >= {name for name in VARIANTS if name.startswith(own)}
     assert_on_cores(cases)
 
 

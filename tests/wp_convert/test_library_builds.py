@@ -218,6 +218,5 @@ def test_the_report_holds_for_the_library(board, tmp_path):
 
 
 def test_the_tables_of_code_sizes_and_sources_are_current():
-    for path, text in code_sizes.tables().items():
-        if path.name == "kernel_sources.json":  # sizes depend on the compiler's version
-            assert path.read_text() == text, "run: make generated"
+    _, sources = code_sizes.measure()  # sizes depend on the compiler's version
+    assert json.loads(code_sizes.SOURCES.read_text()) == sources, "run: make generated"

@@ -7,8 +7,8 @@ import numpy as np
 
 from wp_convert.emit.cpp import array_definition, braces, render
 from wp_convert.lower.calls import Address, At, Call, InArena, InState, Struct, Structs
-from wp_convert.lower.loops import LOOPS
 from wp_convert.schedule.call_table import Column, Picked
+from wp_convert.lower.tables import LOOPS
 from wp_convert.schedule.program import COUNTER_BYTES, SWITCHED, Program, Routine, array_alignment
 
 # Through a pointer, so that the linker drops that code unless the bits are ever limited.
@@ -32,16 +32,15 @@ def cpp_of(program: Program, array_attribute: str = "") -> str:
         program=program,
         steps=[writer.routine(routine) for routine in program.routines],
         definitions=writer.definitions,
-        loops=_table(LOOPS, program.loops),
-        limited_loops=_table(LOOPS, program.limited_loops),
+        loops=_table(program.loops),
+        limited_loops=_table(program.limited_loops),
         feed_offset=COUNTER_BYTES,
     )
 
 
-def _table(names: Sequence[Any], used: Collection[str]) -> str:
-    if not isinstance(names, str):
-        return braces(_table(each, used) for each in names)
-    return "nullptr" if names not in used else names if names[:3] == "wp_" else f"wp::{names}"
+def _table(used: Collection[str]) -> str:
+    fields = ([f"wp::{name}" if name in used else "nullptr" for name in field] for field in LOOPS)
+    return braces(braces(field) if len(field) > 1 else field[0] for field in fields)
 
 
 class _Writer:

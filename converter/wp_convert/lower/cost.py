@@ -1,17 +1,16 @@
 """The cost model: events, such as a pass of an inner loop, times the cycles that each takes.
 
-benchmarks/fit_costs.py fits the cycles to the emulator's meter, and writes costs/.
+benchmarks/fit_costs.py fits the cycles to the emulator's meter, and writes targets/costs.csv.
 """
 
-import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cache, lru_cache, partial
-from importlib import resources
 
 from wp_convert.lower.int8_model import Factors
 from wp_convert.lower.kernel_model import MAX_RUNS, count_events
 from wp_convert.lower.kernel_scratch import is_one_pass, scratch_bytes, straightened
+from wp_convert.lower.tables import column
 from wp_convert.targets import CORES, Board
 from wp_graph.wp_conv.conv import KERNELS, PooledConv, Schedule
 
@@ -23,8 +22,7 @@ _CORES = {core.has_byte_lanes: core for core in CORES.values()}  # no more matte
 @cache
 def costs_of(name: str) -> defaultdict[str, float]:
     """It has no default, but while costs are fitted."""
-    text = resources.files("wp_convert.targets").joinpath(f"costs/{name}.json").read_text()
-    return defaultdict(None, json.loads(text))
+    return defaultdict(None, column("costs", name))
 
 
 def cycles_of(events: Mapping[str, int], board: Board) -> int:

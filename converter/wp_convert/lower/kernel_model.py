@@ -15,6 +15,7 @@ from wp_convert.lower.kernel_scratch import (
     phase_words,
     straightened,
 )
+from wp_convert.lower.tables import VARIANTS
 from wp_convert.targets import F207, Core
 from wp_graph.window import Window
 from wp_graph.wp_conv.conv import PooledConv, Schedule
@@ -22,7 +23,6 @@ from wp_graph.wp_conv.conv import PooledConv, Schedule
 LoopCounts = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
 MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
-CUBE_PITCHES = (4, 6, 8, 9, 10, 17)  # that have a loop of their own
 _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
 _MAX_ADDED_BYTE_WORDS, _MAX_FEW_RUNS = 16, 8
 
@@ -184,8 +184,8 @@ def _count_direct_tables(
 
 def cube_loop(w: Window, words: int) -> str:
     """For a strip of so many words."""
-    pitch = sum(phase_words(w, words))
-    return f"cube_words{pitch if pitch in CUBE_PITCHES else ''}"
+    own = f"cube_words{sum(phase_words(w, words))}"
+    return own if own in VARIANTS else "cube_words"
 
 
 def _count_cube_tables(

@@ -1,13 +1,10 @@
 """Which of the kernels' code a layer links in, and how large that is. This follows wp/loops.h."""
 
-import json
 from collections.abc import Collection, Iterable
 from functools import cache, lru_cache
-from importlib import resources
 from typing import NamedTuple
 
 from wp_convert.lower.kernel_model import (
-    CUBE_PITCHES,
     MAX_ADDED_WORDS,
     MAX_RUNS,
     cube_loop,
@@ -15,25 +12,10 @@ from wp_convert.lower.kernel_model import (
     strip_widths,
 )
 from wp_convert.lower.kernel_scratch import LEAST_BYTE_WORDS, has_byte_lanes, phase_words
+from wp_convert.lower.tables import column
 from wp_convert.targets import Core
 from wp_graph.wp_conv.conv import PooledConv
 
-_WIDTHS = (1, 2, 4, 8)
-LOOPS = (
-    [f"rectified_pairs{n}" for n in _WIDTHS],
-    [f"signed_pairs{n}" for n in _WIDTHS],
-    *("any_pairs", "rectified_pixel", "signed_pixel", "any_pixel"),
-    *("whole_bases8", "whole_bases16", "any_bases", "mapped_bases", "find_all_picks"),
-    [f"unpack_indices{bits}" for bits in range(4, 8)],
-    ["wp_add_rows8", "wp_add_rows16"],
-    [f"wp_gather_wide{n}" for n in _WIDTHS[:-1]],
-    [f"wp_gather_narrow{n}" for n in _WIDTHS[1:]],
-    *("wp_gather_few2", "wp_gather_line"),
-    [f"wp_gather_triples{n}" for n in _WIDTHS[2:]],
-    [f"wp_gather_strided{n}" for n in _WIDTHS[2:]],
-    [f"cube_words{n}" for n in ("", *CUBE_PITCHES)],
-    *("tiled_by_cubes", "tiled_by_picks"),
-)
 CONV_PAIRS = 4  # of wp::conv
 _LEAST_RUNS, _UNROLLED_SHARE = 6, 0.8
 
@@ -119,5 +101,6 @@ def _code_bytes(functions: frozenset[str], core: str) -> int:
 @cache
 def _pieces(core: str) -> list[tuple[frozenset[str], int]]:
     """benchmarks/code_sizes.py lists each piece of code under the functions that link it in."""
-    text = resources.files("wp_convert.targets").joinpath(f"code_sizes/{core}.json").read_text()
-    return [(frozenset(users.split()), size) for users, size in json.loads(text).items()]
+    return [
+        (frozenset(users.split()), int(size)) for users, size in column("code_sizes", core).items()
+    ]

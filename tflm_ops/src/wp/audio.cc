@@ -28,8 +28,8 @@ WP_INLINE Complex operator>>(Complex a, int shift) { return {a.re >> shift, a.im
 
 // a * w / 2^32
 WP_INLINE Complex product(Complex a, Complex w) {
-  return {multiply_high(a.re, w.re) - multiply_high(a.im, w.im),
-          multiply_high(a.re, w.im) + multiply_high(a.im, w.re)};
+  return {core::multiply_high(a.re, w.re) - core::multiply_high(a.im, w.im),
+          core::multiply_high(a.re, w.im) + core::multiply_high(a.im, w.re)};
 }
 
 // How many bits the frame can be shifted up by. A quiet one is then as precise as a loud one.
@@ -49,7 +49,7 @@ __attribute__((noinline)) void apply_window(const FrontEnd& front, const int16_t
   int32_t *out = windowed, before = samples[0];
   auto weigh_up_to = [&](const int32_t* end, int direction) WP_INLINED {
     for (; out != end; before = *samples++, weight += direction) {
-      *out++ = multiply_high(*samples * one - before * preemphasis, *weight);
+      *out++ = core::multiply_high(*samples * one - before * preemphasis, *weight);
     }
   };
   weigh_up_to(windowed + front.frame / 2, 1);
@@ -108,12 +108,12 @@ WP_INLINE uint32_t magnitude(Complex z) {
   const int32_t far = max(x, y), near = min(x, y), quarter = far >> 2;
   const Complex& nearest =
       kDirections[(near > quarter) + (near > 2 * quarter) + (near > 3 * quarter)];
-  return multiply_high(far, nearest.re) + multiply_high(near, nearest.im);
+  return core::multiply_high(far, nearest.re) + core::multiply_high(near, nearest.im);
 }
 
 WP_INLINE uint64_t square(int32_t x) {
   const uint32_t low = static_cast<uint32_t>(x) * static_cast<uint32_t>(x);
-  return static_cast<uint64_t>(multiply_high(x, x)) << 32 | low;
+  return static_cast<uint64_t>(core::multiply_high(x, x)) << 32 | low;
 }
 
 WP_INLINE uint64_t strength(Complex z, bool is_power) {

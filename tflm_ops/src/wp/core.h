@@ -1,5 +1,5 @@
-// Which core this is built for. Each has a header in cores/ that puts its own inner loops in the
-// place of the portable ones. -DWP_PORTABLE keeps those on any core.
+// Which core this is built for. Only this file and those in cores/ ask. Each core has a header
+// there with its own instructions, as wp::core. -DWP_PORTABLE selects plain C++ on any core.
 #pragma once
 
 #if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
@@ -8,6 +8,8 @@
 #error "The kernels need a processor of 32 bits or more."
 #endif
 
+#define WP_INLINED __attribute__((always_inline))
+#define WP_INLINE inline WP_INLINED
 #define WP_PRAGMA(words) _Pragma(#words)
 #if defined(__clang__)
 #define WP_UNROLL(count) WP_PRAGMA(unroll count)
@@ -46,18 +48,53 @@
 #define WP_UNROLL_INTO_REGISTERS WP_UNROLL
 #endif
 
-// Clang claims the feature for the Cortex-M23 too, but Thumb-1 has no such instruction.
-#if defined(__ARM_FEATURE_SAT) && (defined(__thumb2__) || !defined(__thumb__))
-#define WP_HAS_SSAT 1
-#endif
-
-#if defined(__ASSEMBLER__) || defined(WP_DEFINES_PORTABLE_LOOPS)
-#elif defined(WP_HELIUM)
+#ifndef __ASSEMBLER__
+#if defined(WP_HELIUM)
 #include "wp/cores/helium.h"
+#define WP_CORE helium
 #elif defined(WP_DSP)
 #include "wp/cores/dsp.h"
+#define WP_CORE dsp
 #elif defined(WP_THUMB2)
 #include "wp/cores/thumb2.h"
+#define WP_CORE thumb2
 #elif defined(WP_THUMB1)
 #include "wp/cores/thumb1.h"
+#define WP_CORE thumb1
+#else
+#include "wp/cores/portable.h"
+#define WP_CORE portable
+#endif
+
+namespace wp {
+namespace core = WP_CORE;
+}
+
+// The symbol of an inner loop: that of a core's own version where the core has it, or `otherwise`.
+#if defined(WP_THUMB1) && !defined(WP_DEFINES_PORTABLE_LOOPS)
+#define WP_THUMB1_OR(name, otherwise) name##_thumb1
+#else
+#define WP_THUMB1_OR(name, otherwise) otherwise
+#endif
+#if defined(WP_THUMB2) && !defined(WP_DEFINES_PORTABLE_LOOPS)
+#define WP_THUMB2_OR(name, otherwise) name##_thumb2
+#else
+#define WP_THUMB2_OR(name, otherwise) otherwise
+#endif
+#if defined(WP_DSP) && !defined(WP_DEFINES_PORTABLE_LOOPS)
+#define WP_DSP_OR(name, otherwise) name##_dsp
+#else
+#define WP_DSP_OR(name, otherwise) otherwise
+#endif
+#if defined(WP_HELIUM) && !defined(WP_DEFINES_PORTABLE_LOOPS)
+#define WP_HELIUM_OR(name, otherwise) name##_helium
+#define WP_SCALAR_DSP_OR(name, otherwise) otherwise
+#else
+#define WP_HELIUM_OR(name, otherwise) otherwise
+#define WP_SCALAR_DSP_OR WP_DSP_OR
+#endif
+
+// The same for a loop that is in C++ too, and in assembly for Thumb-2 or for both Thumbs.
+#define WP_IN_THUMB2(name) WP_THUMB2_OR(name, name)
+#define WP_IN_THUMB(name) WP_THUMB2_OR(name, WP_THUMB1_OR(name, name))
 #endif

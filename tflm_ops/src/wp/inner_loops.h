@@ -71,13 +71,21 @@ struct WpAddRows {
   uint32_t words;  // 1 to WP_MAX_ADDED_WORDS
 };
 
+#define wp_add_byte_rows8 WP_IN_THUMB2(wp_add_byte_rows8)
+#define wp_add_byte_rows16 WP_IN_THUMB2(wp_add_byte_rows16)
+#define wp_sum_planes WP_IN_THUMB2(wp_sum_planes)
+#define wp_sum_halves WP_IN_THUMB2(wp_sum_halves)
+#define wp_store_pair WP_IN_THUMB2(wp_store_pair)
+#define wp_store_mirrored WP_IN_THUMB2(wp_store_mirrored)
+#define wp_gather_bytes2 WP_IN_THUMB2(wp_gather_bytes2)
+#define wp_gather_bytes4 WP_IN_THUMB2(wp_gather_bytes4)
+#define wp_gather_byte_triples2 WP_IN_THUMB2(wp_gather_byte_triples2)
+#define wp_multiply_patches WP_IN_THUMB(wp_multiply_patches)
+
+// The loops that have variants are in loops.h.
 extern "C" {
 
-// For 8 channels, which have 16 base words, and for 16.
-void wp_add_rows8(const WpAddRows* job);
-void wp_add_rows16(const WpAddRows* job);
-
-// The same for up to WP_MAX_ADDED_BYTE_WORDS words of four lanes, each from 0 to 15.
+// As wp_add_rows8 and 16, for up to WP_MAX_ADDED_BYTE_WORDS words of four lanes, each from 0 to 15.
 void wp_add_byte_rows8(const WpAddRows* job);
 void wp_add_byte_rows16(const WpAddRows* job);
 
@@ -94,33 +102,6 @@ void wp_store_pair(const uint32_t* low, const uint32_t* high, uint32_t* to,
                    const WpTableShape* shape);
 void wp_store_mirrored(const uint32_t* low, const uint32_t* high, uint32_t* to,
                        const WpTableShape* shape);
-
-// Up to WP_MAX_WIDE_RUNS runs of 1, 2 or 4 words of any value, at two adds a word.
-void wp_gather_wide1(const WpGather* job);
-void wp_gather_wide2(const WpGather* job);
-void wp_gather_wide4(const WpGather* job);
-
-// Up to WP_MAX_RUNS runs of 2, 4 or 8 words at one add a word. They must not overflow a 16-bit
-// lane.
-void wp_gather_narrow2(const WpGather* job);
-void wp_gather_narrow4(const WpGather* job);
-void wp_gather_narrow8(const WpGather* job);
-
-// The same for a multiple of 6 runs, whose columns come in threes, a word apart.
-void wp_gather_triples4(const WpGather* job);
-void wp_gather_triples8(const WpGather* job);
-
-// Likewise at a stride of 2, where the third is a word past the first, and the second follows it.
-void wp_gather_strided4(const WpGather* job);
-void wp_gather_strided8(const WpGather* job);
-
-// The same as narrow2 for up to WP_MAX_FEW_RUNS runs, if all terms together overflow no lane.
-void wp_gather_few2(const WpGather* job);
-
-// The same for runs of one word that follow one another, as in a dense layer: a multiple of 4, with
-// an entry pitch of WP_LINE_RUNS words. Indices start at a word, and neither they nor sums have
-// gaps.
-void wp_gather_line(const WpGather* job);
 
 // Runs of 2 or 4 words of four lanes, each at most 45. Even lanes go to the first half of a
 // filter's sums, and odd lanes to the second.

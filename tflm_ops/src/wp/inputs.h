@@ -68,8 +68,9 @@ class FloatScale {
   WP_INLINED int code(uint32_t bits) const {
     if (exponent(bits) > top_) return kUnsure;
     const int32_t distance = min(max(fixed(bits) - centre_, -limit_), limit_);
-    const int32_t steps = multiply_high(static_cast<uint32_t>(distance) << shift_, gain_) + offset_;
-    return (steps & 0xFFFF) < 2 * kMargin ? kUnsure : saturate(steps >> 16);
+    const int32_t steps =
+        core::multiply_high(static_cast<uint32_t>(distance) << shift_, gain_) + offset_;
+    return (steps & 0xFFFF) < 2 * kMargin ? kUnsure : core::saturate(steps >> 16);
   }
 
  private:

@@ -1,18 +1,17 @@
-// The kernels reach each variant of an inner loop through a table. A model's own table names only
-// the variants that it uses, so the linker drops the rest.
+// The variants of the inner loops. The kernels reach each through a table. A model's own table
+// names only the variants that it uses, so the linker drops the rest.
 #pragma once
 
 #include <stdint.h>
 
+#include "wp/conv.h"
 #include "wp/inner_loops.h"
 #include "wp/requantize.h"
 
 namespace wp {
 
 struct BaseRun;
-struct Conv;
 struct CubeRun;
-struct Output;
 
 // Filters from `first` up to `end`. A dot product is (sum - surplus) * step.
 struct FilterSpan {
@@ -22,67 +21,143 @@ struct FilterSpan {
   int step;
 };
 
-// For requantize_pairs, with short factors and so many pairs, or with any.
-void rectified_pairs1(const FilterSpan& span, PairSum* sums, int8_t* out);
-void rectified_pairs2(const FilterSpan& span, PairSum* sums, int8_t* out);
-void rectified_pairs4(const FilterSpan& span, PairSum* sums, int8_t* out);
-void rectified_pairs8(const FilterSpan& span, PairSum* sums, int8_t* out);
-void signed_pairs1(const FilterSpan& span, PairSum* sums, int8_t* out);
-void signed_pairs2(const FilterSpan& span, PairSum* sums, int8_t* out);
-void signed_pairs4(const FilterSpan& span, PairSum* sums, int8_t* out);
-void signed_pairs8(const FilterSpan& span, PairSum* sums, int8_t* out);
-void any_pairs(FilterSpan span, PairSum* sums, int pairs, int empty, int8_t* out);
-
-// For requantize_pixel.
-void rectified_pixel(const FilterSpan& span, const uint32_t* sums, int8_t* out);
-void signed_pixel(const FilterSpan& span, const uint32_t* sums, int8_t* out);
-void any_pixel(const FilterSpan& span, const uint32_t* sums, int8_t* out);
+// For requantize_pairs, with short factors and so many pairs, or with any; and for
+// requantize_pixel.
+using PairsLoop = void(const FilterSpan& span, PairSum* sums, int8_t* out);
+using AnyPairsLoop = void(FilterSpan span, PairSum* sums, int pairs, int empty, int8_t* out);
+using PixelLoop = void(const FilterSpan& span, const uint32_t* sums, int8_t* out);
 
 // The base words of direct tables: of a whole group of 8 or 16, of any, or through the levels.
-void whole_bases8(const BaseRun& run, uint32_t* to);
-void whole_bases16(const BaseRun& run, uint32_t* to);
-void any_bases(const BaseRun& run, uint32_t* to);
-void mapped_bases(const BaseRun& run, uint32_t* to);
-
-// The tables of the cube pool, for any entry pitch or for one of so many words.
-void cube_words(const CubeRun& run, uint32_t* to);
-void cube_words4(const CubeRun& run, uint32_t* to);
-void cube_words6(const CubeRun& run, uint32_t* to);
-void cube_words8(const CubeRun& run, uint32_t* to);
-void cube_words9(const CubeRun& run, uint32_t* to);
-void cube_words10(const CubeRun& run, uint32_t* to);
-void cube_words17(const CubeRun& run, uint32_t* to);
-
-// conv_tiled_direct, for the cube pool and for any other.
-void tiled_by_cubes(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
-void tiled_by_picks(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+using BasesLoop = void(const BaseRun& run, uint32_t* to);
 
 // Reads a sparse pool from its LUT.
-void find_all_picks(const Conv& conv, int entries, uint8_t* picks);
+using PicksLoop = void(const Conv& conv, int entries, uint8_t* picks);
 
 // Blocks of indices of so many bits.
-void unpack_indices4(const uint32_t* packed, int blocks, uint32_t* out);
-void unpack_indices5(const uint32_t* packed, int blocks, uint32_t* out);
-void unpack_indices6(const uint32_t* packed, int blocks, uint32_t* out);
-void unpack_indices7(const uint32_t* packed, int blocks, uint32_t* out);
+using UnpackLoop = void(const uint32_t* packed, int blocks, uint32_t* out);
 
-// In the order of LOOPS in wp_convert/lower/loops.py.
+// The tables of the cube pool, for any entry pitch or for one of so many words.
+using CubeLoop = void(const CubeRun& run, uint32_t* to);
+
+// conv_tiled_direct, for the cube pool and for any other.
+using TiledLoop = void(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
+
+// For 8 channels, which have 16 base words, and for 16.
+using AddRowsLoop = void(const WpAddRows* job);
+#define wp_add_rows8 WP_IN_THUMB(wp_add_rows8)
+#define wp_add_rows16 WP_IN_THUMB(wp_add_rows16)
+
+using GatherLoop = void(const WpGather* job);
+
+// Up to WP_MAX_WIDE_RUNS runs of 1, 2 or 4 words of any value, at two adds a word.
+#define wp_gather_wide1 WP_IN_THUMB2(wp_gather_wide1)
+#define wp_gather_wide2 WP_IN_THUMB2(wp_gather_wide2)
+#define wp_gather_wide4 WP_IN_THUMB2(wp_gather_wide4)
+
+// Up to WP_MAX_RUNS runs of 2, 4 or 8 words at one add a word. They must not overflow a 16-bit
+// lane.
+#define wp_gather_narrow2 WP_IN_THUMB(wp_gather_narrow2)
+#define wp_gather_narrow4 WP_HELIUM_OR(wp_gather_narrow4, WP_IN_THUMB(wp_gather_narrow4))
+#define wp_gather_narrow8 WP_HELIUM_OR(wp_gather_narrow8, WP_IN_THUMB(wp_gather_narrow8))
+
+// The same for a multiple of 6 runs, whose columns come in threes, a word apart.
+#define wp_gather_triples4 WP_SCALAR_DSP_OR(wp_gather_triples4, wp_gather_narrow4)
+#define wp_gather_triples8 WP_SCALAR_DSP_OR(wp_gather_triples8, wp_gather_narrow8)
+
+// Likewise at a stride of 2, where the third is a word past the first, and the second follows it.
+#define wp_gather_strided4 WP_SCALAR_DSP_OR(wp_gather_strided4, wp_gather_narrow4)
+#define wp_gather_strided8 WP_SCALAR_DSP_OR(wp_gather_strided8, wp_gather_narrow8)
+
+// The same as narrow2 for up to WP_MAX_FEW_RUNS runs, if all terms together overflow no lane.
+#define wp_gather_few2 WP_THUMB2_OR(wp_gather_few2, wp_gather_narrow2)
+
+// The same for runs of one word that follow one another, as in a dense layer: a multiple of 4, with
+// an entry pitch of WP_LINE_RUNS words. Indices start at a word, and neither they nor sums have
+// gaps.
+#define wp_gather_line WP_IN_THUMB2(wp_gather_line)
+
+// The list, which wp_convert/lower/loops.py reads too. A row has a linkage, a type, a field of the
+// table, and its variants.
+// clang-format off
+#define WP_LOOPS(ONE, SEVERAL) \
+  SEVERAL("C++", PairsLoop, rectified_pairs, \
+          rectified_pairs1, rectified_pairs2, rectified_pairs4, rectified_pairs8) \
+  SEVERAL("C++", PairsLoop, signed_pairs, \
+          signed_pairs1, signed_pairs2, signed_pairs4, signed_pairs8) \
+  ONE("C++", AnyPairsLoop, any_pairs, any_pairs) \
+  ONE("C++", PixelLoop, rectified_pixel, rectified_pixel) \
+  ONE("C++", PixelLoop, signed_pixel, signed_pixel) \
+  ONE("C++", PixelLoop, any_pixel, any_pixel) \
+  ONE("C++", BasesLoop, whole_bases8, whole_bases8) \
+  ONE("C++", BasesLoop, whole_bases16, whole_bases16) \
+  ONE("C++", BasesLoop, any_bases, any_bases) \
+  ONE("C++", BasesLoop, mapped_bases, mapped_bases) \
+  ONE("C++", PicksLoop, find_all_picks, find_all_picks) \
+  SEVERAL("C++", UnpackLoop, unpack_indices, \
+          unpack_indices4, unpack_indices5, unpack_indices6, unpack_indices7) \
+  SEVERAL("C", AddRowsLoop, add_rows, wp_add_rows8, wp_add_rows16) \
+  SEVERAL("C", GatherLoop, wide_gathers, wp_gather_wide1, wp_gather_wide2, wp_gather_wide4) \
+  SEVERAL("C", GatherLoop, narrow_gathers, \
+          wp_gather_narrow2, wp_gather_narrow4, wp_gather_narrow8) \
+  ONE("C", GatherLoop, few_gather, wp_gather_few2) \
+  ONE("C", GatherLoop, line_gather, wp_gather_line) \
+  SEVERAL("C", GatherLoop, triple_gathers, wp_gather_triples4, wp_gather_triples8) \
+  SEVERAL("C", GatherLoop, strided_gathers, wp_gather_strided4, wp_gather_strided8) \
+  SEVERAL("C++", CubeLoop, cube_loops, cube_words, \
+          cube_words4, cube_words6, cube_words8, cube_words9, cube_words10, cube_words17) \
+  ONE("C++", TiledLoop, by_cubes, tiled_by_cubes) \
+  ONE("C++", TiledLoop, by_picks, tiled_by_picks)
+// clang-format on
+
+#define WP_DECLARE_LOOPS(linkage, Type, field, ...) extern linkage Type __VA_ARGS__;
+WP_LOOPS(WP_DECLARE_LOOPS, WP_DECLARE_LOOPS)
+
+template <typename... Loop>
+constexpr int count_loops(Loop*...) {
+  return sizeof...(Loop);
+}
+
 struct Loops {
-  decltype(&rectified_pairs1) rectified_pairs[4], signed_pairs[4];
-  decltype(&wp::any_pairs) any_pairs;
-  decltype(&wp::any_pixel) rectified_pixel, signed_pixel, any_pixel;
-  decltype(&wp::any_bases) whole_bases8, whole_bases16, any_bases, mapped_bases;
-  decltype(&wp::find_all_picks) find_all_picks;
-  decltype(&unpack_indices4) unpack_indices[4];
-  void (*add_rows[2])(const WpAddRows*);
-  void (*wide_gathers[3])(const WpGather*);
-  void (*narrow_gathers[3])(const WpGather*);
-  void (*few_gather)(const WpGather*);
-  void (*line_gather)(const WpGather*);
-  void (*triple_gathers[2])(const WpGather*);
-  void (*strided_gathers[2])(const WpGather*);
-  decltype(&wp::cube_words) cube_words[7];
-  decltype(&tiled_by_cubes) by_cubes, by_picks;
+#define WP_FIELD(linkage, Type, field, loop) Type* field;
+#define WP_FIELDS(linkage, Type, field, ...) Type* field[count_loops(__VA_ARGS__)];
+  WP_LOOPS(WP_FIELD, WP_FIELDS)
 };
+
+struct GatherChoice {
+  GatherLoop* loop;
+  int words, runs;  // the most that it takes in one call
+};
+
+// The gather of two lanes for a strip of so many words, whose tiles have `runs` runs. A lane can
+// sum `headroom` entries. `gather_loop` in wp_convert/lower/kernel_model.py follows this.
+template <typename Tables>
+WP_INLINE GatherChoice choose_gather(const Conv& conv, const Window& w, const Tables& tables,
+                                     int words, int runs, int headroom) {
+  constexpr int kMinNarrowRuns = 6;  // with fewer between flushes, a single add gains nothing
+  const bool narrow = words > 1 && headroom >= min(runs, kMinNarrowRuns);
+  const bool is_line = words == 1 && w.width == 1 && tables.rows() == 1 &&
+                       tables.entry_pitch() == WP_LINE_RUNS && headroom >= WP_LINE_RUNS &&
+                       conv.groups() % 4 == 0;
+  const bool is_in_sixes = words >= 4 && w.width == 3 && headroom >= WP_MAX_RUNS &&
+                           (conv.groups() | conv.tile_groups) % 2 == 0;
+  const Loops& loops = *conv.scales.loops;
+  GatherLoop* loop;
+  if (is_line) {
+    loop = loops.line_gather;
+  } else if (!narrow) {
+    loop = loops.wide_gathers[min(words / 2, 2)];
+  } else if (words == 2 && conv.terms.count > 1 && runs <= WP_MAX_FEW_RUNS &&
+             runs * static_cast<int>(conv.terms.total()) <= headroom) {
+    loop = loops.few_gather;
+  } else if (is_in_sixes && w.stride_x == w.dilation_x) {
+    loop = loops.triple_gathers[words / 8];
+  } else if (is_in_sixes && w.stride_x == 2 * w.dilation_x) {
+    loop = loops.strided_gathers[words / 8];
+  } else {
+    loop = loops.narrow_gathers[words / 4];
+  }
+  return {loop, narrow ? words : min(words, 4),
+          narrow ? min(headroom, WP_MAX_RUNS) : WP_MAX_WIDE_RUNS};
+}
 
 }  // namespace wp

@@ -34,8 +34,6 @@ class Scratch {
   size_t used_ = 0;
 };
 
-#define WP_INLINED __attribute__((always_inline))
-#define WP_INLINE inline WP_INLINED
 #if defined(__has_attribute) && (defined(__clang__) ? __clang_major__ >= 10 : __GNUC__ >= 7)
 #define WP_CASE(value)          \
   __attribute__((fallthrough)); \
@@ -75,86 +73,6 @@ WP_INLINE void store_word(void* to, uint32_t word) {
   if (are_aligned(to)) return store_aligned(to, word);
   for (int i = 0; i < 4; ++i) static_cast<uint8_t*>(to)[i] = word >> 8 * i;
 }
-
-// The lower 16 bits of two words, as the lanes of one; and likewise their upper bits.
-WP_INLINE uint32_t low_lanes(uint32_t a, uint32_t b) {
-#ifdef WP_DSP
-  asm("pkhbt %0, %1, %2, lsl #16" : "=r"(a) : "r"(a), "r"(b));
-  return a;
-#else
-  return (a & 0xFFFF) | b << 16;
-#endif
-}
-WP_INLINE uint32_t high_lanes(uint32_t a, uint32_t b) {
-#ifdef WP_DSP
-  asm("pkhtb %0, %1, %2, asr #16" : "=r"(a) : "r"(b), "r"(a));
-  return a;
-#else
-  return a >> 16 | (b & 0xFFFF0000);
-#endif
-}
-
-// `lanes` plus bytes kFirst and kFirst + 2 of `word`, neither of which may overflow its lane.
-template <int kFirst>
-WP_INLINE uint32_t add_bytes(uint32_t lanes, uint32_t word) {
-#ifdef WP_DSP
-  asm("uxtab16 %0, %1, %2, ror %3" : "=r"(word) : "r"(lanes), "r"(word), "n"(8 * kFirst));
-  return word;
-#else
-  return lanes + (word >> 8 * kFirst & 0x00FF00FF);
-#endif
-}
-
-#ifdef WP_DSP
-// Bytes kFirst and kFirst + 2 of four int8, each plus its lane of `offsets`.
-template <int kFirst>
-WP_INLINE uint32_t offset_lanes(uint32_t offsets, uint32_t word) {
-  asm("sxtab16 %0, %1, %2, ror %3" : "=r"(word) : "r"(offsets), "r"(word), "n"(8 * kFirst));
-  return word;
-}
-#endif
-
-// Bytes kFirst and kFirst + 2 of four int8, plus 128.
-template <int kFirst>
-WP_INLINE uint32_t unsigned_lanes(uint32_t word) {
-#ifdef WP_DSP
-  return offset_lanes<kFirst>(0x00800080, word);
-#else
-  return (word ^ 0x80808080) >> 8 * kFirst & 0x00FF00FF;
-#endif
-}
-
-// Bytes kFirst and kFirst + 2 of four int8, as signed lanes.
-template <int kFirst>
-WP_INLINE uint32_t signed_lanes(uint32_t word) {
-#ifdef WP_DSP
-  asm("sxtb16 %0, %1, ror %2" : "=r"(word) : "r"(word), "n"(8 * kFirst));
-  return word;
-#else
-  word = word >> 8 * kFirst & 0x00FF00FF;
-  return word | (word & 0x00800080) * 0x1FE;
-#endif
-}
-
-// `sum` plus the products of the signed lanes.
-WP_INLINE uint32_t add_products(uint32_t sum, uint32_t a, uint32_t b) {
-#ifdef WP_DSP
-  asm("smlad %0, %1, %2, %0" : "+r"(sum) : "r"(a), "r"(b));
-  return sum;
-#else
-  const int32_t high = (static_cast<int32_t>(a) >> 16) * (static_cast<int32_t>(b) >> 16);
-  return sum + static_cast<int16_t>(a) * static_cast<int16_t>(b) + high;
-#endif
-}
-
-// How many bytes a store reaches from its pointer.
-#if defined(WP_THUMB2)
-constexpr int kOffsetReach = 4096;
-#elif defined(__riscv)
-constexpr int kOffsetReach = 2048;
-#else
-constexpr int kOffsetReach = 128;
-#endif
 
 // Hides where a value came from. A compiler that sees through a loop's pointers may trade them for
 // more than it has registers.

@@ -5,12 +5,9 @@
 
 #include "wp/requantize.h"
 
+#include "wp/cores/lines.h"
 #include "wp/loops.h"
 #include "wp/memory.h"
-
-#ifdef WP_HELIUM
-#include "wp/cores/helium_lines.h"
-#endif
 
 namespace wp {
 namespace {
@@ -75,11 +72,7 @@ WP_INLINE void run_pixel_lines(const Span& job, const uint32_t* sums, int8_t* ou
   const Span span = job;
   const FilterScales scales = span.scales;
   int f = span.first;
-#ifdef WP_HELIUM
-  for (; f + 4 <= span.end; f += 4, sums += 4, out += 4) {
-    vstrbq_s32(out, requantized_four<sizeof(AnyLine) != sizeof(Line)>(span, scales, f, sums));
-  }
-#endif
+  core::requantize_fours<AnyLine>(span, scales, f, sums, out);
 #ifndef WP_COMPACT
   if (!span.surplus && span.step == 1) {
     for (; f != span.end; ++f) {
@@ -96,36 +89,6 @@ WP_INLINE void run_pixel_lines(const Span& job, const uint32_t* sums, int8_t* ou
   }
 }
 
-#ifdef WP_THUMB1
-// With eight registers, one filter's pixels need a loop of their own, and one lane at a time.
-template <typename AnyLine, int kPairs>
-__attribute__((noinline)) void run_line(const AnyLine& given, PairSum* sums, int8_t* to,
-                                        int pitch) {
-  const AnyLine line = given;
-  WP_UNROLL(8)
-  for (int i = 0; i < kPairs; ++i, to = opaque(to + pitch)) *to = line(sums[i].low());
-  WP_UNROLL(8)
-  for (int i = 0; i < kPairs; ++i, to = opaque(to + pitch)) *to = line(sums[i].high);
-  const uint32_t zero = opaque(0);
-  WP_UNROLL(8)
-  for (int i = 0; i < kPairs; ++i) sums[i].both = zero, sums[i].high = zero;
-}
-#else
-template <typename AnyLine, int kPairs>
-WP_INLINE void run_line(const AnyLine& line, PairSum* sums, int8_t* to, int pitch) {
-#ifdef WP_HELIUM
-  if (kPairs >= 4) return run_vector_line<AnyLine, kPairs>(line, sums, to, pitch);
-#endif
-  WP_UNROLL(8)
-  for (int i = 0; i < kPairs; ++i, ++sums, to = opaque(to + pitch)) {
-    const PairSum pair = *sums;
-    sums->both = 0, sums->high = 0;
-    to[kPairs * pitch] = line(pair.high);
-    to[0] = line(pair.low());
-  }
-}
-#endif
-
 // Pixels past the last are computed too, which costs less than asking.
 template <typename AnyLine, int kPairs>
 WP_INLINE void run_lines(const Span& job, PairSum* sums, int8_t* out) {
@@ -135,7 +98,7 @@ WP_INLINE void run_lines(const Span& job, PairSum* sums, int8_t* out) {
   for (int f = span.first; f != span.end; ++f, ++out) {
     AnyLine line;
     scales.find(f, span.surplus, span.step, line);
-    run_line<AnyLine, kPairs>(line, sums, out, pitch);
+    core::run_line<AnyLine, kPairs>(line, sums, out, pitch);
     sums += kPairs;
   }
 }

@@ -15,21 +15,6 @@ inline int32_t multiply_q31(int32_t a, int32_t b) {
   return static_cast<int32_t>((static_cast<int64_t>(a) * b + (1 << 30)) >> 31);
 }
 
-// The upper word of a * b.
-__attribute__((always_inline)) inline int32_t multiply_high(int32_t a, int32_t b) {
-#ifdef WP_THUMB1  // which would call a routine that multiplies 64 bits by 64
-  const int32_t a_low = a & 0xFFFF, a_high = a >> 16, b_low = b & 0xFFFF, b_high = b >> 16;
-  const int32_t first = a_high * b_low + (static_cast<uint32_t>(a_low) * b_low >> 16);
-  const int32_t second = a_low * b_high + (first & 0xFFFF);
-  return a_high * b_high + (first >> 16) + (second >> 16);
-#elif defined(WP_DSP)  // which needs no register for the lower word
-  asm("smmul %0, %1, %2" : "=r"(a) : "r"(a), "r"(b));
-  return a;
-#else
-  return static_cast<int64_t>(a) * b >> 32;
-#endif
-}
-
 // x / 2^shift, with halves rounded away from zero.
 inline int32_t shift_rounding(int32_t x, int shift) {
   const uint32_t mask = (1u << shift) - 1;
@@ -60,41 +45,6 @@ struct OutputRange {
   bool is_full() const { return low == -128 && high == 127; }
 };
 
-inline int8_t saturate(int32_t x) {
-#if defined(WP_HAS_SSAT) && (defined(__clang__) || __GNUC__ >= 10)
-  return __builtin_arm_ssat(x, 8);
-#elif defined(WP_HAS_SSAT)  // older GCCs lack the builtin
-  asm("ssat %0, #8, %1" : "=r"(x) : "r"(x) : "cc");
-  return x;
-#elif defined(WP_THUMB1)    // one comparison, and no constant to keep
-  int32_t narrowed;
-  asm(".syntax unified\n\tsxtb %1, %0\n\tcmp %1, %0\n\tbeq 1f\n\tlsrs %0, #31\n\tadds %0, #127\n1:"
-      : "+l"(x), "=&l"(narrowed)
-      :
-      : "cc");
-  return x;
-#else
-  return min(max(x, -128), 127);
-#endif
-}
-
-// In a loop GCC may widen `b` beforehand, and then needs three multiplies in place of one.
-inline int64_t multiply_long(int32_t a, int32_t b) {
-#if defined(__thumb2__)
-  int64_t product;
-  asm("smull %Q0, %R0, %1, %2" : "=r"(product) : "r"(a), "r"(b));
-  return product;
-#elif defined(WP_THUMB1)  // it has no long multiply, and the library's is for 64-bit factors
-  const uint32_t a_low = a & 0xFFFF, b_low = b & 0xFFFF, lows = a_low * b_low;
-  const int32_t first = (a >> 16) * static_cast<int32_t>(b_low) + (lows >> 16);
-  const int32_t second = (b >> 16) * static_cast<int32_t>(a_low) + (first & 0xFFFF);
-  const uint32_t high = (a >> 16) * (b >> 16) + (first >> 16) + (second >> 16);
-  return static_cast<uint64_t>(high) << 32 | static_cast<uint32_t>(a) * b;
-#else
-  return static_cast<int64_t>(a) * b;
-#endif
-}
-
 // Multiplier and OutputRange in ten cycles, for the usual factors and the full int8 range. A ReLU
 // needs no clamp of its own, since its zero point is -128.
 class QuickRequantizer {
@@ -110,10 +60,10 @@ class QuickRequantizer {
 
   int8_t operator()(uint32_t x) const {
     // doubled_ has wrapped to 2 * mantissa - 2^32, so adding x mends the product's high word.
-    const uint64_t product = multiply_long(x, doubled_);
+    const uint64_t product = core::multiply_long(x, doubled_);
     const uint32_t y =
         static_cast<uint32_t>(product >> 32) + x + (static_cast<uint32_t>(product) >> 31);
-    return saturate(static_cast<int32_t>(y - (y >> 31) + offset_) >> shift_);
+    return core::saturate(static_cast<int32_t>(y - (y >> 31) + offset_) >> shift_);
   }
 
  private:
@@ -122,17 +72,6 @@ class QuickRequantizer {
   uint32_t offset_;
 };
 
-// Saturates x / 2^kShift. Arm's instruction does both.
-template <int kShift>
-int8_t saturate_shifted(uint32_t x) {
-#if defined(WP_HAS_SSAT)
-  asm("ssat %0, #8, %1, asr %2" : "=r"(x) : "r"(x), "n"(kShift) : "cc");
-  return x;
-#else
-  return saturate(static_cast<int32_t>(x) >> kShift);
-#endif
-}
-
 // A short factor is a multiple of 2^-16, but for an error too small to do more than break a tie.
 // wp-convert chooses such factors, and proves that the products fit 32 bits. TFLM's two roundings
 // then come down to one multiply and an offset, which dips a little for negative results.
@@ -140,7 +79,9 @@ struct Line {
   uint32_t factor, offset;  // in 2^-16 of an output step; the offset has bias and zero point
 
   // Where the zero point is -128, negative results saturate however they are rounded.
-  int8_t operator()(uint32_t sum) const { return saturate_shifted<16>(sum * factor + offset); }
+  int8_t operator()(uint32_t sum) const {
+    return core::saturate_shifted<16>(sum * factor + offset);
+  }
 };
 
 struct SignedLine {
@@ -149,13 +90,8 @@ struct SignedLine {
 
   int8_t operator()(uint32_t sum) const {
     const int32_t x = sum * factor + offset;
-#ifdef WP_THUMB2  // GCC takes two instructions for this
-    uint32_t rise;
-    asm("bic %0, %1, %2, asr #31" : "=r"(rise) : "r"(dip), "r"(x));
-#else
-    const uint32_t rise = dip & ~(x >> 31);
-#endif
-    return saturate_shifted<16>(x + rise + zero_point);
+    const uint32_t rise = core::unless_negative(dip, x);
+    return core::saturate_shifted<16>(x + rise + zero_point);
   }
 };
 

@@ -40,9 +40,9 @@ __attribute__((noinline)) void pack(const PairedDepthwise& op, const int8_t* inp
       const uint32_t upper = load_word(rows[0]), lower = load_word(rows[1]);
       finish_loads();
       rows[0] += steps[0], rows[1] += steps[1];
-      const uint32_t first = low_lanes(upper, lower), second = high_lanes(upper, lower);
-      to[0] = signed_lanes<0>(first), to[1] = signed_lanes<1>(first);
-      to[2] = signed_lanes<0>(second), to[3] = signed_lanes<1>(second);
+      const uint32_t first = core::low_lanes(upper, lower), second = core::high_lanes(upper, lower);
+      to[0] = core::signed_lanes<0>(first), to[1] = core::signed_lanes<1>(first);
+      to[2] = core::signed_lanes<0>(second), to[3] = core::signed_lanes<1>(second);
     } while ((to = opaque(to + kPacked)) != last);
   }
 }
@@ -93,6 +93,14 @@ void depthwise_3x3(const PairedDepthwise& op, const int8_t* input, int8_t* outpu
     }
   }
   clamp_to(op.scales.range, output, w.out_height * w.out_width * w.filters);
+}
+
+}  // namespace wp
+#else
+namespace wp {
+
+void depthwise_3x3(const PairedDepthwise& op, const int8_t* input, int8_t* output, void* scratch) {
+  depthwise_paired(op, input, output, scratch);
 }
 
 }  // namespace wp

@@ -81,8 +81,8 @@ class Patches {
       uint32_t sum = 0, *to = words + i;
       const auto spread = [&](uint32_t four) WP_INLINED {
         asm("usada8 %0, %1, %2, %0" : "+r"(sum) : "r"(four), "r"(0));
-        const uint32_t even = four & 0x00FF00FF, odd = add_bytes<1>(0, four);
-        to[0] = low_lanes(even, odd), to[4] = high_lanes(even, odd);
+        const uint32_t even = four & 0x00FF00FF, odd = core::add_bytes<1>(0, four);
+        to[0] = core::low_lanes(even, odd), to[4] = core::high_lanes(even, odd);
         values += 4, to += 8;
       };
       if (bytes & 4) spread(load_word(values) ^ kSignBits);

@@ -1,4 +1,4 @@
-// The matrix product of int8/recurrent.cc, which also has it in C++.
+// The matrix product of rows.h, which also has it in C++.
 //
 // r4-r7 sum four rows, r8-r11 hold four weights of each, and r3 and r12 the four values that those
 // multiply. The stack has the start of the vector, the addends, the sums and their end.

@@ -3,15 +3,12 @@
 
 #include "wp/cores/dsp.h"
 
-#undef wp_gather_narrow4
-#undef wp_gather_narrow8
-#undef wp_gather_triples4
-#undef wp_gather_triples8
-#undef wp_gather_strided4
-#undef wp_gather_strided8
-#define wp_gather_narrow4 wp_gather_narrow4_helium
-#define wp_gather_narrow8 wp_gather_narrow8_helium
-#define wp_gather_triples4 wp_gather_narrow4_helium
-#define wp_gather_triples8 wp_gather_narrow8_helium
-#define wp_gather_strided4 wp_gather_narrow4_helium
-#define wp_gather_strided8 wp_gather_narrow8_helium
+namespace wp {
+namespace helium {
+
+using namespace dsp;
+
+constexpr bool kHasByteLanes = false;  // a vector has eight lanes already
+
+}  // namespace helium
+}  // namespace wp

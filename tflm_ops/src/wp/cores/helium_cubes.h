@@ -3,9 +3,10 @@
 
 #include <arm_mve.h>
 
-#include "wp/pooled/cube_tables.h"
+#include "wp/cores/cubes.h"
 
 namespace wp {
+namespace helium {
 
 // For runs of four words or more. The last four may overlap those before.
 template <int kPitch>
@@ -47,4 +48,14 @@ WP_INLINE void add_cube_vectors(const CubeRun& run, uint32_t* first) {
   }
 }
 
+static __attribute__((noinline)) void few_words(const CubeRun& run, uint32_t* to) {
+  portable::add_cubes<0>(run, to);
+}
+
+template <int kPitch>
+WP_INLINE void add_cubes(const CubeRun& run, uint32_t* to) {
+  run.count < 4 ? few_words(run, to) : add_cube_vectors<kPitch>(run, to);
+}
+
+}  // namespace helium
 }  // namespace wp

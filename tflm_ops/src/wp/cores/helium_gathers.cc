@@ -1,9 +1,9 @@
-// The narrow gathers of wp/inner_loops.h. A vector holds eight pixels of a run, and another finds
+// The narrow gathers of wp/loops.h. A vector holds eight pixels of a run, and another finds
 // the addresses of four runs at once. The loops are assembly, since GCC spills every pair of
 // vectors.
 #include "wp/fast.h"
 
-#include "wp/inner_loops.h"
+#include "wp/loops.h"
 
 #ifdef WP_HELIUM
 #include "wp/memory.h"
@@ -56,6 +56,6 @@ WP_INLINE void gather(const WpGather& job) {
 
 }  // namespace
 
-void wp_gather_narrow4(const WpGather* job) { gather<4>(WpGather(*job)); }
-void wp_gather_narrow8(const WpGather* job) { gather<8>(WpGather(*job)); }
+void wp::wp_gather_narrow4(const WpGather* job) { gather<4>(WpGather(*job)); }
+void wp::wp_gather_narrow8(const WpGather* job) { gather<8>(WpGather(*job)); }
 #endif

@@ -1,11 +1,11 @@
-// The vector parts of dense layers, depthwise layers and adds. Each says how much it has done, and
-// leaves the rest to the C++ that all cores share.
+// The vector parts of int8_parts.h.
 #pragma once
 
 #include "wp/cores/helium_lines.h"
 #include "wp/int8.h"
 
 namespace wp {
+namespace helium {
 
 // Adds the inputs, plus 128, to `sum`.
 WP_INLINE uint32_t sum_inputs(const int8_t* input, uint32_t depth, uint32_t& sum) {
@@ -34,7 +34,6 @@ WP_INLINE uint32_t multiply_units(const int8_t* input, const uint32_t* weights, 
 }
 
 // Eight channels at a time. A product of the even ones is in the bottom half of a word.
-template <typename Tap>
 WP_INLINE int sum_eights(const Tap* taps, const Tap* end, const int8_t* input,
                          const int8_t* weights, int channels, int zero, uint32_t* sums) {
   for (int c = 0; c + 8 <= channels; c += 8, input += 8, weights += 8) {
@@ -70,4 +69,5 @@ WP_INLINE int add_vectors(const LinearAdd& op, int count, const int8_t* a, const
   return count & ~15;
 }
 
+}  // namespace helium
 }  // namespace wp

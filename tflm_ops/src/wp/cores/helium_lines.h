@@ -3,10 +3,10 @@
 
 #include <arm_mve.h>
 
-#include "wp/loops.h"
-#include "wp/memory.h"
+#include "wp/cores/lines.h"
 
 namespace wp {
+namespace helium {
 
 // As saturate_shifted, into the low byte of each lane.
 template <int kShift>
@@ -26,7 +26,8 @@ WP_INLINE int32x4_t applied(const SignedLine& line, int32x4_t sums) {
 
 // One filter's pairs, four at a time.
 template <typename AnyLine, int kPairs>
-WP_INLINE void run_vector_line(const AnyLine& line, PairSum* sums, int8_t* to, int pitch) {
+WP_INLINE void run_line(const AnyLine& line, PairSum* sums, int8_t* to, int pitch) {
+  if (kPairs < 4) return portable::run_line<AnyLine, kPairs>(line, sums, to, pitch);
   const uint32x4_t rows = vmulq_n_u32(vidupq_n_u32(0, 1), pitch), pairs = vidupq_n_u32(0, 2);
   WP_UNROLL(2)
   for (int i = 0; i < kPairs; i += 4) {
@@ -60,4 +61,13 @@ WP_INLINE int32x4_t requantized_four(const FilterSpan& span, const FilterScales&
   return saturate_vector<16>(x);
 }
 
+template <typename AnyLine>
+WP_INLINE void requantize_fours(const FilterSpan& span, const FilterScales& scales, int& f,
+                                const uint32_t*& sums, int8_t*& out) {
+  for (; f + 4 <= span.end; f += 4, sums += 4, out += 4) {
+    vstrbq_s32(out, requantized_four<sizeof(AnyLine) != sizeof(Line)>(span, scales, f, sums));
+  }
+}
+
+}  // namespace helium
 }  // namespace wp

@@ -1,4 +1,4 @@
-// wp/inner_loops.h in C++, for RISC-V, Xtensa and any core with no loops of its own. It is written
+// The inner loops in C++, for RISC-V, Xtensa and any core with no loops of its own. It is written
 // for plain loads and adds on 16 to 32 registers: jobs are copied, so that no store can alias them,
 // loops are unrolled around arrays that become registers, and every word is aligned.
 #define WP_DEFINES_PORTABLE_LOOPS
@@ -162,7 +162,8 @@ void store(const uint32_t* low, const uint32_t* high, uint32_t* to, const WpTabl
     const uint32_t a[] = {low[word], low[word + 1]}, b[] = {high[word], high[word + 1]};
     WP_UNROLL(4)
     for (int i = 0; i < 4; ++i, at += shape.entry_pitch) {
-      const uint32_t pair = i < 2 ? wp::low_lanes(a[i], b[i]) : wp::high_lanes(a[i - 2], b[i - 2]);
+      const uint32_t pair =
+          i < 2 ? wp::core::low_lanes(a[i], b[i]) : wp::core::high_lanes(a[i - 2], b[i - 2]);
       *advanced(to, at) = pair;
       if (kMirrored) *advanced(to, at + to_mirror) = shape.full - pair;
     }
@@ -193,6 +194,8 @@ WP_INLINE void multiply(const WpMultiply& job, const uint8_t* weights, PairSum* 
 }
 
 }  // namespace
+
+extern "C" {
 
 void wp_add_rows8(const WpAddRows* job) { add_rows<8>(*job); }
 void wp_add_rows16(const WpAddRows* job) { add_rows<16>(*job); }
@@ -225,13 +228,8 @@ void wp_gather_wide1(const WpGather* job) { gather<1, false>(*job); }
 void wp_gather_wide2(const WpGather* job) { gather<2, false>(*job); }
 void wp_gather_wide4(const WpGather* job) { gather<4, false>(*job); }
 void wp_gather_narrow2(const WpGather* job) { gather<2, true>(*job); }
-void wp_gather_few2(const WpGather* job) { gather<2, true>(*job); }
 void wp_gather_narrow4(const WpGather* job) { gather<4, true>(*job); }
 void wp_gather_narrow8(const WpGather* job) { gather<8, true>(*job); }
-void wp_gather_triples4(const WpGather* job) { gather<4, true>(*job); }
-void wp_gather_triples8(const WpGather* job) { gather<8, true>(*job); }
-void wp_gather_strided4(const WpGather* job) { gather<4, true>(*job); }
-void wp_gather_strided8(const WpGather* job) { gather<8, true>(*job); }
 
 void wp_gather_bytes2(const WpGather* job) { gather_bytes<2>(*job); }
 void wp_gather_byte_triples2(const WpGather* job) { wp_gather_bytes2(job); }
@@ -260,4 +258,6 @@ void wp_multiply_patches(const WpMultiply* job) {
 #endif
   for (; f < job->filters; ++f) multiply<1>(*job, weights(f), job->sums + 4 * f);
 }
+
+}  // extern "C"
 #endif

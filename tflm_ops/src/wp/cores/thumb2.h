@@ -1,34 +1,57 @@
-// The Cortex-M3 and later have all inner loops in Thumb-2: thumb2*.S.
+// The Cortex-M3 and later. Their loops are in thumb2*.S.
 #pragma once
 
-#define wp_add_rows8 wp_add_rows8_thumb2
-#define wp_add_rows16 wp_add_rows16_thumb2
-#define wp_add_byte_rows8 wp_add_byte_rows8_thumb2
-#define wp_add_byte_rows16 wp_add_byte_rows16_thumb2
-#define wp_sum_planes wp_sum_planes_thumb2
-#define wp_sum_halves wp_sum_halves_thumb2
-#define wp_store_pair wp_store_pair_thumb2
-#define wp_store_mirrored wp_store_mirrored_thumb2
-#define wp_gather_wide1 wp_gather_wide1_thumb2
-#define wp_gather_wide2 wp_gather_wide2_thumb2
-#define wp_gather_wide4 wp_gather_wide4_thumb2
-#define wp_gather_narrow2 wp_gather_narrow2_thumb2
-#define wp_gather_narrow4 wp_gather_narrow4_thumb2
-#define wp_gather_narrow8 wp_gather_narrow8_thumb2
-#define wp_gather_few2 wp_gather_few2_thumb2
-#define wp_gather_line wp_gather_line_thumb2
-#define wp_gather_bytes2 wp_gather_bytes2_thumb2
-#define wp_gather_bytes4 wp_gather_bytes4_thumb2
-#define wp_gather_byte_triples2 wp_gather_byte_triples2_thumb2
+#include "wp/cores/portable.h"
 
-#ifndef WP_DSP
-#define wp_gather_triples4 wp_gather_narrow4_thumb2
-#define wp_gather_triples8 wp_gather_narrow8_thumb2
-#define wp_gather_strided4 wp_gather_narrow4_thumb2
-#define wp_gather_strided8 wp_gather_narrow8_thumb2
-#define wp_multiply_patches wp_multiply_patches_thumb2
-#define wp_pack_pairs wp_pack_pairs_thumb2
-#define wp_filter_pairs wp_filter_pairs_thumb2
-#define wp_filter_rectified_pairs wp_filter_rectified_pairs_thumb2
-#define wp_filter_fours wp_filter_fours_thumb2
+namespace wp {
+namespace thumb2 {
+
+using namespace portable;
+
+constexpr int kOffsetReach = 4096;
+
+// In a loop GCC may widen `b` beforehand, and then needs three multiplies in place of one.
+inline int64_t multiply_long(int32_t a, int32_t b) {
+  int64_t product;
+  asm("smull %Q0, %R0, %1, %2" : "=r"(product) : "r"(a), "r"(b));
+  return product;
+}
+
+inline int8_t saturate(int32_t x) {
+#if defined(__clang__) || __GNUC__ >= 10
+  return __builtin_arm_ssat(x, 8);
+#else  // older GCCs lack the builtin
+  asm("ssat %0, #8, %1" : "=r"(x) : "r"(x) : "cc");
+  return x;
 #endif
+}
+
+template <int kShift>
+int8_t saturate_shifted(uint32_t x) {
+  asm("ssat %0, #8, %1, asr %2" : "=r"(x) : "r"(x), "n"(kShift) : "cc");
+  return x;
+}
+
+WP_INLINE int32_t saturate16(int32_t x) {
+  asm("ssat %0, #16, %1" : "=r"(x) : "r"(x) : "cc");
+  return x;
+}
+
+template <int kBits, int kShift>
+WP_INLINE int32_t at_most(int32_t x) {
+  if (kShift) {
+    asm("usat %0, %2, %1, asr %3" : "=r"(x) : "r"(x), "n"(kBits), "n"(kShift + !kShift) : "cc");
+  } else {
+    asm("usat %0, %2, %1" : "=r"(x) : "r"(x), "n"(kBits) : "cc");
+  }
+  return x;
+}
+
+// GCC takes two instructions for this.
+inline uint32_t unless_negative(uint32_t value, int32_t x) {
+  asm("bic %0, %1, %2, asr #31" : "=r"(value) : "r"(value), "r"(x));
+  return value;
+}
+
+}  // namespace thumb2
+}  // namespace wp

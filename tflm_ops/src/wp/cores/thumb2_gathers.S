@@ -1,4 +1,4 @@
-// The gathers of wp/inner_loops.h that have two pixels to a word, for the Cortex-M3 and later.
+// The gathers of wp/loops.h that have two pixels to a word, for the Cortex-M3 and later.
 //
 // No register is left for a loop over runs, so they are unrolled, last first, and entered by a
 // computed jump. The job is copied to the stack, where sp addresses it. r4 walks the indices and r5

@@ -1,14 +1,6 @@
 #include "wp/fast.h"
 
-#include "wp/core.h"
-
-#if defined(WP_HELIUM)
-#include "wp/cores/helium_patches.h"
-#elif defined(WP_DSP)
-#include "wp/cores/dsp_patches.h"
-#else
-#include "wp/cores/portable_patches.h"
-#endif
+#include "wp/cores/patches.h"
 
 namespace wp {
 

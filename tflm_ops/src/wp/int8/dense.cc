@@ -1,27 +1,20 @@
 #include "wp/fast.h"
 
+#include "wp/cores/int8_parts.h"
 #include "wp/int8.h"
-
-#ifdef WP_HELIUM
-#include "wp/cores/helium_int8.h"
-#endif
 
 namespace wp {
 
 // A word holds four units' weights, and each multiply serves two of them.
 void dense(const Dense& op, const int8_t* input, int8_t* output) {
   for (uint32_t row = 0; row < op.rows; ++row, input += op.depth, output += op.units) {
-    uint32_t input_sum = 0, done = 0;
-#ifdef WP_HELIUM
-    done = sum_inputs(input, op.depth, input_sum);
-#endif
+    uint32_t input_sum = 0;
+    const uint32_t done = core::sum_inputs(input, op.depth, input_sum);
     for (uint32_t k = done; k < op.depth; ++k) input_sum += input[k] + 128;
     const uint32_t* weights = op.weights;
     for (uint32_t unit = 0; unit < op.units; unit += 4) {
       PairSum even = {0, 0}, odd = {0, 0};
-#ifdef WP_HELIUM
-      weights += multiply_units(input, weights, op.depth, even, odd);
-#endif
+      weights += core::multiply_units(input, weights, op.depth, even, odd);
       WP_UNROLL(4)
       for (const int8_t *from = input + done, *end = input + op.depth; from != end; ++from) {
         const uint32_t four = *weights++, value = *from + 128;
@@ -54,9 +47,9 @@ static
         finish_loads();
         WP_UNROLL(4)
         for (int i = 0; i < 4; ++i) {
-          const uint32_t values = i < 2 ? signed_lanes<0>(four) : signed_lanes<1>(four);
-          both[i % 2] = add_products(both[i % 2], words[i], values);
-          even[i % 2] = add_products(even[i % 2], signed_lanes<0>(words[i]), values);
+          const uint32_t values = i < 2 ? core::signed_lanes<0>(four) : core::signed_lanes<1>(four);
+          both[i % 2] = core::add_products(both[i % 2], words[i], values);
+          even[i % 2] = core::add_products(even[i % 2], core::signed_lanes<0>(words[i]), values);
         }
         finish_loads();
       }

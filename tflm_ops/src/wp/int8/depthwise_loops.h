@@ -12,13 +12,8 @@
 
 // How far apart the lanes of a packed word are, and what a lane gains with the first tap and each
 // pair of taps after it.
-#ifdef WP_DSP
-#define WP_LANE_BITS WP_LONG_LANE_BITS
-#define WP_LANE_SURPLUS 0
-#else
-#define WP_LANE_BITS 16
-#define WP_LANE_SURPLUS (WP_LANE_BIAS >> 16)
-#endif
+#define WP_LANE_BITS (wp::core::kMultipliesLanes ? WP_LONG_LANE_BITS : 16)
+#define WP_LANE_SURPLUS (wp::core::kMultipliesLanes ? 0 : WP_LANE_BIAS >> 16)
 
 // Packs four channels of rows y and y + far into words of two signed lanes, for y from `top` up to
 // `bottom`. Here and below, offsets are in bytes.
@@ -65,6 +60,12 @@ struct WpFilterFours {
   uint32_t count;
   Tap taps[WP_MAX_FEW_TAPS];
 };
+
+#define wp_pack_pairs WP_DSP_OR(wp_pack_pairs, WP_IN_THUMB2(wp_pack_pairs))
+#define wp_filter_pairs WP_DSP_OR(wp_filter_pairs, WP_IN_THUMB(wp_filter_pairs))
+#define wp_filter_rectified_pairs \
+  WP_DSP_OR(wp_filter_rectified_pairs, WP_IN_THUMB(wp_filter_rectified_pairs))
+#define wp_filter_fours WP_DSP_OR(wp_filter_fours, WP_IN_THUMB2(wp_filter_fours))
 
 extern "C" {
 void wp_pack_pairs(const WpPackPairs* job);

@@ -129,10 +129,4 @@ void depthwise_paired(const PairedDepthwise& op, const int8_t* input, int8_t* ou
   Paired(op, scratch).run(input, output);
 }
 
-#ifndef WP_DSP
-void depthwise_3x3(const PairedDepthwise& op, const int8_t* input, int8_t* output, void* scratch) {
-  depthwise_paired(op, input, output, scratch);
-}
-#endif
-
 }  // namespace wp

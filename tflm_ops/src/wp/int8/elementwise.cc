@@ -1,10 +1,7 @@
 #include "wp/fast.h"
 
+#include "wp/cores/int8_parts.h"
 #include "wp/int8.h"
-
-#ifdef WP_HELIUM
-#include "wp/cores/helium_int8.h"
-#endif
 
 namespace wp {
 namespace {
@@ -55,35 +52,6 @@ void accept_addends(const Output& self, const Tile& tile) {
   }
 }
 
-#if defined(WP_DSP) && !defined(WP_HELIUM)
-// SMLAW multiplies by half a word and drops 16 bits. With the factors and the values both shifted
-// up by 8, that is their product, and it takes no extending of bytes. Returns how many it has done.
-__attribute__((noinline)) int add_vectors(const LinearAdd& op, int count, const int8_t* a,
-                                          const int8_t* b, int8_t* output) {
-  const uint32_t p = op.factor_a * 256u, q = op.factor_b * 256u, r = op.offset;
-  const uint32_t mask = opaque(0xFF00FF00);
-  const auto add_two = [=](uint32_t x, uint32_t y, int8_t* to) WP_INLINED {
-    uint32_t low;
-    asm("smlawb %0, %3, %1, %5\n\tsmlawt %1, %3, %1, %5\n\t"
-        "smlawb %0, %4, %2, %0\n\tsmlawt %1, %4, %2, %1"
-        : "=&r"(low), "+&r"(x)
-        : "r"(y), "r"(p), "r"(q), "r"(r));
-    to[0] = saturate_shifted<kLinearAddShift>(low), to[2] = saturate_shifted<kLinearAddShift>(x);
-  };
-  for (const int8_t* end = a + (count & ~15); a != end;) {
-    WP_UNROLL(4)
-    for (int i = 0; i < 16; i += 4) {
-      const uint32_t x = load_word(a + i), y = load_word(b + i);
-      finish_loads();
-      add_two(x << 8 & mask, y << 8 & mask, output + i);
-      add_two(x & mask, y & mask, output + i + 1);
-    }
-    a = opaque(a + 16), b = opaque(b + 16), output = opaque(output + 16);
-  }
-  return count & ~15;
-}
-#endif
-
 }  // namespace
 
 // TFLM shifts both inputs left by 20 and scales each before it adds them. For `a` that scale is
@@ -100,13 +68,11 @@ void add(const Add& op, const int8_t* a, const int8_t* b, int8_t* output, void* 
 }
 
 void add_linear(const LinearAdd& op, int count, const int8_t* a, const int8_t* b, int8_t* output) {
-#ifdef WP_DSP
-  const int done = add_vectors(op, count, a, b, output);
+  const int done = core::add_vectors(op, count, a, b, output);
   a += done, b += done, output += done, count -= done;
-#endif
   const uint32_t p = op.factor_a, q = op.factor_b, r = op.offset;
   const auto sum = [=](int x, int y) {
-    return saturate_shifted<kLinearAddShift>(x * p + r + y * q);
+    return core::saturate_shifted<kLinearAddShift>(x * p + r + y * q);
   };
   for (const int8_t* end = a + (count & ~3); a != end; a += 4, b += 4, output += 4) {
     WP_UNROLL(2)

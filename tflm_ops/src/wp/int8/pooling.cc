@@ -40,20 +40,6 @@ class Cover {
   int begin_, end_, to_leaving_, to_entering_, stride_, count_;
 };
 
-// The larger of each of four pairs of int8.
-uint32_t larger_bytes(uint32_t a, uint32_t b) {
-#ifdef WP_DSP
-  uint32_t larger;
-  asm("ssub8 %0, %1, %2\n\tsel %0, %1, %2" : "=&r"(larger) : "r"(a), "r"(b) : "cc");
-  return larger;
-#else
-  const uint32_t differing = a ^ b;
-  const uint32_t low_bits_win = (a | kSignBits) - (b & ~kSignBits);
-  const uint32_t a_wins = ((differing & b) | (~differing & low_bits_win)) & kSignBits;
-  return b ^ (differing & ((a_wins << 1) - (a_wins >> 7)));
-#endif
-}
-
 void keep_larger(int8_t* kept, const int8_t* values, int count) {
   const int8_t* end = kept + count;
   if (are_aligned(kept, values)) {
@@ -63,13 +49,13 @@ void keep_larger(int8_t* kept, const int8_t* values, int count) {
         const uint32_t a = load_aligned(kept + i), b = load_aligned(values + i);
         const uint32_t c = load_aligned(kept + i + 4), d = load_aligned(values + i + 4);
         finish_loads();
-        store_aligned(kept + i, larger_bytes(a, b));
-        store_aligned(kept + i + 4, larger_bytes(c, d));
+        store_aligned(kept + i, core::larger_bytes(a, b));
+        store_aligned(kept + i + 4, core::larger_bytes(c, d));
       }
       kept += 16, values += 16;
     }
     for (; end - kept >= 4; kept += 4, values += 4) {
-      store_aligned(kept, larger_bytes(load_aligned(kept), load_aligned(values)));
+      store_aligned(kept, core::larger_bytes(load_aligned(kept), load_aligned(values)));
     }
   }
   for (; kept != end; ++kept, ++values) *kept = max(*kept, *values);
@@ -122,7 +108,7 @@ WP_INLINE void sum_four(const int8_t* input, int count, int pitch, uint32_t* sum
   do {
     const uint32_t four = load_aligned(input) ^ kSignBits;
     input += pitch;
-    even = add_bytes<0>(even, four), odd = add_bytes<1>(odd, four);
+    even = core::add_bytes<0>(even, four), odd = core::add_bytes<1>(odd, four);
   } while (--count);
   sums[0] = even & 0xFFFF, sums[1] = odd & 0xFFFF, sums[2] = even >> 16, sums[3] = odd >> 16;
 }

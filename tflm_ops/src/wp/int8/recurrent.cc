@@ -3,70 +3,15 @@
 // chosen the scales so that nothing which enters a gate can overflow.
 #include "wp/fast.h"
 
+#include "wp/cores/rows.h"
 #include "wp/int8.h"
 
 namespace wp {
 namespace {
 
-typedef int16_t __attribute__((may_alias)) Value;  // scratch has other types at other times
 constexpr int kOne = 32767, kHalf = 16384, kSixth = 5461, kUnitBits = 15;
 
 WP_INLINE int padded(int count) { return (count + 3) & ~3; }
-
-WP_INLINE int32_t saturate16(int32_t x) {
-#ifdef WP_HAS_SSAT
-  asm("ssat %0, #16, %1" : "=r"(x) : "r"(x) : "cc");
-  return x;
-#else
-  return static_cast<int16_t>(x) == x ? x : (x >> 31) ^ kOne;
-#endif
-}
-
-// x / 2^kShift, but at most 2^kBits - 1. It is not negative.
-template <int kBits, int kShift>
-WP_INLINE int32_t at_most(int32_t x) {
-#ifdef WP_HAS_SSAT
-  if (kShift) {
-    asm("usat %0, %2, %1, asr %3" : "=r"(x) : "r"(x), "n"(kBits), "n"(kShift + !kShift) : "cc");
-  } else {
-    asm("usat %0, %2, %1" : "=r"(x) : "r"(x), "n"(kBits) : "cc");
-  }
-  return x;
-#else
-  return min(x >> kShift, (1 << kBits) - 1);
-#endif
-}
-
-#ifdef WP_DSP
-extern "C" const int32_t* wp_multiply_rows_dsp(const int32_t*, const Value*, const Value*,
-                                               const Value*, Value*, const Value*);
-#endif
-
-// sums = addends + rows * vector, for `count` rows. Returns the rows that come next.
-const int32_t* multiply_rows(const int32_t* rows, const Value* vector, int width,
-                             const Value* addends, Value* sums, int count) {
-#ifdef WP_DSP
-  return wp_multiply_rows_dsp(rows, vector, vector + width, addends, sums, sums + count);
-#else
-  for (const Value* end = sums + count; sums != end;) {
-    int32_t a = 0, b = 0, c = 0, d = 0;
-    for (const Value* x = vector; x != vector + width; x += 4, rows += 4) {
-      const int8_t* w = reinterpret_cast<const int8_t*>(rows);
-      WP_UNROLL(4)
-      for (int k = 0; k < 4; ++k) {
-        const int32_t value = x[k / 2 + k % 2 * 2];
-        a += w[k] * value, b += w[4 + k] * value, c += w[8 + k] * value, d += w[12 + k] * value;
-      }
-    }
-    const int32_t products[] = {a, b, c, d};
-    WP_UNROLL(4)
-    for (int row = 0; row < 4; ++row) {
-      *sums++ = *addends++ + ((multiply_long(products[row], *rows++) + 0x80000000) >> 32);
-    }
-  }
-  return rows;
-#endif
-}
 
 // a * b / 2^shift. TFLM rounds twice: the last bit up, and then halves away from zero.
 WP_INLINE int32_t times(int32_t a, int32_t b, int shift) {
@@ -78,15 +23,10 @@ WP_INLINE int32_t times(int32_t a, int32_t b, int shift) {
 template <int kShift, int kBits>
 WP_INLINE int32_t centred_sigmoid(const uint32_t* table, int32_t x) {
   constexpr int kDropped = kShift + kUnitBits - kBits;
-  const int32_t sign = x >> 31, size = at_most<8 + kShift, 0>((x ^ sign) - sign);
+  const int32_t sign = x >> 31, size = core::at_most<8 + kShift, 0>((x ^ sign) - sign);
   const uint32_t entry = table[size >> kShift], rest = size & ((1 << kShift) - 1);
-  int32_t y = 1 << (kDropped - 1);
-#ifdef WP_DSP
-  asm("smlad %0, %1, %2, %3" : "=r"(y) : "r"(entry), "r"(1 << kShift | rest << 16), "r"(y));
-#else
-  y += ((entry & 0xFFFF) << kShift) + rest * (entry >> 16);
-#endif
-  return (at_most<kBits, kDropped>(y) ^ sign) - sign;
+  const int32_t y = core::interpolate<kShift>(1 << (kDropped - 1), entry, rest);
+  return (core::at_most<kBits, kDropped>(y) ^ sign) - sign;
 }
 
 // What takes a value with so many bits after the point to the table's steps.
@@ -130,7 +70,7 @@ int bend(const Recurrent& op, const Value* from, int bits, Value* values, int co
 // `values` may be either of the others.
 void apply_gates(const Value* gates, const Value* from, int count, int shift, Value* values) {
   for (const Value* end = values + count; values != end;) {
-    *values++ = saturate16(times(*gates++, *from++, shift));
+    *values++ = core::saturate16(times(*gates++, *from++, shift));
   }
 }
 
@@ -138,7 +78,7 @@ void apply_gates(const Value* gates, const Value* from, int count, int shift, Va
 void blend(const Value* keep, const Value* admit, const Value* fresh, int count, int shift,
            int least, int most, Value* state) {
   for (const Value* end = state + count; state != end; ++state) {
-    const int32_t admitted = saturate16(times(*admit++, *fresh++, shift));
+    const int32_t admitted = core::saturate16(times(*admit++, *fresh++, shift));
     *state = min(max(times(*keep++, *state, kUnitBits) + admitted, least), most);
   }
 }

@@ -68,7 +68,7 @@ WP_INLINE void run_softmax(Exp exp, int rows, int depth, const int8_t* input, in
     const int shift = 35 - zeros;
     for (int i = 0; i < depth; ++i) {
       const int32_t share = multiply_q31(scale, exp(top - input[i]));
-      output[i] = saturate((shift < 32 ? shift_rounding(share, shift) : 0) - 128);
+      output[i] = core::saturate((shift < 32 ? shift_rounding(share, shift) : 0) - 128);
     }
   }
 }
@@ -85,8 +85,9 @@ void log_softmax(const int32_t* exps, Multiplier to_logit, int rows, int depth, 
     const int32_t offset = logarithm(sum < 1u << 31 ? sum : INT32_MAX);  // past 4,095 equal logits
     for (int i = 0; i < depth; ++i) {
       const int below = top - input[i];
-      output[i] =
-          exps[below] ? saturate(shift_rounding(to_logit.apply(-below) - offset, 22) + 127) : -128;
+      output[i] = exps[below]
+                      ? core::saturate(shift_rounding(to_logit.apply(-below) - offset, 22) + 127)
+                      : -128;
     }
   }
 }

@@ -32,7 +32,8 @@ void unit_length(int zero_point, int rows, int depth, const int8_t* input, int8_
     for (int i = 0; i < depth; ++i) sum += (input[i] - zero_point) * (input[i] - zero_point);
     Multiplier multiplier = inverse_root(sum);
     multiplier.exponent += 7;  // the output's scale is 1/128
-    for (int i = 0; i < depth; ++i) output[i] = saturate(multiplier.apply(input[i] - zero_point));
+    for (int i = 0; i < depth; ++i)
+      output[i] = core::saturate(multiplier.apply(input[i] - zero_point));
   }
 }
 

@@ -13,15 +13,9 @@ namespace wp {
 class ByteTables : public SparseTables {
  public:
   static constexpr int kLeastWords = 4;  // of sums, which still hold two pixels each
-  // Thumb-1 has too few registers to gain by four lanes, and Helium has eight of its own.
-#if defined(WP_THUMB1) || defined(WP_HELIUM)
-  static constexpr bool kPayOff = false;
-#else
-  static constexpr bool kPayOff = true;
-#endif
 
   static bool suit(const Conv& conv) {
-    return kPayOff && conv.activation_bits <= 4 && conv.pool_size <= WP_BYTE_ENTRIES &&
+    return core::kHasByteLanes && conv.activation_bits <= 4 && conv.pool_size <= WP_BYTE_ENTRIES &&
            conv.strip_words >= kLeastWords;
   }
 

@@ -2,11 +2,8 @@
 
 #include "wp/pooled/cube_tables.h"
 
+#include "wp/cores/cubes.h"
 #include "wp/loops.h"
-
-#ifdef WP_HELIUM
-#include "wp/cores/helium_cubes.h"
-#endif
 
 namespace wp {
 namespace {
@@ -14,7 +11,7 @@ namespace {
 constexpr unsigned kMaxStep =
     4096;  // bytes between two pixels, so that a run's offsets fit 16 bits
 
-// By the entry pitch: its place in Loops::cube_words.
+// By the entry pitch: its place in Loops::cube_loops.
 constexpr uint8_t kLoopOf[] = {0, 0, 0, 0, 1, 0, 2, 0, 3, 4, 5, 0, 0, 0, 0, 0, 0, 6};
 
 constexpr uint8_t pick(int channel, bool is_negative) {
@@ -28,19 +25,14 @@ constexpr uint8_t pick(int channel, bool is_negative) {
 alignas(4) const uint8_t kCubePicks[] = {WP_CUBE(0), WP_CUBE(1), WP_CUBE(2), WP_CUBE(3),
                                          WP_CUBE(4), WP_CUBE(5), WP_CUBE(6), WP_CUBE(7)};
 
-#ifdef WP_HELIUM
-static __attribute__((noinline)) void few_words(const CubeRun& run, uint32_t* to) {
-  add_cubes<0>(run, to);
+__attribute__((noinline)) void cube_words(const CubeRun& run, uint32_t* to) {
+  core::add_cubes<0>(run, to);
 }
-#define WP_ADD_CUBES(pitch) run.count < 4 ? few_words(run, to) : add_cube_vectors<pitch>(run, to)
-#else
-#define WP_ADD_CUBES(pitch) add_cubes<pitch>(run, to)
-#endif
-__attribute__((noinline)) void cube_words(const CubeRun& run, uint32_t* to) { WP_ADD_CUBES(0); }
 
 #ifdef WP_COMPACT
-#undef WP_ADD_CUBES
 #define WP_ADD_CUBES(pitch) cube_words(run, to)
+#else
+#define WP_ADD_CUBES(pitch) core::add_cubes<pitch>(run, to)
 #endif
 #define WP_CUBE_WORDS(pitch) \
   void cube_words##pitch(const CubeRun& run, uint32_t* to) { WP_ADD_CUBES(pitch); }
@@ -100,7 +92,7 @@ void CubeTables::build(const int8_t* row, int y, int first_group, int groups) co
   run.stride = window_.stride_x, run.reach = words_ * run.stride;
   run.width = window_.in_width, run.pitch = window_.channels;
   run.zero = conv_.zeros[conv_.activation_bits - 1], run.entry_pitch = entry_pitch();
-  const auto add = conv_.scales.loops->cube_words[group_words_ < 18 ? kLoopOf[group_words_] : 0];
+  const auto add = conv_.scales.loops->cube_loops[group_words_ < 18 ? kLoopOf[group_words_] : 0];
   const bool are_plain = !splitter_.levels() && are_aligned(row, nullptr, run.pitch) &&
                          run.stride * run.pitch <= kMaxStep;
   const int step = group_pitch(), end = min((first_group + groups) * kCubes, window_.channels);

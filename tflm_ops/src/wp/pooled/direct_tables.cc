@@ -35,11 +35,11 @@ WP_INLINE void unpack_whole(const BaseRun& job, uint32_t* to) {
     WP_UNROLL(4)
     for (int c = 0; c < kChannels; c += 4, to += 8) {
       const uint32_t a = load_aligned(low + c) ^ kSignBits, b = load_aligned(high + c) ^ kSignBits;
-      const uint32_t first = low_lanes(a, b), second = high_lanes(a, b);
-      store_channel(add_bytes<0>(run.offset, first), to);
-      store_channel(add_bytes<1>(run.offset, first), to + 2);
-      store_channel(add_bytes<0>(run.offset, second), to + 4);
-      store_channel(add_bytes<1>(run.offset, second), to + 6);
+      const uint32_t first = core::low_lanes(a, b), second = core::high_lanes(a, b);
+      store_channel(core::add_bytes<0>(run.offset, first), to);
+      store_channel(core::add_bytes<1>(run.offset, first), to + 2);
+      store_channel(core::add_bytes<0>(run.offset, second), to + 4);
+      store_channel(core::add_bytes<1>(run.offset, second), to + 6);
     }
   }
 }

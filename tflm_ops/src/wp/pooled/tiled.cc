@@ -21,9 +21,6 @@
 namespace wp {
 namespace {
 
-// With fewer runs than this between flushes, the narrow loops lose what their single add gains.
-constexpr int kMinNarrowRuns = 6;
-
 // A 1x1 convolution does not care where rows end, and one long row fills its strips better.
 Window straightened(const Window& given) {
   Window w;
@@ -131,29 +128,8 @@ class Tiled {
 
   void choose_pair_gather() {
     const int headroom = tables_.has_lanes() ? 0xFFFF / max(2 * tables_.bias(), 1) : WP_MAX_RUNS;
-    const bool narrow = words_ > 1 && headroom >= min(tile_runs_, kMinNarrowRuns);
-    const bool is_line = words_ == 1 && w_.width == 1 && tables_.rows() == 1 &&
-                         tables_.entry_pitch() == WP_LINE_RUNS && headroom >= WP_LINE_RUNS &&
-                         conv_.groups() % 4 == 0;
-    const bool is_in_sixes = words_ >= 4 && w_.width == 3 && headroom >= WP_MAX_RUNS &&
-                             (conv_.groups() | conv_.tile_groups) % 2 == 0;
-    const Loops& loops = *conv_.scales.loops;
-    if (is_line) {
-      gather_ = loops.line_gather;
-    } else if (!narrow) {
-      gather_ = loops.wide_gathers[min(words_ / 2, 2)];
-    } else if (words_ == 2 && conv_.terms.count > 1 && tile_runs_ <= WP_MAX_FEW_RUNS &&
-               tile_runs_ * static_cast<int>(conv_.terms.total()) <= headroom) {
-      gather_ = loops.few_gather;
-    } else if (is_in_sixes && is_in_threes()) {
-      gather_ = loops.triple_gathers[words_ / 8];
-    } else if (is_in_sixes && w_.stride_x == 2 * w_.dilation_x) {
-      gather_ = loops.strided_gathers[words_ / 8];
-    } else {
-      gather_ = loops.narrow_gathers[words_ / 4];
-    }
-    gather_words_ = narrow ? words_ : min(words_, 4);
-    max_runs_ = narrow ? min(headroom, WP_MAX_RUNS) : WP_MAX_WIDE_RUNS;
+    const GatherChoice choice = wp::choose_gather(conv_, w_, tables_, words_, tile_runs_, headroom);
+    gather_ = choice.loop, gather_words_ = choice.words, max_runs_ = choice.runs;
   }
 
   // Adds input row y to the open output rows, from `first_open` on, that it feeds.

@@ -209,7 +209,7 @@ int8_t net_quantize(const net_tensor* tensor, uint32_t position, float value) {
   const int shift = wp::min(wp::max(150 - static_cast<int>(bits >> 23 & 0xFF), 1), 31);
   const uint32_t mantissa = (bits & 0x7FFFFF) | 0x800000;
   const int size = (mantissa + (1u << (shift - 1)) - 1 + (mantissa >> shift & 1)) >> shift;
-  return wp::saturate((bits >> 31 ? -size : size) + tensor->zero_point);
+  return wp::core::saturate((bits >> 31 ? -size : size) + tensor->zero_point);
 }
 
 float net_dequantize(const net_tensor* tensor, uint32_t position, int8_t code) {
