@@ -31,10 +31,10 @@ format: .venv/installed
 	@$(BIN)/clang-format -i $(CPP)
 
 # What must follow a change to the kernels or to the generator.
+generated: export PATH := /usr/lib/ccache:$(PATH)
 generated: .venv/installed test-tools
 	$(BIN)/python -m benchmarks.code_sizes
 	$(BIN)/python -m benchmarks.fit_costs
-	$(BIN)/python -m benchmarks.fit_costs --compact
 	$(BIN)/python -m examples.checkout_project
 
 benchmark: .venv/installed test-tools

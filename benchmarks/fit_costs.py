@@ -2,16 +2,18 @@
 
 python -m benchmarks.fit_costs [--boards NAME ...]
 python -m benchmarks.fit_costs --new    fits only the events that have no cost yet
+
+Cycles are kept in build/ by the image that took them, so only what has changed is run again.
 """
 
 import argparse
 import dataclasses
+import hashlib
 import json
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -19,22 +21,25 @@ from scipy.optimize import nnls
 
 from benchmarks import harness, synthetic
 from benchmarks.inputs import InputCase, input_cases
+from wp_common.files import write_files
 from wp_common.progress import progress
 from wp_convert.lower.calls import Step
 from wp_convert.lower.cost import costs_of, schedules
 from wp_convert.lower.depthwise import depthwise_steps
 from wp_convert.lower.kernel_model import LoopCounts, count_events
 from wp_convert.lower.steps import SUPPORTED, steps_of
-from wp_convert.targets import BARE_CORES, F207, FIRMWARE_BOARDS, Board, Core
+from wp_convert.targets import BARE_CORES, BOARDS, F207, FIRMWARE_BOARDS, Board, Core
 from wp_graph.graph import Graph
 from wp_graph.window import Window
 from wp_graph.wp_conv.conv import ALL_KERNELS, Schedule
 from wp_graph.wp_conv.graphs import decode_convs
+from wp_runtime.bare_core import BareCore, Job
+from wp_runtime.libraries import library_path
 
-_POOLED_CASES, _CASES_PER_OP, _BATCH = 2400, 25, 100
-_SPARE_CASES, _LEAST_SEEN = 6000, 10
+_POOLED_CASES, _CASES_PER_OP, _BATCH = 1500, 25, 100
+_SPARE_CASES, _LEAST_SEEN = 6000, 16
 _MANY_EVENTS = (*synthetic.WEIGHTED, "ADD", "RECURRENT")
-_MAX_WORK = 1_000_000  # multiply-adds, to keep the run to minutes
+_MAX_WORK = 600_000  # multiply-adds, to keep the run to minutes
 
 
 class Case(NamedTuple):
@@ -167,64 +172,83 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
             yield Case(graph)
 
 
+def _metered(image: bytes, board: Board, jobs: list[Job]) -> list[int]:
+    key = hashlib.sha256(image + repr(board).encode() + library_path("wp_meter").read_bytes())
+    kept = harness.ROOT / f"build/cycles/{key.hexdigest()[:20]}.json"
+    if not kept.exists():
+        cycles = [result.cycles for result in BareCore(image, board).run(jobs)]
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        write_files({kept: json.dumps(cycles).encode()})
+    return list(json.loads(kept.read_text()))
+
+
 def _measure(batch: list[Case | InputCase], boards: list[Board]) -> list[list[int]]:
     rng = np.random.default_rng(0)
-    results = harness.measure([case.program(rng) for case in batch], boards)
-    return [[result.cycles for result in results[board]] for board in boards]
+    programs = [case.program(rng) for case in batch]
+    images = harness.quick_images(programs, [board.core for board in boards], "-O1")
+    return [_metered(images[board.core], board, harness.jobs_of(programs)) for board in boards]
 
 
-def _path(board: Board) -> Path:
-    return harness.ROOT / f"converter/wp_convert/targets/costs/{board.costs}.json"
+def _solved(shares: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    norms = np.maximum(np.linalg.norm(shares, axis=0), 1e-9)
+    scaled = shares / norms
+    # The triangular factor has the same solution, and far fewer rows.
+    factor = np.linalg.qr(np.column_stack([scaled, wanted]), mode="r")
+    return nnls(factor[:, :-1], factor[:, -1], maxiter=100_000)[0] / norms
 
 
 def _fit(
-    board: Board, events: list[LoopCounts], cycles: np.ndarray, kept: dict[str, float]
-) -> None:
-    names = sorted({name for each in events for name in each} - set(kept))
-    left = 1 - np.array([sum(each[n] * kept[n] for n in kept) for each in events]) / cycles
-    counts = np.array([[each[name] for name in names] for each in events], float)
+    name: str, events: list[LoopCounts], cycles: np.ndarray, kept: dict[str, float]
+) -> dict[str, float]:
+    names = sorted({event for each in events for event in each} - set(kept))
+    left = 1 - np.array([sum(kept.get(n, 0) * each[n] for n in each) for each in events]) / cycles
+    counts = np.array([[each[event] for event in names] for each in events], float)
     shares = counts / cycles[:, None]  # so that it is the relative error that counts
-    norms = np.maximum(np.linalg.norm(shares, axis=0), 1e-9)
-    fitted = nnls(shares / norms, left, maxiter=100_000)[0] / norms
-    errors = np.abs(shares @ fitted - left)
-    print(
-        f"{board.name}: median error {np.median(errors):.1%}, 99th percentile "
-        f"{np.quantile(errors, 0.99):.1%}"
-    )
-    costs = dict(zip(names, np.round(fitted, 2).tolist(), strict=True))
-    _path(board).write_text(json.dumps(kept | costs, indent=1, sort_keys=True) + "\n")
+    held_out = np.arange(len(events)) % 5 == 0
+    trial = _solved(shares[~held_out], left[~held_out])
+    errors = np.abs(shares @ trial - left)[held_out]
+    median, high = np.quantile(errors, [0.5, 0.95])
+    print(f"{name}: held-out error {median:.1%}, 95th percentile {high:.1%}")
+    return kept | dict(zip(names, np.round(_solved(shares, left), 2).tolist(), strict=True))
 
 
-def main() -> None:
-    fitted = {board.name: board for board in (*FIRMWARE_BOARDS, *BARE_CORES)}
-    for board in (*fitted.values(), *(each.compact for each in BARE_CORES)):
-        costs_of(board.costs).default_factory = float  # planning asks, though it has no choice
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--boards", nargs="+", choices=fitted, default=list(fitted))
-    parser.add_argument("--new", action="store_true")
-    parser.add_argument(
-        "--compact", action="store_true", help="for kernels that are built for size"
-    )
-    arguments = parser.parse_args()
-    boards = [fitted[name] for name in arguments.boards]
-    if arguments.compact:
-        boards = [board.compact for board in boards if board.is_bare]
-    kept = {b: json.loads(_path(b).read_text() if arguments.new else "{}") for b in boards}
-    known = set().union(*kept.values())  # a core lacks only the events of loops that it lacks
-    found: list[Case | InputCase] = [*cases(np.random.default_rng(0)), *input_cases()]
-    if arguments.compact:  # the F207 has no compact kernels
-        found = [c._replace(board=(boards[0] if c.board.chip else c.board).compact) for c in found]
-    found = [case for case in found if set(+case.events()) - known]
-    if not found:
-        raise SystemExit("Every event has a cost already.")
+def measured(found: list[Case | InputCase], boards: list[Board]) -> np.ndarray:
+    """Cycles, as [board, case]."""
     batches = [found[first : first + _BATCH] for first in range(0, len(found), _BATCH)]
     for board in boards:
         harness.core_library(board.core)
     with ProcessPoolExecutor() as workers:
         results = workers.map(partial(_measure, boards=boards), batches)
-        cycles = np.hstack(list(progress("Measuring", results, total=len(batches))))
-    for board, measured in zip(boards, cycles, strict=True):
-        _fit(board, [case.events(board.core) for case in found], measured, kept[board])
+        return np.hstack(list(progress("Measuring", results, total=len(batches))))
+
+
+def main() -> None:
+    every = [*BARE_CORES, *FIRMWARE_BOARDS, *(board.compact for board in BARE_CORES)]
+    columns = {board.costs: dict(costs_of(board.costs)) for board in every}
+    for name in columns:
+        costs_of(name).default_factory = float  # planning asks, though it has no choice
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--boards", nargs="+", choices=columns, default=list(columns))
+    parser.add_argument("--new", action="store_true")
+    arguments = parser.parse_args()
+    all_cases: list[Case | InputCase] = [*cases(np.random.default_rng(0)), *input_cases()]
+    for is_compact in (False, True):
+        boards = [
+            b for b in every if b.costs in arguments.boards and b.core.is_compact == is_compact
+        ]
+        kept = {board: columns[board.costs] if arguments.new else {} for board in boards}
+        known = set().union(*kept.values())  # a core lacks only the events of loops that it lacks
+        found = [_for_size(case) if is_compact else case for case in all_cases if boards]
+        found = [case for case in found if set(+case.events()) - known]
+        for board, cycles in zip(boards, measured(found, boards) if found else (), strict=False):
+            events = [case.events(board.core) for case in found]
+            columns[board.costs] = _fit(board.costs, events, cycles, kept[board])
+    harness.write_table("costs", columns)
+
+
+def _for_size(case: Case | InputCase) -> Case | InputCase:
+    """The F207 has no compact kernels, but its core has."""
+    return case._replace(board=BOARDS[case.board.core.name].compact)
 
 
 if __name__ == "__main__":

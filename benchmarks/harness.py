@@ -166,30 +166,42 @@ def measure(
                 programs, Path(folder), core, [e for e in given if isinstance(e, str)]
             )
             images[core] = _linked(core, program, [e for e in given if not isinstance(e, str)])
-    jobs = [Job(program.inputs, program.output_sizes) for program in programs]
+    jobs = jobs_of(programs)
     return {board: BareCore(images[board.core], board).run(jobs) for board in boards}
+
+
+def quick_images(
+    programs: Sequence[Listing], cores: Sequence[Core], level: str
+) -> dict[Core, bytes]:
+    """Each compiler builds the programs only once, for the least of its cores.
+
+    That one must come first. Each core still has its own kernels.
+    """
+    images: dict[Core, bytes] = {}
+    objects: dict[tuple[str, bool], Path] = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for core in dict.fromkeys(cores):
+            if (kind := (core.tools, core.is_in_qemu)) not in objects:
+                (folder := Path(scratch, core.name)).mkdir()
+                objects[kind] = _compiled(
+                    programs, folder, core, [level, "-DWP_DEFINES_PORTABLE_LOOPS"]
+                )
+            wanted = toolchain.call(core, "nm", "--undefined-only", objects[kind]).split()
+            own = {a: b for a, b in loop_symbols(core).items() if a in wanted and a != b}
+            names = [f"-Wl,--defsym={a}={b}" for a, b in own.items()]
+            images[core] = _linked(core, objects[kind], names)
+    return images
+
+
+def jobs_of(programs: Sequence[Listing]) -> list[Job]:
+    return [Job(program.inputs, program.output_sizes) for program in programs]
 
 
 def outputs_on(
     programs: Sequence[Listing], boards: Sequence[Board]
 ) -> dict[Board, list[list[np.ndarray]]]:
-    """Quicker than `measure`: nothing is metered, and each compiler builds the programs only once.
-
-    Each core has its own kernels. Of the cores that share a compiler, the least must come first.
-    """
-    jobs, found = [Job(program.inputs, program.output_sizes) for program in programs], {}
-    with tempfile.TemporaryDirectory() as scratch:
-        objects: dict[tuple[str, bool], Path] = {}
-        for board in boards:
-            core = board.core
-            if (kind := (core.tools, core.is_in_qemu)) not in objects:
-                (folder := Path(scratch, core.name)).mkdir()
-                objects[kind] = _compiled(
-                    programs, folder, core, ["-O0", "-DWP_DEFINES_PORTABLE_LOOPS"]
-                )
-            wanted = toolchain.call(core, "nm", "--undefined-only", objects[kind]).split()
-            own = {a: b for a, b in loop_symbols(core).items() if a in wanted and a != b}
-            names = [f"-Wl,--defsym={a}={b}" for a, b in own.items()]
-            emulated = BareCore(_linked(core, objects[kind], names), board, metered=False)
-            found[board] = [result.outputs for result in emulated.run(jobs)]
-    return found
+    """Quicker than `measure`, since nothing is metered."""
+    images = quick_images(programs, [board.core for board in boards], "-O0")
+    cores = {board: BareCore(images[board.core], board, metered=False) for board in boards}
+    jobs = jobs_of(programs)
+    return {board: [result.outputs for result in cores[board].run(jobs)] for board in boards}

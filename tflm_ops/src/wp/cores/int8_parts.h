@@ -34,6 +34,7 @@ inline int signed_byte(uint32_t word, int i) {
 template <bool kAfterRelu>
 WP_INLINE void add_taps(const Tap* taps, const Tap* end, const int8_t* first_input,
                         const int8_t* first_weight, int zero, int32_t* four) {
+  if (!kHasUnalignedWords) first_weight = opaque(first_weight);  // or each channel gets a pointer
   for (const Tap* tap = taps; tap != end; ++tap) {
     const int8_t *inputs = advanced(first_input, tap->input),
                  *weights = first_weight + tap->weights;

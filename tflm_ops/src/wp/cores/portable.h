@@ -4,8 +4,6 @@
 
 #include <stdint.h>
 
-#include "wp/window.h"
-
 namespace wp {
 namespace portable {
 
@@ -27,7 +25,10 @@ WP_INLINE int32_t multiply_high(int32_t a, int32_t b) { return static_cast<int64
 
 inline int64_t multiply_long(int32_t a, int32_t b) { return static_cast<int64_t>(a) * b; }
 
-inline int8_t saturate(int32_t x) { return min(max(x, -128), 127); }
+inline int8_t saturate(int32_t x) {
+  x = x > -128 ? x : -128;
+  return x < 127 ? x : 127;
+}
 
 // Saturates x / 2^kShift.
 template <int kShift>
@@ -42,7 +43,9 @@ WP_INLINE int32_t saturate16(int32_t x) {
 // x / 2^kShift, but at most 2^kBits - 1. It is not negative.
 template <int kBits, int kShift>
 WP_INLINE int32_t at_most(int32_t x) {
-  return min(x >> kShift, (1 << kBits) - 1);
+  constexpr int32_t kMost = (1 << kBits) - 1;
+  x >>= kShift;
+  return x < kMost ? x : kMost;
 }
 
 // `value`, or 0 if x is negative.
