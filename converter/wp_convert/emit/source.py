@@ -1,6 +1,6 @@
 """Writes a program as C++: constants, and a function with a call for each step."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -68,8 +68,6 @@ def _general(op: Operator, w: Window) -> Step:
         scratch=4 * w.filters + 8 * w.taps,
         depthwise_pixel=w.pixels,
         depthwise_tap=w.out_height * w.taps * min(len(_spans(w.transposed())), w.out_width),
-        listed_pixel_four=w.pixels * fours,
-        depthwise_eight=w.pixels * (fours // 2),
         depthwise_odd_four=w.taps_inside() * (fours % 2),
         **{"line_output" if has_short_factors(op) else "depthwise_output": op.output.size},
         listed_four=w.taps_inside() * fours,
@@ -141,14 +139,14 @@ def _paired(
     inputs = [upright.in_width * upright.channels, upright.channels]
     outputs = [upright.out_width * upright.filters, upright.filters]
     scales, rectified = filter_scales(op, 0), op.output.zero_point == -128
-    count = _paired_events if function == "depthwise_paired" else _nine_events
+    kind = "paired" if function == "depthwise_paired" else "nine"
     for w, kernel, order in (
         (upright, weights, 1),
         (upright.transposed(), weights.swapaxes(1, 2), -1),
     ):
         if not (tiles := list(_tiles(w, most))):
             continue
-        tile = min(tiles, key=lambda tile: cycles_of(count(w, *tile, rectified), board))
+        tile = min(tiles, key=lambda tile: cycles_of(_tile_events(w, tile, kind, rectified), board))
         stored = np.pad(kernel.reshape(w.filters, -1), ((0, 0), (0, _padded_taps(w) - w.taps)))
         fields = (w, inputs[::order], outputs[::order], *tile, x.zero_point, stored, scales)
         step = single_call(
@@ -156,7 +154,7 @@ def _paired(
             function,
             *(Struct("PairedDepthwise", fields), At(x), At(op.output), SCRATCH),
             scratch=_paired_scratch(w, *tile),
-            **count(w, *tile, rectified),
+            **_tile_events(w, tile, kind, rectified),
         )
         yield dataclasses.replace(step, kernel=(function, most, order))
 
@@ -191,43 +189,36 @@ def _tiles(w: Window, most: int) -> Iterator[tuple[int, int]]:
             yield fitting[0], columns
 
 
-@lru_cache(4096)
-def _paired_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> LoopCounts:
-    events: LoopCounts = Counter()
-    all_rows, packs = -(-w.out_height // 2), -(-w.channels // _PACKED)
-    heights = Counter(min(tile_rows, all_rows - y) for y in range(0, all_rows, tile_rows))
-    for rows, count in heights.items():
-        for x in range(0, w.out_width, tile_columns):
-            columns, left = min(tile_columns, w.out_width - x), x * w.stride_x - w.pad_left
-            height, width = _reach(w, rows, columns)
-            inside = max(min(left + width, w.in_width) - max(left, 0), 0)
-            twos = count * w.filters * -(-rows * columns // 2)
-            events["paired_tile"] += count
-            events["paired_tile_tap"] += count * _padded_taps(w)
-            events["paired_position"] += count * rows * columns
-            events["paired_padding"] += count * height * (width - inside)
-            events["paired_row"] += count * packs * height
-            events["paired_cell"] += count * packs * height * inside
-            events["paired_filter"] += count * w.filters
-            events["paired_four" if rectified else "paired_signed_four"] += twos
-            events["paired_round"] += twos * (_padded_taps(w) // _ROUND_TAPS - 1)
-    return events
+def _cut(length: int, size: int) -> list[int]:
+    return [min(size, length - first) for first in range(0, length, size)]
 
 
 @lru_cache(4096)
-def _nine_events(w: Window, tile_rows: int, tile_columns: int, rectified: bool) -> LoopCounts:
-    events: LoopCounts = Counter()
-    all_rows, packs = -(-w.out_height // 2), -(-w.channels // _PACKED)
-    down, kind = -(-all_rows // tile_rows), "nine" if rectified else "signed_nine"
-    for x in range(0, w.out_width, tile_columns):
-        columns, left = min(tile_columns, w.out_width - x), x - w.pad_left
-        inside = min(left + columns + 2, w.in_width) - max(left, 0)
-        events["nine_tile"] += down
-        events["nine_padding"] += (all_rows + down) * (columns + 2 - inside)
-        events["nine_packed_row"] += (all_rows + down) * packs
-        events["nine_cell"] += (all_rows + down) * packs * inside
-        events[f"{kind}_filter"] += down * w.filters
-        events["nine_row"] += all_rows * w.filters
-        events[f"{kind}_four"] += all_rows * w.filters * (columns // 2)
-        events[f"{kind}_two"] += all_rows * w.filters * (columns % 2)
-    return events
+def _tile_events(w: Window, tile: tuple[int, int], kind: str, is_rectified: bool) -> LoopCounts:
+    """Of depthwise_paired, or of depthwise_3x3 as "nine". Rows of a tile count in pairs."""
+    heights, widths = _cut(-(-w.out_height // 2), tile[0]), _cut(w.out_width, tile[1])
+    reaches = [_reach(w, 1, width)[1] for width in widths]
+    lefts = [w.stride_x * x - w.pad_left for x in range(0, w.out_width, tile[1])]
+    ends = zip(lefts, reaches, strict=True)
+    inside = sum(max(min(left + reach, w.in_width) - max(left, 0), 0) for left, reach in ends)
+    packed_rows = sum(rows + 1 if kind == "nine" else _reach(w, rows, 1)[0] for rows in heights)
+    packs, tiles = -(-w.channels // _PACKED), len(heights) * len(widths)
+    signed = "signed_" * (not is_rectified)
+    events = Counter(
+        tile=tiles,
+        padding=packed_rows * (sum(reaches) - inside),
+        packed_row=packs * packed_rows * len(widths),
+        cell=packs * packed_rows * inside,
+    )
+    if kind == "nine":
+        events["row"] = w.filters * sum(heights) * len(widths)
+        events[f"{signed}filter"] = w.filters * tiles
+        events[f"{signed}four"] = w.filters * sum(heights) * sum(n // 2 for n in widths)
+        events[f"{signed}two"] = w.filters * sum(heights) * sum(n % 2 for n in widths)
+    else:
+        fours = w.filters * sum(-(-rows * n // 2) for rows in heights for n in widths)
+        events.update(filter=w.filters * tiles, tile_tap=tiles * _padded_taps(w))
+        events["position"] = sum(heights) * w.out_width
+        events[f"{signed}four"] = fours
+        events["round"] = fours * (_padded_taps(w) // _ROUND_TAPS - 1)
+    return Counter({f"{kind}_{name}": count for name, count in events.items()})

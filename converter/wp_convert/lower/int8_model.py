@@ -1,5 +1,6 @@
 """How often the loops of requantizing and of the int8 convolution run."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Factors(NamedTuple):
 
 def requantizing_events(factors: Factors, lines: int, pairs: int, outputs: int) -> dict[str, int]:
     """wp::requantize_pairs, for `lines` times a filter's `pairs`, which hold `outputs`."""
-    events = factors.extras(outputs) | {"odd_line": round(lines * factors.odd_share)}
+    events = factors.extras(outputs)
     if not factors.are_short:
         return events | {"pairs_filter": lines, "pair": lines * pairs, "paired_output": outputs}
     kind = "rectified" if factors.limits.zero_point == -128 else "signed"
@@ -41,49 +42,30 @@ def requantizing_events(factors: Factors, lines: int, pairs: int, outputs: int) 
 def int8_conv_events(w: Window, groups: int, factors: Factors) -> dict[str, int]:
     """Those of each kind of core's patches. The others' cost a core nothing."""
     depth, filters = w.taps * w.channels // groups, w.filters // groups
-    blocks, run = -(-w.pixels // 8), depth // w.height
-    pairs, twos = 4 * blocks * groups, blocks * groups * -(-filters // 2)
-    starts = (x * w.stride_x - w.pad_left for x in range(w.out_width))
-    edges = sum(not 0 <= x <= w.in_width - w.width for x in starts)
-    has_runs = w.dilation_x == 1 and groups == 1
-    split = min(pairs, edges * w.out_height) if has_runs else pairs
-    reach = (w.height - 1) * w.dilation_y
-    tops = (y * w.stride_y - w.pad_top for y in range(w.out_height))
-    rows = sum(0 <= y < w.in_height - reach for y in tops)
-    inside = (pairs - split) * rows // w.out_height
-    plain = 2 * pairs * rows * (w.out_width - edges) // w.pixels * (has_runs or w.width == 1)
-    padded, copied = 2 * pairs - plain, plain * (w.height > 1 or run % 4 > 0)
-    runs = padded * w.height * (1 if has_runs else w.width) + copied * w.height * (
-        not 4 <= run <= 12
-    )
+    blocks = -(-w.pixels // 8)
+    windows, twos = 8 * blocks * groups, blocks * groups * -(-filters // 2)
+    has_runs = (w.dilation_x == 1 and groups == 1) or w.width == 1
+    whole = math.prod(_whole_windows(each) for each in (w, w.transposed())) * has_runs
+    plain = windows * whole // w.pixels
     requantizing = requantizing_events(factors, blocks * w.filters, 4, w.pixels * w.filters)
-    kind = "conv"
     if factors.are_short and factors.limits == (-128, -128, 127) and not filters % 2:
-        requantizing, kind = {"fused_line": blocks * w.filters}, "fused"
-    tiles = groups * -(-filters // CONV_FILTERS)
+        requantizing = {"fused_line": blocks * w.filters}
     return requantizing | {
-        "window": pairs - inside,
-        "window_run": (pairs - inside + split * (w.width - 1)) * w.height,
-        "inside_window": inside,
-        "inside_row": inside * w.height,
-        "windowed_pair": pairs * (w.taps > 1 or run % 4 > 0),
-        "padded_window": padded,
-        "padded_value": padded * depth,
-        "short_run": copied * w.height * (4 <= run <= 12),
-        "odd_short_run": copied * w.height * (4 <= run <= 12) * (run % 4 > 0),
-        "long_run": runs,
-        "long_run_value": copied * depth * (run > 12),
-        "packed_value": pairs * depth,
-        "packed_four": pairs * -(-depth // 4),
-        "packed_sixteen": pairs * -(-depth // 16),
-        "packed_pair": pairs,
-        "multiply": blocks,
-        f"{kind}_tile": blocks * (tiles - 1),
-        f"{kind}_output": w.pixels * w.filters * (tiles > 1),
-        "multiplied_filter": blocks * w.filters,
-        "multiplied_pass": blocks * w.filters * -(-padded_depth(w, groups) // 9),
+        "patch": windows,
+        "patch_value": windows * depth,
+        "patch_run": plain * w.height * (w.taps > 1 or depth % 4 > 0),
+        "padded_patch": windows - plain,
+        "padded_patch_run": (windows - plain) * w.height * (1 if has_runs else w.width),
+        "padded_patch_value": (windows - plain) * depth,
+        "conv_output": w.pixels * w.filters * (filters > CONV_FILTERS or groups > 1),
         "multiplied_weight": blocks * w.filters * padded_depth(w, groups),
         "multiplied_pair": twos,
         "multiplied_word": twos * -(-depth // 2),
         "multiplied_sixteen": twos * -(-depth // 16),
     }
+
+
+def _whole_windows(w: Window) -> int:
+    """The output rows that read no padding."""
+    tops = (y * w.stride_y - w.pad_top for y in range(w.out_height))
+    return sum(0 <= y < w.in_height - (w.height - 1) * w.dilation_y for y in tops)

@@ -24,7 +24,7 @@ LoopCounts = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
 MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
 _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
-_MAX_ADDED_BYTE_WORDS, _MAX_FEW_RUNS = 16, 8
+_MAX_FEW_RUNS = 8
 
 
 def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -> LoopCounts:
@@ -101,26 +101,17 @@ def _count_assembly(
 ) -> None:
     pool = conv.pool
     words = rows * lut_columns(conv, schedule) * max(pool.lut_bits, 8) // 32
-    events["row"] += rows
-    if not stored:
-        events["row_word_ram"] += words
-    elif pool.lut_bits == 4:
-        events["row_word_nibbles"] += words
-        events["row_word_nibble_part"] += words * (pool.parts - 1)
-    elif pool.parts == 1:
-        events["row_word_copied"] += words
-    else:
-        events["row_part"] += rows * (pool.parts - 1)
-        events["row_word_added"] += words * (pool.parts - 1)
+    parts = pool.parts if stored else 1
+    kind = "ram" if not stored else "nibbles" if pool.lut_bits == 4 else "bytes"
+    events["row"] += rows * parts
+    events[f"row_word_{kind}"] += words
+    events[f"row_word_added_{kind}"] += words * (parts - 1)
 
 
 def _count_splits(events: LoopCounts, conv: PooledConv, schedule: Schedule, splits: int) -> str:
     """Count the splits and the finding of their rows. Return where the rows then are."""
     pool, bits = conv.pool, conv.activation_bits
-    events[f"split{pool.group_size}"] += splits
-    events["level"] += splits * pool.group_size * (bits < 8)
-    if conv.window.channels % pool.group_size:
-        events["padded_channel"] += splits // conv.groups * pool.group_size
+    events[f"{'pixel' if schedule.kernel == 'tiled' else 'tap'}_split{pool.group_size}"] += splits
     in_halves = (pool.parts, pool.part_bits, pool.lut_bits) == (2, 4, 8) and not schedule.lut_in_ram
     if in_halves and schedule.kernel in ("precompute", "tiled"):
         events["halves"] += splits
@@ -135,12 +126,9 @@ def _count_dot_products(
     events: LoopCounts, conv: PooledConv, schedule: Schedule, count: int
 ) -> None:
     place, columns = _count_splits(events, conv, schedule, count), lut_columns(conv, schedule)
-    wide, bits = conv.pool.lut_bits == 16, conv.activation_bits
-    events["dots"] += count
-    events["wide_block" if wide else "block"] += count * columns // 16
-    events[f"{'wide_' * wide}plane_block_{place}"] += count * bits * columns // 16
-    if conv.levels[bits - 1][1]:
-        events["signed_block"] += count * columns // 16 * (1 + wide)
+    kind = "wide_plane" if conv.pool.lut_bits == 16 else "plane"
+    events[f"{kind}_block_{place}"] += count * conv.activation_bits * columns // 16
+    events["block"] += count * columns // 16 * (1 + bool(conv.levels[conv.activation_bits - 1][1]))
 
 
 def _count_unpacking(events: LoopCounts, conv: PooledConv, reads: int, indices: int) -> None:
@@ -151,35 +139,25 @@ def _count_unpacking(events: LoopCounts, conv: PooledConv, reads: int, indices: 
         events["flash_index"] += indices
 
 
-def _count_plane_tables(
-    events: LoopCounts, conv: PooledConv, schedule: Schedule, words: int, pixels: int
-) -> None:
-    pool = conv.pool
-    _count_dot_products(events, conv, schedule, conv.groups * pixels)
-    events["store"] += conv.groups * words
-    kind = "single" if pool.lut_bits == 16 else "mirrored" if pool.mirrored else "pair"
-    events[f"store_{kind}"] += conv.groups * words * pool.columns
-
-
-def _count_direct_tables(
-    events: LoopCounts, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
-) -> None:
-    """`builds` times for each tile, of `words` words a group."""
-    size, channels, entries = conv.pool.group_size, conv.window.channels, direct_entries(conv)
-    whole = channels // size if conv.activation_bits == 8 and size >= 8 else 0
-    singles = channels - whole * size
-    events["direct_build"] += builds * sum(count for count, _ in tiles)
-    events["base_word"] += builds * words * whole
-    events["base_channel"] += builds * words * whole * size
-    events["unaligned_channel"] += builds * words * whole * size * (channels % 4 > 0)
-    events["odd_base_word"] += builds * words * (conv.groups - whole)
-    events["mapped_channel" if conv.activation_bits < 8 else "odd_channel"] += (
-        builds * words * singles
+def _count_direct_tables(events: LoopCounts, conv: PooledConv, tiles: int, words: int) -> None:
+    """For so many tiles, which have so many words of each group in all."""
+    size, channels = conv.pool.group_size, conv.window.channels
+    kind = "whole" if size >= 8 and not channels % size else "odd"
+    events[f"{kind if conv.activation_bits == 8 else 'mapped'}_base"] += (
+        words * conv.groups * max(size, 8)
     )
-    events["blank_channel"] += builds * words * (conv.groups * max(size, 8) - channels)
-    calls = sum(count * -(-groups * words // MAX_ADDED_WORDS) for count, groups in tiles)
-    events["added_row"] += builds * calls * entries
-    events["added_word"] += builds * conv.groups * words * entries
+    events["added_row"] += tiles * direct_entries(conv)
+    events["added_word"] += words * conv.groups * direct_entries(conv)
+
+
+def _count_byte_tables(events: LoopCounts, conv: PooledConv, tiles: int, words: int) -> None:
+    """Likewise, for words of four pixels."""
+    size, channels = conv.pool.group_size, conv.window.channels
+    whole = channels // 8 * 8 * (size == 8)
+    events["byte_base"] += words * whole
+    events["odd_byte_base"] += words * (conv.groups * size - whole)
+    events["added_byte_row"] += tiles * direct_entries(conv)
+    events["added_byte_word"] += words * conv.groups * direct_entries(conv)
 
 
 def cube_loop(w: Window, words: int) -> str:
@@ -189,12 +167,12 @@ def cube_loop(w: Window, words: int) -> str:
 
 
 def _count_cube_tables(
-    events: LoopCounts, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
+    events: LoopCounts, conv: PooledConv, tiles: int, builds: int, words: int
 ) -> None:
     """`builds` times for each tile, for a strip of `words` words."""
     w, phases, is_mapped = conv.window, phase_words(conv.window, words), conv.activation_bits < 8
     all_words, kind = builds * sum(phases), "cube" if cube_loop(w, words)[-1] == "s" else "own_cube"
-    events["cube_build"] += builds * sum(count for count, _ in tiles) * len(phases)
+    events["cube_build"] += builds * tiles * len(phases)
     events["cube_run"] += builds * len(phases) * conv.groups
     for count in phases:  # vectors take four words at a time
         events[f"{kind if count >= 4 else 'short_' + kind}_word"] += builds * count * conv.groups
@@ -206,44 +184,6 @@ def _count_cube_tables(
     events["unaligned_cube_word"] += (
         all_words * conv.groups * (w.channels % 4 > 0) * (not is_mapped)
     )
-
-
-def _count_byte_tables(
-    events: LoopCounts, conv: PooledConv, tiles: list[tuple[int, int]], builds: int, words: int
-) -> None:
-    """`builds` times for each tile, for a strip of `words` words of four pixels."""
-    phases, size, channels = (
-        phase_words(conv.window, words),
-        conv.pool.group_size,
-        conv.window.channels,
-    )
-    fresh, later = builds * words * len(phases), builds * (sum(phases) - words * len(phases))
-    eights, tile_count = channels // 8 * (size == 8), sum(count for count, _ in tiles)
-    events["byte_build"] += builds * tile_count
-    events["byte_word"] += (fresh + later) * tile_count
-    events["fresh_eight"] += fresh * eights
-    events["next_eight"] += later * eights
-    events["odd_byte_channel"] += (fresh + later) * (channels - 8 * eights)
-    events["blank_byte_channel"] += (fresh + later) * (conv.groups * size - channels)
-    calls = sum(
-        count * -(-groups * sum(phases) // _MAX_ADDED_BYTE_WORDS) for count, groups in tiles
-    )
-    events["added_row"] += builds * calls * direct_entries(conv)
-    events["added_byte_word"] += (fresh + later) * conv.groups * direct_entries(conv)
-
-
-def _count_zero_sums(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:
-    w, tiles = straightened(conv.window), _tiles(conv, schedule)
-    tile_rows = w.height * sum(count for count, _ in tiles)
-    events["zero_row"] += conv.rows * tile_rows
-    events["zero_index"] += conv.indices.size
-    events["zero_odd_index"] += conv.rows * w.height * sum(n * (g * w.width % 8) for n, g in tiles)
-    strips = sum(n for n, _ in _strips(w, schedule.strip_words, 2, LEAST_BYTE_WORDS).values())
-    changes = min(w.out_height, 1 + 2 * -(-w.pad_top // w.stride_y))
-    events["zero_bias"] += w.filters * (changes * strips if changes > 1 else 1)
-    if not schedule.kept_rows:
-        passes = -(-w.filters // schedule.tile_filters)
-        _count_unpacking(events, conv, passes * tile_rows, conv.indices.size)
 
 
 def strip_widths(conv: PooledConv, schedule: Schedule, least: int = 1) -> list[int]:
@@ -328,34 +268,36 @@ def _count_tiled(
 ) -> None:
     w, direct, lanes = straightened(conv.window), schedule.direct_tables, _lanes(conv, schedule)
     rows, passes = _inside(w)[0], -(-w.filters // schedule.tile_filters)
+    tiles = -(-conv.groups // schedule.tile_groups)
     if schedule.kept_rows and conv.pool.index_bits < 8:
         _count_unpacking(events, conv, passes, conv.indices.size)
     if byte_lanes:
-        _count_zero_sums(events, conv, schedule)
+        events["zero_row"] += conv.rows * w.height * tiles
+        events["zero_index"] += conv.indices.size
     left, least = w.out_width, LEAST_BYTE_WORDS if byte_lanes else 1
-    has_cubes, copied = direct and conv.pool.is_cubes, 0
+    copied = 0
     for words, (strips, pixels) in _strips(w, schedule.strip_words, lanes, least).items():
         phases, builds = phase_words(w, words), passes * rows * strips
-        events["direct_phase" if direct else "phase"] += (
-            builds * conv.groups * len(phases) * (not byte_lanes and not has_cubes)
-        )
         if byte_lanes:
-            _count_byte_tables(events, conv, _tiles(conv, schedule), builds, words // 2)
-        elif has_cubes:
-            _count_cube_tables(events, conv, _tiles(conv, schedule), builds, words)
-        elif direct:
-            _count_direct_tables(events, conv, _tiles(conv, schedule), builds, sum(phases))
-        else:
-            _count_plane_tables(
-                events, conv, schedule, builds * sum(phases), passes * rows * pixels
+            _count_byte_tables(
+                events, conv, builds * tiles, builds * sum(phase_words(w, words // 2))
             )
+        elif direct and conv.pool.is_cubes:
+            _count_cube_tables(events, conv, tiles, builds, words)
+        elif direct:
+            events["direct_phase"] += builds * conv.groups * len(phases)
+            _count_direct_tables(events, conv, builds * tiles, builds * sum(phases))
+        else:
+            _count_dot_products(events, conv, schedule, conv.groups * passes * rows * pixels)
+            kind = "single" if lanes == 1 else "mirrored" if conv.pool.mirrored else "pair"
+            events["store"] += conv.groups * builds * sum(phases)
+            events[f"store_{kind}"] += conv.groups * builds * sum(phases) * conv.pool.columns
         _count_gathers(events, conv, schedule, words, strips, byte_lanes)
         events["finished_row"] += passes * strips * w.out_height
         lines, filled = strips * w.out_height * w.filters, min(lanes * words * strips, left)
         outputs, left = filled * w.out_height * w.filters, left - filled
         copied += outputs if passes > 1 or lanes == 1 else filled % (2 * words) * lines // strips
         events.update(requantizing_events(_factors(conv, schedule), lines, words, outputs))
-        events["cleared_pair"] += strips * w.out_height * w.filters * words * (lanes == 1)
     events["copy"] += w.pixels * passes * (passes > 1)
     events["copied_byte"] += copied
     events["unaligned_byte"] += copied * ((w.filters | schedule.tile_filters) % 4 > 0)
@@ -365,11 +307,11 @@ def _count_expanded(events: LoopCounts, conv: PooledConv, schedule: Schedule) ->
     w, bits = conv.window, conv.activation_bits
     depth = w.taps * w.channels
     events.update(int8_conv_events(w, 1, _factors(conv, schedule)))
-    events.update(expanded_filter=w.filters, expanded_row=depth)
+    events["expanded_row"] = depth
     events["expanded_weight" if conv.terms == 1 else "expanded_sum"] = depth * w.filters
     events["expanded_term"] = depth * conv.rows * (conv.terms > 1)
     events["summed_weight"] = depth * w.filters * bool(conv.levels[bits - 1][1])
-    events["mapped_value"] = events["packed_value"] * (bits < 8)
+    events["mapped_value"] = w.pixels * depth * (bits < 8)
     _count_unpacking(events, conv, w.taps * conv.groups, conv.indices.size)
     if caches_rows(conv, schedule):
         _count_assembly(events, conv, schedule, depth, stored=True)
@@ -378,7 +320,6 @@ def _count_expanded(events: LoopCounts, conv: PooledConv, schedule: Schedule) ->
 def _count_pixelwise(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:
     w, bits = conv.window, conv.activation_bits
     visits, real = (w.pixels + 1) * w.taps * conv.groups, _inside(w)[2] * conv.groups
-    events["pixel"] += w.pixels
     events["pixel_line" if conv.uses_lines(schedule) else "pixel_filter"] += w.pixels * w.filters
     events.update(_factors(conv, schedule).extras(w.pixels * w.filters))
     events["combined_term"] += w.pixels * conv.rows * (conv.terms > 1)
@@ -388,12 +329,8 @@ def _count_pixelwise(events: LoopCounts, conv: PooledConv, schedule: Schedule) -
         _count_unpacking(events, conv, visits, visits * (conv.rows + 16))
     if schedule.kernel == "precompute":
         _count_dot_products(events, conv, schedule, real)
-        events["spread"] += real
-        events["spread_mirrored" if conv.pool.mirrored else "spread_entry"] += (
-            real * conv.pool.columns
-        )
+        events["spread_entry"] += real * conv.pool.columns
         events["precomputed_lookup"] += real * conv.rows
-        events["odd_lookup"] += real * (conv.rows % 4)
         return
     place = _count_splits(events, conv, schedule, real)
     zero_planes = conv.levels[bits - 1][1].bit_length()
@@ -402,7 +339,6 @@ def _count_pixelwise(events: LoopCounts, conv: PooledConv, schedule: Schedule) -
         _count_assembly(events, conv, schedule, planes - real * bits, not schedule.lut_in_ram)
     calls = visits if zero_planes else real
     events["lookups"] += calls
-    events["lookups_plane"] += planes
     if conv.pool.lut_bits == 16:
         events[f"wide_lookup_{place}"] += planes * conv.rows
     elif caches_rows(conv, schedule) and conv.pool.columns == _FIXED_PITCH:
@@ -411,7 +347,4 @@ def _count_pixelwise(events: LoopCounts, conv: PooledConv, schedule: Schedule) -
     else:
         events["lookup_filter"] += calls * conv.rows
         events["lookup"] += planes * conv.rows
-        if place == "flash":  # the F207 caches 8 lines of flash, and a row takes several
-            missed = max(1 - 7 / (bits * conv.pool.columns / 16), 0)
-            events["lookup_flash"] += planes * conv.rows
-            events["lookup_missed"] += round(planes * conv.rows * missed)
+        events["lookup_flash"] += planes * conv.rows * (place == "flash")
