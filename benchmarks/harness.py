@@ -15,8 +15,8 @@ import numpy as np
 
 from wp_convert.emit.source import cpp_of
 from wp_convert.lower.calls import Step
-from wp_convert.schedule.kernel_choices import AS_GIVEN, KernelChoice
 from wp_convert.lower.tables import VARIANTS
+from wp_convert.schedule.kernel_choices import AS_GIVEN, KernelChoice
 from wp_convert.schedule.layout import Layout
 from wp_convert.schedule.program import Program
 from wp_convert.targets import BOARDS, F207, Board, Core

@@ -7,8 +7,8 @@ import numpy as np
 
 from wp_convert.emit.cpp import array_definition, braces, render
 from wp_convert.lower.calls import Address, At, Call, InArena, InState, Struct, Structs
-from wp_convert.schedule.call_table import Column, Picked
 from wp_convert.lower.tables import LOOPS
+from wp_convert.schedule.call_table import Column, Picked
 from wp_convert.schedule.program import COUNTER_BYTES, SWITCHED, Program, Routine, array_alignment
 
 # Through a pointer, so that the linker drops that code unless the bits are ever limited.

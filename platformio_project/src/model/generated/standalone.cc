@@ -37,9 +37,9 @@ struct Check {
 
 constexpr uint32_t kInputOffsets[] = {0};
 constexpr uint32_t kOutputOffsets[] = {0};
-constexpr wp::Loops kLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp_gather_wide1, nullptr, nullptr}, {wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
+constexpr wp::Loops kLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
 constexpr decltype(&wp::run_conv) kFewBitsKernel = nullptr;
-constexpr wp::Loops kFewBitsLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp_gather_wide1, nullptr, nullptr}, {wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
+constexpr wp::Loops kFewBitsLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
 
 alignas(16) const uint8_t kData0[] WP_WEIGHTS = {
     146,52,178,255,128,99,36,152,1,183,50,103,181,142,170,104,90,31,128,128,178,47,49,37,
@@ -792,7 +792,7 @@ int8_t wp_net_quantize(const wp_net_tensor* tensor, uint32_t position, float val
   const int shift = wp::min(wp::max(150 - static_cast<int>(bits >> 23 & 0xFF), 1), 31);
   const uint32_t mantissa = (bits & 0x7FFFFF) | 0x800000;
   const int size = (mantissa + (1u << (shift - 1)) - 1 + (mantissa >> shift & 1)) >> shift;
-  return wp::saturate((bits >> 31 ? -size : size) + tensor->zero_point);
+  return wp::core::saturate((bits >> 31 ? -size : size) + tensor->zero_point);
 }
 
 float wp_net_dequantize(const wp_net_tensor* tensor, uint32_t position, int8_t code) {
