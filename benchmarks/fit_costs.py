@@ -193,7 +193,7 @@ def _solved(shares: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     norms = np.maximum(np.linalg.norm(shares, axis=0), 1e-9)
     scaled = shares / norms
     # The triangular factor has the same solution, and far fewer rows.
-    factor = np.linalg.qr(np.column_stack([scaled, wanted]), mode="r")
+    factor = np.asarray(np.linalg.qr(np.column_stack([scaled, wanted]), mode="r"))
     return nnls(factor[:, :-1], factor[:, -1], maxiter=100_000)[0] / norms
 
 
