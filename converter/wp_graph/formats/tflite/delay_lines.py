@@ -18,7 +18,7 @@ from wp_graph.graph import Graph, Operator, Shape, Tensor
 _OF_VARIABLES = ("CALL_ONCE", "VAR_HANDLE", "READ_VARIABLE", "ASSIGN_VARIABLE")
 
 
-class Rows(NamedTuple):
+class TimeAxis(NamedTuple):
     """How a tensor of the file follows time."""
 
     axis: int
@@ -37,12 +37,12 @@ def has_variables(graph: Graph) -> bool:
     return any(op.kind in _OF_VARIABLES for op in graph.operators)
 
 
-def remove_delay_lines(graph: Graph) -> dict[Tensor, Rows]:
+def remove_delay_lines(graph: Graph) -> dict[Tensor, TimeAxis]:
     """Changes `graph` and its tensors in place. The import checks the result against LiteRT."""
     if len(graph.inputs) > 1 or len(graph.inputs[0].shape) < 3:
         raise _refusal(graph, next(op for op in graph.operators if op.kind in _OF_VARIABLES))
     [x] = graph.inputs
-    graph.hop, rows = x.shape[1], {x: Rows(1, x.shape, x.shape[1])}
+    graph.hop, rows = x.shape[1], {x: TimeAxis(1, x.shape, x.shape[1])}
     ops, sources = _without_variables(graph, rows)
     lengths, reads = dict[Tensor, int](), dict[Operator, dict[Tensor, Shape]]()
     for op in reversed(ops):
@@ -71,7 +71,7 @@ def remove_delay_lines(graph: Graph) -> dict[Tensor, Rows]:
 
 
 def _without_variables(
-    graph: Graph, rows: dict[Tensor, Rows]
+    graph: Graph, rows: dict[Tensor, TimeAxis]
 ) -> tuple[list[Operator], dict[Tensor, Tensor]]:
     """The other ops, and for each tensor of a delay line the one whose last rows it holds."""
     names = {op.output: op.options.get("SharedName") for op in graph.operators}
@@ -82,7 +82,7 @@ def _without_variables(
         if op.kind == "CONCATENATION" and x in kept and op.inputs[1:] == [op.inputs[-1]]:
             if (new := op.inputs[1]) not in rows:
                 raise _refusal(graph, op)
-            rows[y] = Rows(op.options["Axis"] % len(y.shape), y.shape, rows[new].new)
+            rows[y] = TimeAxis(op.options["Axis"] % len(y.shape), y.shape, rows[new].new)
             sources[y] = lines[kept[x]] = sources.get(new, new)
         elif any(each in kept for each in op.inputs):
             raise _refusal(graph, op)
@@ -101,7 +101,7 @@ def _without_variables(
     return ops, sources
 
 
-def _has_fewer_rows(y: Tensor, rows: Rows) -> bool:
+def _has_fewer_rows(y: Tensor, rows: TimeAxis) -> bool:
     return len(y.shape) == len(rows.shape) and y.shape == rows.shape_with(y.shape[rows.axis])
 
 
@@ -109,7 +109,7 @@ def _stride(op: Operator, axis: int) -> int:
     return op.options.get("StrideH" if axis == 1 else "StrideW", 1)
 
 
-def _rows_of(op: Operator, given: Rows, y: Tensor) -> Rows | None:
+def _rows_of(op: Operator, given: TimeAxis, y: Tensor) -> TimeAxis | None:
     """None if its axis of time is gone, as after a flattening."""
     if op.kind in (*RESHAPES, "FULLY_CONNECTED"):
         axes = [
@@ -117,13 +117,13 @@ def _rows_of(op: Operator, given: Rows, y: Tensor) -> Rows | None:
             for axis in range(len(y.shape) > 2, len(y.shape) - 1)
             if y.shape[axis] == math.prod(y.shape[: axis + 1]) == given.length
         ]
-        return Rows(axes[0], y.shape, given.new) if axes else None
+        return TimeAxis(axes[0], y.shape, given.new) if axes else None
     if len(y.shape) != len(given.shape):
         return None
-    return Rows(given.axis, y.shape, max(given.new // _stride(op, given.axis), 1))
+    return TimeAxis(given.axis, y.shape, max(given.new // _stride(op, given.axis), 1))
 
 
-def _last_rows(graph: Graph, x: Tensor, rows: dict[Tensor, Rows], shape: Shape) -> Tensor:
+def _last_rows(graph: Graph, x: Tensor, rows: dict[Tensor, TimeAxis], shape: Shape) -> Tensor:
     """In that shape, by way of ops that the file does not have."""
 
     def added(kind: str, sizes: Shape, *settings: Shape) -> Tensor:
@@ -150,7 +150,7 @@ def in_calls(windows: np.ndarray, hop: int) -> np.ndarray:
     return np.pad(windows, padding).reshape(-1, 1, hop, *windows.shape[3:])
 
 
-def of_windows(calls: np.ndarray, count: int, tensor: Tensor, rows: Rows | None) -> np.ndarray:
+def of_windows(calls: np.ndarray, count: int, tensor: Tensor, rows: TimeAxis | None) -> np.ndarray:
     """What a tensor is for each of `count` windows, from what it was in each of those calls."""
     calls = calls.reshape(count, -1, *calls.shape[1:])
     if not rows:

@@ -13,7 +13,7 @@ from wp_graph.executor import Arrays
 from wp_graph.formats.importing.foreign import ForeignModel
 from wp_graph.formats.importing.importer import SEE_DOCS
 from wp_graph.formats.tflite.delay_lines import (
-    Rows,
+    TimeAxis,
     has_variables,
     in_calls,
     of_windows,
@@ -27,7 +27,9 @@ _WORKER = Path(__file__).with_name("litert_worker.py")
 
 @dataclass
 class TfliteModel(ForeignModel):
-    rows: dict[Tensor, Rows] = field(default_factory=dict)  # of a streaming file, which has a hop
+    rows: dict[Tensor, TimeAxis] = field(
+        default_factory=dict
+    )  # of a streaming file, which has a hop
 
     suffix = ".tflite"
     runtime = "LiteRT"
