@@ -27,9 +27,7 @@ _WORKER = Path(__file__).with_name("litert_worker.py")
 
 @dataclass
 class TfliteModel(ForeignModel):
-    rows: dict[Tensor, TimeAxis] = field(
-        default_factory=dict
-    )  # of a streaming file, which has a hop
+    rows: dict[Tensor, TimeAxis] = field(default_factory=dict)  # of a streaming file
 
     suffix = ".tflite"
     runtime = "LiteRT"
