@@ -77,7 +77,8 @@ def _generate_from_file(arguments: argparse.Namespace, warnings: Sequence[str]) 
 
     content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
     allowed = _OF_CODE | _OF_LIBRARY if arguments.library else _OF_CODE
-    if refused := [name for name in _given(arguments) if name not in allowed]:
+    asked = [name for name, value in _given(arguments).items() if value != "auto"]
+    if refused := [name for name in asked if name not in allowed]:
         if is_foreign(content):
             raise _needs_data(arguments.model, "not pooled")
         raise WeightPoolError(

@@ -1,5 +1,7 @@
 """The record of options, and that each report is that of the thing written."""
 
+import importlib
+import inspect
 import json
 import pickle
 import re
@@ -12,7 +14,7 @@ import wp_compress
 import wp_convert
 import wp_keras as wp
 import wp_runtime
-from tests.helpers import FIXTURES
+from tests.helpers import FIXTURES, ROOT
 from tests.helpers.support import contents, inputs_for, small_classifier
 from wp_cli import convert
 from wp_common import WeightPoolError
@@ -143,3 +145,16 @@ def test_results_print_as_one_short_line():
     conversion = wp_convert.convert(UNPOOLED, M4)
     result = wp_compress.Compressed(None, conversion, was_float=False)
     assert M4 in repr(conversion) and len(repr(conversion) + repr(result)) < 120
+
+
+@pytest.mark.parametrize("package", ["wp_compress", "wp_keras", "wp_convert", "wp_runtime"])
+def test_each_call_in_the_reference_takes_its_arguments_as_printed(package):
+    section = (ROOT / "docs/reference.md").read_text().split(f"\n## {package}\n")[1]
+    calls = re.findall(r"`(\w+)\(([^`]*)\)`", section.split("\n## ")[0])
+    assert calls
+    for name, arguments in calls:
+        signature = inspect.signature(getattr(importlib.import_module(package), name))
+        parts = arguments.partition("*")[::2]
+        in_order, by_name = (re.findall(r"(?:^|, )(\w+)", part) for part in parts)
+        bound = signature.bind(*in_order, **dict.fromkeys(by_name))
+        assert [*bound.arguments][: len(in_order)] == in_order, name
