@@ -4,6 +4,7 @@ from typing import Any
 
 ACTIVATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "elu": ("ELU", {}),
+    "exponential": ("EXP", {}),
     "gelu": ("GELU", {}),
     "hard_silu": ("HARD_SWISH", {}),
     "leaky_relu": ("LEAKY_RELU", {"Alpha": 0.2}),

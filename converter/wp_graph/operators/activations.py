@@ -185,21 +185,8 @@ class HardSwish(Activation):
         return shift_rounding(np.sign(product) * (np.abs(product) >> 15), -out_exponent)
 
 
-@defines("GELU")
-class Gelu(Activation):
-    """TFLM has no kernel for it, so a file holds its table, and ops that look each value up.
-
-    The tanh form is within 0.0005 of this one, so one definition serves both.
-    """
-
-    onnx_name = "Gelu"
-
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        # The normal distribution's tail, to 1e-7: Abramowitz and Stegun, 26.2.17. NumPy has no erf.
-        t = 1 / (1 + 0.2316419 * np.abs(x))
-        series = 1.781477937 + t * (-1.821255978 + t * 1.330274429)
-        series = t * (0.31938153 + t * (-0.356563782 + t * series))
-        return np.maximum(x, 0) - np.abs(x) * series * np.exp(-x * x / 2) * (2 * np.pi) ** -0.5
+class StoredAsTable(Activation):
+    """TFLM has no int8 kernel for it, so a file holds its table, and ops that look values up."""
 
     def table(self, op: Operator) -> np.ndarray:
         if "Table" in op.options:  # as it was read
@@ -228,8 +215,35 @@ class Gelu(Activation):
             and offset.values.tolist() == [128]
             and not add.options.get("FusedActivationFunction")
         )
-        options = {"Table": table.values.tobytes()} if is_lookup else {}
-        return Operator(self.name, widen.inputs, gather.output, options) if is_lookup else None
+        if not is_lookup:
+            return None
+        op = Operator(self.name, widen.inputs, gather.output)
+        # Only the table tells which function it is. Another computer may have rounded otherwise.
+        if np.abs(self.table(op).astype(int) - table.values).max() > 1:
+            return None
+        return Operator(self.name, op.inputs, op.output, {"Table": table.values.tobytes()})
+
+
+@defines("GELU")
+class Gelu(StoredAsTable):
+    """The tanh form is within 0.0005 of this one, so one definition serves both."""
+
+    onnx_name = "Gelu"
+
+    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
+        # The normal distribution's tail, to 1e-7: Abramowitz and Stegun, 26.2.17. NumPy has no erf.
+        t = 1 / (1 + 0.2316419 * np.abs(x))
+        series = 1.781477937 + t * (-1.821255978 + t * 1.330274429)
+        series = t * (0.31938153 + t * (-0.356563782 + t * series))
+        return np.maximum(x, 0) - np.abs(x) * series * np.exp(-x * x / 2) * (2 * np.pi) ** -0.5
+
+
+@defines("EXP")
+class Exp(StoredAsTable):
+    onnx_name = "Exp"
+
+    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
+        return np.exp(x)
 
 
 def _ratio(op: Operator, factor: float = 1.0) -> float:

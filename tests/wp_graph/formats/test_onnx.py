@@ -228,7 +228,7 @@ def lstm(n, *more):
 REFUSALS = [
     (lambda n: lstm(n)[2], "needs 'lstm1.2', an output that is not supported"),
     (lambda n: lstm(n, "", "", n.weights(1, 1, 2))[0], r"\(LSTM\).*start from zeros"),
-    (lambda n: n.Sin(n.Exp("x")), r"'exp0' \(Exp\).*not supported, and neither is Sin"),
+    (lambda n: n.Sin(n.Cos("x")), r"'cos0' \(Cos\).*not supported, and neither is Sin"),
     (lambda n: n.Erf("x"), r"'erf0' \(Erf\).*not supported"),
     (lambda n: n.Warp("x", domain="mine"), r"\(mine.Warp\).*not supported"),
     (lambda n: n.Add("x", n.RandomNormal(shape=[4])), r"\(RandomNormal\).*not supported"),

@@ -221,10 +221,10 @@ def test_free_sizes_come_from_the_data():
 
 def test_an_op_that_is_not_supported_is_refused_by_name_and_place():
     [content] = as_tflite(
-        chain((4, 8), layers.Dense(4), layers.Activation("exponential")), ["float"]
+        chain((4, 8), layers.Dense(4), layers.Activation(keras.ops.cos)), ["float"]
     )
-    number = [op.kind for op in read_foreign(content).operators].index("EXP")
-    with pytest.raises(WeightPoolError, match=rf"Op {number} \(EXP\).*not supported"):
+    number = [op.kind for op in read_foreign(content).operators].index("COS")
+    with pytest.raises(WeightPoolError, match=rf"Op {number} \(COS\).*not supported"):
         loaded(content)
 
 

@@ -1,4 +1,4 @@
-"""An activation that TFLM has no kernel for."""
+"""Activations that TFLM has no int8 kernel for."""
 
 import math
 from functools import partial
@@ -9,6 +9,7 @@ import pytest
 from keras import layers
 
 import wp_runtime
+from tests.fuzzers.onnx_graphs import Net, assert_like_onnx_runtime
 from tests.fuzzers.originals import as_tflite, assert_imports
 from tests.helpers.support import assert_works, chain, inputs_for, op_kinds
 from wp_convert.emit.tflm_source import tflm_header
@@ -43,3 +44,16 @@ def test_it_converts_from_keras_and_runs_on_tflm_and_on_a_core(tmp_path):
     [x] = inputs_for(model, 2)
     on_board = wp_runtime.run(conversion.model, x, on="cortex-m4")
     np.testing.assert_array_equal(on_board.rows, wp_runtime.run(conversion.model, x).rows)
+
+
+def test_an_exponential_converts_from_every_format_and_is_told_from_a_gelu(tmp_path):
+    keras.utils.set_random_seed(0)
+    scaled = layers.Dense(8), layers.Rescaling(0.2), layers.Activation("exponential")
+    x = inputs_for(model := chain((4, 8), layers.Conv1D(8, 1, activation="gelu"), *scaled))
+    kinds = op_kinds(assert_works(model, tmp_path).model)
+    assert (kinds.count("GELU"), kinds.count("EXP")) == (1, 1)
+    for file in as_tflite(model):
+        assert "EXP" in op_kinds(assert_imports(file, tmp_path, x).model)
+    net = Net((8,))
+    path = net.save(net.Exp(net.linear("x", 4, 8)), path=tmp_path / "model.onnx")
+    assert "EXP" in [op.kind for op in assert_like_onnx_runtime(path, net.samples()).operators]
