@@ -50,7 +50,7 @@ class BandCall(NamedTuple):
 
 
 @dataclass(eq=False)
-class Link:
+class ChainLink:
     """One step of a chain."""
 
     step: int
@@ -70,7 +70,7 @@ class Link:
         return found
 
 
-Links = tuple[Link, ...]
+Links = tuple[ChainLink, ...]
 
 
 class Overlap(NamedTuple):
@@ -205,7 +205,7 @@ def _linked(flow: Liveness, step: int, cuts: tuple[int, ...], later: Links) -> L
         calls.append(BandCall(time, step, windows, reads, writes, end, kept // WORD * WORD))
     is_ring = step < flow.last_read[rule.output] <= step + len(later)
     size = max(call.end - call.kept if is_ring else call.end for call in calls)
-    return Link(step, rule, calls, is_ring, aligned(size, ALIGNMENT)), *later
+    return ChainLink(step, rule, calls, is_ring, aligned(size, ALIGNMENT)), *later
 
 
 @lru_cache(1024)
@@ -240,7 +240,7 @@ def _chain(flow: Liveness, links: Links, one_pass: bool = False) -> Chain:
     return Chain(links, one_pass, rings, whole, best)
 
 
-def _overlap(links: Links, spent: int, writer: Link, one_pass: bool) -> Overlap:
+def _overlap(links: Links, spent: int, writer: ChainLink, one_pass: bool) -> Overlap:
     """With how far the output must start before the input."""
     rules = {link.step: link.rule for link in links}
     users = [k for k in links if k is writer or any(r.tensor == spent for r in k.rule.reads)]

@@ -15,7 +15,7 @@ import numpy as np
 from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.loops import code_bytes
 from wp_convert.schedule.buffers import aligned
-from wp_convert.schedule.chains import ALIGNMENT, Chain, Link, Links, Liveness
+from wp_convert.schedule.chains import ALIGNMENT, Chain, ChainLink, Links, Liveness
 from wp_convert.schedule.kernel_choices import KernelChoice, KernelChooser, undominated
 from wp_convert.targets import Board
 
@@ -96,10 +96,10 @@ class RamScheduler:
             self._best.append(Frontier.lowest(paths))
         self.frontier = self._best[-1]
 
-    def _choices(self, link: Link, one_pass: bool) -> list[KernelChoice]:
+    def _choices(self, link: ChainLink, one_pass: bool) -> list[KernelChoice]:
         return self._choosers[link.step].choices((call.windows for call in link.calls), one_pass)
 
-    def _usable_choices(self, link: Link, one_pass: bool) -> list[KernelChoice]:
+    def _usable_choices(self, link: ChainLink, one_pass: bool) -> list[KernelChoice]:
         allowed, choices = self._allowed, self._choices(link, one_pass)
         return undominated(each for each in choices if allowed is None or each.code <= allowed)
 
