@@ -36,6 +36,13 @@ INCLUDES = (
 M4 = BOARDS["cortex-m4"]  # which has every way to run a depthwise layer
 STRICT = ("-Wall", "-Wextra", "-Werror")
 _GUARD_BYTES = 64  # after an arena, where a kernel whose scratch was sized too small would write
+# Gives each variant its own name again, so that the linker can bind it to any core's code.
+_UNBOUND_LOOPS = "".join(
+    f"using Type_{name} = decltype(wp::{name});\n#undef {name}\n"
+    f'namespace wp {{ extern "C" Type_{name} {name}; }}\n'
+    for name in VARIANTS
+    if name.startswith("wp_")
+)
 
 
 class Listing(NamedTuple):
@@ -121,9 +128,11 @@ def loop_symbols(core: Core) -> dict[str, str]:
     return dict(zip(names, text.split()[-len(names) :], strict=True))
 
 
-def _compiled(programs: Sequence[Listing], folder: Path, core: Core, flags: Sequence[str]) -> Path:
+def _compiled(
+    programs: Sequence[Listing], folder: Path, core: Core, flags: Sequence[str], preface: str = ""
+) -> Path:
     """One object that runs each program in turn."""
-    parts = [INCLUDES, '#include "ports.h"\n']
+    parts = [INCLUDES, '#include "ports.h"\n', preface]
     for number, program in enumerate(programs):
         parts.append(f"namespace model{number} {{\n{program.source}}}\n")
     parts.append(
@@ -183,9 +192,7 @@ def quick_images(
         for core in dict.fromkeys(cores):
             if (kind := (core.tools, core.is_in_qemu)) not in objects:
                 (folder := Path(scratch, core.name)).mkdir()
-                objects[kind] = _compiled(
-                    programs, folder, core, [level, "-DWP_DEFINES_PORTABLE_LOOPS"]
-                )
+                objects[kind] = _compiled(programs, folder, core, [level], _UNBOUND_LOOPS)
             wanted = toolchain.call(core, "nm", "--undefined-only", objects[kind]).split()
             own = {a: b for a, b in loop_symbols(core).items() if a in wanted and a != b}
             names = [f"-Wl,--defsym={a}={b}" for a, b in own.items()]
