@@ -34,7 +34,8 @@ _IMAGES = np.random.default_rng(0).integers(256, size=(64, *CIFAR), dtype=np.uin
 _CONVERT = "import sys; from wp_cli.convert import main; assert not main(sys.argv[1:])"
 _LOAD = (
     "import sys; from wp_common.data.loading import ModelInterface, load_data; "
-    "load_data(sys.argv[1], ModelInterface({'x': tuple(map(int, sys.argv[2:]))}))"
+    "load_data(sys.argv[1], ModelInterface({'x': tuple(map(int, sys.argv[2:]))}, "
+    "input_range=(0, 255)))"
 )
 
 

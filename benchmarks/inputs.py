@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.harness import Listing
+from wp_common.input_record import InputRecord
 from wp_convert.emit.raw import front_end_source, raw_source
 from wp_convert.lower import inputs
 from wp_convert.targets import F207, Board, Core
@@ -64,7 +65,7 @@ def input_cases() -> Iterator[InputCase]:
         yield InputCase(inputs.frame_events(front), of_frames(front, 0.1, 0, frames))
     for channels, size in ((1, 600), (3, 60), (6, 714), (30, 240)):
         x = Tensor("", (1, size // channels, channels), "int8", (0.03,), (0,))
-        graph = Graph([x], [], [], raw_scale=(0.001,) * channels)
+        graph = Graph([x], [], [], input_record=InputRecord(raw_scale=(0.001,) * channels))
         counts = rng.normal(0, 1000, size).astype(np.int16)
         body = f"quantize_raw(values, {size}, codes);"
         yield InputCase(inputs.count_events(size), _listing(raw_source(graph), body, counts, size))

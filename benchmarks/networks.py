@@ -24,7 +24,6 @@ from wp_convert.schedule.plan import DoesNotFit
 from wp_convert.targets import F103, F207, Board
 from wp_graph.formats.tflite import read_model
 from wp_graph.wp_conv.graphs import decode_convs
-from wp_runtime.feeding import quantize
 
 PAPERS_KERNELS = ("bitserial", "cached", "precompute")
 _PROJECT = harness.ROOT / "build" / "benchmark"  # kept, so that only the model is compiled again
@@ -60,7 +59,7 @@ def _is_exact(content: bytes) -> bool:
 def run_int8(content: bytes, samples: list[np.ndarray], board: Board) -> dict[str, list[int]]:
     """The cycles of each op with the weights written out, in all the memory that they need."""
     twin = subjects.written_out(read_model(content))
-    inputs = [quantize(x[:1], tensor) for x, tensor in zip(samples, twin.inputs, strict=True)]
+    inputs = [tensor.quantized(x[:1]) for x, tensor in zip(samples, twin.inputs, strict=True)]
     [theirs] = cmsis.measure([(twin, inputs)], [board])[board]
     [ours] = harness.measure([harness.standalone(twin, inputs, board=board)], [board])[board]
     expected = wp_runtime.run_on_host(content, inputs) if _is_exact(content) else theirs.outputs

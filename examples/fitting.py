@@ -37,7 +37,7 @@ def load(path: Path | None, shape: tuple[int, ...]) -> tuple[Samples, Samples]:
                 "Keras could not download CIFAR-10; give a copy with --data."
             ) from error
         return train, test
-    data = load_data(path, ModelInterface({"image": shape}))
+    data = load_data(path, ModelInterface({"image": shape}, input_range=(0, 255)))
     if not (data.train and data.test) or data.train.y is None or data.train.y.ndim != 1:
         raise WeightPoolError(
             f"{path} lacks class labels or a split; give x_train, y_train, x_test and y_test."

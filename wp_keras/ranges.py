@@ -9,10 +9,11 @@ import keras
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.input_record import InputRecord
 from wp_common.task import Task
 from wp_graph.graph import MAX_TENSORS, Range
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @keras.saving.register_keras_serializable(package="weight_pools")
@@ -24,6 +25,7 @@ class RangeKeeper(keras.layers.Layer):
     """
 
     task: Task | None = None
+    input_record = InputRecord()
     findings: Sequence[str] = ()  # what the last fit saw to be wrong
 
     def build(self, input_shape: tuple[int | None, ...]) -> None:
@@ -45,6 +47,7 @@ class RangeKeeper(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         notes = {"task": self.task and self.task.as_dict(), "findings": list(self.findings)}
+        notes["input"] = self.input_record.as_dict()
         return {**super().get_config(), "format_version": FORMAT_VERSION, **notes}
 
     @classmethod
@@ -52,7 +55,9 @@ class RangeKeeper(keras.layers.Layer):
         config = dict(config)
         require_known_format(config.pop("format_version"))
         task, findings = config.pop("task", None), config.pop("findings", ())
+        record = config.pop("input", task or {})  # format 2 kept the way of resizing with the task
         keeper = cls._from_arguments(config)
+        keeper.input_record = InputRecord.from_dict(record)
         keeper.task, keeper.findings = task and Task.from_dict(task), tuple(map(str, findings))
         return keeper
 
@@ -76,6 +81,11 @@ def store_task(model: keras.Model, task: Task) -> None:
     for keeper in keepers_of(model):
         kept = (keeper.task or task).channels_first
         keeper.task = replace(task, channels_first=task.channels_first or kept)
+
+
+def store_input_record(model: keras.Model, record: InputRecord) -> None:
+    for keeper in keepers_of(model):
+        keeper.input_record = record
 
 
 def require_known_format(version: int) -> None:

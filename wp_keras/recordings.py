@@ -1,21 +1,30 @@
 """Gives training the arrays that `--data` makes of WAV and CSV files."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import keras
 
 from wp_common import WeightPoolError
 from wp_common.data.folders import holds_recordings
+from wp_common.data.input_units import FULL_SCALE
 from wp_common.data.loading import load_data
 from wp_common.data.samples import Data, ModelInterface
 from wp_common.files import PathLike
 from wp_common.input_record import InputRecord
 from wp_keras.audio import AudioFeatures
 from wp_keras.graphs.tracing import trace
+from wp_keras.ranges import keepers_of
 
 
-def load_recordings(path: PathLike, model: keras.Model, class_names: Sequence[str] = ()) -> Data:
+def load_recordings(
+    path: PathLike,
+    model: keras.Model,
+    class_names: Sequence[str] = (),
+    columns: Sequence[str | int] = (),
+    raw_scale: float | Sequence[float] | None = None,
+) -> Data:
     """Read a WAV or CSV file, or a folder of them, as windows for `model`.
 
         data = wp.load_recordings("gestures", model)
@@ -24,6 +33,7 @@ def load_recordings(path: PathLike, model: keras.Model, class_names: Sequence[st
     The model need not be trained. It gives the window's shape, and the rate if it starts with
     `AudioFeatures`. The result has `train`, `validation` and `test`, each of which may be None,
     and `class_names`. A split's `recordings` tell which recording each window was cut from.
+    `columns` and `raw_scale` are as for `wp-convert`, but sound is in +/-1 by default.
     """
     if not isinstance(model, keras.Model):
         raise WeightPoolError(
@@ -36,5 +46,9 @@ def load_recordings(path: PathLike, model: keras.Model, class_names: Sequence[st
     traced = trace(model)
     rates = (c.layer.settings.rate for c in traced.calls if isinstance(c.layer, AudioFeatures))
     shapes = {value.name: value.shape for value in traced.inputs}
-    interface = ModelInterface(shapes, sample_rate=next(rates, None))
-    return load_data(path, interface, InputRecord(class_names=class_names))
+    outputs = [value.shape for value in traced.outputs]
+    stored = next((keeper.input_record for keeper in keepers_of(model)), InputRecord())
+    # The arrays set the units of a model that is yet to be trained, and its windows take no hop.
+    stored = replace(stored, hop=None, raw_scale=stored.raw_scale or (1 / FULL_SCALE,))
+    interface = ModelInterface(shapes, outputs, stored, sample_rate=next(rates, None))
+    return load_data(path, interface, InputRecord.of(class_names, None, columns, raw_scale))

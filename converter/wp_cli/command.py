@@ -103,8 +103,24 @@ def add_data_options(add: Callable[..., Any], required: bool) -> None:
     add("--data", required=required, type=Path, help=told)
     told = "what pixels of 0 and 255 were in training"
     add("--pixel-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help=told)
+    told = "the model's channels in CSV files, in order: by name, or by number from 1"
+    add("--columns", metavar="A,B,...", type=names, help=told)
+    told = "the model's units for one int16 count, such as 1/8192; one, or one for each channel"
+    add("--raw-scale", metavar="A,B,...", type=_fractions, help=told)
     told = "classes or numbers, for each output; default: as the model and the labels show"
     add("--task", metavar="MEANING,...", help=told)
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _fractions(text: str) -> list[float]:
+    try:
+        pairs = (part.partition("/") for part in text.split(","))
+        return [float(above) / float(below if bar else 1) for above, bar, below in pairs]
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not numbers such as 0.061,1/8192") from None
 
 
 def positive(text: str) -> int:

@@ -8,6 +8,7 @@ from wp_cli.command import (
     BOARDS,
     Parser,
     add_data_options,
+    names,
     positive,
     size,
     whole,
@@ -27,11 +28,9 @@ def parser() -> Parser:
     add("--project", metavar="DIR", type=Path, help="write a PlatformIO project")
     add("--library", metavar="DIR", type=Path, help="write a library with a C header; or a .zip")
     add("--name", help="of the library, its header and its functions; default: DIR's")
-    add("--class-names", metavar="A,B,...", type=_names, help="default: the data's")
+    add("--class-names", metavar="A,B,...", type=names, help="default: the data's")
     add("--hop", metavar="N", type=positive, help="stream: answer after every N frames")
     add("--frame-rate", metavar="HZ", type=float, help="of a stream, for the report; default: 100")
-    told = "the model's units for one int16 count, such as 1/8192; one, or one for each channel"
-    add("--raw-scale", metavar="A,B,...", type=_fractions, help=told)
     add("--twin", metavar="TWIN.tflite", type=Path, help="write the network in builtin ops too")
     add("--report", metavar="FILE.html", type=Path, help="write the report as a web page")
     add("--json", action="store_true", help="print one JSON object and nothing else")
@@ -60,18 +59,6 @@ def parser() -> Parser:
     add("--search-bits", choices=("network", "layer"), help="one width, or one for each layer")
     add("--search-epochs", metavar="N", type=positive, help="fine-tune at the widths found")
     return parser
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
-
-
-def _fractions(text: str) -> list[float]:
-    try:
-        pairs = (part.partition("/") for part in text.split(","))
-        return [float(above) / float(below if bar else 1) for above, bar, below in pairs]
-    except (ValueError, ZeroDivisionError):
-        raise argparse.ArgumentTypeError(f"{text!r} is not numbers such as 0.061,1/8192") from None
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -15,6 +15,8 @@ from wp_common.progress import say
 from wp_convert.outputs import sealed, write_outputs
 
 _LEAST_OF_A_LAYER = 200  # cycles; a convolution with fewer was timed with an earlier one
+_OF_RECORD = ("pixel_range", "columns", "raw_scale", "hop")
+_OF_RUN = ("on", "port", "limit", "activation_bits", "timeout", "task", *_OF_RECORD)
 _OF_DETECTOR = ("threshold", "smoothing", "classes", "frame_rate")
 
 
@@ -70,8 +72,7 @@ def _run(arguments: argparse.Namespace) -> int:
     for path in written:
         require_writable(path)
     require_distinct(written, [arguments.model, arguments.data])
-    names = ("on", "port", "limit", "activation_bits", "timeout", "pixel_range", "task", "hop")
-    options = {name: getattr(arguments, name) for name in names}
+    options = {name: getattr(arguments, name) for name in _OF_RUN}
     settings = {
         name: value for name in _OF_DETECTOR if (value := getattr(arguments, name)) is not None
     }
@@ -116,8 +117,10 @@ def _text(facts: dict[str, Any]) -> str:
         said = "no class labels"
     counted = f"answers at a hop of {facts['hop']:,}" if "hop" in facts else "samples"
     lines = [f"{facts['samples']:,} {counted}, {said}."]
+    if facts.get("clipped"):
+        lines.append(f"{facts['clipped']:.2%} of the input values are beyond the calibrated range.")
     if "cycles" not in facts:
-        return lines[0]
+        return "\n".join(lines)
     total = max(facts["cycles"], 1)
     timed = [layer for layer in facts["layers"] if layer["cycles"]]
     rows = [[t["name"], t["op"].lower(), t["cycles"], t["cycles"] / total] for t in timed]

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_common.data.labels import mismatch
-from wp_common.data.resizing import RESIZINGS
 from wp_common.errors import WeightPoolError
 from wp_common.layouts import ChannelsFirst
 
@@ -35,21 +34,17 @@ class Unused(NamedTuple):
 class Task:
     meanings: tuple[str, ...]
     labelled: int | None = None  # the output that has been seen to predict class labels
-    resizing: str | None = None  # the way that suits the model, if it was given images to resize
     unused: Unused | None = field(default=None, compare=False, repr=False)  # and is not stored
     channels_first: ChannelsFirst = field(default_factory=ChannelsFirst)  # as the data has them
 
     def as_dict(self) -> dict[str, Any]:
         stored: dict[str, Any] = {"meanings": list(self.meanings), "labelled": self.labelled}
-        stored |= {"resizing": self.resizing} if self.resizing else {}
         layout = self.channels_first
         return stored | ({"channels_first": layout._asdict()} if layout else {})
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Task":
-        task = cls(tuple(stored["meanings"]), stored["labelled"], stored.get("resizing"))
-        if task.resizing not in (None, *RESIZINGS):
-            raise ValueError("the way of resizing is none that is known")
+        task = cls(tuple(stored["meanings"]), stored["labelled"])
         if not {*task.meanings} <= {*ANSWERS, NUMBERS, UNKNOWN}:
             raise ValueError("an output's meaning is none that is known")
         if task.labelled is not None and task.meanings[task.labelled] not in ANSWERS:

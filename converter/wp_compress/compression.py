@@ -18,7 +18,7 @@ from wp_compress.choices import Choices
 from wp_compress.ends import changed_ends
 from wp_compress.frontier import Choice
 from wp_compress.outcome import Compressed
-from wp_compress.preparing import input_ranges, names_in, prepare
+from wp_compress.preparing import input_ranges, prepare
 from wp_compress.recipe import Recipe
 from wp_compress.resuming import Stages
 from wp_compress.sample_checks import ANSWERS_FOR_A_POINT, doubts_of
@@ -29,7 +29,7 @@ from wp_compress.tuning import Tuner
 from wp_compress.verdict import Evidence, verdict_on
 from wp_convert.conversion import convert_with, rehearse, require_fit
 from wp_convert.options import CompressOptions
-from wp_graph.counts import set_raw_scale
+from wp_graph.counts import check_raw_scale, count_scales
 from wp_graph.diagnosis import blame_bits, blame_grid
 from wp_graph.graph import Graph
 from wp_graph.passes.calibration import calibrate
@@ -66,10 +66,9 @@ def compress(model: Any, data: Any, **options: Any) -> Compressed:
 def compress_with(model: Any, data: Any, options: CompressOptions) -> Compressed:
     given = SourceModel.of(model, data)
     options = _for_model(options, given)
-    data, task = prepare(
-        given, data, options.pixel_range, options.task, options.class_names, options.hop
-    )
+    data, task = prepare(given, data, options.input_record(), options.task)
     given = given.clipping_as_on(data.training.x)
+    given.graph.input_record = data.record
     recipe = Recipe(given, _for_data(options, given.graph, data, task), task)
     result = _tune_pooled(recipe, data) if given.is_pooled else _pool_float(recipe, data)
     result.changed_ends = changed_ends(given.original, result.conversion.model)
@@ -99,12 +98,11 @@ def _for_data(options: CompressOptions, graph: Graph, data: Data, task: Task) ->
     """The same for the data, so that nothing is refused after the long work."""
     if options.search_bits:
         require_labels(task)
-    if options.raw_scale is not None:
-        calibrate(plain := replace(graph, hop=options.hop).copy(), data.training.x)
-        set_raw_scale(twin_of(plain), options.raw_scale)
-    classes = names_in(data, task, graph) if options.class_names is None else options.class_names
-    channels = options.channel_names or data.channels
-    return replace(options, class_names=classes, channel_names=channels)
+    if data.record.raw_scale:
+        check_raw_scale(graph)
+        calibrate(plain := graph.copy(), data.training.x)
+        count_scales(twin_of(plain))
+    return replace(options, class_names=data.record.class_names, columns=None)
 
 
 def _pool_float(recipe: Recipe, data: Data) -> Compressed:

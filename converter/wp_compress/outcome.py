@@ -22,11 +22,11 @@ from wp_compress.source_model import SourceModel
 from wp_compress.verdict import class_budgets
 from wp_convert import Conversion
 from wp_graph.diagnosis import output_error
-from wp_graph.executor import run
+from wp_graph.executor import predict
 from wp_graph.formats.importing.foreign import ForeignModel
 from wp_graph.formats.tflite import read_model
 from wp_graph.parts import measured_parts
-from wp_runtime.feeding import quantize
+from wp_runtime.feeding import clipped_share
 
 _MAX_COMPARED = 10_000
 _WORRYING_LOSS = 3.0  # points, or percent of the variance
@@ -123,9 +123,9 @@ class Compressed:
     def _outputs(self, samples: Samples) -> Outputs:
         """Of the file itself. A model that was pooled before may have had data of another scale."""
         graph = read_model(self.conversion.model)
-        pairs = zip(graph.inputs, samples.x, strict=True)
-        inputs = [t.quantized(x) if self.was_float else quantize(x, t) for t, x in pairs]
-        return [t.dequantized(y) for t, y in zip(graph.outputs, run(graph, inputs), strict=True)]
+        if not self.was_float:
+            clipped_share(samples, graph)
+        return predict(graph, samples.x)
 
     def _compare_classes(self, judge: Judge, ours: Outputs, y: np.ndarray | None) -> None:
         """Without labels, a sample's class is the one that the given model names."""

@@ -6,43 +6,73 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from wp_common.data.input_units import PIXEL_RANGES, other_units, usual_range_near
 from wp_common.data.loading import load_data
-from wp_common.data.samples import Data
+from wp_common.data.samples import Data, Samples
 from wp_common.errors import warn
 from wp_common.input_record import InputRecord
-from wp_common.task import UNPREDICTED, Task
+from wp_common.sampling import shuffled_rows
+from wp_common.task import UNPREDICTED, Task, answer_kind, answers, labels_of
 from wp_compress.labelling import ENOUGH_TO_TELL, checked_labels
-from wp_compress.pixel_units import warn_of_other_pixel_range
 from wp_compress.source_model import SourceModel
 from wp_graph.executor import predict
 from wp_graph.formats.importing.foreign import require_in_range
 from wp_graph.graph import Graph
 from wp_graph.inputs import interface_of
-from wp_graph.meanings import task_of
+from wp_graph.meanings import heads_of, task_of
+
+_TRIED, _SURELY_BETTER = 256, 0.2  # samples, and their accuracy
+_WILD_LOGITS = 500.0  # from a sample's least to its greatest
 
 
 def prepare(
-    given: SourceModel,
-    source: Any,
-    pixel_range: Sequence[float] | None,
-    stated: str | Sequence[str] | None = None,
-    class_names: Sequence[str] | None = None,
-    hop: int | None = None,
+    given: SourceModel, source: Any, asked: InputRecord, stated: str | Sequence[str] | None = None
 ) -> tuple[Data, Task]:
     """The data keeps no labels that are numbered otherwise than the model's classes."""
-    graph = given.graph
+    graph, original = given.graph, given.original
     model = interface_of(graph, partial(predict, graph))
+    if original:
+        model = replace(model, input_range=original.range_of_input(original.inputs[0]))
     known = task_of(graph).as_stated(stated, model.heads, model.outputs)
-    record = InputRecord(pixel_range, known.resizing, hop=hop, class_names=class_names or ())
-    data = load_data(source, model, record)
-    if given.original:
-        require_in_range(given.original, data.training)
-    is_in_other_units = warn_of_other_pixel_range(given, data.training, pixel_range)
+    data = load_data(source, model, asked)
+    if original:
+        require_in_range(original, data.training)
+    _refuse_other_pixels(graph, data.training)
     data, task = checked_labels(graph, data, known, is_stated=stated is not None)
-    is_unpredicted = task.unused and task.unused.kind == UNPREDICTED
-    if is_unpredicted and not is_in_other_units and len(data.training) >= ENOUGH_TO_TELL:
+    if task.unused and task.unused.kind == UNPREDICTED and len(data.training) >= ENOUGH_TO_TELL:
         warn(str(task.unused))
-    return data, replace(task, resizing=known.resizing or data.resizing)
+    names = data.record.class_names or _names_in(data, task, graph)
+    return replace(data, record=replace(data.record, class_names=names)), task
+
+
+def _refuse_other_pixels(graph: Graph, samples: Samples) -> None:
+    """Images in one usual range, if the model was surely trained on another."""
+    few = samples.select(shuffled_rows(len(samples))[:_TRIED])
+    x = few.x[0]
+    is_images = len(few.x) == 1 and x.ndim in (3, 4) and len(x) >= ENOUGH_TO_TELL
+    if not (own := is_images and usual_range_near((x.min(), x.max()))):
+        return
+    last = graph.last_step(graph.outputs[0])
+    head = heads_of(graph)[0]
+    before_head = Graph(
+        graph.inputs, graph.operators, [last.source if last and head else graph.outputs[0]]
+    )
+    [logits] = predict(before_head, [x])
+    if head == "softmax" and own[1] > 1 and np.median(np.ptp(logits, axis=-1)) > _WILD_LOGITS:
+        raise other_units(x, "its scores are in the hundreds")
+    if (labels := labels_of(few.y, logits.shape[1:])) is None:
+        return
+    kind = answer_kind("", logits.shape)
+    needed = np.mean(answers(logits, kind) == labels) + _SURELY_BETTER + 1 / math.sqrt(len(x))
+    shares = (x.astype(np.float32) - own[0]) / (own[1] - own[0])
+    right = {}
+    for low, high in PIXEL_RANGES if needed < 1 else ():
+        [logits] = predict(before_head, [low + shares * (high - low)])
+        right[low, high] = np.mean(answers(logits, kind) == labels)
+    if max(right.values(), default=0) > needed:
+        raise other_units(x, "it tells the classes apart far better in another range of pixels")
 
 
 def input_ranges(graph: Graph, data: Data) -> str:
@@ -54,10 +84,10 @@ def input_ranges(graph: Graph, data: Data) -> str:
     )
 
 
-def names_in(data: Data, task: Task, graph: Graph) -> tuple[str, ...] | None:
+def _names_in(data: Data, task: Task, graph: Graph) -> tuple[str, ...]:
     """The names that the data gives its classes, if those are just the model's."""
     if task.labelled is None or not all(name.isprintable() for name in data.class_names):
-        return None
+        return ()
     shape = graph.outputs[task.labelled].shape
     is_whole = math.prod(shape) == shape[-1] and len(data.class_names) == max(shape[-1], 2)
-    return data.class_names if is_whole else None
+    return data.class_names if is_whole else ()

@@ -25,7 +25,7 @@ from wp_graph.pooling.layers import (
 )
 from wp_graph.pooling.terms import COEFFICIENTS, MAX_TERMS
 from wp_keras.copying import unfreeze, wrapped_copy
-from wp_keras.ranges import keepers_of, store_task
+from wp_keras.ranges import keepers_of, store_input_record, store_task
 from wp_keras.wrapper import wrappers_of
 
 _REHEARSED_SAMPLES = 4
@@ -100,6 +100,7 @@ class Recipe:
         copy = wrapped_copy(self.given.in_keras, settings, terms, bits, add_biases=True)
         unfreeze(copy)
         store_task(copy, self.task)
+        store_input_record(copy, self.given.graph.input_record)
         return copy
 
     def pooled_copy(self) -> keras.Model:
@@ -113,6 +114,7 @@ class Recipe:
         for wrapper in wrappers_of(copy):
             wrapper.activation_bits = self.options.activation_bits or wrapper.activation_bits
         is_implied = task.meanings == task_of(self.given.graph).meanings
-        if task.labelled is not None or task.resizing or not is_implied:
+        if task.labelled is not None or not is_implied:
             store_task(copy, task)
+        store_input_record(copy, self.given.graph.input_record)
         return copy

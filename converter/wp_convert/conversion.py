@@ -17,10 +17,10 @@ from wp_convert.report.files import report_of
 from wp_convert.schedule.hops import stream_of
 from wp_convert.schedule.plan import DoesNotFit, Plan, make_plan, shares_lut
 from wp_convert.targets import F207
-from wp_graph.counts import set_raw_scale
+from wp_graph.counts import count_scales
 from wp_graph.formats.tflite import write_model
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.meanings import name_channels, name_classes
+from wp_graph.inputs import update_record
 from wp_graph.passes import quantizing
 from wp_graph.storing import as_stored
 from wp_graph.wp_conv.conv import PooledConv
@@ -55,6 +55,7 @@ def convert(
     frame_rate: float | None = None,
     raw_scale: float | Sequence[float] | None = None,
     channel_names: Sequence[str] = (),
+    pixel_range: Sequence[float] | None = None,
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 
@@ -64,9 +65,9 @@ def convert(
 
     The arguments are those of `wp-convert`. A model that does not fit is refused.
     """
-    running = activation_bits, kernel, optimize, lut
-    of_input = hop, frame_rate, raw_scale, channel_names
-    return convert_with(model, Options(board, *running, ram, flash, class_names, *of_input))
+    running: tuple = activation_bits, kernel, optimize, lut, ram, flash
+    of_input: tuple = class_names, hop, frame_rate, raw_scale, channel_names, pixel_range
+    return convert_with(model, Options(board, *running, *of_input))
 
 
 def convert_with(model: Any, options: Options) -> Conversion:
@@ -85,12 +86,10 @@ def convert_with(model: Any, options: Options) -> Conversion:
 def described_twin(model: Any, options: Options) -> Graph:
     """With all that the options say of its input and its classes."""
     twin = twin_of(model)
-    twin.hop = options.hop or twin.hop
+    update_record(twin, options.input_record())
     stream_of(twin, decode_convs(twin))  # refuses a hop that cannot work, even with no board
-    set_raw_scale(twin, options.raw_scale)
-    name_channels(twin, options.channel_names)
-    if options.class_names is not None:
-        name_classes(twin, options.class_names)
+    if twin.input_record.raw_scale:
+        count_scales(twin)  # refuses counts that do not span the input's range
     return twin
 
 

@@ -13,7 +13,8 @@ from typing import Any, Self
 from wp_common import WeightPoolError
 from wp_common.errors import flag
 from wp_common.files import PathLike
-from wp_common.streams import check_frame_rate, check_hop
+from wp_common.input_record import InputRecord
+from wp_common.streams import check_frame_rate
 from wp_convert.targets import Target, find_target
 from wp_graph.graph import Graph, Remembered
 from wp_graph.pooling.settings import PoolSettings, require_whole
@@ -43,7 +44,8 @@ class Options:
     hop: int | None = None
     frame_rate: float | None = None
     raw_scale: float | Sequence[float] | None = None
-    channel_names: Sequence[str] = ()
+    columns: Sequence[str | int] | None = None
+    pixel_range: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if self.board:
@@ -59,7 +61,7 @@ class Options:
             raise WeightPoolError(
                 "--flash counts code, which depends on the core; give --board too."
             )
-        check_hop(self.hop)
+        self.input_record()
         check_frame_rate(self.frame_rate)
 
     @classmethod
@@ -70,6 +72,11 @@ class Options:
             remedy = f"did you mean {near[0]}?" if near else f"give any of {', '.join(known)}."
             raise WeightPoolError(f"There is no option {unknown[0]!r}; {remedy}")
         return cls(**keywords)
+
+    def input_record(self) -> InputRecord:
+        return InputRecord.of(
+            self.class_names, self.hop, self.columns, self.raw_scale, self.pixel_range
+        )
 
     def for_file(self, graph: Graph, convs: Iterable[PooledConv]) -> Self:
         """With what a .tflite remembers, in place of the options that are not given."""
@@ -115,7 +122,6 @@ class CompressOptions(Options):
     search_bits: str | None = None
     accuracy_budget: float | None = None
     search_epochs: int | None = None
-    pixel_range: Sequence[float] | None = None
     task: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:

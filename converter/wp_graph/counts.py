@@ -1,8 +1,6 @@
 """From a sensor's int16 counts to an int8 input: the table of wp::quantize_counts."""
 
 import math
-from collections.abc import Sequence
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -26,15 +24,10 @@ class CountScale(NamedTuple):
     offset: int
 
 
-def checked_raw_scale(graph: Graph, raw_scale: float | Sequence[float] | None) -> tuple[float, ...]:
+def check_raw_scale(graph: Graph) -> None:
     """`graph` may be in float or in int8."""
-    if raw_scale is None:
-        return ()
-    scales = np.ravel(np.array(raw_scale, object)).tolist()
-    if not scales or not all(isinstance(n, Real) and 0 < abs(float(n)) < math.inf for n in scales):
-        raise WeightPoolError(
-            f"--raw-scale is {raw_scale!r}; give the model's units for one count, other than 0."
-        )
+    if not (scales := graph.input_record.raw_scale):
+        return
     if graph.front_end:
         raise WeightPoolError(
             "AudioFeatures takes int16 samples as they are; leave out --raw-scale."
@@ -50,26 +43,20 @@ def checked_raw_scale(graph: Graph, raw_scale: float | Sequence[float] | None) -
             f"--raw-scale has {len(scales)} numbers, but the model takes samples of "
             f"{graph.inputs[0].sample_shape}; give one for each channel, or one for all."
         )
-    return tuple(map(float, scales))
-
-
-def set_raw_scale(twin: Graph, raw_scale: float | Sequence[float] | None) -> None:
-    twin.raw_scale = checked_raw_scale(twin, raw_scale)
-    if twin.raw_scale:
-        count_scales(twin)
 
 
 def count_scales(graph: Graph) -> list[CountScale]:
     """Of an int8 graph, for each value until they repeat."""
     [x] = graph.inputs
+    raw_scale = graph.input_record.raw_scale
     edge = x.edge or Edge.of(np.ones(1), np.zeros(1))
     scales, offsets, run = edge.scales, edge.offsets, edge.run
     found = []
     counts = np.arange(-32768, 32768)
-    for place in range(math.lcm(len(graph.raw_scale), len(scales) * run)):
-        entry, channel = place // run % len(scales), place % len(graph.raw_scale)
+    for place in range(math.lcm(len(raw_scale), len(scales) * run)):
+        entry, channel = place // run % len(scales), place % len(raw_scale)
         step = scales[entry] * x.scale
-        slope = graph.raw_scale[channel] / step
+        slope = raw_scale[channel] / step
         exact = counts * slope - offsets[entry] / step + x.zero_point + 0.5
         # Rounding the gain tilts the line about the count that is nearest to the middle of int8.
         pivot = int(np.abs(exact).argmin())
@@ -79,7 +66,7 @@ def count_scales(graph: Graph) -> list[CountScale]:
         inside = counts[(codes >= -128) & (codes <= 127)]
         if not len(inside) or codes[0] == codes[-1]:
             raise WeightPoolError(
-                f"At --raw-scale {graph.raw_scale[channel]:g}, the int16 counts of channel "
+                f"At --raw-scale {raw_scale[channel]:g}, the int16 counts of channel "
                 f"{channel} do not span the range that the model was calibrated on; give its units "
                 "for one count."
             )

@@ -9,6 +9,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.edges import Edge
+from wp_common.input_record import InputRecord
 from wp_common.task import Task
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.wp_conv.pool import Pooling
@@ -237,12 +238,17 @@ class Graph:
     outputs: list[Tensor]
     task: Task | None = None  # where the ops do not imply it
     remembered: Remembered = Remembered()  # noqa: RUF009 (immutable)
-    class_names: tuple[str, ...] = ()
+    input_record: InputRecord = field(default_factory=InputRecord)
     output_names: tuple[str, ...] = ()  # in a float graph, whose tensors are named for their ops
     findings: tuple[str, ...] = ()  # what the training saw to be wrong
-    hop: int | None = None  # the frames from one window of a stream to the next
-    channel_names: tuple[str, ...] = ()  # of the input, if the data had a header
-    raw_scale: tuple[float, ...] = ()  # the input's units for a sensor's count, by channel
+
+    @property
+    def hop(self) -> int | None:
+        return self.input_record.hop
+
+    @hop.setter
+    def hop(self, hop: int | None) -> None:
+        self.input_record = dataclasses.replace(self.input_record, hop=hop)
 
     @property
     def is_stateful(self) -> bool:

@@ -1,8 +1,5 @@
 """What the outputs of a graph mean, and the names of its classes."""
 
-from collections.abc import Sequence
-
-from wp_common import WeightPoolError
 from wp_common.layouts import ChannelsFirst, described_order
 from wp_common.task import ANSWERS, UNKNOWN, Task
 from wp_graph.graph import Graph, Tensor
@@ -76,24 +73,4 @@ def class_count(graph: Graph) -> int:
 
 
 def class_names_of(graph: Graph) -> tuple[str, ...]:
-    return graph.class_names or tuple(map(str, range(class_count(graph))))
-
-
-def name_classes(graph: Graph, names: Sequence[str]) -> None:
-    if isinstance(names, str) or not all(isinstance(n, str) and n.isprintable() for n in names):
-        raise WeightPoolError("The class names are not all printable text; give a list of such.")
-    if len(names) != (count := class_count(graph)):
-        raise WeightPoolError(
-            f"There are {len(names)} class names, but the model has {count or 'no'} classes; "
-            f"{'give one for each' if count else 'leave them out'}."
-        )
-    graph.class_names = tuple(names)
-
-
-def name_channels(graph: Graph, names: Sequence[str]) -> None:
-    is_text = not isinstance(names, str) and all(isinstance(name, str) for name in names)
-    if not is_text or (names and (len(graph.inputs) > 1 or graph.inputs[0].size % len(names))):
-        raise WeightPoolError(
-            "The channel names do not suit the model; give one for each channel of its input."
-        )
-    graph.channel_names = tuple(names)
+    return graph.input_record.class_names or tuple(map(str, range(class_count(graph))))

@@ -2,28 +2,71 @@
 
 import numpy as np
 
+from wp_common.data.input_units import other_units, spread_over, usual_range_near
 from wp_common.data.samples import Samples
 from wp_common.errors import warn
 from wp_common.streams import windows
 from wp_graph.audio.front_end import pcm_of
 from wp_graph.graph import Graph, Tensor
 
-
-def quantize(x: np.ndarray, tensor: Tensor) -> np.ndarray:
-    """Float units -> int8, with a warning if the data is on another scale than the model's."""
-    if not tensor.front_end:
-        _warn_if_off_scale(x, tensor)
-    return tensor.quantized(x)
+_MUCH_CLIPPED = 0.01
+_FAR_BEYOND = 20  # widths of the range; a fault or a shock stays short of that
+_CHUNK_VALUES = 1 << 20
 
 
-def inputs_of(samples: Samples, graph: Graph) -> list[np.ndarray]:
-    """A stream's windows overlap, so the features of each frame are worked out only once."""
+def inputs_of(samples: Samples, graph: Graph, hop: int | None) -> list[np.ndarray]:
+    """A recording's windows overlap, so each frame is quantized once, and they are views."""
     x, front = graph.inputs[0], graph.front_end
-    if not (front and graph.hop and samples.whole is not None):
-        return [quantize(*pair) for pair in zip(samples.x, graph.inputs, strict=True)]
-    used = front.samples + (len(samples) - 1) * graph.hop * front.settings.step
-    frames = x.quantized(samples.whole[None, :used])[0]
-    return [windows(frames, x.shape[1], graph.hop)[: len(samples)]]
+    period = len(x.edge.scales) * x.edge.run if x.edge else 1
+    if samples.whole is None or not hop or (x.size // x.frames) % period:
+        return [t.quantized(values) for t, values in zip(graph.inputs, samples.x, strict=True)]
+    if front:
+        used = front.samples + (len(samples) - 1) * hop * front.settings.step
+        frames = x.quantized(samples.whole[None, :used])[0]
+    else:
+        used = x.frames + (len(samples) - 1) * hop
+        frames = x.quantized(samples.whole.reshape(-1, *x.sample_shape[1:])[:used])
+    return [windows(frames, x.frames, hop)[: len(samples)]]
+
+
+def clipped_share(samples: Samples, graph: Graph) -> float | None:
+    """Of the input values, as net_count_clipped counts them. Data in other units is refused."""
+    if graph.front_end:
+        return None
+    # Windows that overlap hold the same values many times.
+    step = 1 if samples.whole is None else max(samples.x[0].size // samples.whole.size, 1)
+    pairs = zip(samples.x, graph.inputs, strict=True)
+    shares = [_clipped_share(x[::step], tensor) for x, tensor in pairs]
+    return float(np.average(shares, weights=[tensor.size for tensor in graph.inputs]))
+
+
+def _clipped_share(x: np.ndarray, tensor: Tensor) -> float:
+    beyond = far = 0
+    step = max(_CHUNK_VALUES // tensor.size, 1)
+    for first in range(0, len(x), step):
+        values = x[first : first + step].astype(np.float32)
+        codes = (tensor.edge.to_graph(values) if tensor.edge else values) / tensor.scale
+        distance = np.abs(codes + tensor.zero_point + 0.5)
+        if tensor.edge and tensor.zero_point == -128:  # the edge took in a ReLU, and clips for it
+            distance[codes < 0] = 0
+        beyond += int(np.sum(distance > 128.5))
+        far += int(np.sum(distance > _FAR_BEYOND * 256))
+    ends = tensor.dequantized(np.repeat([[-128], [127]], tensor.size, axis=1))
+    low, high = float(ends.min()), float(ends.max())
+    calibrated = f"input '{tensor.name}' was calibrated on {low:.6g} to {high:.6g}"
+    some = spread_over(x)
+    loudest = np.abs(some.astype(float)).max()
+    is_faint = not tensor.edge and some.min() < some.max() and loudest < (high - low) / 50
+    if far > 0.05 * x.size or (is_faint and x.ndim == 4 and usual_range_near((low, high))):
+        raise other_units(some, calibrated)
+    if beyond > _MUCH_CLIPPED * x.size:
+        warn(
+            f"{beyond / x.size:.1%} of the values are clipped, as {calibrated}; convert the model "
+            "with samples like these."
+        )
+    elif is_faint:
+        warn(f"The data is no larger than {loudest:.3g}, but {calibrated}; check its units.")
+    return beyond / x.size
 
 
 def pcm_windows(x: np.ndarray, recording: np.ndarray | None, graph: Graph) -> np.ndarray:
@@ -37,26 +80,3 @@ def pcm_windows(x: np.ndarray, recording: np.ndarray | None, graph: Graph) -> np
         return np.pad(pcm_of(x), ((0, 0), (0, step)))[:, : pushes * step].reshape(-1, pushes, step)
     padded = np.pad(pcm_of(recording.ravel()), (0, step + -recording.size % step))
     return windows(padded.reshape(-1, step), pushes, graph.hop)[: len(x)]
-
-
-def _warn_if_off_scale(x: np.ndarray, tensor: Tensor) -> None:
-    count, run = (len(tensor.edge.scales), tensor.edge.run) if tensor.edge else (1, 1)
-    bounds = tensor.dequantized(np.repeat([[-128], [127]], count * run, axis=1))[:, ::run]
-    columns = x.reshape(-1, count, run)
-    seen = columns.min(axis=(0, 2)).tolist(), columns.max(axis=(0, 2)).tolist()
-    for channel, (low, high, least, most) in enumerate(
-        zip(*np.sort(bounds, 0), *seen, strict=True)
-    ):
-        width = high - low
-        if tensor.edge and tensor.zero_point == -128:  # the edge took in a ReLU, and clips for it
-            least, most = (max(least, low), most) if bounds[0, channel] == low else (least, high)
-        is_narrow = not tensor.edge and least < most and max(-least, most) < width / 50
-        if least < low - width / 2 or most > high + width / 2 or is_narrow:
-            where = f" in channel {channel}" * (count > 1)
-            remedy = "scale the data as it was in training"
-            warn(
-                f"The data runs from {least:.6g} to {most:.6g}{where}, but input '{tensor.name}' "
-                f"was calibrated on {low:.6g} to {high:.6g}; {remedy}"
-                f"{', or give --pixel-range' * (x.dtype == np.uint8)}."
-            )
-            return

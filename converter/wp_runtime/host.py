@@ -90,15 +90,16 @@ def run_in_tflm(
     graphs = as_stored(graph).with_subgraphs()
     activations = sum(t.nbytes for g in graphs for t in g.activations() if t.dtype != RESOURCE)
     arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)
-    pairs = zip(inputs, graph.inputs, strict=True)
-    inputs = [np.ascontiguousarray(x).reshape(len(x), *tensor.shape) for x, tensor in pairs]
-
     size = max(len(inputs[0]), 1) if graph.is_stateful else _CHUNK  # each job starts from zeros
     job = model, len(graph.outputs), arena, activation_bits, str(library_path("wp_tflm_plugin"))
 
     def run_chunk(first: int) -> list[np.ndarray]:
+        pairs = zip(inputs, graph.inputs, strict=True)
+        chunk = [
+            np.ascontiguousarray(x[first : first + size]).reshape(-1, *t.shape) for x, t in pairs
+        ]
         try:
-            return run_in_child(_WORKER, ([x[first : first + size] for x in inputs], *job))
+            return run_in_child(_WORKER, (chunk, *job))
         except WorkerFailed as failure:
             raise WeightPoolError(
                 f"TFLM cannot run the model ({failure}); convert it again."

@@ -1,6 +1,7 @@
 """Runs samples through a .tflite: on the host, on an emulated board, or on a connected one."""
 
 import contextlib
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -33,14 +34,14 @@ from wp_graph.formats.tflite import (
     read_model,
 )
 from wp_graph.graph import Graph
-from wp_graph.inputs import interface_of
+from wp_graph.inputs import interface_of, update_record
 from wp_graph.meanings import heads_of, probability_output, task_of
 from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime.bare_core import build_library, require_emulator
 from wp_runtime.boards import run_on_board, run_on_core
 from wp_runtime.detections import Detector, Timeline
 from wp_runtime.emulator import EmulatedBoard
-from wp_runtime.feeding import inputs_of, pcm_windows
+from wp_runtime.feeding import clipped_share, inputs_of, pcm_windows
 from wp_runtime.firmware import build_image
 from wp_runtime.host import run_on_host
 from wp_runtime.link import Link, open_port
@@ -59,6 +60,7 @@ class Run:
     unused_labels: str = ""  # why there is no accuracy, if there are labels
     hop: int | None = None  # of a stream, whose answers the outputs are
     timeline: Timeline | None = None  # of a stream on one recording, if it gives probabilities
+    clipped: float | None = None  # the share of the input values beyond the calibrated range
 
     @property
     def rows(self) -> np.ndarray:
@@ -68,6 +70,8 @@ class Run:
     def as_dict(self) -> dict[str, Any]:
         why = {"unused_labels": self.unused_labels} if self.unused_labels else {}
         facts: dict[str, Any] = {"samples": len(self.outputs[0]), "accuracy": self.accuracy, **why}
+        if self.clipped is not None:
+            facts["clipped"] = self.clipped
         if self.timeline:
             facts["detections"] = [each._asdict() for each in self.timeline.detections]
         return facts | ({"hop": self.hop} if self.hop else {}) | self.board
@@ -86,6 +90,8 @@ def run(
     task: str | Sequence[str] | None = None,
     hop: int | None = None,
     detector: Detector | None = None,
+    columns: Sequence[str | int] | None = None,
+    raw_scale: float | Sequence[float] | None = None,
 ) -> Run:
     """Run `data`, in the model's float units, through `model`. The arguments are `wp-run`'s.
 
@@ -100,7 +106,7 @@ def run(
         raise WeightPoolError(f"limit is {limit}; give 1 or more.")
     if activation_bits not in range(1, 9):
         raise WeightPoolError(f"activation_bits is {activation_bits}; give 1 to 8.")
-    record = InputRecord(pixel_range, hop=hop)
+    asked = InputRecord.of(None, hop, columns, raw_scale, pixel_range)
     target = None if on == "host" else find_target(on)
     if target and not port:
         require_emulator(target.board)
@@ -109,9 +115,9 @@ def run(
             raise WeightPoolError("Detections need a file that wp-convert wrote; convert this one.")
         if activation_bits != 8:
             raise WeightPoolError("The file has no pooled layer; leave out --activation-bits.")
-        return _run_foreign(original, data, record, limit, task)
+        return _run_foreign(original, data, asked, limit, task)
     content, graph = read_checked(model)
-    graph.hop = hop or graph.hop
+    update_record(graph, asked)
     stream = stream_of(graph, decode_convs(graph))
     hop = stream.hop if stream else graph.hop
     is_firmware = bool(port or (target and target.board.chip))
@@ -131,15 +137,15 @@ def run(
 
     interface = interface_of(graph, predict)
     known = task_of(graph).as_stated(task, interface.heads, interface.outputs)
-    record = InputRecord(pixel_range, known.resizing, graph.channel_names, hop, graph.class_names)
-    data = load_data(data, interface, record, only_testing=True)
+    data = load_data(data, interface, replace(asked, hop=hop), only_testing=True)
     samples = replace(data.testing.select(slice(limit)), whole=data.testing.whole)
     if detector:
         _require_detectable(detector, graph, hop, samples.whole)
-    inputs = inputs_of(samples, graph)
+    clipped = clipped_share(samples, graph)
+    inputs = inputs_of(samples, graph, hop)
     # First, since the host also finds faults in a file that would crash a board.
     hosts = run_on_host(content, inputs, activation_bits)
-    result = Run(hosts, hop=hop)
+    result = Run(hosts, hop=hop, clipped=clipped)
     if is_firmware:
         with contextlib.closing(_line_to(port, target, content, image)) as line:
             link = Link(line, timeout if port else _EMULATOR_TIMEOUT)
@@ -218,23 +224,30 @@ def _scored(
     data: Data,
 ) -> Run:
     result.accuracy, result.unused_labels = score(task, heads, scores, samples.y, data.class_names)
-    result.found = data.described(has_classes=result.accuracy is not None)
+    record = replace(data.record, class_names=())  # which the split's line has
+    result.found = "".join(f"{line}\n" for line in record.units() + record.names())
+    result.found += data.described(has_classes=result.accuracy is not None)
     return result
 
 
 def _run_foreign(
-    original: ForeignModel, source: Any, record: InputRecord, limit: int | None, stated: Any
+    original: ForeignModel, source: Any, asked: InputRecord, limit: int | None, stated: Any
 ) -> Run:
     shapes = dict(zip(original.input_shapes(), sizes_given(original, source), strict=True))
     ends = [tuple(n or 1 for n in sample_sizes(tensor)) for tensor in original.outputs]
     model = ModelInterface(shapes, ends, heads=heads_of(original))
-    if original.may_be_channels_first:
+    is_folder = isinstance(source, str | os.PathLike) and os.path.isdir(source)  # it needs units
+    if original.may_be_channels_first or is_folder:
         with contextlib.suppress(WeightPoolError):  # a file that cannot be converted still runs
             model = interface_of(translated(original, source, channels_last=True))
     layout = model.channels_first
-    model = replace(model, predict=lambda x: run_foreign(original, x, layout)[1])
-    record = replace(record, hop=record.hop or original.hop)
-    data = load_data(source, model, record, only_testing=True)
+    model = replace(
+        model,
+        record=original.input_record,
+        input_range=original.range_of_input(original.inputs[0]),
+        predict=lambda x: run_foreign(original, x, layout)[1],
+    )
+    data = load_data(source, model, asked, only_testing=True)
     samples = data.testing.select(slice(limit))
     require_in_range(original, samples)
     stored, real = run_foreign(original, samples.x, layout)

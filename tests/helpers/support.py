@@ -16,7 +16,6 @@ from wp_convert.targets import F207
 from wp_graph.executor import predict
 from wp_graph.formats.tflite import read_model
 from wp_keras.graphs.tracing import outputs_of, trace
-from wp_runtime.feeding import quantize
 
 
 def chain(shape, *stack):
@@ -99,7 +98,7 @@ def assert_converts(pooled, x, standalone=True, tolerance=0.02):
     assert len(np.unique(run.rows)) > 1
     assert distance_to_keras(pooled, conversion.model, x) < tolerance
     if standalone:
-        first = [quantize(array, tensor)[:1] for array, tensor in zip(x, graph.inputs, strict=True)]
+        first = [tensor.quantized(array)[:1] for array, tensor in zip(x, graph.inputs, strict=True)]
         [outputs] = harness.outputs_on([harness.standalone(graph, first)], [F207])[F207]
         np.testing.assert_array_equal(np.concatenate(outputs), run.rows[0])
     return conversion

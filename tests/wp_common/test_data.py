@@ -1,6 +1,5 @@
 """The kinds of data that users give."""
 
-import warnings
 import zipfile
 
 import numpy as np
@@ -99,15 +98,9 @@ def test_an_untidy_image_folder_gives_the_same_samples(tmp_path):
     for name in ("a b/notes.txt", "café/broken.png", ".DS_Store"):
         (tmp_path / name).write_text("stray")
     with pytest.warns(WeightPoolWarning) as said:
-        samples = load_data(tmp_path, ModelInterface({"image": (4, 6, 3)})).testing
+        samples = load_data(
+            tmp_path, ModelInterface({"image": (4, 6, 3)}, input_range=(0, 255))
+        ).testing
     np.testing.assert_array_equal(samples.x[0], np.full((6, 4, 6, 3), 90))
     assert samples.y.tolist() == [0, 0, 0, 1, 1, 1]
-    assert [str(warning.message)[:9] for warning in said] == ["Skipped 2", "Resized 1"]
-
-
-def test_data_on_another_scale_gets_a_warning_with_both_ranges(tflite, samples):
-    with pytest.warns(WeightPoolWarning, match="0 to 255.* 0 to 1;"):
-        wp_runtime.run(tflite, samples["x"] * 255)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", WeightPoolWarning)
-        wp_runtime.run(tflite, samples["x"])
+    assert [str(warning.message)[:9] for warning in said] == ["Skipped 2"]

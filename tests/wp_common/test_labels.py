@@ -18,6 +18,7 @@ from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples, load_data
 from wp_common.data.resizing import bilinear
 from wp_common.data.samples import ModelInterface
+from wp_common.input_record import InputRecord
 from wp_common.task import CLASSES, Task
 from wp_compress import compress
 from wp_compress.preparing import prepare
@@ -28,6 +29,7 @@ RNG = np.random.default_rng(0)
 Y = RNG.integers(6, size=600)
 X = (4 * np.eye(6)[Y] + RNG.normal(size=(600, 6))).astype("float32")
 SWAPPED = np.array([0, 1, 4, 3, 2, 5])[Y]
+NOTHING, AS_BYTES = InputRecord(), InputRecord(pixel_range=(0, 255))
 no_warnings = pytest.mark.filterwarnings("error::wp_common.WeightPoolWarning")
 
 
@@ -98,7 +100,7 @@ def test_fine_tuning_does_not_learn_swapped_labels(given):
 def test_every_split_is_checked(given, split, y, kept):
     parts = dict.fromkeys(("train", "validation", "test"), (X, Y)) | {split: (X, y)}
     with pytest.warns(WeightPoolWarning, match=f"{split} (split|labels)"):
-        data, task = prepare(given, Data(**parts), None)
+        data, task = prepare(given, Data(**parts), NOTHING)
     assert [name for name, part in data.splits.items() if part.y is not None] == kept
     assert task.labelled == (0 if kept else None) and len(data.splits) == 3
 
@@ -108,21 +110,21 @@ def test_two_rare_classes_that_are_swapped_are_found_among_many_samples(given):
         [np.flatnonzero(Y % 2 == 1).repeat(50), np.flatnonzero(Y != SWAPPED)[:30]]
     )
     with pytest.warns(WeightPoolWarning, match="labelled 2 in class 4"):
-        assert prepare(given, (X[rows], SWAPPED[rows]), None)[0].train.y is None
+        assert prepare(given, (X[rows], SWAPPED[rows]), NOTHING)[0].train.y is None
 
 
 def test_a_negative_label_is_none(given):
     with pytest.warns(WeightPoolWarning, match="Left out 1 of the train samples"):
-        data, task = prepare(given, (X, np.concatenate([[-1], Y[1:]])), None)
+        data, task = prepare(given, (X, np.concatenate([[-1], Y[1:]])), NOTHING)
     assert task.labelled == 0 and data.train.y.tolist() == Y[1:].tolist()
 
 
 @no_warnings
 def test_signs_are_two_classes_and_a_regression_keeps_its_negative_targets():
     given, x = SourceModel.of(passing_on(1), X[:, :1]), X[:, :1] - 2
-    data, task = prepare(given, (x, np.where(Y == 0, 1, -1)), None)
+    data, task = prepare(given, (x, np.where(Y == 0, 1, -1)), NOTHING)
     assert task.meanings == ("logit",) and (data.train.y == (Y == 0)).all()
-    data, task = prepare(given, (x + 3, np.round(x + 3)), None)
+    data, task = prepare(given, (x + 3, np.round(x + 3)), NOTHING)
     assert task.meanings == ("numbers",) and len(data.train) == 600
     assert "no class labels of this model" in str(task.unused)
 
@@ -146,11 +148,11 @@ def test_unused_labels_are_explained_and_the_task_can_be_stated():
     assert "--task classes" in wp_runtime.run(content, data).unused_labels
     assert wp_runtime.run(content, (X, Y), task="classes").accuracy > 0.95
     given = SourceModel.of(model, X)
-    assert prepare(given, X, None, "classes")[1].meanings == ("classes",)
-    assert prepare(given, (X, Y), None, ["numbers"])[1].meanings == ("numbers",)
+    assert prepare(given, X, NOTHING, "classes")[1].meanings == ("classes",)
+    assert prepare(given, (X, Y), NOTHING, ["numbers"])[1].meanings == ("numbers",)
     for words, message in (("logit", "one of classes, numbers"), ("auto,auto", "has 1 outputs")):
         with pytest.raises(WeightPoolError, match=message):
-            prepare(given, X, None, words)
+            prepare(given, X, NOTHING, words)
 
 
 def write_images(folder, images, names):
@@ -169,7 +171,9 @@ def test_a_folder_that_lacks_a_class_is_numbered_by_the_names_that_are_given(
     write_images(tmp_path / "images/Val", (20 * X[rows] + 80).reshape(-1, 2, 3), names[Y[rows]])
     (model := passing_on(6, "softmax", (2, 3, 1))).save("m.keras")
     with pytest.warns(WeightPoolWarning, match=r"5 classes, but the model has 6, .* 1 \('c'\) in"):
-        data, task = prepare(SourceModel.of(model, None), "images", (0, 12))
+        data, task = prepare(
+            SourceModel.of(model, None), "images", InputRecord(pixel_range=(0, 12))
+        )
     assert data.validation.y is None and task.labelled is None and data.train is None
     assert data.validation.x[0].max() <= 12
 
@@ -218,12 +222,12 @@ def test_images_are_smoothed_only_for_a_model_that_needs_it_and_then_in_every_ru
     [(theirs, _)] = keras.utils.image_dataset_from_directory(
         tmp_path / "all", color_mode="grayscale", image_size=(1, 1), batch_size=80, shuffle=False
     )
-    ours = load_data(tmp_path / "all", ModelInterface({"image": (1, 1, 1)})).train.x[0]
+    ours = load_data(tmp_path / "all", ModelInterface({"image": (1, 1, 1)}), AS_BYTES).train.x[0]
     np.testing.assert_allclose(ours, theirs, atol=0.501)
 
     model = chain((1, 1, 1), layers.Flatten(), layers.Dense(1))
     model.set_weights([np.ones((1, 1)), np.array([-128.0])])  # whether it is bright on the whole
-    result = compress(model, tmp_path / "all", terms=5, epochs=0)
+    result = compress(model, tmp_path / "all", terms=5, epochs=0, pixel_range=(0, 255))
     assert result.accuracy > 0.95
     write_images(tmp_path / "dark", images[y == 0], ["0"] * 40)  # one class cannot show the way
     assert wp_runtime.run(result.conversion.model, tmp_path / "dark").accuracy > 0.95
@@ -231,4 +235,5 @@ def test_images_are_smoothed_only_for_a_model_that_needs_it_and_then_in_every_ru
     write_images(
         tmp_path / "flat", np.ones((80, 4, 4)) * images.mean((1, 2))[:, None, None], y.astype(str)
     )
-    assert prepare(SourceModel.of(model, None), tmp_path / "flat", None)[1].resizing == "bilinear"
+    data, _ = prepare(SourceModel.of(model, None), tmp_path / "flat", AS_BYTES)
+    assert data.record.resizing == "bilinear"

@@ -13,6 +13,7 @@ from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples, load_data
 from wp_common.data.samples import ModelInterface
 from wp_common.input_record import InputRecord
+from wp_common.layouts import ChannelsFirst
 from wp_compress.samples import FITTED, Split
 from wp_graph.builder import float_tensor
 from wp_graph.graph import Graph
@@ -20,6 +21,7 @@ from wp_graph.graph import Graph
 pytestmark = pytest.mark.filterwarnings("error::wp_common.WeightPoolWarning")
 VALUES = np.random.default_rng(0).normal(0, [1, 30, 900], (20, 3)).round(2)
 NAMES = ["ax", "ay", "gz"]
+IN_ONES = InputRecord(raw_scale=(1 / 32768,))
 
 
 @pytest.fixture(autouse=True)
@@ -40,8 +42,10 @@ def written(rows, name="log.csv", end="\n", encoding="utf-8"):
     return path
 
 
-def read(path, shape=(10, 3), rate=None, **record):
-    return load_data(path, ModelInterface({"x": shape}, sample_rate=rate), InputRecord(**record))
+def read(path, shape=(10, 3), rate=None, outputs=(), layout=(), **asked):
+    """Sound is read in +/-1."""
+    model = ModelInterface({"x": shape}, outputs, IN_ONES, ChannelsFirst(layout), rate)
+    return load_data(path, model, InputRecord.of(**asked))
 
 
 def german(rows):
@@ -68,6 +72,9 @@ DIALECTS = {
     "spaces": lines(separator=" ", form="{:10.2f}"),
     "trailing commas": [HEADER, *lines(separator=", ", after=lambda n: [""])],
     "total": [f"t,{HEADER}", *lines(before=lambda n: [str(n)]), "Total,1,2,3"],
+    "counter": [f"sequence,{HEADER}", *lines(before=lambda n: [str(n)])],
+    "monitor": [f"10:00:{n:02}.020 -> {row}" for n, row in enumerate([HEADER, *lines()])],
+    "semicolon at the end": [f"{row};" for row in lines()],
     "minus signs": [row.replace("-", "\u2212") for row in lines()],
 }
 
@@ -147,8 +154,6 @@ def test_damage_is_refused_by_file_and_line(row, text, cause):
         ([f"{HEADER},gx", *lines()], "line 2, has 3 values, but the header has 4"),
         (lines(after=lambda n: ["ann", "walk"]), "line 1, has columns 4 and 5"),
         (lines(after=lambda n: ["walk" * (n != 4)]), "line 5, has no label"),
-        (lines(after=lambda n: ["walk" if n < 10 else "Walk"]), "line 1 has the class 'walk'"),
-        (lines(after=lambda n: ["walk" if n else "Walk"]), "line 2 has the class 'walk'"),
         (lines()[:4], "fills half of the model's window"),
     ],
 )
@@ -169,9 +174,88 @@ def test_a_column_of_labels_parts_the_recordings():
 
 def test_a_flat_input_takes_rows_end_to_end_or_one_each():
     path = written([f"t,{HEADER}", *lines(before=lambda n: [str(n)])])
-    np.testing.assert_allclose(read(path, (30,)).train.x[0], VALUES.reshape(2, 30), rtol=1e-6)
+    with pytest.raises(WeightPoolError, match=r"column 't', which rises.* --columns ax,ay,gz\.$"):
+        read(path, (30,))
+    for columns in (NAMES, [2, 3, 4], ["AX", "3", "gz"]):
+        data = read(path, (30,), channel_names=columns)
+        np.testing.assert_allclose(data.train.x[0], VALUES.reshape(2, 30), rtol=1e-6)
+        assert data.record.channel_names == tuple(NAMES)
     table = read(path, (3,)).train
     assert table.x[0].shape == (20, 3) and table.recordings is None
+
+
+@pytest.mark.parametrize(
+    "clock", [str, lambda n: str(n % 32), lambda n: str(1e12 + 20 * n + n % 3)]
+)
+def test_a_clock_never_stands_in_for_a_channel(clock):
+    values = np.tile(VALUES, (5, 1))
+    rows = lines(values[:, :2], after=lambda n: [clock(n)])
+    for shape in ((10, 3), (30,)):
+        with pytest.raises(WeightPoolError, match="beside column 3, which rises"):
+            read(written(rows), shape)
+    assert read("log.csv", channel_names=[1, 2, 3]).train.x[0][0, 1, 2] == np.float32(clock(1))
+    [x] = read(written(lines(values, after=lambda n: [clock(n)]))).train.x
+    np.testing.assert_allclose(x.reshape(-1, 3), values, rtol=1e-6)
+
+
+def test_known_channels_are_picked_by_name_or_else_taken_in_order():
+    rows = ["battery,gz,ax,ay", *lines(VALUES[:, [0, 2, 0, 1]])]
+    for path in (written(rows), written(lines(), "bare.csv")):
+        [x] = read(path, (30,), channel_names=NAMES).train.x
+        np.testing.assert_allclose(x, VALUES.reshape(2, 30), rtol=1e-6)
+    with pytest.raises(WeightPoolError, match=r"but the channels are \['ax', 'nose'\]"):
+        read("log.csv", (30,), channel_names=["ax", "nose"])
+
+
+def test_real_targets_are_read_as_they_are():
+    targets = np.linspace(-3.5, 105.5, 20).round(2)
+    path = written([f"{HEADER},target", *lines(after=lambda n: [str(targets[n])])])
+    np.testing.assert_allclose(read(path, (3,)).train.y.ravel(), targets, rtol=1e-6)
+    np.testing.assert_allclose(read(path).train.y.ravel(), targets[[9, 19]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("word", ["average", "Mean", "sum"])
+def test_a_last_class_is_no_row_of_totals(word):
+    rows = [f"label,{HEADER}", *lines(before=lambda n: [word if n == 19 else "good"])]
+    data = read(written(rows), (3,))
+    assert len(data.train) == 20 and data.class_names[data.train.y[-1]] == word
+
+
+def test_labels_that_differ_only_in_case_are_one_class_unless_the_model_has_both():
+    path = written(lines(after=lambda n: ["Walk" if n == 3 else "walk" if n < 10 else "run"]))
+    data = read(path, outputs=[(2,)])
+    assert data.class_names == ("run", "walk") and data.train.y.tolist() == [1, 0]
+    assert read(path, class_names=["WALK", "RUN"]).train.y.tolist() == [0, 1]
+    assert read(path, (3,), outputs=[(3,)]).class_names == ("Walk", "run", "walk")
+
+
+@pytest.mark.parametrize("pattern", ["logs/{}.csv", "logs/{}.17.csv", "logs/training/{}.a.b.csv"])
+def test_a_class_may_be_in_the_name_of_its_file(pattern):
+    for name in ("wave", "idle"):
+        written(lines(), pattern.format(name))
+    data = read("logs", outputs=[(2,)])
+    assert data.class_names == ("idle", "wave") and data.train.y.tolist() == [0, 0, 1, 1]
+    assert read("logs", outputs=[(5,)]).train.y is None
+
+
+def test_a_row_may_hold_a_whole_sample():
+    x = VALUES.reshape(5, 4, 3)
+    by_step, by_channel = x.reshape(5, 12), x.swapaxes(1, 2).reshape(5, 12)
+    header = ",".join(f"{axis}{n}" for axis in "xyz" for n in range(4))
+    for rows, layout in (
+        (lines(by_step, before=lambda n: [str(n % 2)]), ()),
+        (lines(by_step, after=lambda n: [f"{n % 2}.0"]), ()),
+        (lines(by_channel, after=lambda n: ["ab"[n % 2]]), (0,)),
+        ([f"{header},label", *lines(by_channel, after=lambda n: [str(n % 2)])], ()),
+    ):
+        samples = read(written(rows), (4, 3), outputs=[(2,)], layout=layout).train
+        np.testing.assert_allclose(samples.x[0], x, rtol=1e-6)
+        assert samples.y.tolist() == [0, 1, 0, 1, 0] and samples.recordings is None
+
+
+def test_an_input_with_its_channels_first_takes_a_column_for_each():
+    [x] = read(written(lines()), (3, 10)).train.x
+    np.testing.assert_allclose(x, VALUES.reshape(2, 10, 3).swapaxes(1, 2), rtol=1e-6)
 
 
 def test_short_runs_are_lengthened_or_left_out_with_a_warning():
@@ -189,11 +273,11 @@ def test_folders_give_splits_and_classes_and_headers_give_the_order_of_channels(
     written(["GZ,ax,ay", *lines(VALUES[:, [2, 0, 1]])], "all/train/down/b.CSV")
     written(lines(), "all/val/up/c.csv")
     data = read("all")
-    assert data.class_names == ("down", "up") and data.channels == ("GZ", "ax", "ay")
+    assert data.class_names == ("down", "up") and data.record.channel_names == ("GZ", "ax", "ay")
     assert data.train.y.tolist() == [0, 0, 1, 1] and data.validation.y.tolist() == [1, 1]
     np.testing.assert_array_equal(data.train.x[0][:2], data.train.x[0][2:])
     written(["ax,ay,az", *lines()], "all/train/up/d.csv")
-    with pytest.raises(WeightPoolError, match=r"d.csv has the columns .* but .*b.CSV has"):
+    with pytest.raises(WeightPoolError, match=r"d.csv, line 2, has the columns .* are \['GZ'"):
         read("all")
     for name in ("train", "test"):
         written(lines(), f"two/{name}.csv")

@@ -11,7 +11,7 @@ from wp_common.data.loading import Data, load_data
 from wp_common.data.samples import ModelInterface
 
 pytestmark = pytest.mark.filterwarnings("error::wp_common.WeightPoolWarning")
-MODEL = ModelInterface({"image": (2, 3, 1)})
+MODEL = ModelInterface({"image": (2, 3, 1)}, input_range=(0, 255))
 X = np.random.default_rng(0).integers(256, size=(9, 2, 3, 1), dtype=np.uint8)
 Y = np.array([0, 1, 1, 0, 1, 0, 0, 1, 1])
 ROWS = {"train": slice(4), "validation": slice(4, 7), "test": slice(7, 9)}

@@ -216,11 +216,11 @@ def test_a_folder_of_images_takes_the_pixel_range_of_training(classifier, tmp_pa
     classifier.save(tmp_path / "m.keras")
     data = ["--data", str(tmp_path / "images")]
     line = [str(tmp_path / "m.keras"), *data, "--epochs", "0", "--terms", "4"]
-    assert convert.main(line) == 0 and "give --pixel-range 0 1" in capsys.readouterr().err
+    assert convert.main(line) == 1 and "--pixel-range LOW HIGH" in capsys.readouterr().err
     assert convert.main([*line, "--pixel-range", "0", "1"]) == 0
     out, err = capsys.readouterr()
     assert "runs from 0 to 1" in out and "pixel-range" not in err
-    assert run.main([str(tmp_path / "m.tflite"), *data, "--pixel-range", "0", "1", "--json"]) == 0
+    assert run.main([str(tmp_path / "m.tflite"), *data, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["accuracy"] > 0.93
     with pytest.raises(WeightPoolError, match="this data is neither"):
         wp_runtime.run(tmp_path / "m.tflite", X, pixel_range=(0, 1))

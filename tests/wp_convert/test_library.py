@@ -28,7 +28,6 @@ from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.graph import Graph
 from wp_graph.window import Window
 from wp_graph.wp_conv.graphs import decode_convs
-from wp_runtime.feeding import quantize
 
 NO_CLASS, BAD_INPUT, UNCHECKED = -1, -2, -3
 
@@ -101,7 +100,7 @@ def test_ties_and_extremes_are_quantized_as_on_the_host():
     x = np.concatenate([np.arange(-300, 300) / 8, rng.normal(0, 20, 2000), wide]).astype("f4")
     codes = [library.c.net_quantize(library.c.net_inputs, 0, ctypes.c_float(v)) for v in x]
     with pytest.warns(WeightPoolWarning, match="calibrated"):
-        np.testing.assert_array_equal(codes, quantize(x, graph.inputs[0]))
+        np.testing.assert_array_equal(codes, graph.inputs[0].quantized(x))
 
 
 @pytest.mark.parametrize(
@@ -166,7 +165,7 @@ def test_a_folder_of_images_names_the_classes(samples):
         Path("images", name).mkdir(exist_ok=True)
     line = "model.keras --data images --pixel-range 0 1 --library net"
     assert convert.main(line.split()) == 0
-    assert read_model(Path("model.tflite").read_bytes()).class_names == tuple(names)
+    assert read_model(Path("model.tflite").read_bytes()).input_record.class_names == tuple(names)
     assert '"9-j"' in Path("net/src/net.cpp").read_text()
 
 

@@ -181,7 +181,7 @@ def test_the_firmware_applies_the_edges(stored_edges, tmp_path):
     graph = read_model(content)
     with contextlib.closing(EmulatedBoard(image, F103)) as port:
         link = Link(port)
-        link.infer(graph, [wp_runtime.feeding.quantize(RAW[:9], graph.inputs[0])[0]], 8, [RAW[0]])
+        link.infer(graph, [graph.inputs[0].quantized(RAW[:9])[0]], 8, [RAW[0]])
         reals = struct.unpack("<2f", link._request("o", 0, 2, 0))
     np.testing.assert_array_equal(reals, ran.real_outputs[0][0])
 

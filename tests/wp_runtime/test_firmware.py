@@ -24,7 +24,6 @@ from wp_common import WeightPoolError, WeightPoolWarning
 from wp_convert.targets import F103, F207, TARGETS
 from wp_graph.formats.tflite import read_model, write_model
 from wp_runtime.emulator import EmulatedBoard
-from wp_runtime.feeding import quantize
 from wp_runtime.firmware import PIO, build_image, offline_environment
 from wp_runtime.frames import frame
 from wp_runtime.link import Link, open_port
@@ -278,7 +277,7 @@ def test_qemu_over_a_pseudo_terminal(board, images, stored, tflite, samples, tmp
         with contextlib.closing(open_port(device)) as port:
             link = Link(line := NoisyLine(port), retry=0.1)
             for x, expected in zip(
-                quantize(samples["x"], graph.inputs[0])[:6], samples["int8"], strict=False
+                graph.inputs[0].quantized(samples["x"])[:6], samples["int8"], strict=False
             ):
                 np.testing.assert_array_equal(link.infer(graph, [x]).outputs[0], expected)
         assert line.faults > 6
@@ -308,7 +307,7 @@ class ResettingBoard:
 @pytest.mark.parametrize("command", [b"W", b"R", b"O"])
 def test_a_reset_in_mid_run_gets_a_retry_or_a_message(command, images, tflite, samples):
     graph = read_model(tflite)
-    x = quantize(samples["x"], graph.inputs[0])[0]
+    x = graph.inputs[0].quantized(samples["x"])[0]
     with contextlib.closing(ResettingBoard(images[F207], command, 2)) as port:
         np.testing.assert_array_equal(Link(port).infer(graph, [x]).outputs[0], samples["int8"][0])
     with (

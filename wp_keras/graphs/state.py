@@ -6,7 +6,10 @@ from collections.abc import Mapping
 import keras
 import numpy as np
 
+from wp_common import WeightPoolError
+from wp_common.input_record import InputRecord
 from wp_graph.graph import Graph, Tensor
+from wp_graph.inputs import update_record
 from wp_graph.meanings import suits
 from wp_graph.pooling.layers import SharedPool
 from wp_graph.pooling.solver import SolvedLayer
@@ -52,6 +55,10 @@ def read_state(keeper: RangeKeeper, graph: Graph) -> None:
     task = keeper.task
     if task and len(task.meanings) == len(graph.outputs) and suits(graph, task.channels_first):
         graph.task = task
+    try:
+        update_record(graph, keeper.input_record)
+    except WeightPoolError:  # likewise
+        graph.input_record = InputRecord()
     graph.findings = tuple(keeper.findings)
 
 

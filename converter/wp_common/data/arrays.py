@@ -1,8 +1,9 @@
 """Reads NumPy's files, and tells samples, labels and splits by the names of their arrays."""
 
+import math
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,21 +17,26 @@ from wp_common.files import require_file
 _REMEDY = "give an .npz or .npy of numbers, a WAV or CSV file, or a folder of those or of images"
 _ZIP, _NPY, _ZIP_ENTRY = b"PK", b"\x93NUMPY", b"PK\1\2"
 _LABELS = ("y", "labels", "label", "targets", "target")
+Shapes = Mapping[str, tuple[int | None, ...]]  # of a sample, for each input by name
 
 
-def read_arrays(source: Any, inputs: Collection[str]) -> Data:
-    """From a file, an array, a pair (x, y), a dict like an .npz, Samples or Data."""
+def read_arrays(source: Any, inputs: Shapes) -> Data:
+    """From a file, a dict like an .npz, or Data. A split by itself is one for training."""
     if isinstance(source, str | os.PathLike):
         return _by_name(_read_file(Path(source)), list(inputs), str(source))
     if isinstance(source, Mapping):
         return _by_name(source, list(inputs), "the data")
     data = source if isinstance(source, Data) else Data(source)
+    if names := getattr(source, "class_names", None):  # as Keras's loaders set them
+        data = replace(data, class_names=tuple(names))
     if not data.splits:
         raise WeightPoolError("The data has no samples; give at least one.")
     return data.map(lambda part: _as_samples(part, inputs))
 
 
-def _as_samples(part: Any, inputs: Collection[str]) -> Samples:
+def _as_samples(part: Any, inputs: Shapes) -> Samples:
+    if hasattr(part, "as_numpy_iterator"):
+        return _of_dataset(part, inputs)
     if isinstance(part, np.ndarray):
         part = Samples([part])
     elif isinstance(part, tuple) and len(part) == 2:
@@ -39,12 +45,35 @@ def _as_samples(part: Any, inputs: Collection[str]) -> Samples:
         part = Samples(list(x) if isinstance(x, list | tuple) else [x], y)
     elif not isinstance(part, Samples):
         raise WeightPoolError(
-            f"The data is a {type(part).__name__}; give a path, an array, or a pair (x, y)."
+            f"The data is a {type(part).__name__}; give a path, an array, a pair (x, y) or a "
+            "tf.data.Dataset."
         )
     if len(part.x) != len(inputs):
         raise WeightPoolError(f"The model has the inputs {list(inputs)}; give an array for each.")
     labels = None if part.y is None else np.asarray(part.y)
     return replace(part, x=[*map(np.asarray, part.x)], y=labels)
+
+
+def _of_dataset(dataset: Any, inputs: Shapes) -> Samples:
+    """Its elements are x, (x, y) or (x, y, weights), in batches or not."""
+    too_long = WeightPoolError("The dataset has no end, or is too large; give dataset.take(N).")
+    if dataset.cardinality() == -1:
+        raise too_long
+    shape = next(iter(inputs.values()))
+    batches, total_bytes = [], 0
+    for element in dataset.as_numpy_iterator():
+        part = _as_samples(element[:2] if isinstance(element, tuple) else (element, None), inputs)
+        arrays = part.x if part.y is None else [*part.x, part.y]
+        is_batch = arrays[0].ndim > len(shape) or arrays[0].size > math.prod(
+            n or math.inf for n in shape
+        )
+        batches.append(arrays if is_batch else [each[None] for each in arrays])
+        if (total_bytes := total_bytes + sum(each.nbytes for each in arrays)) > MAX_DATA_BYTES:
+            raise too_long
+    if len({tuple(each.shape[1:] for each in batch) for batch in batches}) != 1:
+        raise WeightPoolError("The dataset is empty, or its samples differ in shape; mend that.")
+    columns = [np.concatenate(column) for column in zip(*batches, strict=True)]
+    return Samples(columns[: len(inputs)], *columns[len(inputs) :])
 
 
 def is_archive(path: Path) -> bool:

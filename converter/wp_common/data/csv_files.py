@@ -27,6 +27,7 @@ _SEPARATORS = "\t;|,"  # the comma last, as it may be a decimal mark
 _PADDING = " \x1a\xa0\u202f\ufeff"
 _LIKE_A_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\s]*|[.,]\d+)(e[-+]?\d+)?", re.I)
 _NUMBER = r"^[-+]?(([1-9]\d{0,2}([,' ]\d{3})+|\d+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?$"
+_MONITOR_TIME = r"^\d\d:\d\d:\d\d\.\d+ -?> *"  # as Arduino's and PlatformIO's monitors put it
 _BREAK_IN_A_CELL = re.compile(r'("[^"\n\t;|,]+)\n(?=[^"\t;|,]+"[\n\t;|,])')
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.I)
 
@@ -42,12 +43,17 @@ class CsvFile:
         self.path = path
         text = _lines_of(path)
         head = [*filter(None, text[:_SAMPLED_LINES].to_pylist())][-50:]
+        self.example = "".join(head[-1:])[:60]  # for messages
+        if re.match(_MONITOR_TIME, self.example):
+            text = pc.replace_substring_regex(text, _MONITOR_TIME, "")
+        head = [re.sub(f"{_MONITOR_TIME}|;$", "", line) for line in head]
         usual = (each for each in _SEPARATORS if 2 * sum(each in n for n in head) >= len(head))
         self._separator = next(usual, " ")
         if self._separator == " ":
             text = pc.replace_substring_regex(text, "  +", " ")
-        rows = [self._cells(line) for line in text[:_SAMPLED_LINES].to_pylist()]
-        text = pc.utf8_rtrim(text, self._separator + _PADDING)
+        end = "" if self._separator == ";" else ";"  # of each row, as in the WISDM data
+        rows = [self._cells(line.rstrip(end)) for line in text[:_SAMPLED_LINES].to_pylist()]
+        text = pc.utf8_rtrim(text, self._separator + end + _PADDING)
         is_sample, is_break, header = self._layout(text, rows)
         self.lines = 1 + np.flatnonzero(is_sample)
         starts = np.searchsorted(self.lines, np.flatnonzero(is_break), "right")
@@ -136,8 +142,10 @@ class CsvFile:
         is_sample = ~(is_break | is_comment)
         is_sample[:first] = False
         last = np.flatnonzero(is_sample)[-1]
-        word = next(filter(None, self._cells(text[last].as_py())), "")
-        is_sample[last] = last == first or not _SUMMARY.fullmatch(word)
+        for above, cell in zip(rows[first], self._cells(text[last].as_py()), strict=False):
+            # Among other words, "average" is a class.
+            if _SUMMARY.fullmatch(cell) and (above[:1] in "-0123456789" or "total" in cell.lower()):
+                is_sample[last] = last == first
         return is_sample, is_break, header
 
     def _parsed(self, block: pa.StringArray, first: int, width: int) -> list[pa.StringArray]:

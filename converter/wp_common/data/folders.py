@@ -1,13 +1,17 @@
 """Finds the splits, the classes and the files in a folder of images or of recordings."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 
 from PIL import Image
 
-from wp_common.data.samples import SPLIT_WORDS, TRAIN
+from wp_common.data.samples import SPLIT_WORDS, TRAIN, ModelInterface
 from wp_common.errors import warn
+
+Sources = dict[str, dict[Path, str | None]]  # by split, each file and the class that its path gives
 
 
 def is_image(file: Path) -> bool:
@@ -28,9 +32,49 @@ def holds_recordings(path: Path) -> bool:
     return sum(map(is_recording, files)) > sum(map(is_image, files))
 
 
-def class_order(found: set[str], known: Sequence[str]) -> tuple[str, ...]:
-    """In order of name, unless the model's `known` classes have them all."""
-    return tuple(known if found and found <= {*known} else sorted(found))
+def class_key(name: str) -> str:
+    """The same for the ways in which people type one name."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
+def number_classes(
+    counts: Counter[str], model: ModelInterface
+) -> tuple[tuple[str, ...], dict[str, int]]:
+    """The classes in order of name, or else the model's if it has them all, and each name's number.
+
+    Names with one key are one class, unless the model has a class for each, as for a and A.
+    """
+    known = model.record.class_names
+    are_apart = {*counts} <= {*known} or len(counts) in model.class_counts
+    key = str if are_apart else class_key
+    usual = {key(name): name for name, _ in counts.most_common()[::-1]}
+    classes = known if usual and {*usual} <= {*map(key, known)} else tuple(sorted(usual.values()))
+    numbers = {key(name): number for number, name in enumerate(classes)}
+    return classes, {name: numbers[key(name)] for name in counts}
+
+
+def with_classes(
+    files: Mapping[str, list[Path]], roots: Mapping[str, Path], model: ModelInterface
+) -> Sources:
+    """A file's class is its subfolder, or with none its name up to a dot, as in wave.17.csv.
+
+    Names count only if they are as many as the model's classes, or are among those that it knows.
+    """
+    every = [file for part in files.values() for file in part]
+    stems = {class_key(file.name.split(".")[0]) for file in every}
+    are_known = stems <= {*map(class_key, model.record.class_names)}
+    is_flat = all(len(file.parts) == 1 for file in every)
+    by_name = is_flat and (are_known or len(stems) in model.class_counts)
+
+    def class_of(file: Path) -> str | None:
+        if by_name:
+            return file.name.split(".")[0]
+        return file.parts[0] if len(file.parts) > 1 else None
+
+    return {
+        split: {roots[split] / file: class_of(file) for file in part}
+        for split, part in files.items()
+    }
 
 
 def split_named(name: str) -> str | None:

@@ -12,7 +12,7 @@ import numpy as np
 from wp_common.data.arrays import is_archive, read_arrays
 from wp_common.data.folders import holds_recordings, is_recording
 from wp_common.data.images import read_images, usual_size
-from wp_common.data.pixels import in_pixel_range
+from wp_common.data.input_units import holds_pixels, in_pixel_range, require_model_units
 from wp_common.data.recordings import read_recordings
 from wp_common.data.samples import MAX_DATA_BYTES, Data, ModelInterface, Samples
 from wp_common.data.wav_files import require_waveform
@@ -33,21 +33,32 @@ _NOTHING_KNOWN = InputRecord()
 def load_data(
     source: Any,
     model: ModelInterface,
-    record: InputRecord = _NOTHING_KNOWN,
+    asked: InputRecord = _NOTHING_KNOWN,
     only_testing: bool = False,
 ) -> Data:
-    """In the model's shapes and units, from a path or from anything that `read_arrays` takes."""
+    """In the model's shapes and units, from a path or from anything that `read_arrays` takes.
+
+    Its record is the model's, with what the user `asked` for and then what the data shows.
+    """
+    model = replace(model, record=model.record.updated(asked))
     if _is_arrays(source):
         data = read_arrays(source, model.inputs).map(lambda part: _in_device_order(part, model))
+        data.record = model.record
     elif len(model.inputs) > 1:
         raise WeightPoolError(f"{source} feeds one input, and the model has more; give an .npz.")
     elif holds_recordings(Path(source)):
-        data = read_recordings(Path(source), model, record)
+        data = read_recordings(Path(source), model)
     else:
-        data = read_images(Path(source), model, record)
+        data = read_images(Path(source), model)
     if only_testing:
         data = data.map(lambda part: part if part is data.testing else None)
-    return data.map(lambda part: in_pixel_range(_conform(part, model, record), record.pixel_range))
+    data = data.map(lambda part: _conform(part, model))
+    if asked.pixel_range and not holds_pixels(data.training):
+        raise WeightPoolError(
+            "--pixel-range is for a folder of images or images of uint8, and this data is "
+            "neither; leave it out, and give the data in the model's units."
+        )
+    return data.map(lambda part: _in_units(part, model, data.record))
 
 
 def sizes_in(data: Any, shapes: Mapping[str, tuple[int | None, ...]]) -> dict[str, tuple[int, ...]]:
@@ -100,16 +111,16 @@ def _in_device_order(samples: Samples, model: ModelInterface) -> Samples:
     return replace(samples, x=x, y=y)
 
 
-def _conform(samples: Samples, model: ModelInterface, record: InputRecord) -> Samples:
+def _conform(samples: Samples, model: ModelInterface) -> Samples:
     """Check the samples, give them the model's shapes, and turn class labels into integers."""
     for array in samples.x:
         _require_numbers(array)
     if model.sample_rate:
         require_waveform(samples.x[0], "The data")
-    if record.hop and len(samples.x) == 1:
+    if model.record.hop and len(samples.x) == 1:
         [whole] = samples.x
         windows, y = in_windows(
-            whole, samples.y, model.shape or (1,), record.hop * model.frame_step
+            whole, samples.y, model.shape or (1,), model.record.hop * model.frame_step
         )
         if windows is not whole:
             samples = Samples([windows], y, np.zeros(len(windows), int), whole)
@@ -118,6 +129,15 @@ def _conform(samples: Samples, model: ModelInterface, record: InputRecord) -> Sa
         raise WeightPoolError("The inputs have different numbers of samples; make them equal.")
     y = None if samples.y is None else conform_labels(samples.y, len(x[0]), model.outputs)
     return replace(samples, x=x, y=y)
+
+
+def _in_units(samples: Samples, model: ModelInterface, record: InputRecord) -> Samples:
+    if record.pixel_range and holds_pixels(samples):
+        samples = replace(samples, x=[in_pixel_range(samples.x[0], record.pixel_range)])
+        require_model_units(model, samples.x[0], ())
+    else:
+        require_model_units(model, samples.x[0], record.pixel_range)
+    return samples
 
 
 def _require_numbers(x: np.ndarray) -> None:

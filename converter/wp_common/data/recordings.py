@@ -1,40 +1,60 @@
 """Reads WAV and CSV recordings, and cuts them into a model's windows."""
 
 import math
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from wp_common.data.folders import class_order, files_in, is_recording, is_wav, split_folders
+from wp_common.data.folders import (
+    Sources,
+    files_in,
+    is_recording,
+    is_wav,
+    number_classes,
+    split_folders,
+    with_classes,
+)
+from wp_common.data.input_units import FULL_SCALE, raw_scale_shown
 from wp_common.data.samples import MAX_DATA_BYTES, SPLIT_WORDS, TRAIN, Data, ModelInterface, Samples
 from wp_common.data.sensor_logs import LogReader, Recording, plain_name
 from wp_common.data.wav_files import read_wav
 from wp_common.errors import WeightPoolError, warn
-from wp_common.input_record import InputRecord
 from wp_common.layouts import squeezed
 from wp_common.progress import progress
 
-_Source = tuple[Path, str | None]  # a file, and the class of its folder
 
-
-def read_recordings(path: Path, model: ModelInterface, record: InputRecord) -> Data:
+def read_recordings(path: Path, model: ModelInterface) -> Data:
     """With a hop, one long recording with no label stays whole, as frames."""
-    shape, size = model.shape, math.prod(model.shape)
-    window_shape = tuple(squeezed(shape)) or (1,)
-    logs = LogReader(window_shape, record.channel_names)
+    logs = LogReader(model)
     found: dict[str, list[Recording]] = {}
-    for split, recording in _read(path, logs, model.sample_rate):
+    for split, recording in _read(path, model, logs):
         found.setdefault(split, []).append(recording)
     every = [each for part in found.values() for each in part]
-    _require_one_spelling(every)
     if logs.ignored:
         warn(f"Left out {logs.ignored[0]}, which is text; if it holds classes, call it label.")
-    first = every[0].values
-    is_long = first.size > size and first.shape[1] == math.prod(shape[1:])  # if flat, no frames
-    if record.hop and is_long and len(every) == 1 and path.is_file() and not every[0].label:
-        return Data(Samples([first.reshape(-1, *shape[1:])]), channels=logs.channels)
+    record = replace(model.record, channel_names=logs.channels)
+    shape, size, first = model.shape, math.prod(model.shape), every[0]
+    is_long = first.values.size > size and first.values.shape[1] == math.prod(shape[1:])
+    if record.hop and is_long and len(every) == 1 and path.is_file() and first.labels is None:
+        data = Data(Samples([first.values.reshape(-1, *shape[1:])]), record=record)
+    else:
+        data = replace(_in_windows(found, model), record=record)
+    if not first.rate or model.sample_rate:
+        return data
+    sound = data.training.x[0].ravel()
+    windows = sound[: len(sound) // size * size].reshape(-1, *shape)
+    scales = record.raw_scale or (raw_scale_shown(model, windows),)
+    for part in data.splits.values():
+        part.x[0] *= FULL_SCALE * np.resize(scales, part.x[0].shape[1:])
+    return replace(data, record=replace(record, raw_scale=scales))
+
+
+def _in_windows(found: dict[str, list[Recording]], model: ModelInterface) -> Data:
+    shape, size = model.shape, math.prod(model.shape)
+    short = [each for part in found.values() for each in part if each.values.size < size]
     for split, part in found.items():
         found[split] = [each for each in part if each.rate or 2 * each.values.size >= size]
         if not found[split]:
@@ -42,25 +62,32 @@ def read_recordings(path: Path, model: ModelInterface, record: InputRecord) -> D
                 f"No recording of the {split} split fills half of the model's window of "
                 f"{shape}, such as the one at {part[-1].place}; record longer ones."
             )
-    _warn_of_short([each for each in every if each.values.size < size and not each.rate], size)
-    names = {each.label for part in found.values() for each in part if each.label}
-    classes = class_order(names, record.class_names)
-    numbers = {name: number for number, name in enumerate(classes)}
-    if logs.has_labels and not names <= {*record.class_names} and all(map(_is_number, names)):
-        classes, numbers = (), {name: int(float(name)) for name in names}
-    splits = {split: _windows(part, shape, numbers) for split, part in found.items()}
-    if window_shape == (len(logs.channels),):  # the rows of a table are no recording
-        splits = {split: Samples(part.x, part.y) for split, part in splits.items()}
-    return Data.of(splits, class_names=classes, channels=logs.channels)
+    _warn_of_short([each for each in short if not each.rate], size)
+    splits = {split: _joined(part, model) for split, part in found.items()}
+    return _with_numbered_classes(Data.of(splits), model)
 
 
-def _read(path: Path, logs: LogReader, rate: int | None) -> Iterator[tuple[str, Recording]]:
-    """Each with its split. Unless they are resampled to `rate`, all WAV files need the same."""
+def _with_numbered_classes(data: Data, model: ModelInterface) -> Data:
+    """Numbers stay as they are, unless they are the names of the model's classes."""
+    columns = [part.y for part in data.splits.values() if part.y is not None]
+    counts = Counter(label for column in columns for label in column.tolist())
+    names = {label: label if isinstance(label, str) else f"{label:g}" for label in counts}
+    are_named = any(isinstance(label, str) for label in counts)
+    if not (are_named or {*names.values()} <= {*model.record.class_names}):
+        return data
+    classes, numbers = number_classes(Counter({names[n]: counts[n] for n in counts}), model)
+    for part in data.splits.values():
+        part.y = None if part.y is None else np.array([numbers[names[n]] for n in part.y.tolist()])
+    return replace(data, class_names=classes)
+
+
+def _read(path: Path, model: ModelInterface, logs: LogReader) -> Iterator[tuple[str, Recording]]:
+    """Each with its split. Unless they are resampled, all WAV files need the same rate."""
     first_sound, total_bytes = None, 0
-    for split, sources in _sources(path).items():
-        for file, label in progress("Reading recordings", sources):
+    for split, sources in _sources(path, model).items():
+        for file, label in progress("Reading recordings", sources.items()):
             if is_wav(file):
-                values, own_rate = read_wav(file, rate, math.prod(logs.shape[1:]))
+                values, own_rate = read_wav(file, model.sample_rate, math.prod(logs.shape[1:]))
                 recordings = [Recording(values, None, str(file), own_rate)]
                 first_sound = first_sound or recordings[0]
                 if own_rate != first_sound.rate:
@@ -77,21 +104,31 @@ def _read(path: Path, logs: LogReader, rate: int | None) -> Iterator[tuple[str, 
                     raise WeightPoolError(
                         f"The windows of {path} take too much memory; give part of it."
                     )
-                yield split, each._replace(label=each.label or label)
+                if each.labels is None and label:
+                    each = each._replace(
+                        labels=np.broadcast_to(np.array(label, object), len(each.values))
+                    )
+                yield split, each
 
 
-def _windows(part: list[Recording], shape: tuple[int, ...], numbers: dict[str, int]) -> Samples:
-    labels = [numbers[each.label] for each in part if each.label]
-    if labels and (unlabelled := [each for each in part if not each.label]):
+def _joined(part: list[Recording], model: ModelInterface) -> Samples:
+    """A window has the label of its last row."""
+    labelled = [each for each in part if each.labels is not None]
+    if labelled and (unlabelled := [each for each in part if each.labels is None]):
         raise WeightPoolError(
             f"{unlabelled[0].place} has no class, but other recordings do; put it in a class's "
             "folder, or give it a column called label."
         )
-    windows = [_cut(each.values, shape, is_sound=bool(each.rate)) for each in part]
-    origins = np.repeat(np.arange(len(part)), [*map(len, windows)])
-    return Samples(
-        [np.concatenate(windows)], np.array(labels)[origins] if labels else None, origins
-    )
+    size = math.prod(model.shape)
+    windows, labels = [], []
+    for each in part:
+        windows.append(_cut(each.values, model.shape, is_sound=bool(each.rate)))
+        ends = (1 + np.arange(len(windows[-1]))) * (size // each.values.shape[1])
+        if each.labels is not None:
+            labels.append(each.labels[np.minimum(ends, len(each.values)) - 1])
+    is_table = all(each.values.shape[1] == size for each in part)  # whose rows are no recording
+    origins = None if is_table else np.repeat(np.arange(len(part)), [*map(len, windows)])
+    return Samples([np.concatenate(windows)], np.concatenate(labels) if labels else None, origins)
 
 
 def _cut(values: np.ndarray, shape: tuple[int, ...], is_sound: bool) -> np.ndarray:
@@ -104,7 +141,10 @@ def _cut(values: np.ndarray, shape: tuple[int, ...], is_sound: bool) -> np.ndarr
         sums = energy[length - 1 :] - np.append(0, energy[:-length])
         best = np.flatnonzero(sums >= 0.99 * sums.max())
         values = values[best[len(best) // 2] :]
-    return values[: len(values) // length * length].reshape(-1, *shape)
+    windows = values[: len(values) // length * length].reshape(-1, length, values.shape[1])
+    if squeezed(shape) == [values.shape[1], length] != [length, values.shape[1]]:
+        windows = windows.swapaxes(1, 2)
+    return windows.reshape(-1, *shape)
 
 
 def _warn_of_short(short: list[Recording], window_size: int) -> None:
@@ -119,19 +159,22 @@ def _warn_of_short(short: list[Recording], window_size: int) -> None:
             )
 
 
-def _sources(path: Path) -> dict[str, list[_Source]]:
+def _sources(path: Path, model: ModelInterface) -> Sources:
     if not path.is_dir():
-        return {TRAIN: [(path, None)]}
-    found = {split: _sources_in(folder) for split, folder in split_folders(path).items()}
-    if [*found] == [TRAIN] and not any(label for _, label in found[TRAIN]):  # as train.csv is
+        return {TRAIN: {path: None}}
+    folders = split_folders(path)
+    files = {split: _recordings_in(folder) for split, folder in folders.items()}
+    if [*files] == [TRAIN]:  # perhaps train.csv and test.csv
         splits = {word: split for split, words in SPLIT_WORDS.items() for word in words}
-        named = {splits.get(plain_name(each[0].stem), ""): [each] for each in found[TRAIN]}
-        if "" not in named and len(named) == len(found[TRAIN]):
-            return named
-    return found
+        named = {
+            splits.get(plain_name(str(file.with_suffix(""))), ""): file for file in files[TRAIN]
+        }
+        if "" not in named and len(named) == len(files[TRAIN]):
+            return {split: {folders[TRAIN] / file: None} for split, file in named.items()}
+    return with_classes(files, folders, model)
 
 
-def _sources_in(folder: Path) -> list[_Source]:
+def _recordings_in(folder: Path) -> list[Path]:
     files = files_in(folder)
     if not (found := [*filter(is_recording, files)]):
         raise WeightPoolError(f"{folder} holds no WAV or CSV files; put recordings in it.")
@@ -140,21 +183,4 @@ def _sources_in(folder: Path) -> list[_Source]:
     if any(map(is_wav, found)) and (sounds := [*filter(is_wav, found)]) != found:
         warn(f"Of {folder}, only the WAV files are read, and not the CSV files beside them.")
         found = sounds
-    return [(folder / file, file.parts[0] if len(file.parts) > 1 else None) for file in found]
-
-
-def _require_one_spelling(found: Sequence[Recording]) -> None:
-    places = {each.label: each.place for each in found[::-1] if each.label is not None}
-    spellings: dict[str, str] = {}
-    for name in sorted(places):
-        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-        if (other := spellings.setdefault(plain, name)) != name:
-            raise WeightPoolError(
-                f"{places[name]} has the class {name!r}, and {places[other]} has {other!r}; spell "
-                "each class in one way."
-            )
-
-
-def _is_number(name: str) -> bool:
-    whole = name.removesuffix(".0").removeprefix("-")
-    return whole.isdecimal() and len(whole) < 7
+    return found

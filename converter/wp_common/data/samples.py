@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wp_common.data.labels import class_counts
+from wp_common.input_record import InputRecord
 from wp_common.layouts import ChannelsFirst
 
 MAX_DATA_BYTES = 16 << 30
@@ -18,15 +19,28 @@ SPLIT_WORDS = {
 }
 
 
+class Scaling(NamedTuple):
+    """For each channel, or one for all."""
+
+    scale: np.ndarray
+    offset: np.ndarray
+
+    def of(self, x: np.ndarray) -> np.ndarray:
+        return x * self.scale + self.offset
+
+
 @dataclass(frozen=True)
 class ModelInterface:
     """Shapes are those of one sample, in the device's order of axes."""
 
     inputs: Mapping[str, tuple[int, ...]]
     outputs: Sequence[tuple[int, ...]] = ()
+    record: InputRecord = field(default_factory=InputRecord)  # that the model has stored
     channels_first: ChannelsFirst = field(default_factory=ChannelsFirst)  # as arrays have them
     sample_rate: int | None = None  # if it takes waveforms in +/-1
     frame_step: int = 1  # of such a waveform, the samples from one frame to the next
+    input_range: tuple[float, float] | None = None  # if it is quantized or calibrated
+    scaling: Scaling | None = None  # that it starts with
     heads: Sequence[str] = ()
     predict: Callable[[list[np.ndarray]], Sequence[np.ndarray]] | None = None
 
@@ -34,6 +48,11 @@ class ModelInterface:
     def shape(self) -> tuple[int, ...]:
         """Of the first input."""
         return next(iter(self.inputs.values()))
+
+    @property
+    def class_counts(self) -> set[int]:
+        """That its outputs could have. A lone score stands for two classes."""
+        return {max(shape[-1], 2) for shape in self.outputs if shape}
 
 
 @dataclass
@@ -57,9 +76,8 @@ class Data:
     test: Samples | None = None
     class_names: tuple[str, ...] = ()  # of a folder, or of a column of labels
     validation: Samples | None = None  # that the model was not trained on
-    resizing: str | None = None  # how a folder's images got the model's size, if they lacked it
     found: str = ""  # what `described` said, before any labels were set aside
-    channels: tuple[str, ...] = ()  # the columns of CSV files that were read, in order
+    record: InputRecord = field(default_factory=InputRecord)  # that it was read by
 
     @classmethod
     def of(cls, splits: Mapping[str, Any], **rest: Any) -> "Data":
@@ -83,7 +101,7 @@ class Data:
 
     def described(self, has_classes: bool) -> str:
         """A line for each split. Whole numbers are counted as classes only if it `has_classes`."""
-        text = f"The channels are {', '.join(map(repr, self.channels))}.\n" if self.channels else ""
+        text = ""
         for name, part in self.splits.items():
             if part.whole is not None and len(self.splits) == 1:
                 text += f"The recording has {len(part):,} windows"

@@ -58,7 +58,7 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
         raw_size=_raw_size(graph),
         class_count=meanings.class_count(graph),
         layer_count=layer_count(graph),
-        notes=meanings.turned_ends(graph),
+        notes=graph.input_record.units() + meanings.turned_ends(graph),
         stack_bytes=Target(F207).stack_bytes,
     )
 

@@ -13,7 +13,11 @@ def raw_source(graph: Graph) -> str:
     x = graph.inputs[0]
     if x.front_end:
         return front_end_source(x.front_end, x.scale, x.zero_point)
-    return render("parts/counts.jinja", scales=count_scales(graph)) if graph.raw_scale else ""
+    return (
+        render("parts/counts.jinja", scales=count_scales(graph))
+        if graph.input_record.raw_scale
+        else ""
+    )
 
 
 def front_end_source(front: FrontEnd, scale: float, zero_point: int) -> str:

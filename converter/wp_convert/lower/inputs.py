@@ -13,7 +13,7 @@ _FEW_VALUES = 4  # as in net.cc
 
 
 def takes_raw(graph: Graph) -> bool:
-    return bool(graph.raw_scale or graph.front_end)
+    return bool(graph.input_record.raw_scale or graph.front_end)
 
 
 def raw_arena_bytes(graph: Graph, is_stream: bool) -> int:
@@ -35,7 +35,7 @@ def raw_flash_bytes(graph: Graph) -> int:
     if front := graph.front_end:
         tables = sum(getattr(each, "nbytes", 0) for each in tables_of(front.settings))
         return _CALLS_BYTES + tables + _FEATURE_SCALE_BYTES * front.settings.features
-    entries = math.lcm(len(graph.raw_scale), _period(graph.inputs[0]))
+    entries = math.lcm(len(graph.input_record.raw_scale), _period(graph.inputs[0]))
     return (_CALLS_BYTES + _COUNT_SCALE_BYTES * entries) * takes_raw(graph)
 
 

@@ -56,7 +56,8 @@ def report_of(plan: Plan, twin: Graph, file_bytes: int, twin_bytes: int) -> Repo
         meanings=list(task_of(graph).meanings),
         edges=edge_reports(graph),
         findings=list(twin.findings),
-        class_names=list(graph.class_names),
+        class_names=list(graph.input_record.class_names),
+        input_record=graph.input_record,
         sample_rate=graph.sample_rate,
     )
     return _with_totals(report, plan)

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+from wp_common.input_record import InputRecord
 from wp_convert.lower import inputs
 from wp_convert.lower.calls import PUSH, SPLICE
 from wp_convert.lower.cost import cycles_of
@@ -117,6 +118,7 @@ class Numbers:
     ram_choices: list[RamChoice] = field(default_factory=list)  # from the least to the fastest
     stream: StreamReport | None = None  # then `cycles` are those of one answer
     input: InputReport | None = None
+    input_record: InputRecord = field(default_factory=InputRecord)
     sample_rate: int | None = None  # of the sound, if the model starts with AudioFeatures
 
     def as_dict(self) -> dict[str, Any]:
@@ -138,7 +140,7 @@ def input_report(plan: Plan) -> InputReport:
     if front := graph.front_end:
         frames = stream.hop if stream else front.shape[1]
         raw = frames * cycles_of(inputs.frame_events(front), board)
-    elif graph.raw_scale:
+    elif graph.input_record.raw_scale:
         values = stream.hop * stream.frame_size if stream else graph.inputs[0].size
         raw = cycles_of(inputs.count_events(values), board)
     if not (front or stream or board.chip):

@@ -118,6 +118,8 @@ def summary(report: Numbers) -> Iterator[str]:
             f"The file starts at the features of sound at {report.sample_rate:,} Hz. wp-run and "
             "the library make those; for your own TFLM code, --project writes quantize_raw."
         )
+    yield from report.input_record.units()
+    yield from report.input_record.names()
     yield from map(_edge, report.edges)
 
 

@@ -20,7 +20,7 @@ from wp_convert.schedule.tflm_layout import TflmLayout
 from wp_convert.targets import F207, Target
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.graph import Graph, Operator
-from wp_graph.meanings import name_classes
+from wp_graph.inputs import update_record
 from wp_graph.storing import layer_count, require_known
 from wp_graph.wp_conv.conv import PooledConv
 from wp_graph.wp_conv.graphs import decode_convs, with_convs
@@ -173,8 +173,7 @@ def plan_file(model: bytes, options: Options, kernel: str | None, streams: bool)
     graph = read_model(model)
     convs = decode_convs(graph)
     options = options.for_file(graph, convs.values())
-    if options.class_names is not None:
-        name_classes(graph, options.class_names)
+    update_record(graph, options.input_record())
     with as_unhandled():
         plan = make_plan(graph, convs, options if streams else replace(options, hop=None), kernel)
     if misfit := plan.misfit():
@@ -190,7 +189,8 @@ def make_plan(
     With no `kernel` a layer keeps its schedule if that fits, and with SAME_KERNEL its kernel.
     Time is given up for less code, to keep to the flash. With no board, the plan is for TFLM.
     """
-    graph, target = replace(graph, hop=options.hop), options.target
+    graph, target = replace(graph), options.target
+    graph.hop = options.hop
     if not target or target.uses_tflm:
         return _plan_for_tflm(graph, convs, options, kernel)
     board, fixed = target.board, _fixed_ram_bytes(graph, target)

@@ -50,7 +50,7 @@ class Quantizer:
         for x, tensor in self._tensors.items():
             tensor.edge = x.edge
         self.twin = Graph([*self._tensors.values()], [], [], graph.task, findings=graph.findings)
-        self.twin.hop = graph.hop
+        self.twin.input_record = graph.input_record
         for self._op in graph.operators:
             kind, reader = KINDS[self._op.kind], graph.only_reader(self._op.output)
             if reader and KINDS[reader.kind].takes_in(self._op):

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.data.input_units import holds_pixels
 from wp_common.data.loading import Samples, sizes_in
-from wp_common.data.pixels import holds_pixels
 from wp_common.layouts import (
     ChannelsFirst,
     shape_with_channels_first,

@@ -105,7 +105,8 @@ class Walk:
             shape = x.shape[1:] if len(x.shape) > 1 and x.shape[0] == 1 else x.shape or (1,)
             outputs.append(b.tensor(x, shape))
         names = tuple(b.unique(tensor.name or "output") for tensor in self.model.outputs)
-        graph = Graph(inputs, b.operators, outputs, output_names=names, hop=self.model.hop)
+        graph = Graph(inputs, b.operators, outputs, output_names=names)
+        graph.hop = self.model.hop
         if layout := ChannelsFirst(self.turned, tuple(turned)):
             graph.task = replace(implied_task(graph), channels_first=layout)
         return graph

@@ -10,15 +10,15 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.edges import Edge
-from wp_common.streams import MAX_HOP
+from wp_common.input_record import InputRecord
 from wp_common.task import Task
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.audio.settings import AudioSettings
-from wp_graph.counts import checked_raw_scale
 from wp_graph.graph import Graph, Remembered, Tensor
-from wp_graph.meanings import implied_task, name_channels, name_classes, suits, task_of
+from wp_graph.inputs import update_record
+from wp_graph.meanings import implied_task, suits, task_of
 
-NAME, VERSION = "weight_pools", 4
+NAME, VERSION = "weight_pools", 5
 _LARGEST = float(np.finfo(np.float32).max)
 _Count = Annotated[int, msgspec.Meta(gt=0)]
 _Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
@@ -39,37 +39,29 @@ class _Audio(msgspec.Struct):
 
 
 class _Metadata(msgspec.Struct):
-    """docs/format.md explains the fields. A file holds only those that are set."""
+    """Beside those of the InputRecord. docs/format.md explains them. Any may be left out."""
 
     inputs: list[_Edge | None] | None = None
     outputs: list[_Edge | None] | None = None
     task: dict[str, Any] | None = None
     ram: _Count | None = None
     optimize: Literal["size"] | None = None
-    classes: list[str] | None = None
-    hop: Annotated[int, msgspec.Meta(gt=0, le=MAX_HOP)] | None = None
     audio: _Audio | None = None
-    channels: list[str] | None = None
-    raw_scale: list[float] | None = None
 
 
 def encode_metadata(graph: Graph) -> bytes:
     """Empty where the graph says it all."""
     task, front = task_of(graph), graph.front_end
     is_in_doubt = len(graph.outputs) > 1 and task.labelled is not None
-    is_fed_otherwise = task.resizing or task.channels_first
-    has_task = is_in_doubt or is_fed_otherwise or task.meanings != implied_task(graph).meanings
+    has_task = is_in_doubt or task.channels_first or task.meanings != implied_task(graph).meanings
     fields = {
         "inputs": _stored_edges(graph.inputs),
         "outputs": _stored_edges(graph.outputs),
         "task": has_task and task.as_dict(),
         "ram": int(graph.remembered.ram or 0),
         "optimize": graph.remembered.optimize,
-        "classes": graph.class_names,
-        "hop": int(graph.hop or 0),
+        **graph.input_record.as_dict(),
         "audio": front and dataclasses.asdict(front),
-        "channels": graph.channel_names,
-        "raw_scale": graph.raw_scale,
     }
     if not (stored := {name: value for name, value in fields.items() if value}):
         return b""
@@ -79,9 +71,12 @@ def encode_metadata(graph: Graph) -> bytes:
 
 def _oldest_version(graph: Graph) -> int:
     """That holds it all, so that earlier releases read all that they can."""
+    record = graph.input_record
+    if record.pixel_range or record.resizing:
+        return 5
     if graph.remembered.optimize:
         return 4
-    has_signals = graph.hop or graph.front_end or graph.channel_names or graph.raw_scale
+    has_signals = record.hop or graph.front_end or record.channel_names or record.raw_scale
     if has_signals or task_of(graph).channels_first:
         return 3
     return 2 if any(t.edge and t.edge.run > 1 for t in graph.inputs + graph.outputs) else 1
@@ -101,7 +96,6 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
         )
     stored = msgspec.convert(fields, _Metadata)
     graph.remembered = Remembered(stored.ram, stored.optimize)
-    graph.hop = stored.hop
     if stored.task is not None:
         graph.task = task = Task.from_dict(stored.task)
         if len(task.meanings) != len(graph.outputs) or not suits(graph, task.channels_first):
@@ -110,14 +104,12 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
         for tensor, edge in zip(tensors, edges, strict=True) if edges is not None else ():
             tensor.edge = _checked_edge(edge, tensor.size) if edge else None
     try:
-        if stored.classes is not None:
-            name_classes(graph, stored.classes)
-        name_channels(graph, stored.channels or ())
         if stored.audio:
             graph.inputs[0].front_end = _checked_front_end(stored.audio, graph)
-        graph.raw_scale = checked_raw_scale(graph, stored.raw_scale)
+        # Up to version 4, the way of resizing was kept with the task.
+        update_record(graph, InputRecord.from_dict((stored.task or {}) | fields))
     except WeightPoolError:  # whose remedy is for the one who converts
-        raise ValueError("its names, front end or raw scale are of another model") from None
+        raise ValueError("its front end or the record of its input is of another model") from None
 
 
 def _checked_front_end(stored: _Audio, graph: Graph) -> FrontEnd:

@@ -219,6 +219,17 @@ float net_dequantize(const net_tensor* tensor, uint32_t position, int8_t code) {
   return value * edge[0] + edge[1];
 }
 
+uint32_t net_count_clipped(const net_tensor* tensor, const float* values, uint32_t count) {
+  uint32_t clipped = 0;
+  for (uint32_t i = 0; i < count; ++i) {
+    const float* edge = tensor->edge_count ? edge_at(tensor, i) : nullptr;
+    const float value = edge ? (values[i] - edge[1]) / edge[0] : values[i];
+    const float code = value / tensor->scale + tensor->zero_point;
+    clipped += code < -129 || code > 128;
+  }
+  return clipped;
+}
+
 int net_top_class(void* arena) {
   if (!NET_CLASS_COUNT) return NET_NO_CLASS;
   const net_tensor* tensor = net_outputs + kClassOutput;

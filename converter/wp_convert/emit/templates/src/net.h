@@ -108,6 +108,15 @@ const char* net_class_name(int number);
 int8_t net_quantize(const net_tensor* tensor, uint32_t position, float value);
 float net_dequantize(const net_tensor* tensor, uint32_t position, int8_t code);
 
+// How many of the first `count` values of an input, or of a frame, lie beyond the range that it was
+// calibrated on. The network sees each of those as the nearest end of that range.
+uint32_t net_count_clipped(const net_tensor* tensor, const float* values, uint32_t count);
+// {% if takes_raw and not is_audio %}
+
+// The same for NET_RAW_SIZE counts.
+uint32_t net_count_clipped_raw(const int16_t* samples);
+// {% endif %}
+
 // Is told of each op of the .tflite that has just run, counted from 0. Fused ops are left out.
 // Ops that take turns on bands of rows end together, and it is then told of each.
 typedef void (*net_observer)(void* context, int layer);

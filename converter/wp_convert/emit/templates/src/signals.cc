@@ -1,5 +1,16 @@
 
 // {% if takes_raw %}
+// {% if not is_audio %}
+uint32_t net_count_clipped_raw(const int16_t* samples) {
+  uint32_t clipped = 0;
+  for (uint32_t i = 0; i < NET_RAW_SIZE; ++i) {
+    const wp::CountScale& scale = kCountScales[i % (sizeof kCountScales / sizeof *kCountScales)];
+    clipped += samples[i] < scale.low || samples[i] > scale.high;
+  }
+  return clipped;
+}
+
+// {% endif %}
 // {% if not is_stream %}
 void net_input_raw(void* arena, const int16_t* samples) {
   // {% if not is_audio %}
