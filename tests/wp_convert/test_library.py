@@ -22,6 +22,7 @@ from tests.wp_cli.test_commands import error_of
 from wp_cli import convert, run
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Samples
+from wp_common.input_record import InputRecord
 from wp_common.task import LOGIT, NUMBERS, PROBABILITY, Task
 from wp_graph import executor
 from wp_graph.formats.tflite import read_model, write_model
@@ -99,8 +100,20 @@ def test_ties_and_extremes_are_quantized_as_on_the_host():
     wide = rng.choice([-1, 1], 500) * 10 ** rng.uniform(-44, 37, 500)
     x = np.concatenate([np.arange(-300, 300) / 8, rng.normal(0, 20, 2000), wide]).astype("f4")
     codes = [library.c.net_quantize(library.c.net_inputs, 0, ctypes.c_float(v)) for v in x]
-    with pytest.warns(WeightPoolWarning, match="calibrated"):
-        np.testing.assert_array_equal(codes, graph.inputs[0].quantized(x))
+    np.testing.assert_array_equal(codes, graph.inputs[0].quantized(x))
+
+
+def test_firmware_counts_the_clipped_values_that_a_run_reports():
+    content = write_model(small_graph(2, input_record=InputRecord(raw_scale=(1 / 64,))))
+    library, counts = (
+        Loaded.of(content),
+        np.array([-9000, -2000, 0, 1, 900, 1900, 2100, 9000], "i2"),
+    )
+    x = counts[None] / np.float32(64)
+    with pytest.warns(WeightPoolWarning, match="37.5% of the values are clipped"):
+        assert wp_runtime.run(content, x).clipped == 3 / 8
+    assert library.c.net_count_clipped(library.c.net_inputs, x.ctypes, 8) == 3
+    assert library.c.net_count_clipped_raw(counts.ctypes) == 3
 
 
 @pytest.mark.parametrize(
