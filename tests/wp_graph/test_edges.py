@@ -152,7 +152,9 @@ def test_the_stored_files_with_edges_give_their_stored_outputs(stored_edges):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"version":5}', "metadata of format 5.*upgrade"),
+        ('{"version":99}', "metadata of format 99.*upgrade"),
+        ('{"version":5,"pixel_range":[1,0]}', "damaged"),
+        ('{"version":5,"resizing":["bilinear"],"hop":0.5}', "damaged"),
         ('{"version":2,"inputs":[{"scales":[1,2],"offsets":[1,1],"run":5}]}', "damaged"),
         ('{"version":2,"inputs":[{"scales":[1,2],"offsets":[1,1],"run":-1}]}', "damaged"),
         ('{"version":1,"inputs":[{"scales":[0],"offsets":[1]}]}', "damaged"),
@@ -161,7 +163,7 @@ def test_the_stored_files_with_edges_give_their_stored_outputs(stored_edges):
         ('{"version":1,"task":{"meanings":["classes"],"labelled":3}}', "damaged"),
         ("[" * 100_000, "damaged"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_bad_metadata_is_refused(text, message, stored_edges, monkeypatch):
     monkeypatch.setattr(writing, "encode_metadata", lambda _: text.encode())

@@ -78,8 +78,10 @@ def test_images_and_arrays_of_either_order_give_the_same_answers():
     first = np.moveaxis(pixels, 3, 1)
     [right] = in_onnx_runtime(path, [first.astype("float32")])
     for data in ("images", first):
-        np.testing.assert_allclose(wp_runtime.run(path, data).rows, right, 1e-5)
-    converted = wp_compress.compress(path, "images", epochs=0, terms=1).conversion.model
+        found = wp_runtime.run(path, data, pixel_range=(0, 255))
+        np.testing.assert_allclose(found.rows, right, 1e-5)
+    result = wp_compress.compress(path, "images", epochs=0, terms=1, pixel_range=(0, 255))
+    converted = result.conversion.model
     rows = [wp_runtime.run(converted, data).rows for data in ("images", first, pixels)]
     assert np.ptp(rows[0]) and (np.array(rows) == rows[0]).all()
     with pytest.raises(WeightPoolError, match=r"takes samples of \(3, 5, 6\)"):
