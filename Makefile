@@ -4,17 +4,21 @@ BIN := .venv/bin
 NATIVE := $(shell find tflm_ops converter/wp_runtime/native -type f)
 CPP := $(shell find tflm_ops platformio_project converter \
          benchmarks tests \( -name '*.cc' -o -name '*.cpp' -o -name '*.[ch]' \) -not -path '*/generated/*' -not -path '*/.pio/*')
-CLANG_VERSION ?= 22
 COMPILERS := g++ gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-eabi-newlib
 OTHER_COMPILERS := gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf \
          gcc-xtensa-lx106 picolibc-xtensa-lx106-elf
 
-.PHONY: demo test pytest lint format generated benchmark compilers test-tools
+.PHONY: demo test offline pytest lint format generated benchmark compilers test-tools
 
 demo: .venv/installed
 	$(BIN)/wp-demo
 
 test: lint pytest
+
+# Fails if the tests, or the commands in them, try to reach another computer.
+offline: .venv/installed test-tools
+	@.ci/require strace strace
+	.ci/trace-network $(BIN)/pytest -n 2 --dist loadfile -q
 
 pytest: .venv/installed test-tools
 	$(BIN)/pytest -n 2 --dist loadfile -q
@@ -55,6 +59,7 @@ compilers:
 	@.ci/require 'g++ arm-none-eabi-g++' $(COMPILERS)
 
 test-tools: compilers
-	@.ci/require 'qemu-system-arm clang++-$(CLANG_VERSION) riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder ccache espeak-ng' \
-	  qemu-system-arm clang-$(CLANG_VERSION) libclang-rt-$(CLANG_VERSION)-dev $(OTHER_COMPILERS) \
-	  arduino-builder ccache espeak-ng
+	@.ci/require 'qemu-system-arm riscv64-unknown-elf-g++ xtensa-lx106-elf-g++ arduino-builder ccache espeak-ng' \
+	  qemu-system-arm $(OTHER_COMPILERS) arduino-builder ccache espeak-ng
+	@version=$$(.ci/newest-clang) && \
+	  .ci/require clang++-$$version clang-$$version libclang-rt-$$version-dev

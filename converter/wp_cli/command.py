@@ -40,6 +40,8 @@ class Parser(argparse.ArgumentParser):
     def run(self, work: Work, argv: Sequence[str] | None) -> int:
         """Parse `argv`, call `work`, and return the exit status."""
         words = sys.argv[1:] if argv is None else argv
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a name may lie outside its encoding
+            sys.stdout.reconfigure(errors="backslashreplace")
         self._json = io.StringIO() if self._asks_for_json(words) else None
         arguments = self.parse_args(words)
         try:

@@ -16,13 +16,17 @@ from wp_common import WeightPoolError
 from wp_common.errors import flag, warn
 from wp_common.files import require_distinct, require_file, require_writable
 from wp_common.onnx_files import is_onnx
+from wp_common.progress import say
+from wp_common.verdict import OVER
 from wp_convert import Report, html_report
 from wp_convert.code import Code, Destination, generate
 from wp_convert.conversion import convert_with
+from wp_convert.emit.self_test import checked_tensors
 from wp_convert.options import CompressOptions, Options
 from wp_convert.outputs import sealed, write_outputs
+from wp_convert.report.page import without_folders
 from wp_convert.targets import F207, LIBRARY_DEFAULT
-from wp_graph.formats.tflite import MAX_FILE_BYTES, is_foreign, is_tflite
+from wp_graph.formats.tflite import MAX_FILE_BYTES, is_foreign, is_tflite, read_model
 
 if TYPE_CHECKING:
     from wp_compress import Compressed
@@ -31,6 +35,7 @@ if TYPE_CHECKING:
 _OF_WRITING = {"model", "project", "library", "name", "report", "json"}
 _OF_CODE = _OF_WRITING | {"board", "ram", "flash", "optimize"}
 _OF_LIBRARY = {"class_names", "hop", "frame_rate"}
+_OF_POOLED = {"project", "library", "name", "twin", *(f.name for f in dataclasses.fields(Options))}
 
 
 def run(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
@@ -55,9 +60,16 @@ def run(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
         from wp_compress.compression import compress_with
 
         result = compress_with(arguments.model, arguments.data, options)
-        if result.changed:  # first: it may hold hours of training
-            write_outputs({keras_path: sealed(result.keras_file())})
+        is_over = _is_over(arguments, result)
+        if result.changed:  # first, since it may hold hours of training
+            content = result.keras_file()
+            if options.epochs == 0 and not options.search_epochs:
+                content = sealed(content)
+            write_outputs({keras_path: content}, replaces_own=not is_over)
             saved = [keras_path]
+        if is_over:
+            _tell_of_over(arguments, result, output, keras_path, warnings)
+            return CHECK_FAILED
     conversion = result.conversion if result else convert_with(_pooled(arguments.model), options)
     files = {output: conversion.model}
     if arguments.twin:
@@ -66,10 +78,39 @@ def run(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
     if to.paths:  # the file remembers the other options
         unstored = Options(options.board, flash=options.flash, frame_rate=options.frame_rate)
         code = _generate(conversion.model, unstored, to, conversion.report)
-    written = _write(arguments, files, code, result, warnings)
-    _print(arguments, to, code, result, output, [*written, *saved])
+    files |= _page(arguments, code.report, result, warnings)
+    write_outputs({**files, **code.files})
+    _print(arguments, to, code, result, output, [*files, *saved])
     is_within = result and result.within_budget
     return CHECK_FAILED if arguments.strict and not is_within else 0
+
+
+def _is_over(arguments: argparse.Namespace, result: "Compressed") -> bool:
+    """--terms alone is the user's own choice, and sets no budget."""
+    has_budget = not arguments.terms or arguments.strict or arguments.accuracy_budget is not None
+    return bool(has_budget and result.verdict and result.verdict.name == OVER)
+
+
+def _tell_of_over(
+    arguments: argparse.Namespace,
+    result: "Compressed",
+    output: Path,
+    keras_path: Path,
+    warnings: Sequence[str],
+) -> None:
+    report = result.conversion.report
+    write_outputs(_page(arguments, report, result, warnings), replaces_own=False)
+    facts = {"output": None, **result.as_dict()}
+    print(json.dumps(facts) if arguments.json else f"{result.summary}\n\n{report}", flush=True)
+    words = ["wp-convert", str(keras_path), "-o", str(output)]
+    for name, value in _given(arguments).items():
+        if name in _OF_POOLED:
+            values = value if isinstance(value, list) else [value]
+            words.append(f"{flag(name)}={','.join(map(str, values))}")
+    say(
+        "wp-convert: The loss is over the budget, so no .tflite, library or project was written. "
+        f"To convert the best model anyway, run: {shlex.join(words)}"
+    )
 
 
 def _generate_from_file(arguments: argparse.Namespace, warnings: Sequence[str]) -> None:
@@ -89,12 +130,10 @@ def _generate_from_file(arguments: argparse.Namespace, warnings: Sequence[str]) 
     to = _destination(arguments, options, [])
     code = _generate(read_checked(content)[0], options, to)
     if is_foreign(content):
-        warn(
-            f"wp-convert did not write {arguments.model}, so nothing in it is pooled or checked; "
-            "give --data, or else mind the self-test."
-        )
-    written = _write(arguments, {}, code, None, warnings)
-    _print(arguments, to, code, None, arguments.model, written)
+        warn(f"wp-convert did not write {arguments.model}, so nothing is pooled; give --data.")
+    page = _page(arguments, code.report, None, warnings)
+    write_outputs({**page, **code.files})
+    _print(arguments, to, code, None, arguments.model, [*page])
 
 
 def _given(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -175,27 +214,28 @@ def _generate(
 
     tensors = wp_runtime.self_test_tensors(model)  # TFLM's, for another converter's file
     code = generate(model, options, to, tensors, converted)
-    if to.library and tensors is None:
-        warn("That file needs TFLM, which is not here, so the self-test has no answers.")
+    if is_foreign(model) and not (options.target and options.target.uses_tflm):
+        ours = checked_tensors(read_model(model), None)  # the executor does as the kernels do
+        if ours != tensors:
+            raise WeightPoolError(
+                "The generated code would not give TFLM's bytes for that file; give --data, so "
+                "that it is converted."
+            )
     return code
 
 
-def _write(
+def _page(
     arguments: argparse.Namespace,
-    files: dict[Path, bytes],
-    code: Code,
+    report: Report,
     result: "Compressed | None",
     warnings: Sequence[str],
-) -> list[Path]:
-    """All at once, with the report's page. Returns the files, but for those of the code."""
-    if arguments.report:
-        page = html_report(code.report, arguments.model.name, result, warnings)
-        files = {**files, arguments.report: sealed(page.encode(errors="replace"))}
-    written, folders = [*files], dict(code.files)
-    if zipped := folders.pop(arguments.library, None):
-        files = {**files, arguments.library: sealed(zipped)}
-    write_outputs(files, folders)
-    return written
+) -> dict[Path, bytes]:
+    if not arguments.report:
+        return {}
+    paths = [value for value in vars(arguments).values() if isinstance(value, Path)]
+    shown = [without_folders(warning, paths) for warning in warnings]
+    page = html_report(report, arguments.model.name, result, shown)
+    return {arguments.report: sealed(page.encode(errors="replace"))}
 
 
 def _print(
@@ -212,8 +252,10 @@ def _print(
             facts["project"] = code.reports["project"].as_dict()
         print(json.dumps({"output": str(output), **facts}))
         return
+    if result:
+        print(result.summary, end="\n\n")
     for what, report in code.reports.items():
-        print(f"The {what}:\n\n{report}\n" if len(code.reports) > 1 else report)
+        print(f"The {what}:\n\n{report}" if len(code.reports) > 1 else report, end="\n\n")
     print(f"Wrote {', '.join(map(str, [*files, *to.paths]))}.")
     if to.project:
         print(f"To flash it: cd {shlex.quote(str(to.project))} && pio run -t upload")
@@ -222,8 +264,6 @@ def _print(
             print("Its firmware runs whole windows; only --library streams.")
     if to.library:
         print(_library_hint(str(to.name), code.report))
-    if result:
-        print(result.summary)
 
 
 def _library_hint(name: str, report: Report) -> str:

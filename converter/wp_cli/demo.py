@@ -54,8 +54,8 @@ def demo(folder: Path, epochs: int = 10) -> None:
     np.savez(data := io.BytesIO(), x_train=x, y_train=y, x_test=x_test, y_test=y_test)
     with tempfile.TemporaryDirectory() as scratch:
         pooled.save(staged := Path(scratch) / "model.h5")
-        files = {"model.h5": staged.read_bytes(), "digits.npz": data.getvalue()}
-    write_outputs({folder / name: sealed(content) for name, content in files.items()})
+        files = {"model.h5": staged.read_bytes(), "digits.npz": sealed(data.getvalue())}
+    write_outputs({folder / name: content for name, content in files.items()})
 
     _say(f"3/5 Converting {folder / 'model.h5'}\n")
     conversion = wp_convert.convert(folder / "model.h5", board=_BOARD)

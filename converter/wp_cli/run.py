@@ -82,7 +82,7 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.save:
         content = io.BytesIO()
         np.save(content, result.rows)
-        write_outputs({arguments.save: content.getvalue()})
+        write_outputs({arguments.save: sealed(content.getvalue())})
     if arguments.report and result.timeline:
         page = timeline_page(result.timeline, f"{arguments.model.name} on {arguments.data.name}")
         write_outputs({arguments.report: sealed(page.encode(errors="replace"))})

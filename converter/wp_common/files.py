@@ -2,6 +2,8 @@
 
 import itertools
 import os
+import re
+import shutil
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
@@ -39,29 +41,40 @@ def require_writable(path: PathLike) -> None:
         raise WeightPoolError(f"Cannot write {path}: {folder} is no writable folder; name another.")
 
 
-def write_files(files: Mapping[Path, bytes | None], theirs: Collection[Path] = ()) -> None:
+def write_files(files: Mapping[Path, bytes | None], kept: Collection[Path] = ()) -> None:
     """Write every file beside its target first, and only then move them all into place.
 
-    A file whose content is None is removed last. What is at a path in `theirs` is the user's, and
-    is set aside under a new name.
+    A file whose content is None is removed. What is at a path in `kept` gets a backup. A link
+    stays a link, and a file keeps its mode.
     """
     staged: dict[Path, Path] = {}
     try:
         for path, content in files.items():
-            if content is None:
+            target = path.resolve()
+            for other in target.parent.glob(".*.tmp"):
+                if re.fullmatch(rf"\.{re.escape(target.name)}\.\d+\.tmp", other.name):
+                    other.unlink(missing_ok=True)  # a run that was killed left it
+            if content is None or _holds(target, content):
                 continue
             require_writable(path)
-            if path.is_file() and path.read_bytes() == content:
-                continue
-            path.parent.mkdir(parents=True, exist_ok=True)
-            staged[path] = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            staged[path] = target.with_name(f".{target.name}.{os.getpid()}.tmp")
             staged[path].write_bytes(content)
+            if target.exists():
+                shutil.copymode(target, staged[path])
+        for number, path in enumerate(list(staged)):
+            if not path.exists():
+                staged[path].replace(path.resolve())
+                del staged[path]
+            elif path in kept:
+                _set_aside(path.resolve() if path.is_symlink() else path, files)
+            elif number:  # so that a kill leaves no old file beside a new one
+                path.resolve().unlink(missing_ok=True)
+        for path in files:
+            if files[path] is None and path.is_file():
+                path.unlink()
         for path, temporary in staged.items():
-            if path in theirs:
-                _set_aside(path, files)
-            temporary.replace(path)
-        for path in (path for path in files if files[path] is None and path.is_file()):
-            path.unlink()
+            temporary.replace(path.resolve())
     except OSError as error:
         raise WeightPoolError(
             f"Cannot write {path}: {error.strerror}; free some space or name another place."
@@ -71,6 +84,10 @@ def write_files(files: Mapping[Path, bytes | None], theirs: Collection[Path] = (
             temporary.unlink(missing_ok=True)
 
 
+def _holds(path: Path, content: bytes) -> bool:
+    return path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content
+
+
 def _set_aside(path: Path, reserved: Collection[Path]) -> None:
     """The suffix stays last, since Keras and browsers go by it."""
     taken = {each.resolve() for each in reserved}
@@ -78,7 +95,7 @@ def _set_aside(path: Path, reserved: Collection[Path]) -> None:
     names = (path.with_name(f"{path.stem}.backup{mark}{path.suffix}") for mark in marks)
     backup = next(name for name in names if not (os.path.lexists(name) or name.resolve() in taken))
     path.rename(backup)
-    warn(f"{path} was in the way, and is not known to be our output; your file is now {backup}.")
+    warn(f"{path} was in the way, and may be your only copy; it is now {backup}.")
 
 
 def require_distinct(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:

@@ -37,6 +37,10 @@ class ClassLoss(NamedTuple):
         return f"from {self.before:.1%} to {self.after:.1%} of {self.samples:,}"
 
 
+def class_called(label: int, names: Sequence[str]) -> str:
+    return repr(names[label]) if label < len(names) else str(label)
+
+
 class Objects(NamedTuple):
     """What a detector finds, against the model that was given."""
 

@@ -16,7 +16,9 @@ def cause_of_miss(best: Trial, trials: Trials, output_error: float) -> str:
     remedy = "try more --epochs or more data"
     if options.terms:
         remedy = "give more --terms, or leave that out to have them chosen"
-    elif options.board:
+    elif limits := [f"--{name}" for name in ("flash", "ram") if getattr(options, name)]:
+        remedy += f", or a larger {' or '.join(limits)}"
+    elif options.target and not options.target.board.is_bare:
         remedy += f", or a board larger than {options.board}"
     if len(terms) > 1:
         losses = {name: each[terms[name]] for name, each in trials.layer_losses(terms).items()}

@@ -77,7 +77,12 @@ class Choices:
             if choice.price.flash_bytes > self._flash_bytes:  # the smallest there is
                 raise fault
             self._flash_bytes = choice.price.flash_bytes - fault.excess
-        elif len(options := self._prices.get(fault.peak_layer, {})) > 1:
-            del options[choice.terms[fault.peak_layer]]
-        else:
-            raise fault
+            return
+        # Once a choice has fitted, its terms stay, so that the search can always go back to it.
+        fitted = self._fitting[0] if self._fitting else {}
+        for name in (fault.peak_layer, *fitted):
+            options = self._prices.get(name, {})
+            if len(options) > 1 and choice.terms[name] != fitted.get(name):
+                del options[choice.terms[name]]
+                return
+        raise fault

@@ -72,8 +72,8 @@ def compress_with(model: Any, data: Any, options: CompressOptions) -> Compressed
     recipe = Recipe(given, _for_data(options, given.graph, data, task), task)
     result = _tune_pooled(recipe, data) if given.is_pooled else _pool_float(recipe, data)
     result.changed_ends = changed_ends(given.original, result.conversion.model)
-    summary = input_ranges(given.graph, data) + result.summary
-    result.summary = "\n".join([summary, *result.changed_ends])
+    inputs = input_ranges(given.graph, data).rstrip()
+    result.summary = "\n".join([result.summary, inputs, *result.changed_ends])
     return result
 
 
@@ -177,9 +177,9 @@ def _with_given_terms(trials: Trials, stages: Stages) -> list[Trial]:
 def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
     given, task, budget = trials.recipe.given, trials.recipe.task, trials.recipe.options.budget
     split, judge, unseen = trials.split, trials.judge, None
+    names = result.conversion.report.class_names
     if split.unseen:
         its_judge, outputs = result.compare(given, task, split.unseen, split.unseen_kind)
-        names = result.conversion.report.class_names
         doubts = doubts_of(its_judge, budget, split.unseen_kind, names)
         unseen = Evidence.of(split.unseen_kind, its_judge, outputs, best.saw_labels, doubts)
     else:
@@ -187,7 +187,7 @@ def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
     held_out = Evidence.of(split.kind, judge, best.outputs, best.saw_labels, trials.doubts)
     cause = partial(cause_of_miss, best, trials, result.output_error)
     error = 0.0 if best.saw_labels else result.output_error  # labels move scores on purpose
-    result.rule(verdict_on(held_out, unseen, budget, judge.unit, error, cause))
+    result.rule(verdict_on(held_out, unseen, budget, judge.unit, error, cause, names))
 
 
 def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:

@@ -12,7 +12,7 @@ import numpy as np
 from wp_common.data.loading import Samples
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
-from wp_common.losses import ClassLoss, Objects, class_losses, objects_kept
+from wp_common.losses import ClassLoss, Objects, class_called, class_losses, objects_kept
 from wp_common.sampling import shuffled_rows
 from wp_common.task import ANSWERS, Task, answers
 from wp_common.verdict import UNPROVEN, WITHIN, Verdict
@@ -21,6 +21,7 @@ from wp_compress.sample_checks import named, rare_classes
 from wp_compress.source_model import SourceModel
 from wp_compress.verdict import class_budgets
 from wp_convert import Conversion
+from wp_convert.report.page import for_notebook, html_report
 from wp_graph.diagnosis import output_error
 from wp_graph.executor import predict
 from wp_graph.formats.importing.foreign import ForeignModel
@@ -62,10 +63,14 @@ class Compressed:
         verdict = f", {self.verdict.name}" if self.verdict else ""
         return f"<Compressed: {len(self.conversion.model):,} bytes{verdict}>"
 
+    def _repr_html_(self) -> str:
+        return for_notebook(html_report(self.conversion.report, outcome=self))
+
     def save(self, path: PathLike, pooled: PathLike | None = None) -> None:
-        """Write the .tflite, and if asked the pooled Keras model as a .keras file."""
+        """Write the .tflite, and if asked the pooled Keras model. Older files get a backup."""
         files = {Path(pooled): self.keras_file()} if pooled else {}
-        write_files({Path(path): self.conversion.model, **files})
+        files[Path(path)] = self.conversion.model
+        write_files(files, kept=files)
 
     def keras_file(self) -> bytes:
         with tempfile.TemporaryDirectory() as folder:
@@ -146,18 +151,23 @@ class Compressed:
         self.worst_class = worst = max(self.classes, key=lambda each: each.loss - each.noise)
         if worst.loss > 0:
             of_what = " that the given model puts in it" if scored is None else ""
-            self.summary += f"Class {worst.label} lost most: {worst}{of_what}.\n"
+            self.summary += f"Class {self._called(worst)} lost most: {worst}{of_what}.\n"
         if judged and (rare := rare_classes(judged)):
             names = self.conversion.report.class_names
             self.summary += f"Too few samples to judge {named(rare, judged.counts, names)}.\n"
         elif worst.loss <= 0:
             self.summary += "No class lost beyond its noise.\n"
 
+    def _called(self, loss: ClassLoss) -> str:
+        return class_called(loss.label, self.conversion.report.class_names)
+
     def warn_if_much_is_lost(self, task: Task, cause: Callable[[], str]) -> None:
         """For a model that was pooled before, and so has no budget."""
         worst = self.worst_class
         if self.accuracy is not None and worst and class_budgets(worst, 1) > 1:
-            warn(f"Class {worst.label} fell {worst}; give more samples of it, and --epochs.")
+            warn(
+                f"Class {self._called(worst)} fell {worst}; give more samples of it, and --epochs."
+            )
         if self.accuracy_before is not None and self.accuracy is not None:
             if (lost := 100 * (self.accuracy_before - self.accuracy)) > _WORRYING_LOSS:
                 warn(f"The model lost {lost:.1f} points of accuracy; {cause()}.")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from wp_common.losses import BEYOND_NOISE, ClassLoss, Estimate
+from wp_common.losses import BEYOND_NOISE, ClassLoss, Estimate, class_called
 from wp_common.verdict import OVER, UNPROVEN, WITHIN, Verdict
 from wp_compress.judge import Judge, Outputs
 from wp_compress.sample_checks import UNSEEN, about
@@ -51,6 +51,7 @@ def verdict_on(
     unit: str,
     output_error: float,
     cause: Callable[[], str],
+    class_names: Sequence[str] = (),
 ) -> Verdict:
     """The search chose on `held_out`. `unseen` chose nothing, but may prove or refute."""
     main = held_out
@@ -59,7 +60,8 @@ def verdict_on(
 
     fallen = ""
     if (worst := (unseen or held_out).worst_class) and class_budgets(worst, budget) > 1:
-        fallen = f"Class {worst.label} fell {worst}; give more samples of it, or a smaller budget."
+        name = class_called(worst.label, class_names)
+        fallen = f"Class {name} fell {worst}; give more samples of it, or a smaller budget."
 
     def verdict(name: str, reason: str, estimate: Estimate = main.estimate) -> Verdict:
         return Verdict(name, budget, estimate, unit, " ".join(filter(None, [reason, fallen])))

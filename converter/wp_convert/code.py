@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from wp_common.files import require_distinct
-from wp_convert.emit.folder import Changes
+from wp_common.folders import Changes
 from wp_convert.emit.library import library_files, plan_library, require_library
 from wp_convert.emit.project import plan_project, project_files, require_project_folder
 from wp_convert.options import Options
@@ -15,7 +15,7 @@ from wp_convert.schedule.plan import Plan
 
 
 class Code(NamedTuple):
-    files: Changes
+    files: dict[Path, Changes | bytes]
     reports: dict[str, Report]  # of the "library" and then the "project", as far as they differ
 
     @property
@@ -49,14 +49,14 @@ def generate(
     converted: Report | None = None,
 ) -> Code:
     """`converted` is the report of the conversion that made `model`, if it is at hand."""
-    files: Changes = {}
+    files: dict[Path, Changes | bytes] = {}
     plans: dict[str, Plan] = {}
     if to.library and to.name:
         plans["library"] = plan = plan_library(model, options)
-        files |= library_files(model, plan, to.library, to.name, self_test)
+        files[to.library] = library_files(model, plan, to.library, to.name, self_test)
     if to.project:
         plans["project"] = plan = plan_project(model, options)
-        files |= project_files(model, plan, to.project, self_test)
+        files[to.project] = project_files(model, plan, to.project, self_test)
     reports: dict[str, Report] = {}
     for what, plan in plans.items():
         report = replanned(converted, plan) if converted else file_report(plan, model)

@@ -19,6 +19,7 @@ from wp_convert.schedule.plan import DoesNotFit, Plan, make_plan, shares_lut
 from wp_convert.targets import F207
 from wp_graph.counts import count_scales
 from wp_graph.formats.tflite import write_model
+from wp_graph.formats.tflite.writing import write_twin
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.inputs import update_record
 from wp_graph.passes import quantizing
@@ -35,7 +36,12 @@ class Conversion:
     report: Report
 
     def save(self, path: PathLike, twin: PathLike | None = None) -> None:
-        write_files({Path(path): self.model} | ({Path(twin): self.twin} if twin else {}))
+        """A file in the way gets a backup, since it may be all that is left of some training."""
+        files = {Path(path): self.model} | ({Path(twin): self.twin} if twin else {})
+        write_files(files, kept=files)
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
 
     def __repr__(self) -> str:
         return f"<Conversion: {len(self.model):,} bytes, for {self.report.board or 'any board'}>"
@@ -73,7 +79,7 @@ def convert(
 def convert_with(model: Any, options: Options) -> Conversion:
     twin = described_twin(model, options)
     plan = fitting_plan(twin, options)
-    content, twin_content = _planned_file(plan), write_model(twin)
+    content, twin_content = _planned_file(plan), write_twin(twin)
     report = report_of(plan, twin, len(content), len(twin_content))
     if options.is_for_size:
         fast = plan_twin(twin, replace(options, optimize="speed"))

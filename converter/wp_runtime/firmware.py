@@ -19,6 +19,7 @@ PIO = (sys.executable, "-m", "platformio")
 def offline_environment() -> dict[str, str]:
     """The environment in which `pio` takes our stand-in platform, and pip's SCons."""
     from platformio.dependencies import get_core_dependencies
+    from platformio.package.lockfile import LockFile
 
     require_program(f"{F207.core.tools}g++", F207.core.packages)
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
@@ -36,7 +37,9 @@ def offline_environment() -> dict[str, str]:
         files[f"platforms/system-arm/{name}"] = (platform / name).read_text()
     for board in FIRMWARE_BOARDS:
         files[f"platforms/system-arm/boards/{board.name}.json"] = _manifest(board)
-    write_files({core / name: text.encode() for name, text in files.items()})
+    core.mkdir(parents=True, exist_ok=True)
+    with LockFile(str(core)):  # other runs share it
+        write_files({core / name: text.encode() for name, text in files.items()})
     return {
         **os.environ,
         "WP_PIO_OVERLAY": str(core / "overlay.ini"),

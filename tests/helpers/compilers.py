@@ -5,7 +5,7 @@ import shutil
 import subprocess
 
 # Debian's plain `clang` is years old, and accepts assembly that those from 19 on refuse.
-CLANG = next(filter(shutil.which, (f"clang-{version}" for version in range(40, 18, -1))), "clang")
+CLANG = next(filter(shutil.which, (f"clang-{version}" for version in range(40, 13, -1))), "clang")
 CLANGXX = CLANG.replace("clang", "clang++")
 # With the C library of GCC, which then links it.
 CLANG_FOR_ARM = (

@@ -1,11 +1,9 @@
 """What a script or a CI job relies on: sizes, versions, JSON errors, progress and exit statuses."""
 
-import dataclasses
 import json
 import logging
 import shutil
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -89,29 +87,20 @@ def test_an_error_after_the_results_joins_their_object(capsys):
     assert facts == {"samples": 3, "error": "They differ.", "exit_status": 1}
 
 
-def test_progress_and_the_exit_status_of_each_verdict(capsys, caplog, monkeypatch):
+def test_progress_and_a_search_that_misses_its_budget(capsys, caplog):
     utils.set_random_seed(0)
     chain((16,), layers.Dense(32, "relu"), layers.Dense(4)).save("float.keras")
     np.save("x.npy", np.random.default_rng(0).normal(size=(300, 16)))
     with caplog.at_level(logging.INFO, "weight_pools"):
-        result = wp_compress.compress("float.keras", "x.npy", epochs=0, pool_dense=True)
+        wp_compress.compress("float.keras", "x.npy", epochs=0, pool_dense=True)
     assert any(line.startswith("Trial 1:") for line in caplog.messages)
     assert "Trial" not in "".join(capsys.readouterr())
 
-    line = "float.keras --data x.npy --epochs 0 --pool-dense --accuracy-budget 0 --strict --json"
+    line = "float.keras --data x.npy --epochs 0 --pool-dense --accuracy-budget 0 --json"
     assert status_of(convert, line) == 3
     out, err = capsys.readouterr()
     assert json.loads(out)["verdict"] == "over"
     assert "wp-convert: Searching" in err and err.count("wp-convert: Trial 1:") == 1
-
-    monkeypatch.setattr(wp_compress.compression, "compress_with", lambda *_: result)
-    for verdict, status in (("within", 0), ("over", 3), ("unproven", 3)):
-        result.verdict = dataclasses.replace(result.verdict, name=verdict)
-        line = f"float.keras --data x.npy -o {verdict}/a.tflite --report {verdict}/a.html"
-        assert status_of(convert, f"{line} --strict") == status
-        written = {path.name for path in Path(verdict).iterdir()}
-        assert written == {"a.tflite", "a.pooled.keras", "a.html"}
-        assert status_of(convert, line) == 0
 
 
 @pytest.mark.parametrize(

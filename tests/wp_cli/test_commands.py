@@ -47,7 +47,8 @@ def test_convert_alone_prints_the_report_and_no_noise():
         [BIN / "wp-convert", "model.h5"], capture_output=True, text=True, env=quiet
     )
     assert (done.returncode, done.stderr) == (0, "")
-    assert "no: 1 input channels" in done.stdout and "Wrote model.tflite" in done.stdout
+    assert "Not pooled (1 input channels): 'first'" in done.stdout
+    assert "Wrote model.tflite" in done.stdout
     assert op_kinds(Path("model.tflite").read_bytes()).count("WP_CONV") == 2
 
 
@@ -115,7 +116,7 @@ def test_a_float_model_is_pooled_with_data_and_refused_without(capsys):
 def test_much_lost_accuracy_gets_a_warning(capsys):
     assert convert.main(["model.h5", "--data", "samples.npz", "--activation-bits", "1"]) == 0
     out, err = capsys.readouterr()
-    assert "converted." in out.splitlines()[-1] and "points of accuracy; try" in err
+    assert "converted." in out.partition("\n\n")[0] and "points of accuracy; try" in err
 
 
 def test_a_model_too_large_is_refused_before_any_training(capsys, monkeypatch):

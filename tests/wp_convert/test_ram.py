@@ -1,7 +1,9 @@
 """--ram, and the least RAM that would do."""
 
 import json
+import re
 
+import keras
 import numpy as np
 import pytest
 
@@ -10,9 +12,9 @@ import wp_convert
 import wp_keras as wp
 import wp_runtime
 from examples.networks import keywords
-from tests.helpers.support import digits, inputs_for, small_classifier
+from tests.helpers.support import chain, digits, inputs_for, small_classifier
 from wp_cli import convert
-from wp_common import WeightPoolError
+from wp_common import WeightPoolError, WeightPoolWarning
 
 F207, F103 = "nucleo_f207zg", "nucleo_f103rb"
 
@@ -71,6 +73,19 @@ def test_the_search_keeps_to_it():
         small_classifier(), digits()[0][:400], epochs=0, board=F207, ram=5000, accuracy_budget=50
     )
     assert result.conversion.report.ram_bytes <= 5000 and result.conversion.report.pool_size
+
+
+def test_the_ram_that_the_search_advises_will_do_and_a_miss_names_that_limit():
+    keras.utils.set_random_seed(0)
+    convs = [keras.layers.Conv2D(16, 3, padding="same", activation="relu") for _ in range(2)]
+    model = chain((12, 12, 3), *convs, keras.layers.GlobalAveragePooling2D())
+    [x], options = inputs_for(model, 64), {"epochs": 0, "board": "cortex-m4", "accuracy_budget": 0}
+    with pytest.raises(WeightPoolError, match="give --ram") as refusal:
+        wp_compress.compress(model, x, ram=2000, **options)
+    advised = int(re.search(r"give --ram (\d+)", str(refusal.value))[1])
+    with pytest.warns(WeightPoolWarning, match="or a larger --flash or --ram"):
+        result = wp_compress.compress(model, x, ram=advised, flash=100_000, **options)
+    assert result.conversion.report.ram_bytes <= advised
 
 
 @pytest.mark.parametrize("ram", [0, -5, 2.5, "20k", True])

@@ -1,9 +1,12 @@
 """The web page, and the report of a file that is converted already."""
 
 import dataclasses
+import io
 import json
 import re
 import shutil
+import sys
+from html import unescape
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +15,15 @@ import pytest
 import wp_convert
 from tests.helpers.pages import plotted_points, text_of
 from wp_cli import convert
+from wp_common import WeightPoolWarning
 from wp_common.losses import ClassLoss, Estimate, Objects
 from wp_common.verdict import Verdict
-from wp_compress import Compressed
+from wp_compress import Compressed, compress
 from wp_convert.emit.project import plan_project
 from wp_convert.options import Options
 from wp_convert.report.files import file_report
 from wp_convert.report.numbers import Tradeoff
+from wp_graph.formats.tflite import read_model, write_model
 
 
 @pytest.fixture
@@ -96,3 +101,37 @@ def test_a_converted_file_gets_the_same_report(
     assert f"Flash {first['flash_bytes']:,}" in text_of(Path("a.tflite.html").read_text())
     assert convert.main(f"a.tflite {options}".split()) == 0
     assert f"flash {first['flash_bytes']:,}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("width", [60, 80, 200])
+def test_the_cost_comes_first_and_the_table_fits_the_terminal(report, width, monkeypatch):
+    monkeypatch.setenv("COLUMNS", str(width))
+    report.layers[0].name = "model/" + "block/conv;" * 40 + "last"
+    cost, *lines = str(report).splitlines()
+    assert f"{report.cycles:,} cycles" in cost and f"flash {report.flash_bytes:,}" in cost
+    head = next(number for number, line in enumerate(lines) if line.startswith("layer"))
+    table = lines[head : head + len(report.layers) + 3]
+    assert max(map(len, table)) <= width and ("scratch" in table[0]) == (width == 200)
+    assert re.match(rf"model/\S+last .* {report.layers[0].cycles:,}", table[2])
+    assert "Not pooled (int8 in the file): 'model/" in lines[head + len(table)]
+
+
+def test_a_notebook_shows_the_page_and_a_class_has_its_name(stored, samples):
+    names = [f"digit <{n}>" for n in range(10)]
+    data, options = (samples["x"], samples["y"]), {"class_names": names, "activation_bits": 1}
+    with pytest.warns(WeightPoolWarning) as said:
+        result = compress(stored / "model.keras", data, **options)
+    assert f"Class 'digit <{result.worst_class.label}>' lost most" in result.summary
+    assert not re.search(r"Class \d", " ".join(str(each.message) for each in said))
+    report = result.conversion.report
+    for shown, outcome in ((result, result), (result.conversion, None), (report, None)):
+        page = unescape(re.fullmatch('<iframe srcdoc="([^"]*)".*', shown._repr_html_())[1])
+        assert page == wp_convert.html_report(report, outcome=outcome) and len(repr(shown)) < 80
+
+
+def test_a_name_that_the_console_lacks_is_escaped(tflite, tmp_path, monkeypatch):
+    (graph := read_model(tflite)).operators[0].output.name = "conv_\u732b"
+    (tmp_path / "a.tflite").write_bytes(write_model(graph))
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert convert.main([f"{tmp_path}/a.tflite", "--library", f"{tmp_path}/net"]) == 0
+    assert rb"conv_\u732b" in console.buffer.getvalue()

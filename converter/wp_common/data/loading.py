@@ -71,7 +71,7 @@ def sizes_in(data: Any, shapes: Mapping[str, tuple[int | None, ...]]) -> dict[st
     elif holds_recordings(Path(data)):
         raise WeightPoolError(
             f"The model leaves a size of its inputs {dict(shapes)} free, so recordings cannot be "
-            "cut into its windows; give keras.Input the window's length."
+            "cut into its windows; build or export the model with a fixed length."
         )
     else:
         seen = [(*usual_size(Path(data)), *shape[2:]) for shape in shapes.values()]

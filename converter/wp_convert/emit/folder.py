@@ -8,9 +8,9 @@ from pathlib import Path
 from wp_common import WeightPoolError
 from wp_common.errors import warn
 from wp_common.files import require_writable
+from wp_common.folders import Changes
 
 MANIFEST = ".wp-convert.json"  # what was written, by its digest
-Changes = dict[Path, bytes | None]  # for write_files
 
 
 def require_ours(folder: Path, kind: str, marks: Collection[str], others: Collection[str]) -> None:
@@ -31,7 +31,8 @@ def changes(
     on_kept: Callable[[str, bytes], None],
 ) -> Changes:
     """An edited file is kept, unless it is generated: then it is set aside under another name."""
-    written, files = _written(folder), Changes()
+    written = _written(folder)
+    files: dict[str, bytes | None] = {MANIFEST: None}  # written first, and so never removed
     for name in [*fresh, *(name for name in written if name not in fresh)]:
         path, content = folder / name, fresh.get(name)
         if content is None and not path.resolve().is_relative_to(folder.resolve()):
@@ -41,18 +42,18 @@ def changes(
             if content is not None and not is_generated(name):
                 on_kept(name, old)
                 continue
-            if is_generated(name) or path.suffix in (".cc", ".S"):  # which would be built
-                backup = path.with_name(f"{path.name}.{_digest(old)[:8]}.edited")
-                files[backup] = old
-                warn(f"{path} had been edited; your version is now {backup.name}.")
-            else:
+            if not is_generated(name) and path.suffix not in (".cc", ".S"):  # it is never built
                 continue
-        files[path] = content
+            backup = f"{name}.{_digest(old)[:8]}.edited"
+            files[backup] = old
+            warn(f"{path} had been edited; your version is now {Path(backup).name}.")
+        files[name] = content
         if content is None:
             del written[name]
         else:
             written[name] = _digest(content)
-    return files | {folder / MANIFEST: json.dumps(written, indent=1, sort_keys=True).encode()}
+    files[MANIFEST] = json.dumps(written, indent=1, sort_keys=True).encode()
+    return files
 
 
 def warn_of_kept(path: Path) -> None:

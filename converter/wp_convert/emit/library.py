@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from wp_common import WeightPoolError
-from wp_common.files import PathLike, require_writable, write_files
+from wp_common.files import PathLike, require_writable
+from wp_common.folders import Changes
 from wp_convert.emit import interface
 from wp_convert.emit.cpp import NOTICE
-from wp_convert.emit.folder import MANIFEST, Changes, changes, require_ours, warn_of_kept
+from wp_convert.emit.folder import MANIFEST, changes, require_ours, warn_of_kept
 from wp_convert.emit.kernels import kernel_files, private
 from wp_convert.emit.self_test import checked_tensors
 from wp_convert.options import Options
+from wp_convert.outputs import sealed, write_outputs
 from wp_convert.schedule.kernel_choices import SAME_KERNEL
 from wp_convert.schedule.plan import Plan, plan_file
 from wp_convert.targets import LIBRARY_DEFAULT, find_target
@@ -54,7 +56,7 @@ def write_library(
     options = Options(board, ram=ram, flash=flash, class_names=class_names, hop=hop or None)
     name = require_library(folder, name, board)
     plan = plan_library(model, options, streams=hop != 0)
-    write_files(library_files(model, plan, Path(folder), name, self_test))
+    write_outputs({Path(folder): library_files(model, plan, Path(folder), name, self_test)})
 
 
 def plan_library(model: bytes, options: Options, streams: bool = True) -> Plan:
@@ -87,10 +89,10 @@ def require_library(folder: PathLike, name: str | None, board: str) -> str:
 
 def library_files(
     model: bytes, plan: Plan, folder: Path, name: str, self_test: Sequence[bytes] | None
-) -> Changes:
+) -> Changes | bytes:
     fresh = contents(model, plan, name, checked_tensors(plan.graph, self_test))
     if _is_zip(folder):
-        return {folder: _zipped({f"{name}/{path}": content for path, content in fresh.items()})}
+        return sealed(_zipped({f"{name}/{path}": content for path, content in fresh.items()}))
     if not (folder / MANIFEST).exists():
         require_ours(folder, "project or library", fresh, [])
 

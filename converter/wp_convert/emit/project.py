@@ -7,11 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_unhandled, warn
-from wp_common.files import PathLike, write_files
+from wp_common.errors import as_unhandled
+from wp_common.files import PathLike
+from wp_common.folders import Changes, write_folder
 from wp_convert.emit import interface, library
 from wp_convert.emit.cpp import NOTICE, render, string_literal
-from wp_convert.emit.folder import Changes, changes, require_ours, warn_of_kept
+from wp_convert.emit.folder import changes, require_ours, warn_of_kept
 from wp_convert.emit.raw import raw_for_tflm
 from wp_convert.emit.self_test import checked_tensors, self_test_inputs
 from wp_convert.emit.tflm_source import tflm_header
@@ -54,7 +55,8 @@ def write_project(
     options = Options(board, ram=ram, flash=flash)
     require_project_folder(folder, board)
     plan = plan_project(model, options)
-    write_files(project_files(model, plan, Path(folder), self_test, self_test_output))
+    folder = Path(folder)
+    write_folder(folder, project_files(model, plan, folder, self_test, self_test_output))
 
 
 def plan_project(model: bytes, options: Options) -> Plan:
@@ -105,11 +107,12 @@ def project_files(
         fresh |= model_files(model, plan, self_test_output, self_test)
 
     def on_kept(name: str, content: bytes) -> None:
+        _require_index(folder / name, content, plan.graph)
         if name not in _USERS_FILES:
             warn_of_kept(folder / name)
-        _warn_if_no_index(folder / name, content, plan.graph)
 
-    generated = _GENERATED, f"lib/{_NAME}/src/"
+    # An older release's kernel, kept for its edits, might misread this one's constants.
+    generated = _GENERATED, f"lib/{_NAME}/src/", "lib/weight_pools/src/"
     return changes(folder, fresh, lambda name: name.startswith(generated), on_kept)
 
 
@@ -122,11 +125,11 @@ def _output_among(graph: Graph, tensors: Sequence[bytes] | None) -> bytes | None
     return b"".join(made[output] for output in graph.outputs)
 
 
-def _warn_if_no_index(path: Path, source: bytes, graph: Graph) -> None:
+def _require_index(path: Path, source: bytes, graph: Graph) -> None:
     for call, tensors in (("quantize", graph.inputs), ("dequantize", graph.outputs)):
         needs_index = any(t.edge and len(t.edge.scales) > 1 for t in tensors)
         if needs_index and re.search(rf"\.{call}\([^,;]*;".encode(), source):
-            warn(
+            raise WeightPoolError(
                 f"Each channel of this model has units of its own, so {call}(value) in {path} "
                 f"would halt the board; write {call}(value, index)."
             )

@@ -73,7 +73,7 @@ class _Writer:
             function = _SWITCHED if value.function == SWITCHED else f"wp::{value.function}"
             return f"{function}({', '.join(map(self.value, value.arguments))})"
         if isinstance(value, At):
-            return f"{self.value(value.tensor.data)} + {value.offset}"
+            return f"{self._array(value.tensor.values)} + {value.offset}"
         if isinstance(value, Struct):
             fields = self.value(tuple(value.fields))
             name = f"k{value.kind}{len(self.definitions)}"

@@ -10,6 +10,7 @@ from wp_convert.report.numbers import (
     RamChoice,
     edge_reports,
     input_report,
+    oldest_tflm,
     stream_report,
 )
 from wp_convert.schedule.plan import Plan, shares_lut
@@ -59,6 +60,7 @@ def report_of(plan: Plan, twin: Graph, file_bytes: int, twin_bytes: int) -> Repo
         class_names=list(graph.input_record.class_names),
         input_record=graph.input_record,
         sample_rate=graph.sample_rate,
+        oldest_tflm=oldest_tflm(graph),
     )
     return _with_totals(report, plan)
 

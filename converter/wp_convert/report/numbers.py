@@ -11,8 +11,16 @@ from wp_convert.lower.calls import PUSH, SPLICE
 from wp_convert.lower.cost import cycles_of
 from wp_convert.schedule.plan import Plan
 from wp_graph.graph import Graph
+from wp_graph.storing import as_stored
 
 _USUAL_FRAME_RATE = 100.0
+# From TFLM's history. Files with none of these need only ops that it had by 2022.
+_IN_TFLM_SINCE = {
+    ("ADD", "int32"): "2023-03-30",
+    ("MINIMUM", "int16"): "2024-09-09",
+    ("MAXIMUM", "int16"): "2024-09-09",
+}
+_SCALED_ROWS_SINCE = "2024-09-27"  # a FULLY_CONNECTED with a scale for each filter
 
 
 @dataclass
@@ -120,9 +128,18 @@ class Numbers:
     input: InputReport | None = None
     input_record: InputRecord = field(default_factory=InputRecord)
     sample_rate: int | None = None  # of the sound, if the model starts with AudioFeatures
+    oldest_tflm: str | None = None  # the day on which TFLM got the newest op that the file needs
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
+
+
+def oldest_tflm(graph: Graph) -> str | None:
+    ops = [op for each in as_stored(graph).with_subgraphs() for op in each.operators]
+    days = {_IN_TFLM_SINCE.get((op.kind, op.output.dtype), "") for op in ops}
+    if any(op.kind == "FULLY_CONNECTED" and op.inputs[1].scales[1:] for op in ops):
+        days.add(_SCALED_ROWS_SINCE)
+    return max(days, default="") or None
 
 
 def edge_reports(graph: Graph) -> list[EdgeReport]:

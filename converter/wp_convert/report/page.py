@@ -1,6 +1,7 @@
 """Self-contained web pages, from templates/."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -32,3 +33,16 @@ def html_report(
     """`outcome` is what `wp_compress.compress` returned. Without it the page has no accuracy."""
     distinct = list(dict.fromkeys([*warnings, *report.findings]))
     return render_page("report.html", title, report=report, outcome=outcome, warnings=distinct)
+
+
+def for_notebook(page: str) -> str:
+    """In a frame, so that its styles and the notebook's stay apart."""
+    return _PAGES.get_template("frame.html").render(page=page)
+
+
+def without_folders(message: str, paths: Iterable[Path]) -> str:
+    """Pages are shared, so they call the user's files only by their names."""
+    forms = {form for path in paths for form in (path, path.absolute(), path.resolve())}
+    for path in sorted(forms, key=lambda path: -len(str(path))):
+        message = message.replace(str(path), path.name) if path.name else message
+    return message

@@ -1,5 +1,6 @@
 """A report as text. The web page shows the same sentences."""
 
+import shutil
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,8 @@ from wp_convert.targets import Target, find_target
 
 _SMALL_LUT_BYTES = 2048
 _SHOWN_NUMBERS, _SHOWN_CHOICES, _SHOWN_LAYERS = 16, 5, 3
+_LEAST_NAME = 15
+_SPARE_COLUMNS = ("int8 bytes", "scratch", "ms", "bits", "op", "kernel")  # the first goes first
 _WORK_OF_A_HOP = {
     hops.NEW_ROWS: "Each hop computes only new rows, up to the first layer that reads the whole "
     "window.",
@@ -24,7 +27,7 @@ _WORK_OF_A_HOP = {
 
 
 def text_report(report: Numbers) -> str:
-    parts = [_table(_layer_rows(report), disable_numparse=[0]), "\n".join(summary(report))]
+    parts = ["\n".join(summary(report)), "\n".join([_layer_table(report), *_unpooled(report)])]
     if len(report.ram_choices) > 1:
         parts.append(_table([_ram_row(each, report) for each in shown_ram_choices(report)]))
     return "\n\n".join(parts)
@@ -34,12 +37,34 @@ def _table(rows: list[dict[str, Any]], **options: Any) -> str:
     return tabulate(rows, "keys", intfmt=",", floatfmt=".2f", **options)
 
 
-def _layer_rows(report: Numbers) -> list[dict[str, Any]]:
+def _layer_table(report: Numbers) -> str:
+    """With as many columns as the terminal has room for. The JSON has them all."""
+    width = shutil.get_terminal_size().columns
+    rows = _layer_rows(report, max(width // 3, _LEAST_NAME))
+    for column in _SPARE_COLUMNS:
+        if len(_table(rows, disable_numparse=[0]).splitlines()[1]) > width:
+            rows = [{key: value for key, value in row.items() if key != column} for row in rows]
+    return _table(rows, disable_numparse=[0])
+
+
+def _shortened(name: str, length: int) -> str:
+    """Names differ at either end, so the middle goes."""
+    name = "".join(c if c.isprintable() else "?" for c in name)
+    half = (length - 3) // 2
+    return name if len(name) <= length else f"{name[:half]}...{name[-half:]}"
+
+
+def _unpooled(report: Numbers) -> Iterator[str]:
+    for reason in filter(None, dict.fromkeys(layer.unpooled_reason for layer in report.layers)):
+        names = [_shortened(x.name, 40) for x in report.layers if x.unpooled_reason == reason]
+        yield f"Not pooled ({reason}): {_first_of(names, _SHOWN_LAYERS, ' and others')}."
+
+
+def _layer_rows(report: Numbers, name_length: int) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = [
         {
-            "layer": "".join(c if c.isprintable() else "?" for c in layer.name),
+            "layer": _shortened(layer.name, name_length),
             "op": layer.op,
-            "pooled": whether_pooled(layer),
             "terms": layer.terms,
             "kernel": layer.kernel,
             "bits": layer.activation_bits,
@@ -89,6 +114,8 @@ def shown_ram_choices(report: Numbers) -> list[RamChoice]:
 
 
 def summary(report: Numbers) -> Iterator[str]:
+    if report.board:
+        yield from _on_board(report, find_target(report.board))
     if report.pool_size:
         yield (
             f"Pool: {report.pool_size} vectors of {report.group_size}, with {report.lut_bytes:,} "
@@ -101,8 +128,8 @@ def summary(report: Numbers) -> Iterator[str]:
         f"File: {report.file_bytes:,} bytes, {_times(report.twin_bytes / report.file_bytes)} than "
         f"as plain int8 ({report.twin_bytes:,}). TFLM arena: {report.tflm_arena_bytes:,} bytes."
     )
-    if report.board:
-        yield from _on_board(report, find_target(report.board))
+    if report.oldest_tflm:
+        yield f"To run in TFLM, it needs a copy from after {report.oldest_tflm}."
     if banded := sum(bool(layer.band_rows) for layer in report.layers):
         yield f"To save RAM, {banded} of the layers run a band of rows at a time."
     yield f"The least RAM that would do is {report.least_ram_bytes:,} bytes (--ram)."

@@ -35,7 +35,8 @@ def sigmoid_table() -> np.ndarray:
 
 
 def limit_code(limit: float, bits: int) -> int:
-    return min(round(limit * 2**bits), MOST) if limit else MOST
+    """With no limit, a state has all of int16."""
+    return min(round(limit * 2**bits), MOST) if limit else MOST + 1
 
 
 @cache

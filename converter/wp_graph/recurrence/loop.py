@@ -20,6 +20,8 @@ from wp_graph.recurrence.scales import INPUT_BITS
 from wp_graph.window import window_options
 
 _PLAIN = {"FusedActivationFunction": NO_ACTIVATION}
+# By default LiteRT takes a shortcut for powers of two, which aborts if it must broadcast.
+_ANY_SCALES = _PLAIN | {"PotScaleInt16": False}
 _UNCOMPARED = ("SharedName", "PotScaleInt16")  # the writer chooses one, and TFLM ignores the other
 
 
@@ -75,15 +77,17 @@ class _Body(CellArithmetic):
         return parts
 
     def add(self, a: Tensor, b: Tensor) -> Tensor:
-        return self.emit("ADD", [a, b], _like(a), **_PLAIN)
+        return self.emit("ADD", [a, b], _like(a), **_ANY_SCALES)
 
     def times(self, a: Tensor, b: Tensor, like: Tensor) -> Tensor:
         return self.emit("MUL", [a, b], _like(like, max(a.shape, b.shape, key=len)), **_PLAIN)
 
     def complement(self, gate: Tensor) -> Tensor:
-        return self.emit("SUB", [self.one, gate], _like(gate), **_PLAIN)
+        return self.emit("SUB", [self.one, gate], _like(gate), **_ANY_SCALES)
 
     def limited(self, x: Tensor, limit: float) -> Tensor:
+        if not limit:  # the add before it saturates, and older TFLMs have no MINIMUM of int16
+            return x
         most = limit_code(limit, bits := _bits(x))
         below = self.emit("MINIMUM", [x, _number(most, bits)], _like(x))
         return self.emit("MAXIMUM", [below, _number(-most, bits)], _like(x))
@@ -151,7 +155,8 @@ def from_loop(kind: str, fill: Operator, loop: Operator) -> Operator | None:
     constants = _matrix(products) + (_matrix(given) if given else [])
     (rows, units), (first, _) = constants[0].shape, products[0]
     state, limit = first.source, next((op for op in ops if op.kind == "MINIMUM"), None)
-    held = limit.output if limit else state
+    curved = [op.source for op in ops if op.kind == "TANH"]  # an LSTM's second is its cell state
+    held = limit.output if limit else curved[1] if curved[1:] else state
     bits = Bits(*(_bits(tensor) for tensor in (first.output, state, held)))
     most = float(limit.inputs[1].values[0]) / 2**bits.cell if limit else 0.0
     gru = "gru_reset_before" if products[1:] else "gru"

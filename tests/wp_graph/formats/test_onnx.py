@@ -263,3 +263,15 @@ def test_a_wrong_order_is_caught_though_it_makes_no_op(monkeypatch):
     monkeypatch.setitem(NODES, "Transpose", lambda _, x: x)
     with pytest.raises(WeightPoolError, match=r"\(Transpose\).*differ"):
         imported(path)
+
+
+@pytest.mark.parametrize(("way", "pads"), [("SAME_UPPER", [4, 5]), ("SAME_LOWER", [5, 4])])
+def test_same_padding_with_a_dilation_is_read_though_onnx_runtime_refuses_it(way, pads):
+    nets = Net((6, 24)), Net((6, 24))
+    x = nets[0].samples()
+    nets[1].samples()
+    path = nets[0].save(nets[0].conv("x", 4, 6, 4, dilations=[3], pads=pads))
+    [wanted] = in_onnx_runtime(path, x)
+    graph = imported(nets[1].save(nets[1].conv("x", 4, 6, 4, dilations=[3], auto_pad=way)))
+    [ours] = predict(graph, [x[0].swapaxes(1, 2)])
+    np.testing.assert_allclose(ours.swapaxes(1, 2), wanted, atol=1e-4)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -30,6 +31,7 @@ from tests.helpers.support import (
     op_kinds,
     small_classifier,
 )
+from tests.wp_convert.test_library import Loaded
 from wp_cli import convert, run
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
@@ -259,3 +261,16 @@ def test_a_small_file_that_asks_for_gigabytes_is_refused_within_the_cap(capsys):
 def test_altered_files_run_or_get_a_clear_error(tmp_path):
     outcomes = [each for seed in range(1, 25) for each in mutant_outcomes(seed, tmp_path)]
     assert set(outcomes) == {"works", "refused"}
+
+
+def test_tensorflows_int8_file_becomes_a_library_only_with_tflms_bytes(capsys, monkeypatch):
+    stack = layers.Rescaling(0.5, -1), layers.Conv2D(8, 3), layers.GlobalAveragePooling2D()
+    [content] = as_tflite(chain((8, 8, 3), *stack, layers.Dense(2)), ["int8"])
+    Path("theirs.tflite").write_bytes(content)
+    assert convert.main(["theirs.tflite", "--library", "net"]) == 0
+    assert Loaded("net").self_test() == 0
+
+    capsys.readouterr()
+    *others, last = wp_runtime.self_test_tensors(content)
+    monkeypatch.setattr(wp_runtime, "self_test_tensors", lambda _: [*others, bytes(len(last))])
+    assert "TFLM's bytes" in error_of(convert, "theirs.tflite --library other", capsys)

@@ -233,7 +233,8 @@ struct Recurrent {
   bool has_hard_gates, gives_all_steps;
   uint8_t sum_bits, state_bits, cell_bits;  // after the point
   int8_t input_zero_point;
-  int16_t input_factor, cell_limit;
+  int16_t input_factor;
+  uint16_t cell_limit;  // 32,768 leaves the state all of int16
   Multiplier multiplier;
   OutputRange range;
 };

@@ -56,6 +56,7 @@ def read(path: PathLike) -> OnnxModel:
     try:
         proto = onnx.load_model_from_string(path.read_bytes())
         _take_in_side_files(proto, path)
+        _spell_out_dilated_padding(proto.graph)
         return model_of(proto)
     except (WeightPoolError, PermissionError):
         raise
@@ -63,6 +64,22 @@ def read(path: PathLike) -> OnnxModel:
         raise WeightPoolError(
             f"{path} is cut off or damaged, or is no ONNX file ({first_line(error)}); {_AGAIN}."
         ) from error
+
+
+def _spell_out_dilated_padding(graph: onnx.GraphProto) -> None:
+    """PyTorch's older exporter leaves it to auto_pad, which ONNX Runtime cannot run."""
+    sizes = {each.name: each.dims[2:] for each in graph.initializer}
+    for node in (node for node in graph.node if node.op_type == "Conv"):
+        given = {each.name: each for each in node.attribute}
+        ints = {name: np.array(each.ints) for name, each in given.items()}
+        taps = ints.get("kernel_shape", sizes.get(node.input[1]))
+        is_same = "auto_pad" in given and given["auto_pad"].s.startswith(b"SAME")
+        is_dilated = np.any(ints.get("dilations", 1) > 1) and np.all(ints.get("strides", 1) == 1)
+        if is_same and is_dilated and taps is not None:
+            total = (np.array(taps) - 1) * ints["dilations"]
+            before = total // 2 if given["auto_pad"].s == b"SAME_UPPER" else total - total // 2
+            pads = np.append(before, total - before).tolist()
+            given["auto_pad"].CopyFrom(onnx.helper.make_attribute("pads", pads))
 
 
 def model_of(proto: onnx.ModelProto) -> OnnxModel:

@@ -26,13 +26,19 @@ def has_checksum(content: bytes) -> bool:
     return len(content) >= _END and content[_START : _START + len(_MARK)] == _MARK
 
 
-def require_intact(content: bytes) -> None:
-    """A file with no checksum passes. So does padding after the end, as in a dump of flash."""
+def is_intact(content: bytes) -> bool:
+    """It has a checksum, which is right. Padding may follow the end, as in a dump of flash."""
     if not has_checksum(content):
-        return
+        return False
     _, length, crc = _FIELDS.unpack_from(content, _START)
     view = memoryview(content)
-    if length > len(content) or zlib.crc32(view[_END:length], zlib.crc32(view[:_START])) != crc:
+    found = zlib.crc32(view[_END:length], zlib.crc32(view[:_START]))
+    return length <= len(content) and found == crc
+
+
+def require_intact(content: bytes) -> None:
+    """A file with no checksum passes."""
+    if has_checksum(content) and not is_intact(content):
         raise WeightPoolError(
             "The .tflite file is cut off or damaged (its checksum is wrong); copy or convert it "
             f"again. If you edited it on purpose, overwrite the text {_MARK.decode()} at byte "

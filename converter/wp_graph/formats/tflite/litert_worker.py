@@ -1,13 +1,9 @@
 """The process in which LiteRT runs."""
 
 import numpy as np
+from ai_edge_litert import interpreter as litert
 
 from wp_common.worker import Rows, serve
-
-try:
-    from ai_edge_litert import interpreter as litert
-except ImportError:  # where it has no wheel; this copy takes seconds to import
-    from tensorflow.lite.python import interpreter as litert
 
 
 def _run(

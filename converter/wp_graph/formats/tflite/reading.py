@@ -48,6 +48,8 @@ def read_model(content: bytes) -> Graph:
         raise WeightPoolError("The model is no .tflite file; give the one that wp-convert wrote.")
     with as_corrupt_file():
         graph = (file := Reader(content)).graph()
+        if not file.is_described():  # our twin, whose variables start at zero in any case
+            graph.operators = [op for op in graph.operators if op.kind != "CALL_ONCE"]
     for tensor in graph.inputs + graph.outputs:
         if tensor.dtype != "int8" or not tensor.scales:
             raise WeightPoolError(

@@ -1,6 +1,7 @@
 """Writes an int8 graph as a .tflite."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import flatbuffers
@@ -9,7 +10,7 @@ import tflite
 
 from wp_graph.formats.tflite.checksum import with_checksum
 from wp_graph.formats.tflite.metadata import NAME, encode_metadata
-from wp_graph.graph import Graph, Operator, Tensor
+from wp_graph.graph import NO_TENSOR, Graph, Operator, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.storing import as_stored
 
@@ -45,6 +46,21 @@ def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> byte
     out.builder.Finish(model, b"TFL3")
     content = bytes(out.builder.Output())
     return with_checksum(content) if metadata else content
+
+
+def write_twin(graph: Graph) -> bytes:
+    """It first sets any variables to zero, since LiteRT cannot read one that was never written."""
+    ops = []
+    for body in (stored := as_stored(graph)).with_subgraphs():
+        names = {op.output: op.options for op in body.operators if op.kind == "VAR_HANDLE"}
+        for read in (op for op in body.operators if op.kind == "READ_VARIABLE"):
+            handle = Operator("VAR_HANDLE", [], read.source, names[read.source] | {"Of": body})
+            zeros = replace(read.output, data=np.zeros(read.output.shape, read.output.dtype))
+            ops += [handle, Operator("ASSIGN_VARIABLE", [read.source, zeros], NO_TENSOR)]
+    if not ops:
+        return write_model(graph)
+    start = Operator("CALL_ONCE", [], NO_TENSOR, subgraphs=[Graph([], ops, [])])
+    return write_model(replace(graph, operators=[start, *stored.operators]))
 
 
 class _Writer:
@@ -112,11 +128,14 @@ class _Writer:
     def operator(self, op: Operator, graph: Graph, tensors: dict[Tensor, int]) -> int:
         table = KINDS[op.kind].options_table if op.kind in KINDS else _OTHER_TABLES.get(op.kind)
         options = op.options
-        if op.subgraphs:
+        if op.kind == "CALL_ONCE":
+            table = "CallOnceOptions"
+            options = {"InitSubgraphIndex": self._numbers[id(op.subgraphs[0])]}
+        elif op.subgraphs:
             test, body = (self._numbers[id(each)] for each in op.subgraphs)
             options = {"CondSubgraphIndex": test, "BodySubgraphIndex": body}
         elif op.kind == "VAR_HANDLE":  # each loop has variables of its own
-            name = f"{options['SharedName']}{self._numbers[id(graph)]}"
+            name = f"{options['SharedName']}{self._numbers[id(options.get('Of', graph))]}"
             options = {"SharedName": self.builder.CreateString(name)}
         return self.table(
             "Operator",

@@ -101,13 +101,10 @@ const int8_t* take_input(const Recurrent& op, const int8_t* input, int blocks, V
   return input;
 }
 
-// With tanh the state needs no limit, and has all of int16.
-WP_INLINE int least_state(const Recurrent& op) {
-  return -op.cell_limit - (op.curve == Recurrent::kTanh);
-}
+WP_INLINE int most_state(const Recurrent& op) { return op.cell_limit - (op.cell_limit >> 15); }
 
 void step_simple(const Recurrent& op, int width, Value* h, Value* sums) {
-  const int least = least_state(op), most = op.cell_limit;
+  const int least = -op.cell_limit, most = most_state(op);
   multiply_rows(op.rows, h, width, sums, sums, width);
   const int shift = kUnitBits + bend(op, sums, op.sum_bits, sums, width) - op.state_bits;
   for (int i = 0; i < width; ++i) h[i] = min(max(times(kOne, sums[i], shift), least), most);
@@ -119,7 +116,7 @@ void step_lstm(const Recurrent& op, int width, Value* h, Value* sums) {
   multiply_rows(op.rows, h, width, sums, sums, 4 * width);
   open_gates(op, admit, 2 * width), open_gates(op, show, width);
   int shift = kUnitBits + bend(op, fresh, op.sum_bits, fresh, width) - op.cell_bits;
-  blend(keep, admit, fresh, width, shift, -op.cell_limit, op.cell_limit, c);
+  blend(keep, admit, fresh, width, shift, -op.cell_limit, most_state(op), c);
   shift = kUnitBits + bend(op, c, op.cell_bits, fresh, width) - op.state_bits;
   apply_gates(show, fresh, width, shift, h);
 }
@@ -137,7 +134,7 @@ void step_gru(const Recurrent& op, int width, Value* h, Value* sums) {
   }
   for (int i = 0; i < width; ++i) spare[i] = kOne - keep[i];
   const int shift = kUnitBits + bend(op, fresh, op.sum_bits, fresh, width) - op.state_bits;
-  blend(keep, spare, fresh, width, shift, least_state(op), op.cell_limit, h);
+  blend(keep, spare, fresh, width, shift, -op.cell_limit, most_state(op), h);
 }
 
 template <void kStep(const Recurrent&, int, Value*, Value*), int kBlocks>
