@@ -23,7 +23,7 @@ from wp_graph.graph import Graph
 from wp_graph.inputs import interface_of
 from wp_graph.meanings import heads_of, task_of
 
-_TRIED, _SURELY_BETTER = 256, 0.2  # samples, and their accuracy
+_TRIED, _SURELY_BETTER = 128, 0.2  # samples, and their accuracy
 _WILD_LOGITS = 500.0  # from a sample's least to its greatest
 
 

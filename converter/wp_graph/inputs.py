@@ -16,8 +16,8 @@ def interface_of(
     graph: Graph, predict: Callable[[list[np.ndarray]], Sequence[np.ndarray]] | None = None
 ) -> ModelInterface:
     front, x = graph.front_end, graph.inputs[0]
-    held = x.range
-    if x.is_quantized:
+    held = None if front else x.range
+    if x.is_quantized and not front:
         ends = x.dequantized(np.repeat([[-128], [127]], x.size, axis=1))
         held = float(ends.min()), float(ends.max())
     return ModelInterface(

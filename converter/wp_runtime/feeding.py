@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from wp_common.data.input_units import other_units, spread_over, usual_range_near
 from wp_common.data.samples import Samples
 from wp_common.errors import warn
 from wp_common.streams import windows
@@ -10,7 +9,6 @@ from wp_graph.audio.front_end import pcm_of
 from wp_graph.graph import Graph, Tensor
 
 _MUCH_CLIPPED = 0.01
-_FAR_BEYOND = 20  # widths of the range; a fault or a shock stays short of that
 _CHUNK_VALUES = 1 << 20
 
 
@@ -30,43 +28,30 @@ def inputs_of(samples: Samples, graph: Graph, hop: int | None) -> list[np.ndarra
 
 
 def clipped_share(samples: Samples, graph: Graph) -> float | None:
-    """Of the input values, as net_count_clipped counts them. Data in other units is refused."""
+    """Of the input values, as net_count_clipped counts them."""
     if graph.front_end:
         return None
     # Windows that overlap hold the same values many times.
     step = 1 if samples.whole is None else max(samples.x[0].size // samples.whole.size, 1)
     pairs = zip(samples.x, graph.inputs, strict=True)
     shares = [_clipped_share(x[::step], tensor) for x, tensor in pairs]
-    return float(np.average(shares, weights=[tensor.size for tensor in graph.inputs]))
+    share = float(np.average(shares, weights=[tensor.size for tensor in graph.inputs]))
+    if share > _MUCH_CLIPPED:
+        warn(
+            f"{share:.1%} of the values are clipped, as they lie beyond the range that the model "
+            "was calibrated on; check their units, or convert it with samples like these."
+        )
+    return share
 
 
 def _clipped_share(x: np.ndarray, tensor: Tensor) -> float:
-    beyond = far = 0
-    step = max(_CHUNK_VALUES // tensor.size, 1)
-    for first in range(0, len(x), step):
-        values = x[first : first + step].astype(np.float32)
-        codes = (tensor.edge.to_graph(values) if tensor.edge else values) / tensor.scale
-        distance = np.abs(codes + tensor.zero_point + 0.5)
+    count = 0
+    for chunk in np.array_split(x, min(x.size // _CHUNK_VALUES + 1, len(x))):
+        steps = (tensor.edge.to_graph(chunk) if tensor.edge else chunk) / tensor.scale
         if tensor.edge and tensor.zero_point == -128:  # the edge took in a ReLU, and clips for it
-            distance[codes < 0] = 0
-        beyond += int(np.sum(distance > 128.5))
-        far += int(np.sum(distance > _FAR_BEYOND * 256))
-    ends = tensor.dequantized(np.repeat([[-128], [127]], tensor.size, axis=1))
-    low, high = float(ends.min()), float(ends.max())
-    calibrated = f"input '{tensor.name}' was calibrated on {low:.6g} to {high:.6g}"
-    some = spread_over(x)
-    loudest = np.abs(some.astype(float)).max()
-    is_faint = not tensor.edge and some.min() < some.max() and loudest < (high - low) / 50
-    if far > 0.05 * x.size or (is_faint and x.ndim == 4 and usual_range_near((low, high))):
-        raise other_units(some, calibrated)
-    if beyond > _MUCH_CLIPPED * x.size:
-        warn(
-            f"{beyond / x.size:.1%} of the values are clipped, as {calibrated}; convert the model "
-            "with samples like these."
-        )
-    elif is_faint:
-        warn(f"The data is no larger than {loudest:.3g}, but {calibrated}; check its units.")
-    return beyond / x.size
+            steps = np.maximum(steps, 0)
+        count += int(np.sum(np.abs(steps + tensor.zero_point + 0.5) > 128.5))
+    return count / x.size
 
 
 def pcm_windows(x: np.ndarray, recording: np.ndarray | None, graph: Graph) -> np.ndarray:

@@ -129,6 +129,11 @@ def test_arrays_that_the_first_layer_contradicts_are_refused(x, first):
         prepared(x, first(), shape=x.shape[1:])
 
 
+def test_pixels_with_only_their_mean_taken_off_are_in_order():
+    data = prepared(PIXELS, layers.Rescaling(1.0, [-123.7, -116.8, -103.9]))
+    np.testing.assert_array_equal(data.train.x[0], PIXELS)
+
+
 def test_pixels_that_the_scores_or_the_labels_contradict_are_refused():
     model = chain((1, 1, 1), layers.Flatten(), layers.Dense(2, "softmax"))
     model.set_weights([np.array([[-5, 5]]), np.zeros(2)])  # for pixels from -1 to 1
@@ -145,7 +150,7 @@ def test_a_run_gives_the_share_of_clipped_values_and_refuses_other_units(tflite,
     with pytest.warns(WeightPoolWarning, match="of the values are clipped"):
         assert wp_runtime.run(tflite, 2 * x).clipped == np.mean(2 * x > 1 + 1 / 255) > 0.1
     for factor, ends in ((255, "0 to 255"), (1 / 255, "0 to 0.0039")):
-        with pytest.raises(WeightPoolError, match=f"{ends}.* calibrated on 0 to 1;"):
+        with pytest.raises(WeightPoolError, match=f"{ends}.* takes 0 to 1;"):
             wp_runtime.run(tflite, x * factor)
 
 

@@ -9,8 +9,10 @@ from wp_common.errors import WeightPoolError
 
 PIXEL_RANGES = ((0.0, 255.0), (0.0, 1.0), (-1.0, 1.0), (-128.0, 127.0))  # the usual ones
 FULL_SCALE = 32768  # of int16 sound
-_SAMPLES = 256
-_FAINTEST, _LOUDEST = 0.01, 30.0  # of values that a model has scaled, or of its answers
+_SAMPLES, _VALUES = 256, 1 << 21
+_FAINT = 0.01  # of values that a model has scaled, or of its answers
+_LOUD = 300.0  # past what any usual scaling gives, which is pixels of 0 to 255
+_FAR_BEYOND = 20  # widths of an input's range; a fault or a shock stays short of that
 
 
 def holds_pixels(samples: Samples) -> bool:
@@ -34,20 +36,16 @@ def pixel_range_shown(model: ModelInterface, pixels: np.ndarray) -> tuple[float,
     """By the input's quantization, or as the one range that the first layer brings to order."""
     if shown := model.input_range and usual_range_near(model.input_range):
         return shown
-    fitting = []
-    for ends in PIXEL_RANGES if model.scaling else ():
-        assert model.scaling
-        scaled = model.scaling.of(in_pixel_range(pixels, ends))
-        is_standard = (
-            abs(scaled.mean()) < 1 and 0.5 < scaled.std() < 2 and model.scaling.offset.any()
-        )
-        limits = model.scaling.of(np.array(ends)[:, None])
-        fitting.append((usual_range_near(limits.mean(axis=1), 0.01) is not None, is_standard))
-    for fits in zip(*fitting, strict=True):  # a Rescaling first, and then a Normalization
-        if sum(fits) == 1:
-            return PIXEL_RANGES[fits.index(True)]
-        if any(fits):
-            break
+    if scaling := model.scaling:
+        rescaled, normalized = [], []
+        for ends in PIXEL_RANGES:
+            if usual_range_near(scaling.of(np.array(ends)[:, None]).mean(axis=1), 0.01):
+                rescaled.append(ends)
+            scaled = scaling.of(in_pixel_range(spread_over(pixels), ends))
+            if scaling.offset.any() and abs(scaled.mean()) < 1 and 0.5 < scaled.std() < 2:
+                normalized.append(ends)
+        if len(fitting := rescaled or normalized) == 1:
+            return fitting[0]
     raise WeightPoolError(
         "The model does not show what pixels of 0 and 255 were in its training; say so with "
         "--pixel-range LOW HIGH, whose usual values are 0 255, 0 1 and -1 1."
@@ -58,10 +56,12 @@ def raw_scale_shown(model: ModelInterface, sound: np.ndarray) -> float:
     """For windows of `sound` in +/-1. A model that takes counts hears next to nothing in them."""
     if model.scaling and np.allclose(model.scaling.scale * FULL_SCALE, 1, atol=0.001):
         return 1.0
+    if model.input_range and usual_range_near(model.input_range) == (-1, 1):
+        return 1 / FULL_SCALE
     if model.predict:
         answers = model.predict([spread_over(sound)])
         # One that gives sound may pass either scale through.
-        if any(y.std(axis=0).max() > _FAINTEST and y[0].size < sound[0].size / 4 for y in answers):
+        if any(y.std(axis=0).max() > _FAINT and y[0].size < sound[0].size / 4 for y in answers):
             return 1 / FULL_SCALE
     raise WeightPoolError(
         "The model does not show the units of its sound; give --raw-scale 1 if it was trained on "
@@ -70,24 +70,27 @@ def raw_scale_shown(model: ModelInterface, sound: np.ndarray) -> float:
 
 
 def require_model_units(model: ModelInterface, x: np.ndarray, pixel_range: Sequence[float]) -> None:
-    """Refuses samples that the model's first scaling, or its known pixels, clearly contradict."""
+    """Refuses samples that the input's known range, or its first scaling, clearly contradicts."""
     x = spread_over(x).astype(np.float32)
-    if pixel_range:
-        scaled = (x - pixel_range[0]) / np.ptp(pixel_range)
-    elif model.scaling and (model.scaling.offset.any() or x.ndim == 4):
-        scaled = model.scaling.of(x)
-    else:
-        return
-    spread = np.ptp(scaled.reshape(-1, scaled.shape[-1]), axis=0).max()
-    if np.abs(scaled).mean() > _LOUDEST or (0 < spread < _FAINTEST and len(x) > 1):
-        expected = "its first layer expects quite other values"
-        if pixel_range:
-            expected = "it takes pixels from {:g} to {:g}".format(*pixel_range)
-        raise other_units(x, expected)
+    is_images = x.ndim == 4
+    if ends := pixel_range or model.input_range:
+        low, high = ends
+        is_far = np.mean(np.maximum(low - x, x - high) > _FAR_BEYOND * (high - low)) > 0.05
+        is_faint = is_images and usual_range_near(ends) and 0 < np.ptp(x) < _FAINT * (high - low)
+        if is_far or is_faint:
+            raise other_units(x, f"its input takes {low:.6g} to {high:.6g}", ends)
+    scaling = model.scaling
+    if scaling and not np.allclose(scaling.scale, 1, 0.01) and (is_images or scaling.offset.any()):
+        scaled = scaling.of(x).reshape(-1, x.shape[-1])
+        is_faint = len(x) > 1 and 0 < np.ptp(scaled, axis=0).max() < _FAINT
+        if is_faint or np.mean(np.abs(scaled) > _LOUD) > 0.05:
+            raise other_units(x, "its first layer scales quite other values")
 
 
-def other_units(x: np.ndarray, cause: str) -> WeightPoolError:
-    remedy = ", or give --pixel-range" if x.min() >= 0 and 1 < x.max() <= 255 and x.ndim > 2 else ""
+def other_units(x: np.ndarray, cause: str, ends: Sequence[float] = ()) -> WeightPoolError:
+    remedy = ""
+    if x.ndim > 2 and usual_range_near((x.min(), x.max())) == (0, 255):
+        remedy = ", or for uint8 pixels give --pixel-range" + "".join(f" {n:.3g}" for n in ends)
     return WeightPoolError(
         f"The data runs from {x.min():.6g} to {x.max():.6g}, which is not in the model's units: "
         f"{cause}; scale the data as it was in training{remedy}."
@@ -96,4 +99,4 @@ def other_units(x: np.ndarray, cause: str) -> WeightPoolError:
 
 def spread_over(x: np.ndarray) -> np.ndarray:
     """A few of the samples, from all over."""
-    return x[:: len(x) // _SAMPLES + 1]
+    return x[:: max(len(x) // _SAMPLES, x.size // _VALUES) + 1]

@@ -134,9 +134,7 @@ def _conform(samples: Samples, model: ModelInterface) -> Samples:
 def _in_units(samples: Samples, model: ModelInterface, record: InputRecord) -> Samples:
     if record.pixel_range and holds_pixels(samples):
         samples = replace(samples, x=[in_pixel_range(samples.x[0], record.pixel_range)])
-        require_model_units(model, samples.x[0], ())
-    else:
-        require_model_units(model, samples.x[0], record.pixel_range)
+    require_model_units(model, samples.x[0], record.pixel_range)
     return samples
 
 
