@@ -196,6 +196,8 @@ def test_a_clock_never_stands_in_for_a_channel(clock):
     assert read("log.csv", channel_names=[1, 2, 3]).train.x[0][0, 1, 2] == np.float32(clock(1))
     [x] = read(written(lines(values, after=lambda n: [clock(n)]))).train.x
     np.testing.assert_allclose(x.reshape(-1, 3), values, rtol=1e-6)
+    with pytest.raises(WeightPoolError, match="has a clock in column 4"):
+        read("log.csv", channel_names=[2, 3, 4])
 
 
 def test_known_channels_are_picked_by_name_or_else_taken_in_order():

@@ -64,7 +64,8 @@ def with_classes(
     stems = {class_key(file.name.split(".")[0]) for file in every}
     are_known = stems <= {*map(class_key, model.record.class_names)}
     is_flat = all(len(file.parts) == 1 for file in every)
-    by_name = is_flat and (are_known or len(stems) in model.class_counts)
+    are_words = not any(re.search(r"\d", stem) for stem in stems)  # unlike log1 and log2
+    by_name = is_flat and (are_known or (are_words and len(stems) in model.class_counts))
 
     def class_of(file: Path) -> str | None:
         if by_name:

@@ -71,6 +71,11 @@ class LogReader:
             labels = values.pop(label) if label in values else file.words(label)
             if labels.dtype == object and (is_empty := labels == "").any():
                 raise file.error(int(is_empty.argmax()), "has no label")
+        # Columns by number may have been stored for files that had no clock.
+        doubtful = chosen if not file.names and len(numeric) > len(chosen) else []
+        if clocks := [c for c in doubtful if _is_sure_counter(values[c], _starts(file, labels))]:
+            cause = f"has a clock in column {clocks[0] + 1}, which is to be a channel"
+            raise file.error(0, cause, "give other --columns, or add a header and name it there")
         if not chosen:
             chosen, labels = self._shown_columns(file, values, labels)
             self.ignored += [f"column {file.title_of(c)} of {path}" for c in texts if c != label]
@@ -108,7 +113,7 @@ class LogReader:
         starts = _starts(file, labels)
         rows = len(file.lines)
         rising = [c for c in values if rows >= _ROWS_OF_A_COUNTER and _rises(values[c], starts)]
-        clocks = rising if rows >= _ROWS_OF_A_SURE_COUNTER else []
+        clocks = [c for c in rising if _is_sure_counter(values[c], starts)]
         for column, name in enumerate(file.names or ()):
             is_named = column in values and _TIME_NAMES.fullmatch(plain_name(name))
             if is_named and _rises(values[column], starts, may_stand=True):
@@ -210,6 +215,10 @@ def _starts(file: "CsvFile", labels: np.ndarray | None) -> list[int]:
 
 def _mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
     return 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
+
+
+def _is_sure_counter(values: np.ndarray, starts: list[int]) -> bool:
+    return len(values) >= _ROWS_OF_A_SURE_COUNTER and _rises(values, starts)
 
 
 def _rises(values: np.ndarray, starts: list[int], may_stand: bool = False) -> bool:
