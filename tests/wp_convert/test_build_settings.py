@@ -226,7 +226,8 @@ def test_the_package_installs_with_no_compiler(system, tmp_path):
         ["--install", tmp_path, "--prefix", wheel := tmp_path / "wheel"],
     ):
         subprocess.run([CMAKE, *arguments], env=bare, check=True)
-    assert (wheel / "wp_convert/emit/templates/src/net.h").exists()
+    assert (wheel / "wp_convert/tflm_ops/src/wp/conv.h").exists()
+    assert (wheel / "wp_convert/platformio_project/arduino/src/main.cc").exists()
     assert not list(wheel.rglob("*.so"))
 
 
@@ -235,7 +236,8 @@ def test_it_then_runs_on_the_host_and_says_why_it_cannot_emulate(
     system, remedy, stored, monkeypatch, capsys
 ):
     monkeypatch.setattr(wp_runtime, "__path__", [])
-    monkeypatch.setattr("wp_runtime.libraries.sys", SimpleNamespace(platform=system))
+    system = SimpleNamespace(platform=system, modules=sys.modules)
+    monkeypatch.setattr("wp_runtime.libraries.sys", system)
     line = [str(stored / "model.tflite"), "--data", str(stored / "samples.npz"), "--limit", "2"]
     assert not wp_runtime.host.has_host() and run.main(line) == 0
     capsys.readouterr()
