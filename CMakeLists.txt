@@ -24,7 +24,8 @@ add_library(wp_tflm_plugin MODULE tflm_ops/host/plugin.cc)
 target_include_directories(wp_tflm_plugin PRIVATE tflm_ops/host/include)
 target_link_libraries(wp_tflm_plugin PRIVATE weight_pools::ops)
 
-add_library(wp_meter MODULE converter/wp_runtime/native/meter.cc converter/wp_runtime/native/timing.cc)
+set(METER converter/wp_runtime/native)
+add_library(wp_meter MODULE ${METER}/meter.cc ${METER}/timing.cc ${METER}/dual_issue.cc)
 
 set_target_properties(wp_tflm_plugin wp_meter PROPERTIES PREFIX "" SUFFIX ".so")
 install(TARGETS wp_tflm_plugin wp_meter DESTINATION wp_runtime)

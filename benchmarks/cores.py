@@ -16,7 +16,7 @@ import wp_runtime
 from benchmarks import subjects
 from benchmarks.networks import run_int8
 from wp_common.data.loading import Samples
-from wp_convert.targets import BARE_CORES, Board
+from wp_convert.targets import MODELLED_CORES, Board
 from wp_runtime.bare_core import build_library
 
 _USUAL = ("resnet-8", "keywords", "wake-words", "resnet-10")
@@ -50,7 +50,7 @@ def row(name: str, pooled: Any, samples: list[np.ndarray], board: Board) -> list
 
 
 def main(argv: list[str] | None = None) -> None:
-    cores = {board.name: board for board in BARE_CORES}
+    cores = {board.name: board for board in MODELLED_CORES}
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--data", type=Path, help="for all the networks; default: photographs, or noise")

@@ -17,6 +17,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from scipy.optimize import nnls
 
 from benchmarks import harness, synthetic
@@ -26,9 +27,10 @@ from wp_common.progress import progress
 from wp_convert.lower.calls import Step
 from wp_convert.lower.cost import costs_of, schedules
 from wp_convert.lower.depthwise import depthwise_steps
+from wp_convert.lower.flash import MEASURED
 from wp_convert.lower.kernel_model import LoopCounts, count_events
 from wp_convert.lower.steps import SUPPORTED, steps_of
-from wp_convert.targets import BARE_CORES, BOARDS, F207, FIRMWARE_BOARDS, Board, Core
+from wp_convert.targets import BOARDS, F207, FIRMWARE_BOARDS, MODELLED_CORES, Board, Core
 from wp_graph.graph import Graph
 from wp_graph.window import Window
 from wp_graph.wp_conv.conv import ALL_KERNELS, Schedule
@@ -172,17 +174,29 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
             yield Case(graph)
 
 
-def _metered(image: bytes, board: Board, jobs: list[Job]) -> list[int]:
+def _has_misses(board: Board) -> bool:
+    return bool(board.is_bare and board.core.timing and not board.core.stand_in)
+
+
+def _columns(board: Board) -> list[str]:
+    kinds = ("code", "data") if _has_misses(board) else ()
+    return [board.costs, *(f"{board.costs}-{kind}" for kind in kinds)]
+
+
+def _metered(image: bytes, board: Board, jobs: list[Job]) -> list[list[int]]:
+    """For each job: its cycles, and the bytes of code and of data that miss the caches."""
+    board = replace(board, flash=MEASURED) if _has_misses(board) else board
     key = hashlib.sha256(image + repr(board).encode() + library_path("wp_meter").read_bytes())
     kept = harness.ROOT / f"build/cycles/{key.hexdigest()[:20]}.json"
     if not kept.exists():
-        cycles = [result.cycles for result in BareCore(image, board).run(jobs)]
+        runs = BareCore(image, board).run(jobs)
+        counts = [[run.cycles, run.missed_bytes["code"], run.missed_bytes["data"]] for run in runs]
         kept.parent.mkdir(parents=True, exist_ok=True)
-        write_files({kept: json.dumps(cycles).encode()})
+        write_files({kept: json.dumps(counts).encode()})
     return list(json.loads(kept.read_text()))
 
 
-def _measure(batch: list[Case | InputCase], boards: list[Board]) -> list[list[int]]:
+def _measure(batch: list[Case | InputCase], boards: list[Board]) -> list[list[list[int]]]:
     rng = np.random.default_rng(0)
     programs = [case.program(rng) for case in batch]
     images = harness.quick_images(programs, [board.core for board in boards], "-O1")
@@ -198,10 +212,14 @@ def _solved(shares: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def _fit(
-    name: str, events: list[LoopCounts], cycles: np.ndarray, kept: dict[str, float]
+    name: str,
+    events: list[LoopCounts],
+    wanted: np.ndarray,
+    cycles: np.ndarray,
+    kept: dict[str, float],
 ) -> dict[str, float]:
     names = sorted({event for each in events for event in each} - set(kept))
-    left = 1 - np.array([sum(kept.get(n, 0) * each[n] for n in each) for each in events]) / cycles
+    left = (wanted - [sum(kept.get(n, 0) * each[n] for n in each) for each in events]) / cycles
     counts = np.array([[each[event] for event in names] for each in events], float)
     shares = counts / cycles[:, None]  # so that it is the relative error that counts
     held_out = np.arange(len(events)) % 5 == 0
@@ -213,7 +231,7 @@ def _fit(
 
 
 def measured(found: list[Case | InputCase], boards: list[Board]) -> np.ndarray:
-    """Cycles, as [board, case]."""
+    """As [board, case, count]."""
     batches = [found[first : first + _BATCH] for first in range(0, len(found), _BATCH)]
     for board in boards:
         harness.core_library(board.core)
@@ -223,12 +241,13 @@ def measured(found: list[Case | InputCase], boards: list[Board]) -> np.ndarray:
 
 
 def main() -> None:
-    every = [*BARE_CORES, *FIRMWARE_BOARDS, *(board.compact for board in BARE_CORES)]
-    columns = {board.costs: dict(costs_of(board.costs)) for board in every}
+    every = [*MODELLED_CORES, *FIRMWARE_BOARDS, *(board.compact for board in MODELLED_CORES)]
+    names = [board.costs for board in every]
+    columns = {name: dict(costs_of(name)) for board in every for name in _columns(board)}
     for name in columns:
         costs_of(name).default_factory = float  # planning asks, though it has no choice
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--boards", nargs="+", choices=columns, default=list(columns))
+    parser.add_argument("--boards", nargs="+", choices=names, default=names)
     parser.add_argument("--new", action="store_true")
     arguments = parser.parse_args()
     all_cases: list[Case | InputCase] = [*cases(np.random.default_rng(0)), *input_cases()]
@@ -236,13 +255,16 @@ def main() -> None:
         boards = [
             b for b in every if b.costs in arguments.boards and b.core.is_compact == is_compact
         ]
-        kept = {board: columns[board.costs] if arguments.new else {} for board in boards}
+        kept = {
+            name: columns[name] if arguments.new else {} for b in boards for name in _columns(b)
+        }
         known = set().union(*kept.values())  # a core lacks only the events of loops that it lacks
         found = [_for_size(case) if is_compact else case for case in all_cases if boards]
         found = [case for case in found if set(+case.events()) - known]
-        for board, cycles in zip(boards, measured(found, boards) if found else (), strict=False):
+        for board, counts in zip(boards, measured(found, boards) if found else (), strict=False):
             events = [case.events(board.core) for case in found]
-            columns[board.costs] = _fit(board.costs, events, cycles, kept[board])
+            for name, wanted in zip(_columns(board), counts.T, strict=False):
+                columns[name] = _fit(name, events, wanted, counts[:, 0], kept[name])
     harness.write_table("costs", columns)
 
 

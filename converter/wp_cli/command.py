@@ -25,6 +25,7 @@ BOARDS = tuple(TARGETS)
 Work = Callable[[argparse.Namespace], int | None]  # may return the exit status
 CHECK_FAILED = 3  # the exit status when all ran, and the result is not what the user required
 _SIZE = re.compile(r"(\d+(?:\.\d+)?|\.\d+) ?(?:([kmg])i?)?(?:b|bytes?)?", re.IGNORECASE)
+_RATE = re.compile(r"(\d+(?:\.\d+)?(?:e\d)?) ?([kmg]?)(?:hz)?", re.IGNORECASE)
 
 
 class Parser(argparse.ArgumentParser):
@@ -143,6 +144,12 @@ def size(text: str) -> int:
     if count < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 32768, 32K or 1.5M")
     return count
+
+
+def hertz(text: str) -> float:
+    if not (match := _RATE.fullmatch(text.strip())):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a rate such as 133MHz or 133e6")
+    return float(match[1]) * {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[match[2].lower()]
 
 
 def whole(text: str) -> int:

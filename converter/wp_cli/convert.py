@@ -8,6 +8,7 @@ from wp_cli.command import (
     BOARDS,
     Parser,
     add_data_options,
+    hertz,
     names,
     positive,
     size,
@@ -21,8 +22,9 @@ def parser() -> Parser:
     told = "an .h5, .keras, .onnx or .tflite file, or a SavedModel folder"
     add("model", metavar="MODEL", type=Path, help=told)
     add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
-    told = f"tune for it, and report flash, RAM and time: {', '.join(BOARDS)}"
-    add("--board", metavar="BOARD_OR_CORE", choices=BOARDS, help=told)
+    told = f"tune for it, and report flash, RAM and time: {', '.join(BOARDS)}, or your own .toml"
+    add("--board", metavar="BOARD_OR_CORE", help=told)
+    add("--clock", metavar="RATE", type=hertz, help="such as 133MHz; default: the board's")
     add("--ram", metavar="BYTES", type=size, help="the most RAM, such as 32K; default: the board's")
     add("--flash", metavar="BYTES", type=size, help="the most flash, likewise")
     add("--project", metavar="DIR", type=Path, help="write a PlatformIO project")
@@ -45,7 +47,7 @@ def parser() -> Parser:
     told = "exit with 3 unless it is shown to keep the budget"
     add("--strict", action="store_true", default=None, help=told)
     add("--epochs", metavar="N", type=whole, help="0 trains nothing; default: 10, or 0 if pooled")
-    add("--terms", metavar="N", type=int, choices=range(1, 6), help="1 to 5; default: by budget")
+    add("--terms", metavar="N", type=int, choices=range(6), help="0 is int8; default: by budget")
     add("--checkpoint", metavar="DIR", type=Path, help="save each epoch here, and resume from it")
     add("--pool-size", metavar="N", type=positive, help="16 to 256; default: 64")
     add("--group-size", type=int, choices=(4, 8, 16), help="default: 8")

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 # What a .tflite that is taken as it is leaves open. A project holds the file itself.
 _OF_WRITING = {"model", "project", "library", "name", "report", "json"}
-_OF_CODE = _OF_WRITING | {"board", "ram", "flash", "optimize"}
+_OF_CODE = _OF_WRITING | {"board", "clock", "ram", "flash", "optimize"}
 _OF_LIBRARY = {"class_names", "hop", "frame_rate"}
 _OF_POOLED = {"project", "library", "name", "twin", *(f.name for f in dataclasses.fields(Options))}
 
@@ -45,7 +45,8 @@ def run(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
     if arguments.name is not None and not arguments.library:
         raise WeightPoolError("--name needs --library; give that too.")
     is_flat = is_tflite(arguments.model) or arguments.model.suffix == ".tflite"
-    if is_flat and (arguments.project or arguments.library) and not arguments.data:
+    has_use = arguments.project or arguments.library or arguments.board
+    if is_flat and has_use and not arguments.data:
         _generate_from_file(arguments, warnings)
         return 0
     options = _options(arguments)
@@ -76,7 +77,7 @@ def run(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
         files[arguments.twin] = conversion.twin
     code = Code({}, {"file": conversion.report})
     if to.paths:  # the file remembers the other options
-        unstored = Options(options.board, flash=options.flash, frame_rate=options.frame_rate)
+        unstored = Options(options.target, flash=options.flash, frame_rate=options.frame_rate)
         code = _generate(conversion.model, unstored, to, conversion.report)
     files |= _page(arguments, code.report, result, warnings)
     write_outputs({**files, **code.files})
@@ -117,7 +118,7 @@ def _generate_from_file(arguments: argparse.Namespace, warnings: Sequence[str]) 
     from wp_runtime.running import read_checked
 
     content = require_file(arguments.model, MAX_FILE_BYTES).read_bytes()
-    allowed = _OF_CODE | _OF_LIBRARY if arguments.library else _OF_CODE
+    allowed = _OF_CODE | _OF_LIBRARY if not arguments.project or arguments.library else _OF_CODE
     asked = [name for name, value in _given(arguments).items() if value != "auto"]
     if refused := [name for name in asked if name not in allowed]:
         if is_foreign(content):
@@ -256,7 +257,7 @@ def _print(
         print(result.summary, end="\n\n")
     for what, report in code.reports.items():
         print(f"The {what}:\n\n{report}" if len(code.reports) > 1 else report, end="\n\n")
-    print(f"Wrote {', '.join(map(str, [*files, *to.paths]))}.")
+    print(f"Wrote {', '.join(map(str, [*files, *to.paths])) or 'nothing'}.")
     if to.project:
         print(f"To flash it: cd {shlex.quote(str(to.project))} && pio run -t upload")
         print("To see its self-test: run pio device monitor, and press Enter.")

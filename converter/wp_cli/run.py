@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wp_cli.command import BOARDS, CHECK_FAILED, Parser, add_data_options, positive
+from wp_cli.command import BOARDS, CHECK_FAILED, Parser, add_data_options, hertz, positive
 from wp_common import WeightPoolError
 from wp_common.files import require_distinct, require_writable
 from wp_common.progress import say
@@ -16,7 +16,7 @@ from wp_convert.outputs import sealed, write_outputs
 
 _LEAST_OF_A_LAYER = 200  # cycles; a convolution with fewer was timed with an earlier one
 _OF_RECORD = ("pixel_range", "columns", "raw_scale", "hop")
-_OF_RUN = ("on", "port", "limit", "activation_bits", "timeout", "task", *_OF_RECORD)
+_OF_RUN = ("on", "clock", "port", "limit", "activation_bits", "timeout", "task", *_OF_RECORD)
 _OF_DETECTOR = ("threshold", "smoothing", "classes", "frame_rate")
 
 
@@ -27,8 +27,9 @@ def parser() -> Parser:
     add = parser.add_argument
     add("model", metavar="MODEL", type=Path, help="a .tflite, or on the host an .onnx")
     add_data_options(add, required=True)
-    told = f"host, or to emulate one of {', '.join(BOARDS)}"
-    add("--on", default="host", metavar="TARGET", choices=("host", *BOARDS), help=told)
+    told = f"host, or to emulate one of {', '.join(BOARDS)}, or your own .toml"
+    add("--on", default="host", metavar="TARGET", help=told)
+    add("--clock", metavar="RATE", type=hertz, help="of an emulated board, such as 133MHz")
     add("--port", metavar="DEVICE", help="the serial port of a board that holds this model")
     told = "exit with 3 below this accuracy, such as 0.9 or 90%%"
     add("--min-accuracy", metavar="SHARE", type=_share, help=told)
@@ -133,9 +134,10 @@ def _text(facts: dict[str, Any]) -> str:
             lines.insert(1, "Layers that take turns on bands of rows are timed under the first.")
     lines += [
         f"{facts['cycles']:,} {unit} an inference: "
-        f"{facts['milliseconds']:.1f} ms at {facts['hertz'] / 1e6:g} MHz"
-        + (", if each took one cycle." if are_counted else "."),
+        f"{facts['milliseconds']:.1f} ms at {facts['hertz'] / 1e6:g} MHz."
     ]
+    if facts["timing"]:
+        lines.append(f"That time is {facts['timing']}.")
     if facts["flash_bytes"]:
         lines.append(f"Flash {facts['flash_bytes']:,} bytes, RAM {facts['ram_bytes']:,} bytes.")
     if facts["matches_host"]:

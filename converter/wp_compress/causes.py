@@ -19,7 +19,7 @@ def cause_of_miss(best: Trial, trials: Trials, output_error: float) -> str:
     elif limits := [f"--{name}" for name in ("flash", "ram") if getattr(options, name)]:
         remedy += f", or a larger {' or '.join(limits)}"
     elif options.target and not options.target.board.is_bare:
-        remedy += f", or a board larger than {options.board}"
+        remedy += f", or a board larger than {options.target.name}"
     if len(terms) > 1:
         losses = {name: each[terms[name]] for name, each in trials.layer_losses(terms).items()}
         worst = max(losses, key=losses.__getitem__)

@@ -47,6 +47,8 @@ class Recipe:
 
     @property
     def candidates(self) -> list[Poolable]:
+        if self.options.terms == 0:
+            return []
         kept, layers = self.options.keep_int8 or (), poolable_layers(self.given.graph)
         shallow = (layer for layer in layers if layer.weights <= MAX_DEPTH * layer.filters)
         return [layer for layer in shallow if layer.name not in kept]

@@ -9,7 +9,7 @@ from wp_compress.frontier import Choice, cheapest_within
 from wp_compress.trials import Trial
 from wp_convert.report import Report
 from wp_convert.report.numbers import Tradeoff
-from wp_convert.targets import F207, find_target
+from wp_convert.targets import F207
 
 _UNTRAINED_TRIES = 6
 _CLOSE = 1.01  # a choice must be this much cheaper than the best so far to be worth a try
@@ -92,7 +92,7 @@ def annotate(
     else:
         predicted = sum(trial.choice.predicted_loss for trial in alike)
         rate = sum(trial.estimate.loss for trial in alike) / max(predicted, 1e-9)
-    hertz = (find_target(report.board).board if report.board else F207).hertz
+    hertz = (report.target.board if report.target else F207).hertz
 
     def tradeoff(choice: Choice) -> Tradeoff:
         cycles, file_bytes, _ = np.subtract(choice.price, mine.price).tolist()

@@ -11,7 +11,9 @@ from wp_convert.emit.project import plan_project, project_files, require_project
 from wp_convert.options import Options
 from wp_convert.report import Report
 from wp_convert.report.files import file_report, replanned
-from wp_convert.schedule.plan import Plan
+from wp_convert.schedule.kernel_choices import SAME_KERNEL
+from wp_convert.schedule.plan import Plan, plan_file
+from wp_convert.targets import BoardName
 
 
 class Code(NamedTuple):
@@ -32,7 +34,7 @@ class Destination(NamedTuple):
     def paths(self) -> list[Path]:
         return [path for path in (self.project, self.library) if path]
 
-    def checked(self, board: str) -> Self:
+    def checked(self, board: BoardName) -> Self:
         """Refuses all that can be before there is a model, and settles the name."""
         require_distinct(self.paths, [])
         if self.project:
@@ -57,6 +59,9 @@ def generate(
     if to.project:
         plans["project"] = plan = plan_project(model, options)
         files[to.project] = project_files(model, plan, to.project, self_test)
+    if not plans:  # only the report is wanted
+        is_firmware = options.target and options.target.board.chip
+        plans["file"] = plan_file(model, options, None if is_firmware else SAME_KERNEL, True)
     reports: dict[str, Report] = {}
     for what, plan in plans.items():
         report = replanned(converted, plan) if converted else file_report(plan, model)

@@ -7,6 +7,7 @@ import difflib
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -15,7 +16,7 @@ from wp_common.errors import flag
 from wp_common.files import PathLike
 from wp_common.input_record import InputRecord
 from wp_common.streams import check_frame_rate
-from wp_convert.targets import Target, find_target
+from wp_convert.targets import BoardName, Target, find_target
 from wp_graph.graph import Graph, Remembered
 from wp_graph.pooling.settings import PoolSettings, require_whole
 from wp_graph.pooling.terms import MAX_TERMS
@@ -33,7 +34,8 @@ _MAX_EPOCHS = 1_000_000
 class Options:
     """Of converting a pooled model, and of generating code. None is an option that is not given."""
 
-    board: str | None = None
+    board: BoardName | None = None
+    clock: float | None = None
     activation_bits: int | None = None
     kernel: str = "auto"
     optimize: str | None = None
@@ -48,8 +50,8 @@ class Options:
     pixel_range: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        if self.board:
-            find_target(self.board)
+        if not self.target and self.clock is not None:
+            raise WeightPoolError("--clock is the rate of a board or a core; give --board too.")
         if self.activation_bits not in (None, *range(1, 9)):
             raise WeightPoolError(f"activation_bits is {self.activation_bits!r}; give 1 to 8.")
         _check_choice("kernel", self.kernel)
@@ -93,9 +95,9 @@ class Options:
         is_packed = any(conv.pool.index_bits < 8 for conv in convs)
         return Remembered(self.ram, "size" if self.is_for_size and not is_packed else None)
 
-    @property
+    @cached_property
     def target(self) -> Target | None:
-        return find_target(self.board) if self.board else None
+        return find_target(self.board, self.clock) if self.board else None
 
     @property
     def is_for_size(self) -> bool:
@@ -131,7 +133,7 @@ class CompressOptions(Options):
             raise WeightPoolError(f"The accuracy budget is {self.budget}; give 0 or more points.")
         require_whole("epochs", self.epochs or 0, 0, _MAX_EPOCHS)
         if self.terms is not None:
-            require_whole("terms", self.terms, 1, MAX_TERMS)
+            require_whole("terms", self.terms, 0, MAX_TERMS)
         if self.search_bits not in (None, "network", "layer"):
             raise WeightPoolError(
                 f"search_bits is {self.search_bits!r}; give 'network' or 'layer'."

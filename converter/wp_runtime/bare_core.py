@@ -12,10 +12,10 @@ from unicorn import UcError, arm_const, riscv_const
 
 from wp_common import WeightPoolError
 from wp_convert import write_library
-from wp_convert.targets import Board
+from wp_convert.targets import Board, Target
 from wp_runtime import toolchain
 from wp_runtime.libraries import library_path
-from wp_runtime.meter import FLASH, PAINT, RAM, attach_meter, engine_for
+from wp_runtime.meter import FLASH, PAINT, RAM, Counts, attach_meter, engine_for
 from wp_runtime.qemu import QEMU, Qemu
 
 _PORTS, _RAM_BYTES, _STACK_BYTES = 0x50000000, 64 << 20, 64 << 10
@@ -32,6 +32,7 @@ class Job(NamedTuple):
 class Measurement(NamedTuple):
     laps: Counter[int]  # cycles by the layer's number; the lap after the last has all the rest
     outputs: list[np.ndarray]
+    missed_bytes: Counter[str]  # of "code" and of "data", in all laps
 
     @property
     def cycles(self) -> int:
@@ -60,7 +61,7 @@ def build_library(
 ) -> bytes:
     """The flash image of the library that wp-convert writes for `board`, under a main of bare/."""
     with tempfile.TemporaryDirectory(prefix="wp-run-") as name:
-        write_library(model, folder := Path(name), "wp_net", board.name, hop=hop)
+        write_library(model, folder := Path(name), "wp_net", Target(board), hop=hop)
         main = "stream.c" if (folder / "examples/stream").exists() else "main.c"
         sources = [toolchain.BARE / main, *folder.glob("src/**/*.cpp"), *folder.glob("src/**/*.S")]
         flags = [*flags, f"-I{folder}/src", f"-DACTIVATION_BITS={activation_bits}"]
@@ -77,7 +78,7 @@ class _Unicorn:
         self._engine = engine = engine_for(board, image, -(-len(image) // 4096) * 4096, _RAM_BYTES)
         self._is_arm = board.core.emulator.startswith("ARM")
         self.read, self.write = engine.mem_read, engine.mem_write
-        self.cycles = attach_meter(engine, image, board) if metered else lambda: 0
+        self.counts = attach_meter(engine, image, board) if metered else Counts
 
     def run(self, told: Callable[[int, int], bool]) -> int:
         engine, is_arm = self._engine, self._is_arm
@@ -129,13 +130,13 @@ class BareCore:
         self, jobs: Iterable[Job], results: list[Measurement]
     ) -> Generator[bool, tuple[int, int], None]:
         """Is sent each port and value, and answers whether all jobs are done."""
-        started = 0
+        started = Counts()
         for job in jobs:
-            result = Measurement(Counter(), [])
+            result = Measurement(Counter(), [], Counter())
             inputs = iter(job.inputs)
             while len(result.outputs) < len(job.output_sizes):
                 port, value = yield False
-                now = self._machine.cycles()
+                now = self._machine.counts()
                 if port == _INPUT:
                     self._machine.write(value, next(inputs).tobytes())
                 elif port == _OUTPUT:
@@ -144,7 +145,9 @@ class BareCore:
                 elif port == _ARENA_BYTES:
                     self.arena_bytes = value
                 elif port == _LAP and value:
-                    result.laps[value - 1] += now - started
+                    cycles, code, data = np.subtract(now, started).tolist()
+                    result.laps[value - 1] += cycles
+                    result.missed_bytes.update(code=code, data=data)
                 started = now
             results.append(result)
         while True:

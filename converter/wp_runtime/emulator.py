@@ -34,7 +34,8 @@ class EmulatedBoard:
         engine.mem_write(RAM, PAINT * board.ram_bytes)
         for base, size in ((0x40000000, 0x30000), (0xE0000000, 0x10000)):
             engine.mmio_map(base, size, self._read, base, self._write, base)
-        self.usart = Usart(attach_meter(engine, image, board), board.hertz)
+        read = attach_meter(engine, image, board)
+        self.usart = Usart(lambda: read().cycles, board.hertz)
         self._thread = threading.Thread(target=self._run, args=(image,), daemon=True)
         self._thread.start()
 

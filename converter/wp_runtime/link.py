@@ -111,7 +111,8 @@ class Link:
         sizes = enumerate(tensor.size for tensor in graph.outputs)
         outputs = [np.frombuffer(self._fetch("O", *each), np.int8) for each in sizes]
         laps = np.frombuffer(self._fetch("C", 0, 4 * layer_count(graph)), "<u4").tolist()
-        return Measurement(Counter(dict(enumerate([*laps, cycles - sum(laps)]))), outputs)
+        laps.append(cycles - sum(laps))
+        return Measurement(Counter(dict(enumerate(laps))), outputs, Counter())
 
     def _fetch(self, command: str, which: int, size: int) -> bytes:
         offsets = range(0, size, _CHUNK)

@@ -12,6 +12,7 @@ from pathlib import Path
 from wp_common import WeightPoolError
 from wp_convert.targets import Core
 from wp_runtime import toolchain
+from wp_runtime.meter import Counts
 
 QEMU = "qemu-system-arm"
 _BOOT, _BOOT_RAM = 0x10000000, 0x30000000
@@ -47,8 +48,8 @@ class Qemu:
             self._ask(b"", _MESSAGE.size)  # it has started
         self.write(toolchain.QEMU_FLASH, image)
 
-    def cycles(self) -> int:
-        return self._instructions
+    def counts(self) -> Counts:
+        return Counts(self._instructions)
 
     def write(self, address: int, content: bytes) -> None:
         self._ask(_MESSAGE.pack(_PUT, address, len(content)) + content, 0)

@@ -17,7 +17,7 @@ from wp_common.layouts import with_channels_first
 from wp_common.onnx_files import is_onnx, refuse_pytorch
 from wp_common.task import Task
 from wp_convert.schedule.hops import stream_of
-from wp_convert.targets import Target, find_target
+from wp_convert.targets import BoardName, Target, find_target
 from wp_graph.formats.importing.foreign import (
     ForeignModel,
     require_in_range,
@@ -80,7 +80,7 @@ class Run:
 def run(
     model: bytes | PathLike,
     data: Any,
-    on: str = "host",
+    on: BoardName = "host",
     port: str | None = None,
     limit: int | None = None,
     activation_bits: int = 8,
@@ -92,6 +92,7 @@ def run(
     detector: Detector | None = None,
     columns: Sequence[str | int] | None = None,
     raw_scale: float | Sequence[float] | None = None,
+    clock: float | None = None,
 ) -> Run:
     """Run `data`, in the model's float units, through `model`. The arguments are `wp-run`'s.
 
@@ -107,7 +108,9 @@ def run(
     if activation_bits not in range(1, 9):
         raise WeightPoolError(f"activation_bits is {activation_bits}; give 1 to 8.")
     asked = InputRecord.of(None, hop, columns, raw_scale, pixel_range)
-    target = None if on == "host" else find_target(on)
+    target = None if on == "host" else find_target(on, clock)
+    if clock is not None and (port or not target):
+        raise WeightPoolError("--clock is the rate of an emulated board; give --on, and no --port.")
     if target and not port:
         require_emulator(target.board)
     if original := _as_foreign(model, is_on_host=not (target or port)):
@@ -158,6 +161,7 @@ def run(
         result.outputs, result.board = measured
         emulated = "instructions" if target and target.board.core.is_in_qemu else "modelled"
         result.board["cycles_are"] = "measured" if port else emulated
+        result.board["timing"] = target.board.timing_note if target and not port else None
         result.board["matches_host"] = all(map(np.array_equal, result.outputs, hosts))
     if hop and samples.whole is not None and probability_output(graph) is not None:
         result.timeline = (detector or Detector()).timeline(graph, result.outputs, hop)

@@ -139,7 +139,7 @@ def test_a_model_too_large_is_refused_before_any_training(capsys, monkeypatch):
         (convert, "model.h5 --twin model.tflite", "overwritten"),
         (convert, "model.h5 -o model.h5/out.tflite", "no writable folder"),
         (convert, "model.h5 --project model.h5", "no writable folder"),
-        (convert, "model.h5 --board uno", "invalid choice"),
+        (convert, "model.h5 --board uno", "There is no board"),
         (convert, "model.h5 --activation-bits 0", "invalid choice"),
         (convert, "model.h5 --epochs 3", "needs --data"),
         (convert, "model.h5 --data samples.npz --pool-size 32", "pooled already"),

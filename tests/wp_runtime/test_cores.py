@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import wp_convert
 import wp_runtime
@@ -11,31 +12,42 @@ from wp_cli import run as run_command
 from wp_common import WeightPoolError
 from wp_convert.lower.cost import costs_of
 from wp_convert.lower.steps import step_of
-from wp_convert.targets import BARE_CORES, BOARDS
+from wp_convert.targets import BOARDS, MODELLED_CORES
 from wp_graph.window import Window
 
 
-def cycles(board, assembly):
-    """Of these instructions, after one that points r0 at a word of RAM."""
-
+def laps(board, *assemblies):
+    """Of each run of instructions, after one that points r0 at a word of RAM."""
     is_arm = board.core.tools.startswith("arm")
     base, others = ("r0", '"r1", "r2", "r3", "lr", "cc"') if is_arm else ("a0", '"t0"')
+    frame = ".syntax unified; " * is_arm + ".balign 4; nop; nop; {}; .balign 4"
 
-    def program(text):
+    def program(assembly):
         source = (
             "alignas(8) int8_t guard[2 * GUARD_BYTES];\n"
             "int8_t* input(int) { return guard; }\nint8_t* output(int) { return guard; }\n"
             "void invoke(void (*observer)(void*, int)) {\n"
             f'  register int8_t* at asm("{base}") = guard + GUARD_BYTES;\n'
-            f'  asm volatile("{text}" : "+r"(at) :: {others}, "memory");\n'
+            f'  asm volatile("{frame.format(assembly)}" : "+r"(at) :: {others}, "memory");\n'
             "  observer(nullptr, 0);\n  observer(nullptr, 1);\n}\n"
         )
         return harness.Listing(source, [], [1])
 
-    frame = ".syntax unified; " * is_arm + ".balign 4; nop; nop; {}; .balign 4"
-    texts = [frame.format(assembly), frame.format("")]
-    with_it, without = harness.measure(list(map(program, texts)), [board])[board]
-    return with_it.laps[0] - without.laps[0]
+    return [run.laps[0] for run in harness.measure(list(map(program, assemblies)), [board])[board]]
+
+
+def cycles(board, assembly):
+    with_it, without = laps(board, assembly, "")
+    return with_it - without
+
+
+def cycles_a_pass(board, *bodies):
+    """Of a loop that is warm, with its count and its branch."""
+    loop = "movs r3, #{}; .balign 32; 1: {}; subs r3, #1; bne 1b"
+    _, *times = laps(board, "", *(loop.format(n, body) for body in bodies for n in (4, 204)))
+    return [
+        round((long - short) / 200) for short, long in zip(times[::2], times[1::2], strict=True)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -61,6 +73,54 @@ def cycles(board, assembly):
 )
 def test_the_meter(core, assembly, expected):
     assert cycles(BOARDS[core], assembly) == expected
+
+
+def test_the_m7_pairs_what_measurements_of_real_chips_show():
+    expected = {  # by two instructions, which are repeated
+        "eors r1, r0; eors r2, r0": 1,
+        "eors r1, r0; eors r1, r0": 2,
+        "ldr r1, [r0]; ldr r2, [r0, #4]": 1,
+        "ldr r1, [r0]; ldr r2, [r0, #8]": 2,  # from one bank
+        "smlad r1, r0, r0, r1; ldr r2, [r0]": 1,
+        "smlad r1, r0, r0, r1; smlad r1, r0, r0, r1": 2,
+        "mul r1, r0, r0; str r2, [r0]": 2,
+        "mul r1, r1, r0; mul r1, r1, r0": 4,
+        "uxtb16 r1, r0; uxtb16 r2, r0": 2,
+        "eor r1, r1, r0, lsl #1; eor r2, r2, r0, lsl #1": 2,
+        "ldr r1, [r0, #1]; ldr r2, [r0, #5]": 8,
+    }
+    passes = cycles_a_pass(BOARDS["cortex-m7"], *(f".rept 40; {e}; .endr" for e in expected))
+    assert dict(zip(expected, (each // 40 for each in passes), strict=True)) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "fitting", "missing", "waits"),
+    [
+        ("nucleo_l4r5zi", 960, 2048, 5 * 2048 / 8),
+        ("nucleo_f207zg", 960, 2048, 0),  # its prefetch keeps up with 16-bit instructions
+    ],
+)
+def test_a_loop_waits_for_flash_once_it_outgrows_the_cache(name, fitting, missing, waits):
+    bodies = (f".rept {size // 2}; nop; .endr" for size in (0, fitting, missing))
+    empty, small, large = cycles_a_pass(BOARDS[name], *bodies)
+    assert small - empty == fitting // 2
+    assert large - empty == pytest.approx(missing // 2 + waits, abs=10)
+
+
+@pytest.mark.parametrize(
+    ("name", "fitting", "stride", "wait"), [("nucleo_l4r5zi", 8, 32, 5), ("pico", 2, 8192, 56)]
+)
+def test_loads_wait_for_flash_once_they_outnumber_the_ways_of_a_set(name, fitting, stride, wait):
+    start = "movs r1, #1; lsls r1, #27"  # of the flash
+    load = f"ldr r2, [r1]; movs r2, #1; lsls r2, #{stride.bit_length() - 1}; adds r1, r2"
+    padding = (
+        f"; .pushsection .rodata; 9: .space {3 * stride}; .popsection; .reloc ., R_ARM_NONE, 9b"
+    )
+    counts = fitting, fitting + 1
+    bodies = [f"{start}; .rept {count}; {load}; .endr{padding}" for count in counts]
+    board = BOARDS[name]
+    waits = np.subtract(*(cycles_a_pass(b, *bodies) for b in (board, replace(board, flash=None))))
+    assert waits == pytest.approx([0, (fitting + 1) * wait], abs=1)  # first misses are spread too
 
 
 @pytest.mark.parametrize(
@@ -105,5 +165,5 @@ def test_the_m55_runs_in_qemu_and_its_count_is_called_instructions(stored, capsy
 
 
 def test_a_compact_build_has_a_cost_for_every_event():
-    for board in BARE_CORES:
+    for board in MODELLED_CORES:
         assert set(costs_of(board.compact.costs)) >= set(costs_of(board.costs)), board.name

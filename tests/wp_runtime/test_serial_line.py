@@ -86,7 +86,7 @@ def test_a_load_of_the_pc_takes_five_cycles():
     engine = engine_for(F207, code, F207.flash_bytes, F207.ram_bytes)
     engine.mem_write(RAM, (FLASH + 9).to_bytes(4, "little"))
     engine.reg_write(arm_const.UC_ARM_REG_R0, RAM)
-    cycles = attach_meter(engine, code, F207)
+    read = attach_meter(engine, code, F207)
     engine.emu_start(FLASH + 1, FLASH + 10)
     start_up, landing = 1 + 3, 1  # the first fetch misses the accelerator
-    assert cycles() == start_up + 5 + landing
+    assert read().cycles == start_up + 5 + landing

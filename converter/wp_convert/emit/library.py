@@ -18,7 +18,7 @@ from wp_convert.options import Options
 from wp_convert.outputs import sealed, write_outputs
 from wp_convert.schedule.kernel_choices import SAME_KERNEL
 from wp_convert.schedule.plan import Plan, plan_file
-from wp_convert.targets import LIBRARY_DEFAULT, find_target
+from wp_convert.targets import LIBRARY_DEFAULT, BoardName, find_target
 
 _EXAMPLES = "examples/self_test/self_test.ino", "examples/stream/stream.ino"
 _MANIFESTS = (
@@ -37,7 +37,7 @@ def write_library(
     model: bytes,
     folder: PathLike,
     name: str | None = None,
-    board: str = LIBRARY_DEFAULT.name,
+    board: BoardName = LIBRARY_DEFAULT.name,
     self_test: Sequence[bytes] | None = None,
     ram: int | None = None,
     flash: int | None = None,
@@ -63,7 +63,7 @@ def plan_library(model: bytes, options: Options, streams: bool = True) -> Plan:
     return plan_file(model, options, SAME_KERNEL, streams)
 
 
-def require_library(folder: PathLike, name: str | None, board: str) -> str:
+def require_library(folder: PathLike, name: str | None, board: BoardName) -> str:
     """Refuses all that can be before there is a model. Returns the library's name."""
     folder = Path(folder)
     if (target := find_target(board)).uses_tflm:

@@ -23,6 +23,7 @@ from wp_convert.targets import (
     BOARDS,
     F207,
     FIRMWARE_TARGETS,
+    BoardName,
     Target,
     find_target,
     sources_root,
@@ -40,7 +41,7 @@ _SHARED = ("board/board.h", "board/print.cc", "model/*.h", "model/library.cc", "
 def write_project(
     model: bytes,
     folder: PathLike,
-    board: str = F207.name,
+    board: BoardName = F207.name,
     self_test_output: bytes | None = None,
     ram: int | None = None,
     flash: int | None = None,
@@ -71,12 +72,13 @@ def plan_project(model: bytes, options: Options) -> Plan:
     return plan
 
 
-def require_project_folder(folder: PathLike, board: str = F207.name) -> None:
-    if (chosen := find_target(board).board).is_bare:
-        named = ", ".join(name for name, each in BOARDS.items() if not each.is_bare)
+def require_project_folder(folder: PathLike, board: BoardName = F207.name) -> None:
+    chosen = find_target(board).board
+    if not (chosen.chip or chosen.arduino):
+        named = ", ".join(name for name, each in BOARDS.items() if each.chip or each.arduino)
         raise WeightPoolError(
-            f"{board} is a core, and a project needs a board; write --library for your own "
-            f"firmware, or give one of {named}."
+            f"There is no firmware for {chosen.name}, and a project needs a board that has it; "
+            f"write --library for your own firmware, or give one of {named}."
         )
     others = ["library.properties", _OWN_START if chosen.arduino else _ARDUINO_GLUE]
     require_ours(Path(folder), "project", _USERS_FILES, others)

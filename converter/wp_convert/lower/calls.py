@@ -127,7 +127,9 @@ def requantizing(step: Step, pairs: int = 0) -> Step:
 def single_call(
     op: Operator, function: str, *arguments: Any, scratch: int = 0, **events: int
 ) -> Step:
-    return Step(op, [Call(function, arguments)], Counter(call=1, **events), scratch)
+    constants = sum(x.data.nbytes for x in op.inputs if x.data is not None)
+    counts = Counter(call=1, constant_byte=constants, **events)
+    return Step(op, [Call(function, arguments)], counts, scratch)
 
 
 def filter_scales(op: Operator, offset: int | None = None) -> tuple[Any, ...]:

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cache, lru_cache, partial
 
+from wp_convert.lower.flash import waits
 from wp_convert.lower.int8_model import Factors
 from wp_convert.lower.kernel_model import MAX_RUNS, count_events
 from wp_convert.lower.kernel_scratch import is_one_pass, scratch_bytes, straightened
@@ -26,8 +27,16 @@ def costs_of(name: str) -> defaultdict[str, float]:
 
 
 def cycles_of(events: Mapping[str, int], board: Board) -> int:
-    costs = costs_of(board.costs)
-    return round(sum(costs[event] * count for event, count in events.items() if count))
+    cycles = _total(events, board.costs)
+    if board.flash and not board.chip:
+        code, data = (_total(events, f"{board.core.tables}-{kind}") for kind in ("code", "data"))
+        cycles += waits(board.flash, cycles, code, data, events.get("constant_byte", 0))
+    return round(cycles)
+
+
+def _total(events: Mapping[str, int], name: str) -> float:
+    costs = costs_of(name)
+    return sum(costs[event] * count for event, count in events.items() if count)
 
 
 def schedules(conv: PooledConv, kernel: str = "auto") -> Iterator[Schedule]:

@@ -30,6 +30,7 @@ _MAX_FEW_RUNS = 8
 def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -> LoopCounts:
     """For activations that use all their bits; planes of zeros are skipped, and so cost less."""
     events: LoopCounts = Counter({f"{schedule.kernel}_layer": 1})
+    events["constant_byte"] = conv.index_bytes + 8 * conv.window.filters
     if conv.activation_bits < 8:
         events["level_table"] = 1
     if schedule.direct_tables:

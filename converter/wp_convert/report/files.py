@@ -114,7 +114,8 @@ def _with_totals(report: Report, plan: Plan) -> Report:
     board = plan.target.board
     return replace(
         report,
-        board=options.board,
+        board=plan.target.name,
+        target=plan.target,
         flash_bytes=plan.flash_bytes,
         weight_bytes=plan.weight_bytes,
         code_bytes=plan.flash_bytes - plan.weight_bytes,

@@ -10,6 +10,7 @@ from wp_convert.lower import inputs
 from wp_convert.lower.calls import PUSH, SPLICE
 from wp_convert.lower.cost import cycles_of
 from wp_convert.schedule.plan import Plan
+from wp_convert.targets import Target
 from wp_graph.graph import Graph
 from wp_graph.storing import as_stored
 
@@ -108,6 +109,7 @@ class Numbers:
     pool: list[list[int]]
     pool_use: list[int]  # how many indices name each vector
     board: str | None = None
+    target: Target | None = None
     flash_bytes: int | None = None
     ram_bytes: int | None = None
     board_flash_bytes: int | None = None
@@ -131,7 +133,10 @@ class Numbers:
     oldest_tflm: str | None = None  # the day on which TFLM got the newest op that the file needs
 
     def as_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        facts = dataclasses.asdict(self)
+        board = self.target and self.target.board
+        del facts["target"]
+        return facts | {"hertz": board and board.hertz, "timing": board and board.timing_note}
 
 
 def oldest_tflm(graph: Graph) -> str | None:

@@ -8,7 +8,7 @@ from tabulate import tabulate
 
 from wp_convert.report.numbers import EdgeReport, LayerReport, Numbers, RamChoice, StreamReport
 from wp_convert.schedule import hops
-from wp_convert.targets import Target, find_target
+from wp_convert.targets import Target
 
 _SMALL_LUT_BYTES = 2048
 _SHOWN_NUMBERS, _SHOWN_CHOICES, _SHOWN_LAYERS = 16, 5, 3
@@ -87,10 +87,9 @@ def _layer_rows(report: Numbers, name_length: int) -> list[dict[str, Any]]:
 
 
 def _time(report: Numbers, cycles: int | None) -> dict[str, Any]:
-    if not report.board:
+    if not report.target:
         return {}
-    hertz = find_target(report.board).board.hertz
-    return {"cycles": cycles, "ms": cycles and 1000 * cycles / hertz}
+    return {"cycles": cycles, "ms": cycles and 1000 * cycles / report.target.board.hertz}
 
 
 def _ram_row(choice: RamChoice, report: Numbers) -> dict[str, Any]:
@@ -114,8 +113,8 @@ def shown_ram_choices(report: Numbers) -> list[RamChoice]:
 
 
 def summary(report: Numbers) -> Iterator[str]:
-    if report.board:
-        yield from _on_board(report, find_target(report.board))
+    if report.target:
+        yield from _on_board(report, report.target)
     if report.pool_size:
         yield (
             f"Pool: {report.pool_size} vectors of {report.group_size}, with {report.lut_bytes:,} "
@@ -156,13 +155,12 @@ def _on_board(report: Numbers, target: Target) -> Iterator[str]:
     flash = _of_limit(report.flash_bytes, report.board_flash_bytes)
     ram = _of_limit(report.ram_bytes, report.board_ram_bytes)
     unit = "cycles" if board.core.timing else f"{board.core.modelled_as} instructions"
-    time = f"{report.milliseconds:.1f} ms" + ("" if board.core.timing else " with one a cycle")
-    if not board.chip:
-        time += f" at {board.hertz / 1e6:g} MHz, with no wait for flash"
+    time = f"{report.milliseconds:.1f} ms at {board.hertz / 1e6:g} MHz"
     yield (
         f"{report.board}: {whose}flash {flash} bytes, RAM {ram} (stack included), an estimated "
         f"{report.cycles:,} {unit} ({time}){' in WP_CONV' if target.uses_tflm else ''}."
     )
+    yield f"That time is {board.timing_note}."
     if before := report.input:
         raw = "The audio front end" if report.sample_rate else "Quantizing int16 counts"
         for what, cycles in (("net_predict", before.float_cycles), (raw, before.raw_cycles)):

@@ -16,7 +16,7 @@ from wp_convert.lower.steps import SUPPORTED, step_of
 from wp_convert.options import Options
 from wp_convert.schedule.hops import stream_of
 from wp_convert.schedule.ram_scheduler import AMPLE
-from wp_convert.targets import F207, LIBRARY_DEFAULT, find_target
+from wp_convert.targets import F207, LIBRARY_DEFAULT, BoardName, find_target
 from wp_graph.graph import Graph, Operator
 from wp_graph.wp_conv.conv import PooledConv
 from wp_graph.wp_conv.graphs import decode_convs, with_convs
@@ -99,7 +99,7 @@ def layer_prices(
     return prices, other_cycles
 
 
-def pooled_code_bytes(board: str | None) -> int:
+def pooled_code_bytes(board: BoardName | None) -> int:
     """About what the first pooled layer adds to a compact program."""
     if not board:
         return 0

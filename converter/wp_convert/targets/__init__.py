@@ -3,6 +3,8 @@
 A board with start-up code of its own has its description beside that, in platformio_project/.
 """
 
+import difflib
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -10,9 +12,12 @@ from typing import Any
 import msgspec
 
 from wp_common import WeightPoolError
-from wp_convert.targets.descriptions import Board, Core, Target
+from wp_common.files import PathLike, require_file
+from wp_convert.targets.descriptions import LEAST_HERTZ, MOST_HERTZ, Board, Core, Target
 
+BoardName = PathLike | Target  # or the path of a description
 _HERE = Path(__file__).parent
+_AMPLE_BYTES, _NOMINAL_HERTZ, _MOST_FILE_BYTES = 64 << 20, 100_000_000, 64 << 10
 
 
 def sources_root() -> Path:
@@ -21,26 +26,71 @@ def sources_root() -> Path:
     return installed if (installed / "tflm_ops").is_dir() else _HERE.parents[2]
 
 
-def _files(folder: Path) -> list[dict[str, Any]]:
-    return [tomllib.loads(p.read_text()) | {"name": p.stem} for p in sorted(folder.glob("*.toml"))]
+def _keys(path: Path) -> dict[str, Any]:
+    text = require_file(path, _MOST_FILE_BYTES).read_text("utf-8-sig", "replace")
+    return tomllib.loads(text) | {"name": re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII)}
+
+
+def _core(path: Path) -> Core:
+    keys = _keys(path)
+    inherited = _keys(path.with_stem(keys["stand_in"])) if "stand_in" in keys else {}
+    return msgspec.convert(inherited | keys, Core)
+
+
+def _board(path: Path) -> Board:
+    try:
+        keys = _keys(path)
+        if (core := str(keys.get("core", ""))) not in CORES:
+            raise ValueError(f"Its core is {core!r}, and not one of {', '.join(CORES)}")
+        return msgspec.convert(keys | {"core": CORES[core]}, Board, strict=False)
+    except (ValueError, RecursionError, msgspec.ValidationError) as error:
+        raise WeightPoolError(
+            f"{path} does not describe a board: {error}. Save it as TOML in UTF-8, with the keys "
+            'of "Your own board" in docs/reference.md.'
+        ) from error
 
 
 def _boards(folder: Path) -> list[Board]:
-    boards = [each | {"core": CORES[each["core"]]} for each in _files(folder)]
-    return sorted(msgspec.convert(boards, list[Board]), key=lambda board: -board.ram_bytes)
+    return sorted(map(_board, sorted(folder.glob("*.toml"))), key=lambda board: -board.ram_bytes)
 
 
-CORES = {core.name: core for core in msgspec.convert(_files(_HERE / "cores"), list[Core])}
+def _bare(core: Core) -> Board:
+    return Board(core.name, core, _AMPLE_BYTES, _AMPLE_BYTES, _NOMINAL_HERTZ, is_bare=True)
+
+
+CORES = {path.stem: _core(path) for path in sorted(_HERE.glob("cores/*.toml"))}
 FIRMWARE_BOARDS = _boards(sources_root() / "platformio_project/src/board")
-BARE_CORES = [Board(core.name, core) for core in CORES.values() if core.emulator]
-BOARDS = {b.name: b for b in (*FIRMWARE_BOARDS, *_boards(_HERE / "boards"), *BARE_CORES)}
+_EMULATED = [_bare(core) for core in CORES.values() if core.emulator]
+BARE_CORES = [board for board in _EMULATED if not board.core.stand_in]  # with kernels of their own
+MODELLED_CORES = [board for board in _EMULATED if board.core.modelled_as == board.name]
+BOARDS = {b.name: b for b in (*FIRMWARE_BOARDS, *_boards(_HERE / "boards"), *_EMULATED)}
 F207, F103 = BOARDS["nucleo_f207zg"], BOARDS["nucleo_f103rb"]
 LIBRARY_DEFAULT = BOARDS["cortex-m4"]
 FIRMWARE_TARGETS = [Target(board, tflm) for tflm in (False, True) for board in FIRMWARE_BOARDS]
 TARGETS = {each.name: each for each in (*FIRMWARE_TARGETS, *map(Target, BOARDS.values()))}
 
 
-def find_target(name: str) -> Target:
-    if name not in TARGETS:
-        raise WeightPoolError(f"There is no board '{name}'; give one of {', '.join(TARGETS)}.")
-    return TARGETS[name]
+def find_target(board: BoardName, clock: float | None = None) -> Target:
+    """By its name, or from the user's own file. `clock` is in hertz."""
+    if not isinstance(board, Target):
+        board = TARGETS.get(str(board)) or _own_target(board)
+    if clock is None:
+        return board
+    if not (isinstance(clock, int | float) and LEAST_HERTZ <= clock <= MOST_HERTZ):
+        raise WeightPoolError(f"The clock is {clock!r} Hz; give 10 kHz to 2 GHz, as in 133MHz.")
+    if board.board.chip:
+        raise WeightPoolError(f"The firmware for {board.name} sets its clock; leave out --clock.")
+    return Target(msgspec.structs.replace(board.board, hertz=round(clock)))
+
+
+def _own_target(name: PathLike) -> Target:
+    path = Path(str(name))
+    if path.suffix.lower() != ".toml":
+        near = difflib.get_close_matches(path.name.lower(), TARGETS, cutoff=0.4) or TARGETS
+        raise WeightPoolError(
+            f"There is no board {str(name)!r}; give one such as {', '.join(near)}, or a .toml "
+            "file that describes yours."
+        )
+    if (board := _board(path)).chip:
+        raise WeightPoolError(f"{path} has a [chip], which only our own firmware takes; remove it.")
+    return Target(board)

@@ -1,9 +1,13 @@
 """What the TOML file of a core or of a board holds. Its keys are the fields below."""
 
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import replace
+
+LEAST_HERTZ, MOST_HERTZ = 10_000, 2_000_000_000
+_Bytes = Annotated[int, Meta(ge=0, le=1 << 30)]
+_CacheBytes = Annotated[int, Meta(ge=0, le=1 << 20)]
 
 
 class _Description(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
@@ -24,6 +28,7 @@ class Timing(_Description, frozen=True):
     divide: int = 1
     is_pipelined: bool = False  # loads overlap, and addresses and branch targets may come late
     folds_it: bool = False  # an IT after a 16-bit instruction is free
+    is_dual_issue: bool = False  # as the Cortex-M7, which takes none of the numbers above
 
 
 class Core(_Description, frozen=True):
@@ -35,12 +40,13 @@ class Core(_Description, frozen=True):
     timing: Timing | None = None  # without it, instructions are counted
     has_byte_lanes: bool = True  # wp::ByteTables::kPayOff
     has_dsp: bool = False  # WP_DSP
-    stand_in: str = ""  # for a core with no emulator: the one whose costs are taken
+    stand_in: str = ""  # the core whose kernels it runs, and whose keys it has unless it gives them
+    has_own_costs: bool = False  # though it has a stand-in
     is_compact: bool = False  # the kernels are built for size
 
     @property
     def modelled_as(self) -> str:
-        return self.stand_in or self.name
+        return self.stand_in if self.stand_in and not self.has_own_costs else self.name
 
     @property
     def is_in_qemu(self) -> bool:
@@ -48,8 +54,24 @@ class Core(_Description, frozen=True):
 
     @property
     def tables(self) -> str:
-        """The name of its costs and of its code's sizes."""
-        return f"{self.modelled_as}-compact" if self.is_compact else self.modelled_as
+        """The name of the tables of its kernels: their sizes, and what they read of the flash."""
+        return self.named(self.stand_in or self.name)
+
+    def named(self, table: str) -> str:
+        return f"{table}-compact" if self.is_compact else table
+
+
+class Flash(_Description, frozen=True):
+    """For wp_runtime/native/flash.h. docs/reference.md explains each field."""
+
+    wait_states: Annotated[int, Meta(ge=0, le=1000)]
+    read_bytes: Literal[4, 8, 16, 32]
+    prefetches: bool = False
+    code_cache_bytes: _CacheBytes = 0
+    data_cache_bytes: _CacheBytes = 0
+    is_cache_shared: bool = False
+    line_bytes: Literal[4, 8, 16, 32, 64, 128] = 4  # or a read, if that is more
+    ways: Annotated[int, Meta(ge=1, le=64)] = 64
 
 
 class Chip(_Description, frozen=True):
@@ -57,8 +79,6 @@ class Chip(_Description, frozen=True):
 
     mcu: str
     openocd_target: str
-    wait_states: int
-    has_flash_caches: bool
     clock_control: int
     clock_config: int
     usart: int
@@ -66,26 +86,38 @@ class Chip(_Description, frozen=True):
 
 
 class Board(_Description, frozen=True):
-    """One of three kinds: a chip that our own firmware starts, an Arduino board, or a bare core."""
-
     name: str
     core: Core
-    flash_bytes: int = 64 << 20
-    ram_bytes: int = 64 << 20
-    hertz: int = 100_000_000
-    kept_flash_bytes: int = 0  # what a model cannot have
-    kept_ram_bytes: int = 0
-    chip: Chip | None = None
-    arduino: str = ""  # the name of its platform in PlatformIO
+    flash_bytes: _Bytes
+    ram_bytes: _Bytes
+    hertz: Annotated[int, Meta(ge=LEAST_HERTZ, le=MOST_HERTZ)]
+    kept_flash_bytes: _Bytes = 0  # what a model cannot have
+    kept_ram_bytes: _Bytes = 0
+    flash: Flash | None = None  # without it, memory never waits
+    chip: Chip | None = None  # for a board that our own firmware starts
+    arduino: Annotated[str, Meta(pattern=r"^\S*\Z")] = ""  # the name of its platform in PlatformIO
+    is_bare: bool = False  # it is only a core, with ample memory
 
-    @property
-    def is_bare(self) -> bool:
-        return not (self.chip or self.arduino)
+    def __post_init__(self) -> None:
+        if min(self.free_flash_bytes, self.free_ram_bytes) <= 0:
+            raise ValueError("It leaves a model no flash or no RAM")
+        if self.flash and not self.core.timing:
+            raise ValueError(f"The {self.core.name} has no model of cycles to add a [flash] to")
 
     @property
     def costs(self) -> str:
-        """The name of its cost model. Only a chip's has the wait states of its flash."""
-        return self.name if self.chip else self.core.tables
+        """The name of its cost model. Only a chip's includes the waits for its flash."""
+        return self.name if self.chip else self.core.named(self.core.modelled_as)
+
+    @property
+    def timing_note(self) -> str:
+        """How far its time can be trusted."""
+        core = self.core
+        how = "modelled for" if core.timing else "a cycle for each instruction of"
+        whose = f"{how} the {core.modelled_as}"
+        if core.modelled_as != core.name:
+            whose = f"borrowed from another core: it is {whose}"
+        return f"{whose}, with {'the waits' if self.flash else 'no wait'} for flash"
 
     @property
     def compact(self) -> "Board":

@@ -3,9 +3,6 @@
 
 namespace {
 
-unsigned field(unsigned word, int high, int low) {
-  return word >> low & ((2u << (high - low)) - 1);
-}
 uint16_t mask(unsigned reg) { return 1u << reg; }
 
 Timing taking(int cycles) {
@@ -122,7 +119,6 @@ Load load(int count, int size, int base, int offset, int index = -1, int shift =
           int16_t(offset), int8_t(index), uint8_t(shift)};
 }
 
-// Leaves out loads from the stack, which is aligned and in RAM, and so never costs more.
 Load narrow_load(unsigned op) {
   const int base = field(op, 5, 3), offset = field(op, 10, 6);
   if (op >> 12 == 0x5 && field(op, 11, 9) >= 3) {
@@ -138,6 +134,8 @@ Load narrow_load(unsigned op) {
       return load(1, 1, base, offset);
     case 0x11:
       return load(1, 2, base, 2 * offset);
+    case 0x13:
+      return load(1, 4, kSp, 4 * field(op, 7, 0));
     case 0x19:
       return load(__builtin_popcount(field(op, 7, 0)), 4, field(op, 10, 8), 0);
     default:
@@ -150,7 +148,6 @@ Load wide_load(unsigned op, unsigned rest) {
   const auto offset = [](bool applies, bool adds, int size) {
     return !applies ? 0 : adds ? size : -size;
   };
-  if (base == kSp) return {};
   if ((op & 0xFE50) == 0xE810) {
     const int count = __builtin_popcount(rest);
     return load(count, 4, base, offset(field(op, 8, 8), false, 4 * count));
@@ -173,11 +170,10 @@ Load wide_load(unsigned op, unsigned rest) {
 Timing decode(const CoreTimings& core, uint16_t first, uint16_t second) {
   const bool is_wide = first >= 0xE800;
   Timing timing = is_wide ? decode_wide(core, first, second) : decode_narrow(core, first);
-  if (core.is_pipelined) {
-    timing.load = is_wide ? wide_load(first, second) : narrow_load(first);
-  } else {
-    timing = taking(timing.cycles);
-  }
+  if (!core.is_pipelined) timing = taking(timing.cycles);
+  timing.load = is_wide ? wide_load(first, second) : narrow_load(first);
+  // The stack is aligned and in RAM, so only its bank can matter.
+  if (timing.load.base == kSp && !core.is_dual_issue) timing.load = {};
   timing.bytes = is_wide ? 4 : 2;
   return timing;
 }

@@ -5,11 +5,15 @@
 
 constexpr int kSp = 13, kPc = 15;
 
-// The fields of wp_convert.targets.Timing, in its order.
+inline unsigned field(unsigned word, int high, int low) {
+  return word >> low & ((2u << (high - low)) - 1);
+}
+
+// The fields of wp_convert.targets.descriptions.Timing, in its order.
 struct CoreTimings {
   int load, store, indexed_store, load_of_pc, call;
   int multiply_add, long_multiply, long_multiply_add, divide;
-  int is_pipelined, folds_it;
+  int is_pipelined, folds_it, is_dual_issue;
 };
 
 // Reads `count` items of `size` bytes, from base + (index << shift) + offset on.
