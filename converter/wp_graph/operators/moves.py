@@ -63,7 +63,7 @@ class Reshape(Move):
 class Rescale(OpDefinition):
     """Times the positive option Factor. In int8 that is the same bytes, on another scale.
 
-    The option Grids, which only the pass for edges sets, also moves the zero point: the bytes that
+    The option Grids, which only the passes for edges set, also moves the zero point: the bytes that
     the input has on the first grid are then read on the second.
     """
 

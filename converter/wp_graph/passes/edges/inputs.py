@@ -1,10 +1,14 @@
-"""Gives an input an edge, if one int8 grid is too coarse for the scaling that comes first."""
+"""Takes a scaling that comes first out of the int8 graph: into an edge, or into a new scale."""
+
+from typing import Any
 
 import numpy as np
 
 from wp_common.edges import WORTH_AN_EDGE, Edge
 from wp_graph.graph import Graph, Operator, Tensor
-from wp_graph.quantization import grid_of
+from wp_graph.quantization import Quantization, grid_of
+
+_MOST_SHIFT = 0.75  # steps of the scaling's own grid, whose rounding would move values by a half
 
 
 def take_out_first_steps(graph: Graph) -> None:
@@ -30,6 +34,8 @@ def _take_out_first_step(graph: Graph, inputs: list[Tensor], whole: Tensor) -> N
         return
     scales = factor * op.filter_scales()
     if np.abs(scales).max() * grid_of(whole).scale < WORTH_AN_EDGE * grid_of(op.output).scale:
+        if len(inputs) == 1:
+            _read_on_another_grid(graph, whole, [*path, op], scales)
         return
     scales = np.where(np.abs(scales) < 1e-20, 1e-20, scales)
     ends = np.cumsum([x.shape[-1] for x in inputs[:-1]], dtype=int)
@@ -39,5 +45,34 @@ def _take_out_first_step(graph: Graph, inputs: list[Tensor], whole: Tensor) -> N
     for tensor in (*inputs, whole, *(each.output for each in path)):
         tensor.range = op.output.range  # whose ends also do a ReLU's work
     for each in (*path, op):
-        idle = Operator("RESHAPE", [each.source], each.output, layer=each.layer)
-        graph.operators[graph.operators.index(each)] = idle
+        _replace(graph, each, "RESHAPE")
+
+
+def _read_on_another_grid(
+    graph: Graph, x: Tensor, steps: list[Operator], scales: np.ndarray
+) -> None:
+    """One factor and one offset for all channels leave the bytes of `x` as they are."""
+    *path, op = steps
+    offsets = op.bias()
+    if np.ptp(scales) or np.ptp(offsets) or scales[0] <= 0 or op.relu is not None or op.clip:
+        return
+    if any(each.kind == "CLIP" for each in graph.operators):  # which may rely on the ends of a grid
+        return
+    old = grid_of(x)
+    low, high = (
+        (np.array([-128, 127]) - old.zero_point) * old.scale * scales[0] + offsets[0]
+    ).tolist()
+    new = Quantization.covering(low, high)
+    shift = (-128 - new.zero_point) * new.scale - low  # since a zero point is a whole number
+    if not low <= 0 <= high or abs(shift) > _MOST_SHIFT * grid_of(op.output).scale:
+        return
+    for each in path:
+        each.output.range = x.range
+        _replace(graph, each, "RESHAPE")
+    op.output.range = low, high
+    _replace(graph, op, "RESCALE", Factor=float(scales[0]), Grids=(old, new))
+
+
+def _replace(graph: Graph, op: Operator, kind: str, **options: Any) -> None:
+    other = Operator(kind, [op.source], op.output, options, layer=op.layer)
+    graph.operators[graph.operators.index(op)] = other
