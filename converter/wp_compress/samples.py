@@ -14,7 +14,7 @@ from wp_graph.pooling.solver import MAX_SAMPLES
 
 _HELD_OUT = (2000, 5000)  # the most, for a large network and for a small one
 _HELD_OUT_WORK = 1e11  # multiply-adds
-_BLENDS = 2000
+_BLENDS, _BLENDED_VALUES = 2000, 1 << 25  # large pictures get fewer
 FITTED = "training"  # the kind of samples that stand in where none can be held out
 
 
@@ -76,6 +76,7 @@ def blends(x: list[np.ndarray], classes: np.ndarray) -> list[np.ndarray]:
     The model has not learnt these, and many lie near the borders between its classes.
     """
     rng, odds = np.random.default_rng(0), 1 / np.bincount(classes)[classes]
-    first, second = rng.choice(len(classes), (2, _BLENDS), p=odds / odds.sum())
-    shares = rng.uniform(0, 0.5, _BLENDS).astype(np.float32)
+    count = min(_BLENDS, max(_BLENDED_VALUES // sum(each[0].size for each in x), len(classes)))
+    first, second = rng.choice(len(classes), (2, count), p=odds / odds.sum())
+    shares = rng.uniform(0, 0.5, count).astype(np.float32)
     return [((1 - shares) * each[first].T + shares * each[second].T).T for each in x]
