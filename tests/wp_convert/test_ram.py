@@ -77,9 +77,10 @@ def test_the_search_keeps_to_it():
 
 def test_the_ram_that_the_search_advises_will_do_and_a_miss_names_that_limit():
     keras.utils.set_random_seed(0)
-    convs = [keras.layers.Conv2D(16, 3, padding="same", activation="relu") for _ in range(2)]
-    model = chain((12, 12, 3), *convs, keras.layers.GlobalAveragePooling2D())
-    [x], options = inputs_for(model, 64), {"epochs": 0, "board": "cortex-m4", "accuracy_budget": 0}
+    convs = [keras.layers.Conv2D(16, 3, padding="same", activation="relu") for _ in range(3)]
+    head = keras.layers.MaxPooling2D(), keras.layers.Conv2D(32, 3)
+    model = chain((24, 24, 3), *convs, *head, keras.layers.GlobalAveragePooling2D())
+    [x], options = inputs_for(model, 32), {"epochs": 0, "board": "cortex-m4", "accuracy_budget": 0}
     with pytest.raises(WeightPoolError, match="give --ram") as refusal:
         wp_compress.compress(model, x, ram=2000, **options)
     advised = int(re.search(r"give --ram (\d+)", str(refusal.value))[1])
