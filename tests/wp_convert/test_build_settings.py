@@ -17,7 +17,7 @@ import unicorn
 import wp_convert
 import wp_runtime
 from benchmarks import harness, synthetic
-from benchmarks.harness import ROOT, STRICT
+from benchmarks.harness import CORE, ROOT, STRICT
 from tests.helpers.compilers import CLANG, CLANG_FOR_ARM, CLANGXX, newest_standard
 from tests.helpers.support import every_kind_of_layer
 from wp_cli import run
@@ -162,6 +162,26 @@ def test_the_helium_kernels_build_and_run(compiler, flags, tmp_path):
     wp_convert.write_library(model, net := tmp_path / "net", board=M55.name, self_test=checks)
     assert_passes(BareCore(built(net, M55, *flags, compiler=compiler), M55))
     assert "_helium" in toolchain.call(M55.core, "nm", net / "image.elf")
+
+
+@pytest.mark.parametrize(
+    ("compiler", "flag"),
+    [
+        ((CLANG, *CLANG_FOR_ARM, "-mcpu=cortex-m85"), "-mbranch-protection=bti"),
+        ((CLANG, *CLANG_FOR_ARM, "-mcpu=cortex-m4"), "-frwpi"),
+        ((CLANG, *CLANG_FOR_ARM, "-mcpu=cortex-m0"), "-fropi"),
+        ((GCC, *M4.core.flags, "-msingle-pic-base"), "-fpic"),
+        ((GCC, *M4.core.flags), "-mfdpic"),
+        ((GCC, *M0.core.flags, "-mpure-code"), "-DWP_PORTABLE"),
+    ],
+    ids=["branch target checks", "RWPI", "ROPI", "PIC", "FDPIC", "execute-only"],
+)
+def test_a_build_that_the_assembly_would_break_gets_none_of_it(compiler, flag):
+    def has_assembly(*flags):
+        command = [*compiler, *flags, f"-I{CORE}", "-E", "-xassembler-with-cpp", *CORE.rglob("*.S")]
+        return ".global" in subprocess.check_output(command, text=True)
+
+    assert has_assembly() and not has_assembly(flag)
 
 
 def unaligned_addresses(image):

@@ -20,6 +20,10 @@
 #endif
 
 #if defined(WP_PORTABLE) || !defined(__arm__) || !defined(__ELF__)
+#elif defined(__ARM_FEATURE_BTI_DEFAULT)
+// The assembly jumps into the middle of its unrolled loops, where there is no landing pad.
+#elif defined(__PIC__) || defined(__FDPIC__) || defined(__ARM_RWPI) || defined(__ARM_ROPI)
+// It also uses r9, which such code may reserve for its base, and holds absolute addresses.
 #elif defined(__ARM_ARCH_PROFILE) && __ARM_ARCH_PROFILE == 77  // 'M'
 #if __ARM_ARCH_ISA_THUMB < 2
 #define WP_THUMB1 1
