@@ -35,7 +35,6 @@ class Options:
     """Of converting a pooled model, and of generating code. None is an option that is not given."""
 
     board: BoardName | None = None
-    clock: float | None = None
     activation_bits: int | None = None
     kernel: str = "auto"
     optimize: str | None = None
@@ -48,6 +47,7 @@ class Options:
     raw_scale: float | Sequence[float] | None = None
     columns: Sequence[str | int] | None = None
     pixel_range: Sequence[float] | None = None
+    clock: float | None = None
 
     def __post_init__(self) -> None:
         if not self.target and self.clock is not None:
