@@ -71,9 +71,8 @@ def convert(
 
     The arguments are those of `wp-convert`. A model that does not fit is refused.
     """
-    running: tuple = activation_bits, kernel, optimize, lut, ram, flash
-    of_input: tuple = class_names, hop, frame_rate, raw_scale, channel_names, pixel_range
-    return convert_with(model, Options(board, *running, *of_input))
+    arguments = dict(locals())  # which have the names of the record's fields
+    return convert_with(arguments.pop("model"), Options(**arguments))
 
 
 def convert_with(model: Any, options: Options) -> Conversion:

@@ -32,9 +32,8 @@ def call_all(package, own, **names):
     names = {name: getattr(package, name) for name in package.__all__} | names
     results = {}
     for name, arguments in re.findall(r"`(\w+)\((.*?)\)`", cells):
-        results[name] = eval(
-            f"{name}({arguments.removesuffix(', ...')})", names | own.get(name, {})
-        )
+        arguments = arguments.removesuffix(", ...").replace("*, ", "")
+        results[name] = eval(f"{name}({arguments})", names | own.get(name, {}))
     assert set(results) <= set(package.__all__)
     return results
 
@@ -77,15 +76,13 @@ def test_wp_keras(tmp_path):
 
 def test_wp_convert_and_wp_runtime(stored, tflite, samples, tmp_path):
     pooled = wp_keras.load_model(stored / "model.keras")
-    given = {"model_bytes": tflite, "board": "nucleo_f207zg", "folder": "firmware", "name": "net"}
+    given = {"target": "nucleo_f207zg", "folder": "firmware"}
     results = call_all(
         wp_convert,
-        {"write_library": {"folder": "net"}},
+        {"write_library": {"model": tflite, "folder": "net"}, "write_project": {"model": tflite}},
         **given,
         **{"model": pooled, "pooled": pooled, "options": {}},
         report=wp_convert.convert(pooled).report,
-        self_test_output=wp_runtime.self_test_output(tflite),
-        self_test=wp_runtime.self_test_tensors(tflite),
     )
     assert "<html" in results["html_report"] and (tmp_path / "net/src/net.h").exists()
     x = samples["x"][:2]
