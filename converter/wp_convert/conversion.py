@@ -16,7 +16,7 @@ from wp_convert.report import Report
 from wp_convert.report.files import report_of
 from wp_convert.schedule.hops import stream_of
 from wp_convert.schedule.plan import DoesNotFit, Plan, make_plan, shares_lut
-from wp_convert.targets import F207
+from wp_convert.targets import F207, BoardName
 from wp_graph.counts import count_scales
 from wp_graph.formats.tflite import write_model
 from wp_graph.formats.tflite.writing import write_twin
@@ -49,7 +49,7 @@ class Conversion:
 
 def convert(
     model: Any,
-    board: str | None = None,
+    board: BoardName | None = None,
     activation_bits: int | None = None,
     kernel: str = "auto",
     optimize: str = "speed",
@@ -62,6 +62,7 @@ def convert(
     raw_scale: float | Sequence[float] | None = None,
     channel_names: Sequence[str] = (),
     pixel_range: Sequence[float] | None = None,
+    clock: float | None = None,
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 

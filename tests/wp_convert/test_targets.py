@@ -10,7 +10,6 @@ import wp_runtime
 from tests.helpers import ROOT
 from tests.helpers.support import error_of, every_kind_of_layer
 from wp_cli import convert, run
-from wp_convert.targets import find_target
 
 OWN = ROOT / "examples/nucleo_h7a3zi_q.toml"
 
@@ -97,8 +96,8 @@ def test_a_bad_target_gets_one_line(command, words, message, capsys):
 @pytest.mark.parametrize("board", ["nucleo_l4r5zi", OWN], ids=["small caches", "large caches"])
 def test_the_estimate_with_flash_is_near_the_meter(board):
     pooled, x = every_kind_of_layer()
-    conversion = wp_convert.convert(pooled, board=board)
+    conversion = wp_convert.convert(pooled, board=board, clock=50e6)
     facts = wp_runtime.run(conversion.model, x, on=board, limit=1, clock=50e6).board
     assert facts["matches_host"] and facts["hertz"] == 50e6
-    assert facts["timing"] == find_target(board).board.timing_note
-    assert conversion.report.cycles == pytest.approx(facts["cycles"], rel=0.1)
+    assert facts["timing"] == conversion.report.as_dict()["timing"]
+    assert conversion.report.milliseconds == pytest.approx(facts["milliseconds"], rel=0.1)

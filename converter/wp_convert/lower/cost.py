@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cache, lru_cache, partial
 
-from wp_convert.lower.flash import waits
+from wp_convert.lower.flash import code_waits, data_waits
 from wp_convert.lower.int8_model import Factors
 from wp_convert.lower.kernel_model import MAX_RUNS, count_events
 from wp_convert.lower.kernel_scratch import is_one_pass, scratch_bytes, straightened
@@ -30,7 +30,8 @@ def cycles_of(events: Mapping[str, int], board: Board) -> int:
     cycles = _total(events, board.costs)
     if board.flash and not board.chip:
         code, data = (_total(events, f"{board.core.tables}-{kind}") for kind in ("code", "data"))
-        cycles += waits(board.flash, cycles, code, data, events.get("constant_byte", 0))
+        cycles += code_waits(board.flash, code, cycles)
+        cycles += data_waits(board.flash, data, events.get("constant_byte", 0))
     return round(cycles)
 
 

@@ -12,12 +12,8 @@ _JUMPED_SHARE = 0.25  # of the reads of code, which a prefetch cannot foresee
 _LOAD_BYTES = 2
 
 
-def waits(flash: Flash, cycles: float, code: float, data: float, constants: int) -> float:
-    """`code` and `data` are the bytes that miss `MEASURED`, and `constants` the step's weights."""
-    return _code_waits(flash, cycles, code) + _data_waits(flash, data, constants)
-
-
-def _code_waits(flash: Flash, cycles: float, missed: float) -> float:
+def code_waits(flash: Flash, missed: float, cycles: float) -> float:
+    """`missed` is the bytes that miss `MEASURED`, in a step of so many cycles."""
     share = flash.code_cache_bytes / MEASURED.code_cache_bytes
     if share < 1:  # toward a miss for every instruction
         missed += (1 - share) * max(_CODE_BYTES_A_CYCLE * cycles - missed, 0)
@@ -30,7 +26,8 @@ def _code_waits(flash: Flash, cycles: float, missed: float) -> float:
     return wait * missed / flash.read_bytes
 
 
-def _data_waits(flash: Flash, missed: float, constants: int) -> float:
+def data_waits(flash: Flash, missed: float, constants: int) -> float:
+    """Likewise, for a step with so many bytes of weights."""
     cache = flash.code_cache_bytes if flash.is_cache_shared else flash.data_cache_bytes
     if cache > MEASURED.data_cache_bytes:  # constants that fit it are read only once
         evicted = min(max(2 * constants / cache - 1.5, 0), 1)

@@ -17,7 +17,8 @@ from wp_convert.targets.descriptions import LEAST_HERTZ, MOST_HERTZ, Board, Core
 
 BoardName = PathLike | Target  # or the path of a description
 _HERE = Path(__file__).parent
-_AMPLE_BYTES, _NOMINAL_HERTZ, _MOST_FILE_BYTES = 64 << 20, 100_000_000, 64 << 10
+_AMPLE = 64 << 20, 64 << 20, 100_000_000  # a bare core's flash, RAM and clock
+_MOST_FILE_BYTES = 64 << 10
 
 
 def sources_root() -> Path:
@@ -27,14 +28,14 @@ def sources_root() -> Path:
 
 
 def _keys(path: Path) -> dict[str, Any]:
-    text = require_file(path, _MOST_FILE_BYTES).read_text("utf-8-sig", "replace")
+    text = path.read_text("utf-8-sig", "replace")
     return tomllib.loads(text) | {"name": re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII)}
 
 
 def _core(path: Path) -> Core:
     keys = _keys(path)
     inherited = _keys(path.with_stem(keys["stand_in"])) if "stand_in" in keys else {}
-    return msgspec.convert(inherited | keys, Core)
+    return msgspec.convert(inherited | {"modelled_as": (inherited or keys)["name"]} | keys, Core)
 
 
 def _board(path: Path) -> Board:
@@ -54,13 +55,9 @@ def _boards(folder: Path) -> list[Board]:
     return sorted(map(_board, sorted(folder.glob("*.toml"))), key=lambda board: -board.ram_bytes)
 
 
-def _bare(core: Core) -> Board:
-    return Board(core.name, core, _AMPLE_BYTES, _AMPLE_BYTES, _NOMINAL_HERTZ, is_bare=True)
-
-
 CORES = {path.stem: _core(path) for path in sorted(_HERE.glob("cores/*.toml"))}
 FIRMWARE_BOARDS = _boards(sources_root() / "platformio_project/src/board")
-_EMULATED = [_bare(core) for core in CORES.values() if core.emulator]
+_EMULATED = [Board(c.name, c, *_AMPLE, is_bare=True) for c in CORES.values() if c.emulator]
 BARE_CORES = [board for board in _EMULATED if not board.core.stand_in]  # with kernels of their own
 MODELLED_CORES = [board for board in _EMULATED if board.core.modelled_as == board.name]
 BOARDS = {b.name: b for b in (*FIRMWARE_BOARDS, *_boards(_HERE / "boards"), *_EMULATED)}
@@ -91,6 +88,6 @@ def _own_target(name: PathLike) -> Target:
             f"There is no board {str(name)!r}; give one such as {', '.join(near)}, or a .toml "
             "file that describes yours."
         )
-    if (board := _board(path)).chip:
+    if (board := _board(require_file(path, _MOST_FILE_BYTES))).chip:
         raise WeightPoolError(f"{path} has a [chip], which only our own firmware takes; remove it.")
     return Target(board)

@@ -33,6 +33,7 @@ class Timing(_Description, frozen=True):
 
 class Core(_Description, frozen=True):
     name: str
+    modelled_as: str  # the core whose costs it has; by default its stand-in, or else itself
     flags: tuple[str, ...]
     tools: str = "arm-none-eabi-"  # the prefix of GCC and its binutils, and Debian's packages
     packages: str = "gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-eabi-newlib"
@@ -41,12 +42,7 @@ class Core(_Description, frozen=True):
     has_byte_lanes: bool = True  # wp::ByteTables::kPayOff
     has_dsp: bool = False  # WP_DSP
     stand_in: str = ""  # the core whose kernels it runs, and whose keys it has unless it gives them
-    has_own_costs: bool = False  # though it has a stand-in
     is_compact: bool = False  # the kernels are built for size
-
-    @property
-    def modelled_as(self) -> str:
-        return self.stand_in if self.stand_in and not self.has_own_costs else self.name
 
     @property
     def is_in_qemu(self) -> bool:

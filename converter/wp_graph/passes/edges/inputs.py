@@ -35,7 +35,7 @@ def _take_out_first_step(graph: Graph, inputs: list[Tensor], whole: Tensor) -> N
     scales = factor * op.filter_scales()
     if np.abs(scales).max() * grid_of(whole).scale < WORTH_AN_EDGE * grid_of(op.output).scale:
         if len(inputs) == 1:
-            _read_on_another_grid(graph, whole, [*path, op], scales)
+            _read_on_another_grid(graph, [*path, op], scales)
         return
     scales = np.where(np.abs(scales) < 1e-20, 1e-20, scales)
     ends = np.cumsum([x.shape[-1] for x in inputs[:-1]], dtype=int)
@@ -48,25 +48,21 @@ def _take_out_first_step(graph: Graph, inputs: list[Tensor], whole: Tensor) -> N
         _replace(graph, each, "RESHAPE")
 
 
-def _read_on_another_grid(
-    graph: Graph, x: Tensor, steps: list[Operator], scales: np.ndarray
-) -> None:
-    """One factor and one offset for all channels leave the bytes of `x` as they are."""
-    *path, op = steps
-    offsets = op.bias()
-    if np.ptp(scales) or np.ptp(offsets) or scales[0] <= 0 or op.relu is not None or op.clip:
-        return
-    if any(each.kind == "CLIP" for each in graph.operators):  # which may rely on the ends of a grid
+def _read_on_another_grid(graph: Graph, path: list[Operator], scales: np.ndarray) -> None:
+    """One factor and one offset for all channels leave the input's bytes as they are."""
+    x, op = path[0].source, path[-1]
+    is_plain = scales[0] > 0 and op.relu is None and not op.clip
+    has_clips = any(each.kind == "CLIP" for each in graph.operators)  # which rely on grids' ends
+    if np.ptp(scales) or np.ptp(op.bias()) or has_clips or not is_plain:
         return
     old = grid_of(x)
-    low, high = (
-        (np.array([-128, 127]) - old.zero_point) * old.scale * scales[0] + offsets[0]
-    ).tolist()
+    low = float((-128 - old.zero_point) * old.scale * scales[0] + op.bias()[0])
+    high = low + float(255 * old.scale * scales[0])
     new = Quantization.covering(low, high)
     shift = (-128 - new.zero_point) * new.scale - low  # since a zero point is a whole number
     if not low <= 0 <= high or abs(shift) > _MOST_SHIFT * grid_of(op.output).scale:
         return
-    for each in path:
+    for each in path[:-1]:
         each.output.range = x.range
         _replace(graph, each, "RESHAPE")
     op.output.range = low, high
