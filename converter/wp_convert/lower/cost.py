@@ -30,7 +30,7 @@ def cycles_of(events: Mapping[str, int], board: Board) -> int:
     cycles = _total(events, board.costs)
     if board.flash and not board.chip:
         code, data = (_total(events, f"{board.core.tables}-{kind}") for kind in ("code", "data"))
-        cycles += code_waits(board.flash, code, cycles)
+        cycles += code_waits(board.flash, board.core, code, cycles)
         cycles += data_waits(board.flash, data, events.get("constant_byte", 0))
     return round(cycles)
 
