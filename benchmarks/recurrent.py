@@ -21,6 +21,7 @@ import wp_runtime
 from benchmarks.sensors import Labelled, Problem, Rng
 from benchmarks.verdicts import true_loss
 from wp_common import WeightPoolWarning
+from wp_common.data.samples import Samples
 from wp_compress import compress
 from wp_compress.judge import Judge
 from wp_graph.builder import Builder, float_tensor
@@ -99,7 +100,7 @@ def pooled_matrix_rows(graph: Graph, x: np.ndarray) -> Iterator[list[Any]]:
     (b := Builder()).layer = "matrix"
     h = float_tensor("state", states.shape[1:])
     y = b.filters("FULLY_CONNECTED", h, op.inputs[1].values, 0, KeepNumDims=True)
-    alone, judge = b.finish([h], [y], ["y"]), Judge(graph, predict(graph, [x]), None)
+    alone, judge = b.finish([h], [y], ["y"]), Judge(graph, Samples([x]), predict(graph, [x]))
     for terms in (2, 3, 4):
         pool = pool_for(alone, ["matrix"], PoolSettings(), COEFFICIENTS[terms])
         solver = Solver(alone, [states], pool, unbiased=["matrix"])

@@ -14,7 +14,7 @@ _OF_CLASSES = "sparse_categorical_crossentropy"
 
 
 class Problem(NamedTuple):
-    kind: str  # "classifier", "regression" or "detector"
+    kind: str  # "classifier", "regression", "detector", "denoiser" or "anomaly"
     draw: Callable[[Rng, int], Labelled]
     stack: Callable[[], list[Any]]
     loss: str
@@ -31,7 +31,14 @@ class Problem(NamedTuple):
         model.compile(keras.optimizers.Adam(rate), self.loss, steps_per_execution=32)
         rows = np.concatenate([np.random.default_rng(n).permutation(len(x)) for n in range(epochs)])
         model.fit(x[rows], y[rows], shuffle=False, verbose=0)
-        return model
+        return with_score(model) if self.kind == "anomaly" else model
+
+
+def with_score(autoencoder: keras.Model) -> keras.Model:
+    """It gives the mean squared error of the reconstruction."""
+    x = keras.Input(autoencoder.input_shape[1:])
+    miss = x - autoencoder(x)
+    return keras.Model(x, layers.GlobalAveragePooling1D()(layers.Reshape((-1, 1))(miss * miss)))
 
 
 def _strokes(rng: Rng, count: int, noise: float) -> Labelled:
@@ -79,6 +86,20 @@ def _spots(rng: Rng, count: int) -> Labelled:
     return x[..., None], y
 
 
+def _hum(rng: Rng, count: int) -> Labelled:
+    """A slow wave under noise. The target is the wave."""
+    steps, phases = rng.uniform(0.05, 0.3, (count, 1, 1)), rng.uniform(0, 7, (count, 1, 1))
+    y = np.sin(np.arange(32)[:, None] * steps + phases)
+    return y + rng.normal(0, 0.15, y.shape), y
+
+
+def machine(rng: Rng, count: int, wear: float = 1.0) -> Labelled:
+    """24 readings that follow three hidden states, and stray from them as the machine wears."""
+    x = rng.normal(size=(count, 3)) @ np.random.default_rng(4).normal(size=(3, 24))
+    x += rng.normal(0, 0.3 * wear, x.shape)
+    return x, x
+
+
 def _signal_stack(outputs: int, activation: str | None) -> list[Any]:
     convs = [layers.Conv1D(filters, 5, 2, activation="relu") for filters in (16, 32)]
     return [*convs, layers.Flatten(), layers.Dense(48, "relu"), layers.Dense(outputs, activation)]
@@ -99,6 +120,15 @@ def _grid_stack() -> list[Any]:
     return [*convs, layers.Conv2D(3, 1, activation="softmax", bias_initializer=mostly_empty)]
 
 
+def _denoising_stack() -> list[Any]:
+    convs = [layers.Conv1D(24, 5, padding="same", activation="relu") for _ in range(3)]
+    return [*convs, layers.Conv1D(1, 5, padding="same")]
+
+
+def _autoencoder_stack() -> list[Any]:
+    return [*(layers.Dense(units, "relu") for units in (64, 64, 8, 64)), layers.Dense(24)]
+
+
 _five_classes = partial(_signal_stack, 5, "softmax")
 PROBLEMS = {
     "clear strokes": Problem("classifier", partial(_strokes, noise=1), _five_classes, _OF_CLASSES),
@@ -107,4 +137,6 @@ PROBLEMS = {
     "faults": Problem("classifier", _faults, _dense_stack, "binary_crossentropy"),
     "ringing": Problem("regression", _ringing, partial(_signal_stack, 2, None), "mse"),
     "spots": Problem("detector", _spots, _grid_stack, _OF_CLASSES),
+    "hum": Problem("denoiser", _hum, _denoising_stack, "mse"),
+    "wear": Problem("anomaly", machine, _autoencoder_stack, "mse"),
 }

@@ -6,14 +6,14 @@ import json
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 from tabulate import tabulate
 
 import wp_runtime
-from benchmarks.sensors import PROBLEMS, Labelled, Problem
+from benchmarks.sensors import PROBLEMS, Labelled, Problem, machine
 from wp_common import WeightPoolWarning
 from wp_common.verdict import OVER, UNPROVEN, WITHIN
 from wp_compress import compress
@@ -21,6 +21,7 @@ from wp_compress import compress
 BUDGET = 1.0
 _COUNTS, _EPOCHS = (50, 400, 1500, 5000), (0, 4)
 _UNSEEN = 10_000
+_WEAR = 2.0  # of a faulty machine
 _TRAINED_ON, _LEAST_TO_LEARN = 3000, 400  # samples
 _STEPS = 2000  # of the float model's training
 
@@ -43,10 +44,19 @@ def true_loss(
 ) -> tuple[float, float]:
     """And its standard error. It is from Keras and TFLM, and shares no code with the verdict."""
     x, y = unseen
+    if problem.kind == "anomaly":  # the second half are faults
+        x = np.concatenate([x, machine(np.random.default_rng(0), len(x), _WEAR)[0]])
     exact = model.predict(x, batch_size=1000, verbose=0)
     ours = wp_runtime.run(content, x).real_outputs[0].reshape(exact.shape)
     if problem.kind == "regression":
         gaps = np.square(ours - exact).mean(axis=1) / exact.var(axis=0).mean()
+    elif problem.kind == "denoiser":  # a budget is 7% more error, or 0.3 dB
+        before, after = (np.square(each - y).mean(axis=(1, 2)) for each in (exact, ours))
+        gaps = (after - before) / before.mean() / 7
+    elif problem.kind == "anomaly":  # in points of false alarms or of missed faults
+        threshold = np.quantile(exact[: len(y)], 0.99)
+        normal, faulty = np.split((ours > threshold).astype(float) - (exact > threshold), 2)
+        gaps = max(normal, -faulty, key=np.mean)
     else:
         was, now = (
             (each[..., 0] > 0.5 if each.shape[-1] == 1 else each.argmax(axis=-1)) == y
@@ -66,7 +76,9 @@ def runs_of(name: str, seed: int, counts: Sequence[int]) -> Iterator[Run]:
         x, y = problem.samples(3 * seed + 1, size)
         if size not in models:
             models[size] = problem.trained(x, y, 32 * _STEPS // size, seed)
-        given = (x[:count], y[:count]) if is_learnt else problem.samples(3 * seed + 2, count)
+        given: Any = (x[:count], y[:count]) if is_learnt else problem.samples(3 * seed + 2, count)
+        if problem.kind in ("denoiser", "anomaly"):  # their users seldom have targets at hand
+            given = given[0]
         for epochs in _EPOCHS:
             with warnings.catch_warnings(action="ignore", category=WeightPoolWarning):
                 result = compress(models[size], given, epochs=epochs, board="cortex-m4")
@@ -92,7 +104,7 @@ def table(runs: Sequence[Run]) -> str:
     groups = {
         f"Called `{v}`": [r for r in runs if r.verdict == v] for v in (WITHIN, UNPROVEN, OVER)
     }
-    for count, is_learnt in itertools.product(_COUNTS, (True, False)):
+    for count, is_learnt in itertools.product(sorted({r.samples for r in runs}), (True, False)):
         name = f"{count:,} {'learnt' if is_learnt else 'fresh'} samples"
         groups[name] = [run for run in runs if (run.samples, run.is_learnt) == (count, is_learnt)]
     heads = ["Runs", "Count", *(f"`{each}`" for each in (WITHIN, UNPROVEN, OVER))]

@@ -8,6 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from wp_common.glitches import without_glitches
 from wp_graph.passes import calibration
 from wp_keras.graphs.importing import KerasImporter
 from wp_keras.graphs.state import write_calibration
@@ -22,11 +23,14 @@ def calibrate(
     """Take batch norm's statistics and every activation range again, from the samples `x`.
 
     `WeightPoolCallback` does this by itself. Call it after changing a model by other means.
-    `extremes` are further samples, which count only for the ranges.
+    Samples with a glitch are left out, unless you choose the `extremes` yourself. Those are further
+    samples, which count only for the ranges.
     """
     traced = trace(model)
     pairs = zip(keras.tree.flatten(x), traced.inputs, strict=True)
     inputs = [np.asarray(array).reshape(-1, *value.shape) for array, value in pairs]
+    if not len(extremes):
+        inputs = without_glitches(inputs)
     if batch_norm:
         _take_statistics(traced, inputs)
     graph = KerasImporter(traced).graph

@@ -9,6 +9,7 @@ from wp_common import WeightPoolError
 from wp_graph.pooling import layers
 from wp_graph.pooling.settings import PoolSettings, require_whole
 from wp_graph.pooling.terms import MAX_TERMS
+from wp_graph.recurrence.fed_back import require_no_fed_back_state
 from wp_keras.copying import float_model_and_graph, wrapped_copy
 from wp_keras.graphs.recurrent import with_projections
 from wp_keras.graphs.tracing import layers_of
@@ -60,6 +61,7 @@ def pool_model(
     """
     settings = PoolSettings(pool_size, group_size, lut_bits, sum_limit, mirrored, distance, sparse)
     model, graph = float_model_and_graph(model)
+    require_no_fed_back_state(graph)
     keep_int8 = layer_names(keep_int8)
     bits = _by_layer("activation_bits", activation_bits, 8, 8)
     counts = _by_layer("terms", terms, 1, MAX_TERMS)

@@ -7,6 +7,7 @@ import keras
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.glitches import without_glitches
 from wp_graph.graph import Graph
 from wp_graph.pooling import layers
 from wp_graph.pooling.layers import Request, SharedPool
@@ -29,7 +30,8 @@ def pool_untrained(pooled: keras.Model, x: Any, *, seed: int = 0) -> keras.Model
     those before it, unless it is frozen and unpooled. `pooled` is returned, ready to convert or
     to fine-tune.
     """
-    solve(pooled, x, pool_of(pooled, require_faithful(pooled), seed))
+    pool = pool_of(pooled, require_faithful(pooled), seed)
+    solve(pooled, without_glitches([np.asarray(each) for each in keras.tree.flatten(x)]), pool)
     return pooled
 
 
@@ -60,11 +62,14 @@ def cluster(model: keras.Model, x: Any, *, seed: int = 0) -> None:
     The model then converts, with its true size and speed, but is not accurate until it is trained.
     `pool_untrained` takes longer, and is.
     """
-    pool = pool_of(model, require_faithful(model), seed)
+    adopt_pool(model, pool_of(model, require_faithful(model), seed))
+    calibrate(model, x)
+
+
+def adopt_pool(model: keras.Model, pool: SharedPool) -> None:
     for wrapper in wrappers_of(model):
         if not wrapper.clustered:
             wrapper.adopt_pool(pool.vectors, pool.step)
-    calibrate(model, x)
 
 
 def pool_of(model: keras.Model, graph: Graph, seed: int) -> SharedPool:

@@ -17,6 +17,13 @@ class Estimate(NamedTuple):
     loss: float
     noise: float  # its standard error
 
+    def over(self, unit: float) -> "Estimate":
+        return Estimate(self.loss / unit, self.noise / unit)
+
+    def exceeds(self, budget: float, errors: float = BEYOND_NOISE) -> bool:
+        """By so many standard errors, as a ratio: a few large errors are also a large noise."""
+        return self.loss > budget and self.loss * np.exp(-errors * self.noise / self.loss) > budget
+
 
 class ClassLoss(NamedTuple):
     label: int
@@ -60,14 +67,31 @@ def variances(exact: np.ndarray, has_units: bool = True, parts: Parts = ()) -> n
     return found.reshape(exact.shape[1:]) if parts else found[: exact.shape[-1]]
 
 
+def least_variance(head: str) -> float:
+    """Probabilities that hardly vary count as if one int8 step were 1% of their variance."""
+    return 100 / 256**2 if head in ("sigmoid", "softmax") else 0.0
+
+
 def variance_lost(
-    outputs: np.ndarray, exact: np.ndarray, has_units: bool = False, parts: Parts = ()
+    outputs: np.ndarray,
+    exact: np.ndarray,
+    has_units: bool = False,
+    parts: Parts = (),
+    least: float = 0.0,
 ) -> Estimate:
     """The mean squared error, in percent of the variance. With units, that of the worst part."""
-    squares = np.square(outputs.reshape(exact.shape).astype(float) - exact).reshape(len(exact), -1)
-    shares = (squares[:, at] / variance for at, variance in _spreads(exact, has_units, parts))
-    errors = max((100 * each.mean(axis=(1, 2)) for each in shares), key=np.mean)
-    return Estimate(float(errors.mean()), float(errors.std() / np.sqrt(len(errors))))
+    values = exact.reshape(len(exact), -1).astype(float)
+    errors = np.square(outputs.reshape(values.shape) - values)
+    spreads = np.square(values - values.mean(axis=0))
+
+    def lost(places: np.ndarray, variance: Any) -> Estimate:
+        variance = np.maximum(variance, least)
+        own, spread = ((each[:, places] / variance).mean(axis=(1, 2)) for each in (errors, spreads))
+        # The variance comes from the same samples, and has noise too.
+        noise = np.std(own - own.mean() * spread) / np.sqrt(len(own))
+        return Estimate(float(100 * own.mean()), float(100 * noise))
+
+    return max(lost(*each) for each in _spreads(exact, has_units, parts))
 
 
 def _spreads(exact: np.ndarray, has_units: bool, parts: Parts) -> list[tuple[np.ndarray, Any]]:
@@ -84,7 +108,8 @@ def _spreads(exact: np.ndarray, has_units: bool, parts: Parts) -> list[tuple[np.
         faint = OTHER_UNITS**2 * own < own.max()
         if len(own) <= MAX_UNITS and (faint & is_live).any() and not is_border(faint):
             found.append((places, np.where(is_live, own, own.mean())))
-    return found or [(whole, max(each.mean(), 1e-30))]
+    # An output that never changes counts against its size.
+    return found or [(whole, each.mean() if varies.any() else squares.mean() or 1.0)]
 
 
 def points_lost(gaps: np.ndarray) -> Estimate:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+KEPT_EXTREMES = 9  # of a stream, at each end: enough to tell glitches from what lies under them
 _MAX_CHANNELS, _MAX_CLASSES = 16, 64
 _CHUNK = 1024
 _RUN = 125  # samples that stay in order
@@ -18,22 +19,30 @@ def shuffled_rows(count: int, in_runs: bool = False) -> np.ndarray:
     return np.append(whole, np.arange(whole.size, count))
 
 
-def extreme_rows(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Where each channel of inputs or targets is least and greatest, and one of each class."""
+def extreme_rows(arrays: Sequence[np.ndarray], depth: int = 1) -> np.ndarray:
+    """Where each channel of inputs or targets is least and greatest, and one of each class.
+
+    They give `depth` different values at either end.
+    """
     found = [np.zeros(0, int)]
     for array in arrays:
-        chunks = (array[first : first + _CHUNK] for first in range(0, len(array), _CHUNK))
-        measures = np.concatenate([_measures(np.asarray(chunk)) for chunk in chunks])
-        found += [measures.argmin(axis=0), measures.argmax(axis=0)]
+        for measure in np.hstack([*channel_peaks(array, _MAX_CHANNELS)]).T:
+            ranked = np.unique(measure, return_index=True)[1]
+            found += [ranked[:depth], ranked[-depth:]]
         if array[0].size == 1 and array.dtype.kind in "iu":
             found.append(np.unique(array, return_index=True)[1][:_MAX_CLASSES])
     return np.unique(np.concatenate(found))
 
 
-def _measures(chunk: np.ndarray) -> np.ndarray:
-    apart = chunk.ndim in (2, 3) and chunk.shape[-1] <= _MAX_CHANNELS  # an image's are alike
-    values = chunk.reshape(len(chunk), -1, chunk.shape[-1] if apart else 1)
-    return np.hstack([values.min(axis=1), values.max(axis=1), values.mean(axis=1)])
+def channel_peaks(array: np.ndarray, most_channels: int) -> np.ndarray:
+    """The least, the greatest and the mean value, each as [sample, channel]."""
+    apart = array.ndim in (2, 3) and array.shape[-1] <= most_channels  # an image's are alike
+    found = []
+    for first in range(0, len(array), _CHUNK):
+        chunk = np.asarray(array[first : first + _CHUNK])
+        values = chunk.reshape(len(chunk), -1, chunk.shape[-1] if apart else 1)
+        found.append(np.array([values.min(axis=1), values.max(axis=1), values.mean(axis=1)], float))
+    return np.concatenate(found, axis=1)
 
 
 class Reservoir:
@@ -58,9 +67,9 @@ class Reservoir:
                 self._rows[place : place + 1] = [[array[row].copy() for array in batch]]
         if self.extremes:
             batch = [np.concatenate(pair) for pair in zip(self.extremes, batch, strict=True)]
-        rows = extreme_rows(batch)
+        rows = extreme_rows(batch, KEPT_EXTREMES)
         self.extremes = [array[rows] for array in batch]
 
-    def samples(self, most: int | None = None) -> list[np.ndarray]:
-        chosen = np.random.default_rng(0).permutation(len(self._rows))[:most]
+    def samples(self) -> list[np.ndarray]:
+        chosen = shuffled_rows(len(self._rows))
         return [np.stack(each) for each in zip(*(self._rows[n] for n in chosen), strict=True)]

@@ -42,6 +42,6 @@ def search_bits(
             train.y,
             options.search_epochs,
             learning_rate=3e-4,
-            callbacks=[wp_keras.WeightPoolCallback(fixed_share=1)],
+            callbacks=[wp_keras.WeightPoolCallback(fixed_share=1, keep_glitches=True)],
             as_deployed=True,
         )

@@ -2,17 +2,25 @@
 
 from wp_compress.trials import Trial, Trials
 from wp_graph.diagnosis import blame_bits, blame_grid
+from wp_graph.executor import predict
 
 _MOST_OF_IT = 0.6
 
 
 def cause_of_miss(best: Trial, trials: Trials, output_error: float) -> str:
-    x = trials.split.fitting.x
+    x, given = trials.split.fitting.x, trials.recipe.given
+    if given.differs_from_graph:
+        own = trials.judge.estimate(predict(given.graph, trials.split.held_out.x)).loss
+        if own > _MOST_OF_IT * best.estimate.loss:
+            return (
+                f"the given model's own int8 rounding differs by {own:.2f} from what its weights "
+                "compute: give the float model that it was made from, or allow more"
+            )
     if cause := blame_grid(best.graph, x, output_error) or blame_bits(best.graph):
         return cause
     terms, options = best.choice.pooled, trials.recipe.options
     if not terms:
-        return "no layer is pooled, so the rounding of the weights to int8 loses that: allow more"
+        return "no layer is pooled, so plain int8 loses that: allow more"
     remedy = "try more --epochs or more data"
     if options.terms:
         remedy = "give more --terms, or leave that out to have them chosen"

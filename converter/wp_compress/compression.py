@@ -1,5 +1,6 @@
 """`compress`: all that `wp-convert --data` does."""
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,8 +22,8 @@ from wp_compress.outcome import Compressed
 from wp_compress.preparing import input_ranges, prepare
 from wp_compress.recipe import Recipe
 from wp_compress.resuming import Stages
-from wp_compress.sample_checks import ANSWERS_FOR_A_POINT, doubts_of
-from wp_compress.samples import Split
+from wp_compress.sample_checks import ANSWERS_FOR_A_POINT, blind_spot, doubts_of
+from wp_compress.samples import Split, without_glitches
 from wp_compress.source_model import SourceModel
 from wp_compress.trials import Trial, Trials
 from wp_compress.tuning import Tuner
@@ -34,6 +35,8 @@ from wp_graph.diagnosis import blame_bits, blame_grid
 from wp_graph.graph import Graph
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of
+from wp_graph.pooling.terms import COEFFICIENTS
+from wp_graph.recurrence.fed_back import require_no_fed_back_state
 from wp_keras.graphs.equivalence import trained_graph
 from wp_keras.graphs.recurrent import with_projections
 from wp_keras.graphs.tracing import layers_of
@@ -67,8 +70,11 @@ def compress_with(model: Any, data: Any, options: CompressOptions) -> Compressed
     given = SourceModel.of(model, data)
     options = _for_model(options, given)
     data, task = prepare(given, data, options.input_record(), options.task)
+    data = without_glitches(data)
     given = given.clipping_as_on(data.training.x)
     given.graph.input_record = data.record
+    if not given.is_pooled:
+        require_no_fed_back_state(given.graph, data.training.x)
     recipe = Recipe(given, _for_data(options, given.graph, data, task), task)
     result = _tune_pooled(recipe, data) if given.is_pooled else _pool_float(recipe, data)
     result.changed_ends = changed_ends(given.original, result.conversion.model)
@@ -128,7 +134,7 @@ def _pool_float(recipe: Recipe, data: Data) -> Compressed:
         best = trials.of_model(best.choice, best.model, best.trained)
     conversion = convert_with(best.graph, options)
     if choices:
-        search.annotate(conversion.report, best, tried, choices, options.budget)
+        search.annotate(conversion.report, best, tried, choices, bool(trials.doubts))
     result = Compressed(best.model, conversion, was_float=True, original=given.original)
     _judge(result, best, trials)
     stages.remove()
@@ -137,14 +143,18 @@ def _pool_float(recipe: Recipe, data: Data) -> Compressed:
 
 def _held_out_share(recipe: Recipe, data: Data) -> float:
     count = len(data.training)
-    if not (recipe.searches or recipe.options.search_bits):
-        return min(0.1, 1000 / count)
+    least = 0.2 if recipe.options.epochs else 0.3
+    if not (recipe.searches or recipe.options.search_bits):  # they choose nothing
+        least = min(0.1, 1000 / count)
     # Fine-tuning needs samples too, so it spares only what a proof needs.
-    return float(np.clip(ANSWERS_FOR_A_POINT / count, 0.2 if recipe.options.epochs else 0.3, 0.3))
+    return float(np.clip(ANSWERS_FOR_A_POINT / count, least, 0.3))
 
 
 def _search(choices: Choices, trials: Trials, stages: Stages) -> list[Trial]:
     recipe, budget = trials.recipe, trials.recipe.budget_for_terms
+    if blind_spot(trials.judge, trials.split.kind):  # so nothing shows what pooling would lose
+        choices.predicted_losses = defaultdict(lambda: {n: 1 / n for n in COEFFICIENTS})
+        return [trials.untrained(choices.cheapest(0))]
     if trials.doubts:
         log_stage("The samples may hide a loss, so the search also judges blends of them")
         trials.measure_on_blends()
@@ -153,7 +163,7 @@ def _search(choices: Choices, trials: Trials, stages: Stages) -> list[Trial]:
     attempt = partial(trials.untrained, budget=budget)
     tried = search.untrained(choices, budget, attempt)
     if not any(trial.passes(budget) for trial in tried) and choices.pack():
-        tried = search.untrained(choices, budget, attempt)
+        tried += search.untrained(choices, budget, attempt)
     if epochs := recipe.options.epochs:
         tuner = Tuner(trials, stages, tried)
         tried += search.trained(choices, budget, tried, epochs, tuner.trained)
@@ -198,7 +208,10 @@ def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
     split = Split(data, given.graph, 0.2 if options.search_bits else 0, trains=True)
     if changes and options.epochs:
         train, folder = split.training(), options.checkpoint
-        wp_keras.fine_tune(pooled, model, train.x, train.y, options.epochs, checkpoint=folder)
+        callbacks = [wp_keras.WeightPoolCallback(keep_glitches=True)]  # they are gone by now
+        wp_keras.fine_tune(
+            pooled, model, train.x, train.y, options.epochs, callbacks=callbacks, checkpoint=folder
+        )
     if changes and options.search_bits:
         search_bits(pooled, model, split.held_out, split.training, options.budget, options)
     graph = trained_graph(pooled)

@@ -2,14 +2,19 @@
 
 import numpy as np
 
-from wp_common.losses import ClassLoss, Estimate, variance_lost
+from wp_common.data.samples import Samples
+from wp_common.losses import ClassLoss, Estimate, least_variance, variance_lost
 from wp_common.task import CLASSES, Task, labels_of
 from wp_compress.answers import Answers
+from wp_compress.denoising import OWN_ERROR_SHARE, own_errors
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, implied_task
-from wp_graph.parts import measured_parts
+from wp_graph.parts import deviation_behind, measured_parts
 
 Outputs = list[np.ndarray]  # of each output of the model, for each sample
+# Percent of the variance, for a budget of 1. An anomaly score only has to stay on its side of a
+# threshold past the normal ones, and such an error takes under 1 in 100 across.
+_SCORE_SHARE = 8
 
 
 class Judge:
@@ -19,10 +24,12 @@ class Judge:
     """
 
     def __init__(
-        self, graph: Graph, exact: Outputs, y: np.ndarray | None, task: Task | None = None
+        self, graph: Graph, samples: Samples, exact: Outputs, task: Task | None = None
     ) -> None:
-        """`task` is for these labels `y`, and by default is worked out from them."""
-        heads, self.exact, self._parts = heads_of(graph), exact, measured_parts(graph)
+        """`task` is for the labels of these samples, and by default is worked out from them."""
+        self.exact, self.heads, self._parts = exact, heads_of(graph), measured_parts(graph)
+        self._is_score = [bool(deviation_behind(graph, each)) for each in graph.outputs]
+        heads, y = self.heads, samples.y
         self.task = task = task or implied_task(graph).given(heads, exact, y)
         self.labels = (
             None if task.labelled is None else labels_of(y, exact[task.labelled].shape[1:])
@@ -35,9 +42,18 @@ class Judge:
             else None
             for n, meaning in enumerate(task.meanings)
         ]
+        self.own_errors = [
+            None if answers else own_errors(graph, samples.x, n, exact[n], y)
+            for n, answers in enumerate(self.answers)
+        ]
 
     @property
     def unit(self) -> str:
+        errors, spread = self.own_errors[0], self.exact[0].var(axis=0).mean()
+        if errors is not None and 100 * OWN_ERROR_SHARE * errors.var() < spread:
+            return "steps of 0.3 dB"
+        if all(self._is_score):
+            return f"steps of {_SCORE_SHARE}% of the score's variance"
         if not any(self.answers):
             return "percent of the output's variance"
         counts_objects = any(each and each.background is not None for each in self.answers)
@@ -46,12 +62,10 @@ class Judge:
 
     def predicted_loss(self, outputs: Outputs, exact: Outputs) -> float:
         """A smooth stand-in for the loss, which a few hundred samples measure well."""
-        rows = zip(self.answers, self._parts, outputs, exact, strict=True)
+        rows = zip(self.answers, outputs, exact, strict=True)
         return sum(
-            answers.predicted_loss(ours, theirs)
-            if answers
-            else variance_lost(ours, theirs, True, parts).loss
-            for answers, parts, ours, theirs in rows
+            answers.predicted_loss(ours, theirs) if answers else self._numbers(n, ours, theirs).loss
+            for n, (answers, ours, theirs) in enumerate(rows)
         )
 
     def estimate(self, outputs: Outputs, saw_labels: bool = False) -> Estimate:
@@ -78,4 +92,15 @@ class Judge:
 
     def _variance(self, outputs: Outputs, number: int) -> Estimate:
         ours = outputs[number]
-        return variance_lost(ours, self.exact[number][: len(ours)], True, self._parts[number])
+        return self._numbers(number, ours, self.exact[number][: len(ours)])
+
+    def _numbers(self, number: int, ours: np.ndarray, exact: np.ndarray) -> Estimate:
+        parts = self._parts[number]
+        lost = variance_lost(ours, exact, True, parts, least_variance(self.heads[number]))
+        if self._is_score[number]:
+            return lost.over(_SCORE_SHARE)
+        if (errors := self.own_errors[number]) is None:
+            return lost
+        errors = np.resize(errors, exact.shape)  # only their spread counts
+        added = variance_lost(ours.reshape(exact.shape) - exact + errors, errors, True, parts)
+        return max(lost, added.over(100 * OWN_ERROR_SHARE))

@@ -16,6 +16,7 @@ from wp_common.losses import ClassLoss, Objects, class_called, class_losses, obj
 from wp_common.sampling import shuffled_rows
 from wp_common.task import ANSWERS, Task, answers
 from wp_common.verdict import UNPROVEN, WITHIN, Verdict
+from wp_compress.denoising import decibels_lost
 from wp_compress.judge import Judge, Outputs
 from wp_compress.sample_checks import named, rare_classes
 from wp_compress.source_model import SourceModel
@@ -26,7 +27,6 @@ from wp_graph.diagnosis import output_error
 from wp_graph.executor import predict
 from wp_graph.formats.importing.foreign import ForeignModel
 from wp_graph.formats.tflite import read_model
-from wp_graph.parts import measured_parts
 from wp_runtime.feeding import clipped_share
 
 _MAX_COMPARED = 10_000
@@ -109,10 +109,14 @@ class Compressed:
             rows = shuffled_rows(len(samples), given.graph.is_stateful)[:_MAX_COMPARED]
             samples = samples.select(rows)
         exact, ours = known or (given.outputs(samples.x), self._outputs(samples))
-        judge = Judge(given.graph, exact, samples.y, task)
-        self.output_error = output_error(task.meanings, ours, exact, measured_parts(given.graph))
+        judge = Judge(given.graph, samples, exact, task)
+        self.output_error = output_error(given.graph, task.meanings, ours, exact)
         where = f"on {len(samples):,} {kind} samples"
         self.summary += f"Output error {where}: {self.output_error:.2f}% of the variance.\n"
+        for number, errors in enumerate(judge.own_errors):
+            if errors is not None:
+                lost = decibels_lost(ours[number], exact[number], errors)
+                self.summary += f"The error of output {number} grows by about {lost:.2f} dB.\n"
         self._compare_classes(judge, ours, samples.y)
         self.accuracy_before, self.accuracy = (task.accuracy(e, samples.y) for e in (exact, ours))
         if self.accuracy_before is None or self.accuracy is None:

@@ -43,19 +43,43 @@ def samples_needed(judge: Judge, budget: float) -> int:
 def doubts_of(judge: Judge, budget: float, kind: str, names: Sequence[str] = ()) -> list[str]:
     """A sentence for each, with its remedy. `kind` is what the samples are called."""
     count, needed = len(judge.exact[0]), samples_needed(judge, budget)
+    if blind := blind_spot(judge, kind):
+        return [blind]
     found = []
     if count < needed:
         found.append(
-            f"{count:,} {kind} samples are too few to show a loss of {budget:g}; give about "
-            f"{about(2 * needed)} {UNSEEN}."
+            f"{count:,} {kind} samples are too few to show a loss of {budget:g}; give at least "
+            f"{needed:,} {UNSEEN}."
         )
     for answers in filter(None, judge.answers):
         if rare := rare_classes(answers):
             found.append(
                 f"Too few samples to judge {named(rare, answers.counts, names)}; give "
-                f"{2 * _LEAST_OF_A_CLASS} of each class, in a validation or test split."
+                f"at least {_LEAST_OF_A_CLASS} of each class, in a validation or test split."
             )
     return found
+
+
+def blind_spot(judge: Judge, kind: str) -> str:
+    """A sentence, if the samples could show no loss however many they were."""
+    if len(judge.exact[0]) < _LEAST_ANSWERS:
+        return ""
+    for number, (head, scores) in enumerate(zip(judge.heads, judge.exact, strict=True)):
+        if head == "softmax":  # as the odds of anything but its usual class
+            usual = np.argmax(scores.reshape(-1, scores.shape[-1]).mean(axis=0))
+            scores = 1 - scores[..., usual]
+        is_quiet = scores.max() < 0.5 and np.median(scores) < special.expit(-_SATURATED)
+        if head in ("sigmoid", "softmax") and is_quiet:
+            return (
+                f"The {kind} samples never trigger output {number}, whose highest score is "
+                f"{max(scores.max(), 0):.2g}; add samples that the model should detect."
+            )
+    if not any(np.ptp(each, axis=0).any() for each in judge.exact):
+        return (
+            f"The model gives the same output for all {kind} samples; check that it is trained, "
+            "and that the samples differ and are in its units."
+        )
+    return ""
 
 
 def about(count: float) -> str:
@@ -81,7 +105,7 @@ def named(classes: Sequence[int], counts: np.ndarray, names: Sequence[str]) -> s
 def learnt_by_heart(judge: Judge, budget: float) -> str:
     return (
         "The model seems to have learnt these samples by heart, so they would hide a loss; give "
-        f"about {about(2 * samples_needed(judge, budget))} {UNSEEN}."
+        f"at least {samples_needed(judge, budget):,} {UNSEEN}."
     )
 
 

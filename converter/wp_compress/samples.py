@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from wp_common.data.loading import Data, Samples
+from wp_common.glitches import sound_rows
 from wp_common.sampling import extreme_rows, shuffled_rows
 from wp_compress.sample_checks import ANSWERS_FOR_A_POINT
 from wp_graph.graph import Graph
@@ -16,6 +17,13 @@ _HELD_OUT = (2000, 5000)  # the most, for a large network and for a small one
 _HELD_OUT_WORK = 1e11  # multiply-adds
 _BLENDS, _BLENDED_VALUES = 2000, 1 << 25  # large pictures get fewer
 FITTED = "training"  # the kind of samples that stand in where none can be held out
+
+
+def without_glitches(data: Data) -> Data:
+    parts = [*data.splits.values()]
+    targets = [[] if part.y is None else [part.y] for part in parts]
+    masks = dict(zip(map(id, parts), sound_rows([part.x for part in parts], targets), strict=True))
+    return data.map(lambda part: part if (rows := masks[id(part)]).all() else part.select(rows))
 
 
 class Split:

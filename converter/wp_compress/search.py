@@ -26,7 +26,8 @@ _STAGES = 3
 def best(trials: Sequence[Trial], budget: float) -> Trial:
     if passing := [trial for trial in trials if trial.passes(budget)]:
         return min(passing, key=lambda trial: (trial.choice.cost, trial.estimate.loss))
-    return min(trials, key=lambda trial: (trial.worst_loss, trial.choice.cost))
+    # Blends only decide among those that keep the budget on the real samples.
+    return min(trials, key=lambda t: (max(t.estimate.loss, budget), t.worst_loss, t.choice.cost))
 
 
 def settled(trials: Sequence[Trial], budget: float, finish: Callable[[Trial], Trial]) -> Trial:
@@ -78,13 +79,15 @@ def trained(
 
 
 def annotate(
-    report: Report, chosen: Trial, trials: Sequence[Trial], choices: Choices, budget: float
+    report: Report, chosen: Trial, trials: Sequence[Trial], choices: Choices, has_doubts: bool
 ) -> None:
     """Tell the report why layers stay int8, and what other budgets would give."""
-    mine = chosen.choice
+    mine, frontier, budget = chosen.choice, choices.frontier(), choices.options.budget
+    held_back = "too few samples to judge" if has_doubts else "pooling loses too much"
     for layer in report.layers:
         if layer.unpooled_reason and layer.name in mine.terms:
-            layer.unpooled_reason = "int8 suits it better"
+            would_gain = layer.name in frontier[0].pooled
+            layer.unpooled_reason = held_back if would_gain else "int8 suits it better"
     alike = [trial for trial in trials if trial.trained == chosen.trained]
     loss = max(chosen.estimate.loss, 0)
     if loss > 0.1 * budget and mine.predicted_loss:
@@ -100,7 +103,7 @@ def annotate(
         milliseconds = 1000 * (choices.other_cycles + mine.price.cycles + cycles) / hertz
         return Tradeoff(expected, report.file_bytes + file_bytes, milliseconds, choice is mine)
 
-    frontier, others = choices.frontier(), {}
+    others = {}
     for predicted_loss in max(mine.predicted_loss, 0.1 * budget) * np.geomspace(1 / 16, 16, 13):
         choice = cheapest_within(frontier, predicted_loss)
         others[choice.cost] = choice

@@ -16,6 +16,7 @@ from wp_compress.recipe import Recipe
 from wp_compress.sample_checks import (
     ANSWERS_FOR_A_POINT,
     UNSEEN,
+    blind_spot,
     doubts_of,
     learnt_by_heart,
     samples_needed,
@@ -91,7 +92,7 @@ class Trials:
     @cached_property
     def judge(self) -> Judge:
         given, held_out = self.recipe.given, self.split.held_out
-        return Judge(given.graph, given.outputs(held_out.x), held_out.y, self.recipe.task)
+        return Judge(given.graph, held_out, given.outputs(held_out.x), self.recipe.task)
 
     @cached_property
     def doubts(self) -> list[str]:
@@ -102,7 +103,12 @@ class Trials:
         if split.kind == FITTED:
             return [f"No class has a second recording to hold out; give {UNSEEN}.", *found]
         are_few = len(split.held_out) < samples_needed(judge, options.budget)
-        if are_few or not split.data.train or split.kind == "validation":
+        if (
+            are_few
+            or blind_spot(judge, split.kind)
+            or not split.data.train
+            or split.kind == "validation"
+        ):
             return found
         seen = predict(given.graph, split.held_out.x) if given.differs_from_graph else judge.exact
         if seem_learnt(judge, given.graph, seen, split.data, split.unseen):
@@ -119,7 +125,7 @@ class Trials:
         graph, held_out = self.recipe.given.graph, self.split.held_out
         single = (a.classes[:, 0] for a in self.judge.answers if a and a.classes.shape[1] == 1)
         x = blends(held_out.x, next(single, np.zeros(len(held_out), int)))
-        self._blends = x, Judge(graph, predict(graph, x), None, self.recipe.task)
+        self._blends = x, Judge(graph, Samples(x), predict(graph, x), self.recipe.task)
 
     @cached_property
     def _solver(self) -> Solver:

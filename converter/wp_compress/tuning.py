@@ -8,8 +8,8 @@ import wp_keras
 from wp_compress.frontier import Choice
 from wp_compress.resuming import Stages
 from wp_compress.trials import Trial, Trials
-from wp_keras.untrained import solve
-from wp_keras.wrapper import WeightPool, wrappers_of
+from wp_keras.untrained import adopt_pool, solve
+from wp_keras.wrapper import WeightPool
 
 # From a start that loses more points than this, the weights have far to go. They get there sooner
 # from the float ones, with longer steps, and with batch norm taking up each change of an index.
@@ -39,15 +39,14 @@ class Tuner:
         if is_near:
             solve(pooled, split.fitting.x, pool, split.extremes)
         else:
-            for wrapper in (each for each in wrappers_of(pooled) if not each.clustered):
-                wrapper.adopt_pool(pool.vectors, pool.step)
+            adopt_pool(pooled, pool)
             wp_keras.calibrate(pooled, split.fitting.x, extremes=split.extremes)
         # Terms that have been trained before need only settle.
         rate = (_NEAR_RATE if is_near else _FAR_RATE) / 2 ** self._stage_terms.count(choice.terms)
         self._stage_terms.append(choice.terms)
         with self._stages.next(pooled) as is_due:
             if is_due:
-                train = self._trials.training_samples()
+                train, seed = self._trials.training_samples(), self._stages.count
                 wp_keras.fine_tune(
                     pooled,
                     recipe.given.in_keras,
@@ -55,9 +54,10 @@ class Tuner:
                     train.y,
                     epochs,
                     learning_rate=rate,
+                    callbacks=[wp_keras.WeightPoolCallback(seed=seed, keep_glitches=True)],
                     hint_weight=_FIRST_HINT_WEIGHT if is_first else 0.0,
                     checkpoint=self._stages.folder,
-                    seed=self._stages.count,
+                    seed=seed,
                     as_deployed=is_near,
                 )
         return self._trials.of_model(choice, pooled, trained=True)

@@ -36,7 +36,7 @@ class Evidence:
     def past(self, budget: float, errors: float) -> Estimate | None:
         """Its estimate or its count, if that is over the budget by so many standard errors."""
         found = filter(None, (self.estimate, self.counted))
-        return next((each for each in found if each.loss - errors * each.noise > budget), None)
+        return next((each for each in found if each.exceeds(budget, errors)), None)
 
 
 def class_budgets(worst: ClassLoss | None, budget: float) -> float:
@@ -58,39 +58,39 @@ def verdict_on(
     if unseen and not unseen.doubts and not held_out.proves(budget):
         main = unseen if held_out.doubts or unseen.proves(budget) else held_out
 
+    def verdict(name: str, reason: str, estimate: Estimate = main.estimate) -> Verdict:
+        return Verdict(name, budget, estimate, unit, reason)
+
+    def loses(estimate: Estimate) -> str:
+        return f"{estimate.loss:.2f} +/- {estimate.noise:.2f} {unit}"
+
     fallen = ""
     if (worst := (unseen or held_out).worst_class) and class_budgets(worst, budget) > 1:
         name = class_called(worst.label, class_names)
-        fallen = f"Class {name} fell {worst}; give more samples of it, or a smaller budget."
-
-    def verdict(name: str, reason: str, estimate: Estimate = main.estimate) -> Verdict:
-        return Verdict(name, budget, estimate, unit, " ".join(filter(None, [reason, fallen])))
-
-    is_over = main.estimate.loss > budget
-    if is_over and held_out.estimate.loss > budget:
-        return verdict(
-            OVER,
-            f"The budget of {budget:g} is not met: the best model that was found loses "
-            f"{main.estimate.loss:.2f} {unit}; {cause()}.",
+        fallen = f" Class {name} fell {worst}; give more samples of it, or a smaller budget."
+    missed = f"The budget of {budget:g} is not met"
+    if main.estimate.exceeds(budget) and held_out.estimate.loss > budget:
+        best = f"the best model that was found loses {loses(main.estimate)}"
+        return verdict(OVER, f"{missed}: {best}; {cause()}.{fallen}")
+    if unseen and (lost := unseen.past(budget, BEYOND_NOISE) or unseen.past(budget, 1)):
+        reason = (
+            f"The {unseen.kind} samples lose {loses(lost)}, past the budget of {budget:g}; give a "
+            f"validation split that is like them, or a smaller --accuracy-budget.{fallen}"
         )
-    if unseen:
-        clearly = unseen.past(budget, BEYOND_NOISE) or (main.estimate if is_over else None)
-        if lost := clearly or unseen.past(budget, 1):
-            reason = (
-                f"The {unseen.kind} samples lose {lost.loss:.2f} +/- {lost.noise:.2f} {unit}, past "
-                f"the budget of {budget:g}; give a validation split that is like them, or a "
-                "smaller --accuracy-budget."
-            )
-            return verdict(OVER, reason, lost) if clearly else verdict(UNPROVEN, reason)
+        return verdict(OVER if fallen or lost.exceeds(budget) else UNPROVEN, reason, lost)
+    if fallen:
+        return verdict(OVER, f"{missed}.{fallen}")
     reasons = [*main.doubts]
-    if output_error > max(_FAR_OFF, CLASS_BUDGETS * budget):
+    if held_out.estimate.loss > budget and main is held_out:
+        reasons.append(f"The loss may be over the budget, but within its noise; {cause()}.")
+    if not reasons and output_error > max(_FAR_OFF, CLASS_BUDGETS * budget):
         reasons.append(
             f"Few answers change, but the scores are off by {output_error:.0f}% of their "
             "variance; check that the samples cover every class."
         )
     if not reasons and not main.proves(budget):
         reasons.append(_too_noisy(main, budget))
-    return verdict(UNPROVEN if reasons or fallen else WITHIN, " ".join(reasons))
+    return verdict(UNPROVEN if reasons else WITHIN, " ".join(reasons))
 
 
 def _too_noisy(evidence: Evidence, budget: float) -> str:

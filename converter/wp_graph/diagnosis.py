@@ -4,11 +4,11 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from wp_common.losses import Parts, variance_lost
+from wp_common.losses import least_variance, variance_lost
 from wp_common.task import ANSWERS
 from wp_graph.executor import Arrays, fed, run_operator, walk
 from wp_graph.graph import AUDIO_FEATURES, Graph, Tensor
-from wp_graph.meanings import task_of
+from wp_graph.meanings import heads_of, task_of
 from wp_graph.operators import KINDS
 from wp_graph.parts import measured_parts
 from wp_graph.passes.edges import with_edges
@@ -24,7 +24,7 @@ class FakeQuantized:
     """A calibrated graph with its edges taken out, as the device has it, but still in float."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self.parts = with_edges(graph), measured_parts(graph)
+        self.graph = with_edges(graph)
         for op in self.graph.operators:
             op.pooling = None  # which would round the op's input
         made = [op.output for op in self.graph.operators if not KINDS[op.kind].keeps_grid]
@@ -48,26 +48,29 @@ class FakeQuantized:
 
 
 def output_error(
+    graph: Graph,
     meanings: Sequence[str],
     outputs: Sequence[np.ndarray],
     exact: Sequence[np.ndarray],
-    parts: Sequence[Parts] = (),
 ) -> float:
-    """Of the worst output, in percent of its variance. `parts` are the graph's `measured_parts`."""
-    rows = zip(outputs, exact, meanings, parts or [()] * len(exact), strict=True)
-    return max(variance_lost(a, b, meaning not in ANSWERS, own).loss for a, b, meaning, own in rows)
+    """Of a float graph's worst output, in percent of its variance."""
+    rows = zip(outputs, exact, meanings, measured_parts(graph), heads_of(graph), strict=True)
+    return max(
+        variance_lost(ours, theirs, meaning not in ANSWERS, parts, least_variance(head)).loss
+        for ours, theirs, meaning, parts, head in rows
+    )
 
 
 def blame_grid(graph: Graph, x: Sequence[np.ndarray], error: float = 0.0) -> str | None:
     """Names the worst int8 grid, if the grids explain much of `error`, an `output_error`."""
     simulated = FakeQuantized(graph)
-    graph, tensors = simulated.graph, simulated.tensors
+    tensors = simulated.tensors
     meanings = task_of(graph).meanings
     x = [array[:_SAMPLES] for array in x]
     exact = simulated.run(x)
 
     def error_with(rounded: Sequence[Tensor]) -> float:
-        return output_error(meanings, simulated.run(x, rounded), exact, simulated.parts)
+        return output_error(graph, meanings, simulated.run(x, rounded), exact)
 
     if (total := error_with(tensors)) < _MAIN_CAUSE * min(error, _RUINOUS):
         return None
@@ -81,16 +84,16 @@ def blame_grid(graph: Graph, x: Sequence[np.ndarray], error: float = 0.0) -> str
         )
     [worst] = tensors
     span = "{:.6g} to {:.6g}".format(*worst.range or ())
-    if worst in graph.inputs:
+    if worst in simulated.graph.inputs:
         return (
             f"the 256 steps of input '{worst.name}' ({span}) cannot hold it: clip its outliers, "
             "and give it a Normalization layer of its own"
         )
-    if worst in graph.outputs:
-        name = graph.output_names[graph.outputs.index(worst)]
+    if worst in simulated.graph.outputs:
+        name = graph.output_names[simulated.graph.outputs.index(worst)]
         return (
             f"the 256 steps of output '{name}' ({span}) cannot hold it: train on standardized "
-            "targets, and end the model with a Rescaling layer"
+            "targets and end the model with a Rescaling layer, or allow more"
         )
     return (
         f"the 256 steps after layer '{worst.name}' ({span}) cannot hold it: normalize what enters "

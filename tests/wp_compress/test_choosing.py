@@ -8,6 +8,7 @@ from keras import layers
 from scipy.special import expit, softmax
 
 from tests.helpers.support import chain
+from wp_common.data.samples import Samples
 from wp_compress.frontier import frontier
 from wp_compress.judge import Judge
 from wp_convert.schedule.prices import Price
@@ -43,7 +44,8 @@ def test_the_frontier_is_within_its_tie_break_of_an_exhaustive_search(seed):
 
 
 def judge(activation, exact, y):
-    return Judge(graph_of(chain((4,), layers.Dense(exact.shape[1], activation))), [exact], y)
+    graph = graph_of(chain((4,), layers.Dense(exact.shape[1], activation)))
+    return Judge(graph, Samples([np.zeros((len(exact), 4))], y), [exact])
 
 
 def task(classes, count=40_000):

@@ -62,6 +62,12 @@ def test_where_nothing_passes_the_least_harmful_is_tried_and_kept():
     assert search.best(tried, 1.0).choice is ladder.steps[-1]
 
 
+def test_blends_do_not_outweigh_a_real_loss():
+    near, far, kept = (trial(Ladder().steps[0], loss) for loss in (1.38, 2.98, 0.2))
+    near.on_blends, far.on_blends, kept.on_blends = (Estimate(each, 0) for each in (9, 3, 12))
+    assert search.best([far, near], 1.0) is near and search.best([far, near, kept], 1.0) is kept
+
+
 def test_noise_counts_against_a_trial_but_for_no_more_than_half_the_budget():
     step = Ladder().steps[0]
     assert trial(step, 0.8, 0.1).passes(1) and not trial(step, 0.8, 0.3).passes(1)

@@ -35,17 +35,20 @@ DOUBTED = shown(0, doubts=["Too few."])
         (shown(0.8), None, "within", ""),
         (shown(0.9), None, "unproven", "give about 4,000 samples"),
         (shown(0.999), None, "unproven", "a larger --accuracy-budget"),
-        (shown(1.1), None, "over", "loses 1.10 points; a cause."),
+        (shown(1.1), None, "unproven", "within its noise; a cause."),
+        (shown(1.3), None, "over", "loses 1.30 +/- 0.10 points; a cause."),
+        (shown(50, 49), None, "over", "loses 50.00"),  # a few samples, far off
         (DOUBTED, None, "unproven", "Too few."),
         (DOUBTED, DOUBTED, "unproven", "Too few."),
         (DOUBTED, shown(0.5), "within", ""),
         (DOUBTED, shown(0.95), "unproven", "too near"),
-        (DOUBTED, shown(1.05), "over", "test samples lose 1.05"),
+        (DOUBTED, shown(1.05), "unproven", "too near"),
+        (DOUBTED, shown(1.3), "over", "test samples lose 1.30"),
         (shown(0.9), shown(0.5), "within", ""),
         (shown(0.5), shown(1.05), "within", ""),
         (shown(0.5), shown(1.15), "unproven", "test samples lose 1.15"),
         (shown(0.5), shown(0.5, counted=Estimate(2, 0.3)), "over", "test samples lose 2.00"),
-        (shown(0.5, worst_class=ClassLoss(3, 99, 0.8, 0.6, 0.05)), None, "unproven", "Class 3"),
+        (shown(0.5, worst_class=ClassLoss(3, 99, 0.8, 0.6, 0.05)), None, "over", "Class 3"),
         (shown(0.5, worst_class=ClassLoss(3, 9, 0.8, 0.6, 0.15)), None, "within", ""),
     ],
 )
@@ -53,7 +56,7 @@ def test_the_rules(held_out, test, name, words):
     verdict = verdict_on(held_out, test, 1.0, "points", 2.0, lambda: "a cause")
     assert verdict.name == name and words in verdict.reason
     assert bool(verdict.reason) == (name != "within")
-    assert (verdict.estimate.loss > 1) == (name == "over")
+    assert verdict.estimate.exceeds(1) == (name == "over" and "Class" not in words)
 
 
 def test_scores_that_are_far_off_prove_nothing():
@@ -66,7 +69,7 @@ def softmax_of(*shape):
 
 
 def judged(logits, y=None):
-    return Judge(softmax_of(*logits.shape[1:]), [softmax(logits, axis=-1)], y)
+    return Judge(softmax_of(*logits.shape[1:]), Samples([logits], y), [softmax(logits, axis=-1)])
 
 
 def logits_of(y, classes=3):
@@ -76,7 +79,7 @@ def logits_of(y, classes=3):
 def test_a_smaller_budget_needs_more_samples():
     judge = judged(logits_of(np.arange(200) % 3))
     [doubt] = doubts_of(judge, 1, "held-out")
-    assert "200 held-out samples are too few" in doubt and "about 600 samples" in doubt
+    assert "200 held-out samples are too few" in doubt and "at least 300 samples" in doubt
     assert not doubts_of(judge, 2, "held-out")
 
 
@@ -95,7 +98,7 @@ def is_learnt(margins, unseen=None, y=None, graph=None):
 
     graph, train = graph or softmax_of(2), samples(margins, y)
     exact, other = predict(graph, train.x), None if unseen is None else samples(unseen)
-    return seem_learnt(Judge(graph, exact, y), graph, exact, Data(train), other)
+    return seem_learnt(Judge(graph, train, exact), graph, exact, Data(train), other)
 
 
 def test_samples_that_keep_away_from_the_border_are_taken_for_learnt():

@@ -11,7 +11,8 @@ import tensorflow as tf
 
 from wp_common import WeightPoolError
 from wp_common.errors import warn
-from wp_common.sampling import Reservoir
+from wp_common.glitches import sound_rows
+from wp_common.sampling import Reservoir, extreme_rows
 from wp_graph.diagnosis import FakeQuantized
 from wp_keras.calibration import calibrate
 from wp_keras.graphs.equivalence import require_faithful
@@ -20,7 +21,7 @@ from wp_keras.graphs.tracing import trace
 from wp_keras.ranges import keepers_of, store_task
 from wp_keras.training.onednn import suggest_onednn
 from wp_keras.training.review import blame_frozen, findings, task_of_fit
-from wp_keras.untrained import checked_wrappers, cluster
+from wp_keras.untrained import adopt_pool, checked_wrappers, pool_of
 from wp_keras.wrapper import FROZEN
 
 _REVIEWED_SAMPLES = 512
@@ -45,6 +46,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
             nearer to take an index. It grows from 0.
         fixed_share: The last part of the run, in which no index changes.
         calibration_samples: How many samples are kept. None is saved.
+        keep_glitches: Let every sample set the ranges, even one with a stray value.
         seed: For the clustering.
     """
 
@@ -55,6 +57,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
         hysteresis: float = 0.0,
         fixed_share: float = 0.1,
         calibration_samples: int = 2048,
+        keep_glitches: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -64,6 +67,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
             )
         self.pull, self.hysteresis, self.fixed_share = pull, hysteresis, fixed_share
         self.calibration_samples, self.seed = calibration_samples, seed
+        self.keep_glitches = keep_glitches
         self._kept = Reservoir(calibration_samples, seed)
         self._stale = False
         self._train: Any = None  # the model's own functions, which this callback stands before
@@ -112,8 +116,9 @@ class WeightPoolCallback(keras.callbacks.Callback):
         if getattr(self.model.optimizer, "use_ema", False):  # fit has just swapped the weights
             self._stale = bool(self._kept)
             self._settle()
-        if self._kept and not getattr(self.model, "is_distilling", False):
-            x, y = self._split(self._kept.samples(_REVIEWED_SAMPLES))
+        samples = self._sound_samples(warns=True)[0] if self._kept else []
+        if samples and not getattr(self.model, "is_distilling", False):
+            x, y = self._split([each[:_REVIEWED_SAMPLES] for each in samples])
             store_task(self.model, task_of_fit(self.model, x, y))
             if found := findings(self.model, self._start, x, y):
                 self._report(found)
@@ -130,7 +135,8 @@ class WeightPoolCallback(keras.callbacks.Callback):
         for batch in batches:
             self._remember(batch)
         if self._steps_taken == 0 and not all(wrapper.clustered for wrapper in self._wrappers):
-            cluster(self.model, self._split(self._kept.samples())[0], seed=self.seed)
+            adopt_pool(self.model, pool_of(self.model, graph_of(self.model), self.seed))
+            self._calibrate(batch_norm=True)
         elif self._steps_taken in (4, 16, 64, 256):  # activations move fastest at the start
             self._calibrate(batch_norm=False)
         self._steer()
@@ -187,8 +193,18 @@ class WeightPoolCallback(keras.callbacks.Callback):
         count = len(self._traced.inputs)
         return arrays[:count], arrays[count:]
 
+    def _sound_samples(self, warns: bool = False) -> list[list[np.ndarray]]:
+        """The fair draw and the extremes, each with inputs and targets, but with no glitches."""
+        parts = [self._kept.samples(), self._kept.extremes]
+        if not self.keep_glitches:
+            inputs, targets = zip(*map(self._split, parts), strict=True)
+            pairs = zip(parts, sound_rows(inputs, targets, warns), strict=True)
+            parts = [[array[rows] for array in part] for part, rows in pairs]
+        rare = extreme_rows(parts[1])
+        return [parts[0], [array[rare] for array in parts[1]]]
+
     def _calibrate(self, batch_norm: bool) -> None:
-        x, extremes = (self._split(each)[0] for each in (self._kept.samples(), self._kept.extremes))
+        x, extremes = (self._split(each)[0] for each in self._sound_samples())
         calibrate(self.model, x, batch_norm, extremes=extremes)
 
     def _report(self, found: list[str]) -> None:

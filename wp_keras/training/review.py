@@ -7,12 +7,13 @@ import keras
 import numpy as np
 
 from wp_common.data.loading import conform_labels
-from wp_common.losses import Parts, points_lost, variance_lost
+from wp_common.losses import Parts, least_variance, points_lost, variance_lost
 from wp_common.task import ANSWERS, NUMBERS, Task, answer_kind, answers, labels_of
 from wp_graph.diagnosis import FakeQuantized, blame_bits, blame_grid, output_error
 from wp_graph.executor import predict
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, implied_task, task_of
+from wp_graph.parts import measured_parts
 from wp_keras.graphs.importing import graph_of
 from wp_keras.wrapper import wrappers_of
 
@@ -45,17 +46,18 @@ def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> l
     simulated = FakeQuantized(graph := graph_of(model))
     meanings, own = task_of(graph).meanings, simulated.run(x)
     rounded = simulated.run(x, simulated.tensors)
-    for meaning, ours, exact, parts in zip(meanings, rounded, own, simulated.parts, strict=True):
-        if lost := _rounding_loss(meaning, ours, exact, parts):
+    parts = measured_parts(graph)
+    for output in zip(meanings, heads_of(graph), rounded, own, parts, strict=True):
+        if lost := _rounding_loss(*output):
             return [f"On the device {lost}; {blame_grid(graph, x)}."]
     if start is None or len(y) != len(meanings):
         return []
     before, after = predict(start, x), predict(graph, x)
-    for each in zip(meanings, before, after, y, simulated.parts, strict=True):
+    for each in zip(meanings, before, after, y, parts, strict=True):
         if lost := _training_loss(*each):
             cause = (
                 blame_frozen(model)
-                or blame_grid(graph, x, output_error(meanings, after, before, simulated.parts))
+                or blame_grid(graph, x, output_error(graph, meanings, after, before))
                 or blame_bits(graph)
                 or "give it more terms or epochs, or let wp-convert --data choose the terms"
             )
@@ -63,8 +65,10 @@ def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> l
     return []
 
 
-def _rounding_loss(meaning: str, ours: np.ndarray, exact: np.ndarray, parts: Parts) -> str | None:
-    error = variance_lost(ours, exact, meaning not in ANSWERS, parts).loss
+def _rounding_loss(
+    meaning: str, head: str, ours: np.ndarray, exact: np.ndarray, parts: Parts
+) -> str | None:
+    error = variance_lost(ours, exact, meaning not in ANSWERS, parts, least_variance(head)).loss
     if error <= _WORRYING:
         return None
     if meaning not in ANSWERS:

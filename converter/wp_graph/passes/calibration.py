@@ -18,6 +18,8 @@ from wp_graph.quantization import Quantization, search_levels, search_range
 
 _SAMPLES, _SAMPLES_IN_RUNS = 512, 4096  # those that follow on are much alike
 _MAX_VALUES = 1 << 24  # of one tensor at a time, which bounds the memory used
+_FAULT_SIZE = 2  # times a normal deviation; more room would leave too few steps for its square
+_STRETCH = 1.2  # of normal samples, since one that is clipped on the way is a false alarm
 _COMMUTE_WITH_CLIP = (
     *("RESHAPE", "RESCALE", "TRANSPOSE", "PAD", "STRIDED_SLICE"),
     *("MAX_POOL_2D", "REDUCE_MAX", "RESIZE_NEAREST_NEIGHBOR"),
@@ -42,6 +44,10 @@ def calibration_samples(
 
 def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarray] = ()) -> None:
     tensors = calibration_samples(graph, x, extremes)
+    # An anomaly score may have only normal samples, so a second copy of them stands in for faults.
+    deviations = [*filter(None, (parts.deviation_behind(graph, y) for y in graph.outputs))]
+    if deviations:
+        tensors = {tensor: _with_stretched_copy(x) for tensor, x in tensors.items()}
     for tensor, values in tensors.items():
         tensor.range = _extremes(tensor.name, values)
 
@@ -56,7 +62,10 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
                 widest[op.layer] = {"input_scale": grid.scale, "levels": levels}
             op.pooling = dataclasses.replace(op.pooling, **widest[op.layer])
         values = run_operator(op, operands)
-        op.output.range = _range_of(graph, op, values, is_answer=op in last_steps)
+        if op.output in deviations:
+            normal = values[: len(values) // 2]
+            values = np.concatenate([normal, _FAULT_SIZE * normal])
+        op.output.range = _range_of(graph, op, values, op in last_steps or bool(deviations))
         if inside := KINDS[op.kind].inner_range(op, operands):
             op.output.inner_range = _extremes(op.layer, np.array(inside, np.float32))
         if op.kind == "CLIP":
@@ -75,6 +84,10 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
     _fit_to_saved_model(graph.activations())
 
 
+def _with_stretched_copy(x: np.ndarray) -> np.ndarray:
+    return np.concatenate([x, x + (_STRETCH - 1) * (x - x.mean(axis=0))])
+
+
 def _fit_to_saved_model(tensors: list[Tensor]) -> None:
     """It holds ranges in float32, and only so many. Those of channels are merged or dropped."""
     spare = MAX_TENSORS - len(tensors) - sum(t.inner_range is not None for t in tensors)
@@ -88,11 +101,11 @@ def _fit_to_saved_model(tensors: list[Tensor]) -> None:
             tensor.channel_ranges = ()
 
 
-def _range_of(graph: Graph, op: Operator, values: np.ndarray, is_answer: bool) -> Range:
+def _range_of(graph: Graph, op: Operator, values: np.ndarray, keeps_extremes: bool) -> Range:
     low, high = _extremes(op.layer, values)
     if known := KINDS[op.kind].output_range(op):
         return known
-    if is_answer:  # the extremes matter most
+    if keeps_extremes:
         return low, high
     readers = graph.readers(op.output)
     if len(readers) == 1 and (reach := KINDS[readers[0].kind].reach):

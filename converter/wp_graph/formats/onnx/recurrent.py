@@ -4,15 +4,46 @@ from typing import Any
 
 import numpy as np
 
+from wp_common.worker import WorkerFailed
+from wp_graph.executor import Arrays
 from wp_graph.formats.importing import filters, moves, transposes
-from wp_graph.formats.importing.importer import View
+from wp_graph.formats.importing.importer import View, op_refusal
 from wp_graph.formats.importing.transposes import Value
 from wp_graph.formats.importing.walking import Node
 from wp_graph.formats.onnx.moves import NODES
+from wp_graph.formats.onnx.reading import OnnxModel
+from wp_graph.graph import Tensor
 from wp_graph.recurrence.cells import BLOCKS, Cell
+from wp_graph.recurrence.fed_back import WITHOUT_FED_BACK_STATE
 
+_SECONDS = 30
 _BLOCKS = {"LSTM": "iofc", "GRU": "zrh", "RNN": "h"}  # of rows, in ONNX's order
 _USUAL = {"LSTM": ["sigmoid", "tanh", "tanh"], "GRU": ["sigmoid", "tanh"], "RNN": ["tanh"]}
+
+
+def require_whole_sequences(model: OnnxModel, x: Arrays) -> None:
+    """Each recurrent node of a traced model must see all its steps in one sample."""
+    for number, op in enumerate(model.operators):
+        if op.kind not in _BLOCKS:
+            continue
+        if any(state.name and state.data is None for state in op.inputs[5:7]):
+            cause = "its state is computed or fed back by the caller, which is not supported yet"
+            raise op_refusal(model.place(op, number), cause, WITHOUT_FED_BACK_STATE)
+        if op.inputs[0].shape[0] == 1 and _steps_follow_batch(model, x, op.inputs[0]):
+            cause = "its time runs along the input's first axis, where the batch must be"
+            raise op_refusal(model.place(op, number), cause, "export it with batch_first=True")
+
+
+def _steps_follow_batch(model: OnnxModel, x: Arrays, sequence: Tensor) -> bool:
+    """Whether it gets a second step when the inputs get a second row on their free first axes."""
+    doubled = [
+        np.repeat(each[0].reshape(tensor.shape), 2 if 0 in tensor.free_axes else 1, axis=0)[None]
+        for tensor, each in zip(model.inputs, x, strict=True)
+    ]
+    try:
+        return model.run(doubled, [sequence], _SECONDS)[0].shape[1] > 1
+    except WorkerFailed:  # so that axis is not really free
+        return False
 
 
 def _cell(n: Node, directions: int) -> Cell:

@@ -22,6 +22,7 @@ def translate(model: Any, x: Arrays, channels_last: bool) -> tuple[Walk, Tensors
     model = live_nodes(model)
     require_known(model, (*NODES, *ONLY_IN_CHAINS))
     theirs = trace(model, x)
+    recurrent.require_whole_sequences(model, x)
     model = live_nodes(with_chains_joined(model))
     require_known(model, NODES)
     if channels_last:
