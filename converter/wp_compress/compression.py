@@ -9,7 +9,8 @@ import numpy as np
 
 import wp_keras
 from wp_common.data.loading import Data
-from wp_common.errors import warn
+from wp_common.errors import WeightPoolError, warn
+from wp_common.losses import BEYOND_NOISE
 from wp_common.progress import log_stage
 from wp_common.task import Task
 from wp_compress import search
@@ -45,6 +46,7 @@ from wp_keras.recurrence import no_training
 from wp_keras.wrapper import wrappers_of
 
 _DEFAULT_EPOCHS = 10
+_RUINOUS_LOSS = 3.0  # budgets, in a model that was pooled before and so has none
 
 
 def compress(model: Any, data: Any, **options: Any) -> Compressed:
@@ -217,11 +219,15 @@ def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
     graph = trained_graph(pooled)
     result = Compressed(pooled, convert_with(graph, options), was_float=False, changed=changes)
     kind = "test" if data.test else "validation" if data.validation else "training"
-    result.compare(given, task, data.testing, kind)
+    judge, outputs = result.compare(given, task, data.testing, kind)
 
     def cause() -> str:
         blamed = blame_bits(graph) or blame_grid(graph, split.fitting.x, result.output_error)
         return blamed or "give --epochs, so that it is tuned and calibrated on this data"
 
-    result.warn_if_much_is_lost(task, cause)
+    if lost := Evidence.of(kind, judge, outputs, changes, ()).past(_RUINOUS_LOSS, BEYOND_NOISE):
+        message = f"Converting loses {lost.loss:.1f} {judge.unit} against Keras; {cause()}."
+        if not (changes or options.activation_bits):
+            raise WeightPoolError(f"{message} To convert it anyway, leave out --data.")
+        warn(message)  # the user asked for that change
     return result

@@ -1,7 +1,6 @@
 """What `compress` returns: the model, and how it compares with the one that was given."""
 
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,6 @@ from wp_compress.denoising import decibels_lost
 from wp_compress.judge import Judge, Outputs
 from wp_compress.sample_checks import named, rare_classes
 from wp_compress.source_model import SourceModel
-from wp_compress.verdict import class_budgets
 from wp_convert import Conversion
 from wp_convert.report.page import for_notebook, html_report
 from wp_graph.diagnosis import output_error
@@ -30,7 +28,6 @@ from wp_graph.formats.tflite import read_model
 from wp_runtime.feeding import clipped_share
 
 _MAX_COMPARED = 10_000
-_WORRYING_LOSS = 3.0  # points, or percent of the variance
 
 
 @dataclass(repr=False)
@@ -153,32 +150,16 @@ class Compressed:
             return
         self.classes = class_losses(before, after, before if scored is None or y is None else y)
         self.worst_class = worst = max(self.classes, key=lambda each: each.loss - each.noise)
+        names = self.conversion.report.class_names
         if worst.loss > 0:
             of_what = " that the given model puts in it" if scored is None else ""
-            self.summary += f"Class {self._called(worst)} lost most: {worst}{of_what}.\n"
+            self.summary += (
+                f"Class {class_called(worst.label, names)} lost most: {worst}{of_what}.\n"
+            )
         if judged and (rare := rare_classes(judged)):
-            names = self.conversion.report.class_names
             self.summary += f"Too few samples to judge {named(rare, judged.counts, names)}.\n"
         elif worst.loss <= 0:
             self.summary += "No class lost beyond its noise.\n"
-
-    def _called(self, loss: ClassLoss) -> str:
-        return class_called(loss.label, self.conversion.report.class_names)
-
-    def warn_if_much_is_lost(self, task: Task, cause: Callable[[], str]) -> None:
-        """For a model that was pooled before, and so has no budget."""
-        worst = self.worst_class
-        if self.accuracy is not None and worst and class_budgets(worst, 1) > 1:
-            warn(
-                f"Class {self._called(worst)} fell {worst}; give more samples of it, and --epochs."
-            )
-        if self.accuracy_before is not None and self.accuracy is not None:
-            if (lost := 100 * (self.accuracy_before - self.accuracy)) > _WORRYING_LOSS:
-                warn(f"The model lost {lost:.1f} points of accuracy; {cause()}.")
-            if {*task.meanings} <= {*ANSWERS}:
-                return
-        if self.output_error > _WORRYING_LOSS:
-            warn(f"The output is off by {self.output_error:.1f}% of its variance; {cause()}.")
 
     def rule(self, verdict: Verdict) -> None:
         self.verdict = verdict

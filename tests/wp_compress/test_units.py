@@ -9,7 +9,7 @@ import wp_runtime
 from benchmarks.sensors import machine, with_score
 from tests.fuzzers.originals import as_tflite
 from tests.helpers.support import chain
-from wp_common import WeightPoolWarning
+from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.losses import variance_lost
 from wp_compress import compress
 
@@ -106,3 +106,10 @@ def test_a_given_files_own_rounding_is_named_as_the_cause(tmp_path):
     (path := tmp_path / "int8.tflite").write_bytes(*as_tflite(model, ["int8"], [NOISE[:200]]))
     with pytest.warns(WeightPoolWarning, match="not met.*the given model's own int8 rounding"):
         compress(path, NOISE, epochs=0)
+
+
+def test_a_pooled_model_that_converting_ruins_on_the_data_is_refused():
+    pooled = compress(through(np.tri(16), 16), 0.7 * NOISE, terms=5, epochs=0).pooled
+    assert compress(pooled, 0.7 * NOISE).verdict is None
+    with pytest.raises(WeightPoolError, match=r"loses .* against Keras.*leave out --data"):
+        compress(pooled, NOISE + 2)

@@ -127,7 +127,8 @@ def _input(declared: onnx.ValueInfoProto) -> Tensor:
     if len(sizes) > 1 and sizes[0] > 1:
         raise WeightPoolError(
             f"Input {name!r} has a batch of {sizes[0]} on its first axis; export the model with "
-            "one sample as its example, and any recurrent layer with batch_first=True."
+            "one sample as its example, and any recurrent layer with batch_first=True. A state "
+            "that is fed back is not supported yet."
         )
     dtype = onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type).name
     free = tuple(axis for axis, size in enumerate(sizes) if size < 1)
