@@ -9,6 +9,7 @@ from wp_common.units import MAX_UNITS, OTHER_UNITS, is_border, unit_blocks
 
 Parts = Sequence[np.ndarray]  # of an output; each has places among its values, as [cell, channel]
 BEYOND_NOISE = 2.0  # standard errors
+_MOST_NOISE = 0.75  # of a squared error, which is real even if one sample has it all
 _NOTABLE_WEIGHT = 2.0  # of a class
 _MOSTLY_EMPTY = 0.8  # of the cells of a detector
 
@@ -21,8 +22,12 @@ class Estimate(NamedTuple):
         return Estimate(self.loss / unit, self.noise / unit)
 
     def exceeds(self, budget: float, errors: float = BEYOND_NOISE) -> bool:
-        """By so many standard errors, as a ratio: a few large errors are also a large noise."""
-        return self.loss > budget and self.loss * np.exp(-errors * self.noise / self.loss) > budget
+        """By so many standard errors, as a ratio: a few large errors are also a large noise.
+
+        One changed answer is less than its noise, and so shows nothing.
+        """
+        loss, noise = self
+        return bool(loss > noise and loss / np.exp(errors * noise / loss) > budget)
 
 
 class ClassLoss(NamedTuple):
@@ -89,7 +94,7 @@ def variance_lost(
         own, spread = ((each[:, places] / variance).mean(axis=(1, 2)) for each in (errors, spreads))
         # The variance comes from the same samples, and has noise too.
         noise = np.std(own - own.mean() * spread) / np.sqrt(len(own))
-        return Estimate(float(100 * own.mean()), float(100 * noise))
+        return Estimate(float(100 * own.mean()), float(100 * min(noise, _MOST_NOISE * own.mean())))
 
     return max(lost(*each) for each in _spreads(exact, has_units, parts))
 

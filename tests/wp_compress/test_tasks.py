@@ -170,7 +170,7 @@ def test_the_reservoir_is_fair_and_keeps_the_extremes():
         kept.add([batch])
     [drawn] = kept.samples()
     assert len(np.unique(drawn)) == 500 and 9000 < np.median(drawn) < 11_000
-    assert kept.extremes[0].ravel().tolist() == [-1e6, 19_999]
+    assert np.sort(kept.extremes[0].ravel()).tolist() == [-1e6, *range(8), *range(19_991, 20_000)]
 
 
 def test_ranges_cover_data_that_comes_in_order():

@@ -38,6 +38,7 @@ DOUBTED = shown(0, doubts=["Too few."])
         (shown(1.1), None, "unproven", "within its noise; a cause."),
         (shown(1.3), None, "over", "loses 1.30 +/- 0.10 points; a cause."),
         (shown(50, 49), None, "over", "loses 50.00"),  # a few samples, far off
+        (shown(0.5), shown(0.5, counted=Estimate(10, 10.7)), "within", ""),  # one answer of ten
         (DOUBTED, None, "unproven", "Too few."),
         (DOUBTED, DOUBTED, "unproven", "Too few."),
         (DOUBTED, shown(0.5), "within", ""),
