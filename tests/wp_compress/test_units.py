@@ -102,7 +102,9 @@ def test_fixed_terms_hold_out_enough_for_a_verdict():
 
 def test_a_given_files_own_rounding_is_named_as_the_cause(tmp_path):
     keras.utils.set_random_seed(0)
-    model = chain((16,), layers.Dense(2), layers.Rescaling([100.0, 1.0]))
+    x = keras.Input((16,))
+    boxes, scores = (layers.Dense(3, "sigmoid")(x) for _ in range(2))
+    model = keras.Model(x, layers.Concatenate()([48 * boxes, scores]))
     (path := tmp_path / "int8.tflite").write_bytes(*as_tflite(model, ["int8"], [NOISE[:200]]))
     with pytest.warns(WeightPoolWarning, match="not met.*the given model's own int8 rounding"):
         compress(path, NOISE, epochs=0)
