@@ -72,7 +72,8 @@ def convert(
 
     The arguments are those of `wp-convert`. A model that does not fit is refused.
     """
-    arguments = dict(locals())  # which have the names of the record's fields
+    arguments = dict(locals())  # which have the names of the record's fields, but for one
+    arguments["columns"] = arguments.pop("channel_names")
     return convert_with(arguments.pop("model"), Options(**arguments))
 
 
