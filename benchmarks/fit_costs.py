@@ -10,6 +10,7 @@ import argparse
 import dataclasses
 import hashlib
 import json
+import math
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -26,9 +27,9 @@ from wp_common.files import write_files
 from wp_common.progress import progress
 from wp_convert.lower.calls import Step
 from wp_convert.lower.cost import costs_of, schedules
-from wp_convert.lower.depthwise import depthwise_steps
 from wp_convert.lower.flash import MEASURED
 from wp_convert.lower.kernel_model import LoopCounts, count_events
+from wp_convert.lower.lowering import LOWERINGS
 from wp_convert.lower.steps import SUPPORTED, steps_of
 from wp_convert.targets import BOARDS, F207, FIRMWARE_BOARDS, MODELLED_CORES, Board, Core
 from wp_graph.graph import Graph
@@ -46,7 +47,7 @@ _MAX_WORK = 600_000  # multiply-adds, to keep the run to minutes
 
 class Case(NamedTuple):
     graph: Graph
-    way: int | None = None  # which of a depthwise layer's kernels and tiles
+    way: int | None = None  # which of an int8 layer's kernels and tiles
     board: Board = F207  # for which its steps are built
 
     def events(self, core: Core = F207.core) -> LoopCounts:
@@ -64,7 +65,8 @@ class Case(NamedTuple):
         return harness.one_step(self._step(), inputs)
 
     def _step(self) -> Step:
-        ways = list(depthwise_steps(self.graph.operators[0], harness.M4))
+        [op] = self.graph.operators
+        ways = list(LOWERINGS[op.kind].kernels(op, harness.M4))
         return ways[(self.way or 0) % len(ways)]
 
 
@@ -132,6 +134,22 @@ def depthwise_case(rng: np.random.Generator) -> Case:
     return Case(synthetic.weighted_layer(rng, *layer), way)
 
 
+def thin_case(rng: np.random.Generator) -> Case:
+    """A 1x1 layer of a MobileNet."""
+    channels, filters = (int(rng.integers(4, rng.choice([24, 64, 200]))) for _ in range(2))
+    side = min(
+        int(rng.choice([3, 6, 12, 24])), math.isqrt(_MAX_WORK // 4 // channels // filters) + 1
+    )
+    w, zero_points = (
+        Window.over((side, side, channels), filters, (1, 1)),
+        (0, int(rng.choice([-128, 5]))),
+    )
+    layer = synthetic.weighted_layer(
+        rng, w, zero_points=zero_points, fused=0, short=rng.random() < 0.8
+    )
+    return Case(layer, int(rng.integers(100)))
+
+
 def cases(rng: np.random.Generator) -> Iterator[Case]:
     seen = Counter[str]()
     for number in range(_POOLED_CASES + _SPARE_CASES):
@@ -158,6 +176,8 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
             yield Case(synthetic.plain_layer(rng, kind, *sizes, usual=True))
     for _ in range(24 * _CASES_PER_OP):
         yield depthwise_case(rng)
+    for _ in range(4 * _CASES_PER_OP):
+        yield thin_case(rng)
     for kind in ("MAX_POOL_2D", "AVERAGE_POOL_2D", "ADD", "", ""):
         for _ in range(2 * _CASES_PER_OP):
             side, filters, size = (

@@ -76,7 +76,7 @@ def standalone(
 
 
 def one_step(step: Step, inputs: list[np.ndarray]) -> Listing:
-    """The same for one way to run a depthwise op."""
+    """The same for one way to run an int8 op."""
     graph = Graph([step.op.source], [step.op], [step.output])
     layout = Layout(graph, {}, M4, 1 << 30)
     [stage] = layout.stages

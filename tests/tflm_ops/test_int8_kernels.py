@@ -13,6 +13,7 @@ from benchmarks.synthetic import (
 )
 from tests.helpers.sweep import assert_on_all_cores, random_depthwise
 from wp_convert.lower.depthwise import depthwise_steps
+from wp_convert.lower.ops.filters import convolution
 from wp_convert.lower.steps import SUPPORTED, steps_of
 from wp_convert.targets import BOARDS
 from wp_graph.formats.tflite import read_model, write_model
@@ -79,6 +80,47 @@ def test_every_way_to_run_a_depthwise_layer_gives_the_bytes_of_tflm():
         expected += run_in_tflm(write_model(graph), [x]) * len(ways)
         functions += [way.calls[0].function for way in ways]
     assert set(functions) == {f"depthwise{kind}" for kind in ("", "_paired", "_3x3", "_small")}
+    assert_on_all_cores(programs, expected)
+
+
+def test_first_and_thin_layers_give_the_bytes_of_tflm_with_any_spare_scratch():
+    rng, programs, expected = np.random.default_rng(7), [], []
+    for seed in range(40):
+        image, filters = (
+            rng.integers(1, 20, 2).tolist(),
+            int(rng.integers(1, 90 if seed % 2 else 20)),
+        )
+        if seed % 2:
+            w = Window.over(
+                (*image, int(rng.integers(1, 280 if seed % 8 == 1 else 60))), filters, (1, 1)
+            )
+        else:
+            w = Window.over(
+                (*image, int(rng.integers(1, 5))), filters, (3, 3), (1 + seed % 4 // 2,) * 2
+            )
+        zero_points = [int(rng.choice([-128, rng.integers(-128, 128)])) for _ in range(2)]
+        shape, is_extreme = (filters, w.height, w.width, w.channels), seed % 3 == 0
+        weights = rng.choice([-128, 127], shape) if is_extreme else None
+        graph = weighted_layer(rng, w, "CONV_2D", weights, zero_points, 0, seed % 7 > 0)
+        [x] = random_inputs(rng, graph)
+        x = np.where(x < -100, -128, 127).astype(np.int8) if is_extreme else x
+        ways = list(convolution(graph.operators[0], harness.M4))
+        programs.append(harness.one_step(ways[seed % len(ways)], [x]))
+        expected += run_in_tflm(write_model(graph), [x])
+    assert_on_all_cores(programs, expected)
+
+
+def test_whole_depthwise_windows_give_the_bytes_of_tflm_for_any_number_of_channels():
+    rng, programs, expected = np.random.default_rng(8), [], []
+    for channels in range(4, 20):
+        image = (*rng.integers(8, 16, 2).tolist(), channels)
+        strides, dilations = rng.integers(1, 3, (2, 2)).tolist()
+        w = Window.over(image, channels, (3, 3), strides, dilations)
+        graph = weighted_layer(rng, w, "DEPTHWISE_CONV_2D")
+        x = random_inputs(rng, graph)
+        programs.append(harness.one_step(list(depthwise_steps(graph.operators[0]))[-1], x))
+        expected += run_in_tflm(write_model(graph), x)
+    assert all("kWholeWindows" in program.source for program in programs)
     assert_on_all_cores(programs, expected)
 
 

@@ -117,9 +117,9 @@ def window_of(op: Operator) -> Window:
     return op.options.get(WINDOW) or Window.of(op)
 
 
-def requantizing(step: Step, pairs: int = 0) -> Step:
-    """With the loop for so many pairs of pixels at a time, or else for one pixel."""
-    loop = requantizer(has_short_factors(step.op), step.op.output.zero_point, pairs)
+def requantizing(step: Step) -> Step:
+    """With the loop for one pixel."""
+    loop = requantizer(has_short_factors(step.op), step.op.output.zero_point)
     step.loops = frozenset({loop})
     return step
 

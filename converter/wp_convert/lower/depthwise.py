@@ -35,10 +35,6 @@ _CALL_CYCLES, _FLASH_CYCLES = 65, 13  # of wp_filter_fours, and of the weights o
 _SCRATCH_SIZES = (4096, 2048, 1024, 512)  # larger tiles gain only a percent or two
 
 
-def depthwise_step(op: Operator, board: Board = F207) -> Step:
-    return min(depthwise_steps(op, board), key=lambda step: cycles_of(step.events, board))
-
-
 def depthwise_steps(op: Operator, board: Board = F207) -> Iterator[Step]:
     """One for each kernel that can run it."""
     w = window_of(op)
@@ -46,12 +42,13 @@ def depthwise_steps(op: Operator, board: Board = F207) -> Iterator[Step]:
     if not has_short_factors(op):
         return
     if w.channels >= _PACKED and 1 < w.taps <= _MAX_PAIRED_TAPS and op.filter_rows().min() > -128:
+        scales = filter_scales(op, 0)
         for most in _SCRATCH_SIZES:
-            yield from _paired(op, w, most, board, "depthwise_paired")
+            yield from _paired(op, w, scales, most, board, "depthwise_paired")
             if board.core.has_dsp and (*w[6:12], w.filters) == (3, 3, 1, 1, 1, 1, w.channels):
-                yield from _paired(op, w, most, board, "depthwise_3x3")
+                yield from _paired(op, w, scales, most, board, "depthwise_3x3")
     rectified = (op.inputs[0].zero_point, *OutputRange.of(op)) == (-128, -128, -128, 127)
-    if rectified and w.filters == w.channels and not w.channels % 4 and w.taps <= 0xFFFF:
+    if rectified and w.filters == w.channels and w.channels >= _PACKED and w.taps <= 0xFFFF:
         spans = list(itertools.product(_spans(w), _spans(w.transposed())))
         if all(0 < down.taps * across.taps <= _MAX_FEW_TAPS for down, across in spans):
             yield dataclasses.replace(_small(op, w, spans), kernel="small")
@@ -101,44 +98,50 @@ def _spans(w: Window) -> list[_Span]:
 
 
 def _small(op: Operator, w: Window, spans: list[tuple[_Span, _Span]]) -> Step:
-    fours, blocks, events = w.channels // 4, [], Counter[str]()
+    fours, blocks, events = -(-w.channels // 4), [], Counter[str]()
     inputs = [w.stride_x * w.channels, w.stride_y * w.in_width * w.channels]
     outputs = [w.channels, w.out_width * w.channels]
     for down, across in spans:
         order = 1 if across.length >= down.length else -1
         length, runs = (across.length, down.length)[::order]
-        by_pixel = fours * (_CALL_CYCLES + _FLASH_CYCLES) < length * (
-            _CALL_CYCLES + fours * _FLASH_CYCLES
-        )
+        calls = fours * (_CALL_CYCLES + _FLASH_CYCLES)
+        by_pixel = w.channels % 4 or calls < length * (_CALL_CYCLES + fours * _FLASH_CYCLES)
+        is_whole = by_pixel and w[6:8] == (down.taps, across.taps) == (3, 3)
+        loop = "WholeWindows" if is_whole else "ByPixel" if by_pixel else "ByChannel"
         blocks.append(
             (
                 (down.first_input * w.in_width + across.first_input) * w.channels,
                 (down.first * w.out_width + across.first) * w.channels,
                 *(inputs[::order], outputs[::order], length, runs),
                 *(down.first_tap * w.width + across.first_tap, down.taps, across.taps),
-                str(by_pixel).lower(),
+                f"wp::PixelBlock::k{loop}",
             )
         )
-        events.update(small_block=1, small_tap=down.taps * across.taps, small_run=runs)
+        rounds, taps = fours * runs * length, down.taps * across.taps
+        if is_whole:
+            events.update(whole_four=fours, whole_run=fours * runs, whole_window=rounds)
+            continue
+        events.update(small_block=1, small_tap=taps, small_run=runs)
+        events.update(small_output=4 * rounds, small_product=4 * rounds * taps)
         events["small_call"] += runs * (fours if by_pixel else length)
         events["small_fetch"] += runs * fours * (1 if by_pixel else length) * (fours > 1)
-    events.update(small_output=op.output.size, small_product=w.taps_inside() * w.channels)
+    channels = np.minimum(4 * np.arange(fours), w.channels - 4)[:, None] + np.arange(4)
     offsets, factors = filter_scales(op)[:2]
-    lines = np.stack([factors, offsets], axis=1).astype(np.uint32)
-    weights = op.filter_rows().reshape(-1, 4, w.taps).transpose(0, 2, 1)
+    lines = np.stack([factors, offsets], axis=1)[channels].astype(np.uint32)
+    weights = op.filter_rows()[channels].transpose(0, 2, 1)
     fields = (w, weights, lines, Structs("PixelBlock", blocks, _BLOCK_BYTES), len(blocks))
     pointers = At(op.inputs[0]), At(op.output)
     return single_call(op, "depthwise_small", Struct("SmallDepthwise", fields), *pointers, **events)
 
 
 def _paired(
-    op: Operator, upright: Window, most: int, board: Board, function: str
+    op: Operator, upright: Window, scales: object, most: int, board: Board, function: str
 ) -> Iterator[Step]:
     x = op.inputs[0]
     weights = op.filter_rows().reshape(-1, upright.height, upright.width)
     inputs = [upright.in_width * upright.channels, upright.channels]
     outputs = [upright.out_width * upright.filters, upright.filters]
-    scales, rectified = filter_scales(op, 0), op.output.zero_point == -128
+    rectified = op.output.zero_point == -128
     kind = "paired" if function == "depthwise_paired" else "nine"
     for w, kernel, order in (
         (upright, weights, 1),

@@ -16,7 +16,7 @@ from wp_convert.lower.tables import column
 from wp_convert.targets import Core
 from wp_graph.wp_conv.conv import PooledConv
 
-CONV_PAIRS = 4  # of wp::conv
+_CONV_PAIRS = 4  # of wp::conv
 _LEAST_RUNS, _UNROLLED_SHARE = 6, 0.8
 
 
@@ -24,6 +24,12 @@ def requantizer(are_short: bool, zero_point: int, pairs: int = 0) -> str:
     """For so many pairs of pixels at a time, or else for one pixel."""
     kind = "any" if not are_short else "rectified" if zero_point == -128 else "signed"
     return f"{kind}_pairs{pairs if are_short else ''}" if pairs else f"{kind}_pixel"
+
+
+def conv_loops(are_short: bool, zero_point: int) -> frozenset[str]:
+    """Those of wp::conv, on any core."""
+    by_pairs = frozenset({requantizer(are_short, zero_point, _CONV_PAIRS)})
+    return by_pairs if are_short else by_pairs | {"any_filter"}
 
 
 def kernel_function(conv: PooledConv, core: Core) -> str:
@@ -40,8 +46,10 @@ def pooled_loops(conv: PooledConv) -> set[str]:
     schedule, pool, bits = conv.schedule, conv.pool, conv.activation_bits
     scales = conv.uses_lines(schedule), conv.output_range.zero_point
     found = {f"unpack_indices{pool.index_bits}"} if pool.index_bits < 8 else set()
+    if schedule.kernel == "expanded":
+        return found | conv_loops(*scales)
     if schedule.kernel != "tiled":
-        return found | {requantizer(*scales, CONV_PAIRS * (schedule.kernel == "expanded"))}
+        return found | {requantizer(*scales)}
     for words in strip_widths(conv, schedule):
         found |= {requantizer(*scales, words), f"wp_gather_{gather_loop(conv, schedule, words)}"}
     if has_byte_lanes(conv, schedule):

@@ -52,6 +52,10 @@ struct WpMultiply {
   uint32_t filters;
   uint32_t depth;  // a multiple of 3
   wp::PairSum start[4];
+  uint32_t exact_depth;  // without the zeros that fill it up
+  // Thumb's loops requantize too if there are factors, as a wp::Line does, to [pixel][filter].
+  const int32_t *factors, *offsets;
+  int8_t* results;
 };
 
 struct WpTableShape {

@@ -21,6 +21,7 @@ struct Int8Conv {
   FilterScales scales;
   const uint8_t* levels;  // if not null, levels[input + 128] stands for input + 128,
   int step;               // and dot products are multiplied by this
+  int spare_bytes;  // of scratch, beyond conv_bytes. The DSP loops then take more pixels at once
 };
 constexpr int kConvFilters = 32;
 // Two filters of `depth` weights are padded to a multiple of 3 weights, and then to whole words.
@@ -78,15 +79,17 @@ struct PixelBlock {
   uint32_t input_steps[2], output_steps[2];  // along a run, and to the next
   uint16_t length, runs, first_tap;
   uint8_t tap_rows, tap_columns;
-  bool is_by_pixel;  // whether the inner loop goes along a run, or through the channels
+  // The inner loop goes through the channels, which must then be in fours, or along a run. The last
+  // is the same for windows of 3x3 that have no padding.
+  enum Order : uint8_t { kByChannel, kByPixel, kWholeWindows } order;
 };
 
 // For strides, and for maps so small that much of each window is padding. It needs short factors,
-// a ReLU on both sides, a filter for each channel, those in fours, and 1 to 9 taps inside.
+// a ReLU on both sides, a filter for each of four channels or more, and 1 to 9 taps inside.
 struct SmallDepthwise {
   Window window;
-  const int8_t* weights;  // [channel / 4][tap][channel % 4]
-  const uint32_t* lines;  // [channel][factor, offset]
+  const int8_t* weights;  // [four][tap][channel]; the last four channels may overlap those before
+  const uint32_t* lines;  // [four][channel][factor, offset]
   const PixelBlock* blocks;
   uint32_t block_count;
 };

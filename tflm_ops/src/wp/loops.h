@@ -27,6 +27,10 @@ using PairsLoop = void(const FilterSpan& span, PairSum* sums, int8_t* out);
 using AnyPairsLoop = void(FilterSpan span, PairSum* sums, int pairs, int empty, int8_t* out);
 using PixelLoop = void(const FilterSpan& span, const uint32_t* sums, int8_t* out);
 
+// For one filter with a long factor. Its sums have their bias, and both pitches count values.
+using FilterLoop = void(const FilterScales& scales, int filter, const uint32_t* sums, int pitch,
+                        int8_t* out, int out_pitch, int pixels);
+
 // The base words of direct tables: of a whole group of 8 or 16, of any, or through the levels.
 using BasesLoop = void(const BaseRun& run, uint32_t* to);
 
@@ -88,6 +92,7 @@ using GatherLoop = void(const WpGather* job);
   ONE("C++", PixelLoop, rectified_pixel, rectified_pixel) \
   ONE("C++", PixelLoop, signed_pixel, signed_pixel) \
   ONE("C++", PixelLoop, any_pixel, any_pixel) \
+  ONE("C++", FilterLoop, any_filter, any_filter) \
   ONE("C++", BasesLoop, whole_bases8, whole_bases8) \
   ONE("C++", BasesLoop, whole_bases16, whole_bases16) \
   ONE("C++", BasesLoop, any_bases, any_bases) \

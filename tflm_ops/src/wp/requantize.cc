@@ -159,6 +159,18 @@ void any_pairs(Span span, PairSum* sums, int pairs, int empty, int8_t* out) {
   }
 }
 
+void any_filter(const FilterScales& scales, int filter, const uint32_t* sums, int pitch,
+                int8_t* out, int out_pitch, int pixels) {
+  const Multiplier factor = scales.multiplier(filter);
+  const OutputRange range = scales.range;
+  const int8_t* end = out + pixels * out_pitch;
+  if (QuickRequantizer::suits(factor)) {
+    const QuickRequantizer quick(factor, range.zero_point);
+    for (; out != end; out += out_pitch, sums += pitch) *out = quick(*sums);
+  }
+  for (; out != end; out += out_pitch, sums += pitch) *out = range.place(factor.apply(*sums));
+}
+
 void clamp_to(OutputRange range, int8_t* values, int count) {
   if (range.is_full()) return;
   for (int i = 0; i < count; ++i) values[i] = min(max(values[i], range.low), range.high);

@@ -13,7 +13,7 @@ from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.depthwise import depthwise_steps
 from wp_convert.lower.int8_model import int8_conv_events
 from wp_convert.lower.kernel_scratch import CONV_FILTERS, int8_conv_scratch, pair_bytes
-from wp_convert.lower.loops import CONV_PAIRS
+from wp_convert.lower.loops import conv_loops
 from wp_convert.lower.lowering import by_pixel, by_window, lowers
 from wp_convert.targets import Board
 from wp_graph.graph import WP_CONV, Operator, Tensor
@@ -36,7 +36,7 @@ def convolution(op: Operator, board: Board) -> Iterator[Step]:
     if w.pixels == 1 and covers_all and not (w.pad_top or w.pad_left or WINDOW in op.options):
         yield from dense(op, board)
     else:
-        yield _conv_step(op, w, SINK)
+        yield from _conv_steps(op, w, SINK, _spares(board))
 
 
 @lowers("FULLY_CONNECTED", rows=by_pixel)
@@ -48,18 +48,26 @@ def dense(op: Operator, board: Board) -> Iterator[Step]:
     yield min(steps, key=lambda step: cycles_of(step.events, board))
 
 
-def _conv_step(op: Operator, w: Window, sink: object) -> Step:
-    """wp::conv, with the filters of `op` over that window."""
+def _spares(board: Board) -> tuple[int, ...]:
+    """Bytes of scratch beyond the least, with which wp::conv takes more pixels at once."""
+    return (0, 1024, 2560, 6144, 14336) if board.core.has_dsp else (0,)
+
+
+def _conv_steps(op: Operator, w: Window, sink: object, spares: tuple[int, ...]) -> Iterator[Step]:
+    """wp::conv, with the filters of `op` over that window, for each size of spare scratch."""
     x, weights, groups = op.inputs[0], op.filter_rows(), w.channels // op.inputs[1].shape[3]
     rows = weights.reshape(groups, -1, weights.shape[1])
     spare = (0, 0), (0, rows.shape[1] % 2), (0, pair_bytes(w, groups) // 2 - rows.shape[2])
     pairs = _unsigned(np.pad(rows, spare)).reshape(-1, 2, pair_bytes(w, groups) // 2)
     stored = np.pad(pairs.swapaxes(1, 2).ravel(), (0, 28))  # which loads of vectors may touch
     fields = (w, groups, x.zero_point, stored, calls.filter_scales(op, 128), "nullptr", 1)
-    arguments = (Struct("Int8Conv", fields), At(x), sink, SCRATCH)
-    events = int8_conv_events(w, groups, calls.factors_of(op))
-    step = single_call(op, "conv", *arguments, scratch=int8_conv_scratch(w, groups), **events)
-    return calls.requantizing(step, CONV_PAIRS)
+    factors, scratch = calls.factors_of(op), int8_conv_scratch(w, groups)
+    loops = conv_loops(factors.are_short, op.output.zero_point)
+    for extra in spares:
+        arguments = (Struct("Int8Conv", (*fields, extra)), At(x), sink, SCRATCH)
+        events = int8_conv_events(w, groups, factors, extra)
+        step = single_call(op, "conv", *arguments, scratch=scratch + extra, **events)
+        yield dataclasses.replace(step, kernel=extra, loops=loops)
 
 
 def _plain_dense(op: Operator) -> Step:
@@ -132,12 +140,16 @@ def _phases(size: int, taps: int, stride: int, pad: int) -> list[_Phase]:
 
 @lowers("TRANSPOSE_CONV")
 def transposed_convolution(op: Operator, board: Board) -> Iterator[Step]:
+    return (_transposed_step(op, spare) for spare in _spares(board))
+
+
+def _transposed_step(op: Operator, spare: int) -> Step:
     """Each phase of the stride is a small convolution, so no product is of a zero put between."""
     _, kernel, x, *bias = op.inputs
     (_, height, width, filters), back = op.output.shape, Window.of(op)
     strides = back.stride_y, back.stride_x
     padded = np.pad(kernel.values, ((0, 0), (0, 1), (0, 1), (0, 0)))
-    step = Step(op)
+    step = Step(op, kernel=spare)
     for down, across in itertools.product(
         _phases(height, back.height, strides[0], back.pad_top),
         _phases(width, back.width, strides[1], back.pad_left),
@@ -149,9 +161,9 @@ def transposed_convolution(op: Operator, board: Board) -> Iterator[Step]:
         spread = Struct("Spread", (w.out_width, strides[0] * width * filters, strides[1] * filters))
         corner = At(op.output, (down.first * width + across.first) * filters)
         plain = dataclasses.replace(op, kind="CONV_2D", inputs=[x, part, *bias])
-        phase = _conv_step(plain, w, Call("spread_output", (spread, corner)))
+        [phase] = _conv_steps(plain, w, Call("spread_output", (spread, corner)), (spare,))
         step.calls += phase.calls
         step.loops |= phase.loops
         step.events.update(phase.events, spread_pixel=w.pixels * -(-filters // CONV_FILTERS))
         step.scratch_bytes = max(step.scratch_bytes, phase.scratch_bytes)
-    yield step
+    return step

@@ -37,9 +37,9 @@ struct Check {
 
 constexpr uint32_t kInputOffsets[] = {0};
 constexpr uint32_t kOutputOffsets[] = {0};
-constexpr wp::Loops kLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
+constexpr wp::Loops kLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, wp::any_filter, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
 constexpr decltype(&wp::run_conv) kFewBitsKernel = nullptr;
-constexpr wp::Loops kFewBitsLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
+constexpr wp::Loops kFewBitsLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, wp::any_filter, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
 
 alignas(16) const uint8_t kData0[] WP_WEIGHTS = {
     146,52,178,255,128,99,36,152,1,183,50,103,181,142,170,104,90,31,128,128,178,47,49,37,
@@ -57,7 +57,7 @@ alignas(4) const int32_t kData2[] WP_WEIGHTS = {
     1615530173,1988432809,1709003656,1281632491,1363865936,1925534652,1352253310,1639454869};
 alignas(4) const int8_t kData3[] WP_WEIGHTS = {
     -7,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8,-8};
-const wp::Int8Conv kInt8Conv4 = {{8, 8, 1, 6, 6, 16, 3, 3, 1, 1, 1, 1, 0, 0}, 1, -128, kData0, {kData1, kData2, kData3, {-128, -128, 127}, false, &kLoops}, nullptr, 1};
+const wp::Int8Conv kInt8Conv4 = {{8, 8, 1, 6, 6, 16, 3, 3, 1, 1, 1, 1, 0, 0}, 1, -128, kData0, {kData1, kData2, kData3, {-128, -128, 127}, false, &kLoops}, nullptr, 1, 0};
 alignas(16) const uint8_t kData5[] WP_WEIGHTS = {
     1,3,2,8,6,0,6,0,16,0,4,0,4,0,16,0,3,0,3,0,1,0,1,0,1,0,1,0,0,0,0,0,64,0,10,0,8,8,8,8,128,
     128,128,127,83,45,25,13,7,4,2,1,0,0,0,0,0,0,0,0,2,0,2,0,16,0,0,0,70,253,255,255,167,252,
@@ -800,6 +800,17 @@ float wp_net_dequantize(const wp_net_tensor* tensor, uint32_t position, int8_t c
   if (!tensor->edge_count) return value;
   const float* edge = edge_at(tensor, position);
   return value * edge[0] + edge[1];
+}
+
+uint32_t wp_net_count_clipped(const wp_net_tensor* tensor, const float* values, uint32_t count) {
+  uint32_t clipped = 0;
+  for (uint32_t i = 0; i < count; ++i) {
+    const float* edge = tensor->edge_count ? edge_at(tensor, i) : nullptr;
+    const float value = edge ? (values[i] - edge[1]) / edge[0] : values[i];
+    const float code = value / tensor->scale + tensor->zero_point;
+    clipped += code < -129 || code > 128;
+  }
+  return clipped;
 }
 
 int wp_net_top_class(void* arena) {

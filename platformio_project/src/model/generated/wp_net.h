@@ -80,6 +80,10 @@ const char* wp_net_class_name(int number);
 int8_t wp_net_quantize(const wp_net_tensor* tensor, uint32_t position, float value);
 float wp_net_dequantize(const wp_net_tensor* tensor, uint32_t position, int8_t code);
 
+// How many of the first `count` values of an input, or of a frame, lie beyond the range that it was
+// calibrated on. The network sees each of those as the nearest end of that range.
+uint32_t wp_net_count_clipped(const wp_net_tensor* tensor, const float* values, uint32_t count);
+
 // Is told of each op of the .tflite that has just run, counted from 0. Fused ops are left out.
 // Ops that take turns on bands of rows end together, and it is then told of each.
 typedef void (*wp_net_observer)(void* context, int layer);

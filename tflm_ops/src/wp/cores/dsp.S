@@ -1,5 +1,5 @@
-// The loops that multiply, for cores with the DSP instructions. There every multiply takes one
-// cycle, even one that adds two products, or that has a result of 64 bits.
+// wp/int8/depthwise_loops.h for cores with the DSP instructions. There every multiply takes one
+// cycle, even one that has a result of 64 bits.
 #include "wp/int8/depthwise_loops.h"
 #include "wp/cores/assembly.h"
 
@@ -8,149 +8,6 @@
 #include "wp/cores/thumb2_depthwise_macros.h"
 needs armv7e-m
 
-// ---- wp_multiply_half ----
-// One SMLAD serves two weights of one pixel. r6-r9 hold four pixels' sums for one filter, and r10-r12
-// and lr those for the next. r4 walks the weights and r5 the patches. A pair of filters enters its
-// first pass so as to end with the last.
-
-#ifdef WP_COMPACT
-.equ PASS_WORDS, 4
-#else
-.equ PASS_WORDS, 16
-#endif
-.equ FIRST_PASS, 0
-.equ PATCHES, 4                   // less the words that are skipped on entering; then the start
-.equ LAST_PASS, 24
-.equ TO_NEXT_PAIR, 28
-.equ RESULTS, 32
-.equ RESULTS_END, 36
-.equ FILTERS, 40
-.equ OFFSETS, 44
-.equ FACTORS, 48
-.equ HALF_JOB_BYTES, 52
-
-.macro multiply_two first, second, next_first, next_second
-  smlad \first, r0, r2, \first
-  smlad \second, r1, r2, \second
-  smlad \next_first, r0, r3, \next_first
-  smlad \next_second, r1, r3, \next_second
-.endm
-
-.macro store_pairs at, first, second, third, fourth
-  add \first, \first, \second, lsl #16
-  add \third, \third, \fourth, lsl #16
-  str \first, [r0, #\at]
-  str \second, [r0, #\at + 4]
-  str \third, [r0, #\at + 8]
-  str \fourth, [r0, #\at + 12]
-.endm
-
-.macro store_pixel to, first, second
-  ssat \first, #8, \first, asr #16
-  ssat \second, #8, \second, asr #16
-  strb \first, [\to]
-  strb \second, [\to, #1]
-.endm
-
-function wp_multiply_half
-  ldm r0!, {r1, r4-r7, r9-r11}
-  negs r2, r6
-  and r2, #PASS_WORDS - 1         // how many words are skipped
-  add r3, r1, r6, lsl #4
-  sub r3, #16 * PASS_WORDS
-  add r6, r2
-  sub r5, r5, r6, lsl #2
-  add r5, #4 * PASS_WORDS
-  cmp r10, #0
-  ite ne
-  addne r8, r7, r9
-  addeq r8, r7, r9, lsl #5
-  push {r3, r5, r7-r11}
-  ldm r0, {r6-r9}
-  sub r4, r4, r2, lsl #2
-  sub r5, r1, r2, lsl #4
-  adr r0, 1f + 1
-  mov.w r1, #(2f - 1f) / PASS_WORDS
-  mla r0, r1, r2, r0
-  push {r0, r5-r9}
-  b 4f
-0:
-  ldm sp, {r0, r5-r9}
-4:
-  mov r10, r6
-  mov r11, r7
-  mov r12, r8
-  mov lr, r9
-  bx r0
-  .balign 4
-3:
-  add r5, #16 * PASS_WORDS
-  add.w r4, r4, #4 * PASS_WORDS
-1:
-  .set word, 0
-  .rept PASS_WORDS
-  ldr.w r3, [r4, #4 * word]
-  ldr.w r0, [r5, #16 * word]
-  ldr.w r1, [r5, #16 * word + 4]
-  uxtb16 r2, r3
-  uxtb16 r3, r3, ror #8
-  multiply_two r6, r7, r10, r11
-  ldr.w r0, [r5, #16 * word + 8]
-  ldr.w r1, [r5, #16 * word + 12]
-  multiply_two r8, r9, r12, lr
-  .set word, word + 1
-  .endr
-2:
-  ldr r1, [sp, #OFFSETS]
-  ldr r3, [sp, #FACTORS]
-  ldr r0, [sp, #LAST_PASS]
-  ldr r2, [sp, #TO_NEXT_PAIR]
-  cmp r5, r0
-  bne 3b
-  add r4, r2
-  cmp r1, #0
-  beq 5f
-  ldr r0, [r1]
-  ldr r2, [r3]
-  ldr r5, [r1, #4]
-  adds r1, #8
-  str r1, [sp, #OFFSETS]
-  .irp sum, r6, r7, r8, r9
-  mla \sum, \sum, r2, r0
-  .endr
-  ldr r2, [r3, #4]
-  ldr r0, [sp, #RESULTS]
-  ldr r1, [sp, #FILTERS]
-  adds r3, #8
-  str r3, [sp, #FACTORS]
-  .irp sum, r10, r11, r12, lr
-  mla \sum, \sum, r2, r5
-  .endr
-  ldr r5, [sp, #RESULTS_END]
-  add r2, r0, r1, lsl #2
-  adds r3, r0, r1
-  add r1, r2
-  store_pixel r0, r6, r10
-  store_pixel r2, r7, r11
-  store_pixel r3, r8, r12
-  store_pixel r1, r9, lr
-  adds r0, #2
-  str r0, [sp, #RESULTS]
-  cmp r0, r5
-  bne 0b
-  return HALF_JOB_BYTES
-5:
-  ldr r0, [sp, #RESULTS]
-  ldr r5, [sp, #RESULTS_END]
-  store_pairs 0, r6, r7, r8, r9
-  store_pairs 32, r10, r11, r12, lr
-  adds r0, #64
-  str r0, [sp, #RESULTS]
-  cmp r0, r5
-  blo 0b
-  return HALF_JOB_BYTES
-
-// ---- Depthwise layers ----
 // Lanes are WP_LONG_LANE_BITS apart, and one SMLAL adds both their products to 64 bits.
 
 .macro start_sums both, high, word
@@ -187,4 +44,140 @@ function wp_multiply_half
 .endm
 
 depthwise_loops WP_LONG_LANE_BITS
+
+// ---- wp_filter_windows ----
+// Two taps' words are transposed, so that one SMLAD serves both. Their weights wait on the stack in
+// that form. r5 walks the input, whose taps are r6 and lr apart, and r7 the output. r8-r11 sum.
+
+.equ WINDOW_LINES, 72             // after the weights
+.equ TO_NEXT_WINDOW, 104          // from its last column
+.equ OUTPUT_STEP, 108
+.equ RUN_END, 112
+.equ RUN, 116                     // its input and its output, and the rest of the job
+.equ WINDOWS_FRAME, RUN + 32
+
+.macro push_two_taps first, second
+  ldr r2, [r0, #4 * \first]
+  ldr r4, [r0, #4 * \second]
+  pkhbt r3, r2, r4, lsl #16
+  pkhtb r5, r4, r2, asr #16
+  sxtb16 r2, r3
+  sxtb16 r3, r3, ror #8
+  sxtb16 r4, r5
+  sxtb16 r5, r5, ror #8
+  push {r2-r5}
+.endm
+
+.macro add_two_channels_twice first, second, word, starts
+  sxtab16 r0, r12, \word
+  .if \starts
+  smuad \first, r0, r2
+  sxtab16 \word, r12, \word, ror #8
+  smuad \second, \word, r3
+  .else
+  smlad \first, r0, r2, \first
+  sxtab16 \word, r12, \word, ror #8
+  smlad \second, \word, r3, \second
+  .endif
+.endm
+
+// Of r0 and r1. The third two also move r5 on to the last column.
+.macro add_two_taps weights
+  ldr r2, [sp, #\weights]
+  ldr r3, [sp, #\weights + 4]
+  .if \weights == 32
+  add r5, lr
+  .endif
+  pkhbt r4, r0, r1, lsl #16
+  pkhtb r1, r1, r0, asr #16
+  add_two_channels_twice r8, r9, r4, (\weights==0)
+  ldr r2, [sp, #\weights + 8]
+  ldr r3, [sp, #\weights + 12]
+  add_two_channels_twice r10, r11, r1, (\weights==0)
+.endm
+
+function wp_filter_windows
+  ldm r0, {r0-r11}
+  push {r4-r11}
+  mov lr, r3
+  sub r6, r6, r3, lsl #1
+  push {r6, r8, r9}
+  mov r12, r2
+  ldm r1, {r1-r8}
+  push {r1-r8}
+  ldr r3, [r0, #4 * 2]
+  sxtb16 r2, r3
+  sxtb16 r3, r3, ror #8
+  push {r2, r3}
+  push_two_taps 5, 8
+  push_two_taps 4, 7
+  push_two_taps 6, 1
+  push_two_taps 0, 3
+  mov r6, r12
+  mov r12, #0x00800080
+0:
+  add r0, sp, #RUN
+  ldm r0, {r5, r7-r11}
+  ldrd r3, r4, [r0, #24]
+  adds r1, r5, r9
+  add r2, r7, r11
+  stm r0!, {r1, r2}
+  subs r4, #1
+  blo 2f
+  str r4, [sp, #RUN + 28]
+  mla r3, r3, r10, r7
+  str r3, [sp, #RUN_END]
+1:
+  ldr r0, [r5]
+  ldr r1, [r5, r6]
+  add_two_taps 0
+  ldr r0, [r5, r6, lsl #1]
+  ldr r1, [r5, lr]
+  add_two_taps 16
+  ldr r0, [r5, lr, lsl #1]
+  ldr r2, [sp, #64]
+  ldr r3, [sp, #68]
+  add r5, lr
+  sxtab16 r1, r12, r0
+  smlabb r8, r1, r2, r8
+  sxtab16 r0, r12, r0, ror #8
+  smlatt r10, r1, r2, r10
+  smlabb r9, r0, r3, r9
+  smlatt r11, r0, r3, r11
+  ldr r0, [r5, r6]
+  ldr r1, [r5, r6, lsl #1]
+  add_two_taps 32
+  ldr r0, [r5, r6]
+  ldr r1, [r5, r6, lsl #1]
+  add_two_taps 48
+  ldr r0, [sp, #WINDOW_LINES]
+  ldr r1, [sp, #WINDOW_LINES + 4]
+  ldr r2, [sp, #WINDOW_LINES + 8]
+  ldr r3, [sp, #WINDOW_LINES + 12]
+  ldr r4, [sp, #TO_NEXT_WINDOW]
+  mla r8, r8, r0, r1
+  add r5, r4
+  mla r9, r9, r2, r3
+  ldr r0, [sp, #WINDOW_LINES + 16]
+  ldr r1, [sp, #WINDOW_LINES + 20]
+  ldr r2, [sp, #WINDOW_LINES + 24]
+  ldr r3, [sp, #WINDOW_LINES + 28]
+  ldr r4, [sp, #OUTPUT_STEP]
+  ssat r8, #8, r8, asr #16
+  mla r10, r10, r0, r1
+  ssat r9, #8, r9, asr #16
+  mla r11, r11, r2, r3
+  ldr r0, [sp, #RUN_END]
+  strb r8, [r7]
+  ssat r10, #8, r10, asr #16
+  strb r9, [r7, #1]
+  ssat r11, #8, r11, asr #16
+  strb r10, [r7, #2]
+  strb r11, [r7, #3]
+  add r7, r4
+  cmp r7, r0
+  bne 1b
+  b 0b
+2:
+  return WINDOWS_FRAME
 #endif

@@ -12,7 +12,8 @@ namespace {
 class Patches {
  public:
   WP_INLINE Patches(const Int8Conv& op, int channels, int filters, Scratch& scratch)
-      : op_(op), windows_(op, channels, scratch), vectors_(divide_up(windows_.depth(), 16)) {
+      : op_(op), windows_(op, channels), vectors_(divide_up(windows_.depth(), 16)) {
+    spare_ = reinterpret_cast<int8_t*>(scratch.bytes(windows_.depth()));
     bytes_ = scratch.bytes(16 * kPatchPixels * vectors_);
     sums_ = reinterpret_cast<PairSum*>(scratch.words(kPatchPixels * (filters + filters % 2)));
   }
@@ -22,7 +23,7 @@ class Patches {
     const mve_pred16_t last = vctp8q(windows_.depth() - 16 * (vectors_ - 1));
     const uint8x16_t signs = vdupq_n_u8(0x80), last_signs = vdupq_m_n_u8(vdupq_n_u8(0), 0x80, last);
     for (int i = 0; i < kPatchPixels; ++i) {
-      const int8_t* values = windows_.at(input, corners[i / 2 + i % 2 * kPatchPairs]);
+      const int8_t* values = windows_.at(input, corners[i / 2 + i % 2 * kPatchPairs], spare_);
       const uint8_t* from = reinterpret_cast<const uint8_t*>(values);
       uint8_t* to = bytes_ + 16 * i;
       uint32_t sum = 0;
@@ -35,8 +36,6 @@ class Patches {
       start_[i] = -128 * sum;
     }
   }
-
-  bool needs_no_sums(int) const { return false; }
 
   WP_INLINE void multiply(const uint8_t* weights, int first, int count, int pixels, int8_t* to) {
     multiply_half(0, weights, count), multiply_half(1, weights, count);
@@ -85,6 +84,7 @@ class Patches {
   const Int8Conv& op_;
   const Windows windows_;
   const int vectors_;
+  int8_t* spare_;
   uint8_t* bytes_;
   PairSum* sums_;
   uint32_t start_[kPatchPixels];

@@ -4,8 +4,57 @@
 #include "wp/inner_loops.h"
 #include "wp/int8/patches.h"
 
+// The patches of eight pixels whose windows are `step` apart, and their sums, which fit the lanes.
+// A window is `rows` runs, `pitch` apart.
+struct WpPackSpaced {
+  const int8_t* input;
+  uint32_t step, run, pitch, rows;
+  uint32_t* patches;
+  uint32_t sums[4];
+};
+
+extern "C" void wp_pack_spaced_thumb1(WpPackSpaced* job);
+
 namespace wp {
 namespace {
+
+#ifdef WP_COMPACT
+constexpr bool kIsForSpeed = false;
+#else
+constexpr bool kIsForSpeed = true;
+#endif
+#if defined(WP_THUMB1) || defined(WP_THUMB2)
+constexpr bool kLoopRequantizes = kIsForSpeed;
+#else
+constexpr bool kLoopRequantizes = false;
+#endif
+
+constexpr uint32_t kMostSpaced = 0xFFFF / 0xFF;  // values, whose sum fits a lane
+
+#ifdef WP_THUMB1
+constexpr auto pack_spaced = wp_pack_spaced_thumb1;
+#else
+__attribute__((noinline)) void pack_spaced(WpPackSpaced* job) {
+  const uint32_t step = job->step, run = job->run;
+  uint32_t sums[4] = {}, *to = job->patches;
+  for (uint32_t row = 0; row < job->rows; ++row) {
+    const int8_t *low = job->input + row * job->pitch, *end = low + run;
+    do {
+      const int8_t* high = opaque(low + 4 * step);
+      const int8_t *last_low = opaque(low + 3 * step), *last_high = opaque(high + 3 * step);
+      const int lows[] = {low[0], low[step], low[2 * step], *last_low};
+      const int highs[] = {high[0], high[step], high[2 * step], *last_high};
+      WP_UNROLL(4)
+      for (int i = 0; i < 4; ++i) {
+        const uint32_t word = lows[i] + highs[i] * 0x10000 + 0x00800080;
+        *to++ = word, sums[i] += word;
+      }
+    } while ((low = opaque(low + 1)) != end);
+  }
+  WP_UNROLL(4)
+  for (int i = 0; i < 4; ++i) job->sums[i] = sums[i];
+}
+#endif
 
 // Whether the taps of a row adjoin in memory and make one run, in windows that start at these
 // columns.
@@ -80,37 +129,73 @@ class Patches {
   WP_INLINE Patches(const Int8Conv& op, int channels, int filters, Scratch& scratch)
       : op_(op), channels_(channels) {
     const Window& w = op.window;
-    job_.depth = divide_up(w.height * w.width * channels, 3) * 3;
+    job_.exact_depth = w.height * w.width * channels;
+    job_.depth = divide_up(job_.exact_depth, 3) * 3;
     job_.patches = words_ = scratch.words(kPatchPairs * job_.depth);
     job_.sums = reinterpret_cast<PairSum*>(scratch.words(kPatchPixels * filters));
     padding_ = reinterpret_cast<int8_t*>(scratch.bytes(w.width * channels));
     fill(padding_, op.input_zero_point, w.width * channels);
     fill(words_, 0, 4 * kPatchPairs * job_.depth);
+    const OutputRange range = op.scales.range;
+    is_fused_ = kLoopRequantizes && op.scales.are_short && op.step == 1 &&
+                range.zero_point == -128 && range.is_full();
+    if (!kIsForSpeed) return;
+    const int last_y = w.row(w.out_height - 1, 0), last_x = w.column(w.out_width - 1, 0);
+    is_inside_ = has_rows(w, w.row(0, 0), last_y) && has_runs(w, channels, w.column(0, 0), last_x);
+    pitch_ = w.in_width * w.channels;
+    spaced_.step = w.stride_x * w.channels, spaced_.run = w.width * w.channels;
+    spaced_.pitch = w.dilation_y * pitch_, spaced_.rows = w.height, spaced_.patches = words_;
+    const bool may_space =
+        has_runs(w, channels, 0, 0) && !op.levels && job_.exact_depth <= kMostSpaced;
+    const int reach = (w.height - 1) * spaced_.pitch + spaced_.run + 7 * spaced_.step;
+    starts_ = may_space ? max(w.in_height * pitch_ - reach + 1, 0) : 0;
   }
 
   // The sums start at what takes off the 128 in each weight.
   WP_INLINE void pack(const int8_t* input, const Corner* corners) {
+    const Window& w = op_.window;
+    const bool is_spaced = kIsForSpeed && pack_if_spaced(input, corners);
     for (int i = 0; i < kPatchPairs; ++i) {
-      const PairSum sum = pack_pair(op_.window, input, padding_, channels_, op_.levels, corners[i],
-                                    corners[i + kPatchPairs], words_ + i);
+      const Corner &low = corners[i], &high = corners[i + kPatchPairs];
+      PairSum sum;
+      if (is_spaced &&
+          (is_inside_ || (has_rows(w, low.y, high.y) && has_runs(w, channels_, low.x, high.x)))) {
+        sum = {spaced_.sums[i], spaced_.sums[i] >> 16};
+      } else {
+        sum = pack_pair(w, input, padding_, channels_, op_.levels, low, high, words_ + i);
+      }
       job_.start[i] = {-128 * sum.both, -128 * sum.high};
     }
   }
 
-  bool needs_no_sums(int) const { return false; }
-
   WP_INLINE void multiply(const uint8_t* weights, int first, int count, int pixels, int8_t* to) {
-    job_.weights = weights, job_.filters = count;
+    job_.weights = weights, job_.filters = count, job_.results = to;
+    job_.factors = is_fused_ ? op_.scales.mantissa + first : nullptr;
+    job_.offsets = op_.scales.bias + first;
     wp_multiply_patches(&job_);
+    if (is_fused_) return;
     requantize_pairs(job_.sums, kPatchPairs, pixels, first, count, 0, op_.step, op_.scales, to);
   }
 
  private:
+  // As if there were no padding, if the windows are evenly spaced and it reads only the input.
+  WP_INLINE bool pack_if_spaced(const int8_t* input, const Corner* corners) {
+    const auto offset = [&](int i) { return corners[i].y * pitch_ + corners[i].x * channels_; };
+    const uint32_t first = offset(0);
+    if (first >= starts_ || offset(kPatchPixels - 1) != first + 7 * spaced_.step) return false;
+    spaced_.input = input + first;
+    pack_spaced(&spaced_);
+    return true;
+  }
+
   const Int8Conv& op_;
   const int channels_;
   uint32_t* words_;
   int8_t* padding_;
   WpMultiply job_;
+  WpPackSpaced spaced_;
+  uint32_t pitch_, starts_;  // where in the input spaced windows may start
+  bool is_inside_, is_fused_;
 };
 
 }  // namespace

@@ -249,16 +249,85 @@ gather_narrow 2, 14, r6, r7
 gather_narrow 4, 18, r8, r9, r6, r7
 gather_narrow 8, 30, r8, r9, r10, r11, r12, lr, r6, r7
 
-// ---- wp_multiply_patches ----
-// r4 walks the weights and r5 the patches, which end at r2.
+// ---- wp_pack_spaced ----
+// r0 walks the pixels in the low lanes, by r1, and those in the high lanes are r2 further. r3 walks
+// the patches, and r8-r11 sum.
 
-.equ PATCHES, 0
-.equ START, 4
-.equ PRODUCTS, 8
-.equ PRODUCTS_END, 12
-.equ PATCHES_END, 16
-.equ TO_NEXT_FILTER, 20
-.equ TO_NEXT_PAIR, 24             // the sum of two of those, which take turns
+.macro pack_word word, sum, step
+  ldrb \word, [r0]
+  ldrb r7, [r0, r2]
+  add r0, \step
+  lsls r7, #16
+  orrs \word, r7
+  eors \word, r4
+  add \sum, \word
+.endm
+
+function wp_pack_spaced, 20
+  movs r7, r0
+  ldm r7!, {r0-r5}
+  subs r3, r2                     // from the end of a run to the next
+  lsls r2, #4
+  mov r6, sp
+  stm r6!, {r2-r4, r7}
+  movs r3, r5
+  lsls r2, r1, #2
+  adds r4, r1, #1
+  subs r4, r2
+  mov r12, r4                     // back to the first pixel, for its next value
+  movs r4, #0
+  .irp sum, r8, r9, r10, r11
+  mov \sum, r4
+  .endr
+  ldr r4, =0x00800080
+0:
+  ldr r5, [sp]
+  adds r5, r3
+  mov lr, r5
+1:
+  pack_word r5, r8, r1
+  pack_word r6, r9, r1
+  stm r3!, {r5, r6}
+  pack_word r5, r10, r1
+  pack_word r6, r11, r12
+  stm r3!, {r5, r6}
+  cmp r3, lr
+  bne 1b
+  add r7, sp, #4
+  ldm r7, {r5-r7}
+  adds r0, r5
+  subs r6, #1
+  str r6, [sp, #8]
+  bne 0b
+  mov r0, r8
+  mov r1, r9
+  mov r2, r10
+  mov r3, r11
+  stm r7!, {r0-r3}
+  return 20
+  .ltorg
+
+// ---- wp_multiply_patches ----
+// r4 walks the weights and r5 the patches, which end at r2. A filter enters its first pass so as to
+// end with the last.
+
+#ifdef WP_COMPACT
+.equ PASS_WEIGHTS, 4
+#else
+.equ PASS_WEIGHTS, 8
+#endif
+.equ START, 0
+.equ ENTRY, 4
+.equ PATCHES_END, 8
+.equ PATCHES, 12
+.equ TO, 16                       // the sums or the results
+.equ TO_END, 20
+.equ TO_NEXT_FILTER, 24
+.equ TO_NEXT_PAIR, 28             // the sum of two of those, which take turns
+.equ FACTORS, 32
+.equ OFFSETS, 36
+.equ FILTERS, 40
+.equ MULTIPLY_FRAME, 44
 
 .macro multiply_into both, high, word
   muls \word, r3
@@ -267,25 +336,78 @@ gather_narrow 8, 30, r8, r9, r10, r11, r12, lr, r6, r7
   add \high, \word
 .endm
 
-function wp_multiply_patches, 28
+// Shifts and saturates r0.
+.macro saturate
+  asrs r0, #16
+  sxtb r1, r0
+  cmp r1, r0
+  beq 9f
+  lsrs r0, #31
+  adds r0, #127
+9:
+.endm
+
+// r2 holds the factor and r3 the offset. r5 walks the results, by r4.
+.macro store_result
+  muls r0, r2
+  adds r0, r3
+  saturate
+  strb r0, [r5]
+  adds r5, r4
+.endm
+
+.macro store_low both, high
+  mov r1, \high
+  lsls r1, #16
+  mov r0, \both
+  subs r0, r1
+  store_result
+.endm
+
+function wp_multiply_patches, MULTIPLY_FRAME
   ldm r0!, {r1, r4-r7}
-  movs r2, #1
-  subs r2, r7
-  subs r2, r7
-  str r2, [sp, #TO_NEXT_FILTER]
-  lsrs r2, r7, #1
-  lsls r2, #2
-  rsbs r2, r2, #0
-  str r2, [sp, #TO_NEXT_PAIR]
-  lsls r7, #4
-  adds r7, r1
-  lsls r6, #5
-  adds r6, r5
-  str r1, [sp, #PATCHES]
   str r0, [sp, #START]
-  str r5, [sp, #PRODUCTS]
-  str r6, [sp, #PRODUCTS_END]
-  str r7, [sp, #PATCHES_END]
+  str r1, [sp, #PATCHES]
+  str r6, [sp, #FILTERS]
+  adds r0, #32
+  ldm r0, {r0, r2, r3}
+  str r2, [sp, #FACTORS]
+  str r3, [sp, #OFFSETS]
+  lsls r3, r0, #4
+  adds r3, r1
+  str r3, [sp, #PATCHES_END]
+  lsls r1, r6, #5
+  cmp r2, #0
+  beq 0f
+  ldr r5, [sp, #START]
+  ldr r5, [r5, #44]
+  movs r1, r6
+0:
+  adds r1, r5
+  str r5, [sp, #TO]
+  str r1, [sp, #TO_END]
+  rsbs r1, r0, #0
+  movs r2, #PASS_WEIGHTS - 1
+  ands r1, r2                     // how many weights are skipped
+  subs r4, r1
+  subs r4, r1
+  adds r0, r1
+  lsls r0, #1
+  movs r2, #1
+  subs r2, r0
+  str r2, [sp, #TO_NEXT_FILTER]
+  adds r7, #1
+  lsrs r7, #1
+  lsls r7, #2
+  subs r7, r0
+  subs r7, r0
+  str r7, [sp, #TO_NEXT_PAIR]
+  movs r2, #38                    // the bytes of a weight's code
+  muls r1, r2
+  adr r2, 1f
+  adds r1, r2
+  adds r1, #1
+  str r1, [sp, #ENTRY]
 0:
   ldr r5, [sp, #START]
   ldm r5!, {r0-r3}
@@ -296,22 +418,37 @@ function wp_multiply_patches, 28
   ldm r5!, {r0, r1, r6, r7}
   mov r12, r0
   mov lr, r1
-  ldr r5, [sp, #PATCHES]
-  ldr r2, [sp, #PATCHES_END]
+  add r5, sp, #ENTRY
+  ldm r5, {r0, r2, r5}
+  bx r0
+  .balign 4
 1:
-  .irp k, 0, 1, 2
-  ldrb r3, [r4, #2 * \k]
+  .set k, 0
+  .rept PASS_WEIGHTS
+  ldrb r3, [r4, #2 * k]
   ldm r5!, {r0, r1}
   multiply_into r8, r9, r0
   multiply_into r10, r11, r1
   ldm r5!, {r0, r1}
   multiply_into r12, lr, r0
   multiply_into r6, r7, r1
+  .set k, k + 1
   .endr
-  adds r4, #6
+  adds r4, #2 * PASS_WEIGHTS
   cmp r5, r2
-  bne 1b
-  ldr r5, [sp, #PRODUCTS]
+  beq 2f
+  b 1b
+2:
+  add r0, sp, #TO_NEXT_FILTER
+  ldm r0, {r0-r3}
+  adds r4, r0
+  subs r1, r0
+  str r1, [sp, #TO_NEXT_FILTER]
+  ldr r5, [sp, #TO]
+#ifndef WP_COMPACT
+  cmp r2, #0
+  bne 5f
+#endif
   mov r0, r8
   mov r1, r9
   mov r2, r10
@@ -320,18 +457,37 @@ function wp_multiply_patches, 28
   mov r0, r12
   mov r1, lr
   stm r5!, {r0, r1, r6, r7}
-  str r5, [sp, #PRODUCTS]
-  ldr r0, [sp, #PRODUCTS_END]
+3:
+  str r5, [sp, #TO]
+  ldr r0, [sp, #TO_END]
   cmp r5, r0
-  beq 2f
-  add r0, sp, #TO_NEXT_FILTER
-  ldm r0, {r0, r1}
-  add r4, r0
-  subs r1, r0
-  str r1, [sp, #TO_NEXT_FILTER]
+  beq 4f
   b 0b
-2:
-  return 28
+4:
+  return MULTIPLY_FRAME
+#ifndef WP_COMPACT
+5:
+  adds r0, r2, #4
+  adds r1, r3, #4
+  ldr r2, [r2]
+  ldr r3, [r3]
+  str r0, [sp, #FACTORS]
+  str r1, [sp, #OFFSETS]
+  adds r0, r5, #1
+  push {r0, r4}
+  ldr r4, [sp, #FILTERS + 8]
+  store_low r8, r9
+  store_low r10, r11
+  store_low r12, lr
+  store_low r6, r7
+  .irp high, r9, r11, lr, r7
+  mov r0, \high
+  store_result
+  .endr
+  pop {r0, r4}
+  movs r5, r0
+  b 3b
+#endif
 
 // ---- wp_filter_*pairs ----
 // Two positions at a time, whose corners are r4 and r5 and whose sums are r8-r11. The taps' offsets
@@ -368,13 +524,7 @@ function wp_multiply_patches, 28
   ldr r1, [sp, #LINE + 8]
   adds r0, r1
   .endif
-  asrs r0, #16
-  sxtb r1, r0
-  cmp r1, r0
-  beq 9f
-  lsrs r0, #31
-  adds r0, #127
-9:
+  saturate
   strb r0, [\base, r6]
 .endm
 

@@ -205,6 +205,10 @@ add_rows wp_add_byte_rows, \channels, WP_MAX_ADDED_BYTE_WORDS, WP_BYTE_ENTRIES, 
 .equ PRODUCTS, 20
 .equ PRODUCTS_END, 24
 .equ BOTH_BACKS, 28               // the two filters of a pair take turns
+.equ FACTORS, 32
+.equ OFFSETS, 36
+.equ FILTERS, 40
+.equ MULTIPLY_FRAME, 44
 
 .macro multiply_into both, high, word, weight
   muls \word, \weight
@@ -244,10 +248,31 @@ add_rows wp_add_byte_rows, \channels, WP_MAX_ADDED_BYTE_WORDS, WP_BYTE_ENTRIES, 
   multiply_into r12, lr, r1, r3
 .endm
 
+// r1 holds the factor and r2 the offset. r0 and r3 walk the results of each lane, by r5.
+.macro store_results both, high
+  sub \both, \both, \high, lsl #16
+  mla \both, \both, r1, r2
+  mla \high, \high, r1, r2
+  ssat \both, #8, \both, asr #16
+  ssat \high, #8, \high, asr #16
+  strb \both, [r0]
+  strb \high, [r3]
+  add r0, r5
+  add r3, r5
+.endm
+
 function wp_multiply_patches
   ldm r0!, {r1, r4-r7}
   add r3, r1, r7, lsl #4
   add r8, r5, r6, lsl #5
+  add r2, r0, #36
+  ldm r2, {r9-r11}
+  cmp r9, #0
+  itt ne
+  movne r5, r11
+  addne r8, r5, r6
+  mov r11, r6
+  push {r9-r11}
   mov r6, r5
   add r5, r7, #8
   movs r2, #9
@@ -293,10 +318,32 @@ function wp_multiply_patches
   cmp r5, r2
   bne 1b
   ldr r0, [sp, #PRODUCTS]
-  ldr r1, [sp, #PRODUCTS_END]
+#ifndef WP_COMPACT
+  ldr r2, [sp, #FACTORS]
+  ldr r3, [sp, #OFFSETS]
+  cbnz r2, 5f
+#endif
   stm r0!, {r6-r12, lr}
+4:
+  ldr r1, [sp, #PRODUCTS_END]
   str r0, [sp, #PRODUCTS]
   cmp r0, r1
   bne 0b
-  return 32
+  return MULTIPLY_FRAME
+#ifndef WP_COMPACT
+5:
+  ldr r5, [sp, #FILTERS]
+  ldr r1, [r2], #4
+  str r2, [sp, #FACTORS]
+  ldr r2, [r3], #4
+  str r3, [sp, #OFFSETS]
+  add r3, r0, r5, lsl #2
+  store_results r6, r7
+  store_results r8, r9
+  store_results r10, r11
+  store_results r12, lr
+  sub r0, r0, r5, lsl #2
+  adds r0, #1
+  b 4b
+#endif
 #endif

@@ -2,6 +2,7 @@
 
 #include "wp/cores/patches.h"
 
+#ifndef WP_HAS_OWN_CONV
 namespace wp {
 
 void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* buffer) {
@@ -34,10 +35,8 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
       // The first pixel fills the places that are left.
       for (int i = pixels; i < kPatchPixels; i = opaque(i + 1)) corners[i] = corners[0];
       patches.pack(input + group * channels, corners);
-      const bool is_at_once = pixels == kPatchPixels && patches.needs_no_sums(filters) &&
-                              output.place(first, filters, line) != line;
-      for (int f = 0, step = is_at_once ? filters : most; f < filters; f += step) {
-        const int count = min(step, filters - f), filter = group * filters + f;
+      for (int f = 0; f < filters; f += most) {
+        const int count = min(most, filters - f), filter = group * filters + f;
         int8_t* to = pixels == kPatchPixels ? output.place(first, count, line) : line;
         patches.multiply(weights + (f >> 1) * pair_bytes, filter, count, pixels, to);
         output.write({to, first, pixels, filter, count});
@@ -47,3 +46,4 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
 }
 
 }  // namespace wp
+#endif

@@ -61,16 +61,35 @@ struct WpFilterFours {
   Tap taps[WP_MAX_FEW_TAPS];
 };
 
+// The same for a rectangle of pixels whose 3x3 windows are all inside the input.
+struct WpFilterWindows {
+  const int8_t* weights;
+  const uint32_t* lines;
+  uint32_t tap_pitches[2];  // down and across
+  const int8_t* input;
+  int8_t* output;
+  uint32_t input_steps[2], output_steps[2];  // along a run, and to the next
+  uint32_t length, runs;
+};
+
 #define wp_pack_pairs WP_DSP_OR(wp_pack_pairs, WP_IN_THUMB2(wp_pack_pairs))
 #define wp_filter_pairs WP_DSP_OR(wp_filter_pairs, WP_IN_THUMB(wp_filter_pairs))
 #define wp_filter_rectified_pairs \
   WP_DSP_OR(wp_filter_rectified_pairs, WP_IN_THUMB(wp_filter_rectified_pairs))
 #define wp_filter_fours WP_DSP_OR(wp_filter_fours, WP_IN_THUMB2(wp_filter_fours))
 
+// Only the DSP instructions gain by a loop for whole windows.
+#ifdef WP_COMPACT
+#define WP_FILTERS_WINDOWS false
+#else
+#define WP_FILTERS_WINDOWS wp::core::kMultipliesLanes
+#endif
+
 extern "C" {
 void wp_pack_pairs(const WpPackPairs* job);
 void wp_filter_pairs(const WpFilterPairs* job);
 void wp_filter_rectified_pairs(const WpFilterPairs* job);  // reads only a Line
 void wp_filter_fours(const WpFilterFours* job);
+void wp_filter_windows_dsp(const WpFilterWindows* job);
 }
 #endif

@@ -1,10 +1,9 @@
 // wp::conv takes eight output pixels at a time. Their windows, laid out for a core's multiplies,
-// are its patches. Each kind of core has a class Patches, with:
+// are its patches. But for cores/dsp_conv.cc, each kind of core has a class Patches, with:
 //
 //   Patches(op, channels, filters, scratch)  for one group's channels, and so many filters at most
 //   pack(input, corners)                     takes the windows of eight pixels
 //   multiply(weights, first, count, pixels, to)  writes those filters' results, as [pixel][filter]
-//   needs_no_sums(count)                     whether that may be any number of filters, as this is
 #pragma once
 
 #include "wp/int8.h"

@@ -65,7 +65,7 @@ class Expanded {
       bias_[f] = scales.bias[f] - zero_level * sum * scales.signed_step(f, splitter_.step());
     }
     scales.bias = reinterpret_cast<const int32_t*>(bias_);
-    conv({w_, 1, conv_.input_zero_point, weights_, scales, splitter_.levels(), splitter_.step()},
+    conv({w_, 1, conv_.input_zero_point, weights_, scales, splitter_.levels(), splitter_.step(), 0},
          input, output, rest_);
   }
 
