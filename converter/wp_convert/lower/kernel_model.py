@@ -213,11 +213,14 @@ def gather_loop(conv: PooledConv, schedule: Schedule, words: int) -> str:
     are_few = runs <= _MAX_FEW_RUNS and runs * sum(conv.coefficients) <= headroom
     if words == 2:
         return "few2" if conv.terms > 1 and are_few else "narrow2"
-    in_sixes = (
-        w.width == 3 and headroom >= MAX_RUNS and not (conv.groups | schedule.tile_groups) % 2
-    )
-    kinds = {w.dilation_x: "triples", 2 * w.dilation_x: "strided"} if in_sixes else {}
-    return f"{kinds.get(w.stride_x, 'narrow')}{words}"
+    if headroom >= MAX_RUNS and not (conv.groups | schedule.tile_groups) % 2:
+        if w.width == 3 and w.stride_x == w.dilation_x:
+            return f"triples{words}"
+        if w.width == 3 and w.stride_x == 2 * w.dilation_x:
+            return f"strided{words}"
+        if w.width == 1 and schedule.direct_tables and conv.pool.is_cubes:
+            return f"singles{words}"
+    return f"narrow{words}"
 
 
 def _count_gathers(
@@ -230,7 +233,7 @@ def _count_gathers(
 ) -> None:
     """For `strips` strips of `words` words, and all filters."""
     w, pool, loop = straightened(conv.window), conv.pool, gather_loop(conv, schedule, words)
-    loop = loop.replace("strided", "triples")  # which take as long
+    loop = loop.replace("strided", "triples").replace("singles", "narrow")  # which take as long
     narrow = loop.startswith(("narrow", "few", "triples"))
     most = min(_headroom(conv, schedule), MAX_RUNS) if narrow else _MAX_WIDE_RUNS
     sweeps = strips * (2 if not narrow and words == 8 else 1)

@@ -6,6 +6,7 @@
 #include "wp/settings.h"
 
 #define WP_MAX_RUNS 36
+#define WP_MAX_FINISHED_RUNS 18
 #define WP_MAX_WIDE_RUNS 24
 #define WP_LINE_RUNS 16
 #define WP_MAX_FEW_RUNS 8
@@ -27,6 +28,16 @@
 
 #include "wp/requantize.h"
 
+// Turns a gather's sums into int8 by short factors, as [pixel][filter].
+struct WpFinish {
+  const int32_t *offsets, *factors;
+  const int8_t* dips;   // their codes, or null after a ReLU
+  uint32_t zero_point;  // times 2^16
+  uint32_t filters;
+  int8_t* to;
+  uint32_t surplus, step;  // a dot product is (sum - surplus) * step
+};
+
 // For each filter, adds up `runs` runs of table words, each picked by one of the filter's indices.
 // It does so for each term, and adds the result times that term's coefficient to the sums.
 struct WpGather {
@@ -40,7 +51,8 @@ struct WpGather {
   uint32_t term_pitch;          // bytes from one term's indices to the next's
   const uint8_t* coefficients;  // ended by 0
   const uint32_t**
-      columns;  // each run, for pool entry 0; gathers of two lanes may read WP_MAX_RUNS
+      columns;             // each run, for pool entry 0; gathers of two lanes may read WP_MAX_RUNS
+  const WpFinish* finish;  // null, or what takes the place of the sums; see GatherChoice
 };
 
 // For each filter, sums[0..4) = start[0..4) + the sum over k of weights[k] * patches[k][0..4).

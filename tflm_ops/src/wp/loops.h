@@ -72,6 +72,10 @@ using GatherLoop = void(const WpGather* job);
 #define wp_gather_strided4 WP_SCALAR_DSP_OR(wp_gather_strided4, wp_gather_narrow4)
 #define wp_gather_strided8 WP_SCALAR_DSP_OR(wp_gather_strided8, wp_gather_narrow8)
 
+// The same for an even number of runs of a window one tap wide, in cube tables.
+#define wp_gather_singles4 WP_SCALAR_DSP_OR(wp_gather_singles4, wp_gather_narrow4)
+#define wp_gather_singles8 WP_SCALAR_DSP_OR(wp_gather_singles8, wp_gather_narrow8)
+
 // The same as narrow2 for up to WP_MAX_FEW_RUNS runs, if all terms together overflow no lane.
 #define wp_gather_few2 WP_THUMB2_OR(wp_gather_few2, wp_gather_narrow2)
 
@@ -108,6 +112,7 @@ using GatherLoop = void(const WpGather* job);
   ONE("C", GatherLoop, line_gather, wp_gather_line) \
   SEVERAL("C", GatherLoop, triple_gathers, wp_gather_triples4, wp_gather_triples8) \
   SEVERAL("C", GatherLoop, strided_gathers, wp_gather_strided4, wp_gather_strided8) \
+  SEVERAL("C", GatherLoop, single_gathers, wp_gather_singles4, wp_gather_singles8) \
   SEVERAL("C++", CubeLoop, cube_loops, cube_words, \
           cube_words4, cube_words6, cube_words8, cube_words9, cube_words10, cube_words17) \
   ONE("C++", TiledLoop, by_cubes, tiled_by_cubes) \
@@ -131,6 +136,7 @@ struct Loops {
 struct GatherChoice {
   GatherLoop* loop;
   int words, runs;  // the most that it takes in one call
+  bool can_finish;  // these runs, if they are a whole window
 };
 
 // The gather of two lanes for a strip of so many words, whose tiles have `runs` runs. A lane can
@@ -143,26 +149,28 @@ WP_INLINE GatherChoice choose_gather(const Conv& conv, const Window& w, const Ta
   const bool is_line = words == 1 && w.width == 1 && tables.rows() == 1 &&
                        tables.entry_pitch() == WP_LINE_RUNS && headroom >= WP_LINE_RUNS &&
                        conv.groups() % 4 == 0;
-  const bool is_in_sixes = words >= 4 && w.width == 3 && headroom >= WP_MAX_RUNS &&
-                           (conv.groups() | conv.tile_groups) % 2 == 0;
+  const bool is_in_pairs =
+      words >= 4 && headroom >= WP_MAX_RUNS && (conv.groups() | conv.tile_groups) % 2 == 0;
   const Loops& loops = *conv.scales.loops;
-  GatherLoop* loop;
-  if (is_line) {
-    loop = loops.line_gather;
-  } else if (!narrow) {
-    loop = loops.wide_gathers[min(words / 2, 2)];
-  } else if (words == 2 && conv.terms.count > 1 && runs <= WP_MAX_FEW_RUNS &&
-             runs * static_cast<int>(conv.terms.total()) <= headroom) {
-    loop = loops.few_gather;
-  } else if (is_in_sixes && w.stride_x == w.dilation_x) {
-    loop = loops.triple_gathers[words / 8];
-  } else if (is_in_sixes && w.stride_x == 2 * w.dilation_x) {
-    loop = loops.strided_gathers[words / 8];
-  } else {
-    loop = loops.narrow_gathers[words / 4];
+  const int most = min(headroom, WP_MAX_RUNS);
+  const bool can_finish = core::kFinishesGathers && runs <= WP_MAX_FINISHED_RUNS;
+  if (is_line) return {loops.line_gather, 1, WP_MAX_WIDE_RUNS, false};
+  if (!narrow)
+    return {loops.wide_gathers[min(words / 2, 2)], min(words, 4), WP_MAX_WIDE_RUNS, false};
+  if (words == 2 && conv.terms.count > 1 && runs <= WP_MAX_FEW_RUNS &&
+      runs * static_cast<int>(conv.terms.total()) <= headroom) {
+    return {loops.few_gather, words, most, false};
   }
-  return {loop, narrow ? words : min(words, 4),
-          narrow ? min(headroom, WP_MAX_RUNS) : WP_MAX_WIDE_RUNS};
+  if (is_in_pairs && w.width == 3 && w.stride_x == w.dilation_x) {
+    return {loops.triple_gathers[words / 8], words, most, can_finish};
+  }
+  if (is_in_pairs && w.width == 3 && w.stride_x == 2 * w.dilation_x) {
+    return {loops.strided_gathers[words / 8], words, most, can_finish};
+  }
+  if (is_in_pairs && w.width == 1 && Tables::kHasCubes) {
+    return {loops.single_gathers[words / 8], words, most, can_finish};
+  }
+  return {loops.narrow_gathers[words / 4], words, most, false};
 }
 
 }  // namespace wp

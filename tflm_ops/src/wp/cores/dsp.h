@@ -10,6 +10,10 @@ using namespace thumb2;
 
 constexpr bool kMultipliesLanes = true;
 
+#ifndef WP_COMPACT
+constexpr bool kFinishesGathers = true;
+#endif
+
 // It needs no register for the lower word.
 WP_INLINE int32_t multiply_high(int32_t a, int32_t b) {
   asm("smmul %0, %1, %2" : "=r"(a) : "r"(a), "r"(b));

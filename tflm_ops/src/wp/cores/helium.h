@@ -9,6 +9,7 @@ namespace helium {
 using namespace dsp;
 
 constexpr bool kHasByteLanes = false;  // a vector has eight lanes already
+constexpr bool kFinishesGathers = false;
 
 }  // namespace helium
 }  // namespace wp

@@ -17,6 +17,9 @@ constexpr int kOffsetReach = 128;
 // Whether gathers gain by four pixels to a word.
 constexpr bool kHasByteLanes = true;
 
+// Whether the gathers that add runs in pairs can take a WpFinish.
+constexpr bool kFinishesGathers = false;
+
 // Whether multiplies take any two halfwords, so that the lanes of a word need no common factor.
 constexpr bool kMultipliesLanes = false;
 

@@ -114,7 +114,7 @@ void ByteTables::build(const int8_t* row, int y, int first_group, int groups) co
   const auto pixel = [&](unsigned x) { return x < width ? input + x * pitch : tile_padding_; };
   uint32_t* to = base_;
   for (int phase = 0; phase < phases_; ++phase) {
-    const int count = phase_start(phase + 1) - phase_start(phase);
+    const int count = phase_words(phase);
     unsigned x = window_.column(first_x_, phase);
     for (int word = 0; word < count; ++word, x += stride, to += base_pitch_) {
       const int8_t* const pixels[] = {pixel(x), pixel(x + reach), pixel(x + 2 * reach),

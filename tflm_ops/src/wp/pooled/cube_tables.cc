@@ -73,7 +73,8 @@ void CubeTables::prepare() {
 }
 
 // Takes the run's pixels through the levels. Channels past the end of a pixel count as real zero.
-__attribute__((noinline)) CubeRun CubeTables::staged(const CubeRun& run, int channels) const {
+__attribute__((noinline)) void CubeTables::add_staged(int channels, uint32_t* table) const {
+  const CubeRun& run = run_;
   const uint8_t* levels = splitter_.levels();
   int8_t* to = staged_;
   for (int i = 0; i < 2 * run.count; ++i, to += kCubes) {
@@ -83,29 +84,35 @@ __attribute__((noinline)) CubeRun CubeTables::staged(const CubeRun& run, int cha
     if (!levels) copy_bytes(to, from, channels);
     for (int c = 0; levels && c < channels; ++c) to[c] = levels[from[c] + 128] - 128;
   }
-  return {staged_, nullptr, 0, 2, 1, UINT16_MAX, kCubes, run.count, run.zero, run.entry_pitch};
+  add_({staged_, nullptr, 0, 2, 1, UINT16_MAX, kCubes, run.count, run.zero, run.entry_pitch},
+       table);
 }
 
-void CubeTables::build(const int8_t* row, int y, int first_group, int groups) const {
-  CubeRun run;
-  run.padding = reinterpret_cast<const int8_t*>(padding_);
-  run.stride = window_.stride_x, run.reach = words_ * run.stride;
-  run.width = window_.in_width, run.pitch = window_.channels;
-  run.zero = conv_.zeros[conv_.activation_bits - 1], run.entry_pitch = entry_pitch();
-  const auto add = conv_.scales.loops->cube_loops[group_words_ < 18 ? kLoopOf[group_words_] : 0];
-  const bool are_plain = !splitter_.levels() && are_aligned(row, nullptr, run.pitch) &&
-                         run.stride * run.pitch <= kMaxStep;
-  const int step = group_pitch(), end = min((first_group + groups) * kCubes, window_.channels);
-  for (int phase = 0, start = 0; phase < phases_; ++phase, start += run.count) {
-    run.x = window_.column(first_x_, phase);
-    run.count = phase_start(phase + 1) - start;
-    uint32_t* to = memory_ + y % rows_ * conv_.tile_groups * step + start;
-    for (int channel = first_group * kCubes; channel < end; channel += kCubes, to += step) {
-      run.input = row + channel;
-      if (are_plain && end - channel >= kCubes) {
-        add(run, to);
+void CubeTables::start_strip(uint32_t* memory, int first_x, int words) {
+  TableLayout::start_strip(memory, first_x, words);
+  run_.padding = reinterpret_cast<const int8_t*>(padding_);
+  run_.stride = window_.stride_x, run_.reach = words * run_.stride;
+  run_.width = window_.in_width, run_.pitch = window_.channels;
+  run_.zero = conv_.zeros[conv_.activation_bits - 1], run_.entry_pitch = entry_pitch();
+  add_ = conv_.scales.loops->cube_loops[group_words_ < 18 ? kLoopOf[group_words_] : 0];
+  const bool are_plain = !splitter_.levels() && run_.stride * run_.pitch <= kMaxStep;
+  plain_channels_ = are_plain ? window_.channels & -kCubes : 0;
+}
+
+void CubeTables::build(const int8_t* row, int y, int first_group, int groups) {
+  const int step = group_pitch(), first = first_group * kCubes, end = first + groups * kCubes;
+  const int plain = are_aligned(row, nullptr, run_.pitch) ? plain_channels_ : 0;
+  uint32_t* start = memory_ + y % rows_ * conv_.tile_groups * step;
+  for (int phase = 0; phase < phases_; ++phase, start += run_.count) {
+    run_.x = window_.column(first_x_, phase);
+    run_.count = phase_words(phase);
+    uint32_t* to = start;
+    for (int channel = first; channel != end; channel += kCubes, to += step) {
+      run_.input = row + channel;
+      if (__builtin_expect(channel < plain, 1)) {
+        add_(run_, to);
       } else {
-        add(staged(run, min(end - channel, kCubes)), to);
+        add_staged(min(window_.channels - channel, kCubes), to);
       }
     }
   }

@@ -30,10 +30,13 @@ struct CubeRun {
 
 class CubeTables : public TableLayout {
  public:
+  static constexpr bool kHasCubes = true;
+
   CubeTables(const Conv& conv, const Window& window, Scratch& scratch);
 
   void prepare();
-  void build(const int8_t* row, int y, int first_group, int groups) const;
+  void start_strip(uint32_t* memory, int first_x, int words);
+  void build(const int8_t* row, int y, int first_group, int groups);
 
   // A dense layer's groups adjoin instead, as wp_gather_line needs them.
   int entry_pitch() const { return group_words_ > 1 ? group_words_ : TableLayout::entry_pitch(); }
@@ -44,11 +47,16 @@ class CubeTables : public TableLayout {
   uint32_t bias() const { return kCubeBias; }
 
  private:
-  CubeRun staged(const CubeRun& run, int channels) const;
+  void add_staged(int channels, uint32_t* to) const;
 
   Splitter splitter_;
   int8_t* staged_;  // pixels that cannot be read as they lie
   uint32_t padding_[2];
+
+  // For the strip in hand.
+  CubeRun run_;
+  void (*add_)(const CubeRun&, uint32_t*);
+  int plain_channels_;  // from which a whole group can be read as it lies
 };
 
 }  // namespace wp

@@ -161,7 +161,7 @@ void DirectTables::build(const int8_t* row, int y, int first_group, int groups) 
   run.offset = (WP_BASE_BIAS - conv_.zeros[conv_.activation_bits - 1]) * kBothLanes;
   for (int phase = 0, start = 0; phase < phases_; ++phase, start += run.count) {
     run.x = window_.column(first_x_, phase);
-    run.count = phase_start(phase + 1) - start;
+    run.count = phase_words(phase);
     for (int group = 0; group < groups; ++group) {
       const int channel = (first_group + group) * size;
       run.input = row + channel;

@@ -23,7 +23,7 @@ RowTables::RowTables(const Conv& conv, const Window& window, Scratch& scratch)
 
 void RowTables::build(const int8_t* row, int /* y */, int first_group, int groups) const {
   for (int phase = 0; phase < phases_; ++phase) {
-    const int start = phase_start(phase), count = phase_start(phase + 1) - start;
+    const int start = phase_start(phase), count = phase_words(phase);
     for (int group = 0; group < groups; ++group) {
       build_phase(row, (first_group + group) * conv_.group_size, window_.column(first_x_, phase),
                   count, memory_ + group * group_words_ + start);

@@ -18,11 +18,14 @@ namespace wp {
 class TableLayout {
  public:
   static constexpr int kLeastWords = 1;
+  static constexpr bool kHasCubes = false;
 
   TableLayout(const Conv& conv, const Window& window, int words) : conv_(conv), window_(window) {
     const int divisor = greatest_common_divisor(window.stride_x, window.dilation_x);
     period_ = window.stride_x / divisor;
     tap_words_ = window.dilation_x / divisor;
+    halo_words_ = (window.width / period_ - 1) * tap_words_;
+    long_phases_ = window.width % period_;
     phases_ = min(period_, window.width);
     rows_ = min(window.height, conv.flags & kKeptRows ? UINT16_MAX : 1);
     start_strip(nullptr, 0, words);
@@ -51,13 +54,16 @@ class TableLayout {
  protected:
   // Taps kx and kx + period_ read the same phase, tap_words_ words apart.
   int phase_start(int phase) const {
-    const int full_rounds = window_.width / period_, rest = window_.width % period_;
-    return phase * (words_ + (full_rounds - 1) * tap_words_) + min(phase, rest) * tap_words_;
+    return phase * (words_ + halo_words_) + min(phase, long_phases_) * tap_words_;
+  }
+  int phase_words(int phase) const {
+    return words_ + halo_words_ + (phase < long_phases_ ? tap_words_ : 0);
   }
 
   const Conv& conv_;
   const Window& window_;
   int period_, tap_words_, phases_, rows_;
+  int halo_words_, long_phases_;  // past the strip in each phase, and how many have one tap more
   uint32_t* memory_;
   int first_x_, words_, group_words_;
 

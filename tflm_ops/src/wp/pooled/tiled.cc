@@ -60,11 +60,10 @@ class Tiled {
 
   void run(const int8_t* input, const Output& output) {
     tables_.prepare();
-    fill(sums_, 0, sizeof(PairSum) * open_rows_ * conv_.tile_filters * conv_.strip_words);
     const int lanes = tables_.has_lanes() ? 2 : 1;
     for (first_filter_ = 0; first_filter_ < w_.filters; first_filter_ += filters_) {
       filters_ = min(conv_.tile_filters, w_.filters - first_filter_);
-      if (keeps_rows()) kept_indices_ = tile_indices(0, tile_runs_);
+      kept_indices_ = keeps_rows() ? tile_indices(0, tile_runs_) : nullptr;
       if (kHasByteLanes) sum_zeros();
       for (int x = 0; x < w_.out_width; x += lanes * words_) {
         words_ = conv_.strip_words;
@@ -78,6 +77,9 @@ class Tiled {
   void run_strip(const int8_t* input, const Output& output, int first_x, int pixels) {
     tables_.start_strip(memory_, first_x, words_);
     choose_gather();
+    if (core::kFinishesGathers && job_.finish) return finish_strip(input, output, first_x, pixels);
+    if (!are_sums_clear_) fill(sums_, 0, sums_bytes());
+    are_sums_clear_ = true;
     int y = 0;
     for (int out_y = 0; out_y < w_.out_height; ++out_y) {
       for (const int last = min(w_.row(out_y, w_.height - 1), w_.in_height - 1); y <= last; ++y) {
@@ -96,6 +98,54 @@ class Tiled {
     }
   }
 
+  // A strip whose gather takes a whole window, and requantizes it. The sums' memory is then free.
+  __attribute__((noinline)) void finish_strip(const int8_t* input, const Output& output,
+                                              int first_x, int pixels) {
+    const FilterScales& scales = conv_.scales;
+    const int row_runs = conv_.tile_groups * w_.width;
+    const uint32_t row_surplus = row_runs * conv_.terms.total() * tables_.bias();
+    finish_.offsets = scales.bias + first_filter_;
+    finish_.factors = scales.mantissa + first_filter_;
+    finish_.dips = scales.range.zero_point == -128 ? nullptr : scales.exponent + first_filter_;
+    finish_.zero_point = scales.range.zero_point * 0x10000;
+    finish_.filters = filters_, finish_.step = tables_.step();
+    job_.term_pitch = tile_runs_;
+    // Without kept rows the line would lie over the tables.
+    int8_t* spare = reinterpret_cast<int8_t*>(sums_);
+    int8_t* own_line = keeps_rows() ? line() : spare + sums_bytes() / 4 * 3;
+    const uint8_t* indices = near_indices(spare, keeps_rows() ? sums_bytes() : own_line - spare);
+    are_sums_clear_ = false;
+    top_run_ = 0;
+    list_columns(0, 0, 2 * tile_runs_ - row_runs);  // a window may start at any row of the ring
+    for (int out_y = 0, y = 0; out_y < w_.out_height; ++out_y) {
+      const int top = w_.row(out_y, 0), first = max(top, 0),
+                end = min(top + w_.height, w_.in_height);
+      for (y = max(y, first); y < end; ++y) {
+        tables_.build(input + y * w_.in_width * w_.channels, y, 0, conv_.tile_groups);
+      }
+      const int pixel = out_y * w_.out_width + first_x;
+      int8_t* to = pixels == 2 * words_ ? output.place(pixel, filters_, own_line) : own_line;
+      finish_.to = to, finish_.surplus = (end - first) * row_surplus;
+      job_.indices = indices + (first - top) * row_runs;
+      job_.columns = columns_ + first % w_.height * row_runs;
+      job_.runs = (end - first) * row_runs;
+      gather_(&job_);
+      if (!scales.range.is_full()) clamp_to(scales.range, to, pixels * filters_);
+      output.write({to, pixel, pixels, first_filter_, filters_});
+    }
+  }
+
+  // The indices of the filters in hand. Flash is slow, so they are copied if `spare` has room.
+  const uint8_t* near_indices(int8_t* spare, int room) {
+    if (!kept_indices_) kept_indices_ = tile_indices(0, tile_runs_);
+    const int count = filters_ * conv_.terms.count * tile_runs_;
+    const uint8_t* copy = reinterpret_cast<const uint8_t*>(spare);
+    if (conv_.index_bits < 8 || count > room) return kept_indices_;
+    if (are_sums_clear_ || copied_filter_ != first_filter_) copy_bytes(spare, kept_indices_, count);
+    copied_filter_ = first_filter_;
+    return copy;
+  }
+
   void sum_zeros() {
     zeros_.start(first_filter_, filters_);
     const int all_groups = conv_.groups();
@@ -110,6 +160,7 @@ class Tiled {
   }
 
   void choose_gather() {
+    job_.finish = nullptr;
     if (kHasByteLanes) {
       gather_ = words_ == 8      ? wp_gather_bytes4
                 : is_in_threes() ? wp_gather_byte_triples2
@@ -130,6 +181,8 @@ class Tiled {
     const int headroom = tables_.has_lanes() ? 0xFFFF / max(2 * tables_.bias(), 1) : WP_MAX_RUNS;
     const GatherChoice choice = wp::choose_gather(conv_, w_, tables_, words_, tile_runs_, headroom);
     gather_ = choice.loop, gather_words_ = choice.words, max_runs_ = choice.runs;
+    const bool is_whole = tile_runs_ == w_.height * conv_.groups() * w_.width;
+    if (choice.can_finish && is_whole && conv_.scales.are_short) job_.finish = &finish_;
   }
 
   // Adds input row y to the open output rows, from `first_open` on, that it feeds.
@@ -185,7 +238,11 @@ class Tiled {
   void list_runs(int first_run, int word) {
     if (listed_ == first_run * 8 + word) return;
     listed_ = first_run * 8 + word;
-    const int count = min(max_runs_, tile_runs_ - first_run), pitch = tables_.word_pitch();
+    list_columns(first_run, word, min(max_runs_, tile_runs_ - first_run));
+  }
+
+  void list_columns(int first_run, int word, int count) {
+    const int pitch = tables_.word_pitch();
     const int step = tables_.group_pitch() * pitch,
               ring = tables_.rows() * conv_.tile_groups * step;
     for (int i = 0; i < min(count, w_.width); ++i) {
@@ -219,6 +276,9 @@ class Tiled {
   }
 
   PairSum* row_sums(int out_y) const { return sums_ + out_y % open_rows_ * filters_ * words_; }
+  int sums_bytes() const {
+    return sizeof(PairSum) * open_rows_ * conv_.tile_filters * conv_.strip_words;
+  }
   int8_t* line() const { return reinterpret_cast<int8_t*>(memory_ + line_at_); }
   bool is_in_threes() const { return w_.width == 3 && w_.stride_x == w_.dilation_x; }
   bool keeps_rows() const { return conv_.flags & kKeptRows; }
@@ -240,7 +300,10 @@ class Tiled {
   int gather_words_, max_runs_, listed_;
   const uint8_t* kept_indices_ = nullptr;
   int top_run_ = 0;  // where the window starts in the ring of kept rows
+  bool are_sums_clear_ = false;
+  int copied_filter_ = -1;  // the first of those whose indices lie in the sums
   WpGather job_;
+  WpFinish finish_;
   const uint32_t** columns_;  // the longer lists of four lanes would strain the stack
   const uint32_t* few_columns_[kHasByteLanes ? 1 : WP_MAX_RUNS];
 };
