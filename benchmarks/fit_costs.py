@@ -33,14 +33,15 @@ from wp_convert.lower.lowering import LOWERINGS
 from wp_convert.lower.steps import SUPPORTED, steps_of
 from wp_convert.targets import BOARDS, F207, FIRMWARE_BOARDS, MODELLED_CORES, Board, Core
 from wp_graph.graph import Graph
+from wp_graph.pooling.terms import COEFFICIENTS
 from wp_graph.window import Window
 from wp_graph.wp_conv.conv import ALL_KERNELS, Schedule
 from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime.bare_core import BareCore, Job
 from wp_runtime.libraries import library_path
 
-_POOLED_CASES, _CASES_PER_OP, _BATCH = 1500, 25, 100
-_SPARE_CASES, _LEAST_SEEN = 6000, 16
+_POOLED_CASES, _CASES_PER_OP, _BATCH = 900, 25, 100
+_USUAL_CASES, _SPARE_CASES, _LEAST_SEEN = 300, 3000, 12
 _MANY_EVENTS = (*synthetic.WEIGHTED, "ADD", "RECURRENT")
 _MAX_WORK = 600_000  # multiply-adds, to keep the run to minutes
 
@@ -122,6 +123,29 @@ def pooled_case(rng: np.random.Generator) -> Graph:
     return layer.graph(options[rng.choice(len(options), p=odds / odds.sum())], activation_bits=bits)
 
 
+def usual_case(rng: np.random.Generator) -> Case:
+    """A layer as real networks have it, which the random ones seldom are."""
+    size, stride = int(rng.choice([1, 1, 3])), int(rng.choice([1, 1, 1, 2]))
+    groups = 2 * int(rng.integers(1, 11 if size == 1 else 5))
+    image = (int(rng.integers(1, 7)), int(rng.choice([8, 16, 19, 32])), 8 * groups)
+    words, tile = int(rng.choice([4, 8])), int(rng.choice([groups, groups, groups, 2]))
+    if rng.random() < 0.2:
+        size, image, words = 1, (1, 1, 32 * int(rng.integers(1, 16))), 1
+        tile = min(image[2] // 8, int(rng.choice([8, 16, 16, 20])))
+    w = Window.over(image, int(rng.choice([4, 16, 32, 64])), (size, size), (stride, stride))
+    layer = synthetic.pooled_layer(
+        rng,
+        w,
+        synthetic.cube_pool(small_lut=True, compact=rng.random() < 0.2),
+        coefficients=COEFFICIENTS[int(rng.integers(1, 5))],
+        zero_points=(-128, int(rng.choice([-128, 5]))),
+        fused=0,
+    )
+    is_kept = size > 1 and tile == groups and rng.random() < 0.7
+    schedule = Schedule("tiled", False, words, tile, w.filters, True, is_kept)
+    return Case(layer.graph(schedule, activation_bits=int(rng.choice([8] * 11 + [6]))))
+
+
 def depthwise_case(rng: np.random.Generator) -> Case:
     side, channels = int(rng.choice([3, 6, 12, 30])), int(rng.choice([8, 24, 96]))
     w = synthetic.random_window(rng, side, channels, 1)
@@ -159,6 +183,8 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
         if number < _POOLED_CASES or min(seen[name] for name in names) < _LEAST_SEEN:
             seen.update(names)
             yield case
+    for _ in range(_USUAL_CASES):
+        yield usual_case(rng)
     for words in (2, 4, 8) * 4:  # several terms whose entries are too large to share a lane
         pool, w = synthetic.random_pool(rng, limit=60), synthetic.random_window(rng, 18, 32, 32)
         layer = synthetic.pooled_layer(rng, w._replace(channels=32), pool, coefficients=(1, 1))

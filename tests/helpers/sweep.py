@@ -1,6 +1,7 @@
 """Seeded random WP_CONV layers, over every setting that the format has."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -127,6 +128,29 @@ def random_usual_conv(seed):
     tiling = int(rng.choice([4, 8])), int(rng.choice([min(groups, 2), groups])), w.filters
     kept = tiling[1] == groups and size > 1 and seed % 3 > 0
     schedule = Schedule("tiled", False, *tiling, True, kept)
+    [x] = random_inputs(rng, layer.twin)
+    return layer, schedule, np.where(x < 0, -128, 127).astype(np.int8) if seed % 4 == 1 else x
+
+
+def random_small_window(seed):
+    """On the cube pool: a dense layer, or one whose window has at most 18 groups in all."""
+    rng = np.random.default_rng(seed)
+    filters, spare = int(rng.integers(1, 20)), int(rng.choice([0, 0, 3]))
+    if seed % 3 == 0:
+        w = Window.over((1, 1, 32 * int(rng.integers(1, 11)) - spare), filters, (1, 1))
+        words, groups = 1, min(-(-w.channels // 8), int(rng.choice([4, 12, 16, 16])))
+    else:
+        size = [(1, 1), (1, 1), (3, 3), (3, 3), (1, 3), (3, 1), (2, 3)][seed % 7]
+        words, groups = int(rng.choice([4, 8])), 2 * int(rng.integers(9 // math.prod(size)) + 1)
+        image = (*rng.integers(3, 24, 2).tolist(), 8 * groups - spare)
+        w = Window.over(image, filters, size, (int(rng.choice([1, 1, 2])),) * 2, same=seed % 8 > 0)
+    pool = cube_pool(compact=rng.random() < 0.25)
+    coefficients = random_coefficients(rng, pool, int(rng.integers(1, 6)))
+    zero_points = [int(rng.choice([-128, rng.integers(-128, 128)])) for _ in range(2)]
+    options = {"zero_points": zero_points, "fused": int(rng.choice([0, 0, 3]))}
+    layer = pooled_layer(rng, w, pool, None, coefficients, **options)
+    tile_filters = int(rng.choice([filters, rng.integers(filters) + 1]))
+    schedule = Schedule("tiled", False, words, groups, tile_filters, True, w.height > 1)
     [x] = random_inputs(rng, layer.twin)
     return layer, schedule, np.where(x < 0, -128, 127).astype(np.int8) if seed % 4 == 1 else x
 

@@ -21,6 +21,7 @@ from tests.helpers.sweep import (
     random_conv,
     random_layer,
     random_schedule,
+    random_small_window,
     random_sparse_conv,
     random_usual_conv,
 )
@@ -129,8 +130,23 @@ def test_the_loops_for_usual_layers_give_the_bytes_of_tflm_on_every_core():
         cases.append((layer.graph(schedule), x, on_host(layer.twin, x)))
         np.testing.assert_array_equal(on_host(cases[-1][0], x), cases[-1][2])
         used |= pooled_loops(dataclasses.replace(layer.conv, schedule=schedule))
-    own = ("cube_words", "wp_gather_triples", "wp_gather_strided")
+    own = ("cube_words", "wp_gather_triples", "wp_gather_strided", "wp_gather_singles")
     assert used >= {name for name in VARIANTS if name.startswith(own)}
+    assert_on_cores(cases)
+
+
+def test_dense_layers_and_gathers_that_requantize_give_the_reference():
+    cases, events = [], set()
+    for seed in range(64):
+        layer, schedule, x = random_small_window(seed)
+        conv = dataclasses.replace(layer.conv, activation_bits=[8, 8, 8, 8, 5][seed % 5])
+        graph = layer.graph(schedule, activation_bits=conv.activation_bits)
+        expected = reference_conv(conv, x, 5) if seed % 5 == 4 else on_host(layer.twin, x)
+        np.testing.assert_array_equal(on_host(graph, x), expected)
+        cases.append((graph, x, expected))
+        events |= set(+count_events(conv, schedule))
+    assert {"dense_unrolled_run", "dense_looped_run", "dense_mapped", "near_index"} <= events
+    assert {"finished4_term", "finished8_term", "finished4_filter", "finished8_filter"} <= events
     assert_on_cores(cases)
 
 

@@ -350,5 +350,5 @@ def test_a_limit_of_four_bits_at_run_time_takes_four_pixels_to_a_word():
         wp_runtime.run(content, x, on=F207.name, limit=1, activation_bits=bits, image=image).board
         for bits in (8, 4)
     )
-    assert eight["matches_host"] and four["matches_host"] and four["cycles"] < eight["cycles"]
+    assert eight["matches_host"] and four["matches_host"] and four["cycles"] < 0.9 * eight["cycles"]
     assert four["stack_bytes"] < TARGETS[F207.name].stack_bytes - 256

@@ -11,7 +11,6 @@ from wp_convert.lower.kernel_scratch import (
     direct_entries,
     has_byte_lanes,
     lut_columns,
-    open_rows,
     phase_words,
     straightened,
 )
@@ -24,7 +23,8 @@ LoopCounts = Counter[str]
 MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
 MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
 _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
-_MAX_FEW_RUNS = 8
+_MAX_FEW_RUNS, _MAX_FINISHED_RUNS = 8, 18
+_CACHED_NARROW_RUNS = {4: 23, 8: 15}  # by words: the most whose code fits 1 KB
 
 
 def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -> LoopCounts:
@@ -41,7 +41,9 @@ def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -
         events["zero_level"] = 1
     if schedule.lut_in_ram:
         _count_assembly(events, conv, schedule, 1 << conv.pool.group_size, stored=True)
-    if schedule.kernel == "tiled":
+    if direct_loop(conv, schedule) == "dense_by_cubes":
+        _count_dense(events, conv, schedule)
+    elif schedule.kernel == "tiled":
         _count_tiled(events, conv, schedule, core.has_byte_lanes and has_byte_lanes(conv, schedule))
     elif schedule.kernel == "expanded":
         _count_expanded(events, conv, schedule)
@@ -137,7 +139,7 @@ def _count_unpacking(events: LoopCounts, conv: PooledConv, reads: int, indices: 
         events["unpack"] += reads
         events[f"unpack{conv.pool.index_bits}"] += indices
     else:
-        events["flash_index"] += indices
+        events["flash_index4"] += indices
 
 
 def _count_direct_tables(events: LoopCounts, conv: PooledConv, tiles: int, words: int) -> None:
@@ -159,6 +161,31 @@ def _count_byte_tables(events: LoopCounts, conv: PooledConv, tiles: int, words: 
     events["odd_byte_base"] += words * (conv.groups * size - whole)
     events["added_byte_row"] += tiles * direct_entries(conv)
     events["added_byte_word"] += words * conv.groups * direct_entries(conv)
+
+
+def direct_loop(conv: PooledConv, schedule: Schedule) -> str | None:
+    """As wp::choose_direct, for a schedule with direct tables."""
+    w = conv.window
+    if not schedule.direct_tables:
+        return None
+    if not conv.pool.is_cubes:
+        return "tiled_by_picks"
+    is_one_pixel = w.in_height == w.in_width == w.taps == schedule.strip_words == 1
+    in_fours = not (conv.groups | schedule.tile_groups) % 4
+    return "dense_by_cubes" if is_one_pixel and in_fours else "tiled_by_cubes"
+
+
+def _count_dense(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:
+    passes = -(-conv.window.filters // schedule.tile_filters)
+    events["dense_pass"] = passes
+    events["dense_group" if conv.activation_bits == 8 else "dense_mapped"] = passes * conv.groups
+    for count, groups in _tiles(conv, schedule):
+        kind = "dense_unrolled" if groups == _LINE_RUNS else "dense_looped"
+        events[f"{kind}_run"] += count * groups * conv.rows
+        events[f"{kind}_row"] += count * conv.rows
+        events["dense_filter"] += count * conv.window.filters
+        _count_unpacking(events, conv, count * passes, count * groups * conv.rows)
+    _count_pixels(events, conv, schedule)
 
 
 def cube_loop(w: Window, words: int) -> str:
@@ -232,39 +259,54 @@ def _count_gathers(
     byte_lanes: bool,
 ) -> None:
     """For `strips` strips of `words` words, and all filters."""
-    w, pool, loop = straightened(conv.window), conv.pool, gather_loop(conv, schedule, words)
-    loop = loop.replace("strided", "triples").replace("singles", "narrow")  # which take as long
-    narrow = loop.startswith(("narrow", "few", "triples"))
-    most = min(_headroom(conv, schedule), MAX_RUNS) if narrow else _MAX_WIDE_RUNS
-    sweeps = strips * (2 if not narrow and words == 8 else 1)
+    w, loop = straightened(conv.window), gather_loop(conv, schedule, words)
+    loop = loop.replace("strided", "triples")  # which take as long
+    is_wide = loop.startswith(("wide", "line"))
+    most = _MAX_WIDE_RUNS if is_wide else min(_headroom(conv, schedule), MAX_RUNS)
+    sweeps = strips * (2 if is_wide and words == 8 else 1)
     if byte_lanes:
         in_threes = (words, w.width, w.stride_x) == (4, 3, w.dilation_x)
         loop, most = "byte_triples" if in_threes else f"bytes{words // 2}", MAX_BYTE_RUNS[words]
+    is_finished = not byte_lanes and _is_finished(conv, schedule, words)
     passes, row_taps = -(-w.filters // schedule.tile_filters), _inside(w)[1]
-    tiles, all_runs = _tiles(conv, schedule), row_taps * conv.groups * w.width
-    tile_count = sum(count for count, _ in tiles)
+    all_runs = row_taps * conv.groups * w.width
     if schedule.kept_rows:
         sizes = [(count, height * conv.groups) for height, count in _heights(w).items()]
-        events["flash_index"] += strips * all_runs * conv.rows * (pool.index_bits == 8)
     else:
-        sizes = [(row_taps * count, groups) for count, groups in tiles]
-        events["tile_row"] += passes * strips * w.in_height * tile_count * open_rows(w)
-        reads = passes * strips * row_taps * tile_count
-        _count_unpacking(events, conv, reads, strips * all_runs * conv.rows)
+        sizes = [(row_taps * count, groups) for count, groups in _tiles(conv, schedule)]
     calls = sweeps * sum(count * -(-groups * w.width // most) for count, groups in sizes)
-    events["gather"] += passes * calls
-    events[f"{loop}_call"] += passes * calls * loop.startswith("triples")
-    if schedule.kept_rows or calls > strips * row_taps * tile_count:
+    indices = strips * all_runs * conv.rows
+    if conv.pool.index_bits == 8:
+        # As near_indices has it: the sums have 8 bytes for a word, of which a line may take 2.
+        room = schedule.strip_words * (8 if schedule.kept_rows else 6)
+        is_near = is_finished and conv.terms * conv.groups * w.taps <= room
+        events["near_index" if is_near else f"flash_index{max(words, 4)}"] += indices
+    elif not schedule.kept_rows:
+        _count_unpacking(events, conv, passes * calls, indices)
+    if not is_finished and (schedule.kept_rows or calls > sum(n for n, _ in sizes) * strips):
         events["listed_run"] += passes * sweeps * all_runs
-        events["listed_tap"] += passes * calls * min(w.width, most)
-    events[f"{loop}_{'filter' if conv.terms == 1 else 'term'}"] += calls * conv.rows
-    events[f"{loop}_terms_filter"] += (
-        calls * w.filters * (loop in ("line", "few2") and conv.terms > 1)
-    )
+    kind = f"finished{words}" if is_finished else loop.replace("singles", "triples")
+    events[f"{kind if kind[:-1] in ('finished', 'triples') else 'gather'}_call"] += passes * calls
+    events[f"{kind}_{'filter' if conv.terms == 1 else 'term'}"] += calls * conv.rows
+    if loop in ("line", "few2") and conv.terms > 1:
+        events[f"{loop}_terms_filter"] += calls * w.filters
     events[f"{loop}_run"] += sweeps * all_runs * conv.rows
-    if narrow and words >= 4:  # vectors take four runs at a time
+    if words >= 4 and not is_wide and not byte_lanes:
         odd = sum(count * (groups * w.width % most % 4) for count, groups in sizes)
-        events["odd_run"] += sweeps * odd * conv.rows
+        events["odd_run"] += sweeps * odd * conv.rows  # vectors take four runs at a time
+        longest = min(max(groups for _, groups in sizes) * w.width, most)
+        is_uncached = longest > _CACHED_NARROW_RUNS[words]
+        family = "narrow" if loop.startswith("narrow") else "paired"
+        events[f"uncached_{family}"] += indices * (words + 4) * is_uncached
+
+
+def _is_finished(conv: PooledConv, schedule: Schedule, words: int) -> bool:
+    """Whether a core with the DSP instructions requantizes the strip as it gathers."""
+    w = conv.window
+    is_whole = schedule.kept_rows or (w.height == 1 and schedule.tile_groups == conv.groups)
+    is_paired = gather_loop(conv, schedule, words).startswith(("triples", "strided", "singles"))
+    is_small = w.taps * conv.groups <= _MAX_FINISHED_RUNS
+    return is_whole and is_paired and is_small and conv.uses_lines(schedule)
 
 
 def _count_tiled(
@@ -297,11 +339,14 @@ def _count_tiled(
             events["store"] += conv.groups * builds * sum(phases)
             events[f"store_{kind}"] += conv.groups * builds * sum(phases) * conv.pool.columns
         _count_gathers(events, conv, schedule, words, strips, byte_lanes)
-        events["finished_row"] += passes * strips * w.out_height
+        events["strip"] += passes * strips
+        events["strip_row"] += passes * strips * w.out_height
         lines, filled = strips * w.out_height * w.filters, min(lanes * words * strips, left)
         outputs, left = filled * w.out_height * w.filters, left - filled
         copied += outputs if passes > 1 or lanes == 1 else filled % (2 * words) * lines // strips
-        events.update(requantizing_events(_factors(conv, schedule), lines, words, outputs))
+        prefix = "finished_" * (not byte_lanes and _is_finished(conv, schedule, words))
+        counts = requantizing_events(_factors(conv, schedule), lines, words, outputs)
+        events.update({prefix * name.startswith("wide") + name: n for name, n in counts.items()})
     events["copy"] += w.pixels * passes * (passes > 1)
     events["copied_byte"] += copied
     events["unaligned_byte"] += copied * ((w.filters | schedule.tile_filters) % 4 > 0)
@@ -321,11 +366,17 @@ def _count_expanded(events: LoopCounts, conv: PooledConv, schedule: Schedule) ->
         _count_assembly(events, conv, schedule, depth, stored=True)
 
 
+def _count_pixels(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:
+    """wp::requantize_pixel."""
+    outputs, factors = conv.window.pixels * conv.window.filters, _factors(conv, schedule)
+    events["pixel_line" if factors.are_short else "pixel_filter"] += outputs
+    events.update(factors.extras(outputs))
+
+
 def _count_pixelwise(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:
     w, bits = conv.window, conv.activation_bits
     visits, real = (w.pixels + 1) * w.taps * conv.groups, _inside(w)[2] * conv.groups
-    events["pixel_line" if conv.uses_lines(schedule) else "pixel_filter"] += w.pixels * w.filters
-    events.update(_factors(conv, schedule).extras(w.pixels * w.filters))
+    _count_pixels(events, conv, schedule)
     events["combined_term"] += w.pixels * conv.rows * (conv.terms > 1)
     events["tap"] += (w.pixels + 1) * w.taps
     events["visit"] += visits

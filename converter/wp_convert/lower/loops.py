@@ -8,6 +8,7 @@ from wp_convert.lower.kernel_model import (
     MAX_ADDED_WORDS,
     MAX_RUNS,
     cube_loop,
+    direct_loop,
     gather_loop,
     strip_widths,
 )
@@ -50,6 +51,8 @@ def pooled_loops(conv: PooledConv) -> set[str]:
         return found | conv_loops(*scales)
     if schedule.kernel != "tiled":
         return found | {requantizer(*scales)}
+    if direct_loop(conv, schedule) == "dense_by_cubes":
+        return found | {"dense_by_cubes", requantizer(*scales)}
     for words in strip_widths(conv, schedule):
         found |= {requantizer(*scales, words), f"wp_gather_{gather_loop(conv, schedule, words)}"}
     if has_byte_lanes(conv, schedule):
@@ -88,7 +91,7 @@ class Unrolling(NamedTuple):
 
     def spared_bytes(self, functions: Collection[str], core: Core) -> int:
         """Only Arm's loops are assembly."""
-        gathers = (f"wp_gather_{kind}" for kind in ("narrow", "triples", "strided"))
+        gathers = (f"wp_gather_{kind}" for kind in ("narrow", "triples", "strided", "singles"))
         shares = dict.fromkeys(gathers, _UNROLLED_SHARE * (1 - self.runs / MAX_RUNS))
         shares["wp_add_rows"] = _UNROLLED_SHARE * (1 - self.added_words / MAX_ADDED_WORDS)
         spared = (

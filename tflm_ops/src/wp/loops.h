@@ -43,7 +43,7 @@ using UnpackLoop = void(const uint32_t* packed, int blocks, uint32_t* out);
 // The tables of the cube pool, for any entry pitch or for one of so many words.
 using CubeLoop = void(const CubeRun& run, uint32_t* to);
 
-// conv_tiled_direct, for the cube pool and for any other.
+// conv_tiled_direct, for the cube pool, for any other, and for one pixel on the cube pool.
 using TiledLoop = void(const Conv& conv, const int8_t* input, const Output& output, void* scratch);
 
 // For 8 channels, which have 16 base words, and for 16.
@@ -116,7 +116,8 @@ using GatherLoop = void(const WpGather* job);
   SEVERAL("C++", CubeLoop, cube_loops, cube_words, \
           cube_words4, cube_words6, cube_words8, cube_words9, cube_words10, cube_words17) \
   ONE("C++", TiledLoop, by_cubes, tiled_by_cubes) \
-  ONE("C++", TiledLoop, by_picks, tiled_by_picks)
+  ONE("C++", TiledLoop, by_picks, tiled_by_picks) \
+  ONE("C++", TiledLoop, dense, dense_by_cubes)
 // clang-format on
 
 #define WP_DECLARE_LOOPS(linkage, Type, field, ...) extern linkage Type __VA_ARGS__;
@@ -132,6 +133,16 @@ struct Loops {
 #define WP_FIELDS(linkage, Type, field, ...) Type* field[count_loops(__VA_ARGS__)];
   WP_LOOPS(WP_FIELD, WP_FIELDS)
 };
+
+// `direct_loop` in wp_convert/lower/kernel_model.py follows this.
+inline TiledLoop* choose_direct(const Conv& conv) {
+  const Loops& loops = *conv.scales.loops;
+  const Window& w = conv.window;
+  if (conv.picks != kCubePicks) return loops.by_picks;
+  const bool is_one_pixel = (w.in_height | w.in_width | w.height | w.width | conv.strip_words) == 1;
+  const int groups = (w.channels + 7) / 8;
+  return is_one_pixel && (groups | conv.tile_groups) % 4 == 0 ? loops.dense : loops.by_cubes;
+}
 
 struct GatherChoice {
   GatherLoop* loop;

@@ -328,8 +328,7 @@ void tiled_by_picks(const Conv& conv, const int8_t* input, const Output& output,
 }
 
 void conv_tiled_direct(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
-  const Loops& loops = *conv.scales.loops;
-  (conv.picks == kCubePicks ? loops.by_cubes : loops.by_picks)(conv, input, output, scratch);
+  choose_direct(conv)(conv, input, output, scratch);
 }
 
 void conv_tiled_bytes(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
