@@ -21,20 +21,21 @@ template <int kRuns>
 __attribute__((noinline)) void gather(const Lane* tables, const uint8_t* indices, int runs,
                                       const uint8_t* coefficients, uint32_t* sums,
                                       const uint32_t* end) {
+  const uint32_t* volatile last = end;  // in memory, which leaves a row all the registers
   do {
     uint32_t total = *sums, factor = *coefficients;
     const uint8_t* next = coefficients;
     do {
       uint32_t sum = 0;
       if (kRuns) sum = core::sum_entries<kRuns ? kRuns / 4 : 1>(tables, indices), indices += kRuns;
-      for (const Lane *four = tables, *last = four + kCubeEntries * runs; !kRuns && four != last;
-           four += 4 * kCubeEntries, indices += 4) {
-        sum += core::sum_entries<1>(four, indices);
+      for (int run = 0; !kRuns && run != runs; run += 4, indices += 4) {
+        sum += core::sum_entries<1>(tables + run * kCubeEntries, indices);
       }
       total += factor * sum;
     } while ((factor = *++next));
-    *sums++ = total;
-  } while (sums != end);
+    *sums = total;
+    sums = opaque(sums + 1);
+  } while (sums != last);
 }
 
 }  // namespace
@@ -51,10 +52,11 @@ void dense_by_cubes(const Conv& conv, const int8_t* input, const Output& output,
   const uint8_t* levels = splitter.levels();
   const int channels = conv.window.channels, groups = conv.groups(), terms = conv.terms.count;
   const uint32_t zero = conv.zeros[conv.activation_bits - 1];
+  const uint32_t start = -groups * conv.terms.total() * kCubeBias;  // takes off the entries' bias
 
   for (int first = 0, filters; first < conv.window.filters; first += filters) {
     filters = min(conv.tile_filters, conv.window.filters - first);
-    fill(sums, 0, 4 * filters);
+    for (int f = 0; f < filters; f = opaque(f + 1)) sums[f] = start;
     for (int group = 0, runs; group < groups; group += runs) {
       runs = min(conv.tile_groups, groups - group);
       for (int pair = 0; pair < runs / 2; ++pair) {
@@ -69,8 +71,8 @@ void dense_by_cubes(const Conv& conv, const int8_t* input, const Output& output,
         }
         build_pair(values, zero, tables + pair * kCubeEntries);
       }
-      const int start = group * conv.rows() + first * terms * runs;
-      const uint8_t* indices = read_indices(conv, start, filters * terms * runs, unpacked);
+      const int at = group * conv.rows() + first * terms * runs;
+      const uint8_t* indices = read_indices(conv, at, filters * terms * runs, unpacked);
 #ifdef WP_COMPACT
       const auto add = gather<0>;
 #else
@@ -80,8 +82,7 @@ void dense_by_cubes(const Conv& conv, const int8_t* input, const Output& output,
           sums + filters);
     }
     int8_t* to = output.place(0, filters, line);
-    const uint32_t surplus = groups * conv.terms.total() * kCubeBias;
-    requantize_pixel(sums, first, filters, surplus, splitter.step(), conv.scales, to);
+    requantize_pixel(sums, first, filters, 0, splitter.step(), conv.scales, to);
     output.write({to, 0, 1, first, filters});
   }
 }
