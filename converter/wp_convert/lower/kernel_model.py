@@ -24,6 +24,7 @@ MAX_RUNS, _MAX_WIDE_RUNS, _MIN_NARROW_RUNS, _LINE_RUNS = 36, 24, 6, 16
 MAX_ADDED_WORDS, _DIRECT_BIAS = 24, 768
 _FIXED_PITCH = 64  # of cached rows, for which the lookups have a loop of their own
 _MAX_FEW_RUNS, _MAX_FINISHED_RUNS = 8, 18
+_PAIRED_GATHERS = ("triples", "strided", "singles")  # which DSP cores add two runs at a time
 _CACHED_NARROW_RUNS = {4: 23, 8: 15}  # by words: the most whose code fits 1 KB
 
 
@@ -198,20 +199,18 @@ def _count_cube_tables(
     events: LoopCounts, conv: PooledConv, tiles: int, builds: int, words: int
 ) -> None:
     """`builds` times for each tile, for a strip of `words` words."""
-    w, phases, is_mapped = conv.window, phase_words(conv.window, words), conv.activation_bits < 8
-    all_words, kind = builds * sum(phases), "cube" if cube_loop(w, words)[-1] == "s" else "own_cube"
+    w, phases = conv.window, phase_words(conv.window, words)
+    kind = "cube" if cube_loop(w, words) == "cube_words" else "own_cube"
     events["cube_build"] += builds * tiles * len(phases)
     events["cube_run"] += builds * len(phases) * conv.groups
     for count in phases:  # vectors take four words at a time
         events[f"{kind if count >= 4 else 'short_' + kind}_word"] += builds * count * conv.groups
         events[f"{kind}_four"] += builds * -(-count // 4) * (count >= 4) * conv.groups
-    events["far_cube_word"] += all_words * conv.groups * (kind != "cube" and sum(phases) > 8)
-    events["signed_cube_word"] += all_words * conv.groups * bool(conv.levels[7][1])
-    events["staged_word"] += all_words * (conv.groups if is_mapped else w.channels % 8 > 0)
-    events["staged_level"] += all_words * w.channels * is_mapped
-    events["unaligned_cube_word"] += (
-        all_words * conv.groups * (w.channels % 4 > 0) * (not is_mapped)
-    )
+    if conv.activation_bits < 8:
+        events["staged_level"] += builds * sum(phases) * w.channels
+    elif w.channels % 8:
+        events["staged_word"] += builds * sum(phases)
+        events["unaligned_cube_word"] += builds * sum(phases) * conv.groups * (w.channels % 4 > 0)
 
 
 def strip_widths(conv: PooledConv, schedule: Schedule, least: int = 1) -> list[int]:
@@ -262,6 +261,7 @@ def _count_gathers(
     w, loop = straightened(conv.window), gather_loop(conv, schedule, words)
     loop = loop.replace("strided", "triples")  # which take as long
     is_wide = loop.startswith(("wide", "line"))
+    is_paired = loop.startswith(_PAIRED_GATHERS) and not byte_lanes
     most = _MAX_WIDE_RUNS if is_wide else min(_headroom(conv, schedule), MAX_RUNS)
     sweeps = strips * (2 if is_wide and words == 8 else 1)
     if byte_lanes:
@@ -286,25 +286,23 @@ def _count_gathers(
     if not is_finished and (schedule.kept_rows or calls > sum(n for n, _ in sizes) * strips):
         events["listed_run"] += passes * sweeps * all_runs
     kind = f"finished{words}" if is_finished else loop.replace("singles", "triples")
-    events[f"{kind if kind[:-1] in ('finished', 'triples') else 'gather'}_call"] += passes * calls
+    events[f"{kind}_call" if is_paired else "gather_call"] += passes * calls
     events[f"{kind}_{'filter' if conv.terms == 1 else 'term'}"] += calls * conv.rows
-    if loop in ("line", "few2") and conv.terms > 1:
-        events[f"{loop}_terms_filter"] += calls * w.filters
+    events["few2_filter"] += calls * w.filters * (loop == "few2")
     events[f"{loop}_run"] += sweeps * all_runs * conv.rows
     if words >= 4 and not is_wide and not byte_lanes:
         odd = sum(count * (groups * w.width % most % 4) for count, groups in sizes)
         events["odd_run"] += sweeps * odd * conv.rows  # vectors take four runs at a time
         longest = min(max(groups for _, groups in sizes) * w.width, most)
-        is_uncached = longest > _CACHED_NARROW_RUNS[words]
-        family = "narrow" if loop.startswith("narrow") else "paired"
-        events[f"uncached_{family}"] += indices * (words + 4) * is_uncached
+        if longest > _CACHED_NARROW_RUNS[words]:
+            events["long_paired_word" if is_paired else "long_narrow_word"] += indices * (words + 4)
 
 
 def _is_finished(conv: PooledConv, schedule: Schedule, words: int) -> bool:
     """Whether a core with the DSP instructions requantizes the strip as it gathers."""
     w = conv.window
     is_whole = schedule.kept_rows or (w.height == 1 and schedule.tile_groups == conv.groups)
-    is_paired = gather_loop(conv, schedule, words).startswith(("triples", "strided", "singles"))
+    is_paired = gather_loop(conv, schedule, words).startswith(_PAIRED_GATHERS)
     is_small = w.taps * conv.groups <= _MAX_FINISHED_RUNS
     return is_whole and is_paired and is_small and conv.uses_lines(schedule)
 
