@@ -9,6 +9,7 @@ Cycles are kept in build/ by the image that took them, so only what has changed 
 import argparse
 import dataclasses
 import hashlib
+import itertools
 import json
 import math
 from collections import Counter
@@ -41,9 +42,10 @@ from wp_runtime.bare_core import BareCore, Job
 from wp_runtime.libraries import library_path
 
 _POOLED_CASES, _CASES_PER_OP, _BATCH = 900, 25, 100
-_USUAL_CASES, _SPARE_CASES, _LEAST_SEEN = 300, 3000, 12
+_USUAL_CASES, _SPARE_CASES, _LEAST_SEEN = 300, 1500, 12
 _MANY_EVENTS = (*synthetic.WEIGHTED, "ADD", "RECURRENT")
 _MAX_WORK = 600_000  # multiply-adds, to keep the run to minutes
+_MAX_EVENTS = 60_000  # likewise, for a poor schedule
 
 
 class Case(NamedTuple):
@@ -176,8 +178,9 @@ def thin_case(rng: np.random.Generator) -> Case:
 
 def cases(rng: np.random.Generator) -> Iterator[Case]:
     seen = Counter[str]()
-    for number in range(_POOLED_CASES + _SPARE_CASES):
-        case = Case(pooled_case(rng))
+    drawn = (Case(pooled_case(rng)) for _ in itertools.count())
+    short = (case for case in drawn if case.events().total() < _MAX_EVENTS)
+    for number, case in enumerate(itertools.islice(short, _POOLED_CASES + _SPARE_CASES)):
         names = list(+case.events())
         # An event that no case has would get no cost, so spare cases are searched for rare ones.
         if number < _POOLED_CASES or min(seen[name] for name in names) < _LEAST_SEEN:
