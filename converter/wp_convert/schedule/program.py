@@ -25,6 +25,7 @@ from wp_convert.lower.calls import (
 from wp_convert.lower.inputs import raw_arena_bytes, raw_flash_bytes, raw_state_bytes
 from wp_convert.lower.kernel_scratch import has_byte_lanes
 from wp_convert.lower.loops import Unrolling, code_bytes, kernel_function, pooled_loops
+from wp_convert.lower.tables import VARIANTS
 from wp_convert.schedule.buffers import aligned
 from wp_convert.schedule.call_table import Loop, frozen, loop_of
 from wp_convert.schedule.chains import ALIGNMENT
@@ -47,7 +48,8 @@ _FIRMWARE_BYTES = 4200  # with no layers
 _FLOAT_BYTES = 2200  # the arithmetic of edges, and the firmware's requests that use it
 _INTERFACE_BYTES, _CHECK_BYTES = 5000, 16  # net_predict with floats in software, and the self-test
 _INVOKING_BYTES, _PUSHING_BYTES = 100, 400
-_CALL_BYTES, _END_BYTES, _EDGE_BYTES, _LOOPS_BYTES = 32, 36, 8, 172
+_CALL_BYTES, _END_BYTES, _EDGE_BYTES = 32, 36, 8
+_LOOPS_BYTES = 4 * len(VARIANTS)
 
 
 class Result(NamedTuple):

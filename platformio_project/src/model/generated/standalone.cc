@@ -37,9 +37,9 @@ struct Check {
 
 constexpr uint32_t kInputOffsets[] = {0};
 constexpr uint32_t kOutputOffsets[] = {0};
-constexpr wp::Loops kLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, wp::any_filter, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
+constexpr wp::Loops kLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, wp::any_filter, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr, nullptr};
 constexpr decltype(&wp::run_conv) kFewBitsKernel = nullptr;
-constexpr wp::Loops kFewBitsLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, wp::any_filter, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr};
+constexpr wp::Loops kFewBitsLoops = {{nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr}, wp::any_pairs, nullptr, nullptr, wp::any_pixel, wp::any_filter, nullptr, nullptr, nullptr, nullptr, nullptr, {nullptr, nullptr, nullptr, nullptr}, {nullptr, nullptr}, {wp::wp_gather_wide1, nullptr, nullptr}, {wp::wp_gather_narrow2, nullptr, nullptr}, nullptr, nullptr, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr}, {nullptr, nullptr, nullptr, nullptr, nullptr, nullptr, nullptr}, nullptr, nullptr, nullptr};
 
 alignas(16) const uint8_t kData0[] WP_WEIGHTS = {
     146,52,178,255,128,99,36,152,1,183,50,103,181,142,170,104,90,31,128,128,178,47,49,37,
