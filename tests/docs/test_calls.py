@@ -64,10 +64,15 @@ def test_wp_keras(tmp_path):
     model, x, y = classifier()
     model.save("model.keras")
     np.savetxt("log.csv", np.concatenate(x), delimiter=",")
+    pooled = wp_keras.pool_model(model)
     results = call_all(
         wp_keras,
-        {"load_recordings": {"path": "log.csv"}},
-        **{"model": model, "teacher": model, "pooled": wp_keras.pool_model(model)},
+        {
+            "load_recordings": {"path": "log.csv"},
+            "cluster": {"model": pooled},
+            "calibrate": {"model": pooled},
+        },
+        **{"model": model, "teacher": model, "pooled": pooled},
         **{"layer": layers.Dense(4), "x": x, "y": y, "data": x, "path": "model.keras"},
     )
     assert wp_keras.is_pooled(results["pool_model"]) and not results["is_pooled"]
