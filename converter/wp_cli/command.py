@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.progress import say, stages_shown
-from wp_convert.targets import TARGETS
+from wp_convert.targets import TARGETS, find_target
 
 BOARDS = tuple(TARGETS)
 Work = Callable[[argparse.Namespace], int | None]  # may return the exit status
@@ -144,6 +144,16 @@ def size(text: str) -> int:
     if count < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 32768, 32K or 1.5M")
     return count
+
+
+def board(text: str) -> str:
+    """A name is checked here, so that a wrong one is a usage error. A file is read later."""
+    try:
+        if not text.lower().endswith(".toml"):
+            find_target(text)
+    except WeightPoolError as error:
+        raise argparse.ArgumentTypeError(str(error).rstrip(".")) from None
+    return text
 
 
 def hertz(text: str) -> float:

@@ -8,6 +8,7 @@ from wp_cli.command import (
     BOARDS,
     Parser,
     add_data_options,
+    board,
     hertz,
     names,
     positive,
@@ -23,7 +24,7 @@ def parser() -> Parser:
     add("model", metavar="MODEL", type=Path, help=told)
     add("-o", "--output", metavar="OUT.tflite", type=Path, help="default: beside MODEL")
     told = f"tune for it, and report flash, RAM and time: {', '.join(BOARDS)}, or your own .toml"
-    add("--board", metavar="BOARD_OR_CORE", help=told)
+    add("--board", metavar="BOARD_OR_CORE", type=board, help=told)
     add("--clock", metavar="RATE", type=hertz, help="such as 133MHz; default: the board's")
     add("--ram", metavar="BYTES", type=size, help="the most RAM, such as 32K; default: the board's")
     add("--flash", metavar="BYTES", type=size, help="the most flash, likewise")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wp_cli.command import BOARDS, CHECK_FAILED, Parser, add_data_options, hertz, positive
+from wp_cli.command import BOARDS, CHECK_FAILED, Parser, add_data_options, board, hertz, positive
 from wp_common import WeightPoolError
 from wp_common.files import require_distinct, require_writable
 from wp_common.progress import say
@@ -28,7 +28,7 @@ def parser() -> Parser:
     add("model", metavar="MODEL", type=Path, help="a .tflite, or on the host an .onnx")
     add_data_options(add, required=True)
     told = f"host, or to emulate one of {', '.join(BOARDS)}, or your own .toml"
-    add("--on", default="host", metavar="TARGET", help=told)
+    add("--on", default="host", metavar="TARGET", type=_place, help=told)
     add("--clock", metavar="RATE", type=hertz, help="of an emulated board, such as 133MHz")
     add("--port", metavar="DEVICE", help="the serial port of a board that holds this model")
     told = "exit with 3 below this accuracy, such as 0.9 or 90%%"
@@ -57,6 +57,10 @@ def _share(text: str) -> float:
     if not 0 <= number <= 100:
         raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.9 or 90%")
     return round(number / 100, 12) if number > 1 or text.endswith("%") else number
+
+
+def _place(text: str) -> str:
+    return text if text == "host" else board(text)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
