@@ -2,6 +2,8 @@
 
 #include "wp/pooled/byte_tables.h"
 
+#include "wp/pooled/cube_tables.h"
+
 namespace wp {
 namespace {
 
@@ -66,21 +68,46 @@ void unpack_any(const int8_t* const (&pixels)[4], const Channels& job, int first
   }
 }
 
+// The entries of the cube pool, which share their sums, from each word's base words.
+__attribute__((noinline)) void add_cubes(const uint32_t* base, uint32_t* to, const uint32_t* end) {
+  for (; to != end; to += WP_BYTE_ENTRIES, base += 2 * kCubes) {
+    WP_UNROLL_INTO_REGISTERS(8)
+    for (int i = 0; i < kCubes; ++i) {
+      const uint32_t a = base[2 * i], b = base[2 * ((i + 1) % kCubes)],
+                     c = base[2 * ((i + 3) % kCubes)];
+      finish_loads();
+      const uint32_t top = a + kTop, not_c = kTop - c;
+      const uint32_t sums[] = {opaque(a + b), opaque(top - b)};
+      WP_UNROLL(4)
+      for (int signs = 0; signs < 4; ++signs) {
+        const uint32_t sum = opaque(sums[signs / 2] + (signs % 2 ? not_c : c));
+        to[4 * i + signs] = sum;
+        finish_loads();
+        to[kCubeEntries / 2 + 4 * i + signs] = 3 * kTop - sum;
+      }
+    }
+  }
+}
+
+// Sixes suit the rows of a 3x3 window.
 __attribute__((noinline)) uint32_t sum_entries(const uint8_t* entries, const uint8_t* indices,
                                                int count) {
   uint32_t sum = 0;
-  for (; count >= 8; count -= 8, indices = opaque(indices + 8)) {
-    uint32_t eight[8];
-    WP_UNROLL(8)
-    for (int i = 0; i < 8; ++i) eight[i] = indices[i];
+  const auto add_six = [&]() WP_INLINED {
+    uint32_t six[6];
+    WP_UNROLL(6)
+    for (int i = 0; i < 6; ++i) six[i] = indices[i];
     finish_loads();
-    WP_UNROLL(8)
-    for (int i = 0; i < 8; ++i) eight[i] = entries[eight[i]];
+    WP_UNROLL(6)
+    for (int i = 0; i < 6; ++i) six[i] = entries[six[i]];
     finish_loads();
-    WP_UNROLL(8)
-    for (int i = 0; i < 8; ++i) sum += eight[i];
-  }
-  for (int i = 0; i < count; ++i) sum += entries[indices[i]];
+    WP_UNROLL(6)
+    for (int i = 0; i < 6; ++i) sum += six[i];
+    indices = opaque(indices + 6), sum = opaque(sum);
+  };
+  for (; count >= 12; count -= 12) add_six(), add_six();
+  if (count >= 6) add_six(), count -= 6;
+  while (count--) sum += entries[*indices++];
   return sum;
 }
 
@@ -128,6 +155,10 @@ void ByteTables::build(const int8_t* row, int y, int first_group, int groups) co
         unpack_any(pixels, all, eights.groups, available, conv_.input_zero_point, to);
       }
     }
+  }
+  if (conv_.picks == kCubePicks) {
+    uint32_t* tables = memory_ + y % rows_ * row_words() * WP_BYTE_ENTRIES;
+    return add_cubes(base_, tables, tables + groups * group_words_ * WP_BYTE_ENTRIES);
   }
   add_rows(size == 16 ? wp_add_byte_rows16 : wp_add_byte_rows8, y, groups, WP_MAX_ADDED_BYTE_WORDS,
            WP_BYTE_ENTRIES, 1);

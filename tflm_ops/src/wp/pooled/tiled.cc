@@ -148,6 +148,10 @@ class Tiled {
 
   void sum_zeros() {
     zeros_.start(first_filter_, filters_);
+    // Where no row is padding, as in most bands, the rows of taps need no sums of their own.
+    if (keeps_rows() && !w_.pad_top && w_.has_row(w_.row(w_.out_height - 1, w_.height - 1))) {
+      return zeros_.add(0, tables_.zero_entries(), kept_indices_, tile_runs_, tile_runs_);
+    }
     const int all_groups = conv_.groups();
     for (int tap_y = 0; tap_y < w_.height; ++tap_y) {
       for (int group = 0; group < all_groups; group += conv_.tile_groups) {
