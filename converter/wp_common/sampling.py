@@ -7,6 +7,7 @@ import numpy as np
 KEPT_EXTREMES = 9  # of a stream, at each end: enough to tell glitches from what lies under them
 _MAX_CHANNELS, _MAX_CLASSES = 16, 64
 _CHUNK = 1024
+_SIFTED_BATCHES = 8  # at a time, which spares a small model's steps most of that work
 _RUN = 125  # samples that stay in order
 
 
@@ -41,7 +42,8 @@ def channel_peaks(array: np.ndarray, most_channels: int) -> np.ndarray:
     for first in range(0, len(array), _CHUNK):
         chunk = np.asarray(array[first : first + _CHUNK])
         values = chunk.reshape(len(chunk), -1, chunk.shape[-1] if apart else 1)
-        found.append(np.array([values.min(axis=1), values.max(axis=1), values.mean(axis=1)], float))
+        peaks = values.min(axis=1), values.max(axis=1), values.mean(axis=1)
+        found.append(np.array(peaks, np.float32))
     return np.concatenate(found, axis=1)
 
 
@@ -49,7 +51,7 @@ class Reservoir:
     """Of a stream of batches, each a list of arrays. Every sample is as likely to be held."""
 
     def __init__(self, capacity: int, seed: int) -> None:
-        self.extremes: list[np.ndarray] = []
+        self._unsifted: list[list[np.ndarray]] = []  # the extremes so far, and later batches
         self._capacity = capacity
         self._rng = np.random.default_rng(seed)
         self._seen = 0
@@ -65,10 +67,15 @@ class Reservoir:
             place = self._rng.integers(self._seen) if is_full else self._seen - 1
             if place < self._capacity:
                 self._rows[place : place + 1] = [[array[row].copy() for array in batch]]
-        if self.extremes:
-            batch = [np.concatenate(pair) for pair in zip(self.extremes, batch, strict=True)]
-        rows = extreme_rows(batch, KEPT_EXTREMES)
-        self.extremes = [array[rows] for array in batch]
+        self._unsifted.append([array.copy() for array in batch])
+        if len(self._unsifted) > _SIFTED_BATCHES:
+            self._unsifted = [self.extremes]
+
+    @property
+    def extremes(self) -> list[np.ndarray]:
+        arrays = [np.concatenate(each) for each in zip(*self._unsifted, strict=True)]
+        rows = extreme_rows(arrays, KEPT_EXTREMES)
+        return [array[rows] for array in arrays]
 
     def samples(self) -> list[np.ndarray]:
         chosen = shuffled_rows(len(self._rows))
