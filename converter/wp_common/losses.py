@@ -10,6 +10,7 @@ from wp_common.units import MAX_UNITS, OTHER_UNITS, is_border, unit_blocks
 Parts = Sequence[np.ndarray]  # of an output; each has places among its values, as [cell, channel]
 BEYOND_NOISE = 2.0  # standard errors
 _MOST_NOISE = 0.75  # of a squared error, which is real even if one sample has it all
+_SURE = 0.05  # from a probability to 0 or 1
 _NOTABLE_WEIGHT = 2.0  # of a class
 _MOSTLY_EMPTY = 0.8  # of the cells of a detector
 
@@ -72,9 +73,10 @@ def variances(exact: np.ndarray, has_units: bool = True, parts: Parts = ()) -> n
     return found.reshape(exact.shape[1:]) if parts else found[: exact.shape[-1]]
 
 
-def least_variance(head: str) -> float:
-    """Probabilities that hardly vary count as if one int8 step were 1% of their variance."""
-    return 100 / 256**2 if head in ("sigmoid", "softmax") else 0.0
+def least_variance(head: str, exact: np.ndarray) -> float:
+    """Probabilities that stay at 0 or 1 count as if one int8 step were 1% of their variance."""
+    is_sure = head in ("sigmoid", "softmax") and np.median(np.minimum(exact, 1 - exact)) < _SURE
+    return 100 / 256**2 if is_sure else 0.0
 
 
 def variance_lost(

@@ -96,7 +96,7 @@ class Judge:
 
     def _numbers(self, number: int, ours: np.ndarray, exact: np.ndarray) -> Estimate:
         parts = self._parts[number]
-        lost = variance_lost(ours, exact, True, parts, least_variance(self.heads[number]))
+        lost = variance_lost(ours, exact, True, parts, least_variance(self.heads[number], exact))
         if self._is_score[number]:
             return lost.over(_SCORE_SHARE)
         if (errors := self.own_errors[number]) is None:

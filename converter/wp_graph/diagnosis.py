@@ -56,8 +56,8 @@ def output_error(
     """Of a float graph's worst output, in percent of its variance."""
     rows = zip(outputs, exact, meanings, measured_parts(graph), heads_of(graph), strict=True)
     return max(
-        variance_lost(ours, theirs, meaning not in ANSWERS, parts, least_variance(head)).loss
-        for ours, theirs, meaning, parts, head in rows
+        variance_lost(a, b, meaning not in ANSWERS, parts, least_variance(head, b)).loss
+        for a, b, meaning, parts, head in rows
     )
 
 

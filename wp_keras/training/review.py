@@ -68,7 +68,8 @@ def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> l
 def _rounding_loss(
     meaning: str, head: str, ours: np.ndarray, exact: np.ndarray, parts: Parts
 ) -> str | None:
-    error = variance_lost(ours, exact, meaning not in ANSWERS, parts, least_variance(head)).loss
+    least = least_variance(head, exact)
+    error = variance_lost(ours, exact, meaning not in ANSWERS, parts, least).loss
     if error <= _WORRYING:
         return None
     if meaning not in ANSWERS:
