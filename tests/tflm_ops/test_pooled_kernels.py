@@ -43,6 +43,12 @@ def on_host(graph, x, bits=8):
     return run_in_tflm(write_model(graph), [x], bits)[0]
 
 
+def scratch_in_cpp(options):
+    plugin = ctypes.CDLL(str(library_path("wp_tflm_plugin")))
+    plugin.wp_scratch_bytes.restype = ctypes.c_size_t
+    return plugin.wp_scratch_bytes(options)
+
+
 def assert_on_cores(cases):
     """Each case is a graph, one sample and the right output."""
     programs = [harness.standalone(graph, [x]) for graph, x, _ in cases]
@@ -144,6 +150,8 @@ def test_dense_layers_and_gathers_that_requantize_give_the_reference():
         expected = reference_conv(conv, x, 5) if seed % 5 == 4 else on_host(layer.twin, x)
         np.testing.assert_array_equal(on_host(graph, x), expected)
         cases.append((graph, x, expected))
+        options = encode(dataclasses.replace(conv, schedule=schedule), inline_lut=True)
+        assert scratch_in_cpp(options) == scratch_bytes(conv, schedule), seed
         events |= set(+count_events(conv, schedule))
     assert {"dense_unrolled_run", "dense_looped_run", "dense_mapped", "near_index"} <= events
     assert {"finished4_term", "finished8_term", "finished4_filter", "finished8_filter"} <= events
@@ -221,12 +229,10 @@ def test_pooling_fused_into_a_pooled_layer_gives_the_bytes_of_tflm():
 
 @pytest.mark.parametrize("kernel", ALL_KERNELS)
 def test_python_and_cpp_agree_on_the_options(kernel):
-    plugin = ctypes.CDLL(str(library_path("wp_tflm_plugin")))
-    plugin.wp_scratch_bytes.restype = ctypes.c_size_t
     for seed in range(4000, 4100):
         graph, conv, _ = random_conv(seed, kernel)
         options = encode(conv, inline_lut=True)
-        assert plugin.wp_scratch_bytes(options) == scratch_bytes(conv, conv.schedule), seed
+        assert scratch_in_cpp(options) == scratch_bytes(conv, conv.schedule), seed
         for board in BOARDS.values():  # every event has its cost
             assert cycles_of(count_events(conv, conv.schedule, board.core), board) > 0
         again = decode(read_model(write_model(graph)).operators[0])

@@ -10,6 +10,7 @@ from wp_convert.lower.kernel_scratch import (
     caches_rows,
     direct_entries,
     has_byte_lanes,
+    is_dense,
     lut_columns,
     phase_words,
     straightened,
@@ -42,7 +43,7 @@ def count_events(conv: PooledConv, schedule: Schedule, core: Core = F207.core) -
         events["zero_level"] = 1
     if schedule.lut_in_ram:
         _count_assembly(events, conv, schedule, 1 << conv.pool.group_size, stored=True)
-    if direct_loop(conv, schedule) == "dense_by_cubes":
+    if is_dense(conv, schedule):
         _count_dense(events, conv, schedule)
     elif schedule.kernel == "tiled":
         _count_tiled(events, conv, schedule, core.has_byte_lanes and has_byte_lanes(conv, schedule))
@@ -162,18 +163,6 @@ def _count_byte_tables(events: LoopCounts, conv: PooledConv, tiles: int, words: 
     events["odd_byte_base"] += words * (conv.groups * size - whole)
     events["added_byte_row"] += tiles * direct_entries(conv)
     events["added_byte_word"] += words * conv.groups * direct_entries(conv)
-
-
-def direct_loop(conv: PooledConv, schedule: Schedule) -> str | None:
-    """As wp::choose_direct, for a schedule with direct tables."""
-    w = conv.window
-    if not schedule.direct_tables:
-        return None
-    if not conv.pool.is_cubes:
-        return "tiled_by_picks"
-    is_one_pixel = w.in_height == w.in_width == w.taps == schedule.strip_words == 1
-    in_fours = not (conv.groups | schedule.tile_groups) % 4
-    return "dense_by_cubes" if is_one_pixel and in_fours else "tiled_by_cubes"
 
 
 def _count_dense(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:

@@ -8,11 +8,10 @@ from wp_convert.lower.kernel_model import (
     MAX_ADDED_WORDS,
     MAX_RUNS,
     cube_loop,
-    direct_loop,
     gather_loop,
     strip_widths,
 )
-from wp_convert.lower.kernel_scratch import LEAST_BYTE_WORDS, has_byte_lanes, phase_words
+from wp_convert.lower.kernel_scratch import LEAST_BYTE_WORDS, has_byte_lanes, is_dense, phase_words
 from wp_convert.lower.tables import column
 from wp_convert.targets import Core
 from wp_graph.wp_conv.conv import PooledConv
@@ -51,7 +50,7 @@ def pooled_loops(conv: PooledConv) -> set[str]:
         return found | conv_loops(*scales)
     if schedule.kernel != "tiled":
         return found | {requantizer(*scales)}
-    if direct_loop(conv, schedule) == "dense_by_cubes":
+    if is_dense(conv, schedule):
         return found | {"dense_by_cubes", requantizer(*scales)}
     for words in strip_widths(conv, schedule):
         found |= {requantizer(*scales, words), f"wp_gather_{gather_loop(conv, schedule, words)}"}

@@ -134,14 +134,12 @@ struct Loops {
   WP_LOOPS(WP_FIELD, WP_FIELDS)
 };
 
-// `direct_loop` in wp_convert/lower/kernel_model.py follows this.
-inline TiledLoop* choose_direct(const Conv& conv) {
-  const Loops& loops = *conv.scales.loops;
+// Whether dense_by_cubes runs a layer that has direct tables.
+inline bool is_dense(const Conv& conv) {
   const Window& w = conv.window;
-  if (conv.picks != kCubePicks) return loops.by_picks;
   const bool is_one_pixel = (w.in_height | w.in_width | w.height | w.width | conv.strip_words) == 1;
   const int groups = (w.channels + 7) / 8;
-  return is_one_pixel && (groups | conv.tile_groups) % 4 == 0 ? loops.dense : loops.by_cubes;
+  return conv.picks == kCubePicks && is_one_pixel && (groups | conv.tile_groups) % 4 == 0;
 }
 
 struct GatherChoice {

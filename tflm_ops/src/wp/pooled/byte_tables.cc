@@ -68,10 +68,11 @@ void unpack_any(const int8_t* const (&pixels)[4], const Channels& job, int first
   }
 }
 
+#ifndef WP_COMPACT
 // The entries of the cube pool, which share their sums, from each word's base words.
 __attribute__((noinline)) void add_cubes(const uint32_t* base, uint32_t* to, const uint32_t* end) {
   for (; to != end; to += WP_BYTE_ENTRIES, base += 2 * kCubes) {
-    WP_UNROLL_INTO_REGISTERS(8)
+    WP_UNROLL(8)
     for (int i = 0; i < kCubes; ++i) {
       const uint32_t a = base[2 * i], b = base[2 * ((i + 1) % kCubes)],
                      c = base[2 * ((i + 3) % kCubes)];
@@ -88,6 +89,7 @@ __attribute__((noinline)) void add_cubes(const uint32_t* base, uint32_t* to, con
     }
   }
 }
+#endif
 
 // Sixes suit the rows of a 3x3 window.
 __attribute__((noinline)) uint32_t sum_entries(const uint8_t* entries, const uint8_t* indices,
@@ -156,10 +158,12 @@ void ByteTables::build(const int8_t* row, int y, int first_group, int groups) co
       }
     }
   }
+#ifndef WP_COMPACT
   if (conv_.picks == kCubePicks) {
     uint32_t* tables = memory_ + y % rows_ * row_words() * WP_BYTE_ENTRIES;
     return add_cubes(base_, tables, tables + groups * group_words_ * WP_BYTE_ENTRIES);
   }
+#endif
   add_rows(size == 16 ? wp_add_byte_rows16 : wp_add_byte_rows8, y, groups, WP_MAX_ADDED_BYTE_WORDS,
            WP_BYTE_ENTRIES, 1);
 }

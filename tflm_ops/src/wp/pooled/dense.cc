@@ -1,11 +1,12 @@
 // The `tiled` kernel for one pixel and the cube pool. With no second pixel, the two lanes of a
-// table take two groups. It reads the same indices, and needs less scratch than the kernel has.
+// table take two groups. It reads the same indices.
 #include "wp/fast.h"
 
 #include "wp/cores/cubes.h"
 #include "wp/cores/lookups.h"
 #include "wp/loops.h"
 #include "wp/pooled/indices.h"
+#include "wp/pooled/kernels.h"
 
 namespace wp {
 namespace {
@@ -38,53 +39,80 @@ __attribute__((noinline)) void gather(const Lane* tables, const uint8_t* indices
   } while (sums != last);
 }
 
+class PooledDense {
+ public:
+  WP_INLINE PooledDense(const Conv& conv, Scratch& scratch)
+      : conv_(conv), splitter_(conv, scratch) {
+    staged_ = reinterpret_cast<int8_t*>(scratch.bytes(kPairChannels));
+    sums_ = scratch.words(conv.tile_filters);
+    line_ = reinterpret_cast<int8_t*>(scratch.bytes(conv.tile_filters));
+    tables_ = scratch.words(kCubeEntries * conv.tile_groups / 2);
+    const int indices = conv.tile_filters * conv.terms.count * conv.tile_groups;
+    unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(indices) : 0);
+  }
+
+  void run(const int8_t* input, const Output& output) {
+    splitter_.prepare();
+    const int groups = conv_.groups();
+    const uint32_t start =
+        -groups * conv_.terms.total() * kCubeBias;  // takes off the entries' bias
+    for (int first = 0, filters; first < conv_.window.filters; first += filters) {
+      filters = min(conv_.tile_filters, conv_.window.filters - first);
+      for (int f = 0; f < filters; f = opaque(f + 1)) sums_[f] = start;
+      for (int group = 0, runs; group < groups; group += runs) {
+        runs = min(conv_.tile_groups, groups - group);
+        build(input, group, runs);
+        add_tile(group, runs, first, filters);
+      }
+      int8_t* to = output.place(0, filters, line_);
+      requantize_pixel(sums_, first, filters, 0, splitter_.step(), conv_.scales, to);
+      output.write({to, 0, 1, first, filters});
+    }
+  }
+
+ private:
+  void build(const int8_t* input, int first_group, int groups) const {
+    const uint8_t* levels = splitter_.levels();
+    const uint32_t zero = conv_.zeros[conv_.activation_bits - 1];
+    for (int pair = 0; pair < groups / 2; ++pair) {
+      const int channel = first_group * kCubes + pair * kPairChannels;
+      const int count = min(conv_.window.channels - channel, kPairChannels);
+      const int8_t* values = input + channel;
+      if (levels || count < kPairChannels || !are_aligned(values)) {
+        fill(staged_, zero ^ 128, kPairChannels);
+        for (int c = 0; c < count; ++c)
+          staged_[c] = levels ? levels[values[c] + 128] - 128 : values[c];
+        values = staged_;
+      }
+      build_pair(values, zero, tables_ + pair * kCubeEntries);
+    }
+  }
+
+  void add_tile(int first_group, int runs, int first_filter, int filters) const {
+    const int each = conv_.terms.count * runs,
+              first = first_group * conv_.rows() + first_filter * each;
+    const uint8_t* indices = read_indices(conv_, first, filters * each, unpacked_);
+#ifdef WP_COMPACT
+    const auto add = gather<0>;
+#else
+    const auto add = runs == kUnrolledRuns ? gather<kUnrolledRuns> : gather<0>;
+#endif
+    add(reinterpret_cast<const Lane*>(tables_), indices, runs, conv_.terms.coefficients, sums_,
+        sums_ + filters);
+  }
+
+  const Conv& conv_;
+  Splitter splitter_;
+  int8_t *staged_, *line_;  // the former for channels that cannot be read as they lie
+  uint32_t *sums_, *tables_, *unpacked_;
+};
+
 }  // namespace
 
-void dense_by_cubes(const Conv& conv, const int8_t* input, const Output& output, void* buffer) {
-  Scratch scratch(buffer);
-  Splitter splitter(conv, scratch);
-  int8_t* staged = reinterpret_cast<int8_t*>(scratch.bytes(kPairChannels));
-  uint32_t* sums = scratch.words(conv.tile_filters);
-  int8_t* line = reinterpret_cast<int8_t*>(scratch.bytes(conv.tile_filters));
-  uint32_t* tables = scratch.words(kCubeEntries * conv.tile_groups / 2);
-  uint32_t* unpacked = scratch.words(0);
-  splitter.prepare();
-  const uint8_t* levels = splitter.levels();
-  const int channels = conv.window.channels, groups = conv.groups(), terms = conv.terms.count;
-  const uint32_t zero = conv.zeros[conv.activation_bits - 1];
-  const uint32_t start = -groups * conv.terms.total() * kCubeBias;  // takes off the entries' bias
+size_t dense_scratch_bytes(const Conv& conv) { return measure_kernel<PooledDense>(conv); }
 
-  for (int first = 0, filters; first < conv.window.filters; first += filters) {
-    filters = min(conv.tile_filters, conv.window.filters - first);
-    for (int f = 0; f < filters; f = opaque(f + 1)) sums[f] = start;
-    for (int group = 0, runs; group < groups; group += runs) {
-      runs = min(conv.tile_groups, groups - group);
-      for (int pair = 0; pair < runs / 2; ++pair) {
-        const int channel = group * kCubes + pair * kPairChannels;
-        const int count = min(channels - channel, kPairChannels);
-        const int8_t* values = input + channel;
-        if (levels || count < kPairChannels || !are_aligned(values)) {
-          fill(staged, zero ^ 128, kPairChannels);
-          for (int c = 0; c < count; ++c)
-            staged[c] = levels ? levels[values[c] + 128] - 128 : values[c];
-          values = staged;
-        }
-        build_pair(values, zero, tables + pair * kCubeEntries);
-      }
-      const int at = group * conv.rows() + first * terms * runs;
-      const uint8_t* indices = read_indices(conv, at, filters * terms * runs, unpacked);
-#ifdef WP_COMPACT
-      const auto add = gather<0>;
-#else
-      const auto add = runs == kUnrolledRuns ? gather<kUnrolledRuns> : gather<0>;
-#endif
-      add(reinterpret_cast<const Lane*>(tables), indices, runs, conv.terms.coefficients, sums,
-          sums + filters);
-    }
-    int8_t* to = output.place(0, filters, line);
-    requantize_pixel(sums, first, filters, 0, splitter.step(), conv.scales, to);
-    output.write({to, 0, 1, first, filters});
-  }
+void dense_by_cubes(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
+  run_kernel<PooledDense>(conv, input, output, scratch);
 }
 
 }  // namespace wp

@@ -10,6 +10,7 @@ size_t bitserial_scratch_bytes(const Conv& conv);  // serves `cached` too
 size_t precompute_scratch_bytes(const Conv& conv);
 size_t expanded_scratch_bytes(const Conv& conv);
 size_t tiled_scratch_bytes(const Conv& conv);
+size_t dense_scratch_bytes(const Conv& conv);  // for those of `tiled` that are dense
 
 // A kernel's object is large. Clang would keep it in the caller's frame while another kernel runs.
 #ifdef __clang__

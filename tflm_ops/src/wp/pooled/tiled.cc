@@ -320,7 +320,8 @@ size_t direct_bytes(const Conv& conv) {
 }  // namespace
 
 size_t tiled_scratch_bytes(const Conv& conv) {
-  return conv.flags & kDirectTables ? direct_bytes(conv) : measure_kernel<Tiled<RowTables>>(conv);
+  if (!(conv.flags & kDirectTables)) return measure_kernel<Tiled<RowTables>>(conv);
+  return is_dense(conv) ? dense_scratch_bytes(conv) : direct_bytes(conv);
 }
 
 void tiled_by_cubes(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
@@ -332,7 +333,9 @@ void tiled_by_picks(const Conv& conv, const int8_t* input, const Output& output,
 }
 
 void conv_tiled_direct(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
-  choose_direct(conv)(conv, input, output, scratch);
+  const Loops& loops = *conv.scales.loops;
+  const auto tiled = conv.picks == kCubePicks ? loops.by_cubes : loops.by_picks;
+  (is_dense(conv) ? loops.dense : tiled)(conv, input, output, scratch);
 }
 
 void conv_tiled_bytes(const Conv& conv, const int8_t* input, const Output& output, void* scratch) {
