@@ -188,12 +188,12 @@ def test_the_firmware_applies_the_edges(stored_edges, tmp_path):
     np.testing.assert_array_equal(reals, ran.real_outputs[0][0])
 
 
-def test_a_main_that_quantizes_with_no_index_is_warned_of_and_halts(stored_edges, tmp_path):
+def test_a_main_that_quantizes_with_no_index_is_refused_and_halts(stored_edges, tmp_path):
     wp_convert.write_project(content := stored_edges[0], tmp_path, F103.name)
     main = tmp_path / "src/main.cc"
     old = main.read_text().replace("sample[i], i)", "sample[i])")
     main.write_text(old.replace("monitor::greet();", "static float x[24];\nclassify(x);"))
-    with pytest.warns(WeightPoolWarning, match=r"write quantize\(value, index\)"):
+    with pytest.raises(WeightPoolError, match=r"write quantize\(value, index\)"):
         wp_convert.write_project(content, tmp_path, F103.name)
     image = wp_runtime.build_project(tmp_path, F103.name)
     with pytest.raises(WeightPoolError, match="stopped: give quantize"):
