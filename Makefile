@@ -36,6 +36,7 @@ format: .venv/installed
 
 # What must follow a change to the kernels or to the generator.
 generated: export PATH := /usr/lib/ccache:$(PATH)
+generated: export CCACHE_BASEDIR := /
 generated: .venv/installed test-tools
 	$(BIN)/python -m benchmarks.code_sizes
 	$(BIN)/python -m benchmarks.fit_costs
