@@ -52,6 +52,13 @@
 #define WP_UNROLL_INTO_REGISTERS WP_UNROLL
 #endif
 
+// For a function with a product of 64 bits, which takes Thumb-1 a call and much code around it.
+#if defined(WP_COMPACT) && defined(WP_THUMB1)
+#define WP_LONG_PRODUCT __attribute__((noinline))
+#else
+#define WP_LONG_PRODUCT
+#endif
+
 #ifndef __ASSEMBLER__
 #if defined(WP_HELIUM)
 #include "wp/cores/helium.h"

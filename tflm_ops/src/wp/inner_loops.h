@@ -65,7 +65,7 @@ struct WpMultiply {
   uint32_t depth;  // a multiple of 3
   wp::PairSum start[4];
   uint32_t exact_depth;  // without the zeros that fill it up
-  // Thumb's loops requantize too if there are factors, as a wp::Line does, to [pixel][filter].
+  // Unless compact, Thumb's loops requantize if there are factors, as a Line does: [pixel][filter].
   const int32_t *factors, *offsets;
   int8_t* results;
 };

@@ -11,7 +11,7 @@
 namespace wp {
 
 // a * b / 2^31, with halves rounded up.
-inline int32_t multiply_q31(int32_t a, int32_t b) {
+WP_LONG_PRODUCT inline int32_t multiply_q31(int32_t a, int32_t b) {
   return static_cast<int32_t>((static_cast<int64_t>(a) * b + (1 << 30)) >> 31);
 }
 

@@ -30,15 +30,15 @@ namespace thumb1 {
 
 // With eight registers, one filter's pixels need a loop of their own, and one lane at a time.
 template <typename AnyLine, int kPairs>
-__attribute__((noinline)) void run_line(const AnyLine& given, PairSum* sums, int8_t* to,
-                                        int pitch) {
+__attribute__((noinline, flatten)) void run_line(const AnyLine& given, PairSum* sums, int8_t* to,
+                                                 int pitch) {
   const AnyLine line = given;
-  WP_UNROLL(8)
+  WP_UNROLL_INTO_REGISTERS(8)
   for (int i = 0; i < kPairs; ++i, to = opaque(to + pitch)) *to = line(sums[i].low());
-  WP_UNROLL(8)
+  WP_UNROLL_INTO_REGISTERS(8)
   for (int i = 0; i < kPairs; ++i, to = opaque(to + pitch)) *to = line(sums[i].high);
   const uint32_t zero = opaque(0);
-  WP_UNROLL(8)
+  WP_UNROLL_INTO_REGISTERS(8)
   for (int i = 0; i < kPairs; ++i) sums[i].both = zero, sums[i].high = zero;
 }
 

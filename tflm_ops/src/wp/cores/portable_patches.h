@@ -18,11 +18,6 @@ extern "C" void wp_pack_spaced_thumb1(WpPackSpaced* job);
 namespace wp {
 namespace {
 
-#ifdef WP_COMPACT
-constexpr bool kIsForSpeed = false;
-#else
-constexpr bool kIsForSpeed = true;
-#endif
 #if defined(WP_THUMB1) || defined(WP_THUMB2)
 constexpr bool kLoopRequantizes = kIsForSpeed;
 #else
@@ -157,23 +152,24 @@ class Patches {
     const bool is_spaced = kIsForSpeed && pack_if_spaced(input, corners);
     for (int i = 0; i < kPatchPairs; ++i) {
       const Corner &low = corners[i], &high = corners[i + kPatchPairs];
-      PairSum sum;
-      if (is_spaced &&
-          (is_inside_ || (has_rows(w, low.y, high.y) && has_runs(w, channels_, low.x, high.x)))) {
-        sum = {spaced_.sums[i], spaced_.sums[i] >> 16};
-      } else {
-        sum = pack_pair(w, input, padding_, channels_, op_.levels, low, high, words_ + i);
-      }
+      const bool is_done =
+          is_spaced &&
+          (is_inside_ || (has_rows(w, low.y, high.y) && has_runs(w, channels_, low.x, high.x)));
+      const PairSum sum =
+          is_done ? PairSum{spaced_.sums[i], spaced_.sums[i] >> 16}
+                  : pack_pair(w, input, padding_, channels_, op_.levels, low, high, words_ + i);
       job_.start[i] = {-128 * sum.both, -128 * sum.high};
     }
   }
 
   WP_INLINE void multiply(const uint8_t* weights, int first, int count, int pixels, int8_t* to) {
-    job_.weights = weights, job_.filters = count, job_.results = to;
-    job_.factors = is_fused_ ? op_.scales.mantissa + first : nullptr;
-    job_.offsets = op_.scales.bias + first;
+    job_.weights = weights, job_.filters = count;
+    if (kLoopRequantizes) {
+      job_.factors = is_fused_ ? op_.scales.mantissa + first : nullptr;
+      job_.offsets = op_.scales.bias + first, job_.results = to;
+    }
     wp_multiply_patches(&job_);
-    if (is_fused_) return;
+    if (kLoopRequantizes && is_fused_) return;
     requantize_pairs(job_.sums, kPatchPairs, pixels, first, count, 0, op_.step, op_.scales, to);
   }
 

@@ -368,21 +368,24 @@ function wp_multiply_patches, MULTIPLY_FRAME
   ldm r0!, {r1, r4-r7}
   str r0, [sp, #START]
   str r1, [sp, #PATCHES]
-  str r6, [sp, #FILTERS]
-  adds r0, #32
-  ldm r0, {r0, r2, r3}
-  str r2, [sp, #FACTORS]
-  str r3, [sp, #OFFSETS]
-  lsls r3, r0, #4
+  ldr r3, [r0, #32]
+  lsls r3, #4
   adds r3, r1
   str r3, [sp, #PATCHES_END]
   lsls r1, r6, #5
+#ifndef WP_COMPACT
+  ldr r2, [r0, #36]
+  ldr r3, [r0, #40]
+  str r2, [sp, #FACTORS]
+  str r3, [sp, #OFFSETS]
+  str r6, [sp, #FILTERS]
   cmp r2, #0
   beq 0f
-  ldr r5, [sp, #START]
-  ldr r5, [r5, #44]
+  ldr r5, [r0, #44]
   movs r1, r6
 0:
+#endif
+  ldr r0, [r0, #32]
   adds r1, r5
   str r5, [sp, #TO]
   str r1, [sp, #TO_END]
@@ -436,9 +439,13 @@ function wp_multiply_patches, MULTIPLY_FRAME
   .endr
   adds r4, #2 * PASS_WEIGHTS
   cmp r5, r2
+#ifdef WP_COMPACT
+  bne 1b
+#else
   beq 2f
   b 1b
 2:
+#endif
   add r0, sp, #TO_NEXT_FILTER
   ldm r0, {r0-r3}
   adds r4, r0

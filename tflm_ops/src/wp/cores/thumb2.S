@@ -265,6 +265,7 @@ function wp_multiply_patches
   ldm r0!, {r1, r4-r7}
   add r3, r1, r7, lsl #4
   add r8, r5, r6, lsl #5
+#ifndef WP_COMPACT
   add r2, r0, #36
   ldm r2, {r9-r11}
   cmp r9, #0
@@ -272,6 +273,7 @@ function wp_multiply_patches
   movne r5, r11
   addne r8, r5, r6
   mov r11, r6
+#endif
   push {r9-r11}
   mov r6, r5
   add r5, r7, #8

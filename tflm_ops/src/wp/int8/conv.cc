@@ -22,7 +22,7 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
     for (int first = 0; first < all_pixels; first += kPatchPixels) {
       const int pixels = min(kPatchPixels, all_pixels - first);
       Corner corners[kPatchPixels];
-      const bool is_in_a_row = next.x + kPatchPixels * stride <= right;
+      const bool is_in_a_row = kIsForSpeed && next.x + kPatchPixels * stride <= right;
       if (is_in_a_row) {
         WP_UNROLL(8)
         for (int i = 0; i < kPatchPixels; ++i, next.x += stride) corners[i] = next;
@@ -32,8 +32,10 @@ void conv(const Int8Conv& op, const int8_t* input, const Output& output, void* b
         next =
             next.x == right ? Corner{next.y + w.stride_y, left} : Corner{next.y, next.x + stride};
       }
-      // The first pixel fills the places that are left.
-      for (int i = pixels; i < kPatchPixels; i = opaque(i + 1)) corners[i] = corners[0];
+      // The first pixel fills the places that are left. A copy of the whole would link memcpy.
+      for (int i = pixels; i < kPatchPixels; i = opaque(i + 1)) {
+        corners[i] = {corners[0].y, corners[0].x};
+      }
       patches.pack(input + group * channels, corners);
       for (int f = 0; f < filters; f += most) {
         const int count = min(most, filters - f), filter = group * filters + f;

@@ -10,6 +10,12 @@
 
 namespace wp {
 
+#ifdef WP_COMPACT
+constexpr bool kIsForSpeed = false;
+#else
+constexpr bool kIsForSpeed = true;
+#endif
+
 constexpr int kPatchPairs = 4, kPatchPixels = 2 * kPatchPairs;
 
 // The input row and column of a window's first tap.
