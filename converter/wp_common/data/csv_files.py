@@ -22,7 +22,8 @@ _SAMPLED_LINES = 200
 _LARGE = 10_000  # past which float32 would blur the milliseconds of a clock
 _BLOCK = 1 << 21  # characters; working on blocks keeps the copies small
 # What Excel and Notepad write. A few words among numbers cannot tell more code pages apart.
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252", "cp932", "gb18030", "cp949")
+_ASIAN = ("cp932", "gb18030", "cp949")
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252", *_ASIAN)
 _LEAST_CONFIDENCE = 0.03  # numbers keep it low; a few Asian words among them reach this
 _SEPARATORS = "\t;|,"  # the comma last, as it may be a decimal mark
 _PADDING = " \x1a\xa0\u202f\ufeff"
@@ -197,9 +198,10 @@ def _lines_of(path: Path) -> pa.ChunkedArray:
     content = require_file(path, MAX_CSV_BYTES).read_bytes()
     found = chardet.detect(content, max_bytes=len(content), include_encodings=_ENCODINGS)
     encoding = found["encoding"] or "ascii"
-    is_guess = bool(found["encoding"]) and found["confidence"] < _LEAST_CONFIDENCE
     if encoding == "Windows-1252":  # Western words have their accents among plain letters
         is_guess = bool(re.search(rb"[\x81-\x9f\xa1-\xff]{3}", content))
+    else:
+        is_guess = encoding.lower() in _ASIAN and found["confidence"] < _LEAST_CONFIDENCE
     if is_guess:
         raise WeightPoolError(
             f"{path} has too few words to show its code page; save it as CSV in UTF-8."
