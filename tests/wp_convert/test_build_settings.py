@@ -95,10 +95,10 @@ def test_a_current_clang_assembles_every_loop_even_if_it_is_told_of_no_core(cpu,
             "add_compile_options(-mthumb -mcpu=cortex-m4 -mfloat-abi=hard -mfpu=fpv4-sp-d16)\n"
             f"add_compile_options($<$<COMPILE_LANGUAGE:CXX>:{newest_standard(GCC)}>)",
             M4,
-            "half_dsp",
+            "block_dsp",
         ),
         ('set(CMAKE_C_FLAGS "-mthumb -mcpu=cortex-m0plus")', M0, "patches_thumb1"),
-        (f"add_compile_options(-mcpu=cortex-m4 {' '.join(CLANG_FOR_ARM)})", M4, "half_dsp"),
+        (f"add_compile_options(-mcpu=cortex-m4 {' '.join(CLANG_FOR_ARM)})", M4, "block_dsp"),
     ],
     ids=["add_compile_options", "only C's flags", "Clang's target too"],
 )

@@ -27,6 +27,7 @@ from tests.wp_convert.test_library import BAD_INPUT, Loaded
 from wp_cli import convert, run
 from wp_common import WeightPoolError
 from wp_common.edges import Edge
+from wp_common.input_record import InputRecord
 from wp_common.streams import windows
 from wp_convert.emit.raw import raw_for_tflm
 from wp_convert.targets import BOARDS, Target
@@ -192,9 +193,8 @@ def sensor_graph(edge, raw_scale=()):
     """Its output is its int8 input."""
     x = Tensor("x", (1, 2048, 4), "int8", (0.0371,), (-9,), edge=edge)
     y = dataclasses.replace(x, name="y", shape=(1, x.size), edge=None)
-    return Graph(
-        [x], [Operator("RESHAPE", [x, Tensor.constant("", y.shape)], y)], [y], raw_scale=raw_scale
-    )
+    flatten = Operator("RESHAPE", [x, Tensor.constant("", y.shape)], y)
+    return Graph([x], [flatten], [y], input_record=InputRecord(raw_scale=raw_scale))
 
 
 @pytest.mark.parametrize(

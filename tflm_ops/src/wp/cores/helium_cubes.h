@@ -48,7 +48,7 @@ WP_INLINE void add_cube_vectors(const CubeRun& run, uint32_t* first) {
   }
 }
 
-static __attribute__((noinline)) void few_words(const CubeRun& run, uint32_t* to) {
+static inline __attribute__((noinline)) void few_words(const CubeRun& run, uint32_t* to) {
   portable::add_cubes<0>(run, to);
 }
 

@@ -11,7 +11,7 @@
 namespace wp {
 namespace {
 
-constexpr int kPairChannels = 2 * kCubes, kUnrolledRuns = 16;
+constexpr int kPairChannels = 2 * kCubes;
 
 __attribute__((noinline)) void build_pair(const int8_t* input, uint32_t zero, uint32_t* table) {
   portable::add_cubes<1>({input, nullptr, 0, 0, 1, 2, kCubes, 1, zero, 1}, table);
@@ -95,6 +95,7 @@ class PooledDense {
 #ifdef WP_COMPACT
     const auto add = gather<0>;
 #else
+    constexpr int kUnrolledRuns = 16;
     const auto add = runs == kUnrolledRuns ? gather<kUnrolledRuns> : gather<0>;
 #endif
     add(reinterpret_cast<const Lane*>(tables_), indices, runs, conv_.terms.coefficients, sums_,

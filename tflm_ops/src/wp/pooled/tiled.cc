@@ -77,7 +77,7 @@ class Tiled {
   void run_strip(const int8_t* input, const Output& output, int first_x, int pixels) {
     tables_.start_strip(memory_, first_x, words_);
     choose_gather();
-    if (core::kFinishesGathers && job_.finish) return finish_strip(input, output, first_x, pixels);
+    if (core::kFinishesGathers && can_finish_) return finish_strip(input, output, first_x, pixels);
     if (!are_sums_clear_) fill(sums_, 0, sums_bytes());
     are_sums_clear_ = true;
     int y = 0;
@@ -104,11 +104,13 @@ class Tiled {
     const FilterScales& scales = conv_.scales;
     const int row_runs = conv_.tile_groups * w_.width;
     const uint32_t row_surplus = row_runs * conv_.terms.total() * tables_.bias();
-    finish_.offsets = scales.bias + first_filter_;
-    finish_.factors = scales.mantissa + first_filter_;
-    finish_.dips = scales.range.zero_point == -128 ? nullptr : scales.exponent + first_filter_;
-    finish_.zero_point = scales.range.zero_point * 0x10000;
-    finish_.filters = filters_, finish_.step = tables_.step();
+    WpFinish finish;  // here, so that other cores spend no stack on it
+    job_.finish = &finish;
+    finish.offsets = scales.bias + first_filter_;
+    finish.factors = scales.mantissa + first_filter_;
+    finish.dips = scales.range.zero_point == -128 ? nullptr : scales.exponent + first_filter_;
+    finish.zero_point = scales.range.zero_point * 0x10000;
+    finish.filters = filters_, finish.step = tables_.step();
     job_.term_pitch = tile_runs_;
     // Without kept rows the line would lie over the tables.
     int8_t* spare = reinterpret_cast<int8_t*>(sums_);
@@ -125,7 +127,7 @@ class Tiled {
       }
       const int pixel = out_y * w_.out_width + first_x;
       int8_t* to = pixels == 2 * words_ ? output.place(pixel, filters_, own_line) : own_line;
-      finish_.to = to, finish_.surplus = (end - first) * row_surplus;
+      finish.to = to, finish.surplus = (end - first) * row_surplus;
       job_.indices = indices + (first - top) * row_runs;
       job_.columns = columns_ + first % w_.height * row_runs;
       job_.runs = (end - first) * row_runs;
@@ -133,6 +135,7 @@ class Tiled {
       if (!scales.range.is_full()) clamp_to(scales.range, to, pixels * filters_);
       output.write({to, pixel, pixels, first_filter_, filters_});
     }
+    job_.finish = nullptr;
   }
 
   // The indices of the filters in hand. Flash is slow, so they are copied if `spare` has room.
@@ -165,6 +168,7 @@ class Tiled {
 
   void choose_gather() {
     job_.finish = nullptr;
+    can_finish_ = false;
     if (kHasByteLanes) {
       gather_ = words_ == 8      ? wp_gather_bytes4
                 : is_in_threes() ? wp_gather_byte_triples2
@@ -186,7 +190,7 @@ class Tiled {
     const GatherChoice choice = wp::choose_gather(conv_, w_, tables_, words_, tile_runs_, headroom);
     gather_ = choice.loop, gather_words_ = choice.words, max_runs_ = choice.runs;
     const bool is_whole = tile_runs_ == w_.height * conv_.groups() * w_.width;
-    if (choice.can_finish && is_whole && conv_.scales.are_short) job_.finish = &finish_;
+    can_finish_ = choice.can_finish && is_whole && conv_.scales.are_short;
   }
 
   // Adds input row y to the open output rows, from `first_open` on, that it feeds.
@@ -301,13 +305,13 @@ class Tiled {
   // The tile in hand.
   int first_filter_, filters_, words_;
   void (*gather_)(const WpGather*);
-  int gather_words_, max_runs_, listed_;
+  int listed_;
   const uint8_t* kept_indices_ = nullptr;
   int top_run_ = 0;  // where the window starts in the ring of kept rows
-  bool are_sums_clear_ = false;
+  uint8_t gather_words_, max_runs_;
+  bool are_sums_clear_ = false, can_finish_;
   int copied_filter_ = -1;  // the first of those whose indices lie in the sums
   WpGather job_;
-  WpFinish finish_;
   const uint32_t** columns_;  // the longer lists of four lanes would strain the stack
   const uint32_t* few_columns_[kHasByteLanes ? 1 : WP_MAX_RUNS];
 };
