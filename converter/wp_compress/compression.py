@@ -223,11 +223,16 @@ def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
 
     def cause() -> str:
         blamed = blame_bits(graph) or blame_grid(graph, split.fitting.x, result.output_error)
-        return blamed or "give --epochs, so that it is tuned and calibrated on this data"
+        more = "more --epochs" if options.epochs else "--epochs"
+        return blamed or f"give {more}, so that it is tuned and calibrated on this data"
 
-    if lost := Evidence.of(kind, judge, outputs, changes, ()).past(_RUINOUS_LOSS, BEYOND_NOISE):
-        message = f"Converting loses {lost.loss:.1f} {judge.unit} against Keras; {cause()}."
-        if not (changes or options.activation_bits):
+    evidence = Evidence.of(kind, judge, outputs, changes, ())
+    lost = max(each.loss for each in (evidence.estimate, evidence.counted) if each)
+    if lost > _RUINOUS_LOSS:
+        unit = judge.unit.replace("points", "points of accuracy")
+        message = f"Against Keras, converting loses {lost:.1f} {unit}; {cause()}."
+        was_asked_for = changes or options.activation_bits
+        if evidence.past(_RUINOUS_LOSS, BEYOND_NOISE) and not was_asked_for:
             raise WeightPoolError(f"{message} To convert it anyway, leave out --data.")
-        warn(message)  # the user asked for that change
+        warn(message)
     return result

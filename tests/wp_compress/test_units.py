@@ -113,5 +113,5 @@ def test_a_given_files_own_rounding_is_named_as_the_cause(tmp_path):
 def test_a_pooled_model_that_converting_ruins_on_the_data_is_refused():
     pooled = compress(through(np.tri(16), 16), 0.7 * NOISE, terms=5, epochs=0).pooled
     assert compress(pooled, 0.7 * NOISE).verdict is None
-    with pytest.raises(WeightPoolError, match=r"loses .* against Keras.*leave out --data"):
+    with pytest.raises(WeightPoolError, match=r"Keras, converting loses .*leave out --data"):
         compress(pooled, NOISE + 2)
