@@ -8,12 +8,22 @@ COMPILERS := g++ gcc-arm-none-eabi libnewlib-arm-none-eabi libstdc++-arm-none-ea
 OTHER_COMPILERS := gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf \
          gcc-xtensa-lx106 picolibc-xtensa-lx106-elf
 
-.PHONY: demo test offline pytest lint format generated benchmark compilers test-tools
+# The tests that take the least time for what they cover.
+QUICK := tests/test_layout.py tests/docs/test_links.py tests/wp_common tests/wp_cli/test_command_line.py \
+         $(addprefix tests/wp_graph/,test_executor.py test_short_factors.py formats/test_onnx.py) \
+         $(addprefix tests/wp_convert/,test_lowering.py test_options.py test_released.py) \
+         $(addprefix tests/wp_compress/,test_choosing.py test_search.py test_verdict.py) \
+         tests/wp_keras/test_assignment.py
+
+.PHONY: demo quick test offline pytest lint format generated benchmark compilers test-tools
 
 demo: .venv/installed
 	$(BIN)/wp-demo
 
 test: lint pytest
+
+quick: .venv/installed test-tools
+	$(BIN)/pytest -q $(QUICK)
 
 # Fails if the tests, or the commands in them, try to reach another computer.
 offline: .venv/installed test-tools
