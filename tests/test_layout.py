@@ -75,3 +75,9 @@ def test_no_two_classes_have_one_name():
     texts = [p.read_text() for f in FOLDERS for p in (ROOT / f).rglob("*.py")]
     names = re.findall(r"(?m)^class ([A-Z]\w*)", "\n".join(texts))
     assert {name for name in names if names.count(name) > 1} == set()
+
+
+def test_no_two_kernel_sources_make_objects_of_one_name():
+    """Some builds put all objects into one folder, or into one archive."""
+    sources = [path for path in (ROOT / "tflm_ops/src").rglob("*") if path.suffix in (".cc", ".S")]
+    assert len({path.stem for path in sources}) == len(sources) > 0

@@ -1,4 +1,4 @@
-// The inner loop of pooled/dense.cc, on each core.
+// The inner loop of pooled/dense_by_cubes.cc, on each core.
 #pragma once
 
 #include "wp/memory.h"
