@@ -35,7 +35,8 @@ INCLUDES = (
 )
 M4 = BOARDS["cortex-m4"]  # which has every way to run a depthwise layer
 STRICT = ("-Wall", "-Wextra", "-Werror")
-_GUARD_BYTES = 64  # after an arena, where a kernel whose scratch was sized too small would write
+# After an arena, where a kernel with too little scratch would write. Such writes may have gaps.
+_GUARD_BYTES = 512
 # Gives each variant its own name again, so that the linker can bind it to any core's code.
 _UNBOUND_LOOPS = "".join(
     f"using Type_{name} = decltype(wp::{name});\n#undef {name}\n"
