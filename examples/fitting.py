@@ -37,7 +37,9 @@ def load(path: Path | None, shape: tuple[int, ...]) -> tuple[Samples, Samples]:
                 "Keras could not download CIFAR-10; give a copy with --data."
             ) from error
         return train, test
-    data = load_data(path, ModelInterface({"image": shape}, input_range=(0, 255)))
+    # The network learns whatever units it is given, so a folder's pixels stay as they are.
+    pixel_range = (0.0, 255.0) if path.is_dir() else None
+    data = load_data(path, ModelInterface({"image": shape}, input_range=pixel_range))
     if not (data.train and data.test) or data.train.y is None or data.train.y.ndim != 1:
         raise WeightPoolError(
             f"{path} lacks class labels or a split; give x_train, y_train, x_test and y_test."
