@@ -8,6 +8,7 @@ import pytest
 from keras import layers
 
 import wp_convert
+import wp_keras as wp
 import wp_runtime
 from tests.helpers.pages import plotted_points
 from tests.helpers.support import chain, compiled, digits, op_kinds, small_classifier
@@ -49,7 +50,11 @@ def variance_lost(content, model, x):
 
 def test_an_easy_task_comes_out_at_one_term(classifier):
     result = compress(classifier, DIGITS)
-    assert set(terms_of(result)) == {1} and result.within_budget
+    assert terms_of(result)[:2] == [1, 1] and result.within_budget
+    # The head may be pooled too, at terms that take as long as int8.
+    plain = wp.pool_model(classifier, terms=1)
+    ours, theirs = (wp_convert.rehearse(m, board="nucleo_f207zg") for m in (result.pooled, plain))
+    assert ours.cycles <= 1.01 * theirs.cycles
     assert result.accuracy > result.accuracy_before - 0.015
 
 
@@ -132,7 +137,8 @@ def test_fixed_terms_pool_what_is_asked_and_say_when_they_miss_the_budget():
 def test_training_from_the_float_weights_keeps_the_budget_too(classifier, monkeypatch):
     monkeypatch.setattr(tuning, "_FAR", -np.inf)  # no start is far on a task this easy
     monkeypatch.setattr(search, "best", lambda tried, _: tried[-1])
-    result = compress(classifier, DIGITS, epochs=4, accuracy_budget=2)
+    head = [classifier.layers[-1].name]
+    result = compress(classifier, DIGITS, epochs=4, accuracy_budget=2, keep_int8=head)
     assert set(terms_of(result)) == {1} and result.accuracy > result.accuracy_before - 0.02
 
 
@@ -164,7 +170,7 @@ def test_a_run_resumes_at_its_stage_and_refuses_another_runs_folder(tmp_path, mo
     [
         ({"accuracy_budget": float("nan")}, "0 or more points"),
         ({"epochs": -1}, "epochs is -1"),
-        ({"terms": 0}, "1 to 5"),
+        ({"terms": 6}, "0 to 5"),
         ({"optimize": "both"}, "speed, size"),
         ({"keep_int8": ["typo"]}, "no layer 'typo'"),
         ({"search_bits": "layer"}, "needs class labels"),
