@@ -34,6 +34,8 @@ def parser() -> Parser:
     add("--class-names", metavar="A,B,...", type=names, help="default: the data's")
     add("--hop", metavar="N", type=positive, help="stream: answer after every N frames")
     add("--frame-rate", metavar="HZ", type=float, help="of a stream, for the report; default: 100")
+    told = "convert a pooled model even if fit found that int8 loses much"
+    add("--force", action="store_true", default=None, help=told)
     add("--twin", metavar="TWIN.tflite", type=Path, help="write the network in builtin ops too")
     add("--report", metavar="FILE.html", type=Path, help="write the report as a web page")
     add("--json", action="store_true", help="print one JSON object and nothing else")

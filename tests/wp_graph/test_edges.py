@@ -13,6 +13,7 @@ import wp_convert
 import wp_keras as wp
 import wp_runtime
 from tests.helpers.support import chain
+from wp_cli import convert
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Samples
 from wp_compress import compress
@@ -118,6 +119,11 @@ def test_an_input_that_no_edge_can_mend_shows_in_validation_and_is_named(tmp_pat
     pooled.save(tmp_path / "pooled.keras")
     with pytest.warns(WeightPoolWarning, match=cause):
         content = wp_convert.convert(tmp_path / "pooled.keras").model
+    line = [str(tmp_path / "pooled.keras"), "--library", str(tmp_path / "net")]
+    assert convert.main(line) == 1 and [each.name for each in tmp_path.iterdir()] == [
+        "pooled.keras"
+    ]
+    assert convert.main([*line, "--force"]) == 0 and (tmp_path / "net/src/net.h").exists()
     on_device = np.square(wp_runtime.run(content, x).real_outputs[0] - y).mean()
     assert 10 * seen["loss"][0] < seen["val_loss"][0] == pytest.approx(on_device, rel=0.2)
     with pytest.warns(WeightPoolWarning, match=f"is not met.*{cause}"):

@@ -18,6 +18,7 @@ from wp_keras.graphs.importing import graph_of
 from wp_keras.wrapper import wrappers_of
 
 Arrays = Sequence[np.ndarray]
+ON_THE_DEVICE = "On the device"  # opens a finding about int8, also in saved models
 _WORRYING = 3.0  # points, or percent of the variance
 
 
@@ -49,7 +50,7 @@ def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> l
     parts = measured_parts(graph)
     for output in zip(meanings, heads_of(graph), rounded, own, parts, strict=True):
         if lost := _rounding_loss(*output):
-            return [f"On the device {lost}; {blame_grid(graph, x)}."]
+            return [f"{ON_THE_DEVICE} {lost}; {blame_grid(graph, x)}."]
     if start is None or len(y) != len(meanings):
         return []
     before, after = predict(start, x), predict(graph, x)
