@@ -12,6 +12,7 @@ BEYOND_NOISE = 2.0  # standard errors
 _MOST_NOISE = 0.75  # of a squared error, which is real even if one sample has it all
 _SURE = 0.05  # from a probability to 0 or 1
 _NOTABLE_WEIGHT = 2.0  # of a class
+_STRETCHES = 8  # of a recording
 _MOSTLY_EMPTY = 0.8  # of the cells of a detector
 
 
@@ -71,6 +72,16 @@ def variances(exact: np.ndarray, has_units: bool = True, parts: Parts = ()) -> n
     for places, variance in [*_spreads(exact, False, ()), *_spreads(exact, has_units, parts)]:
         found[places] = variance
     return found.reshape(exact.shape[1:]) if parts else found[: exact.shape[-1]]
+
+
+def noise_factor_of_runs(outputs: np.ndarray, exact: np.ndarray) -> float:
+    """How much less sure the mean error is than if the samples were independent: by batch means."""
+    errors = np.square(outputs.reshape(exact.shape) - exact).reshape(len(exact), -1).mean(axis=1)
+    if len(errors) < _STRETCHES or not errors.std():
+        return 1.0
+    means = [stretch.mean() for stretch in np.array_split(errors, _STRETCHES)]
+    factor = np.std(means, ddof=1) / errors.std() * np.sqrt(len(errors) / _STRETCHES)
+    return max(float(factor), 1.0)
 
 
 def least_variance(head: str, exact: np.ndarray) -> float:

@@ -3,7 +3,13 @@
 import numpy as np
 
 from wp_common.data.samples import Samples
-from wp_common.losses import ClassLoss, Estimate, least_variance, variance_lost
+from wp_common.losses import (
+    ClassLoss,
+    Estimate,
+    least_variance,
+    noise_factor_of_runs,
+    variance_lost,
+)
 from wp_common.task import CLASSES, Task, labels_of
 from wp_compress.answers import Answers
 from wp_compress.denoising import OWN_ERROR_SHARE, own_errors
@@ -29,6 +35,7 @@ class Judge:
         """`task` is for the labels of these samples, and by default is worked out from them."""
         self.exact, self.heads, self._parts = exact, heads_of(graph), measured_parts(graph)
         self._is_score = [bool(deviation_behind(graph, each)) for each in graph.outputs]
+        self._is_stateful = graph.is_stateful
         heads, y = self.heads, samples.y
         self.task = task = task or implied_task(graph).given(heads, exact, y)
         self.labels = (
@@ -70,10 +77,11 @@ class Judge:
 
     def estimate(self, outputs: Outputs, saw_labels: bool = False) -> Estimate:
         """`outputs` may be those of the first few samples alone."""
-        return max(
+        worst = max(
             answers.estimate(outputs[n], saw_labels) if answers else self._variance(outputs, n)
             for n, answers in enumerate(self.answers)
         )
+        return self._allowing_for_runs(worst, outputs)
 
     def counted(self, outputs: Outputs) -> Estimate | None:
         """The loss as it is, rather than an estimate. Classes need labels for that."""
@@ -81,7 +89,8 @@ class Judge:
             answers.counted(outputs[n]) if answers else self._variance(outputs, n)
             for n, answers in enumerate(self.answers)
         ]
-        return max(filter(None, counts), default=None)
+        worst = max(filter(None, counts), default=None)
+        return worst and self._allowing_for_runs(worst, outputs)
 
     def worst_class(self, outputs: Outputs) -> ClassLoss | None:
         """The one that has most clearly lost, of those that the labels name."""
@@ -89,6 +98,14 @@ class Judge:
         if number is None or self.labels is None or not (answers := self.answers[number]):
             return None
         return max(answers.by_class(outputs[number]), key=lambda each: each.clear_loss)
+
+    def _allowing_for_runs(self, estimate: Estimate, outputs: Outputs) -> Estimate:
+        """Samples that follow on are alike, so the noise is that between stretches of them."""
+        if not self._is_stateful:
+            return estimate
+        pairs = zip(outputs, self.exact, strict=True)
+        factor = max(noise_factor_of_runs(ours, exact[: len(ours)]) for ours, exact in pairs)
+        return Estimate(estimate.loss, estimate.noise * factor)
 
     def _variance(self, outputs: Outputs, number: int) -> Estimate:
         ours = outputs[number]

@@ -9,6 +9,7 @@ from scipy.special import expit, softmax
 
 from tests.helpers.support import chain
 from wp_common.data.samples import Samples
+from wp_common.losses import noise_factor_of_runs
 from wp_compress.frontier import frontier
 from wp_compress.judge import Judge
 from wp_convert.schedule.prices import Price
@@ -88,3 +89,11 @@ def test_labels_that_the_output_does_not_predict_leave_it_plain_numbers():
     each = judge(None, logits + 1000, np.roll(y, 1))
     assert each.labels is None
     assert each.estimate([noisy + 1000]).loss == pytest.approx(100 * 0.7**2 / 9, rel=0.03)
+
+
+def test_errors_that_follow_on_are_known_less_surely():
+    rng, exact = np.random.default_rng(0), np.zeros((1000, 3))
+    slow = np.repeat(rng.normal(size=(20, 3)), 50, axis=0)
+    assert noise_factor_of_runs(slow, exact) == pytest.approx(50**0.5, rel=0.5)
+    assert noise_factor_of_runs(rng.permutation(slow), exact) < 1.5
+    assert noise_factor_of_runs(exact, exact) == 1
