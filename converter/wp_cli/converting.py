@@ -97,7 +97,7 @@ def _require_int8_holds(report: Report) -> None:
 
 
 def _is_over(arguments: argparse.Namespace, result: "Compressed") -> bool:
-    """--terms alone is the user's own choice, and sets no budget."""
+    """Pooling by --terms alone is the user's own choice, and sets no budget. Plain int8 has one."""
     has_budget = not arguments.terms or arguments.strict or arguments.accuracy_budget is not None
     return bool(has_budget and result.verdict and result.verdict.name == OVER)
 
