@@ -56,7 +56,9 @@ def fuzz(name, folder, *options):
     for number, seed in enumerate(seeds(name)):
         (corpus / str(number)).write_bytes(seed)
     (findings := ROOT / "build").mkdir(exist_ok=True)
-    options = ("-timeout=60", f"-artifact_prefix={findings}/", *options)
+    # Linux starts a child's peak RSS at its parent's, so the limit is on what is allocated.
+    limits = ("-timeout=60", "-rss_limit_mb=0", "-malloc_limit_mb=2048")
+    options = (*limits, f"-artifact_prefix={findings}/", *options)
     return subprocess.run(
         [program, corpus, *options], capture_output=True, text=True, errors="replace"
     )
