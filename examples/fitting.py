@@ -71,6 +71,7 @@ def trained(
     mirrored: bool,
     *callbacks: Any,
     tuning_rate: float = TUNING_RATE,
+    cutout: bool = False,
 ) -> keras.Model:
     """The model in `path`. If there is none yet, `model` is trained and saved there."""
     if not path.exists():
@@ -78,10 +79,21 @@ def trained(
         pooled = wp.is_pooled(model)
         rate, decay = (tuning_rate, _TUNING_DECAY) if pooled else (_FLOAT_RATE, _FLOAT_DECAY)
         with fused_batch_norm(model):
-            fit(model, train, epochs, mirrored, *callbacks, backup, rate=rate, decay=decay)
+            callbacks = (*callbacks, backup)
+            fit(model, train, epochs, mirrored, *callbacks, rate=rate, decay=decay, cutout=cutout)
         path.parent.mkdir(parents=True, exist_ok=True)
         model.save(path)
     return wp.load_model(path)
+
+
+def _cut_out(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each with a patch, a quarter of its height and width, in the image's mean colour."""
+    _, height, width, _ = images.shape
+    patch = np.array([height // 4, width // 4])
+    for image in (images := images.copy()):
+        top, left = rng.integers((height, width) - patch + 1)
+        image[top : top + patch[0], left : left + patch[1]] = image.mean(axis=(0, 1))
+    return images
 
 
 def fit(
@@ -92,6 +104,7 @@ def fit(
     *callbacks: Any,
     rate: float = TUNING_RATE,
     decay: float = _TUNING_DECAY,
+    cutout: bool = False,
     api: Any = keras,  # or tf_keras, for a model of Keras 2
 ) -> None:
     steps, classes = -(-len(train) // _BATCH), model.output.shape[-1]
@@ -102,6 +115,8 @@ def fit(
             for rows in np.array_split(rng.permutation(len(train)), steps):
                 batch = train.select(rows)
                 x = shift(mirror(batch.x[0], rng) if mirrored else batch.x[0], rng)
+                if cutout:
+                    x = _cut_out(shift(x, rng), rng)
                 yield x.astype("float32"), keras.utils.to_categorical(batch.y, classes)
 
     warmup = steps * epochs // 30 + 1

@@ -8,6 +8,7 @@ Run the same command again to resume it. Runs in one --folder share their float 
 
 import argparse
 import contextlib
+import functools
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -44,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--epochs", type=positive, default=20, help="of pooled training")
     add("--learning-rate", type=_rate, default=TUNING_RATE, help="its peak in pooled training")
     add("--bfloat16", action="store_true", help="for the float epochs, on a CPU that has it")
+    add("--cutout", action="store_true", help="shift images further, and blank a patch of each")
     add("--no-mirror", action="store_true", help="if a mirrored image means something else")
     for option, default in (
         ("pool-size", 64),
@@ -76,7 +78,8 @@ def train_and_convert(arguments: argparse.Namespace) -> None:
     rate = arguments.learning_rate
     choices += [rate] * (rate != TUNING_RATE) + ["kmeans"] * arguments.no_sparse
     choices += [f"{arguments.terms}terms"] * (arguments.terms > 1)
-    float_path = arguments.folder / f"{arguments.network}-{arguments.float_epochs}.keras"
+    network = f"{arguments.network}-cutout" if arguments.cutout else arguments.network
+    float_path = arguments.folder / f"{network}-{arguments.float_epochs}.keras"
     path = float_path.with_stem("-".join(map(str, [float_path.stem, *choices])))
     pooling |= {"terms": arguments.terms, "sparse": False if arguments.no_sparse else None}
     pooling |= PAPERS_POOL if arguments.paper else {}
@@ -84,10 +87,11 @@ def train_and_convert(arguments: argparse.Namespace) -> None:
 
     model = NETWORKS[arguments.network](tuple(arguments.shape), int(np.asarray(train.y).max()) + 1)
     wp.pool_model(model, **pooling)  # refuses bad options before the training
+    training = functools.partial(trained, tuning_rate=rate, cutout=arguments.cutout)
     with in_bfloat16() if arguments.bfloat16 else contextlib.nullcontext():
-        model = trained(model, train, arguments.float_epochs, float_path, mirrored)
+        model = training(model, train, arguments.float_epochs, float_path, mirrored)
     pooled = wp.pool_model(model, **pooling)
-    pooled = trained(pooled, train, arguments.epochs, path, mirrored, callback, tuning_rate=rate)
+    pooled = training(pooled, train, arguments.epochs, path, mirrored, callback)
 
     conversion = wp_convert.convert(pooled, board="nucleo_f207zg")
     conversion.save(path.with_suffix(".tflite"))
