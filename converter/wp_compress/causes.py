@@ -1,6 +1,7 @@
 """Why a budget was missed."""
 
-from wp_compress.trials import Trial, Trials
+from wp_compress.meter import Trial
+from wp_compress.trials import Trials
 from wp_graph.diagnosis import blame_bits, blame_grid
 from wp_graph.executor import predict
 
@@ -10,7 +11,7 @@ _MOST_OF_IT = 0.6
 def cause_of_miss(best: Trial, trials: Trials, output_error: float) -> str:
     x, given = trials.split.fitting.x, trials.recipe.given
     if given.differs_from_graph:
-        own = trials.judge.estimate(predict(given.graph, trials.split.held_out.x)).loss
+        own = trials.meter.judge.estimate(predict(given.graph, trials.split.held_out.x)).loss
         if own > _MOST_OF_IT * best.estimate.loss:
             return (
                 f"the given model's own int8 rounding differs by {own:.2f} from what its weights "

@@ -19,6 +19,7 @@ from wp_compress.causes import cause_of_miss
 from wp_compress.choices import Choices
 from wp_compress.ends import changed_ends
 from wp_compress.frontier import Choice
+from wp_compress.meter import Trial
 from wp_compress.outcome import Compressed
 from wp_compress.preparing import input_ranges, prepare
 from wp_compress.recipe import Recipe
@@ -26,7 +27,7 @@ from wp_compress.resuming import Stages
 from wp_compress.sample_checks import ANSWERS_FOR_A_POINT, blind_spot, doubts_of
 from wp_compress.samples import Split, without_glitches
 from wp_compress.source_model import SourceModel
-from wp_compress.trials import Trial, Trials
+from wp_compress.trials import Trials
 from wp_compress.tuning import Tuner
 from wp_compress.verdict import Evidence, verdict_on
 from wp_convert.conversion import convert_with, rehearse, require_fit
@@ -125,7 +126,7 @@ def _pool_float(recipe: Recipe, data: Data) -> Compressed:
         options = choices.options
     else:
         tried = _with_given_terms(trials, stages)
-    best = search.settled(tried, recipe.budget_for_terms, trials.measured)
+    best = search.settled(tried, recipe.budget_for_terms, trials.meter.measured)
     log_stage("Building and checking the chosen model")
     best = trials.in_keras(best)
     if options.search_bits and best.choice.pooled:
@@ -136,7 +137,7 @@ def _pool_float(recipe: Recipe, data: Data) -> Compressed:
         best = trials.of_model(best.choice, best.model, best.trained)
     conversion = convert_with(best.graph, options)
     if choices:
-        search.annotate(conversion.report, best, tried, choices, bool(trials.doubts))
+        search.annotate(conversion.report, best, tried, choices, bool(trials.meter.doubts))
     result = Compressed(best.model, conversion, was_float=True, original=given.original)
     _judge(result, best, trials)
     stages.remove()
@@ -154,12 +155,14 @@ def _held_out_share(recipe: Recipe, data: Data) -> float:
 
 def _search(choices: Choices, trials: Trials, stages: Stages) -> list[Trial]:
     recipe, budget = trials.recipe, trials.recipe.budget_for_terms
-    if blind_spot(trials.judge, trials.split.kind):  # so nothing shows what pooling would lose
+    if blind_spot(
+        trials.meter.judge, trials.split.kind
+    ):  # so nothing shows what pooling would lose
         choices.predicted_losses = defaultdict(lambda: {n: 1 / n for n in COEFFICIENTS})
         return [trials.untrained(choices.cheapest(0))]
-    if trials.doubts:
+    if trials.meter.doubts:
         log_stage("The samples may hide a loss, so the search also judges blends of them")
-        trials.measure_on_blends()
+        trials.meter.measure_on_blends()
     log_stage("Searching for the terms: measuring how sensitive each layer is")
     choices.predicted_losses = trials.layer_losses([layer.name for layer in recipe.candidates])
     attempt = partial(trials.untrained, budget=budget)
@@ -188,7 +191,7 @@ def _with_given_terms(trials: Trials, stages: Stages) -> list[Trial]:
 
 def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
     given, task, budget = trials.recipe.given, trials.recipe.task, trials.recipe.options.budget
-    split, judge, unseen = trials.split, trials.judge, None
+    split, judge, unseen = trials.split, trials.meter.judge, None
     names = result.conversion.report.class_names
     if split.unseen:
         its_judge, outputs = result.compare(given, task, split.unseen, split.unseen_kind)
@@ -196,7 +199,7 @@ def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
         unseen = Evidence.of(split.unseen_kind, its_judge, outputs, best.saw_labels, doubts)
     else:
         result.compare(given, task, split.held_out, split.kind, (judge.exact, best.outputs))
-    held_out = Evidence.of(split.kind, judge, best.outputs, best.saw_labels, trials.doubts)
+    held_out = Evidence.of(split.kind, judge, best.outputs, best.saw_labels, trials.meter.doubts)
     cause = partial(cause_of_miss, best, trials, result.output_error)
     error = 0.0 if best.saw_labels else result.output_error  # labels move scores on purpose
     result.rule(verdict_on(held_out, unseen, budget, judge.unit, error, cause, names))

@@ -6,7 +6,7 @@ import numpy as np
 
 from wp_compress.choices import Choices
 from wp_compress.frontier import Choice, cheapest_within
-from wp_compress.trials import Trial
+from wp_compress.meter import Trial
 from wp_convert.report import Report
 from wp_convert.report.numbers import Tradeoff
 from wp_convert.targets import F207

@@ -1,33 +1,16 @@
-"""Makes a choice of terms into a network, and measures what that loses."""
+"""Makes a choice of terms into a network."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import keras
-import numpy as np
 
 from wp_common.data.loading import Samples
-from wp_common.losses import ClassLoss, Estimate
-from wp_common.progress import log_stage
 from wp_compress.frontier import Choice
-from wp_compress.judge import Judge
+from wp_compress.meter import Meter, Trial
 from wp_compress.recipe import Recipe
-from wp_compress.sample_checks import (
-    ANSWERS_FOR_A_POINT,
-    UNSEEN,
-    blind_spot,
-    doubts_of,
-    learnt_by_heart,
-    samples_needed,
-    seem_learnt,
-)
-from wp_compress.samples import FITTED, Split, blends
-from wp_compress.verdict import MARGIN, class_budgets
-from wp_graph.executor import Arrays, predict
-from wp_graph.graph import Graph
+from wp_compress.samples import Split
 from wp_graph.passes.calibration import calibrate
-from wp_graph.passes.quantizing import twin_of
 from wp_graph.pooling.layers import SharedPool
 from wp_graph.pooling.sensitivity import predict_layer_losses
 from wp_graph.pooling.solver import SolvedLayer, Solver
@@ -36,96 +19,18 @@ from wp_keras.graphs.importing import graph_of
 from wp_keras.graphs.state import write_calibration, write_weights
 from wp_keras.graphs.tracing import layers_of
 
-_FIRST_SAMPLES = 500  # each later part of the held-out samples is as large as all before it
-_CLEAR = 3.0  # standard errors from the budget, past which more samples would decide nothing
-
-
-@dataclass
-class Trial:
-    choice: Choice
-    graph: Graph  # in float, and calibrated
-    solved: dict[str, SolvedLayer] = field(default_factory=dict)
-    model: keras.Model | None = None  # once it has been trained, or is to be saved
-    trained: bool = False
-    saw_labels: bool = False
-    outputs: Arrays = field(default_factory=list)  # on the held-out samples, as far as it has run
-    estimate: Estimate = Estimate(0.0, np.inf)  # noqa: RUF009 (immutable)
-    worst_class: ClassLoss | None = None
-    on_blends: Estimate | None = None  # if the held-out samples may hide a loss
-    must_prove: bool = True  # the budget by itself, as no other samples can
-
-    @cached_property
-    def twin(self) -> Graph:
-        return twin_of(self.graph)
-
-    @property
-    def samples(self) -> int:
-        return len(self.outputs[0]) if self.outputs else 0
-
-    @property
-    def worst_loss(self) -> float:
-        return max(self.estimate, self.on_blends or self.estimate).loss
-
-    def bound(self, budget: float) -> float:
-        """The loss with a margin for its noise. Few samples must not use up the whole budget."""
-        found = filter(None, (self.estimate, self.on_blends))
-        # A count of labels errs high, since the float model has mostly learnt the held-out samples
-        # and fine-tuning forgets them. That stands for part of the margin, unless it is the proof.
-        errors, spared = (MARGIN, 0) if self.must_prove else (1, self.saw_labels * budget / 3)
-        bounds = [e.loss + float(np.clip(errors * e.noise - spared, 0, budget / 2)) for e in found]
-        share = class_budgets(self.worst_class, budget)
-        return max(*bounds, share * budget if share > 1 else -np.inf)
-
-    def passes(self, budget: float) -> bool:
-        return self.bound(budget) <= budget
-
 
 class Trials:
     """All of them share the float graph's weights, and its activations on the samples."""
 
     def __init__(self, recipe: Recipe, split: Split, pool: SharedPool) -> None:
         self.recipe, self.split, self.pool = recipe, split, pool
-        self._must_prove = len(split.unseen or ()) * recipe.options.budget < ANSWERS_FOR_A_POINT
-        self._count = 0
-        self._blends: tuple[Arrays, Judge] | None = None
-
-    @cached_property
-    def judge(self) -> Judge:
-        given, held_out = self.recipe.given, self.split.held_out
-        return Judge(given.graph, held_out, given.outputs(held_out.x), self.recipe.task)
-
-    @cached_property
-    def doubts(self) -> list[str]:
-        """Why the held-out samples may hide a loss."""
-        given, options = self.recipe.given, self.recipe.options
-        split, judge = self.split, self.judge
-        found = doubts_of(judge, options.budget, split.kind, options.class_names or ())
-        if split.kind == FITTED:
-            return [f"No class has a second recording to hold out; give {UNSEEN}.", *found]
-        are_few = len(split.held_out) < samples_needed(judge, options.budget)
-        if (
-            are_few
-            or blind_spot(judge, split.kind)
-            or not split.data.train
-            or split.kind == "validation"
-        ):
-            return found
-        seen = predict(given.graph, split.held_out.x) if given.differs_from_graph else judge.exact
-        if seem_learnt(judge, given.graph, seen, split.data, split.unseen):
-            found.append(learnt_by_heart(judge, options.budget))
-        return found
+        self.meter = Meter(recipe, split)
 
     def layer_losses(self, names: Collection[str]) -> Mapping[str, Mapping[int, float]]:
         """What each of these layers is predicted to lose, by its terms."""
         graph, x = self.recipe.given.graph, self.split.fitting.x
-        return predict_layer_losses(graph, names, x, self.pool, self.judge.predicted_loss)
-
-    def measure_on_blends(self) -> None:
-        """From now on, a trial must also keep the budget on blends of the held-out samples."""
-        graph, held_out = self.recipe.given.graph, self.split.held_out
-        single = (a.classes[:, 0] for a in self.judge.answers if a and a.classes.shape[1] == 1)
-        x = blends(held_out.x, next(single, np.zeros(len(held_out), int)))
-        self._blends = x, Judge(graph, Samples(x), predict(graph, x), self.recipe.task)
+        return predict_layer_losses(graph, names, x, self.pool, self.meter.judge.predicted_loss)
 
     @cached_property
     def _solver(self) -> Solver:
@@ -138,40 +43,12 @@ class Trials:
             graph, solved = self._solver.solve(self.recipe.requests(choice.pooled))
         graph.task = self.recipe.task
         calibrate(graph, self.split.fitting.x, self.split.extremes)
-        return self._logged(self.measured(Trial(choice, graph, solved), budget))
+        return self.meter.logged(self.meter.measured(Trial(choice, graph, solved), budget))
 
     def of_model(self, choice: Choice, model: keras.Model, trained: bool) -> Trial:
-        saw_labels = trained and self.judge.teaches_labels
+        saw_labels = trained and self.meter.judge.teaches_labels
         trial = Trial(choice, trained_graph(model), {}, model, trained, saw_labels)
-        return self._logged(self.measured(trial))
-
-    def _logged(self, trial: Trial) -> Trial:
-        self._count += 1
-        terms = " ".join(str(count or "int8") for count in trial.choice.terms.values()) or "none"
-        log_stage(
-            f"Trial {self._count}{', fine-tuned' if trial.trained else ''}: terms {terms}; loses "
-            f"{trial.estimate.loss:.2f} +/- {trial.estimate.noise:.2f} on {trial.samples:,} samples"
-            + (f", and {trial.on_blends.loss:.2f} on blends" if trial.on_blends else "")
-        )
-        return trial
-
-    def measured(self, trial: Trial, budget: float | None = None) -> Trial:
-        """Goes on from the samples that it has run already."""
-        held_out, trial.must_prove = self.split.held_out, self._must_prove
-        if self._blends and not trial.on_blends:
-            x, judge = self._blends
-            trial.on_blends = judge.estimate(predict(trial.twin, x))
-        while trial.samples < len(held_out):
-            is_at_once = budget is None or trial.graph.is_stateful  # a part would start from zeros
-            end = None if is_at_once else max(2 * trial.samples, _FIRST_SAMPLES)
-            more = predict(trial.twin, held_out.select(slice(trial.samples, end)).x)
-            before = trial.outputs or [each[:0] for each in more]
-            trial.outputs = [np.concatenate(pair) for pair in zip(before, more, strict=True)]
-            trial.estimate = self.judge.estimate(trial.outputs, trial.saw_labels)
-            trial.worst_class = self.judge.worst_class(trial.outputs)
-            if budget and abs(trial.bound(budget) - budget) > _CLEAR * trial.estimate.noise:
-                break
-        return trial
+        return self.meter.logged(self.meter.measured(trial))
 
     def in_keras(self, trial: Trial) -> Trial:
         """The same as a Keras model, measured anew: its float32 weights may tip a rounding."""
@@ -180,9 +57,9 @@ class Trials:
         model = self.recipe.wrapped(trial.choice.pooled)
         write_weights(layers_of(model), trial.solved, self.pool)
         write_calibration(model, trial.graph)
-        return self.measured(Trial(trial.choice, graph_of(model), model=model))
+        return self.meter.measured(Trial(trial.choice, graph_of(model), model=model))
 
     def training_samples(self) -> Samples:
         """Without labels, unless they are the classes of the model's output."""
         train = self.split.training()
-        return train if self.judge.teaches_labels else Samples(train.x)
+        return train if self.meter.judge.teaches_labels else Samples(train.x)

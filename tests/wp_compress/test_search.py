@@ -128,7 +128,7 @@ def choice(**terms):
 def test_probes_foretell_what_each_layer_loses(trials):
     graph, names = trials.recipe.given.graph, ["faint", "main", "last"]
     predicted_losses = predict_layer_losses(
-        graph, names, trials.split.fitting.x, trials.pool, trials.judge.predicted_loss
+        graph, names, trials.split.fitting.x, trials.pool, trials.meter.judge.predicted_loss
     )
     assert (
         set(predicted_losses) == set(names)
@@ -147,7 +147,7 @@ def test_a_trial_is_the_same_whatever_was_tried_before_and_leaves_the_graph_alon
     after, alone = (each.untrained(choice(first=2, main=3)) for each in (trials, new_trials()))
     np.testing.assert_array_equal(after.outputs, alone.outputs)
     [exact] = predict(trials.recipe.given.graph, trials.split.held_out.x)
-    np.testing.assert_array_equal(exact, trials.judge.exact[0])
+    np.testing.assert_array_equal(exact, trials.meter.judge.exact[0])
 
 
 def test_a_clear_trial_stops_early_and_a_close_one_does_not(trials):
@@ -156,7 +156,7 @@ def test_a_clear_trial_stops_early_and_a_close_one_does_not(trials):
     for budget in (whole.estimate.loss / 3, whole.estimate.loss * 3):
         early = trials.untrained(choice(main=2), budget)
         assert early.samples == 500 and early.passes(budget) == whole.passes(budget)
-    assert trials.measured(early).estimate == whole.estimate
+    assert trials.meter.measured(early).estimate == whole.estimate
     assert trials.untrained(choice(main=2), whole.bound(np.inf)).samples == 3000
 
 
