@@ -33,11 +33,11 @@ class InputCase(NamedTuple):
 
 
 def of_frames(front: FrontEnd, scale: float, zero_point: int, frames: np.ndarray) -> Listing:
-    """`frames` are [frame, sample] of int16."""
-    size, constants = front.settings.features, front_end_source(front, scale, zero_point)
+    """`frames` are [frame, sample] or [frame, sample, channel], of int16."""
+    size, constants = len(front.scales), front_end_source(front, scale, zero_point)
     body = (
-        f"for (int i = 0; i < {len(frames)}; ++i) wp::audio_features(kFrontEnd, "
-        f"values + i * kFrontEnd.frame, codes + i * {size}, scratch);"
+        f"for (int i = 0; i < {len(frames)}; ++i) "
+        f"quantize_raw(values + i * {frames[0].size}, {size}, codes + i * {size}, scratch);"
     )
     return _listing(constants, body, frames, len(frames) * size, front.scratch_bytes)
 

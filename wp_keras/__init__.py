@@ -1,6 +1,6 @@
 """Weight pools for Keras: wrap a model, fine-tune it, and save it for `wp-convert`."""
 
-from wp_keras.audio import AudioFeatures
+from wp_keras.audio import AudioFeatures, SpectralFeatures
 from wp_keras.calibration import calibrate
 from wp_keras.copying import with_sizes_from
 from wp_keras.loading.files import load_model
@@ -14,6 +14,7 @@ from wp_keras.wrapper import WeightPool, is_pooled
 
 __all__ = [
     "AudioFeatures",
+    "SpectralFeatures",
     "WeightPool",
     "WeightPoolCallback",
     "calibrate",

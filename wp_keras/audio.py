@@ -1,4 +1,4 @@
-"""The layer that turns a waveform into features, in training as on the device."""
+"""The layers that turn waveforms into features, in training as on the device."""
 
 import dataclasses
 from typing import Any
@@ -11,8 +11,48 @@ from wp_common import WeightPoolError
 from wp_graph.audio.settings import AudioSettings
 
 
+class Features(keras.layers.Layer):
+    """What both layers compute."""
+
+    def __init__(self, settings: tuple[Any, ...], **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"dtype": "float32"})  # half precision would round the samples
+        plain: list[Any] = [n.item() if isinstance(n, np.generic) else n for n in settings]
+        self.settings = AudioSettings(*plain)
+
+    def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[int | None, ...]:
+        settings, shape = self.settings, tuple(input_shape[1:])
+        channels = {1: 1, 2: shape[-1]}.get(len(shape)) if shape else None
+        is_taken = channels == 1 or (channels and settings.is_sensor)
+        if not is_taken or (shape[0] or np.inf) < settings.frame:
+            wanted = "[samples, channels]" if settings.is_sensor else "one channel"
+            raise WeightPoolError(
+                f"Layer '{self.name}' is given samples of {shape}; give it {wanted} of at least "
+                f"frame={settings.frame} samples."
+            )
+        frames = shape[0] and settings.frames_in(shape[0])
+        return input_shape[0], frames, (channels or 1) * settings.features
+
+    def call(self, inputs: Any) -> Any:
+        settings, size = self.settings, self.compute_output_shape(inputs.shape)[-1]
+        # In float32, rounding errors from a loud tone would show in the quiet bands.
+        waves = tf.cast(inputs if len(inputs.shape) == 3 else inputs[..., None], tf.float64)
+        frames = tf.signal.frame(tf.transpose(waves, [0, 2, 1]), settings.frame, settings.step)
+        if settings.is_sensor:
+            frames -= tf.reduce_mean(frames, -1, keepdims=True)
+        if settings.preemphasis:
+            frames -= settings.preemphasis * tf.concat([frames[..., :1], frames[..., :-1]], -1)
+        bins = tf.signal.rfft(frames * settings.window_weights, [settings.fft_size])
+        powers = tf.square(tf.math.real(bins)) + tf.square(tf.math.imag(bins))
+        bands = (powers if settings.power else tf.sqrt(powers)) @ settings.mel_matrix
+        features = tf.math.log(bands + settings.floor)
+        if settings.mfcc:
+            features @= settings.cosines.T * settings.dct_gain
+        by_frame = tf.cast(tf.transpose(features, [0, 2, 1, 3]), tf.float32)
+        return tf.reshape(by_frame, [tf.shape(by_frame)[0], tf.shape(by_frame)[1], size])
+
+
 @keras.saving.register_keras_serializable(package="weight_pools")
-class AudioFeatures(keras.layers.Layer):
+class AudioFeatures(Features):
     """A waveform in +/-1 -> [frames, features]: log-mel features or MFCCs, as in `tf.signal`.
 
         model = keras.Sequential([keras.Input((16000,)), wp.AudioFeatures(), ...])
@@ -48,35 +88,52 @@ class AudioFeatures(keras.layers.Layer):
         floor: float = 1e-6,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs | {"dtype": "float32"})  # half precision would round the samples
         given = rate, frame, step, mels, low, high, mfcc, window, preemphasis, power, floor
-        plain: list[Any] = [each.item() if isinstance(each, np.generic) else each for each in given]
-        self.settings = AudioSettings(*plain)
-
-    def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[int | None, ...]:
-        settings, shape = self.settings, tuple(input_shape[1:])
-        if not shape or shape[1:] not in ((), (1,)) or (shape[0] or np.inf) < settings.frame:
-            raise WeightPoolError(
-                f"Layer '{self.name}' is given samples of {shape}; give it one channel of at "
-                f"least frame={settings.frame} samples, as in keras.Input(({settings.rate},))."
-            )
-        return input_shape[0], shape[0] and settings.frames_in(shape[0]), settings.features
-
-    def call(self, inputs: Any) -> Any:
-        self.compute_output_shape(inputs.shape)
-        settings = self.settings
-        # In float32, rounding errors from a loud tone would show in the quiet bands.
-        waves = tf.cast(inputs[..., 0] if len(inputs.shape) == 3 else inputs, tf.float64)
-        frames = tf.signal.frame(waves, settings.frame, settings.step)
-        if settings.preemphasis:
-            frames -= settings.preemphasis * tf.concat([frames[..., :1], frames[..., :-1]], -1)
-        bins = tf.signal.rfft(frames * settings.window_weights, [settings.fft_size])
-        powers = tf.square(tf.math.real(bins)) + tf.square(tf.math.imag(bins))
-        bands = (powers if settings.power else tf.sqrt(powers)) @ settings.mel_matrix
-        features = tf.math.log(bands + settings.floor)
-        if settings.mfcc:
-            features @= settings.cosines.T * settings.dct_gain
-        return tf.cast(features, tf.float32)
+        super().__init__(given, **kwargs)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), **dataclasses.asdict(self.settings)}
+        config = super().get_config() | dataclasses.asdict(self.settings)
+        del config["is_sensor"]
+        return config
+
+
+@keras.saving.register_keras_serializable(package="weight_pools")
+class SpectralFeatures(Features):
+    """A sensor's [samples, channels] -> [frames, channels * bands]: each channel's log spectrum.
+
+        model = keras.Sequential([keras.Input((256, 3)), wp.SpectralFeatures(rate=200), ...])
+
+    The samples may be in any units. Each frame's mean, such as gravity, is taken off. It becomes
+    integer C code as `AudioFeatures` does, which explains the other arguments.
+
+    Args:
+        step: By default, half a frame.
+        bands: Triangular, and evenly spaced from `low` to `high` hertz. By default each bin of
+            the FFT is one, but for the first and the last.
+        high: By default, half of `rate`.
+    """
+
+    def __init__(
+        self,
+        rate: int,
+        frame: int = 128,
+        step: int | None = None,
+        bands: int | None = None,
+        low: float = 0,
+        high: float | None = None,
+        window: str = "hann",
+        power: bool = False,
+        floor: float = 1e-6,
+        **kwargs: Any,
+    ) -> None:
+        step, high = frame // 2 if step is None else step, rate / 2 if high is None else high
+        given = rate, frame, step, 1 if bands is None else bands, low, high
+        super().__init__((*given, None, window, 0.0, power, floor, True), **kwargs)
+        if bands is None:
+            bins = round((high - low) / rate * self.settings.fft_size)
+            self.settings = dataclasses.replace(self.settings, mels=max(bins - 1, 1))
+
+    def get_config(self) -> dict[str, Any]:
+        names = "rate", "frame", "step", "low", "high", "window", "power", "floor"
+        arguments = {name: getattr(self.settings, name) for name in names}
+        return super().get_config() | arguments | {"bands": self.settings.mels}

@@ -8,12 +8,11 @@ import keras
 
 from wp_common import WeightPoolError
 from wp_common.data.folders import holds_recordings
-from wp_common.data.input_units import FULL_SCALE
 from wp_common.data.loading import load_data
 from wp_common.data.samples import Data, ModelInterface
 from wp_common.files import PathLike
 from wp_common.input_record import InputRecord
-from wp_keras.audio import AudioFeatures
+from wp_keras.audio import Features
 from wp_keras.graphs.tracing import trace
 from wp_keras.ranges import keepers_of
 
@@ -31,7 +30,7 @@ def load_recordings(
         model.fit(data.train.x[0], data.train.y)
 
     The model need not be trained. It gives the window's shape, and the rate if it starts with
-    `AudioFeatures`. The result has `train`, `validation` and `test`, each of which may be None,
+    a front end. The result has `train`, `validation` and `test`, each of which may be None,
     and `class_names`. A split's `recordings` tell which recording each window was cut from.
     `columns` and `raw_scale` are as for `wp-convert`, but sound is in +/-1 by default.
     """
@@ -44,11 +43,10 @@ def load_recordings(
             f"{path} is no WAV or CSV file, nor a folder of them; check the path."
         )
     traced = trace(model)
-    rates = (c.layer.settings.rate for c in traced.calls if isinstance(c.layer, AudioFeatures))
     shapes = {value.name: value.shape for value in traced.inputs}
     outputs = [value.shape for value in traced.outputs]
     stored = next((keeper.input_record for keeper in keepers_of(model)), InputRecord())
-    # The arrays set the units of a model that is yet to be trained, and its windows take no hop.
-    stored = replace(stored, hop=None, raw_scale=stored.raw_scale or (1 / FULL_SCALE,))
-    interface = ModelInterface(shapes, outputs, stored, sample_rate=next(rates, None))
+    interface = ModelInterface(shapes, outputs, replace(stored, hop=None))
+    for front in (call.layer.settings for call in traced.calls if isinstance(call.layer, Features)):
+        interface = replace(interface, sample_rate=front.rate, is_sensor=front.is_sensor)
     return load_data(path, interface, InputRecord.of(class_names, None, columns, raw_scale))

@@ -95,7 +95,9 @@ def described_twin(model: Any, options: Options) -> Graph:
     twin = twin_of(model)
     update_record(twin, options.input_record())
     stream_of(twin, decode_convs(twin))  # refuses a hop that cannot work, even with no board
-    if twin.input_record.raw_scale:
+    if twin.front_end:
+        twin.front_end.by_channel()  # refuses a sensor's, if its counts have no units
+    elif twin.input_record.raw_scale:
         count_scales(twin)  # refuses counts that do not span the input's range
     return twin
 

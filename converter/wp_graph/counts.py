@@ -28,7 +28,7 @@ def check_raw_scale(graph: Graph) -> None:
     """`graph` may be in float or in int8."""
     if not (scales := graph.input_record.raw_scale):
         return
-    if graph.front_end:
+    if graph.front_end and not graph.front_end.settings.is_sensor:
         raise WeightPoolError(
             "AudioFeatures takes int16 samples as they are; leave out --raw-scale."
         )
@@ -36,18 +36,22 @@ def check_raw_scale(graph: Graph) -> None:
         raise WeightPoolError(
             "--raw-scale is for a model with one input; join the inputs along the channels."
         )
-    shape = tuple(size for size in graph.inputs[0].shape if size != 1) or (1,)
-    is_flat = len(shape) == 1 and not graph.hop and shape[0] % len(scales) == 0
-    if len(scales) not in (1, shape[-1] if shape[1:] or not graph.hop else 1) and not is_flat:
+    fed = graph.inputs[0].fed_shape
+    shape = tuple(size for size in fed if size != 1) or (1,)
+    is_series = bool(graph.hop or graph.front_end)  # whose first axis is time
+    is_flat = len(shape) == 1 and not is_series and shape[0] % len(scales) == 0
+    if len(scales) not in (1, shape[-1] if shape[1:] or not is_series else 1) and not is_flat:
         raise WeightPoolError(
-            f"--raw-scale has {len(scales)} numbers, but the model takes samples of "
-            f"{graph.inputs[0].sample_shape}; give one for each channel, or one for all."
+            f"--raw-scale has {len(scales)} numbers, but the model takes samples of {fed}; give "
+            "one for each channel, or one for all."
         )
 
 
 def count_scales(graph: Graph) -> list[CountScale]:
     """Of an int8 graph, for each value until they repeat."""
     [x] = graph.inputs
+    if x.front_end:  # which takes the counts as they are
+        return []
     raw_scale = graph.input_record.raw_scale
     edge = x.edge or Edge.of(np.ones(1), np.zeros(1))
     scales, offsets, run = edge.scales, edge.offsets, edge.run

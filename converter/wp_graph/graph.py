@@ -70,7 +70,7 @@ class Tensor:
     @property
     def fed_shape(self) -> Shape:
         """Of a sample that `quantized` takes."""
-        return (self.front_end.samples,) if self.front_end else self.sample_shape
+        return self.front_end.fed_shape if self.front_end else self.sample_shape
 
     @property
     def scale(self) -> float:
@@ -132,9 +132,7 @@ class Tensor:
     def quantized(self, values: np.ndarray) -> np.ndarray:
         """From the model's units."""
         if self.front_end:
-            return self.front_end.codes(
-                values.reshape(len(values), -1), self.scale, self.zero_point
-            )
+            return self.front_end.codes(values, self.scale, self.zero_point)
         codes = np.empty(values.shape, self.dtype)
         for first in range(0, len(values), 1024):  # in parts, as floats take more memory
             part = values[first : first + 1024].astype(np.float32)

@@ -1,6 +1,7 @@
 """What a graph shows of its input, and the record that says the rest."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +27,7 @@ def interface_of(
         record=graph.input_record,
         channels_first=task_of(graph).channels_first,
         sample_rate=front.settings.rate if front else None,
+        is_sensor=bool(front and front.settings.is_sensor),
         frame_step=front.settings.step if front else 1,
         input_range=held,
         scaling=_leading_scaling(graph),
@@ -43,11 +45,13 @@ def update_record(graph: Graph, asked: InputRecord) -> None:
             f"classes; {'give one for each' if count else 'leave them out'}."
         )
     channels = len(record.channel_names)
-    if channels and (len(graph.inputs) > 1 or graph.inputs[0].size % channels):
+    if channels and (len(graph.inputs) > 1 or np.prod(graph.inputs[0].fed_shape) % channels):
         raise WeightPoolError(
             "The channel names do not suit the model; give one for each channel of its input."
         )
     check_raw_scale(graph)
+    if front := graph.inputs[0].front_end:
+        graph.inputs[0].front_end = replace(front, raw_scale=record.raw_scale)
 
 
 def _leading_scaling(graph: Graph) -> Scaling | None:

@@ -5,7 +5,6 @@ import numpy as np
 from wp_common.data.samples import Samples
 from wp_common.errors import warn
 from wp_common.streams import windows
-from wp_graph.audio.front_end import pcm_of
 from wp_graph.graph import Graph, Tensor
 
 _MUCH_CLIPPED = 0.01
@@ -57,11 +56,14 @@ def _clipped_share(x: np.ndarray, tensor: Tensor) -> float:
 def pcm_windows(x: np.ndarray, recording: np.ndarray | None, graph: Graph) -> np.ndarray:
     """What a library with a front end takes: [window, sample], or [window, push, sample]."""
     front = graph.front_end
-    if not (front and graph.hop):
-        return pcm_of(x)
-    step = front.settings.step
-    pushes = front.shape[1] - 1 + -(-front.settings.frame // step)  # until the last frame is whole
+    assert front
+    if not graph.hop:
+        return front.counts(x)
+    step = front.settings.step * front.channels
+    # Until the last frame is whole.
+    pushes = front.shape[1] - 1 + -(-front.settings.frame // front.settings.step)
     if recording is None:
-        return np.pad(pcm_of(x), ((0, 0), (0, step)))[:, : pushes * step].reshape(-1, pushes, step)
-    padded = np.pad(pcm_of(recording.ravel()), (0, step + -recording.size % step))
+        padded = np.pad(front.counts(x).reshape(len(x), -1), ((0, 0), (0, step)))
+        return padded[:, : pushes * step].reshape(-1, pushes, step)
+    padded = np.pad(front.counts(recording).ravel(), (0, step + -recording.size % step))
     return windows(padded.reshape(-1, step), pushes, graph.hop)[: len(x)]

@@ -127,6 +127,59 @@ def test_pushed_samples_give_the_answers_of_whole_windows(frame, step, hop):
     assert conversion.report.ram_bytes == held and len(np.unique(wanted)) > 3
 
 
+@functools.cache
+def spectral_model():
+    keras.utils.set_random_seed(0)
+    rng, raw_scale = np.random.default_rng(0), (1 / 8192, 1 / 16.4)
+    hum = np.sin(np.arange(1500)[:, None] ** 2 * [4e-4, 7e-4]) + rng.normal(0, 0.3, (1500, 2))
+    counts = np.rint(hum * [40, 3000] + [8192, 0]).astype("i2")
+    model = chain(
+        (270, 2),
+        wp.SpectralFeatures(200, frame=64, step=40, bands=8),
+        layers.Normalization(mean=[-3] * 8 + [7] * 8, variance=[1] * 16),
+        layers.Conv1D(8, 3, activation="relu"),
+        layers.Flatten(),
+        layers.Dense(3, activation="softmax"),
+    )
+    wp.cluster(pooled := wp.pool_model(model, terms=4), windows(counts * raw_scale, 270, 31))
+    return pooled, counts, raw_scale
+
+
+@pytest.mark.parametrize("hop", [None, 2, 6])
+def test_a_sensors_counts_give_the_answers_of_its_csv_file(hop):
+    pooled, counts, raw_scale = spectral_model()
+    conversion = wp_convert.convert(pooled, "cortex-m0plus", hop=hop, raw_scale=raw_scale)
+    np.savetxt("log.csv", counts * raw_scale, delimiter=",", header="az,gx", comments="")
+    on = "cortex-m0plus" if hop == 2 else "host"
+    result = wp_runtime.run(conversion.model, "log.csv", on=on)
+    x = windows(counts, 270, 40 * hop if hop else 270)
+    wanted = np.asarray(pooled(x * raw_scale))
+    assert np.abs(result.real_outputs[0] - wanted).mean() < 0.15 * wanted.std(axis=0).mean()
+    library = Guarded.of(conversion.model)
+    if hop:
+        assert library.c.net_stream_self_test(library.state, library.arena) == 0
+        np.testing.assert_array_equal(library.pushed(counts)[: len(x)], result.rows)
+    else:
+        assert library.self_test() == 0
+        library.c.net_predict_raw(library.arena, x[1].ctypes, None)
+        assert library.output() == result.rows[1].tolist()
+    if result.board:
+        spent, report = result.board["layers"][0]["cycles"], conversion.report
+        assert result.board["matches_host"]
+        assert spent == pytest.approx(report.input.raw_cycles, rel=0.15)
+        assert result.board["flash_bytes"] == pytest.approx(report.flash_bytes, rel=0.15)
+
+
+def test_spectra_need_the_units_of_a_count_and_data_that_counts_can_hold():
+    pooled, counts, raw_scale = spectral_model()
+    with pytest.raises(WeightPoolError, match=r"int16 counts; .* --raw-scale"):
+        wp_convert.convert(pooled)
+    with pytest.raises(WeightPoolError, match="has 3 numbers"):
+        wp_convert.convert(pooled, raw_scale=(1, 1, 1))
+    with pytest.raises(WeightPoolError, match="int16 cannot hold"):
+        wp_runtime.run(wp_convert.convert(pooled, raw_scale=raw_scale).model, counts[:270])
+
+
 def test_a_core_runs_the_front_end_in_the_time_and_the_flash_that_are_reported():
     pooled, x = audio_model()
     for hop in (None, 3):
@@ -135,7 +188,7 @@ def test_a_core_runs_the_front_end_in_the_time_and_the_flash_that_are_reported()
             wp_runtime.run(conversion.model, x[:2], on="cortex-m0plus").board,
             conversion.report,
         )
-        assert board["matches_host"] and "The audio front end takes" in str(report)
+        assert board["matches_host"] and "The front end takes" in str(report)
         assert board["layers"][0]["cycles"] == pytest.approx(report.input.raw_cycles, rel=0.1)
         assert board["flash_bytes"] == pytest.approx(report.flash_bytes, rel=0.15)
 

@@ -1,4 +1,6 @@
-"""wp.AudioFeatures against tf.signal, and the integer front end against the layer."""
+"""The layers against tf.signal and NumPy's FFT, and the integer front end against those."""
+
+import dataclasses
 
 import keras
 import numpy as np
@@ -91,8 +93,13 @@ def test_every_core_gives_the_bytes_of_numpy():
         programs.append(inputs.of_frames(front, *fine, frames))
         wanted.append(front.codes(frames / 32768, *fine).ravel())
         assert len(np.unique(wanted[-1])) > 30
+    for name in SENSORS:
+        layer, x, _, front, grid = sensor_case(name)
+        fine, rows = grid._replace(scale=grid.scale / 2), slice(layer.settings.frame)
+        programs.append(inputs.of_frames(front, *fine, shaking()[:, rows]))
+        wanted.append(front.codes(x[:, rows], *fine).ravel())
     for board, outputs in harness.outputs_on(programs, BARE_CORES).items():
-        for name, [ours], theirs in zip(SETTINGS, outputs, wanted, strict=True):
+        for name, [ours], theirs in zip([*SETTINGS, *SENSORS], outputs, wanted, strict=True):
             np.testing.assert_array_equal(ours, theirs, f"{name} on {board.name}")
 
 
@@ -126,3 +133,61 @@ def test_a_setting_out_of_range_is_named(wrong):
 def test_the_layer_needs_one_channel_and_one_frame(shape):
     with pytest.raises(WeightPoolError, match="one channel of at least frame=480"):
         wp.AudioFeatures()(keras.Input(shape))
+
+
+SENSORS = {
+    "every bin": {"rate": 200},
+    "bands": {"rate": 833, "frame": 201, "step": 250, "bands": 12, "low": 5, "high": 300},
+    "power": {"rate": 3200, "frame": 512, "window": "hamming", "power": True, "floor": 1e-3},
+}
+RAW_SCALE = (1 / 8192, -1 / 16.4, 4.0)  # in g, in degrees a second, and in pascals
+
+
+def shaking():
+    """Counts, from a hum of a few on a large offset to a square wave from end to end."""
+    rng, time = np.random.default_rng(0), np.arange(1024)[:, None]
+    hum = np.sin(time * [0.31, 0.9, 2.2]) + rng.normal(0, 0.2, (1024, 3))
+    waves = [size * hum + [8192, -40, 25331] for size in (0, 3, 100, 3000)]
+    waves += [rng.uniform(-32768, 32768, hum.shape), 32767 * np.sin(time * [0.2, 1.1, 3.0])]
+    return np.clip(np.rint([*waves, 40000 * np.sign(hum)]), -32768, 32767).astype(np.int16)
+
+
+def by_numpy(x, s):
+    """[wave, frame, channel * band]. Where each bin is a band, this is nothing but the FFT."""
+    frames = np.stack([x[:, n : n + s.frame] for n in range(0, 1025 - s.frame, s.step)], axis=1)
+    frames = (frames - frames.mean(axis=2, keepdims=True, dtype=float)).swapaxes(2, 3)
+    window = {"hann": np.hanning, "hamming": np.hamming}[s.window](s.frame | 1)[: s.frame]
+    bins = np.abs(np.fft.rfft(frames * window, s.fft_size)) ** (1 + s.power)
+    bands = bins[..., 1:-1]
+    if s.mels < bands.shape[-1]:
+        hertz = np.fft.rfftfreq(s.fft_size, 1 / s.rate)
+        edges = np.linspace(s.low, s.high, s.mels + 2)
+        bands = (
+            bins @ np.array([np.interp(hertz, edges, row) for row in np.eye(len(edges))[1:-1]]).T
+        )
+    return np.log(bands + s.floor).reshape(*frames.shape[:2], -1)
+
+
+def sensor_case(name):
+    layer, x = wp.SpectralFeatures(**SENSORS[name]), (shaking() * RAW_SCALE).astype(np.float32)
+    wanted = by_numpy(x, layer.settings)
+    front = dataclasses.replace(FrontEnd.of(layer.settings, 1024, 3), raw_scale=RAW_SCALE)
+    return layer, x, wanted, front, Quantization.covering(wanted[1:].min(), wanted.max())
+
+
+@pytest.mark.parametrize("name", SENSORS)
+def test_spectra_agree_with_numpys_fft_in_float_and_within_a_step_in_integers(name):
+    layer, x, wanted, front, grid = sensor_case(name)
+    copy = wp.SpectralFeatures.from_config(layer.get_config())
+    assert copy(keras.Input(x.shape[1:])).shape[1:] == wanted.shape[1:]
+    np.testing.assert_allclose(copy(x), wanted, atol=1e-4, rtol=0)
+    in_graph = layer.settings.in_float(x).reshape(wanted.shape)
+    np.testing.assert_allclose(in_graph, wanted, atol=1e-4, rtol=0)
+    exact = np.clip(wanted / grid.scale + grid.zero_point, -128, 127)
+    assert (np.abs(front.codes(x, *grid) - exact) <= 1).mean(axis=(1, 2)).min() >= 0.99
+
+
+@pytest.mark.parametrize("wrong", [{"bands": 64}, {"high": 101}, {"frame": 8}], ids=str)
+def test_a_sensors_setting_out_of_range_is_named(wrong):
+    with pytest.raises(WeightPoolError, match=f"SpectralFeatures has {next(iter(wrong))}=.*; give"):
+        wp.SpectralFeatures(200, **wrong)

@@ -93,8 +93,9 @@ class KerasImporter(Builder):
         match family:
             case "Identity" | "RangeKeeper":
                 return x
-            case "AudioFeatures":
-                return self.add(AUDIO_FEATURES, [x], FrontEnd=FrontEnd.of(layer.settings, x.size))
+            case "AudioFeatures" | "SpectralFeatures":
+                front = FrontEnd.of(layer.settings, *x.sample_shape)
+                return self.add(AUDIO_FEATURES, [x], FrontEnd=front)
             case "Conv" | "DepthwiseConv" | "SeparableConv" | "Dense" | "ConvTranspose":
                 return self._activation(self._weighted(layer, family, x), layer.activation)
             case "BatchNormalization" | "Normalization" | "Rescaling":

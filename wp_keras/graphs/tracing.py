@@ -11,7 +11,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_graph.graph import RAW_TYPES, refusal
-from wp_keras.audio import AudioFeatures
+from wp_keras.audio import AudioFeatures, SpectralFeatures
 from wp_keras.clipping import Clip
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.graphs.distributing import spelled_out
@@ -263,9 +263,9 @@ def _has_options(node: Any) -> bool:
 
 
 def _is_builtin(layer: keras.layers.Layer) -> bool:
-    is_ours = (
-        isinstance(layer, RangeKeeper | Clip | Recurrence | Reversal)
-        or type(layer) is AudioFeatures
+    is_ours = isinstance(layer, RangeKeeper | Clip | Recurrence | Reversal) or type(layer) in (
+        AudioFeatures,
+        SpectralFeatures,
     )
     return is_ours or type(layer).__module__.startswith("keras.")
 

@@ -58,15 +58,27 @@ def raw_scale_shown(model: ModelInterface, sound: np.ndarray) -> float:
         return 1.0
     if model.input_range and usual_range_near(model.input_range) == (-1, 1):
         return 1 / FULL_SCALE
-    if model.predict:
-        answers = model.predict([spread_over(sound)])
-        # One that gives sound may pass either scale through.
-        if any(y.std(axis=0).max() > _FAINT and y[0].size < sound[0].size / 4 for y in answers):
-            return 1 / FULL_SCALE
+    if not model.predict:  # it is yet to be trained, so these arrays set its units
+        return 1 / FULL_SCALE
+    # A logarithm hears either scale, and a model that gives sound may pass either through.
+    answers = () if model.is_sensor else model.predict([spread_over(sound)])
+    if any(y.std(axis=0).max() > _FAINT and y[0].size < sound[0].size / 4 for y in answers):
+        return 1 / FULL_SCALE
     raise WeightPoolError(
         "The model does not show the units of its sound; give --raw-scale 1 if it was trained on "
         f"int16 counts, or --raw-scale 1/{FULL_SCALE} if on samples from -1 to 1."
     )
+
+
+def require_counts(x: np.ndarray, raw_scale: Sequence[float]) -> None:
+    """Refuses samples that no int16 counts give. Those at full scale may have been rounded up."""
+    rows = x.reshape(-1, len(raw_scale)) if x.size % len(raw_scale) == 0 else x.reshape(-1, 1)
+    most = np.max(np.abs([rows.min(axis=0), rows.max(axis=0)], dtype=float) / np.abs(raw_scale))
+    if most > 1.01 * FULL_SCALE:
+        raise WeightPoolError(
+            f"At this --raw-scale the data reaches {most:,.0f} counts, which int16 cannot hold; "
+            "check the units of both."
+        )
 
 
 def require_model_units(model: ModelInterface, x: np.ndarray, pixel_range: Sequence[float]) -> None:

@@ -12,7 +12,12 @@ import numpy as np
 from wp_common.data.arrays import is_archive, read_arrays
 from wp_common.data.folders import holds_recordings, is_recording
 from wp_common.data.images import read_images, usual_size
-from wp_common.data.input_units import holds_pixels, in_pixel_range, require_model_units
+from wp_common.data.input_units import (
+    holds_pixels,
+    in_pixel_range,
+    require_counts,
+    require_model_units,
+)
 from wp_common.data.recordings import read_recordings
 from wp_common.data.samples import MAX_DATA_BYTES, Data, ModelInterface, Samples
 from wp_common.data.wav_files import require_waveform
@@ -115,7 +120,9 @@ def _conform(samples: Samples, model: ModelInterface) -> Samples:
     """Check the samples, give them the model's shapes, and turn class labels into integers."""
     for array in samples.x:
         _require_numbers(array)
-    if model.sample_rate:
+    if model.is_sensor and model.record.raw_scale:
+        require_counts(samples.x[0], model.record.raw_scale)
+    elif model.sample_rate and not model.is_sensor:
         require_waveform(samples.x[0], "The data")
     if model.record.hop and len(samples.x) == 1:
         [whole] = samples.x

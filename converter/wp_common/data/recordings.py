@@ -42,7 +42,7 @@ def read_recordings(path: Path, model: ModelInterface) -> Data:
         data = Data(Samples([first.values.reshape(-1, *shape[1:])]), record=record)
     else:
         data = replace(_in_windows(found, model), record=record)
-    if not first.rate or model.sample_rate:
+    if not first.rate or (model.sample_rate and not model.is_sensor):
         return data
     sound = data.training.x[0].ravel()
     windows = sound[: len(sound) // size * size].reshape(-1, *shape)

@@ -37,8 +37,9 @@ class ModelInterface:
     outputs: Sequence[tuple[int, ...]] = ()
     record: InputRecord = field(default_factory=InputRecord)  # that the model has stored
     channels_first: ChannelsFirst = field(default_factory=ChannelsFirst)  # as arrays have them
-    sample_rate: int | None = None  # if it takes waveforms in +/-1
-    frame_step: int = 1  # of such a waveform, the samples from one frame to the next
+    sample_rate: int | None = None  # if it starts with a front end
+    is_sensor: bool = False  # that takes a sensor's units, and not sound in +/-1
+    frame_step: int = 1  # of its waveform, the samples from one frame to the next
     input_range: tuple[float, float] | None = None  # if it is quantized or calibrated
     scaling: Scaling | None = None  # that it starts with
     heads: Sequence[str] = ()

@@ -66,7 +66,7 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
 def _raw_size(graph: Graph) -> int:
     """The int16 samples that one call takes."""
     if front := graph.front_end:
-        return front.settings.step if graph.is_stream else front.samples
+        return front.channels * (front.settings.step if graph.is_stream else front.samples)
     shape = graph.inputs[0].sample_shape
     return math.prod(shape[1:] if graph.is_stream else shape)
 

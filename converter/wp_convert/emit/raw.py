@@ -21,11 +21,13 @@ def raw_source(graph: Graph) -> str:
 
 
 def front_end_source(front: FrontEnd, scale: float, zero_point: int) -> str:
-    """Defines kFrontEnd too, for an input with this quantization."""
-    offsets, gains = front.feature_scales(scale, zero_point)
-    tables = tables_of(front.settings)
+    """Defines kFrontEnds too, for an input with this quantization."""
+    channels = front.by_channel()
     return render(
-        "parts/front_end.jinja", audio=front.settings, tables=tables, offsets=offsets, gains=gains
+        "parts/front_end.jinja",
+        audio=front.settings,
+        channels=[tables_of(each.settings) for each in channels],
+        scales=[each.feature_scales(scale, zero_point) for each in channels],
     )
 
 
@@ -38,8 +40,8 @@ def raw_for_tflm(graph: Graph) -> str:
 
 
 def front_end_check(x: Tensor) -> bytes:
-    """The features of the frame that the self-test takes from the window's table."""
+    """The first channel's features of the frame that the self-test takes from the window."""
     assert x.front_end
     settings = x.front_end.settings
     frame = tables_of(settings).window.astype("<i4").view("<i2")[None, : settings.frame]
-    return x.quantized(frame / 32768).tobytes()
+    return x.front_end.by_channel()[0].codes(frame / 32768, x.scale, x.zero_point).tobytes()

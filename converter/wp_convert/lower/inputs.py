@@ -9,6 +9,7 @@ from wp_graph.audio.front_end import FrontEnd, tables_of
 from wp_graph.graph import Graph, Tensor
 
 _CALLS_BYTES, _COUNT_SCALE_BYTES, _FEATURE_SCALE_BYTES = 250, 16, 16  # of flash
+_CHANNEL_BYTES = 64  # of a wp::FrontEnd
 _FEW_VALUES = 4  # as in net.cc
 
 
@@ -26,7 +27,7 @@ def raw_arena_bytes(graph: Graph, is_stream: bool) -> int:
 
 def raw_state_bytes(graph: Graph, frame_size: int) -> int:
     """Of a stream's RawState, which ends its state."""
-    samples = graph.front_end.settings.frame if graph.front_end else 0
+    samples = front.settings.frame * front.channels if (front := graph.front_end) else 0
     return aligned(4 + 2 * samples + frame_size, ALIGNMENT) * takes_raw(graph)
 
 
@@ -34,7 +35,8 @@ def raw_flash_bytes(graph: Graph) -> int:
     """Of the tables and the calls, without the front end's kernel."""
     if front := graph.front_end:
         tables = sum(getattr(each, "nbytes", 0) for each in tables_of(front.settings))
-        return _CALLS_BYTES + tables + _FEATURE_SCALE_BYTES * front.settings.features
+        tables += _FEATURE_SCALE_BYTES * len(front.scales) + _CHANNEL_BYTES * (front.channels - 1)
+        return _CALLS_BYTES + tables
     entries = math.lcm(len(graph.input_record.raw_scale), _period(graph.inputs[0]))
     return (_CALLS_BYTES + _COUNT_SCALE_BYTES * entries) * takes_raw(graph)
 
@@ -42,16 +44,15 @@ def raw_flash_bytes(graph: Graph) -> int:
 def frame_events(front: FrontEnd) -> Counter[str]:
     settings, edges = front.settings, tables_of(front.settings).band_edges
     points = settings.fft_size // 2
-    return Counter(
-        {
-            "audio_sample": settings.frame,
-            "audio_power" if settings.power else "audio_magnitude": points,
-            "audio_butterfly": points // 4 * ((points.bit_length() - 1) // 2),
-            "audio_bin": int(edges[-1] - edges[0]),
-            "audio_band": settings.mels,
-            "audio_cosine": settings.mels * (settings.mfcc or 0),
-        }
-    )
+    events = {
+        "audio_sample": settings.frame,
+        "audio_power" if settings.power else "audio_magnitude": points,
+        "audio_butterfly": points // 4 * ((points.bit_length() - 1) // 2),
+        "audio_bin": int(edges[-1] - edges[0]),
+        "audio_band": settings.mels,
+        "audio_cosine": settings.mels * (settings.mfcc or 0),
+    }
+    return Counter({name: front.channels * count for name, count in events.items()})
 
 
 def count_events(values: int) -> Counter[str]:

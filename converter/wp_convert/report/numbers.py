@@ -129,7 +129,7 @@ class Numbers:
     stream: StreamReport | None = None  # then `cycles` are those of one answer
     input: InputReport | None = None
     input_record: InputRecord = field(default_factory=InputRecord)
-    sample_rate: int | None = None  # of the sound, if the model starts with AudioFeatures
+    sample_rate: int | None = None  # if the model starts with a front end
     oldest_tflm: str | None = None  # the day on which TFLM got the newest op that the file needs
 
     def as_dict(self) -> dict[str, Any]:

@@ -141,7 +141,7 @@ def summary(report: Numbers) -> Iterator[str]:
         yield "The LUT is most of this file; --optimize size shrinks it."
     if report.sample_rate:
         yield (
-            f"The file starts at the features of sound at {report.sample_rate:,} Hz. wp-run and "
+            f"The file starts at the spectra of samples at {report.sample_rate:,} Hz. wp-run and "
             "the library make those; for your own TFLM code, --project writes quantize_raw."
         )
     yield from report.input_record.units()
@@ -162,7 +162,7 @@ def _on_board(report: Numbers, target: Target) -> Iterator[str]:
     )
     yield f"That time is {board.timing_note}."
     if before := report.input:
-        raw = "The audio front end" if report.sample_rate else "Quantizing int16 counts"
+        raw = "The front end" if report.sample_rate else "Quantizing int16 counts"
         for what, cycles in (("net_predict", before.float_cycles), (raw, before.raw_cycles)):
             if cycles:
                 time = f"{1000 * cycles / board.hertz:.2g} ms"

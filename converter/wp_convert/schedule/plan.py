@@ -137,7 +137,7 @@ class Plan:
         elif inputs + fixed > most:
             cause, change = f"its input alone takes {inputs:,}", "make that smaller"
         elif self._raw_bytes + fixed > most:
-            cause = f"the audio front end takes {self._raw_bytes:,}"
+            cause = f"the front end takes {self._raw_bytes:,}"
             change = "give it a shorter frame"
         else:
             cause = f"the peak is at layer '{self.peak_layer}'"

@@ -1,1 +1,1 @@
-"""Audio features: their settings and float form, and the front end that a device runs."""
+"""Spectra of sound and of sensors: their settings, their float form and the device's."""

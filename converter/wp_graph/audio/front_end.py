@@ -1,13 +1,14 @@
-"""The audio front end in integers: the tables of tflm_ops/src/wp/audio.cc, and its very bytes."""
+"""The front end in integers: the tables of tflm_ops/src/wp/audio.cc, and its very bytes."""
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from wp_common import WeightPoolError
 from wp_graph.audio.settings import AudioSettings
 
 _LOG_BITS, _MANTISSA_BITS, _MAGNITUDE_BITS, _GAIN_BITS = 12, 30, 16, 30
@@ -21,6 +22,7 @@ class FrontEndTables(NamedTuple):
     """As wp/audio.h describes them."""
 
     preemphasis: int
+    reciprocal: int
     unit_exponent: int
     floor_mantissa: int
     floor_exponent: int
@@ -37,24 +39,60 @@ class FrontEnd:
 
     settings: AudioSettings
     samples: int  # of the model's window
-    scales: tuple[float, ...]  # for each feature
+    scales: tuple[float, ...]  # for each feature, one channel after another
     offsets: tuple[float, ...]
+    raw_scale: tuple[float, ...] = ()  # of a sensor, as the input's record has it
 
     @classmethod
-    def of(cls, settings: AudioSettings, samples: int) -> "FrontEnd":
-        return cls(settings, samples, (1.0,) * settings.features, (0.0,) * settings.features)
+    def of(cls, settings: AudioSettings, samples: int, channels: int = 1) -> "FrontEnd":
+        size = channels * settings.features
+        return cls(settings, samples, (1.0,) * size, (0.0,) * size)
+
+    @property
+    def channels(self) -> int:
+        return len(self.scales) // self.settings.features
+
+    @property
+    def fed_shape(self) -> tuple[int, ...]:
+        return (self.samples, self.channels) if self.settings.is_sensor else (self.samples,)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Of the features, with the batch of one."""
-        return 1, self.settings.frames_in(self.samples), self.settings.features
+        return 1, self.settings.frames_in(self.samples), len(self.scales)
 
     @property
     def scratch_bytes(self) -> int:
         return 4 * (self.settings.fft_size + self.settings.mels)
 
+    @property
+    def full_scales(self) -> np.ndarray:
+        """What 32,768 counts of each channel are, in the model's units."""
+        if self.settings.is_sensor and not self.raw_scale:
+            raise WeightPoolError(
+                "On the device, SpectralFeatures takes the sensor's int16 counts; give what one "
+                "count is in the model's units, as in --raw-scale 1/8192."
+            )
+        return np.resize(32768 * np.array(self.raw_scale or 1 / 32768), self.channels)
+
+    def counts(self, waves: np.ndarray) -> np.ndarray:
+        """From the model's units, with the channels in turn along the last axes."""
+        shares = waves.reshape(-1, self.channels) / self.full_scales.astype(np.float32)
+        return pcm_of(shares).reshape(waves.shape)
+
+    def by_channel(self) -> list["FrontEnd"]:
+        """Each takes one channel in +/-1. Its units then only move the floor and the logarithms."""
+        rows = np.reshape([self.scales, self.offsets], (2, self.channels, -1))
+        found = []
+        for full_scale, scales, offsets in zip(self.full_scales.tolist(), *rows, strict=True):
+            unit = abs(full_scale) ** (1 + self.settings.power)
+            settings = replace(self.settings, floor=self.settings.floor / unit)
+            offsets = offsets + scales * math.log(unit)
+            found.append(FrontEnd(settings, self.samples, (*scales,), (*offsets,), (1 / 32768,)))
+        return found
+
     def feature_scales(self, scale: float, zero_point: int) -> tuple[np.ndarray, np.ndarray]:
-        """The offsets and the gains of wp::FeatureScale, for an input with this quantization."""
+        """The offsets and the gains of wp::FeatureScale, for one channel and this quantization."""
         per_count = math.log(2) * self.settings.dct_gain / 2**_LOG_BITS
         gains = np.array(self.scales) * per_count / scale
         # A feature that never varied may be normalized so steeply that only its sign is left.
@@ -66,10 +104,14 @@ class FrontEnd:
         )
 
     def codes(self, waves: np.ndarray, scale: float, zero_point: int) -> np.ndarray:
-        """[wave, sample] in +/-1, of any length -> int8 [wave, frame, feature]"""
-        offsets, gains = self.feature_scales(scale, zero_point)
-        features = _features_once(self.settings, pcm_of(waves)).astype(np.int64)
-        return np.clip((features * gains + offsets) >> _GAIN_BITS, -128, 127).astype(np.int8)
+        """Waves of any length, in the model's units -> int8 [wave, frame, feature]"""
+        counts = self.counts(waves).reshape(len(waves), -1, self.channels)
+        found = []
+        for channel, front in enumerate(self.by_channel()):
+            offsets, gains = front.feature_scales(scale, zero_point)
+            features = _features_once(front.settings, counts[..., channel]).astype(np.int64)
+            found.append(np.clip((features * gains + offsets) >> _GAIN_BITS, -128, 127))
+        return np.concatenate(found, axis=-1).astype(np.int8)
 
 
 def pcm_of(waves: np.ndarray) -> np.ndarray:
@@ -85,6 +127,7 @@ def tables_of(settings: AudioSettings) -> FrontEndTables:
     mantissa, exponent = math.frexp(settings.floor)
     return FrontEndTables(
         round(settings.preemphasis * 2**15),
+        round(2**31 / settings.frame) if settings.is_sensor else 0,
         2 * unit if settings.power else unit + 1 - _MAGNITUDE_BITS,
         int(mantissa * 2**_MANTISSA_BITS),
         exponent - _MANTISSA_BITS,
@@ -119,12 +162,18 @@ def _features_once(settings: AudioSettings, pcm: np.ndarray) -> np.ndarray:
 def _features(settings: AudioSettings, x: np.ndarray) -> np.ndarray:
     """[sample, frame] -> [feature, frame], as base-2 logarithms in Q12."""
     tables = tables_of(settings)
-    headroom = 15 - _bit_length(np.bitwise_or.reduce(x ^ x >> 15) | 1) + (not tables.preemphasis)
-    emphasized = x * 32768 - np.concatenate([x[:1], x[:-1]]) * tables.preemphasis
+    if tables.reciprocal:
+        x = x - x.min(axis=0)
+        headroom = 16 - _bit_length(x.max(axis=0) | 1)
+        shifted = (x << 15 + headroom) - ((x.sum(axis=0) << headroom) * tables.reciprocal >> 16)
+    else:
+        seen = np.bitwise_or.reduce(x ^ x >> 15) | 1
+        headroom = 15 - _bit_length(seen) + (not tables.preemphasis)
+        shifted = x * 32768 - np.concatenate([x[:1], x[:-1]]) * tables.preemphasis << headroom
     places = np.arange(settings.frame)
     weights = tables.window[np.minimum(places, settings.period - places), None]
     windowed = np.zeros((settings.fft_size, x.shape[1]), np.int64)
-    windowed[: settings.frame] = (emphasized << headroom) * weights >> 32
+    windowed[: settings.frame] = shifted * weights >> 32
 
     re, im = _spectrum(tables, windowed)
     if settings.power:

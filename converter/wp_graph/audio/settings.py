@@ -1,4 +1,4 @@
-"""Log-mel features and MFCCs in float, as `tf.signal` defines them."""
+"""Spectra in float: log-mel features and MFCCs as `tf.signal` defines them, and linear bands."""
 
 import math
 from dataclasses import dataclass
@@ -15,12 +15,12 @@ _MAX_FRAME, _MAX_MELS = 4096, 256
 
 @dataclass(frozen=True)
 class AudioSettings:
-    """The arguments of `wp.AudioFeatures`, which explains them."""
+    """The arguments of `wp.AudioFeatures` or of `wp.SpectralFeatures`, which explain them."""
 
     rate: int
     frame: int
     step: int
-    mels: int
+    mels: int  # bands, which may be linear
     low: float
     high: float
     mfcc: int | None
@@ -28,32 +28,34 @@ class AudioSettings:
     preemphasis: float
     power: bool
     floor: float
+    is_sensor: bool = False  # the bands are linear, and each frame's mean is taken off
 
     def __post_init__(self) -> None:
         def require(name: str, least: float, most: float, is_whole: bool = False) -> None:
             value, kinds = getattr(self, name), (int,) if is_whole else (int, float)
             if type(value) not in kinds or not least <= value <= most:
                 kind = "whole number" if is_whole else "number"
-                raise WeightPoolError(
-                    f"AudioFeatures has {name}={value!r}; give a {kind} from {least:g} to {most:g}."
-                )
+                raise self._wrong(name, f"a {kind} from {least:g} to {most:g}")
 
         require("rate", 1, 768_000, is_whole=True)
         require("frame", 16, _MAX_FRAME, is_whole=True)
         require("step", 1, _MAX_FRAME, is_whole=True)
-        require("mels", 1, _MAX_MELS, is_whole=True)
         require("high", 1, self.rate / 2)
         require("low", 0, self.high - 1)
+        require("mels", 1, self.fft_size // 2 - 1 if self.is_sensor else _MAX_MELS, is_whole=True)
         require("preemphasis", 0, 0.999)
         require("floor", 1e-30, 1e6)
         if self.mfcc is not None:
             require("mfcc", 1, self.mels, is_whole=True)
         if self.window not in [*_WINDOWS]:
-            raise WeightPoolError(
-                f"AudioFeatures has window={self.window!r}; give one of {[*_WINDOWS]}."
-            )
+            raise self._wrong("window", f"one of {[*_WINDOWS]}")
         if type(self.power) is not bool:
-            raise WeightPoolError(f"AudioFeatures has power={self.power!r}; give True or False.")
+            raise self._wrong("power", "True or False")
+
+    def _wrong(self, name: str, remedy: str) -> WeightPoolError:
+        layer = "SpectralFeatures" if self.is_sensor else "AudioFeatures"
+        argument = "bands" if self.is_sensor and name == "mels" else name
+        return WeightPoolError(f"{layer} has {argument}={getattr(self, name)!r}; give {remedy}.")
 
     @property
     def fft_size(self) -> int:
@@ -80,6 +82,8 @@ class AudioSettings:
     def bin_places(self) -> np.ndarray:
         """Where each bin lies among the edges of the bands. Band b peaks at b + 1."""
         hertz = np.linspace(0, self.rate / 2, self.fft_size // 2 + 1)
+        if self.is_sensor:  # rounded, so that a bin at a peak is in no other band
+            return np.round((hertz - self.low) / (self.high - self.low) * (self.mels + 1), 9)
         bins, low, high = (np.log1p(each / 700) for each in (hertz, self.low, self.high))
         return (bins - low) / (high - low) * (self.mels + 1)
 
@@ -99,12 +103,14 @@ class AudioSettings:
         return math.sqrt(2 / self.mels) if self.mfcc else 1.0
 
     def framed(self, waves: np.ndarray) -> np.ndarray:
-        """[wave, sample] -> a view of [wave, frame, sample]"""
-        return sliding_window_view(waves, self.frame, axis=-1)[..., :: self.step, :]
+        """[wave, sample, ...] -> a view of [wave, frame, ..., sample]"""
+        return sliding_window_view(waves, self.frame, axis=1)[:, :: self.step]
 
     def in_float(self, waves: np.ndarray) -> np.ndarray:
-        """[wave, sample] -> [wave, frame, feature]"""
+        """[wave, sample, ...] -> [wave, frame, ..., feature]"""
         frames = self.framed(waves.astype(float))
+        if self.is_sensor:
+            frames = frames - frames.mean(axis=-1, keepdims=True)
         if self.preemphasis:
             before = np.concatenate([frames[..., :1], frames[..., :-1]], axis=-1)
             frames = frames - self.preemphasis * before

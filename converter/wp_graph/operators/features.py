@@ -22,12 +22,16 @@ class Features(OpDefinition):
     def in_float(self, op: Operator) -> Function:
         front: FrontEnd = op.options["FrontEnd"]
         scales, offsets = np.array([front.scales, front.offsets])
-        return lambda x: (front.settings.in_float(x.reshape(len(x), -1)) * scales + offsets).astype(
-            np.float32
-        )
+
+        def function(x: np.ndarray) -> np.ndarray:
+            features = front.settings.in_float(x.reshape(len(x), *front.fed_shape))
+            return (features.reshape(len(x), *front.shape) * scales + offsets).astype(np.float32)
+
+        return function
 
     def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
-        return quantizer.begin_with(op.options["FrontEnd"])
+        raw_scale = quantizer.twin.input_record.raw_scale
+        return quantizer.begin_with(replace(op.options["FrontEnd"], raw_scale=raw_scale))
 
 
 def rescaled_features(op: Operator, scale: Any, offset: Any) -> Operator:
@@ -44,8 +48,8 @@ def require_features_first(graph: Graph) -> None:
         if op.kind == AUDIO_FEATURES and not is_first:
             raise refusal(
                 op.layer,
-                "AudioFeatures must be the only reader of the model's only input; make it the "
-                "first layer, and scale the waveform to +/-1 before the model",
+                "it must be the only reader of the model's only input; make it the first layer, "
+                "and give it sound from -1 to 1, or a sensor's samples as they are",
             )
         if op.kind == AUDIO_FEATURES and graph.is_stateful:
             raise refusal(

@@ -7,7 +7,7 @@ static uint8_t arena[WP_NET_ARENA_BYTES];
 __attribute__((section(".init"))) void start(void) {
   tell(kArenaBytes, sizeof arena);
   for (;;) {
-#ifdef WP_NET_AUDIO_RATE
+#ifdef WP_NET_RAW_RATE
     static int16_t samples[WP_NET_RAW_SIZE];
     tell(kInput, (uintptr_t)samples);
     tell(kLap, 0);

@@ -5,7 +5,7 @@
 static uint8_t state[WP_NET_STATE_BYTES], arena[WP_NET_ARENA_BYTES];
 static struct {
   uint32_t is_first;
-#ifdef WP_NET_AUDIO_RATE
+#ifdef WP_NET_RAW_RATE
   int16_t samples[WP_NET_RAW_SIZE];
 #else
   int8_t values[WP_NET_FRAME_SIZE];
@@ -18,7 +18,7 @@ __attribute__((section(".init"))) void start(void) {
     tell(kInput, (uintptr_t)&frame);
     if (frame.is_first) wp_net_reset(state);
     tell(kLap, 0);
-#ifdef WP_NET_AUDIO_RATE
+#ifdef WP_NET_RAW_RATE
     const int8_t* values = wp_net_frame_raw(state, arena, frame.samples);
     tell(kLap, WP_NET_LAYER_COUNT + 2);
 #else

@@ -32,30 +32,59 @@ WP_INLINE Complex product(Complex a, Complex w) {
           core::multiply_high(a.re, w.im) + core::multiply_high(a.im, w.re)};
 }
 
-// How many bits the frame can be shifted up by. A quiet one is then as precise as a loud one.
-int headroom_of(const int16_t* samples, int count) {
-  int32_t seen = 1;
-  for (int i = 0; i < count; ++i) seen |= samples[i] ^ samples[i] >> 15;
+// How many bits a size can be shifted up by, within 16. A quiet frame is shifted so far, and is
+// then as precise as a loud one.
+int headroom_of(int32_t size) {
   int bits = 0;
-  while ((seen <<= 1) < 1 << 15) ++bits;
+  for (size |= 1; (size <<= 1) < 1 << 16;) ++bits;
   return bits;
 }
 
-// The frame in Q29, and then zeros.
-__attribute__((noinline)) void apply_window(const FrontEnd& front, const int16_t* samples,
-                                            int headroom, int32_t* windowed) {
-  const int32_t one = 32768 << headroom, preemphasis = front.preemphasis << headroom;
+// The frame in Q29, from the samples that `next` gives in Q30, and then zeros.
+template <typename Next>
+WP_INLINE void apply_window(const FrontEnd& front, Next next, int32_t* windowed) {
   const int32_t* weight = front.window;
-  int32_t *out = windowed, before = samples[0];
+  int32_t* out = windowed;
   auto weigh_up_to = [&](const int32_t* end, int direction) WP_INLINED {
-    for (; out != end; before = *samples++, weight += direction) {
-      *out++ = core::multiply_high(*samples * one - before * preemphasis, *weight);
-    }
+    for (; out != end; weight += direction) *out++ = core::multiply_high(next(), *weight);
   };
   weigh_up_to(windowed + front.frame / 2, 1);
   weigh_up_to(windowed + front.frame - 1, -1);
   weigh_up_to(windowed + front.frame, 0);
   fill(out, 0, 4 * (front.fft_size - front.frame));
+}
+
+// Both return the headroom.
+__attribute__((noinline)) int window_sound(const FrontEnd& front, const int16_t* samples,
+                                           int32_t* windowed) {
+  int32_t seen = 1;
+  for (int i = 0; i < front.frame; ++i) seen |= samples[i] ^ samples[i] >> 15;
+  const int headroom = headroom_of(seen) - (front.preemphasis != 0);  // which may double
+  const int32_t one = 32768 << headroom, preemphasis = front.preemphasis << headroom;
+  int32_t before = samples[0];
+  auto emphasized = [&]() WP_INLINED {
+    const int32_t value = *samples * one - before * preemphasis;
+    before = *samples++;
+    return value;
+  };
+  apply_window(front, emphasized, windowed);
+  return headroom;
+}
+
+// The mean goes first, so that a faint vibration on top of gravity gets all the bits.
+__attribute__((noinline)) int window_counts(const FrontEnd& front, const int16_t* samples,
+                                            int stride, int32_t* windowed) {
+  int32_t least = samples[0], most = least, sum = 0;
+  for (int i = 0, end = front.frame * stride; i < end; i += stride) {
+    least = min(least, samples[i]), most = max(most, samples[i]), sum += samples[i];
+  }
+  const int headroom = headroom_of(most - least), shift = 15 + headroom;
+  const uint32_t total = (sum - least * front.frame) << headroom;
+  const int32_t mean = static_cast<uint64_t>(total) * front.reciprocal >> 16;  // above the least
+  int at = -stride;
+  auto centred = [&]() WP_INLINED { return ((samples[at += stride] - least) << shift) - mean; };
+  apply_window(front, centred, windowed);
+  return headroom;
 }
 
 void reverse_bits_of_order(Complex* points, int count) {
@@ -177,11 +206,11 @@ __attribute__((noinline)) void log_mels(const FrontEnd& front, const Strength* s
 }  // namespace
 
 void audio_features(const FrontEnd& front, const int16_t* samples, int8_t* features,
-                    int32_t* scratch) {
+                    int32_t* scratch, int stride) {
   Complex* points = reinterpret_cast<Complex*>(scratch);
   int32_t* logs = scratch + front.fft_size;
-  const int headroom = headroom_of(samples, front.frame) + !front.preemphasis;  // which may double
-  apply_window(front, samples, headroom, scratch);
+  const int headroom = front.reciprocal ? window_counts(front, samples, stride, scratch)
+                                        : window_sound(front, samples, scratch);
   transform(front.sines, points, front.fft_size >> 1);
   take_strengths(front.sines, points, front.fft_size >> 1, front.is_power);
   log_mels(front, reinterpret_cast<Strength*>(scratch), headroom, logs);

@@ -1,4 +1,4 @@
-// The audio front end: one frame of PCM samples -> int8 log-mel features or MFCCs.
+// The front end: one frame of sound or of a sensor's channel -> int8 log bands or MFCCs.
 //
 // It is all in integers, so every core gives the bytes of wp_graph/audio/front_end.py. That file
 // also works out the tables.
@@ -17,6 +17,7 @@ struct FeatureScale {
 struct FrontEnd {
   int frame, fft_size, mels, features;
   int32_t preemphasis;  // Q15
+  uint32_t reciprocal;  // of `frame` in Q31 for a sensor, whose mean is taken off; 0 for sound
   bool is_power;
   int unit_exponent;        // one count of a band's sum stands for 2 to this power
   uint32_t floor_mantissa;  // of 30 bits
@@ -30,7 +31,8 @@ struct FrontEnd {
 };
 
 // Reads `frame` samples, and writes `features` values. `scratch` has fft_size + mels words.
+// A sensor's samples lie `stride` apart.
 void audio_features(const FrontEnd& front, const int16_t* samples, int8_t* features,
-                    int32_t* scratch);
+                    int32_t* scratch, int stride = 1);
 
 }  // namespace wp

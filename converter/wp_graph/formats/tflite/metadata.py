@@ -61,7 +61,7 @@ def encode_metadata(graph: Graph) -> bytes:
         "ram": int(graph.remembered.ram or 0),
         "optimize": graph.remembered.optimize,
         **graph.input_record.as_dict(),
-        "audio": front and dataclasses.asdict(front),
+        "audio": front and _stored_front_end(front),
     }
     if not (stored := {name: value for name, value in fields.items() if value}):
         return b""
@@ -74,12 +74,21 @@ def _oldest_version(graph: Graph) -> int:
     record = graph.input_record
     if record.pixel_range or record.resizing:
         return 5
+    if graph.front_end and graph.front_end.settings.is_sensor:
+        return 5
     if graph.remembered.optimize:
         return 4
     has_signals = record.hop or graph.front_end or record.channel_names or record.raw_scale
     if has_signals or task_of(graph).channels_first:
         return 3
     return 2 if any(t.edge and t.edge.run > 1 for t in graph.inputs + graph.outputs) else 1
+
+
+def _stored_front_end(front: FrontEnd) -> dict[str, Any]:
+    settings = dataclasses.asdict(front.settings)
+    if not front.settings.is_sensor:  # which version 3 does not know
+        del settings["is_sensor"]
+    return msgspec.to_builtins(_Audio(settings, front.samples, front.scales, front.offsets))
 
 
 def _stored_edges(tensors: list[Tensor]) -> list[Any]:
@@ -115,7 +124,8 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
 def _checked_front_end(stored: _Audio, graph: Graph) -> FrontEnd:
     settings, [x] = AudioSettings(**stored.settings), graph.inputs
     front = FrontEnd(settings, stored.samples, stored.scales, stored.offsets)
-    is_whole = len(front.scales) == len(front.offsets) == settings.features
+    size = settings.features * (front.channels if settings.is_sensor else 1)
+    is_whole = len(front.scales) == len(front.offsets) == size
     if not is_whole or front.shape != x.shape or x.edge:
         raise ValueError("the front end is of another input")
     return front

@@ -42,7 +42,7 @@ int8_t* aligned(void* arena) {
 struct RawState {
   int32_t held;  // samples
   // {% if is_audio %}
-  int16_t samples[NET_AUDIO_FRAME];
+  int16_t samples[NET_RAW_FRAME];
   // {% endif %}
   int8_t frame[NET_FRAME_SIZE];
 };
@@ -79,9 +79,9 @@ void check_layer(void* context, int /* layer */) {
 
 // The window's table serves as a frame of noise.
 bool is_front_end_right(int8_t* features, void* scratch) {
-  wp::audio_features(kFrontEnd, reinterpret_cast<const int16_t*>(kWindow), features,
+  wp::audio_features(kFrontEnds[0], reinterpret_cast<const int16_t*>(kWindow), features,
                      static_cast<int32_t*>(scratch));
-  return hash_of(features, kFrontEnd.features) == kFrontEndHash;
+  return hash_of(features, kFrontEnds[0].features) == kFrontEndHash;
 }
 // {% endif %}
 

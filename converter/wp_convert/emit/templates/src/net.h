@@ -6,7 +6,7 @@
 // {% if not is_audio %}
 //   int best = net_predict(arena, sample, scores);
 // {% else %}
-//   int best = net_predict_raw(arena, pcm, scores);
+//   int best = net_predict_raw(arena, samples, scores);
 // {% endif %}
 // {% else %}
 //   static uint8_t state[NET_STATE_BYTES], arena[NET_ARENA_BYTES];
@@ -32,7 +32,7 @@
 #define NET_BAD_INPUT (-2)  // a value is NaN or infinite, so nothing was run
 #define NET_UNCHECKED (-3)  // the computer that wrote this could not work out the right answers
 // {% if is_audio %}
-#define NET_BAD_FRONT_END (-4)  // in a self-test, the audio features came out wrong
+#define NET_BAD_FRONT_END (-4)  // in a self-test, the front end's features came out wrong
 // {% endif %}
 
 #ifdef __cplusplus

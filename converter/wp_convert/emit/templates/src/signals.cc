@@ -37,13 +37,13 @@ const int8_t* net_frame_raw(void* state, void* arena, const int16_t* samples) {
   quantize_raw(samples, NET_FRAME_SIZE, raw.frame);
   // {% else %}
   // Samples that a frame shares with the next move down. With a step past the frame there are none.
-  const int taken = wp::min(NET_RAW_SIZE, NET_AUDIO_FRAME - raw.held);
+  const int taken = wp::min(NET_RAW_SIZE, NET_RAW_FRAME - raw.held);
   wp::copy_bytes(raw.samples + raw.held, samples, 2 * taken);
-  if ((raw.held += taken) < NET_AUDIO_FRAME) return nullptr;
+  if ((raw.held += taken) < NET_RAW_FRAME) return nullptr;
   quantize_raw(raw.samples, NET_FRAME_SIZE, raw.frame, reinterpret_cast<int32_t*>(aligned(arena)));
   raw.held = 0;
-  if (const int shared = wp::max(NET_AUDIO_FRAME - NET_RAW_SIZE, 0)) {
-    wp::copy_bytes(raw.samples, raw.samples + (NET_AUDIO_FRAME - shared), 2 * shared);
+  if (const int shared = wp::max(NET_RAW_FRAME - NET_RAW_SIZE, 0)) {
+    wp::copy_bytes(raw.samples, raw.samples + (NET_RAW_FRAME - shared), 2 * shared);
     wp::copy_bytes(raw.samples + shared, samples + taken, 2 * (NET_RAW_SIZE - taken));
     raw.held = shared + NET_RAW_SIZE - taken;
   }

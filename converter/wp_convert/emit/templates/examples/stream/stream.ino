@@ -4,7 +4,8 @@
 // {% if not is_audio %}
 constexpr unsigned long kFrameMicroseconds = 10000;  // as in the training data
 // {% else %}
-constexpr unsigned long kFrameMicroseconds = 1000000ull * NET_RAW_SIZE / NET_AUDIO_RATE;
+constexpr unsigned long kFrameMicroseconds =
+    1000000ull * NET_RAW_SIZE / NET_RAW_CHANNELS / NET_RAW_RATE;
 // {% endif %}
 
 static uint8_t state[NET_STATE_BYTES];
