@@ -20,6 +20,7 @@ from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.wp_conv.conv import PooledConv
 
 SPARE_TIME = 1.05  # that a plan may take to save RAM, if the user gave no bound
+_SCARCE_RAM = 128 << 10  # on a board with more, saving RAM is worth less time
 _WORTH_THE_FLASH = 4096  # bytes of RAM, that bands must save in a compact program
 _CURVE_POINTS, _CURVE_STEP = 48, 1.03
 
@@ -78,7 +79,7 @@ class Layout:
             if tradeoff := self._size_tradeoff:
                 weights = _weight_bytes(self.steps)
                 scheduler = scheduler.with_less_code(arena_limit, weights, *tradeoff)
-            cycles = scheduler.frontier.at(arena_limit) * (SPARE_TIME if frugal else 1)
+            cycles = scheduler.frontier.at(arena_limit) * (_spare_time(self.board) if frugal else 1)
             return scheduler.stages(scheduler.least_arena(cycles))
 
         best = of(self._scheduler)
@@ -123,6 +124,11 @@ class Layout:
             for arena, cycles in sorted(found)
             if (arena, cycles) == own or not any(a <= arena and c < cycles for a, c in found)
         ]
+
+
+def _spare_time(board: Board) -> float:
+    scarcity = 1 if board.is_bare else min(_SCARCE_RAM / board.free_ram_bytes, 1)
+    return 1 + (SPARE_TIME - 1) * scarcity
 
 
 def _arena(stages: list[Stage]) -> int:
