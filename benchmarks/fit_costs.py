@@ -132,8 +132,8 @@ def usual_case(rng: np.random.Generator) -> Case:
     image = (int(rng.integers(1, 7)), int(rng.choice([8, 16, 19, 32])), 8 * groups)
     words, tile = int(rng.choice([4, 8])), int(rng.choice([groups, groups, groups, 2]))
     if rng.random() < 0.2:
-        size, image, words = 1, (1, 1, 32 * int(rng.integers(1, 16))), 1
-        tile = min(image[2] // 8, int(rng.choice([8, 16, 16, 20])))
+        size, image, words = 1, (1, 1, 8 * int(rng.integers(1, 64))), 1
+        tile = min(image[2] // 8, int(rng.choice([7, 16, 16, 16, 20])))
     w = Window.over(image, int(rng.choice([4, 16, 32, 64])), (size, size), (stride, stride))
     layer = synthetic.pooled_layer(
         rng,

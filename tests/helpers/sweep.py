@@ -137,8 +137,8 @@ def random_small_window(seed):
     rng = np.random.default_rng(seed)
     filters, spare = int(rng.integers(1, 20)), int(rng.choice([0, 0, 3]))
     if seed % 3 == 0:
-        w = Window.over((1, 1, 32 * int(rng.integers(1, 11)) - spare), filters, (1, 1))
-        words, groups = 1, min(-(-w.channels // 8), int(rng.choice([4, 12, 16, 16])))
+        w = Window.over((1, 1, 8 * int(rng.integers(1, 41)) - spare), filters, (1, 1))
+        words, groups = 1, min(-(-w.channels // 8), int(rng.choice([5, 12, 16, 16])))
     else:
         size = [(1, 1), (1, 1), (3, 3), (3, 3), (1, 3), (3, 1), (2, 3)][seed % 7]
         words, groups = int(rng.choice([4, 8])), 2 * int(rng.integers(9 // math.prod(size)) + 1)

@@ -153,7 +153,10 @@ def test_dense_layers_and_gathers_that_requantize_give_the_reference():
         options = encode(dataclasses.replace(conv, schedule=schedule), inline_lut=True)
         assert scratch_in_cpp(options) == scratch_bytes(conv, schedule), seed
         events |= set(+count_events(conv, schedule))
-    assert {"dense_unrolled_run", "dense_looped_run", "dense_mapped", "near_index"} <= events
+    assert {
+        f"dense_{loop}" for loop in ("sixteen", "term", "four", "rest", "mapped_pair")
+    } <= events
+    assert "near_index" in events
     assert {"finished4_term", "finished8_term", "finished4_filter", "finished8_filter"} <= events
     assert_on_cores(cases)
 

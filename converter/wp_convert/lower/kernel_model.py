@@ -168,11 +168,15 @@ def _count_byte_tables(events: LoopCounts, conv: PooledConv, tiles: int, words: 
 def _count_dense(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> None:
     passes = -(-conv.window.filters // schedule.tile_filters)
     events["dense_pass"] = passes
-    events["dense_group" if conv.activation_bits == 8 else "dense_mapped"] = passes * conv.groups
+    built = "dense_pair" if conv.activation_bits == 8 else "dense_mapped_pair"
     for count, groups in _tiles(conv, schedule):
-        kind = "dense_unrolled" if groups == _LINE_RUNS else "dense_looped"
-        events[f"{kind}_run"] += count * groups * conv.rows
-        events[f"{kind}_row"] += count * conv.rows
+        events[built] += passes * count * -(-groups // 2)
+        if groups == _LINE_RUNS:
+            events["dense_sixteen" if conv.terms <= 2 else "dense_term"] += count * conv.rows
+        elif groups:
+            events["dense_row"] += count * conv.rows
+            events["dense_four"] += count * conv.rows * (groups // 4)
+            events["dense_rest"] += count * conv.rows * (groups % 4)
         events["dense_filter"] += count * conv.window.filters
         _count_unpacking(events, conv, count * passes, count * groups * conv.rows)
     _count_pixels(events, conv, schedule)

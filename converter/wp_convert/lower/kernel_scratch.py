@@ -17,7 +17,7 @@ _BYTE_ENTRIES, _LEVEL_WORDS = 64, 64
 def scratch_bytes(conv: PooledConv, schedule: Schedule) -> int:
     if is_dense(conv, schedule):
         groups, filters = schedule.tile_groups, schedule.tile_filters
-        words = _LEVEL_WORDS + 4 + filters + -(-filters // 4) + conv.pool.size * groups // 2
+        words = _LEVEL_WORDS + 4 + filters + -(-filters // 4) + conv.pool.size * -(-groups // 2)
         return 4 * (words + _unpacked_words(conv, filters * conv.terms * groups))
     if schedule.direct_tables:
         return 4 * _direct_words(conv, schedule, byte_lanes=False)
@@ -45,8 +45,7 @@ def is_dense(conv: PooledConv, schedule: Schedule) -> bool:
     """Whether wp::dense_by_cubes runs it."""
     w = conv.window
     is_one_pixel = w.in_height == w.in_width == w.taps == schedule.strip_words == 1
-    in_fours = not (conv.groups | schedule.tile_groups) % 4
-    return schedule.direct_tables and is_one_pixel and in_fours and conv.pool.is_cubes
+    return schedule.direct_tables and is_one_pixel and conv.pool.is_cubes
 
 
 def is_one_pass(conv: PooledConv, schedule: Schedule) -> bool:

@@ -138,8 +138,7 @@ struct Loops {
 inline bool is_dense(const Conv& conv) {
   const Window& w = conv.window;
   const bool is_one_pixel = (w.in_height | w.in_width | w.height | w.width | conv.strip_words) == 1;
-  const int groups = (w.channels + 7) / 8;
-  return conv.picks == kCubePicks && is_one_pixel && (groups | conv.tile_groups) % 4 == 0;
+  return conv.picks == kCubePicks && is_one_pixel;
 }
 
 struct GatherChoice {

@@ -17,23 +17,51 @@ __attribute__((noinline)) void build_pair(const int8_t* input, uint32_t zero, ui
   portable::add_cubes<1>({input, nullptr, 0, 0, 1, 2, kCubes, 1, zero, 1}, table);
 }
 
-// With a kRuns of 0, `runs` is any multiple of 4.
-template <int kRuns>
+constexpr int kUnrolledRuns = 16;
+
+// One term of one filter, in a tile of any number of runs. It moves on past their indices.
+struct AnyRow {
+  static WP_INLINE uint32_t sum(const Lane* tables, const uint8_t*& indices, int runs) {
+    uint32_t sum = 0;
+    for (; runs >= 4; runs = opaque(runs - 4)) {
+      sum += core::sum_entries<1>(tables, indices);
+      tables += 4 * kCubeEntries, indices += 4;
+    }
+    if (__builtin_expect(runs == 0, 1)) return sum;
+    sum += tables[2 * indices[0]];
+    if (runs > 1) sum += tables[2 * indices[1] + 1];
+    if (runs > 2) sum += tables[2 * indices[2] + 2 * kCubeEntries];
+    indices += runs;
+    return sum;
+  }
+};
+
+struct UnrolledRow {
+  static WP_INLINE uint32_t sum(const Lane* tables, const uint8_t*& indices, int) {
+    const uint32_t sum = core::sum_entries<kUnrolledRuns / 4>(tables, indices);
+    indices = opaque(indices + kUnrolledRuns);
+    return sum;
+  }
+};
+
+// Adds a tile to the filters' sums. With a kTerms of 0, it takes any number of terms.
+template <typename Row, int kTerms = 0>
 __attribute__((noinline)) void gather(const Lane* tables, const uint8_t* indices, int runs,
                                       const uint8_t* coefficients, uint32_t* sums,
                                       const uint32_t* end) {
   const uint32_t* volatile last = end;  // in memory, which leaves a row all the registers
+  const uint32_t first = coefficients[0], second = coefficients[1];
   do {
-    uint32_t total = *sums, factor = *coefficients;
-    const uint8_t* next = coefficients;
-    do {
-      uint32_t sum = 0;
-      if (kRuns) sum = core::sum_entries<kRuns ? kRuns / 4 : 1>(tables, indices), indices += kRuns;
-      for (int run = 0; !kRuns && run != runs; run += 4, indices += 4) {
-        sum += core::sum_entries<1>(tables + run * kCubeEntries, indices);
-      }
-      total += factor * sum;
-    } while ((factor = *++next));
+    uint32_t total = *sums;
+    if (kTerms) {
+      total += first * Row::sum(tables, indices, runs);
+      if (kTerms == 2) total += second * Row::sum(tables, indices, runs);
+    } else {
+      const uint8_t* next = coefficients;
+      uint32_t factor = *next;
+      do total += factor * Row::sum(tables, indices, runs);
+      while ((factor = *++next));
+    }
     *sums = total;
     sums = opaque(sums + 1);
   } while (sums != last);
@@ -46,7 +74,7 @@ class PooledDense {
     staged_ = reinterpret_cast<int8_t*>(scratch.bytes(kPairChannels));
     sums_ = scratch.words(conv.tile_filters);
     line_ = reinterpret_cast<int8_t*>(scratch.bytes(conv.tile_filters));
-    tables_ = scratch.words(kCubeEntries * conv.tile_groups / 2);
+    tables_ = scratch.words(kCubeEntries * divide_up(conv.tile_groups, 2));
     const int indices = conv.tile_filters * conv.terms.count * conv.tile_groups;
     unpacked_ = scratch.words(conv.index_bits < 8 ? index_buffer_words(indices) : 0);
   }
@@ -58,7 +86,9 @@ class PooledDense {
         -groups * conv_.terms.total() * kCubeBias;  // takes off the entries' bias
     for (int first = 0, filters; first < conv_.window.filters; first += filters) {
       filters = min(conv_.tile_filters, conv_.window.filters - first);
-      for (int f = 0; f < filters; f = opaque(f + 1)) sums_[f] = start;
+      uint32_t* sum = sums_;  // up to three more go to the line and the tables, which are free
+      for (const uint32_t* end = sum + filters; sum < end; sum = opaque(sum + 4))
+        sum[0] = sum[1] = sum[2] = sum[3] = start;
       for (int group = 0, runs; group < groups; group += runs) {
         runs = min(conv_.tile_groups, groups - group);
         build(input, group, runs);
@@ -74,7 +104,7 @@ class PooledDense {
   void build(const int8_t* input, int first_group, int groups) const {
     const uint8_t* levels = splitter_.levels();
     const uint32_t zero = conv_.zeros[conv_.activation_bits - 1];
-    for (int pair = 0; pair < groups / 2; ++pair) {
+    for (int pair = 0; 2 * pair < groups; ++pair) {
       const int channel = first_group * kCubes + pair * kPairChannels;
       const int count = min(conv_.window.channels - channel, kPairChannels);
       const int8_t* values = input + channel;
@@ -92,11 +122,14 @@ class PooledDense {
     const int each = conv_.terms.count * runs,
               first = first_group * conv_.rows() + first_filter * each;
     const uint8_t* indices = read_indices(conv_, first, filters * each, unpacked_);
-#ifdef WP_COMPACT
-    const auto add = gather<0>;
-#else
-    constexpr int kUnrolledRuns = 16;
-    const auto add = runs == kUnrolledRuns ? gather<kUnrolledRuns> : gather<0>;
+    auto add = gather<AnyRow>;
+#ifndef WP_COMPACT
+    if (runs == kUnrolledRuns) {
+      const int terms = conv_.terms.count;
+      add = terms == 1   ? gather<UnrolledRow, 1>
+            : terms == 2 ? gather<UnrolledRow, 2>
+                         : gather<UnrolledRow>;
+    }
 #endif
     add(reinterpret_cast<const Lane*>(tables_), indices, runs, conv_.terms.coefficients, sums_,
         sums_ + filters);
