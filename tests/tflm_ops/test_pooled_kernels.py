@@ -154,7 +154,7 @@ def test_dense_layers_and_gathers_that_requantize_give_the_reference():
         assert scratch_in_cpp(options) == scratch_bytes(conv, schedule), seed
         events |= set(+count_events(conv, schedule))
     assert {
-        f"dense_{loop}" for loop in ("sixteen", "term", "four", "rest", "mapped_pair")
+        f"dense_{loop}" for loop in ("sixteen", "term", "quad", "rest", "mapped_pair")
     } <= events
     assert "near_index" in events
     assert {"finished4_term", "finished8_term", "finished4_filter", "finished8_filter"} <= events

@@ -175,7 +175,7 @@ def _count_dense(events: LoopCounts, conv: PooledConv, schedule: Schedule) -> No
             events["dense_sixteen" if conv.terms <= 2 else "dense_term"] += count * conv.rows
         elif groups:
             events["dense_row"] += count * conv.rows
-            events["dense_four"] += count * conv.rows * (groups // 4)
+            events["dense_quad"] += count * conv.rows * (groups // 4)
             events["dense_rest"] += count * conv.rows * (groups % 4)
         events["dense_filter"] += count * conv.window.filters
         _count_unpacking(events, conv, count * passes, count * groups * conv.rows)
