@@ -128,7 +128,7 @@ def pooled_case(rng: np.random.Generator) -> Graph:
 def usual_case(rng: np.random.Generator) -> Case:
     """A layer as real networks have it, which the random ones seldom are."""
     size, stride = int(rng.choice([1, 1, 3])), int(rng.choice([1, 1, 1, 2]))
-    groups = 2 * int(rng.integers(1, 11 if size == 1 else 5))
+    groups = int(rng.integers(2, 21 if size == 1 else 9))
     image = (int(rng.integers(1, 7)), int(rng.choice([8, 16, 19, 32])), 8 * groups)
     words, tile = int(rng.choice([4, 8])), int(rng.choice([groups, groups, groups, 2]))
     if rng.random() < 0.2:

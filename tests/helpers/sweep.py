@@ -116,7 +116,7 @@ def random_usual_conv(seed):
     """On the cube pool, with the windows and strips that have loops of their own."""
     rng = np.random.default_rng(seed)
     size, stride = int(rng.choice([1, 3, 3, 3])), int(rng.choice([1, 1, 2]))
-    image = (*rng.integers(3, 24, 2).tolist(), int(rng.choice([8, 16, 16, 29, 32, 48, 112])))
+    image = (*rng.integers(3, 24, 2).tolist(), int(rng.choice([8, 16, 24, 29, 32, 40, 48, 112])))
     w = Window.over(
         image, int(rng.integers(1, 9)), (size, size), (stride, stride), same=seed % 5 > 0
     )
@@ -141,7 +141,7 @@ def random_small_window(seed):
         words, groups = 1, min(-(-w.channels // 8), int(rng.choice([5, 12, 16, 16])))
     else:
         size = [(1, 1), (1, 1), (3, 3), (3, 3), (1, 3), (3, 1), (2, 3)][seed % 7]
-        words, groups = int(rng.choice([4, 8])), 2 * int(rng.integers(9 // math.prod(size)) + 1)
+        words, groups = int(rng.choice([4, 8])), int(rng.integers(18 // math.prod(size))) + 1
         image = (*rng.integers(3, 24, 2).tolist(), 8 * groups - spare)
         w = Window.over(image, filters, size, (int(rng.choice([1, 1, 2])),) * 2, same=seed % 8 > 0)
     pool = cube_pool(compact=rng.random() < 0.25)

@@ -156,7 +156,7 @@ def test_dense_layers_and_gathers_that_requantize_give_the_reference():
     assert {
         f"dense_{loop}" for loop in ("sixteen", "term", "quad", "rest", "mapped_pair")
     } <= events
-    assert "near_index" in events
+    assert {"near_index", "unpaired4_run", "unpaired8_run"} <= events
     assert {"finished4_term", "finished8_term", "finished4_filter", "finished8_filter"} <= events
     assert_on_cores(cases)
 

@@ -232,12 +232,13 @@ def gather_loop(conv: PooledConv, schedule: Schedule, words: int) -> str:
     are_few = runs <= _MAX_FEW_RUNS and runs * sum(conv.coefficients) <= headroom
     if words == 2:
         return "few2" if conv.terms > 1 and are_few else "narrow2"
-    if headroom >= MAX_RUNS and not (conv.groups | schedule.tile_groups) % 2:
+    if headroom >= MAX_RUNS:
         if w.width == 3 and w.stride_x == w.dilation_x:
             return f"triples{words}"
         if w.width == 3 and w.stride_x == 2 * w.dilation_x:
             return f"strided{words}"
-        if w.width == 1 and schedule.direct_tables and conv.pool.is_cubes:
+        splits_pairs = rows > 1 and schedule.tile_groups % 2
+        if w.width == 1 and schedule.direct_tables and conv.pool.is_cubes and not splits_pairs:
             return f"singles{words}"
     return f"narrow{words}"
 
@@ -286,6 +287,9 @@ def _count_gathers(
     if words >= 4 and not is_wide and not byte_lanes:
         odd = sum(count * (groups * w.width % most % 4) for count, groups in sizes)
         events["odd_run"] += sweeps * odd * conv.rows  # vectors take four runs at a time
+        if is_paired:
+            odd = sum(count * (groups * w.width % 2) for count, groups in sizes)
+            events[f"unpaired{words}_run"] += odd * conv.rows
         longest = min(max(groups for _, groups in sizes) * w.width, most)
         if longest > _CACHED_NARROW_RUNS[words]:
             events["long_paired_word" if is_paired else "long_narrow_word"] += indices * (words + 4)

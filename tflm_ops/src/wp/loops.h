@@ -64,7 +64,7 @@ using GatherLoop = void(const WpGather* job);
 #define wp_gather_narrow4 WP_HELIUM_OR(wp_gather_narrow4, WP_IN_THUMB(wp_gather_narrow4))
 #define wp_gather_narrow8 WP_HELIUM_OR(wp_gather_narrow8, WP_IN_THUMB(wp_gather_narrow8))
 
-// The same for a multiple of 6 runs, whose columns come in threes, a word apart.
+// The same for a multiple of 3 runs, whose columns come in threes, a word apart.
 #define wp_gather_triples4 WP_SCALAR_DSP_OR(wp_gather_triples4, wp_gather_narrow4)
 #define wp_gather_triples8 WP_SCALAR_DSP_OR(wp_gather_triples8, wp_gather_narrow8)
 
@@ -72,7 +72,7 @@ using GatherLoop = void(const WpGather* job);
 #define wp_gather_strided4 WP_SCALAR_DSP_OR(wp_gather_strided4, wp_gather_narrow4)
 #define wp_gather_strided8 WP_SCALAR_DSP_OR(wp_gather_strided8, wp_gather_narrow8)
 
-// The same for an even number of runs of a window one tap wide, in cube tables.
+// The same for a window one tap wide, in cube tables. No pair of runs lies in two rows.
 #define wp_gather_singles4 WP_SCALAR_DSP_OR(wp_gather_singles4, wp_gather_narrow4)
 #define wp_gather_singles8 WP_SCALAR_DSP_OR(wp_gather_singles8, wp_gather_narrow8)
 
@@ -157,8 +157,8 @@ WP_INLINE GatherChoice choose_gather(const Conv& conv, const Window& w, const Ta
   const bool is_line = words == 1 && w.width == 1 && tables.rows() == 1 &&
                        tables.entry_pitch() == WP_LINE_RUNS && headroom >= WP_LINE_RUNS &&
                        conv.groups() % 4 == 0;
-  const bool is_in_pairs =
-      words >= 4 && headroom >= WP_MAX_RUNS && (conv.groups() | conv.tile_groups) % 2 == 0;
+  const bool is_in_pairs = words >= 4 && headroom >= WP_MAX_RUNS;
+  const bool splits_pairs = tables.rows() > 1 && conv.tile_groups % 2;
   const Loops& loops = *conv.scales.loops;
   const int most = min(headroom, WP_MAX_RUNS);
   const bool can_finish = core::kFinishesGathers && runs <= WP_MAX_FINISHED_RUNS;
@@ -175,7 +175,7 @@ WP_INLINE GatherChoice choose_gather(const Conv& conv, const Window& w, const Ta
   if (is_in_pairs && w.width == 3 && w.stride_x == 2 * w.dilation_x) {
     return {loops.strided_gathers[words / 8], words, most, can_finish};
   }
-  if (is_in_pairs && w.width == 1 && Tables::kHasCubes) {
+  if (is_in_pairs && w.width == 1 && Tables::kHasCubes && !splits_pairs) {
     return {loops.single_gathers[words / 8], words, most, can_finish};
   }
   return {loops.narrow_gathers[words / 4], words, most, false};

@@ -88,7 +88,7 @@ needs armv7e-m
   mla r4, r4, r12, r7
 .endm
 
-// r6 points at the row's last pair.
+// r6 points at the row's last two indices. A row of one reads a byte before it, and drops that.
 .macro start_row
   ldrb r4, [r6]
   ldrb r5, [r6, #1]
@@ -122,7 +122,7 @@ needs armv7e-m
 .endm
 
 // Makes the frame for the job at r0 and the words from word r1 on. r2 has the runs of a column, and
-// r3 points at where each pair's code starts, as a distance back from there.
+// r3 points at where the code for each number of runs starts, as a distance back from there.
 symbol wp_start_gather
   push {r4-r11, lr}
   sub sp, #WHOLE_FRAME
@@ -131,7 +131,8 @@ symbol wp_start_gather
   mla r8, r8, r7, r6
   subs r9, #2
   add r5, r11, r9
-  ldrh r11, [r3, r9]
+  add r11, r3, r9, lsl #1
+  ldrh r11, [r11, #2]
   sub r11, r3, r11
   add lr, sp, #WAITING
   stmia lr!, {r4-r12}
@@ -140,6 +141,7 @@ symbol wp_start_gather
   add r6, r4, r9
   ldm r0, {r0, r4}                // the columns and the finish
   add r5, r0, r9, lsl #2
+  adds r5, #4
 0:
   ldr r7, [r0]
   add r0, r0, r2, lsl #2
@@ -325,7 +327,7 @@ symbol \name
   return WHOLE_FRAME
   .irp first, 34, 32, 30, 28, 26, 24, 22, 20, 18, 16, 14, 12, 10, 8, 6, 4, 2, 0
 .L\name\()_\first:
-  .if \first + 2 <= WP_MOST_RUNS
+  .if \first < WP_MOST_RUNS
   load_runs \first, \taps, \second, \third
   .if \first
   find_runs (\first - 2), \taps
@@ -348,11 +350,24 @@ symbol \name
   str r4, [sp, #WAITING]
   start_row
 #endif
+.L\name\()_odd:                   // the last run is paired with zeros
+  adr.w r1, 9f
+  mov r4, r5
+  add r0, r1, r0, lsl #1
+  ldrh r0, [r0, #4]
+  .if \taps == 2
+  subw r5, r1, #16 + 4 * \second
+  .else
+  subw r5, r1, #16
+  .endif
+  subs r1, r0
+  bx r1
   .balign 4
+  .word 0, 0, 0, 0
 9:
   .irp first, 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34
-  .if \first + 2 <= WP_MOST_RUNS
-  .hword 9b - .L\name\()_\first - 1
+  .if \first < WP_MOST_RUNS
+  .hword 9b - .L\name\()_odd - 1, 9b - .L\name\()_\first - 1
   .endif
   .endr
 .endm
