@@ -1,1 +1,1 @@
-"""Speed and size, on the modelled Cortex-M3. docs/benchmarks.md has commands and results."""
+"""Speed and size, in modelled cycles. docs/reference/benchmarks.md has commands and results."""

@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from benchmarks.harness import ROOT
 from benchmarks.plots import save
 
-PAGE = ROOT / "docs" / "accuracy.md"
+PAGE = ROOT / "docs/reference/results.md"
 BASELINE = "int8 on CMSIS-NN"
 _HEADER = "| Data | Network | Weights |"
 

@@ -1,4 +1,4 @@
-"""The figures of docs/signals.md.
+"""The figures of docs/guides/signals.md.
 
 python -m benchmarks.signals                 the front end, and net_predict on a core with no FPU
 python -m benchmarks.signals --mlperf DIR    DIR is a clone of github.com/mlcommons/tiny

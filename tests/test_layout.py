@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-FOLDERS = re.findall(r"(?m)^\| `([\w/]*wp_\w+)/` \|", (ROOT / "docs/architecture.md").read_text())
+FOLDERS = re.findall(
+    r"(?m)^\| `([\w/]*wp_\w+)/` \|", (ROOT / "docs/internals/architecture.md").read_text()
+)
 PACKAGES = [Path(folder).name for folder in FOLDERS]
 
 

@@ -1,6 +1,6 @@
 """What the user asked for: one record for the commands and for Python, which checks itself.
 
-docs/reference.md explains each field, as the option of `wp-convert` that has its name.
+docs/reference/commands.md explains each field, as the option of `wp-convert` that has its name.
 """
 
 import difflib

@@ -21,7 +21,7 @@ _ADD_TRIES, _ADD_NUDGE = 64, 1e-5
 
 
 class LinearRequant(NamedTuple):
-    """The arrays of a wp::FilterScales whose factors are short (docs/format.md)."""
+    """The arrays of a wp::FilterScales whose factors are short (docs/internals/format.md)."""
 
     offsets: np.ndarray
     factors: np.ndarray  # negative where the mantissa is

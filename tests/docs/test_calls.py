@@ -14,7 +14,7 @@ import wp_runtime
 from tests.helpers.manual import blocks, page_named
 from tests.helpers.support import chain
 
-REFERENCE = page_named("reference")
+REFERENCE = page_named("python")
 
 
 @pytest.fixture(autouse=True)

@@ -22,6 +22,6 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 
 def test_the_reference_names_every_option():
-    text = page_named("reference").read_text()
+    text = page_named("commands").read_text()
     usage = "".join(command.parser().format_usage() for command in (convert, demo, run))
     assert [option for option in re.findall(r"--[\w-]+", usage) if option not in text] == []

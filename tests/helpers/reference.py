@@ -1,4 +1,4 @@
-"""WP_CONV in NumPy, from docs/format.md: the oracle for fewer than 8 activation bits."""
+"""WP_CONV in NumPy, from docs/internals/format.md: the oracle for fewer than 8 activation bits."""
 
 import numpy as np
 

@@ -32,7 +32,7 @@ from wp_runtime.bare_core import BareCore, Job
 
 CMAKE, MAIN = Path(sys.executable).with_name("cmake"), ROOT / "tests/native/self_test.c"
 M0, M4, M55 = (BOARDS[f"cortex-{name}"] for name in ("m0plus", "m4", "m55"))
-GCC, MANUAL = "arm-none-eabi-gcc", (ROOT / "docs/library.md").read_text()
+GCC, MANUAL = "arm-none-eabi-gcc", (ROOT / "docs/guides/library.md").read_text()
 
 
 def library(folder, pooled_layers=0):

@@ -149,7 +149,7 @@ def test_results_print_as_one_short_line():
 
 @pytest.mark.parametrize("package", ["wp_compress", "wp_keras", "wp_convert", "wp_runtime"])
 def test_each_call_in_the_reference_takes_its_arguments_as_printed(package):
-    section = (ROOT / "docs/reference.md").read_text().split(f"\n## {package}\n")[1]
+    section = (ROOT / "docs/reference/python.md").read_text().split(f"\n## {package}\n")[1]
     calls = re.findall(r"`(\w+)\(([^`]*)\)`", section.split("\n## ")[0])
     assert calls
     for name, arguments in calls:

@@ -368,7 +368,7 @@ def test_the_walk_throughs(capsys):
     subprocess.run(["g++", *sketch, "-Iword/src", "word/examples/stream/stream.ino"], check=True)
     for name, code in zip(
         ("imu", "word"),
-        re.findall(r"(?s)```c\n(.*?)```", (harness.ROOT / "docs/signals.md").read_text()),
+        re.findall(r"(?s)```c\n(.*?)```", (harness.ROOT / "docs/guides/signals.md").read_text()),
         strict=True,
     ):
         subprocess.run(

@@ -66,7 +66,7 @@ def test_lines_and_their_long_form_round_as_tflm_at_every_step_of_the_output(see
     sums = np.concatenate([steps.astype(np.int64) + near for near in range(-3, 4)])
     expected = np.clip(apply_multiplier(sums + bias, mantissas, exponents) + zero, -128, 127)
 
-    values = sums * lines.factors + lines.offsets  # as docs/format.md has it
+    values = sums * lines.factors + lines.offsets  # as docs/internals/format.md has it
     dips = (1 << lines.dips.astype(int) // 4) % 2**16 + lines.dips % 4 - 1
     values -= dips * (values - dips < zero * 2**16)
     np.testing.assert_array_equal(np.clip(values >> 16, -128, 127), expected)

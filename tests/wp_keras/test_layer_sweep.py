@@ -1,4 +1,4 @@
-"""Every layer and argument of docs/supported.md, from files of both versions of Keras.
+"""Every layer and argument of docs/reference/supported.md, from files of both versions of Keras.
 
 The layers stand side by side in one model, whose own outputs are the oracle.
 """

@@ -25,7 +25,7 @@ from wp_keras.wrapper import WeightPool, wrappers_of
 
 _TOLERANCES = {"float16": 4e-3, "bfloat16": 3e-2}  # of the largest value
 _FLOAT32_TOLERANCE = 1e-4
-_REMEDY = "replace it with plain layers from docs/supported.md"
+_REMEDY = "replace it with plain layers from docs/reference/supported.md"
 
 
 def probes(shapes: Sequence[Sequence[int]], seed: int = 0) -> list[tf.Tensor]:

@@ -32,7 +32,7 @@ _TRAINING_ONLY = (
     *("Dropout", "SpatialDropout", "Gaussian", "AlphaDropout", "Activity"),
     *("Random", "RandAugment", "AugMix", "CutMix", "MixUp"),
 )
-_SEE_DOCS = "replace it with one from docs/supported.md"
+_SEE_DOCS = "replace it with one from docs/reference/supported.md"
 _SHAPELESS = (keras.layers.Reshape, keras.layers.Flatten, keras.layers.Identity, RangeKeeper)
 _MERGES = {"Add": "ADD", "Subtract": "SUB", "Multiply": "MUL", "Average": "ADD"}
 

@@ -61,7 +61,9 @@ def to_keras3(model: Any) -> keras.Model:
                 raise
             except Exception as error:  # either Keras, which raise all kinds
                 cause = f"it has no equal in Keras 3 ({first_line(error)})"
-                raise refusal(node.layer.name, f"{cause}; see docs/supported.md") from error
+                raise refusal(
+                    node.layer.name, f"{cause}; see docs/reference/supported.md"
+                ) from error
             theirs = map(id, keras.tree.flatten(node.outputs))
             tensors.update(zip(theirs, keras.tree.flatten(made), strict=True))
     outputs = [tensors[id(tensor)] for tensor in model.outputs]

@@ -79,7 +79,7 @@ def _class_for(layer: Any) -> Any:
     if kind is None or name == "Lambda" or not type(layer).__module__.startswith("tf_keras."):
         raise refusal(
             layer.name,
-            f"{name} has no int8 op on the device; see docs/supported.md for those that do",
+            f"{name} has no int8 op on the device; see docs/reference/supported.md",
         )
     return kind
 
@@ -130,5 +130,7 @@ def _activation(layer: Any) -> Any:
         return function
     name = getattr(function, "__name__", "").removesuffix("_v2")  # as tf.nn.softmax is called
     if not hasattr(keras.activations, name):
-        raise refusal(layer.name, "Keras 3 lacks its activation; use one of docs/supported.md")
+        raise refusal(
+            layer.name, "Keras 3 lacks its activation; use one of docs/reference/supported.md"
+        )
     return name

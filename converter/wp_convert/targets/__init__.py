@@ -47,7 +47,7 @@ def _board(path: Path) -> Board:
     except (ValueError, RecursionError, msgspec.ValidationError) as error:
         raise WeightPoolError(
             f"{path} does not describe a board: {error}. Save it as TOML in UTF-8, with the keys "
-            'of "Your own board" in docs/library.md.'
+            'of "Your own board" in docs/reference/boards.md.'
         ) from error
 
 

@@ -58,7 +58,7 @@ class Core(_Description, frozen=True):
 
 
 class Flash(_Description, frozen=True):
-    """For wp_runtime/native/flash.h. docs/library.md explains each field."""
+    """For wp_runtime/native/flash.h. docs/reference/boards.md explains each field."""
 
     wait_states: Annotated[int, Meta(ge=0, le=1000)]
     read_bytes: Literal[4, 8, 16, 32]

@@ -1,4 +1,4 @@
-"""WP_CONV's custom options (docs/format.md), which wp/pooled/options.cc reads on a device."""
+"""WP_CONV's custom options (docs/internals/format.md), which wp/pooled/options.cc reads too."""
 
 import struct
 

@@ -1,4 +1,4 @@
-// Counts modelled cycles while Unicorn runs an image. docs/benchmarks.md states the model.
+// Counts modelled cycles while Unicorn runs an image. See docs/internals/cycle-model.md.
 #include <algorithm>
 #include <cstdint>
 #include <cstring>

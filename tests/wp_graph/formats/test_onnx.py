@@ -55,7 +55,7 @@ def test_none_of_the_onnx_packages_cases_is_wrong(tmp_path):
 
 
 def test_the_manual_lists_the_nodes_that_are_read(request):
-    text = (request.config.rootpath / "docs/supported.md").read_text()
+    text = (request.config.rootpath / "docs/reference/supported.md").read_text()
     table = re.search(r"(?s)These nodes are read:\n\n(.*?)\n\n", text)[1]
     assert set(re.findall(r"`([A-Z]\w+)`", table)) == set(NODES)
 

@@ -126,7 +126,7 @@ def test_ops_that_no_keras_layer_writes(tmp_path):
 
 
 def test_the_manual_lists_the_ops_that_are_read(request):
-    text = (request.config.rootpath / "docs/supported.md").read_text()
+    text = (request.config.rootpath / "docs/reference/supported.md").read_text()
     text = text.partition("### ONNX files")[0]
     assert set(re.findall(r"`([A-Z][A-Z_\d]+)`", text)) == set(OPS)
 

@@ -76,7 +76,7 @@ def test_a_stock_interpreter_gives_the_error_that_the_docs_name(stored, request)
         [sys.executable, "-c", script, stored / "model.tflite"], capture_output=True, text=True
     ).stderr
     error = "Failed to get registration from op code CUSTOM"
-    assert error in said and error in (request.config.rootpath / "docs/tflm.md").read_text()
+    assert error in said and error in (request.config.rootpath / "docs/guides/tflm.md").read_text()
 
 
 def past_the_pool(op, conv):

@@ -1,4 +1,4 @@
-// WP_CONV: an int8 convolution whose weights come from a pool. See docs/format.md.
+// WP_CONV: an int8 convolution whose weights come from a pool. See docs/internals/format.md.
 #pragma once
 
 #include <stddef.h>

@@ -95,5 +95,5 @@ def _compare(result: Translated, runtime: str, theirs: np.ndarray, ours: np.ndar
 
 
 def _differs(result: Translated, how: str) -> Exception:
-    remedy = "use another layer there, from docs/supported.md"
+    remedy = "use another layer there, from docs/reference/supported.md"
     return op_refusal(result.place, f"once imported {how}", remedy)

@@ -15,7 +15,7 @@ from wp_graph.graph import MAX_VALUES, MAX_WEIGHTS, Shape, Tensor, image_shape
 
 # Far past any microcontroller. They keep a small file from taking gigabytes or hours.
 _LIMITS = {"values": 1 << 26, "weights": MAX_WEIGHTS, "multiply-adds": 10**10, "layers": 2048}
-SEE_DOCS = "see docs/supported.md"
+SEE_DOCS = "see docs/reference/supported.md"
 _SMALLER = "give a smaller model, or get the file again"
 _KERAS_NAMES = {  # of the layers that users name in options
     "CONV_2D": "conv2d",

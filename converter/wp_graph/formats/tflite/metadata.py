@@ -39,7 +39,7 @@ class _Audio(msgspec.Struct):
 
 
 class _Metadata(msgspec.Struct):
-    """Beside those of the InputRecord. docs/format.md explains them. Any may be left out."""
+    """Beside the InputRecord's. docs/internals/format.md explains them. All are optional."""
 
     inputs: list[_Edge | None] | None = None
     outputs: list[_Edge | None] | None = None
