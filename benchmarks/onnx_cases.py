@@ -61,7 +61,7 @@ def as_model(case: Any) -> tuple[onnx.ModelProto, list[np.ndarray]]:
     if not all(isinstance(each, np.ndarray | np.generic) for each in values):
         return case.model, []
     node = graph.node[0]
-    count = len(values) if node.op_type in NODES.take_any_inputs - {"Div"} else 1
+    count = len(values) if node.op_type in NODES.take_any_inputs - {"Div", "Pow"} else 1
     inputs, before, after, outputs, constants = [], [], [], [], []
     for number, (declared, value) in enumerate(zip(graph.input, values, strict=True)):
         name, kind = declared.name, declared.type.tensor_type.elem_type

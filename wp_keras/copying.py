@@ -52,7 +52,8 @@ def float_model_and_graph(model: Any) -> tuple[keras.Model, Graph]:
     require_flattened(model, traced)
     changes = (call.told_to_train or isinstance(call.layer, _SEPARABLE) for call in traced.calls)
     is_float32 = all(layer.compute_dtype == "float32" for layer in model._flatten_layers())
-    if not is_float32 or any(changes):
+    has_batch = hasattr(model, "inputs") and model.inputs[0].shape[0] and traced.parts
+    if not is_float32 or any(changes) or has_batch:
         model = _flat_copy(model)
         importer = KerasImporter(traced := trace(model))
     require_lowered(traced, importer)

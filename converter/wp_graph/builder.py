@@ -8,6 +8,7 @@ import numpy as np
 from wp_graph.graph import Graph, Operator, Range, Shape, Tensor, image_shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import transposed_shape
+from wp_graph.passes.curves import with_curves_joined
 from wp_graph.passes.folding import fold
 from wp_graph.recurrence.cells import Cell
 from wp_graph.window import VALID
@@ -115,12 +116,18 @@ class Builder:
             return self.add(kind, [x, np.stack([before, after], axis=1)])
         return self.add(kind, [x, before, x.shape - after, [1] * len(before)])
 
+    def sliced(self, x: Tensor, spans: Sequence[range]) -> Tensor:
+        """`spans` go forward, along each axis but the batch's."""
+        settings = [(s[0], s[-1] + 1, s.step if len(s) > 1 else 1) for s in (range(1), *spans)]
+        return self.add("STRIDED_SLICE", [x, *np.transpose(settings)])
+
     def enlarge(self, kind: str, x: Tensor, factors: Sequence[int]) -> Tensor:
         sides = np.multiply(image_shape(x.shape)[:2], factors)
         return self.add(kind, [x, sides], HalfPixelCenters=True)
 
     def finish(self, inputs: list[Tensor], outputs: list[Tensor], names: Sequence[str]) -> Graph:
-        return fold(Graph(inputs, self.operators, outputs, output_names=tuple(names)))
+        graph = Graph(inputs, self.operators, outputs, output_names=tuple(names))
+        return with_curves_joined(fold(graph))
 
 
 _WHY_PLAIN = {

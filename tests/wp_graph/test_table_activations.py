@@ -14,6 +14,7 @@ from tests.fuzzers.originals import as_tflite, assert_imports
 from tests.helpers.support import assert_works, chain, inputs_for, op_kinds
 from wp_convert.emit.tflm_source import tflm_header
 from wp_graph.formats.tflite import read_model
+from wp_graph.graph import Operator
 from wp_graph.operators import KINDS
 
 
@@ -26,7 +27,9 @@ def network(activation="gelu"):
 def test_its_curve_is_that_of_the_error_function():
     x = np.linspace(-12, 12, 999)
     exact = [each * (1 + math.erf(each / 2**0.5)) / 2 for each in x]
-    np.testing.assert_allclose(KINDS["GELU"].real(x, None), exact, atol=1e-6)
+    np.testing.assert_allclose(
+        KINDS["GELU"].in_float(Operator("GELU", [], None))(x), exact, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("approximate", [False, True])

@@ -15,7 +15,7 @@ from tests.helpers.support import assert_converts, chain, inputs_for, trained
 from wp_common import WeightPoolError
 from wp_compress import compress
 from wp_keras import copying
-from wp_keras.graphs.importing import KerasImporter
+from wp_keras.graphs import importing
 from wp_keras.loading import keras2_layers
 
 OLD = tf_keras.layers
@@ -79,7 +79,7 @@ def test_a_lowered_or_copied_layer_that_differs_is_refused_by_name(monkeypatch):
     model = chain((6, 8), layers.Conv1D(8, 3, name="it"), norm, layers.Dense(2, "sigmoid"))
     wp.cluster(pooled := wp.pool_model(model), X)
     with monkeypatch.context() as patch:
-        patch.setattr(KerasImporter, "_affine_terms", lambda *_: (1.01, 0.0))
+        patch.setattr(importing, "affine_terms", lambda *_: (1.01, 0.0))
         for step in (lambda: wp.pool_model(model), lambda: wp_convert.convert(pooled)):
             with pytest.raises(WeightPoolError, match=r"'it'.*lowered, with 'norm' folded in"):
                 step()

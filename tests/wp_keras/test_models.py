@@ -198,19 +198,19 @@ def test_a_subclassed_model_and_a_layer_made_of_layers(tmp_path):
     assert op_kinds(assert_works(model, tmp_path).model).count("WP_CONV") == 2
 
 
-class Sine(layers.Layer):
+class Floor(layers.Layer):
     def call(self, x):
-        return keras.ops.sin(x)
+        return keras.ops.floor(x)
 
 
 @pytest.mark.parametrize(
     "layer",
     [
         lambda: layers.Lambda(lambda x: x * x, name="culprit"),
-        lambda: Sine(name="culprit"),
+        lambda: Floor(name="culprit"),
         lambda: layers.LayerNormalization(name="culprit"),
         lambda: layers.LSTM(4, "softsign", name="culprit"),
-        lambda: layers.Activation("softsign", name="culprit"),
+        lambda: layers.Activation("sparsemax", name="culprit"),
         lambda: layers.Dense(4, activation=lambda x: x, name="culprit"),
         lambda: layers.Conv1D(4, 3, data_format="channels_first", name="culprit"),
     ],

@@ -4,7 +4,7 @@ Each part gets random inputs of its own. So rounding does not build up, a satura
 nothing before it, and the part that differs is known by name.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -76,14 +76,18 @@ def require_flattened(model: keras.Model, traced: Trace) -> None:
     for part in traced.parts:
         inputs = list(dict.fromkeys(part.inputs))
         x = probes([value.shape for value in inputs])
+        for tensor, value in zip(part.node.input_tensors, part.inputs, strict=True):
+            if tensor.dtype == "bool":  # which the graph holds as 0 or 1
+                x[inputs.index(value)] = tf.cast(x[inputs.index(value)] > 0, tf.float32)
         given = [x[inputs.index(value)] for value in part.inputs]
-        theirs = as_one_recording(part.node.operation, partial(_by_itself, part), given)
+        theirs = _by_itself(part, given)
         ours = Trace(inputs, part.calls, part.outputs).run(x, LayerCall.infer)
         compare(part.name, part.calls, theirs, ours)
     x = probes([value.shape for value in traced.inputs])
     if traced.whole_pixels:
         x = [tf.round(tf.abs(each)) for each in x]
-    theirs = as_one_recording(model, partial(outputs_of, model), x)
+    symbol = keras.tree.flatten(traced.input_structure)[0]
+    theirs = _in_own_batches(model, symbol, partial(outputs_of, model), x)
     compare(model.name, traced.calls, theirs, traced.run(x, LayerCall.infer))
 
 
@@ -150,8 +154,25 @@ def trained_graph(model: Any) -> Graph:
 
 
 def _by_itself(part: Part, x: list[tf.Tensor]) -> Any:
-    tensors = dict(zip(map(id, part.node.input_tensors), x, strict=True))
-    arguments, options = part.node.arguments.fill_in(tensors)
-    if isinstance(part.node.operation, keras.layers.Layer):
-        options = {**options, "training": False}
-    return part.node.operation(*arguments, **options)
+    node, is_layer = part.node, isinstance(part.node.operation, keras.layers.Layer)
+
+    def call(given: list[tf.Tensor]) -> Any:
+        pairs = zip(node.input_tensors, given, strict=True)
+        tensors = {id(t): x > 0 if t.dtype == "bool" else x for t, x in pairs}
+        arguments, options = node.arguments.fill_in(tensors)
+        return node.operation(
+            *arguments, **(options | {"training": False} if is_layer else options)
+        )
+
+    return _in_own_batches(node.operation, node.input_tensors[0], call, x)
+
+
+def _in_own_batches(owner: Any, symbol: Any, call: Callable[[Any], Any], x: list[tf.Tensor]) -> Any:
+    """call(x). If `owner` was built for a batch of fixed size, its constants may suit no other."""
+    is_stateful = any(
+        getattr(e, "stateful", False) for e in getattr(owner, "_flatten_layers", list)()
+    )
+    if is_stateful or not (batch := symbol.shape[0]):
+        return as_one_recording(owner, call, x)
+    rows = [call([tf.repeat(each[n : n + 1], batch, 0) for each in x]) for n in range(len(x[0]))]
+    return keras.tree.map_structure(lambda *column: tf.stack([y[0] for y in column]), *rows)

@@ -4,17 +4,18 @@ Each op becomes a layer of its name, and importing the model gives the same grap
 must hold its images with all four axes.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import keras
 import numpy as np
 from keras import layers
 
-from wp_graph.graph import Graph, Operator
+from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.window import SAME
 from wp_keras.clipping import Clip
+from wp_keras.functions import Curve, Slice
 from wp_keras.graphs.activations import ACTIVATIONS
-from wp_keras.graphs.tracing import one_or_all
 from wp_keras.precision import in_float32
 from wp_keras.recurrence import Recurrence, Reversal
 
@@ -25,7 +26,20 @@ _NAMES = {kind: name for name, (kind, _) in ACTIVATIONS.items()}
 @in_float32()
 def to_keras(graph: Graph) -> keras.Model:
     symbols = {x: keras.Input(x.sample_shape, name=x.name) for x in graph.inputs}
-    for op in graph.operators:
+    inputs = list(symbols.values())
+    pairs = zip(called(graph.operators, symbols, graph.outputs), graph.output_names, strict=True)
+    outputs = [layers.Identity(name=name)(y) for y, name in pairs]
+    return keras.Model(one_or_all(inputs), one_or_all(outputs), name="imported")
+
+
+def one_or_all(tensors: list[Any]) -> Any:
+    """Keras takes one tensor bare, and several in a list."""
+    return tensors if len(tensors) > 1 else tensors[0]
+
+
+def called(operators: Sequence[Operator], symbols: dict[Tensor, Any], outputs: list[Tensor]) -> Any:
+    """Calls a new layer for each op, and gives the symbolic outputs. `symbols` has the inputs."""
+    for op in operators:
         layer, weights = _layer_for(op)
         given = [symbols[x] for x in op.sources]
         y = layer(one_or_all(given))
@@ -36,10 +50,7 @@ def to_keras(graph: Graph) -> keras.Model:
         if op.clip and op.kind != "CLIP":
             y = Clip(*op.clip, name=f"{op.layer}.clip")(y)
         symbols[op.output] = y
-    inputs = [symbols[x] for x in graph.inputs]
-    pairs = zip(graph.outputs, graph.output_names, strict=True)
-    outputs = [layers.Identity(name=name)(symbols[y]) for y, name in pairs]
-    return keras.Model(one_or_all(inputs), one_or_all(outputs), name="imported")
+    return [symbols[y] for y in outputs]
 
 
 def _relu(op: Operator, name: str) -> keras.layers.Layer:
@@ -105,8 +116,9 @@ def _unweighted(op: Operator, options: dict[str, Any]) -> keras.layers.Layer:
         case "PAD":
             return layers.ZeroPadding2D(op.inputs[1].values.tolist()[1:3], **options)
         case "STRIDED_SLICE":
-            amounts = np.transpose([op.inputs[1].values, np.subtract(x.shape, op.inputs[2].values)])
-            return layers.Cropping2D(amounts.tolist()[1:3], **options)
+            return Slice(np.transpose([t.values[1:] for t in op.inputs[1:]]).tolist(), **options)
+        case "CURVE":
+            return Curve(op.options["Formula"], **options)
         case "MAX_POOL_2D" | "AVERAGE_POOL_2D":
             pooling = layers.MaxPooling2D if op.kind == "MAX_POOL_2D" else layers.AveragePooling2D
             return pooling((op.options["FilterHeight"], op.options["FilterWidth"]), **options)

@@ -10,6 +10,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.builder import Builder, float_tensor
+from wp_graph.formulas import named_formula
 from wp_graph.graph import (
     AUDIO_FEATURES,
     MAX_DEPTH,
@@ -23,6 +24,7 @@ from wp_graph.graph import (
 from wp_graph.operators.features import require_features_first
 from wp_graph.window import window_options
 from wp_keras.graphs.activations import ACTIVATIONS
+from wp_keras.graphs.operations import affine_terms
 from wp_keras.graphs.state import name_tensors, read_state
 from wp_keras.graphs.tracing import LayerCall, Trace, trace
 from wp_keras.ranges import RangeKeeper
@@ -63,7 +65,9 @@ class KerasImporter(Builder):
     def _visit(self, call: LayerCall) -> None:
         self.call, self.layer, self.name = call, call.name, call.output.name
         layer = call.layer.layer if isinstance(call.layer, WeightPool) else call.layer
-        most = 4 if isinstance(layer, _SHAPELESS) else 3  # TimeDistributed hands on four
+        most = (
+            7 if isinstance(layer, _SHAPELESS) else 4 if type(layer) is keras.layers.Permute else 3
+        )
         shapes = [value.shape for value in (*call.inputs, call.output)]
         if None in call.output.shape or max(map(len, shapes)) > most:
             raise self.refuse(f"its shape {call.output.shape} is not fixed, or it is past 3-D")
@@ -99,7 +103,7 @@ class KerasImporter(Builder):
             case "Conv" | "DepthwiseConv" | "SeparableConv" | "Dense" | "ConvTranspose":
                 return self._activation(self._weighted(layer, family, x), layer.activation)
             case "BatchNormalization" | "Normalization" | "Rescaling":
-                return self.affine(x, *self._affine_terms(layer, rank))
+                return self.affine(x, *map(np.ravel, affine_terms(layer, rank)))
             case "Activation":
                 return self._activation(x, layer.activation)
             case "ReLU":
@@ -110,11 +114,17 @@ class KerasImporter(Builder):
                 return self.add("LEAKY_RELU", [x], Alpha=float(layer.negative_slope))
             case "PReLU":
                 return self.add("PRELU", [x, Tensor.constant("", layer.alpha.numpy(), "float32")])
-            case "UnitNormalization" if np.ravel(layer.axis).tolist() in ([-1], [rank - 1]):
+            case "UnitNormalization":
                 return self.add("L2_NORMALIZATION", [x])
             case "ELU" if layer.alpha == 1:
                 return self.add("ELU", [x])
-            case "Softmax" if layer.axis in (-1, rank - 1):
+            case "ELU":
+                return self.add("CURVE", [x], Formula=named_formula(kind, vars(layer)))
+            case "Curve":
+                return self.add("CURVE", [x], Formula=layer.formula)
+            case "Slice":
+                return self.sliced(x, layer.spans)
+            case "Softmax":
                 return self.add("SOFTMAX", [x], Beta=1.0)
             case "Add" | "Subtract" | "Multiply" | "Average":
                 for other in inputs[1:]:
@@ -190,25 +200,6 @@ class KerasImporter(Builder):
             self.operators[-1] = dataclasses.replace(op, pooling=pooling)
         return y
 
-    def _affine_terms(self, layer: Any, rank: int) -> tuple[np.ndarray, np.ndarray]:
-        if isinstance(layer, keras.layers.Rescaling):
-            scale, offset = np.asarray(layer.scale, float), np.asarray(layer.offset, float)
-        elif isinstance(layer, keras.layers.Normalization):
-            deviation = np.maximum(np.sqrt(np.asarray(layer.variance, float)), 1e-7)
-            mean = np.asarray(layer.mean, float)
-            scale, offset = (
-                (deviation, mean) if layer.invert else (1 / deviation, -mean / deviation)
-            )
-        else:
-            if layer.axis not in (-1, rank - 1):
-                raise self.refuse("it does not normalize the last axis", "use axis=-1")
-            scale = 1 / np.sqrt(layer.moving_variance.numpy().astype(float) + layer.epsilon)
-            scale *= layer.gamma.numpy() if layer.scale else 1
-            offset = (layer.beta.numpy() if layer.center else 0) - layer.moving_mean.numpy() * scale
-        if any(term.ndim and term.size != term.shape[-1] for term in (scale, offset)):
-            raise self.refuse("it varies along more than the last axis", "use axis=-1")
-        return scale.reshape(-1), offset.reshape(-1)
-
     def _rectifier(self, x: Tensor, layer: Any) -> Tensor:
         if layer.threshold == 0 and layer.negative_slope == 0 and layer.max_value != 0:
             return self.relu(x, float(layer.max_value or np.inf))
@@ -226,6 +217,8 @@ class KerasImporter(Builder):
             return self._layer(function, [x])
         if name in ACTIVATIONS:
             return self.add(ACTIVATIONS[name][0], [x], **ACTIVATIONS[name][1])
+        if formula := named_formula(name):
+            return self.add("CURVE", [x], Formula=formula)
         match name:
             case "linear":
                 return x

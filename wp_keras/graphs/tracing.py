@@ -6,19 +6,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import keras
-import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_graph.graph import RAW_TYPES, refusal
-from wp_keras.audio import AudioFeatures, SpectralFeatures
-from wp_keras.clipping import Clip
-from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.graphs.distributing import spelled_out
+from wp_keras.graphs.exporting import one_or_all
+from wp_keras.graphs.operations import as_layers, as_one_layer, is_compound
 from wp_keras.graphs.recurrent import as_projection_and_recurrence, is_recurrent, require_plain_call
 from wp_keras.precision import in_float32
 from wp_keras.ranges import RangeKeeper
-from wp_keras.recurrence import Recurrence, Reversal
 
 
 @dataclass(eq=False)
@@ -111,11 +108,6 @@ def trace(model: keras.Model, shapes: Sequence[tuple[int, ...]] | None = None) -
     return result
 
 
-def one_or_all(tensors: list[Any]) -> Any:
-    """Keras takes one tensor bare, and several in a list."""
-    return tensors if len(tensors) > 1 else tensors[0]
-
-
 def _output_name(tensor: Any) -> str:
     """An input that is passed on needs a second name."""
     maker = tensor._keras_history.operation
@@ -144,7 +136,10 @@ def input_shapes(model: keras.Model) -> dict[str, tuple[int | None, ...]]:
 
 
 def _graph_of(layer: keras.layers.Layer, arguments: Any) -> tuple[Any, Any]:
-    """The symbolic inputs and outputs of a model, or of a layer made of other layers."""
+    """The symbolic inputs and outputs of a model, or of a layer made of other layers.
+
+    The latter is called on a batch of one, so that what it works out from shapes is constant.
+    """
     graph = layer._functional if isinstance(layer, keras.Sequential) else layer
     if hasattr(graph, "_outputs_struct"):
         return graph._inputs_struct, graph._outputs_struct
@@ -157,10 +152,10 @@ def _graph_of(layer: keras.layers.Layer, arguments: Any) -> tuple[Any, Any]:
             )
         names = (f"input_{number}" for number in range(1, 100))
         inputs = keras.tree.map_shape_structure(
-            lambda shape: keras.Input(shape[1:], name=next(names)), shapes[0]
+            lambda shape: keras.Input(shape[1:], 1, name=next(names)), shapes[0]
         )
     else:
-        inputs = keras.tree.map_structure(lambda tensor: keras.Input(tensor.shape[1:]), arguments)
+        inputs = keras.tree.map_structure(lambda x: keras.Input(x.shape[1:], 1), arguments)
     try:
         return inputs, layer.call(inputs)
     except Exception as error:  # the user's own code, which may raise anything
@@ -203,11 +198,9 @@ class _Tracer:
         layer, arguments = node.operation, node.arguments.args
         frozen = frozen or node.arguments.kwargs.get("training") is False
         if not isinstance(layer, keras.layers.Layer):
-            layer = _layer_for(layer, arguments, f"op_{len(self.result.calls)}")
-            if layer is None:
-                reason = f"keras.ops' {type(node.operation).__name__} is not supported"
-                owner = self.custom[-1] if self.custom else node.operation.name
-                raise refusal(owner, f"{reason}; use a built-in layer")
+            name = f"op_{len(self.result.calls)}"
+            if not (layer := as_one_layer(node, name)):
+                return self._spelled_out(node, inputs, name)
         elif isinstance(layer, keras.Model):
             return self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
         elif type(layer) is keras.layers.TimeDistributed and len(inputs) == 1:
@@ -222,6 +215,8 @@ class _Tracer:
             outputs = self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
             self.custom.pop()
             return outputs
+        elif is_compound(node):
+            return self._spelled_out(node, inputs, layer.name)
         elif len(keras.tree.flatten(arguments[:1])) not in (0, len(inputs)):
             raise refusal(layer.name, "it takes a mask or a second argument; leave that out")
         if len(node.outputs) != 1:
@@ -239,6 +234,11 @@ class _Tracer:
         trains = node.arguments.kwargs.get("training") is True
         self.result.calls.append(LayerCall(layer, name, inputs, output, frozen, trains))
         return [output]
+
+    def _spelled_out(self, node: Any, inputs: list[Value], name: str) -> list[Value]:
+        owner = self.custom[-1] if self.custom else node.operation.name
+        shapes = [value.shape for value in inputs]
+        return self.walk(*as_layers(node, shapes, name, owner), inputs, frozen=False)
 
 
 def _output_shape(node: Any, layer: keras.layers.Layer, inputs: list[Value]) -> tuple[int, ...]:
@@ -263,36 +263,5 @@ def _has_options(node: Any) -> bool:
 
 
 def _is_builtin(layer: keras.layers.Layer) -> bool:
-    is_ours = isinstance(layer, RangeKeeper | Clip | Recurrence | Reversal) or type(layer) in (
-        AudioFeatures,
-        SpectralFeatures,
-    )
-    return is_ours or type(layer).__module__.startswith("keras.")
-
-
-def _layer_for(operation: Any, arguments: tuple[Any, ...], name: str) -> keras.layers.Layer | None:
-    """The layer that does what a bare `keras.ops` function or an operator such as + does."""
-    kind, layers = type(operation).__name__, keras.layers
-    constants = [a for a in arguments if not isinstance(a, keras.KerasTensor | list | tuple)]
-    if not constants:
-        if kind in ("Add", "Subtract", "Multiply"):
-            return getattr(layers, kind)(name=name)
-        if kind == "Concatenate":
-            return layers.Concatenate(operation.axis, name=name)
-        if kind == "Cast" and "float" in keras.backend.standardize_dtype(operation.dtype):
-            return layers.Identity(name=name)
-        for activation in (*ACTIVATIONS, "relu", "relu6", "silu", "hard_sigmoid"):
-            if activation.replace("_", "") == kind.lower():
-                return layers.Activation(activation, name=name)
-    elif len(arguments) == 2 and np.ndim(constants[0]) <= 1:
-        constant, first = np.asarray(constants[0], np.float64), arguments[0] is constants[0]
-        if kind == "Add":
-            return layers.Rescaling(1.0, constant.tolist(), name=name)
-        if kind == "Subtract":
-            sign = -1.0 if first else 1.0
-            return layers.Rescaling(sign, (-sign * constant).tolist(), name=name)
-        if kind == "Multiply":
-            return layers.Rescaling(constant.tolist(), name=name)
-        if kind in ("Divide", "TrueDivide") and not first:
-            return layers.Rescaling((1 / constant).tolist(), name=name)
-    return None
+    module = type(layer).__module__
+    return isinstance(layer, RangeKeeper) or module.startswith(("keras.", "wp_keras."))

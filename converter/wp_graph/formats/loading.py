@@ -18,6 +18,7 @@ from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
 from wp_graph.passes.clipping import with_free_clips, with_needed_clips
+from wp_graph.passes.curves import with_curves_joined
 from wp_graph.passes.folding import fold
 from wp_graph.passes.last_step import with_last_steps_only
 
@@ -30,7 +31,7 @@ def import_foreign(original: ForeignModel, data: Any = None) -> Graph:
 def folded(graph: Graph, x: Sequence[np.ndarray] | None = None) -> Graph:
     """It clips where that matters to the samples `x`, or without them where that is free."""
     graph = fold(with_free_clips(graph) if x is None else with_needed_clips(graph, x))
-    graph = with_last_steps_only(graph)
+    graph = with_last_steps_only(with_curves_joined(graph, finds_activations=True))
     return dataclasses.replace(graph, operators=[*map(_as_one_layer, graph.operators)])
 
 
@@ -52,6 +53,9 @@ def translated(original: ForeignModel, data: Any = None, channels_last: bool = F
         x = probes(original, shapes)
         try:
             walk, theirs = translate(original, x, channels_last)
+            if not all(np.isfinite(each).all() for each in theirs.values()):
+                x = [*map(np.abs, x)]  # it may take the root or the logarithm of an input
+                walk, theirs = translate(original, x, channels_last)
         except UnhandledForm:
             run_tensors(original, x)  # only its own runtime can say that the file is at fault
             raise

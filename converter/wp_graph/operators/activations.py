@@ -22,8 +22,7 @@ from wp_graph.quantization import Quantization
 
 
 class Activation(OpDefinition):
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        return x
+    formula = "x"
 
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         """The same on int8, with both sides counted in steps from their zero points."""
@@ -33,9 +32,6 @@ class Activation(OpDefinition):
         """The output's code for each of the input's, from -128 up."""
         steps = self.steps(np.arange(-128, 128, dtype=np.int64) - op.source.zero_point, op)
         return np.clip(steps + op.output.zero_point, -128, 127).astype(np.int8)
-
-    def in_float(self, op: Operator) -> Function:
-        return lambda x: self.real(x, op)
 
     def in_integers(self, op: Operator) -> Function:
         table = self.table(op)
@@ -79,8 +75,7 @@ class Relu(Activation):
 class Clamp(OpDefinition):
     """All its work is in `op.clip`. In int8 the ends of a grid do it: its input's, if possible."""
 
-    def in_float(self, op: Operator) -> Function:
-        return lambda x: x
+    formula = "x"
 
     def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         x = quantizer.operand(op.source)
@@ -95,8 +90,7 @@ def clipping_matters(free: np.ndarray, clipped: np.ndarray) -> bool:
 
 @defines("RELU6")
 class Relu6(Activation):
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        return np.clip(x, 0, 6)
+    formula = "minimum(maximum(x, 0), 6)"
 
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         six = int(round_away(np.float32(6) / np.float32(op.source.scale)))
@@ -106,9 +100,7 @@ class Relu6(Activation):
 @defines("LEAKY_RELU")
 class LeakyRelu(Activation):
     options_table = "LeakyReluOptions"
-
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        return np.maximum(x, 0) + np.minimum(x, 0) * np.float32(op.options["Alpha"])
+    formula = "maximum(x, 0) + minimum(x, 0) * {Alpha}"
 
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         factors = np.where(x >= 0, _ratio(op), _ratio(op, op.options["Alpha"]))
@@ -118,9 +110,7 @@ class LeakyRelu(Activation):
 @defines("ELU")
 class Elu(Activation):
     version = 1
-
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        return np.maximum(x, 0) + np.expm1(np.minimum(x, 0))
+    formula = "maximum(x, 0) + expm1(minimum(x, 0))"
 
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         real = np.float32(op.source.scale) * x.astype(np.float32)
@@ -134,9 +124,7 @@ class Sigmoid(Activation):
     onnx_name = "Sigmoid"
     fixed_range, head = (0.0, 255 / 256), "sigmoid"
     saturation = 6.25
-
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        return 1 / (1 + np.exp(-x))
+    formula = "1 / (1 + exp(-x))"
 
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         real, saturated = _in_q4(x, op)
@@ -149,9 +137,7 @@ class Sigmoid(Activation):
 class Tanh(Activation):
     onnx_name = "Tanh"
     fixed_range = (-1.0, 127 / 128)
-
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        return np.tanh(x)
+    formula = "tanh(x)"
 
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         real, saturated = _in_q4(x, op)
@@ -164,9 +150,7 @@ class Tanh(Activation):
 class HardSwish(Activation):
     onnx_name = "HardSwish"
     version = 1
-
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        return x * np.clip(x / 6 + 0.5, 0, 1)
+    formula = "x * minimum(maximum(x / 6 + 0.5, 0), 1)"
 
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         def split16(factor: float) -> tuple[int, int]:
@@ -191,7 +175,15 @@ class StoredAsTable(Activation):
     def table(self, op: Operator) -> np.ndarray:
         if "Table" in op.options:  # as it was read
             return np.frombuffer(op.options["Table"], np.int8)
-        return op.output.codes(self.real(op.source.real(np.arange(-128, 128)).astype(float), op))
+        x = op.source.real(np.arange(-128, 128)).astype(float)
+        with np.errstate(all="ignore"):
+            y = np.clip(self.in_float(op)(x), *op.output.limits)
+        known = ~np.isnan(y)  # the grid may reach past the function's domain
+        return op.output.codes(np.interp(x, x[known], y[known]))
+
+    def has_table(self, op: Operator, table: np.ndarray) -> bool:
+        """Only the table tells which function it is. Another computer may round otherwise."""
+        return bool(np.abs(self.table(op).astype(int) - table).max() <= 1)
 
     def stored(self, op: Operator) -> list[Operator]:
         y = op.output
@@ -215,11 +207,8 @@ class StoredAsTable(Activation):
             and offset.values.tolist() == [128]
             and not add.options.get("FusedActivationFunction")
         )
-        if not is_lookup:
-            return None
         op = Operator(self.name, widen.inputs, gather.output)
-        # Only the table tells which function it is. Another computer may have rounded otherwise.
-        if np.abs(self.table(op).astype(int) - table.values).max() > 1:
+        if not is_lookup or not self.has_table(op, table.values):
             return None
         return Operator(self.name, op.inputs, op.output, {"Table": table.values.tobytes()})
 
@@ -229,21 +218,23 @@ class Gelu(StoredAsTable):
     """The tanh form is within 0.0005 of this one, so one definition serves both."""
 
     onnx_name = "Gelu"
-
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        # The normal distribution's tail, to 1e-7: Abramowitz and Stegun, 26.2.17. NumPy has no erf.
-        t = 1 / (1 + 0.2316419 * np.abs(x))
-        series = 1.781477937 + t * (-1.821255978 + t * 1.330274429)
-        series = t * (0.31938153 + t * (-0.356563782 + t * series))
-        return np.maximum(x, 0) - np.abs(x) * series * np.exp(-x * x / 2) * (2 * np.pi) ** -0.5
+    formula = "x * (1 + erf(x / 1.4142135623730951)) / 2"
 
 
 @defines("EXP")
 class Exp(StoredAsTable):
     onnx_name = "Exp"
+    formula = "exp(x)"
 
-    def real(self, x: np.ndarray, op: Operator) -> np.ndarray:
-        return np.exp(x)
+
+@defines("CURVE")
+class AnyCurve(StoredAsTable):
+    """Any other function, which its option Formula gives."""
+
+    formula = "{Formula}"
+
+    def has_table(self, op: Operator, table: np.ndarray) -> bool:
+        return True
 
 
 def _ratio(op: Operator, factor: float = 1.0) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.fixed_point import OutputRange, apply_multiplier, split_multiplier
+from wp_graph.formulas import composed
 from wp_graph.graph import Operator, Shape, Tensor, image_shape
 from wp_graph.operators.definition import ChannelUse, Function, Int8Builder, OpDefinition, defines
 from wp_graph.short_factors import ADD_SHIFT, add_multipliers, linear_add, linear_add_scale
@@ -13,6 +14,7 @@ class Binary(OpDefinition):
     """An operand of one row is read for every row of the output."""
 
     layout = "image"
+    symbol = ""
 
     def operands(self, op: Operator) -> list[Tensor]:
         return op.inputs
@@ -20,6 +22,9 @@ class Binary(OpDefinition):
     def shape(self, op: Operator) -> Shape:
         first, second = op.inputs
         return np.broadcast_shapes(first.shape, second.shape)
+
+    def formula_of(self, op: Operator, *sources: str) -> str:
+        return self.symbol.join(f"({each})" for each in sources) if len(sources) == 2 else ""
 
     def real(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -41,8 +46,8 @@ class Binary(OpDefinition):
         return function
 
     def channels(self, op: Operator) -> ChannelUse:
-        widths = {x.shape[-1] for x in (*op.inputs, op.output) if x.data is None}
-        return "kept" if len(widths) == 1 else ""
+        widths = {x.shape[-1] for x in (*op.inputs, op.output)}
+        return "kept" if len(widths) == 1 and len(op.sources) == 2 else ""
 
 
 def _aligned(*arrays: np.ndarray) -> list[np.ndarray]:
@@ -66,7 +71,7 @@ def plane_of(op: Operator) -> tuple[int, int, int] | None:
 class Add(Binary):
     options_table = "AddOptions"
     takes_relu = True
-    sign = 1
+    sign, symbol = 1, " + "
 
     def real(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a + b
@@ -100,19 +105,24 @@ class Add(Binary):
         return Bounds.of(OutputRange.of(op).place(self.steps(a, b, op)))
 
     def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
-        (a, b), grid = map(quantizer.operand, op.inputs), quantizer.grid(op.output)
-        # A concatenation shares its grid, and a ReLU must keep any ceiling past the last code.
-        if not quantizer.is_joined(op.output) and op.relu in (None, np.inf):
-            zero_points = a.zero_point, b.zero_point, grid.zero_point
-            scale = linear_add_scale((a.scale, b.scale, grid.scale), zero_points, self.sign < 0)
-            grid = grid._replace(scale=scale)
-        return quantizer.emit(self.name, [a, b], grid, **quantizer.fused())
+        return emit_sum(self.name, op, quantizer, *map(quantizer.operand, op.inputs))
+
+
+def emit_sum(kind: str, op: Operator, quantizer: Int8Builder, a: Tensor, b: Tensor) -> Tensor:
+    """An ADD or a SUB for the float `op`, on a grid that makes it linear if it may."""
+    grid = quantizer.grid(op.output)
+    # A concatenation shares its grid, and a ReLU must keep any ceiling past the last code.
+    if not quantizer.is_joined(op.output) and op.relu in (None, np.inf):
+        zero_points = a.zero_point, b.zero_point, grid.zero_point
+        scale = linear_add_scale((a.scale, b.scale, grid.scale), zero_points, kind == "SUB")
+        grid = grid._replace(scale=scale)
+    return quantizer.emit(kind, [a, b], grid, **quantizer.fused())
 
 
 @defines("SUB")
 class Subtract(Add):
     options_table = "SubOptions"
-    sign = -1
+    sign, symbol = -1, " - "
 
     def real(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a - b
@@ -121,6 +131,7 @@ class Subtract(Add):
 @defines("MUL")
 class Multiply(Binary):
     options_table = "MulOptions"
+    symbol = " * "
     takes_relu = True
 
     def real(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -146,15 +157,16 @@ class Prelu(Binary):
 
     version = 1
 
+    def formula_of(self, op: Operator, *sources: str) -> str:
+        slope, *others = np.unique(op.inputs[1].values).tolist()
+        return "" if others else composed(f"maximum(x, 0) + minimum(x, 0) * {slope}", *sources)
+
     def real(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.maximum(a, 0) + np.minimum(a, 0) * b
 
     def steps(self, a: np.ndarray, b: np.ndarray, op: Operator) -> np.ndarray:
         upper, lower = prelu_multipliers(op)
         return np.where(a >= 0, apply_multiplier(a, *upper), apply_multiplier(a * b, *lower))
-
-    def channels(self, op: Operator) -> ChannelUse:
-        return ""
 
     def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         slopes = op.inputs[1].values.reshape(image_shape(op.inputs[1].shape))

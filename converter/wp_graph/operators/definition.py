@@ -7,6 +7,7 @@ import numpy as np
 
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.bounds import ANY, Bounds
+from wp_graph.formulas import composed, evaluate
 from wp_graph.graph import Graph, Operator, Range, Shape, Tensor, image_shape
 from wp_graph.quantization import Quantization
 
@@ -37,6 +38,7 @@ class OpDefinition:
     name: str  # the schema's, if it is a builtin op
 
     onnx_name = ""  # of the node that is just this activation or normalization
+    formula = ""  # if it is a function of one value; its options may stand in braces
 
     # Its form in a .tflite.
     options_table: str | None = None
@@ -65,8 +67,13 @@ class OpDefinition:
         """Of the output. Raises ValueError if the inputs and the options do not suit each other."""
         return op.source.shape
 
+    def formula_of(self, op: Operator, *sources: str) -> str:
+        """Given those of its sources, if it does the same to every value."""
+        return self.formula and composed(self.formula.format_map(op.options), *sources)
+
     def in_float(self, op: Operator) -> Function:
-        raise NotImplementedError
+        formula = self.formula_of(op, "x")
+        return lambda x: evaluate(formula, x)
 
     def in_integers(self, op: Operator) -> Function:
         """With the very bytes of TFLM's reference kernel."""

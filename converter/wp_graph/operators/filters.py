@@ -7,6 +7,7 @@ import numpy as np
 from wp_graph.bounds import ANY, Bounds
 from wp_graph.fixed_point import OutputRange, apply_multiplier, filter_multipliers
 from wp_graph.graph import WP_CONV, Operator, Shape, Tensor, image_shape, refusal
+from wp_graph.operators.arithmetic import emit_sum
 from wp_graph.operators.definition import (
     ChannelUse,
     Function,
@@ -17,13 +18,14 @@ from wp_graph.operators.definition import (
     looked_up,
 )
 from wp_graph.operators.sums import by_channel, convolved, exact_type, requantizer, spread
-from wp_graph.quantization import Levels
+from wp_graph.quantization import Levels, Quantization
 from wp_graph.weights import int8_constants, int8_scales, round_balanced
 from wp_graph.window import SAME, Window, window_options
 from wp_graph.wp_conv.conv import PooledConv
 from wp_graph.wp_conv.graphs import conv_of
 
 _MAX_PADDED_VALUES = 1 << 26
+_MANY_OFFSETS = 256  # fewer would not pay for the add's code
 _MAX_ROW_SPREAD = 8  # past this, one scale for all of a dense layer's rows costs too many bits
 
 
@@ -153,6 +155,24 @@ class Affine(Depthwise):
     def in_float(self, op: Operator) -> Function:
         scales, bias = op.filter_scales(), op.bias()  # in float32 a large offset would swamp x
         return lambda x: (x * scales + bias).astype(np.float32)
+
+    def formula_of(self, op: Operator, *sources: str) -> str:
+        scales, bias = op.filter_scales(), op.bias()
+        is_uniform = not (np.ptp(scales) or np.ptp(bias))
+        return f"({sources[0]}) * {scales[0]} + {bias[0]}" if is_uniform else ""
+
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
+        """An offset for each value, such as a positional constant, takes a ninth of the flash as
+        an operand of an add. Its grid must be no coarser than the result's."""
+        offsets = op.bias().reshape(1, 1, 1, -1)
+        grid = Quantization.covering(offsets.min(), offsets.max())
+        is_for_each_value = offsets.size == op.output.size >= _MANY_OFFSETS
+        is_fine = grid.scale <= quantizer.grid(op.output).scale
+        if not (is_for_each_value and is_fine and (op.filter_scales() == 1).all()):
+            return super().quantize(op, quantizer)
+        constant = Tensor("", offsets.shape, "int8", (grid.scale,), (grid.zero_point,))
+        constant.data = constant.codes(offsets)
+        return emit_sum("ADD", op, quantizer, quantizer.operand(op.source), constant)
 
 
 @defines("FULLY_CONNECTED")

@@ -68,6 +68,7 @@ class Rescale(OpDefinition):
     """
 
     has_own_grid = False
+    formula = "x * {Factor}"
 
     def in_float(self, op: Operator) -> Function:
         old, new = op.options.get("Grids", [Quantization(1, 0)] * 2)
@@ -149,6 +150,11 @@ class Transpose(Move):
 
     def settings(self, op: Operator, added: int) -> list[Any]:
         return [[*range(added), *(op.inputs[1].values + added)]]
+
+    def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
+        if len(op.source.shape) <= 4:
+            return super().quantize(op, quantizer)
+        return quantizer.emit(self.name, [quantizer.operand(op.source, "own"), op.inputs[1]])
 
 
 @defines("GATHER")

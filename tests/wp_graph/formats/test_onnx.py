@@ -51,7 +51,7 @@ def test_none_of_the_onnx_packages_cases_is_wrong(tmp_path):
     outcomes = [(kind, onnx_cases.outcome(case, tmp_path)) for kind, case in onnx_cases.cases()]
     assert onnx_cases.WRONG not in dict(map(reversed, outcomes))
     passing = {kind for kind, outcome in outcomes if outcome == onnx_cases.PASSED}
-    assert set(NODES) - passing == {"Cast", "CastLike"}  # whose cases are all of other floats
+    assert set(NODES) - passing == {"Cast", "CastLike", "Where"}  # their inputs are of other types
 
 
 def test_the_manual_lists_the_nodes_that_are_read(request):
@@ -228,8 +228,7 @@ def lstm(n, *more):
 REFUSALS = [
     (lambda n: lstm(n)[2], "needs 'lstm1.2', an output that is not supported"),
     (lambda n: lstm(n, "", "", n.weights(1, 1, 2))[0], r"\(LSTM\).*start from zeros"),
-    (lambda n: n.Sin(n.Cos("x")), r"'cos0' \(Cos\).*not supported, and neither is Sin"),
-    (lambda n: n.Erf("x"), r"'erf0' \(Erf\).*not supported"),
+    (lambda n: n.Round(n.Floor("x")), r"'floor0' \(Floor\).*not supported.*Round"),
     (lambda n: n.Warp("x", domain="mine"), r"\(mine.Warp\).*not supported"),
     (lambda n: n.Add("x", n.RandomNormal(shape=[4])), r"\(RandomNormal\).*not supported"),
     (lambda n: branching(n, n.Greater(n.ReduceSum("x"), 0.0)), r"\(If\).*depends on the input"),
@@ -252,7 +251,7 @@ def test_what_cannot_be_converted_is_named(build, said):
 def test_a_wrong_translation_is_caught_at_its_node(monkeypatch):
     net = Net((8,))
     path = net.save(net.linear(net.Sigmoid(net.linear("x", 8, 8)), 2, 8))
-    monkeypatch.setattr(Sigmoid, "real", lambda _, x, op: np.tanh(x))
+    monkeypatch.setattr(Sigmoid, "formula", "tanh(x)")
     with pytest.raises(WeightPoolError, match=r"'sigmoid1' \(Sigmoid\).*differ from ONNX Runtime"):
         imported(path)
 

@@ -223,16 +223,16 @@ def test_free_sizes_come_from_the_data():
 
 def test_an_op_that_is_not_supported_is_refused_by_name_and_place():
     [content] = as_tflite(
-        chain((4, 8), layers.Dense(4), layers.Activation(keras.ops.cos)), ["float"]
+        chain((4, 8), layers.Dense(4), layers.Activation(keras.ops.floor)), ["float"]
     )
-    number = [op.kind for op in read_foreign(content).operators].index("COS")
-    with pytest.raises(WeightPoolError, match=rf"Op {number} \(COS\).*not supported"):
+    number = [op.kind for op in read_foreign(content).operators].index("FLOOR")
+    with pytest.raises(WeightPoolError, match=rf"Op {number} \(FLOOR\).*not supported"):
         loaded(content)
 
 
 def test_a_wrong_translation_is_caught_at_its_op(monkeypatch):
     files = as_tflite(chain((8,), layers.Dense(8), layers.Dense(4, "sigmoid")))
-    monkeypatch.setattr(Sigmoid, "real", lambda _, x, op: np.tanh(x))
+    monkeypatch.setattr(Sigmoid, "formula", "tanh(x)")
     for content in files:
         with pytest.raises(WeightPoolError, match=r"Op 2 \(LOGISTIC\).*differ"):
             loaded(content)

@@ -9,6 +9,7 @@ from wp_convert.lower.calls import WINDOW, At, Call, Step, Struct, single_call, 
 from wp_convert.lower.lowering import Rows, by_broadcast, by_pixel, by_window, lowers, row_axis
 from wp_convert.targets import Board
 from wp_graph.graph import Operator
+from wp_graph.operators import KINDS
 from wp_graph.operators.moves import bilinear_taps
 from wp_graph.window import Window
 
@@ -46,25 +47,26 @@ def _strided(op: Operator, sizes: Sequence[int], strides: Sequence[int], offset:
     return single_call(op, "copy_strided", Struct("Strided", (*outer, run)), *pointers, **events)
 
 
-def _is_crop(op: Operator) -> bool:
+def _goes_forward(op: Operator) -> bool:
     _, begin, _, steps = op.inputs
-    return not (any(op.options.values()) or (steps.values != 1).any() or begin.values.min() < 0)
+    return not any(op.options.values()) and steps.values.min() > 0 and begin.values.min() >= 0
 
 
 def _crop_offset(op: Operator) -> int | None:
     shape = op.source.shape
     axis = next((axis for axis, size in enumerate(shape) if size > 1), 0)
-    is_run = _is_crop(op) and shape[axis + 1 :] == op.output.shape[axis + 1 :]
+    is_crop = _goes_forward(op) and op.inputs[3].values.max() == 1
+    is_run = is_crop and shape[axis + 1 :] == op.output.shape[axis + 1 :]
     return int(op.inputs[1].values[axis]) * _pitches(shape)[axis] if is_run else None
 
 
 @lowers("STRIDED_SLICE", view_offset=_crop_offset)
 def crop(op: Operator, board: Board) -> Iterator[Step]:
-    x, begin, end, _ = op.inputs
-    if not _is_crop(op):
-        raise unsupported(op, "slice other than a crop")
-    pitches = _pitches(x.shape)
-    yield _strided(op, (end.values - begin.values).tolist(), pitches, int(begin.values @ pitches))
+    x, begin, _, steps = op.inputs
+    if not _goes_forward(op):
+        raise unsupported(op, "slice that has masks or goes backwards")
+    pitches, sizes = _pitches(x.shape), KINDS[op.kind].shape(op)
+    yield _strided(op, sizes, (steps.values * pitches).tolist(), int(begin.values @ pitches))
 
 
 @lowers("TRANSPOSE")

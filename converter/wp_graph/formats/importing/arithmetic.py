@@ -2,16 +2,35 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wp_graph.formats.importing.importer import Importer, View
-from wp_graph.formats.importing.moves import Row, by_row
-from wp_graph.formats.importing.transposes import Value, along_last, computed, elementwise
+from wp_graph.formats.importing.moves import Amounts, Row, broadcast, by_row, joined, padded
+from wp_graph.formats.importing.transposes import (
+    Value,
+    along_last,
+    computed,
+    elementwise,
+    inverse,
+    moved_last,
+    plain,
+    reshaped,
+    transposed,
+)
+from wp_graph.formulas import named_formula
 from wp_graph.graph import Tensor, image_shape
 
 CLAMPS = {"RELU": (0, np.inf), "RELU6": (0, 6), "RELU_N1_TO_1": (-1, 1), "RELU_0_TO_1": (0, 1)}
+ON_CONSTANTS: dict[str, Any] = {
+    "ADD": np.add,
+    "SUB": np.subtract,
+    "MUL": np.multiply,
+    "DIV": np.divide,
+}
+ON_CONSTANTS |= {"MAXIMUM": np.maximum, "MINIMUM": np.minimum}
 
 
 class Clamped(NamedTuple):
@@ -66,7 +85,7 @@ def affine(b: Importer, x: View, scale: Any, offset: Any) -> View:
     terms = list(np.broadcast_arrays(np.asarray(scale, float), np.asarray(offset, float)))
     shape = np.broadcast_shapes(x.shape, terms[0].shape)
     if math.prod(shape) != x.size:
-        raise b.refuse("its constant is larger than its input")
+        x = plain(b, broadcast(b, x, shape))
     if (terms[0] == 1).all() and not terms[1].any():
         return x.reshaped(shape)
     while terms[0].ndim and all((term == term[:1]).all() for term in terms):
@@ -74,7 +93,8 @@ def affine(b: Importer, x: View, scale: Any, offset: Any) -> View:
     period, tensor = shape[len(shape) - terms[0].ndim :], x.tensor
     if period:
         if tensor.shape[-1] % math.prod(period):
-            tensor = b.tensor(x, (x.size // math.prod(period), math.prod(period)))
+            rows, size = x.size // math.prod(period), math.prod(period)
+            tensor = b.tensor(x, (rows, size) if rows > 1 else (size,))
         b.spend("weights", 2 * tensor.shape[-1])
         terms = [np.resize(np.broadcast_to(term, period), tensor.shape[-1]) for term in terms]
     return View(b.affine(tensor, *terms), shape)
@@ -87,11 +107,30 @@ def activation(b: Importer, x: View, kind: str) -> View:
         return clamped(b, x, *CLAMPS[kind])
     if kind == "NEG":
         return View(affine(b, x, -1, 0).tensor, x.shape, Negated(x))
+    if kind == "ABS":
+        return leaky_relu(b, x, -1.0)
     if kind == "SQUARE":
         return View(b.add("MUL", [x.tensor, x.tensor]), x.shape)
     if kind == "QUANTIZE":  # which does nothing in float, but marks where the file rounds anew
         return View(b.add(kind, [x.tensor]), x.shape, x.origin)
     return by_row(x, kind, lambda y: View(b.add(kind, [y.tensor]), y.shape))
+
+
+@elementwise
+def curve(b: Importer, x: View, formula: str) -> View:
+    if formula == named_formula("elu"):  # which TFLM has a kernel for
+        return activation(b, x, "ELU")
+    return by_row(x, formula, lambda y: View(b.add("CURVE", [y.tensor], Formula=formula), y.shape))
+
+
+def power(b: Importer, base: Any, exponent: Any) -> Value:
+    x, number = (base, exponent) if isinstance(base, Value) else (exponent, base)
+    if not isinstance(number, np.ndarray) or np.ptp(number):
+        raise b.refuse("neither its base nor its exponent is one number")
+    x, number = broadcast(b, x, np.broadcast_shapes(x.shape, number.shape)), float(number.flat[0])
+    if not isinstance(base, Value):
+        return curve(b, x, f"power({number}, x)")
+    return activation(b, x, "SQUARE") if number == 2 else curve(b, x, f"power(x, {number})")
 
 
 @elementwise
@@ -110,38 +149,92 @@ def prelu(b: Importer, x: View, slopes: np.ndarray) -> View:
     return View(b.add("PRELU", [x.tensor, Tensor.constant("", slopes, "float32")]), x.shape)
 
 
-def normalized(b: Importer, x: Value, kind: str, beta: float = 1.0) -> Value:
-    """Any op of the graph that works along the last axis, such as softmax, on beta * x."""
+def normalized(b: Importer, x: Value, kind: str, beta: float = 1.0, axis: int = -1) -> Value:
+    """Any op of the graph that works along one axis, such as softmax, on beta * x."""
     options: dict[str, Any] = {"Beta": 1.0} if kind == "SOFTMAX" else {}
 
     def step(y: View) -> View:
         return View(b.add(kind, [b.by_last_axis(affine(b, y, beta, 0))], **options), y.shape)
 
-    return along_last(b, lambda rows: by_row(rows, (kind, beta, rows.shape), step), x)
+    def of_rows(rows: View) -> View:
+        return by_row(rows, (kind, beta, rows.shape), step)
+
+    order = moved_last(b.axis(axis, len(x.shape)), len(x.shape))
+    return transposed(b, along_last(b, of_rows, transposed(b, x, order)), inverse(order))
+
+
+def filled(b: Importer, x: Value, amounts: Amounts, value: float) -> Value:
+    """Padded with that value."""
+    return affine(b, padded(b, affine(b, x, 1, -value), amounts), 1, value)
+
+
+def stacked(b: Importer, parts: Sequence[Any], axis: int) -> Value:
+    shape = np.expand_dims(np.broadcast_to(0, parts[0].shape), axis).shape
+    parts = [x.reshape(shape) if isinstance(x, np.ndarray) else reshaped(x, shape) for x in parts]
+    return concatenated(b, parts, axis)
+
+
+def concatenated(b: Importer, parts: Sequence[Any], axis: int) -> Value:
+    """A constant part, such as a class token, is padding to which its values are added."""
+    parts, axis = [x for x in parts if x.size], b.axis(axis, len(parts[0].shape))
+    pieces: list[Value] = []
+    waiting = 0  # places of constants, for the next tensor to make room for
+    amounts = np.zeros((len(parts[0].shape), 2), int)
+    for x in parts:
+        if isinstance(x, np.ndarray):
+            waiting += x.shape[axis]
+        else:
+            amounts[axis], waiting = (waiting, 0), 0
+            pieces.append(padded(b, x, amounts.tolist()) if amounts.any() else x)
+    amounts[axis] = 0, waiting
+    whole = joined(b, pieces, axis)
+    if len(pieces) == len(parts):
+        return whole
+    offsets = [x if isinstance(x, np.ndarray) else np.zeros(x.shape) for x in parts]
+    return affine(b, padded(b, whole, amounts.tolist()), 1, np.concatenate(offsets, axis))
 
 
 @elementwise
-def combined(b: Importer, kind: str, result: Any, *others: Any) -> View:
+def combined(b: Importer, kind: str, result: Any, *others: Any) -> Any:
     """An ADD, SUB, MUL, DIV, MAXIMUM or MINIMUM of tensors and constants, from left to right."""
     for other in others:
-        if kind in ("MAXIMUM", "MINIMUM"):
+        if isinstance(result, np.ndarray) and isinstance(other, np.ndarray):
+            result = np.asarray(ON_CONSTANTS[kind](result, other))
+        elif kind in ("MAXIMUM", "MINIMUM"):
             result = _bounded(b, kind, result, other)
+        elif kind == "DIV" and isinstance(other, View):
+            result = combined(b, "MUL", result, curve(b, other, "1 / x"))
         elif isinstance(result, np.ndarray) or isinstance(other, np.ndarray):
             result = _with_constant(b, kind, result, other)
         else:
             result = _merged(b, kind, result, other)
-    return computed(b, result)
+    return result
+
+
+def compared(b: Importer, name: str, first: Any, second: Any) -> Value:
+    """1 where it holds, and else 0. `name` is any format's word for >, >=, < or <=."""
+    name = name.lower()
+    pair = (first, second) if name.startswith("greater") else (second, first)
+    step = "1 + minimum(sign(x), 0)" if name.endswith("equal") else "maximum(sign(x), 0)"
+    return curve(b, combined(b, "SUB", *pair), step)
+
+
+def chosen(b: Importer, holds: Any, first: Any, second: Any) -> Value:
+    """`first` where `holds` is 1, and `second` where it is 0."""
+    fails = combined(b, "SUB", np.ones(()), holds)
+    return combined(b, "ADD", combined(b, "MUL", holds, first), combined(b, "MUL", fails, second))
 
 
 def _bounded(b: Importer, kind: str, *inputs: Any) -> View:
     x, limit = inputs[:: 1 if isinstance(inputs[0], View) else -1]
-    if isinstance(limit, View) and limit.shape == x.shape:
-        pair = x.tensor, b.tensor(limit, x.tensor.shape[1:])
-        excess = b.relu(b.add("SUB", pair))
-        merge, start = ("ADD", pair[1]) if kind == "MAXIMUM" else ("SUB", pair[0])
-        return View(b.add(merge, [start, excess]), x.shape)
-    if not isinstance(limit, np.ndarray) or limit.min() != limit.max():
-        raise b.refuse("it compares with other than one number, or a tensor of its own shape")
+    if isinstance(limit, View) or limit.min() != limit.max():
+        excess = clamped(b, combined(b, "SUB", x, limit), 0, np.inf)
+        excess = View(excess.tensor, excess.shape)
+        return (
+            combined(b, "ADD", limit, excess)
+            if kind == "MAXIMUM"
+            else combined(b, "SUB", x, excess)
+        )
     number = float(limit.min())
     ends = (number, np.inf) if kind == "MAXIMUM" else (-np.inf, number)
     return clamped(b, computed(b, x), *ends)
@@ -150,8 +243,8 @@ def _bounded(b: Importer, kind: str, *inputs: Any) -> View:
 def _with_constant(b: Importer, kind: str, first: Any, second: Any) -> View:
     is_first = isinstance(first, View)
     x, constant = (first, second) if is_first else (computed(b, second), first)
-    if kind == "DIV" and not (is_first and constant.all()):
-        raise b.refuse("it divides by a tensor, or by zero")
+    if kind == "DIV" and not constant.all():
+        raise b.refuse("it divides by zero")
     if kind == "SUB":
         return affine(b, x, 1, -constant) if is_first else affine(b, x, -1, constant)
     if kind not in ("MUL", "DIV"):
@@ -165,8 +258,6 @@ def _with_constant(b: Importer, kind: str, first: Any, second: Any) -> View:
 
 
 def _merged(b: Importer, kind: str, first: Any, second: Any) -> View:
-    if kind == "DIV":
-        raise b.refuse("it divides by a tensor")
     pair = computed(b, first), computed(b, second)
     b.require_size(shape := np.broadcast_shapes(first.shape, second.shape))
     for upper, leak in itertools.permutations(x.origin for x in pair):

@@ -112,7 +112,9 @@ def pooling(b: Importer, x: Value, kind: str, size: Pair, *, same: bool, strides
 
 
 def reduction(b: Importer, x: Value, kind: str, named: Iterable[int], keeps_axes: bool) -> Value:
-    """A MEAN, a SUM or a REDUCE_MAX."""
+    """A MEAN, a SUM, a REDUCE_MAX or a REDUCE_MIN."""
+    if kind == "REDUCE_MIN":
+        return affine(b, reduction(b, affine(b, x, -1, 0), "REDUCE_MAX", named, keeps_axes), -1, 0)
     axes = {b.axis(axis, len(x.shape)) for axis in named}
     order = transposes.order_of(x)
     y = _reduced(b, transposes.in_order(b, x, order), kind, {order.index(axis) for axis in axes})
@@ -125,8 +127,8 @@ def _reduced(b: Importer, x: View, kind: str, axes: set[int]) -> View:
     if not (wide := [axis for axis in axes if x.shape[axis] > 1]):
         return x.reshaped(shape)
     outer, count, inner = around(x.shape, min(wide), max(wide) + 1)
-    if outer * inner != math.prod(shape):
-        raise b.refuse("its axes do not adjoin")
+    if outer * inner != math.prod(shape):  # the axes do not adjoin
+        return _reduced(b, _reduced(b, x, kind, {min(wide)}), kind, axes)
     is_max = kind == "REDUCE_MAX"
     if outer > 1:
         pool, size = "MAX_POOL_2D" if is_max else "AVERAGE_POOL_2D", (1, count)

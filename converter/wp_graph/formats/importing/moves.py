@@ -13,7 +13,8 @@ from wp_graph.formats.importing.importer import Importer, View, around
 from wp_graph.formats.importing.transposes import Value
 from wp_graph.graph import image_shape
 
-_NEAREST = "RESIZE_NEAREST_NEIGHBOR"
+NEAREST = "RESIZE_NEAREST_NEIGHBOR"
+_MAX_RUNS, _FEW_PLACES = 16, 4  # each costs an op
 Amounts = Sequence[Sequence[int]]  # before and after each axis
 
 
@@ -47,51 +48,93 @@ def by_row(x: View, key: Any, step: Callable[[View], View]) -> View:
     return View(result.tensor, result.shape, row._replace(keys=(*row.keys, key), steps=sized))
 
 
-def with_borders(b: Importer, kind: str, x: View, amounts: Amounts) -> View:
-    """A PAD or a STRIDED_SLICE, along any axes."""
-    sign, waiting = -1 if kind == "STRIDED_SLICE" else 1, dict(enumerate(map(tuple, amounts)))
+def padded(b: Importer, x: Value, amounts: Amounts) -> Value:
+    """With zeros."""
     if len(amounts) != len(x.shape) or np.min(amounts, initial=0) < 0:
         raise b.refuse("its amounts do not suit its input")
-    while axes := [axis for axis, pair in waiting.items() if any(pair)]:
-        is_image = len(x.shape) == 4 and x.shape[0] == 1 and axes[0] in (1, 2)
-        done = (1, 2) if is_image else axes[:1]
-        pairs = {axis: waiting.pop(axis) for axis in done}
-        shape = [n + sign * sum(pairs.get(axis, ())) for axis, n in enumerate(x.shape)]
-        b.require_size(shape)
-        image = b.tensor(x, x.shape[1:] if is_image else around(x.shape, axes[0], axes[0] + 1))
-        x = View(b.borders(kind, image, ((0, 0), *pairs.values())[-2:]), tuple(shape))
-    return x
-
-
-def padded(b: Importer, x: Value, amounts: Amounts) -> Value:
     order = transposes.order_of(x)
-    view = with_borders(
-        b, "PAD", transposes.in_order(b, x, order), transposes.permuted(amounts, order)
-    )
+    view, pairs = transposes.in_order(b, x, order), transposes.permuted(amounts, order)
+    while axes := [axis for axis, pair in enumerate(pairs) if any(pair)]:
+        is_image = len(pairs) == 4 and view.shape[0] == 1 and axes[0] in (1, 2)
+        done = (1, 2) if is_image else axes[:1]
+        shape = [n + sum(pairs[axis]) * (axis in done) for axis, n in enumerate(view.shape)]
+        b.require_size(shape)
+        sizes = view.shape[1:] if is_image else around(view.shape, axes[0], axes[0] + 1)
+        sides = [(0, 0), *(pairs[axis] for axis in done)][-2:]
+        view = View(b.borders("PAD", b.tensor(view, sizes), sides), tuple(shape))
+        pairs = tuple((0, 0) if axis in done else pair for axis, pair in enumerate(pairs))
     return transposes.turned(view, order)
 
 
+def cropped(b: Importer, x: Value, amounts: Amounts) -> Value:
+    pairs = zip(x.shape, amounts, strict=True)
+    return part_of(b, x, [slice(first, size - last) for size, (first, last) in pairs])
+
+
+def continued(b: Importer, x: Value, amounts: Amounts, mode: Any) -> Value:
+    """Padded with its own values, by one of NumPy's modes."""
+    for axis, pair in enumerate(amounts):
+        x = picked(b, x, axis, np.pad(np.arange(x.shape[axis]), pair, mode).tolist())
+    return x
+
+
+def gathered(b: Importer, x: Value, places: np.ndarray, axis: int) -> Value:
+    axis = b.axis(axis, len(x.shape))
+    y = picked(b, x, axis, places.ravel().tolist())
+    return transposes.reshaped(y, (*x.shape[:axis], *places.shape, *x.shape[axis + 1 :]))
+
+
+def picked(b: Importer, x: Value, axis: int, places: Sequence[int]) -> Value:
+    """x.take(places, axis), as evenly spaced runs that are cut out and joined."""
+    runs: list[range] = []
+    for place in (range(x.shape[axis])[each] for each in places):
+        step = place - runs[-1][-1] if runs else 0
+        if step > 0 and (len(runs[-1]) == 1 or step == runs[-1].step):
+            runs[-1] = range(runs[-1].start, place + 1, step)
+        else:
+            runs.append(range(place, place + 1))
+    if len(runs) > _MAX_RUNS:
+        raise b.refuse(f"it picks more than {_MAX_RUNS} separate runs of values along an axis")
+    before = [slice(None)] * axis
+    parts = {
+        r: part_of(b, x, [*before, slice(r.start, r.stop, r.step)]) for r in dict.fromkeys(runs)
+    }
+    return joined(b, [parts[run] for run in runs], axis)
+
+
 def part_of(b: Importer, x: Value, taken: Sequence[Any]) -> Value:
-    """x[taken]"""
-    whole = [*taken, *[slice(None)] * (len(x.shape) - len(taken))]
-    kept = [range(n)[each] for n, each in zip(x.shape, whole, strict=True)]
-    spans = [each if isinstance(each, range) else range(each, each + 1) for each in kept]
+    """x[taken], where each is a number, a slice, None or an ellipsis."""
+    shape = np.broadcast_to(0, x.shape)[tuple(taken)].shape
+    whole = [each for each in taken if each is not None]
+    at = whole.index(...) if ... in whole else len(whole)
+    whole[at : at + 1] = [slice(None)] * (len(x.shape) - len(whole) + (... in whole))
+    spans = []
+    for axis, each in enumerate(whole):
+        span = range(x.shape[axis])[each]
+        span = span if isinstance(span, range) else range(span, span + 1)
+        if span.step < 0 and len(span) > 1:
+            x = reversed_steps(b, x, axis)
+            last = x.shape[axis] - 1
+            span = range(last - span[0], last - span[-1] + 1, -span.step)
+        spans.append(span)
     order = transposes.order_of(x)
     part = _spanned(b, transposes.in_order(b, x, order), transposes.permuted(spans, order))
-    shape = [len(each) for each in kept if isinstance(each, range)]
     return transposes.reshaped(transposes.turned(part, order), shape)
 
 
 def _spanned(b: Importer, x: View, spans: Sequence[range]) -> View:
     b.require_size(sizes := tuple(map(len, spans)))
-    if any(span.step != 1 and len(span) > 1 for span in spans):
-        raise b.refuse("it skips or reverses values")
-    amounts = [(span[0], n - 1 - span[-1]) for n, span in zip(x.shape, spans, strict=True)]
-    part = with_borders(b, "STRIDED_SLICE", x, amounts)
-    cut = [axis for axis, pair in enumerate(amounts) if any(pair)]
+    cut = [axis for axis, size in enumerate(sizes) if size < x.shape[axis]]
+    part = x
+    if cut and len(sizes) == 4 and x.shape[0] == 1:
+        part = View(b.sliced(b.tensor(x, x.shape[1:]), spans[1:]), sizes)
+    for axis in (axis for axis in cut if part.shape[axis] != sizes[axis]):
+        rows, _, rest = image = around(part.shape, axis, axis + 1)
+        made = b.sliced(b.tensor(part, image), [range(rows), spans[axis], range(rest)])
+        part = View(made, (*sizes[: axis + 1], *x.shape[axis + 1 :]))
     row = None
     if len(cut) == 1 and math.prod(sizes[: cut[0] + 1]) == 1:
-        row = Row(x, amounts[cut[0]][0], x.shape[cut[0]])
+        row = Row(x, spans[cut[0]][0], x.shape[cut[0]])
     return View(part.tensor, sizes, row)
 
 
@@ -100,11 +143,26 @@ def split(b: Importer, x: Value, axis: int, sizes: Sequence[int]) -> list[Value]
     return [part_of(b, x, [*[slice(None)] * axis, slice(*span)]) for span in spans]
 
 
-def reversed_steps(b: Importer, x: Value, axis: int) -> View:
-    if math.prod(x.shape[:axis]) > 1:
-        raise b.refuse("it reverses other than the steps of a sequence")
-    sequence = b.tensor(transposes.plain(b, x), (x.shape[axis], x.size // x.shape[axis]))
-    return View(b.add("REVERSE", [sequence]), x.shape)
+def unstacked(b: Importer, x: Value, axis: int) -> list[Value]:
+    before = [slice(None)] * b.axis(axis, len(x.shape))
+    return [part_of(b, x, [*before, place]) for place in range(x.shape[axis])]
+
+
+def flipped(b: Importer, x: Value, axes: Sequence[int]) -> Value:
+    for axis in axes:
+        x = reversed_steps(b, x, b.axis(axis, len(x.shape)))
+    return x
+
+
+def reversed_steps(b: Importer, x: Value, axis: int) -> Value:
+    """The op turns its outermost axis round. A few places further in are quicker to pick."""
+    length, order = x.shape[axis], sorted(range(len(x.shape)), key=lambda each: each != axis)
+    if math.prod(x.shape[:axis]) > 1 and length <= _FEW_PLACES:
+        return picked(b, x, axis, range(length)[::-1])
+    order = order if math.prod(x.shape[:axis]) > 1 else sorted(order)
+    view = transposes.in_order(b, x, order)
+    made = b.add("REVERSE", [b.tensor(view, (length, x.size // length))])
+    return transposes.turned(View(made, view.shape), order)
 
 
 def joined(b: Importer, parts: Sequence[Value], axis: int) -> Value:
@@ -173,7 +231,35 @@ def _rejoined(b: Importer, parts: list[View]) -> View | None:
     return whole
 
 
-def tiled(b: Importer, x: View, counts: Sequence[int]) -> View:
+def broadcast(b: Importer, x: Value, shape: Sequence[int]) -> Value:
+    """Also a tiling, if an axis that grows has more than one place."""
+    x = transposes.reshaped(x, (1,) * (len(shape) - len(x.shape)) + x.shape)
+    order = transposes.order_of(x)
+    counts = [shape[axis] // x.shape[axis] for axis in order]
+    return transposes.turned(_tiled(b, transposes.in_order(b, x, order), counts), order)
+
+
+def shuffled_pixels(
+    b: Importer, x: Value, size: int, to_space: bool, channels_lead: bool = False
+) -> Value:
+    """Between an image's channels and blocks of its pixels, whose sides have that size.
+
+    With `channels_lead`, the places of a block are innermost among the channels, as in PyTorch.
+    """
+    batch, height, width, depth = x.shape
+    # The axes of [batch, row, row in a block, column, column in a block, channel].
+    deep = (0, 1, 3, 5, 2, 4) if channels_lead else (0, 1, 3, 2, 4, 5)
+    if to_space:
+        sizes = batch, height, size, width, size, depth // size**2
+        x = transposes.reshaped(x, transposes.permuted(sizes, deep))
+        x = transposes.in_order(b, x, transposes.inverse(deep))
+        return transposes.reshaped(x, (batch, height * size, width * size, sizes[-1]))
+    x = transposes.reshaped(x, (batch, height // size, size, width // size, size, depth))
+    x = transposes.in_order(b, x, deep)
+    return transposes.reshaped(x, (batch, height // size, width // size, depth * size**2))
+
+
+def _tiled(b: Importer, x: View, counts: Sequence[int]) -> View:
     """Keras 3's nearest upsampling is written as two of these."""
     b.require_size([n * times for n, times in zip(x.shape, counts, strict=True)])
     for axis, times in ((axis, times) for axis, times in enumerate(counts) if times > 1):
@@ -181,9 +267,9 @@ def tiled(b: Importer, x: View, counts: Sequence[int]) -> View:
         shape = (*x.shape[:axis], x.shape[axis] * times, *x.shape[axis + 1 :])
         if isinstance(first := x.origin, Tiled) and not rows % (first.rows * first.times):
             image = b.tensor(first.source, (first.rows, rows // first.rows // first.times, rest))
-            x = View(b.enlarge(_NEAREST, image, (first.times, times)), shape)
+            x = View(b.enlarge(NEAREST, image, (first.times, times)), shape)
         else:
-            made = b.enlarge(_NEAREST, b.tensor(x, (1, rows, rest)), (1, times))
+            made = b.enlarge(NEAREST, b.tensor(x, (1, rows, rest)), (1, times))
             x = View(made, shape, Tiled(x, rows, times))
     return x
 

@@ -16,6 +16,8 @@ import numpy as np
 from wp_graph.formats.importing.importer import Importer, View
 from wp_graph.graph import Shape
 
+_MOST_AXES = 4  # of one op, beside the batch: TFLM's limit
+
 
 @dataclass(frozen=True, eq=False)
 class LazyTranspose:
@@ -224,8 +226,12 @@ def _moved(b: Importer, x: View, order: Shape) -> View:
             runs.append([axis])
     if len(runs) < 2:
         return x.reshaped(permuted(x.shape, order))
-    if len(runs) > 3:
-        raise b.refuse("it moves more than three axes")
+    if len(runs) > _MOST_AXES:  # moving one run next to its neighbour leaves fewer
+        first = sorted(runs)
+        first.remove(runs[-1])
+        first.insert(first.index(runs[-2]) + 1, runs[-1])
+        step = (*(axis for axis in range(len(order)) if axis not in wide), *itertools.chain(*first))
+        return _moved(b, _moved(b, x, step), tuple(map(step.index, order)))
     view = b.tensor(x, [math.prod(x.shape[axis] for axis in run) for run in sorted(runs)])
     moves = (0, *(1 + sorted(runs).index(run) for run in runs))
     return View(b.transposed(view, moves), permuted(x.shape, order))

@@ -13,30 +13,36 @@ from wp_graph.formats.importing.transposes import Value, elementwise
 from wp_graph.formats.importing.walking import Node
 from wp_graph.formats.onnx.moves import NODES
 from wp_graph.formats.onnx.reading import OPSET
+from wp_graph.formulas import named_formula
 from wp_graph.graph import Operator, Range, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.normalizing import Normalizing
 
 _NAMED = {each.onnx_name: each for each in KINDS.values() if each.onnx_name}
 _NORMALIZING = {node: each.name for node, each in _NAMED.items() if isinstance(each, Normalizing)}
-_CURVES = {node: each.name for node, each in _NAMED.items() if node not in _NORMALIZING}
-_CURVES |= {"Neg": "NEG", "Elu": "ELU"}
+_ACTIVATIONS = {node: each.name for node, each in _NAMED.items() if node not in _NORMALIZING}
+_ACTIVATIONS |= {"Neg": "NEG", "Abs": "ABS"}
+_CURVES = ("Sqrt", "Reciprocal", "Log", "Erf", "Sin", "Cos", "Tan", "Atan", "Sinh", "Cosh", "Asinh")
 _MERGES = {"Add": "ADD", "Sum": "ADD", "Mean": "ADD", "Sub": "SUB", "Mul": "MUL", "Div": "DIV"}
 _MERGES |= {"Max": "MAXIMUM", "Min": "MINIMUM"}
 _REDUCING = {"ReduceMean": "MEAN", "ReduceSum": "SUM", "ReduceMax": "REDUCE_MAX"}
+_REDUCING |= {"ReduceMin": "REDUCE_MIN"}
 _NO_END = 1e38  # older opsets say so with the largest float
 
 
-@NODES.of(*_CURVES)
+@NODES.of(*_ACTIVATIONS)
+def plain_activation(n: Node, x: Value) -> Value:
+    return activation(n.b, x, _ACTIVATIONS[n.kind])
+
+
+@NODES.of(*_CURVES, "Elu", "Celu", "Selu", "Softplus", "Softsign", "Mish")
 def curve(n: Node, x: Value) -> Value:
-    if n.option("alpha", 1.0) != 1:  # of an Elu
-        raise n.refuse("its alpha is not 1")
-    return activation(n.b, x, _CURVES[n.kind])
+    return arithmetic.curve(n.b, x, named_formula(n.kind, n.op.options))
 
 
-@NODES.of("LeakyRelu", "Abs")
+@NODES.of("LeakyRelu")
 def leaky_relu(n: Node, x: Value) -> Value:
-    return arithmetic.leaky_relu(n.b, x, -1.0 if n.kind == "Abs" else n.option("alpha", 0.01))
+    return arithmetic.leaky_relu(n.b, x, n.option("alpha", 0.01))
 
 
 @NODES.of("PRelu")
@@ -77,17 +83,23 @@ def _saturated(b: Importer, x: View, ends: Range) -> View:
 
 @NODES.of(*_MERGES, any_inputs=True)
 def merge(n: Node, *inputs: Any) -> Value:
-    if len(inputs) > 2:  # each pair needs a computed one
-        inputs = tuple(sorted(inputs, key=lambda x: isinstance(x, np.ndarray)))
     y = reduce(partial(combined, n.b, _MERGES[n.kind]), inputs)
     return affine(n.b, y, 1 / len(inputs), 0) if n.kind == "Mean" else y
 
 
-@NODES.of("Pow")
-def power(n: Node, x: Value, exponent: np.ndarray) -> Value:
-    if not (exponent == 2).all():
-        raise n.refuse("its exponent is not 2")
-    return transposes.reshaped(activation(n.b, x, "SQUARE"), n.shape)
+@NODES.of("Pow", any_inputs=True)
+def power(n: Node, base: Any, exponent: Any) -> Value:
+    return arithmetic.power(n.b, base, exponent)
+
+
+@NODES.of("Greater", "GreaterOrEqual", "Less", "LessOrEqual", any_inputs=True)
+def compare(n: Node, first: Any, second: Any) -> Value:
+    return arithmetic.compared(n.b, n.kind, first, second)
+
+
+@NODES.of("Where", any_inputs=True)
+def select(n: Node, holds: Any, first: Any, second: Any) -> Value:
+    return arithmetic.chosen(n.b, holds, first, second)
 
 
 @NODES.of("BatchNormalization")
@@ -110,23 +122,17 @@ def dropout(n: Node, x: Value, ratio: Any = None, is_training: Any = None) -> Va
 @NODES.of(*_NORMALIZING)
 def softmax(n: Node, x: Value) -> Value:
     if n.op.options[OPSET] >= 13:
-        return _normalized(n, x, _NORMALIZING[n.kind])
+        return arithmetic.normalized(n.b, x, _NORMALIZING[n.kind], axis=n.option("axis", -1))
     axis = n.b.axis(n.option("axis", 1), len(x.shape))  # and all after it, as one
     rows = transposes.reshaped(x, (*x.shape[:axis], math.prod(x.shape[axis:])))
     return transposes.reshaped(arithmetic.normalized(n.b, rows, _NORMALIZING[n.kind]), x.shape)
-
-
-def _normalized(n: Node, x: Value, kind: str) -> Value:
-    order = transposes.moved_last(n.b.axis(n.option("axis", -1), len(x.shape)), len(x.shape))
-    y = arithmetic.normalized(n.b, transposes.transposed(n.b, x, order), kind)
-    return transposes.transposed(n.b, y, transposes.inverse(order))
 
 
 @NODES.of("LpNormalization")
 def unit_length(n: Node, x: Value) -> Value:
     if n.option("p", 2) != 2:
         raise n.refuse("its norm is not the Euclidean one")
-    return _normalized(n, x, "L2_NORMALIZATION")
+    return arithmetic.normalized(n.b, x, "L2_NORMALIZATION", axis=n.option("axis", -1))
 
 
 @NODES.of(*_REDUCING)

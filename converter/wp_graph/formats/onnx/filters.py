@@ -12,11 +12,12 @@ from wp_graph.formats.importing.importer import View
 from wp_graph.formats.importing.transposes import Value
 from wp_graph.formats.importing.walking import Node
 from wp_graph.formats.onnx.arithmetic import limits_of
-from wp_graph.formats.onnx.moves import NODES, continued
+from wp_graph.formats.onnx.moves import NODES
 from wp_graph.formats.onnx.reading import OPSET
 from wp_graph.window import Sweep
 
 _HALF_PIXEL = ("half_pixel", "pytorch_half_pixel", "half_pixel_symmetric")
+_FROM_CORNER = ("asymmetric", "tf_half_pixel_for_nn")
 
 
 def _pair(values: Sequence[int], first: int = 1) -> list[int]:
@@ -118,7 +119,7 @@ def pooling(n: Node, x: Value) -> Value:
             if _pads_itself(sweeps):
                 return pooled(image, same=True)
             if limits_of(n.b, image.tensor)[0] < 0:  # a zero might be the largest
-                return pooled(continued(n, image, _amounts(sweeps), "edge"), same=False)
+                return pooled(moves.continued(n.b, image, _amounts(sweeps), "edge"), same=False)
             return pooled(moves.padded(n.b, image, _amounts(sweeps)), same=False)
         inside, counted = _divisors(n, sweeps)
         if _pads_itself(sweeps) and (inside == counted).all():
@@ -156,7 +157,7 @@ def resize(n: Node, x: Value, *settings: Any) -> Value:
     if n.shape[:2] != x.shape[:2] or any(scale % 1 for scale in scales):
         raise n.refuse("it does not enlarge the pixels by whole factors")
     is_centred = placing in _HALF_PIXEL and (mode == "linear" or rounding.startswith("round"))
-    repeats = (mode, placing, rounding) == ("nearest", "asymmetric", "floor")
+    repeats = (mode, rounding) == ("nearest", "floor") and placing in _FROM_CORNER
     if mode == "cubic" or not (is_centred or repeats):
         raise n.refuse(
             f"it is {mode}, with its pixels placed {placing}",

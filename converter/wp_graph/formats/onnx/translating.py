@@ -46,7 +46,7 @@ class _OnnxWalk(Walk):
         is_finite = (np.isfinite(x).all() for x in inputs if isinstance(x, np.ndarray))
         if n.kind not in ("Clip", "Max", "Min") and not all(is_finite):
             raise n.refuse("its weights hold NaN or infinity", "train it at a lower rate")
-        if y.dtype != "float32" and not y.is_quantized and n.kind not in _OF_ANY_TYPE:
+        if y.dtype not in ("float32", "bool") and not y.is_quantized and n.kind not in _OF_ANY_TYPE:
             raise n.refuse(f"it computes in {y.dtype}", "export the model in float32")
         for tensor, value in zip(n.op.outputs, NODES.apply(n, inputs), strict=False):
             if tensor.name:

@@ -6,20 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from wp_graph.formats.importing.arithmetic import ON_CONSTANTS
 from wp_graph.formats.importing.importer import Importer
 from wp_graph.formats.importing.walking import Node
 from wp_graph.graph import Shape, Tensor
 
 RESHAPES = ("RESHAPE", "EXPAND_DIMS", "SQUEEZE")
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    "ADD": np.add,
-    "SUB": np.subtract,
-    "MUL": np.multiply,
-    "DIV": np.divide,
+    **ON_CONSTANTS,
     "FLOOR_DIV": np.floor_divide,
     "FLOOR_MOD": np.mod,
-    "MAXIMUM": np.maximum,
-    "MINIMUM": np.minimum,
     "NEG": np.negative,
     "SQRT": np.sqrt,
     "RSQRT": lambda x: 1 / np.sqrt(x),
@@ -101,10 +97,14 @@ def slices(n: Node, shape: Shape, *arguments: Any) -> tuple[Any, ...]:
         return tuple(
             slice(at, None if size < 0 else at + size) for at, size in zip(*lists, strict=True)
         )
-    if options["EllipsisMask"] or options["NewAxisMask"] or options["Offset"]:
-        raise n.refuse("it has an ellipsis, a new axis or offsets")
+    if options["Offset"]:
+        raise n.refuse("its ends are offsets")
 
     def taken(axis: int, begin: Any, end: Any, step: int) -> Any:
+        if options["EllipsisMask"] >> axis & 1:
+            return ...
+        if options["NewAxisMask"] >> axis & 1:
+            return None
         begin = None if options["BeginMask"] >> axis & 1 else begin
         if options["ShrinkAxisMask"] >> axis & 1:
             return begin or 0

@@ -12,6 +12,7 @@ from wp_graph.formats.importing.importer import View
 from wp_graph.formats.importing.transposes import Value, computed, plain
 from wp_graph.formats.importing.walking import Node, Translations
 from wp_graph.formats.tflite.constants import RESHAPES, new_shape, slices
+from wp_graph.formulas import named_formula
 from wp_graph.graph import Shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import Activation
@@ -20,6 +21,7 @@ from wp_graph.window import SAME
 
 OPS = Translations()
 FUSED_TANH = 4
+_ACTIVATIONS = [k for k in KINDS if isinstance(KINDS[k], Activation) and k != "CURVE"]
 _KEEP_SIGNS = ("ADD", "MUL", "MAX_POOL_2D", "AVERAGE_POOL_2D")
 
 
@@ -38,13 +40,36 @@ def _activated(n: Node, x: Value) -> Value:
     return arithmetic.clamped(n.b, x, low, high)
 
 
-@OPS.of(
-    *(k for k in KINDS if isinstance(KINDS[k], Activation)), *arithmetic.CLAMPS, "NEG", "SQUARE"
-)
+@OPS.of(*_ACTIVATIONS, *arithmetic.CLAMPS, "NEG", "SQUARE", "ABS")
 def activation(n: Node, x: Value) -> Value:
     if n.kind == "LEAKY_RELU":
         return arithmetic.leaky_relu(n.b, x, n.option("Alpha"))
     return arithmetic.activation(n.b, x, n.kind)
+
+
+@OPS.of("SQRT", "RSQRT", "LOG", "SIN", "COS")
+def curve(n: Node, x: Value) -> Value:
+    return arithmetic.curve(n.b, x, named_formula(n.kind))
+
+
+@OPS.of("POW", any_inputs=True)
+def power(n: Node, base: Any, exponent: Any) -> Value:
+    return arithmetic.power(n.b, base, exponent)
+
+
+@OPS.of("GREATER", "GREATER_EQUAL", "LESS", "LESS_EQUAL", any_inputs=True)
+def compare(n: Node, first: Any, second: Any) -> Value:
+    return arithmetic.compared(n.b, n.kind, first, second)
+
+
+@OPS.of("SELECT", "SELECT_V2", any_inputs=True)
+def select(n: Node, holds: Any, first: Any, second: Any) -> Value:
+    return arithmetic.chosen(n.b, holds, first, second)
+
+
+@OPS.of("SQUARED_DIFFERENCE", any_inputs=True)
+def squared_difference(n: Node, *inputs: Any) -> Value:
+    return arithmetic.activation(n.b, arithmetic.combined(n.b, "SUB", *inputs), "SQUARE")
 
 
 @OPS.of("PRELU")
@@ -136,8 +161,8 @@ def batch_to_space(n: Node, x: Any, block: Any, crops: Any) -> View:
         raise n.refuse("it is not the end of a dilated convolution")
     cuts = np.pad(n.b.whole_numbers(crops), ((lead, 0), (0, 0)))
     amounts = np.pad(x.padding - cuts, ((1, 1), (0, 0)))
-    image = moves.with_borders(n.b, "STRIDED_SLICE", x.source, np.maximum(-amounts, 0).tolist())
-    image = moves.with_borders(n.b, "PAD", image, np.maximum(amounts, 0).tolist())
+    image = moves.cropped(n.b, x.source, np.maximum(-amounts, 0).tolist())
+    image = moves.padded(n.b, image, np.maximum(amounts, 0).tolist())
     y = convolution(x.conv[0], image, *x.conv[1:], x.block)
     return y.reshaped(y.shape[lead:])
 
@@ -168,7 +193,7 @@ def pooling(n: Node, x: Value) -> Value:
     return _activated(n, filters.pooling(n.b, x, n.kind, size, **_window(n)))
 
 
-@OPS.of("MEAN", "SUM", "REDUCE_MAX")
+@OPS.of("MEAN", "SUM", "REDUCE_MAX", "REDUCE_MIN")
 def reduction(n: Node, x: Value, axes: np.ndarray) -> Value:
     named = n.b.whole_numbers(axes.ravel())
     return filters.reduction(n.b, x, n.kind, named, n.op.options["KeepDims"])
@@ -182,9 +207,27 @@ def reshape(n: Node, x: Any, argument: Any = None) -> Value:
 
 @OPS.of("PAD", "PADV2")
 def pad(n: Node, x: Value, amounts: np.ndarray, value: Any = None) -> Value:
-    if value is not None and value.any():
-        raise n.refuse("it pads with other than zero")
-    return moves.padded(n.b, x, n.b.whole_numbers(amounts))
+    return arithmetic.filled(
+        n.b, x, n.b.whole_numbers(amounts), 0 if value is None else value.item()
+    )
+
+
+@OPS.of("MIRROR_PAD")
+def mirror(n: Node, x: Value, amounts: np.ndarray) -> Value:
+    mode = "symmetric" if n.option("Mode") else "reflect"
+    return moves.continued(n.b, x, n.b.whole_numbers(amounts), mode)
+
+
+@OPS.of("GATHER")
+def gather(n: Node, x: Value, places: np.ndarray) -> Value:
+    if n.option("BatchDims"):
+        raise n.refuse("it picks other places for each row")
+    return moves.gathered(n.b, x, places, n.option("Axis"))
+
+
+@OPS.of("DEPTH_TO_SPACE", "SPACE_TO_DEPTH")
+def pixel_shuffle(n: Node, x: Value) -> Value:
+    return moves.shuffled_pixels(n.b, x, n.option("BlockSize"), n.kind == "DEPTH_TO_SPACE")
 
 
 @OPS.of("SLICE", "STRIDED_SLICE")
@@ -203,17 +246,13 @@ def split(n: Node, *inputs: Any) -> list[Value]:
 
 @OPS.of("UNPACK")
 def unpack(n: Node, x: Value) -> list[Value]:
-    before = [slice(None)] * n.b.axis(n.op.options["Axis"], len(x.shape))
-    return [moves.part_of(n.b, x, [*before, place]) for place in range(len(n.op.outputs))]
+    return moves.unstacked(n.b, x, n.op.options["Axis"])
 
 
 @OPS.of("CONCATENATION", "PACK", any_inputs=True)
 def concatenate(n: Node, *inputs: Any) -> Value:
-    parts = [computed(n.b, x) for x in inputs]
-    axis = n.b.axis(n.op.options["Axis"], len(parts[0].shape) + (n.kind == "PACK"))
-    if n.kind == "PACK":
-        parts = [transposes.reshaped(x, (*x.shape[:axis], 1, *x.shape[axis:])) for x in parts]
-    return moves.joined(n.b, parts, axis)
+    join = arithmetic.stacked if n.kind == "PACK" else arithmetic.concatenated
+    return join(n.b, inputs, n.op.options["Axis"])
 
 
 @OPS.of("TRANSPOSE")
@@ -223,19 +262,14 @@ def transpose(n: Node, x: Value, order: np.ndarray) -> Value:
 
 
 @OPS.of("REVERSE_V2")
-def reverse(n: Node, x: Value, axes: np.ndarray) -> View:
-    if axes.size != 1:
-        raise n.refuse("it reverses other than the steps of a sequence")
-    return moves.reversed_steps(n.b, x, n.b.axis(axes.item(), len(x.shape)))
+def reverse(n: Node, x: Value, axes: np.ndarray) -> Value:
+    return moves.flipped(n.b, x, n.b.whole_numbers(axes.ravel()))
 
 
 @OPS.of("TILE", "BROADCAST_TO")
-def tile(n: Node, x: Value, argument: np.ndarray) -> View:
-    view, counts = plain(n.b, x), n.b.whole_numbers(argument)
-    if n.kind == "BROADCAST_TO":
-        view = view.reshaped((1,) * (len(counts) - len(x.shape)) + x.shape)
-        counts = [wanted // size for wanted, size in zip(counts, view.shape, strict=True)]
-    return moves.tiled(n.b, view, counts)
+def tile(n: Node, x: Value, argument: np.ndarray) -> Value:
+    sizes = n.b.whole_numbers(argument)
+    return moves.broadcast(n.b, x, (argument * x.shape).tolist() if n.kind == "TILE" else sizes)
 
 
 @OPS.of("RESIZE_NEAREST_NEIGHBOR", "RESIZE_BILINEAR")

@@ -16,6 +16,7 @@ from wp_graph.operators import KINDS
 _WITHIN_INPUT_RANGE = (  # beside those whose definition says that they keep their grid
     *(*constants.RESHAPES, "PADV2", "SLICE", "SPLIT", "SPLIT_V", "UNPACK", "CONCATENATION", "PACK"),
     *("TILE", "BROADCAST_TO", "REVERSE_V2", "QUANTIZE"),
+    *("MIRROR_PAD", "DEPTH_TO_SPACE", "SPACE_TO_DEPTH"),
 )
 
 
