@@ -1,4 +1,4 @@
-// The protocol is described in docs/guides/flashing.md; wp_runtime/link.py is its other end.
+// The protocol is in docs/internals/format.md; wp_runtime/link.py is its other end.
 #include "monitor/monitor.h"
 
 #include <string.h>
