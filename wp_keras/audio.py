@@ -11,7 +11,7 @@ from wp_common import WeightPoolError
 from wp_graph.audio.settings import AudioSettings
 
 
-class Features(keras.layers.Layer):
+class FrontEndLayer(keras.layers.Layer):
     """What both layers compute."""
 
     def __init__(self, settings: tuple[Any, ...], **kwargs: Any) -> None:
@@ -52,7 +52,7 @@ class Features(keras.layers.Layer):
 
 
 @keras.saving.register_keras_serializable(package="weight_pools")
-class AudioFeatures(Features):
+class AudioFeatures(FrontEndLayer):
     """A waveform in +/-1 -> [frames, features]: log-mel features or MFCCs, as in `tf.signal`.
 
         model = keras.Sequential([keras.Input((16000,)), wp.AudioFeatures(), ...])
@@ -98,7 +98,7 @@ class AudioFeatures(Features):
 
 
 @keras.saving.register_keras_serializable(package="weight_pools")
-class SpectralFeatures(Features):
+class SpectralFeatures(FrontEndLayer):
     """A sensor's [samples, channels] -> [frames, channels * bands]: each channel's log spectrum.
 
         model = keras.Sequential([keras.Input((256, 3)), wp.SpectralFeatures(rate=200), ...])

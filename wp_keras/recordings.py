@@ -12,7 +12,7 @@ from wp_common.data.loading import load_data
 from wp_common.data.samples import Data, ModelInterface
 from wp_common.files import PathLike
 from wp_common.input_record import InputRecord
-from wp_keras.audio import Features
+from wp_keras.audio import FrontEndLayer
 from wp_keras.graphs.tracing import trace
 from wp_keras.ranges import keepers_of
 
@@ -47,6 +47,8 @@ def load_recordings(
     outputs = [value.shape for value in traced.outputs]
     stored = next((keeper.input_record for keeper in keepers_of(model)), InputRecord())
     interface = ModelInterface(shapes, outputs, replace(stored, hop=None))
-    for front in (call.layer.settings for call in traced.calls if isinstance(call.layer, Features)):
+    for front in (
+        call.layer.settings for call in traced.calls if isinstance(call.layer, FrontEndLayer)
+    ):
         interface = replace(interface, sample_rate=front.rate, is_sensor=front.is_sensor)
     return load_data(path, interface, InputRecord.of(class_names, None, columns, raw_scale))
