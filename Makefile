@@ -60,6 +60,7 @@ benchmark: .venv/installed test-tools
 	$(BIN)/python -m benchmarks.cores
 	$(BIN)/python -m benchmarks.memory
 	$(BIN)/python -m benchmarks.signals
+	$(BIN)/python -m benchmarks.images
 
 .venv/installed: pyproject.toml CMakeLists.txt $(NATIVE) | compilers
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -106,6 +106,10 @@ def add_data_options(add: Callable[..., Any], required: bool) -> None:
     add("--data", required=required, type=Path, help=told)
     told = "what pixels of 0 and 255 were in training"
     add("--pixel-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help=told)
+    told = "for images of another shape: squash (the default), or crop to the middle"
+    add("--fit", metavar="HOW", help=told)
+    told = "bilinear, antialiased or nearest, as in training; default: as the model shows"
+    add("--resizing", metavar="HOW", help=told)
     told = "the model's channels in CSV files, in order: by name, or by number from 1"
     add("--columns", metavar="A,B,...", type=names, help=told)
     told = "the model's units for one int16 count, such as 1/8192; one, or one for each channel"

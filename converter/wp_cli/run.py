@@ -15,7 +15,7 @@ from wp_common.progress import say
 from wp_convert.outputs import sealed, write_outputs
 
 _LEAST_OF_A_LAYER = 200  # cycles; a convolution with fewer was timed with an earlier one
-_OF_RECORD = ("pixel_range", "columns", "raw_scale", "hop")
+_OF_RECORD = ("pixel_range", "fit", "resizing", "columns", "raw_scale", "hop")
 _OF_RUN = ("on", "clock", "port", "limit", "activation_bits", "timeout", "task", *_OF_RECORD)
 _OF_DETECTOR = ("threshold", "smoothing", "classes", "frame_rate")
 

@@ -25,6 +25,10 @@ class Edge:
         first, second = (tuple(float(str(number)) for number in row) for row in pairs)
         return cls(first, second, run)
 
+    @property
+    def period(self) -> int:
+        return len(self.scales) * self.run
+
     # In float32, step for step as in the firmware's model.h, so that both give the same bytes.
     def to_graph(self, values: np.ndarray) -> np.ndarray:
         rows, scales, offsets = self._arrays(values)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wp_common.data.resizing import RESIZINGS
+from wp_common.data.resizing import CROP, FITS, RESIZINGS
 from wp_common.errors import WeightPoolError
 from wp_common.streams import check_hop
 
@@ -25,6 +25,7 @@ class InputRecord:
     raw_scale: tuple[float, ...] = ()  # the input's units for one int16 count, by channel
     pixel_range: tuple[float, ...] = ()  # the input's units for pixels of 0 and 255
     resizing: str | None = None  # of images that have another size
+    fit: str | None = None  # of those that have another shape
 
     @classmethod
     def of(
@@ -35,6 +36,7 @@ class InputRecord:
         raw_scale: Any = None,
         pixel_range: Any = None,
         resizing: str | None = None,
+        fit: str | None = None,
     ) -> "InputRecord":
         """From what a user or a file gives, which it checks."""
         given = class_names, channel_names, raw_scale, pixel_range
@@ -53,10 +55,12 @@ class InputRecord:
             )
         if ends and not (len(ends) == 2 and _are_finite(ends) and ends[0] < ends[1]):
             raise WeightPoolError("--pixel-range needs two numbers, the lower first, such as 0 1.")
-        if resizing not in (None, *RESIZINGS):
-            raise WeightPoolError(f"resizing is {resizing!r}; give one of {', '.join(RESIZINGS)}.")
+        for name, way, known in (("resizing", resizing, RESIZINGS), ("fit", fit, FITS)):
+            if way not in (None, *known):
+                raise WeightPoolError(f"{name} is {way!r}; give one of {', '.join(known)}.")
         units = tuple(map(float, scales)), tuple(map(float, ends))
-        return cls(tuple(classes), hop and int(hop), tuple(map(str, channels)), *units, resizing)
+        columns = tuple(map(str, channels))
+        return cls(tuple(classes), hop and int(hop), columns, *units, resizing, fit)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "InputRecord":
@@ -76,6 +80,8 @@ class InputRecord:
         if self.pixel_range:
             low, high = self.pixel_range
             lines.append(f"Pixels of 0 and 255 are inputs of {low:g} and {high:g}.")
+        if self.fit == CROP:
+            lines.append("Images of another shape are cropped to their largest middle part.")
         if self.resizing:
             lines.append(f"Images of another size are resized to the input ({self.resizing}).")
         if self.raw_scale:

@@ -63,6 +63,8 @@ def convert(
     channel_names: Sequence[str] = (),
     pixel_range: Sequence[float] | None = None,
     clock: float | None = None,
+    fit: str | None = None,
+    resizing: str | None = None,
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 

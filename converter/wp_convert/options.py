@@ -48,6 +48,8 @@ class Options:
     columns: Sequence[str | int] | None = None
     pixel_range: Sequence[float] | None = None
     clock: float | None = None
+    fit: str | None = None
+    resizing: str | None = None
 
     def __post_init__(self) -> None:
         if not self.target and self.clock is not None:
@@ -76,9 +78,8 @@ class Options:
         return cls(**keywords)
 
     def input_record(self) -> InputRecord:
-        return InputRecord.of(
-            self.class_names, self.hop, self.columns, self.raw_scale, self.pixel_range
-        )
+        of_images = self.pixel_range, self.resizing, self.fit
+        return InputRecord.of(self.class_names, self.hop, self.columns, self.raw_scale, *of_images)
 
     def for_file(self, graph: Graph, convs: Iterable[PooledConv]) -> Self:
         """With what a .tflite remembers, in place of the options that are not given."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.data.resizing import ImageShape
 from wp_common.data.samples import ModelInterface, Scaling
 from wp_common.input_record import InputRecord
 from wp_graph.counts import check_raw_scale
@@ -49,6 +50,8 @@ def update_record(graph: Graph, asked: InputRecord) -> None:
         raise WeightPoolError(
             "The channel names do not suit the model; give one for each channel of its input."
         )
+    if (asked.fit or asked.resizing) and not ImageShape.of(graph.inputs[0].sample_shape):
+        raise WeightPoolError("The model takes no images; leave out --fit and --resizing.")
     check_raw_scale(graph)
     if front := graph.inputs[0].front_end:
         graph.inputs[0].front_end = replace(front, raw_scale=record.raw_scale)

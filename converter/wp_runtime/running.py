@@ -93,6 +93,8 @@ def run(
     columns: Sequence[str | int] | None = None,
     raw_scale: float | Sequence[float] | None = None,
     clock: float | None = None,
+    fit: str | None = None,
+    resizing: str | None = None,
 ) -> Run:
     """Run `data`, in the model's float units, through `model`. The arguments are `wp-run`'s.
 
@@ -107,7 +109,7 @@ def run(
         raise WeightPoolError(f"limit is {limit}; give 1 or more.")
     if activation_bits not in range(1, 9):
         raise WeightPoolError(f"activation_bits is {activation_bits}; give 1 to 8.")
-    asked = InputRecord.of(None, hop, columns, raw_scale, pixel_range)
+    asked = InputRecord.of(None, hop, columns, raw_scale, pixel_range, resizing, fit)
     target = None if on == "host" else find_target(on, clock)
     if clock is not None and (port or not target):
         raise WeightPoolError("--clock is the rate of an emulated board; give --on, and no --port.")

@@ -16,7 +16,7 @@ from tests.helpers.support import chain, error_of
 from wp_cli import convert, run
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples, load_data
-from wp_common.data.resizing import bilinear
+from wp_common.data.resizing import ImageShape, resized
 from wp_common.data.samples import ModelInterface
 from wp_common.input_record import InputRecord
 from wp_common.task import CLASSES, Task
@@ -211,7 +211,8 @@ def test_the_run_command_holds_a_model_to_an_accuracy(
 @pytest.mark.parametrize("shape", [(37, 50, 3), (3, 40, 1), (1, 1, 4)])
 def test_images_are_resized_as_tensorflow_does(shape):
     pixels = RNG.integers(256, size=shape, dtype=np.uint8)
-    np.testing.assert_allclose(bilinear(pixels, 7, 5), tf.image.resize(pixels, (7, 5)), atol=0.501)
+    ours = resized(pixels, ImageShape(7, 5), "bilinear", None)
+    np.testing.assert_allclose(ours, tf.image.resize(pixels, (7, 5)), atol=0.501)
 
 
 @pytest.mark.filterwarnings("ignore::wp_common.WeightPoolWarning")

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,22 +18,18 @@ from wp_common.data.folders import (
     with_classes,
 )
 from wp_common.data.input_units import in_pixel_range, pixel_range_shown
-from wp_common.data.resizing import BILINEAR, NEAREST, RESIZINGS, bilinear
+from wp_common.data.resizing import BILINEAR, MODES, NEAREST, RESIZINGS, ImageShape, resized
 from wp_common.data.samples import MAX_DATA_BYTES, Data, ModelInterface, Samples
 from wp_common.errors import WeightPoolError, warn
 from wp_common.progress import progress
 from wp_common.task import answer_kind, answers
 
-_MODES = {1: "L", 3: "RGB", 4: "RGBA"}
 _TRIED_IMAGES = 256
 _SURELY_BETTER = 2.5  # standard errors
 
 
 def read_images(path: Path, model: ModelInterface) -> Data:
     """Pixels from 0 to 255, with the record that turns them into the model's units."""
-    shape, record = model.shape, model.record
-    if len(shape) not in (2, 3) or (*shape, 1)[2] not in _MODES:
-        raise WeightPoolError(f"The model takes samples of {shape}, not images; give an .npz.")
     folders = split_folders(path)
     files = {split: [*filter(is_image, files_in(folder))] for split, folder in folders.items()}
     sources = with_classes(files, folders, model)
@@ -41,74 +37,66 @@ def read_images(path: Path, model: ModelInterface) -> Data:
     # A class's folder may be empty, and still holds its place.
     counts.update(each.name for folder in folders.values() for each in subfolders(folder))
     classes, numbers = number_classes(counts, model)
+    record = model.record
     if not (record.pixel_range and record.resizing):  # before the long read
-        tried, names = _tried(next(iter(sources.values())), shape, path)
-        pixel_range = record.pixel_range or pixel_range_shown(model, tried[BILINEAR])
-        resizing = record.resizing or _resizing_that_suits(tried, names, model, pixel_range)
-    else:
-        pixel_range, resizing = record.pixel_range, record.resizing
-    splits, is_resized = {}, False
+        tried, names = _tried(next(iter(sources.values())), model, path)
+        ends = record.pixel_range or pixel_range_shown(model, tried[BILINEAR])
+        way = record.resizing or _resizing_that_suits(tried, names, model, ends)
+        record = replace(record, pixel_range=ends, resizing=way)
+    splits, sizes = {}, set[tuple[int, ...]]()
     for split, folder in folders.items():
-        splits[split], sizes = _read_split(folder, sources[split], shape, numbers, resizing)
-        is_resized |= sizes != {shape[:2]}
-    record = replace(
-        record, pixel_range=pixel_range, resizing=resizing if is_resized else record.resizing
-    )
+        splits[split] = _read_split(
+            folder, sources[split], replace(model, record=record), numbers, sizes
+        )
+    if sizes == {_shape_of(model)[:2]}:  # then nothing shows how they were resized
+        record = replace(record, resizing=model.record.resizing)
     return Data.of(splits, class_names=classes, record=record)
 
 
-def usual_size(folder: Path) -> tuple[int, int]:
+def usual_size(folder: Path) -> tuple[int, ...]:
     """The height and width that most of a hundred of its images have."""
     files = files_in(folder)
-    images = (_open(folder / file, (1, 1)) for file in files[:: len(files) // 100 + 1])
-    sizes = Counter((image.height, image.width) for image in images if image)
-    if not sizes:
-        raise _no_images(folder)
-    return sizes.most_common(1)[0][0]
+    images = _opened([folder / file for file in files[:: len(files) // 100 + 1]], 1, folder)
+    return Counter(pixels.shape[:2] for _, pixels in images).most_common(1)[0][0]
 
 
 def _read_split(
     folder: Path,
     files: dict[Path, str | None],
-    shape: tuple[int, ...],
+    model: ModelInterface,
     numbers: dict[str, int],
-    resizing: str,
-) -> tuple[Samples, set[tuple[int, ...]]]:
-    """Also the sizes that the images had."""
-    if len(files) * math.prod(shape) > MAX_DATA_BYTES:
+    sizes: set[tuple[int, ...]],
+) -> Samples:
+    """Adds to the `sizes` that images had."""
+    if len(files) * math.prod(model.shape) > MAX_DATA_BYTES:
         raise WeightPoolError(
             f"{folder} is past the limit of {MAX_DATA_BYTES:,} bytes; give part of it."
         )
-    x = np.empty((len(files), *shape), np.uint8)
+    x, shape = np.empty((len(files), *model.shape), np.uint8), _shape_of(model)
     read: list[Path] = []
-    sizes: set[tuple[int, ...]] = set()
-    for file, name in progress("Reading images", files.items()):
-        if (name or not numbers) and (image := _open(file, shape)):
-            x[len(read)] = _resized(image, shape, resizing)
-            read.append(file)
-            sizes.add((image.height, image.width))
-    if not read:
-        raise _no_images(folder)
+    wanted = [file for file, name in files.items() if name or not numbers]
+    for file, pixels in _opened(progress("Reading images", wanted), shape.channels, folder):
+        fitted = resized(pixels, shape, model.record.resizing, model.record.fit)
+        x[len(read)] = fitted.reshape(model.shape)
+        read.append(file)
+        sizes.add(pixels.shape[:2])
     if skipped := sorted({*files_in(folder)} - {file.relative_to(folder) for file in read}):
         warn(f"Skipped {len(skipped)} of the files, such as {skipped[0]}: no image of a class.")
     labels = np.array([numbers[files[file] or ""] for file in read]) if numbers else None
-    return Samples([x[: len(read)]], labels), sizes
+    return Samples([x[: len(read)]], labels)
 
 
 def _tried(
-    files: dict[Path, str | None], shape: tuple[int, ...], folder: Path
+    files: dict[Path, str | None], model: ModelInterface, folder: Path
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Some of the images, resized in each way, and their classes."""
     tried: dict[str, list[np.ndarray]] = {way: [] for way in RESIZINGS}
-    names = []
-    paths = [*files]
-    for row in np.random.default_rng(0).permutation(len(paths))[:_TRIED_IMAGES]:
-        if image := _open(paths[row], shape):
-            names.append(files[paths[row]] or "")
-            for way, images in tried.items():
-                images.append(_resized(image, shape, way))
-    if not names:
-        raise _no_images(folder)
+    names, paths, shape = [], [*files], _shape_of(model)
+    rows = np.random.default_rng(0).permutation(len(paths))[:_TRIED_IMAGES]
+    for file, pixels in _opened([paths[row] for row in rows], shape.channels, folder):
+        names.append(files[file] or "")
+        for way, images in tried.items():
+            images.append(resized(pixels, shape, way, model.record.fit).reshape(model.shape))
     return {way: np.stack(images) for way, images in tried.items()}, names
 
 
@@ -144,28 +132,32 @@ def _told_apart(
     return max(found, key=np.sum)
 
 
-def _no_images(folder: Path) -> WeightPoolError:
-    return WeightPoolError(
-        f"{folder} holds no images or recordings; put them in a subfolder for each class."
-    )
+def _shape_of(model: ModelInterface) -> ImageShape:
+    if not (shape := ImageShape.of(model.shape)):
+        raise WeightPoolError(
+            f"The model takes samples of {model.shape}, not images; give an .npz."
+        )
+    return shape
 
 
-def _resized(image: Image.Image, shape: tuple[int, ...], resizing: str) -> np.ndarray:
-    if resizing == BILINEAR and (image.height, image.width) != shape[:2]:
-        return bilinear(np.asarray(image), shape[0], shape[1]).reshape(shape)
-    method = Image.Resampling.NEAREST if resizing == NEAREST else Image.Resampling.BILINEAR
-    return np.asarray(image.resize((shape[1], shape[0]), method)).reshape(shape)
-
-
-def _open(path: Path, shape: tuple[int, ...]) -> Image.Image | None:
-    """As Keras's loaders see it: they do not turn a photo by its EXIF orientation."""
-    try:
-        with Image.open(path) as stored:
-            image: Image.Image = stored
-            if image.mode.startswith("I"):  # 16-bit grey, which convert() would clip
-                image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-            elif image.mode == "P":  # whose transparency convert() would warn of
-                image = image.convert("RGBA")
-            return image.convert(_MODES[(*shape, 1)[2]])
-    except Exception:  # each of Pillow's decoders fails in its own way
-        return None
+def _opened(
+    files: Iterable[Path], channels: int, folder: Path
+) -> Iterator[tuple[Path, np.ndarray]]:
+    """Those that are images, as Keras's loaders see them: not turned by an EXIF orientation."""
+    pixels = None
+    for file in files:
+        try:
+            with Image.open(file) as stored:
+                image: Image.Image = stored
+                if image.mode.startswith("I"):  # 16-bit grey, which convert() would clip
+                    image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+                elif image.mode == "P":  # whose transparency convert() would warn of
+                    image = image.convert("RGBA")
+                pixels = np.atleast_3d(image.convert(MODES[channels]))
+        except Exception:  # each of Pillow's decoders fails in its own way
+            continue
+        yield file, pixels
+    if pixels is None:
+        raise WeightPoolError(
+            f"{folder} holds no images or recordings; put them in a subfolder for each class."
+        )

@@ -59,10 +59,12 @@ def load_data(
         data = data.map(lambda part: part if part is data.testing else None)
     data = data.map(lambda part: _conform(part, model))
     if asked.pixel_range and not holds_pixels(data.training):
-        raise WeightPoolError(
-            "--pixel-range is for a folder of images or images of uint8, and this data is "
-            "neither; leave it out, and give the data in the model's units."
-        )
+        x, ends = data.training.x[0], asked.pixel_range
+        if x.ndim < 3 or not np.allclose((x.min(), x.max()), ends, 0, np.ptp(ends) / 4):
+            raise WeightPoolError(
+                "--pixel-range is for a folder of images, images of uint8, or images that are in "
+                "that range already; leave it out, and give the data in the model's units."
+            )
     return data.map(lambda part: _in_units(part, model, data.record))
 
 

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wp_common.data.resizing import ImageShape
 from wp_common.task import PROBABILITY
 from wp_convert.emit.cpp import NOTICE, render
+from wp_convert.emit.images import pixel_codes
 from wp_convert.emit.raw import front_end_check, raw_source
 from wp_convert.emit.source import cpp_of
 from wp_convert.lower.inputs import takes_raw
@@ -37,6 +39,8 @@ def library_file(template: str, name: str, graph: Graph, **values: Any) -> str:
         is_stream=graph.is_stream,
         is_audio=bool(graph.front_end),
         takes_raw=takes_raw(graph),
+        image=ImageShape.of(graph.inputs[0].sample_shape),
+        pixel_codes=pixel_codes(graph),
         scored_output=meanings.probability_output(graph),
         **values,
     )
@@ -116,6 +120,13 @@ def source(
         class_names=meanings.class_names_of(graph),
         yes_codes=_yes_codes(graph, class_output),
     )
+
+
+def image_source(name: str, graph: Graph, kernels: str = "wp") -> str:
+    """Empty unless the library takes a camera's frames."""
+    if pixel_codes(graph) is None:
+        return ""
+    return NOTICE + library_file("src/image.cc", name, graph, kernels=kernels)
 
 
 def _yes_codes(graph: Graph, output: int) -> tuple[int, int]:

@@ -20,7 +20,7 @@ from wp_convert.schedule.kernel_choices import SAME_KERNEL
 from wp_convert.schedule.plan import Plan, plan_file
 from wp_convert.targets import LIBRARY_DEFAULT, BoardName, find_target
 
-_EXAMPLES = "examples/self_test/self_test.ino", "examples/stream/stream.ino"
+_EXAMPLES = [f"examples/{name}/{name}.ino" for name in ("self_test", "stream", "camera")]
 _MANIFESTS = (
     *("CMakeLists.txt", "idf_component.yml", "library.json", "library.properties"),
     *("zephyr/Kconfig", "zephyr/module.yml"),
@@ -113,18 +113,19 @@ def contents(
     sources = {
         f"{name}.h": interface.header(name, graph, model, arena),
         f"{name}.cpp": interface.source(name, graph, network, lambda text: private(text, name)),
-        **kernel_files(plan.standalone.functions, name, plan.standalone.unrolling),
     }
+    examples = [_EXAMPLES[bool(plan.stream)]]
+    if image_source := interface.image_source(name, graph, private("wp", name)):
+        sources[f"{name}_image.cpp"] = image_source
+        examples.append(_EXAMPLES[2])
+    sources |= kernel_files(plan.standalone, name, bool(image_source))
     sources[f"{name}.cmake"] = f"# {NOTICE[3:]}" + "".join(
         f"set({name}_{variable}"
         + "".join(f"\n  ${{CMAKE_CURRENT_LIST_DIR}}/{p}" for p in sources if p.endswith(suffix))
         + ")\n"
         for variable, suffix in (("sources", ".cpp"), ("arm_sources", ".S"))
     )
-    files = {
-        path: interface.library_file(path, name, graph)
-        for path in (*_MANIFESTS, _EXAMPLES[bool(plan.stream)])
-    }
+    files = {path: interface.library_file(path, name, graph) for path in (*_MANIFESTS, *examples)}
     files |= {f"src/{path}": text for path, text in sources.items()}
     return {path: text.encode() for path, text in files.items()}
 

@@ -165,8 +165,10 @@ def model_files(
     source = interface.source(_NAME, graph, network)
     tflm = by_board(True, lambda plan: tflm_header(graph, plan.tflm_model, plan.arena_bytes))
     ini = f"{_ini(default.target.name)}[model]\nkernels = {kernels}"
+    images = interface.image_source(_NAME, graph)
     return _generated(
         {
+            **({"image.cc": f"#ifndef WP_USE_TFLM\n{images}#endif\n"} if images else {}),
             "facts.h": _facts(graph, model, self_test_output),
             f"{_NAME}.h": interface.header(_NAME, graph, model, arena),
             "standalone.cc": f"#ifndef WP_USE_TFLM\n{source}#endif\n",

@@ -81,7 +81,7 @@ def _layer_rows(report: Numbers, name_length: int) -> list[dict[str, Any]]:
         "layer": "total",
         "int8 bytes": sum(layer.bytes_before for layer in report.layers),
         "bytes": sum(layer.bytes_after for layer in report.layers),
-        "scratch": max(layer.scratch_bytes for layer in report.layers),
+        "scratch": max((layer.scratch_bytes for layer in report.layers), default=0),
     }
     return [*rows, total | _time(report, report.cycles)]
 

@@ -98,6 +98,14 @@ const int8_t* net_frame_raw(void* state, void* arena, const int16_t* samples);
 // {% endif %}
 // {% endif %}
 
+// {% if pixel_codes is not none %}
+// {% include "parts/image.h" %}
+
+// {% elif image and graph.inputs[0].shape | length == 4 %}
+// There is no net_input_image. For that, give wp-convert the --pixel-range of the training. The
+// model must have one input and no state, and any hop must be the picture's height.
+
+// {% endif %}
 const int8_t* net_output(void* arena, int index);
 int net_top_class(void* arena);
 
