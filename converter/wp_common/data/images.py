@@ -153,7 +153,7 @@ def _opened(
                     image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
                 elif image.mode == "P":  # whose transparency convert() would warn of
                     image = image.convert("RGBA")
-                pixels = np.atleast_3d(image.convert(MODES[channels]))
+                pixels = np.atleast_3d(np.asarray(image.convert(MODES[channels])))
         except Exception:  # each of Pillow's decoders fails in its own way
             continue
         yield file, pixels

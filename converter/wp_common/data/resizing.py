@@ -53,14 +53,14 @@ def _bilinear(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
         share = (places - first)[:, None, None]
         pixels = pixels[first] * (1 - share) + pixels[np.minimum(first + 1, last)] * share
         pixels = pixels.swapaxes(0, 1)
-    return np.round(pixels).astype(np.uint8)
+    return (pixels + 0.5).astype(np.uint8)
 
 
 def _antialiased(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
     from PIL import Image  # the graph imports this file, and needs only NumPy
 
     image = Image.fromarray(pixels.squeeze(2) if pixels.shape[2] == 1 else pixels)
-    return np.atleast_3d(image.resize((width, height), Image.Resampling.BILINEAR))
+    return np.atleast_3d(np.asarray(image.resize((width, height), Image.Resampling.BILINEAR)))
 
 
 def _nearest(pixels: np.ndarray, height: int, width: int) -> np.ndarray:
