@@ -9,6 +9,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.data.loading import sizes_in
+from wp_graph.channels import Channels
 from wp_graph.graph import MAX_WEIGHTS, Graph
 from wp_graph.pooling.settings import PoolSettings
 from wp_keras.graphs.equivalence import (
@@ -21,6 +22,7 @@ from wp_keras.graphs.equivalence import (
 from wp_keras.graphs.importing import KerasImporter, graph_of
 from wp_keras.graphs.tracing import LayerCall, input_shapes, one_or_all, trace
 from wp_keras.loading.keras2 import to_keras3
+from wp_keras.narrowing import Narrowing
 from wp_keras.precision import in_float32
 from wp_keras.ranges import RangeKeeper
 from wp_keras.wrapper import WeightPool, can_wrap
@@ -87,6 +89,7 @@ def wrapped_copy(
     terms: Mapping[str, int],
     bits: Mapping[str, int],
     add_biases: bool = False,
+    channels: Channels | None = None,
 ) -> keras.Model:
     """A flat copy in which the layers of `terms` are wrapped. `bits` has each one's width."""
 
@@ -98,7 +101,7 @@ def wrapped_copy(
             layer, activation_bits=bits[name], terms=terms[name], name=name, **options
         )
 
-    pooled = _flat_copy(model, wrapped, add_biases, add_keeper=not terms)
+    pooled = _flat_copy(model, wrapped, add_biases, add_keeper=not terms, channels=channels)
     graph_of(pooled)  # pooled layers have limits of their own
     return pooled
 
@@ -110,17 +113,19 @@ def _flat_copy(
     add_biases: bool = False,
     add_keeper: bool = False,
     shapes: Sequence[tuple[int, ...]] | None = None,
+    channels: Channels | None = None,
 ) -> keras.Model:
     traced = trace(model, shapes)
+    narrowing = Narrowing(traced, channels or {})
     copies: dict[str, list[keras.layers.Layer]] = {}
 
     def apply(call: LayerCall, x: Any) -> Any:
-        parts = [] if call.name in copies else _parts(call, add_biases)
+        parts = [] if call.name in copies else _parts(call, add_biases, narrowing)
         for layer in copies.setdefault(call.name, [wrapped(part) for part, _ in parts]):
             x = call.apply(layer, x)
         for part, weights in parts:
             part.set_weights(weights)
-        if parts:
+        if parts and not narrowing.changes(call):
             _require_same_call(call, copies[call.name])
         return x
 
@@ -153,7 +158,9 @@ def _packed(structure: Any, tensors: list[Any]) -> Any:
     return keras.tree.pack_sequence_as(structure, tensors)
 
 
-def _parts(call: LayerCall, add_biases: bool) -> list[tuple[keras.layers.Layer, list[np.ndarray]]]:
+def _parts(
+    call: LayerCall, add_biases: bool, narrowing: Narrowing
+) -> list[tuple[keras.layers.Layer, list[np.ndarray]]]:
     """Fresh layers that do what the called one does, each with the weights it should get."""
     layer, layers = call.layer, keras.layers
     config = {**layer.get_config(), "name": call.name, "dtype": "float32"}
@@ -170,6 +177,7 @@ def _parts(call: LayerCall, add_biases: bool) -> list[tuple[keras.layers.Layer, 
             if len(mean) == 1:
                 config.update(mean=mean[0], variance=variance[0], axis=None)
             weights = []
+        narrowing.cut(call, config, weights)
         return [(type(layer).from_config(config), weights)]
     depthwise = getattr(layers, f"DepthwiseConv{layer.rank}D")(
         layer.kernel_size,

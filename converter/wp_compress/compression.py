@@ -1,6 +1,5 @@
 """`compress`: all that `wp-convert --data` does."""
 
-from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,7 +36,6 @@ from wp_graph.diagnosis import blame_bits, blame_grid
 from wp_graph.graph import Graph
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of
-from wp_graph.pooling.terms import COEFFICIENTS
 from wp_graph.recurrence.fed_back import require_no_fed_back_state
 from wp_keras.graphs.equivalence import trained_graph
 from wp_keras.graphs.recurrent import with_projections
@@ -158,13 +156,12 @@ def _search(choices: Choices, trials: Trials, stages: Stages) -> list[Trial]:
     if blind_spot(
         trials.meter.judge, trials.split.kind
     ):  # so nothing shows what pooling would lose
-        choices.predicted_losses = defaultdict(lambda: {n: 1 / n for n in COEFFICIENTS})
         return [trials.untrained(choices.cheapest(0))]
     if trials.meter.doubts:
         log_stage("The samples may hide a loss, so the search also judges blends of them")
         trials.meter.measure_on_blends()
     log_stage("Searching for the terms: measuring how sensitive each layer is")
-    choices.predicted_losses = trials.layer_losses([layer.name for layer in recipe.candidates])
+    choices.probe(trials.meter.judge.predicted_loss)
     attempt = partial(trials.untrained, budget=budget)
     tried = search.untrained(choices, budget, attempt)
     if not any(trial.passes(budget) for trial in tried) and choices.pack():

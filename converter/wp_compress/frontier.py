@@ -1,60 +1,91 @@
-"""The choices of terms that are worth having: none other is cheaper and loses less."""
+"""The choices of terms and channels that are worth having: none other is cheaper and loses less.
 
-from collections.abc import Mapping
+Losses add up, as the layers' errors are independent. So at any one price for a cycle or a byte, the
+best choice is that with the least sum of its loss and its cost. Many prices give the frontier.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from wp_convert.schedule.prices import INT8, Price
+from wp_graph.channels import Channels
 
-_TIE_BREAK = 0.05  # what the other of time and size counts for
-_FLASH_BANDS = np.linspace(0, 1, 32)  # quantiles
-_KEPT = 1500  # partial choices, from layer to layer
+_TIME_BESIDE_SIZE = 0.05  # what cycles count for where bytes are to be least
+_SURCHARGE = 1.05  # on a pooled layer, since a smaller gain is within the error of the prices
+_PRICES = (-4, 5)  # powers of ten: the loss that the whole network's cost is worth
+_DRAWS = 1024
+_SPREADS = (0, 0, 0.3, 1)  # of a log-normal factor on each loss, which fills gaps between choices
+_SWEEPS = 3
 
 
 class Choice(NamedTuple):
     terms: dict[str, int]  # by layer; INT8 for one that is not pooled
     predicted_loss: float = 0.0
-    price: Price = Price(0, 0, 0)  # of these layers and the LUT
+    price: Price = Price(0, 0, 0)  # of the layers and the LUT
     cost: float = 0.0  # what is to be least
+    channels: Channels = {}  # noqa: RUF012 (never changed)
 
     @property
     def pooled(self) -> dict[str, int]:
         return {name: terms for name, terms in self.terms.items() if terms != INT8}
 
+    def __str__(self) -> str:
+        terms = " ".join(str(count or "int8") for count in self.terms.values()) or "none"
+        widths = " ".join(str(len(kept)) for kept in self.channels.values())
+        return f"terms {terms}; channels cut to {widths}" if widths else f"terms {terms}"
+
+
+class Widths(NamedTuple):
+    """What a family of channels may be cut to. The first option keeps them all."""
+
+    channels: list[Channels]
+    losses: np.ndarray
+    factors: dict[str, np.ndarray]  # on the prices of each layer that it touches, for each option
+
 
 def frontier(
-    prices: Mapping[str, Mapping[int, Price]],
-    predicted_losses: Mapping[str, Mapping[int, float]],
-    lut_bytes: int,
-    optimize: str,
+    prices: Mapping[str, np.ndarray],
+    losses: Mapping[str, np.ndarray],
+    families: Sequence[Widths],
+    pooling_price: Price,
+    for_size: bool,
     flash_bytes: float = np.inf,
-    code_bytes: int = 0,
 ) -> list[Choice]:
     """From the cheapest to the one that loses least. If none fits, the smallest is left.
 
-    A choice that pools any layer pays for the LUT, and for `code_bytes` of kernels.
+    A layer's `prices` are [terms, field of a Price], and its `losses` are infinite for terms that
+    it cannot have. A choice that pools any layer pays the `pooling_price`.
     """
-    medians = [np.median(list(options.values()), axis=0) for options in prices.values()]
-    usual = np.sum(medians, axis=0)
-    weights = np.array([1, _TIE_BREAK, 0] if optimize == "speed" else [_TIE_BREAK, 1, 0]) / usual
+    usual = np.maximum(np.sum([each[INT8] for each in prices.values()], axis=0), 1)
+    weights = np.array([_TIME_BESIDE_SIZE, 1, 0] if for_size else [1, 0, 0]) / usual
+    rng, draws = np.random.default_rng(0), _DRAWS if np.isinf(flash_bytes) else 4 * _DRAWS
+    rates = np.outer([0, *np.logspace(*_PRICES, draws - 2), 1e15], weights)
+    if np.isfinite(flash_bytes):  # so flash has a price too, which is found by chance
+        rates[1:-1, 2] = 10 ** rng.uniform(*_PRICES, draws - 2) / usual[2]
+        rates[1, 2] = 1e15
+    market = _Market(prices, losses, families, rates, rng)
+    terms, picks = market.settled()
 
-    def choice(terms: dict[str, int]) -> Choice:
-        lut, code = (lut_bytes, code_bytes) if {*terms.values()} != {INT8} else (0, 0)
-        parts = [prices[name][count] for name, count in terms.items()]
-        total = np.sum([(0, lut, lut + code), *parts], axis=0)
-        loss = sum(predicted_losses[name].get(count, 0.0) for name, count in terms.items())
-        cost = float(total @ weights + code * weights[1])
-        return Choice(terms, loss, Price(*total.tolist()), cost)
+    rows = np.arange(draws)
+    pools = np.any([each != INT8 for each in terms.values()], axis=0)
+    totals = np.outer(pools, pooling_price) + sum(market.price(n)[rows, terms[n]] for n in prices)
+    lost = np.sum([each[terms[name]] for name, each in losses.items()], axis=0)
+    lost += sum(family.losses[each] for family, each in zip(families, picks, strict=True))
+    code_bytes = pools * (pooling_price.flash_bytes - pooling_price.file_bytes)
+    costs = totals @ weights + code_bytes * weights[1]
 
-    flash_left = flash_bytes - lut_bytes - code_bytes
-    found = [*map(choice, _knapsack(prices, predicted_losses, weights, flash_left))]
-    if all(INT8 in each for each in prices.values()):  # which alone is spared the LUT
-        found.append(choice(dict.fromkeys(prices, INT8)))
-    fitting = [each for each in found if each.price.flash_bytes <= flash_bytes]
-    found = fitting or [min(found, key=lambda each: each.price.flash_bytes)]
-    rows = _undominated(*np.array([(each.cost, each.predicted_loss) for each in found]).T)
-    return [found[row] for row in rows]
+    def choice(row: int) -> Choice:
+        channels: dict[str, Sequence[int]] = {}
+        for family, each in zip(families, picks, strict=True):
+            channels |= family.channels[each[row]]
+        own = {name: int(terms[name][row]) for name in losses}
+        return Choice(own, lost[row], Price(*map(round, totals[row])), costs[row], channels)
+
+    flash = np.where(np.isfinite(lost), totals[:, 2], np.inf)
+    rows = rows[flash <= max(flash_bytes, flash.min())]
+    return [choice(row) for row in rows[_undominated(costs[rows], lost[rows])]]
 
 
 def cheapest_within(choices: list[Choice], most_loss: float) -> Choice:
@@ -62,34 +93,54 @@ def cheapest_within(choices: list[Choice], most_loss: float) -> Choice:
     return next((each for each in choices if each.predicted_loss <= most_loss), choices[-1])
 
 
-def _knapsack(
-    prices: Mapping[str, Mapping[int, Price]],
-    predicted_losses: Mapping[str, Mapping[int, float]],
-    weights: np.ndarray,
-    flash_bytes: float,
-) -> list[dict[str, int]]:
-    """Losses add up, as the layers' errors are independent."""
-    sizes = {name: np.array(list(options.values()))[:, 2] for name, options in prices.items()}
-    costs, totals, chosen = np.zeros(1), np.zeros(1), np.zeros((1, 0), int)
-    # The flash that is left over if the later layers take their least, and the most they could add.
-    room = np.array([max(flash_bytes - sum(each.min() for each in sizes.values()), 0)])
-    ample = sum(np.ptp(each) for each in sizes.values())
-    for name, options in prices.items():
-        costs = np.add.outer(costs, np.array(list(options.values())) @ weights).ravel()
-        losses = [predicted_losses[name].get(terms, 0.0) for terms in options]
-        totals = np.add.outer(totals, losses).ravel()
-        ample -= np.ptp(sizes[name])
-        room = np.minimum(np.subtract.outer(room, sizes[name] - sizes[name].min()).ravel(), ample)
-        # A choice that is dearer and loses more is still worth keeping if it leaves more flash.
-        bands = np.unique(np.quantile(room[room >= 0], _FLASH_BANDS, method="lower"))
-        roomy = (np.flatnonzero(room >= least) for least in bands)
-        rows = np.unique(np.concatenate([r[_undominated(costs[r], totals[r])] for r in roomy]))
-        rows = rows[np.argsort(costs[rows], kind="stable")]
-        rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _KEPT)).astype(int)]
-        parents, picks = np.divmod(rows, len(options))
-        chosen = np.column_stack([chosen[parents], np.array(list(options))[picks]])
-        costs, totals, room = costs[rows], totals[rows], room[rows]
-    return [dict(zip(prices, row, strict=True)) for row in chosen.tolist()]
+class _Market:
+    """Finds the best choice for each row of `rates`, which turn a Price into a loss."""
+
+    def __init__(
+        self,
+        prices: Mapping[str, np.ndarray],
+        losses: Mapping[str, np.ndarray],
+        families: Sequence[Widths],
+        rates: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self._prices, self._families, self._rates = prices, families, rates
+        self._picks = np.zeros((len(families), len(rates)), int)
+        spreads = np.resize(_SPREADS, len(rates))[:, None]
+        self._family_losses = [each.losses * rng.lognormal(0, spreads) for each in families]
+        self._losses = {name: np.zeros((len(rates), 1)) for name in prices}
+        self._losses |= {name: each * rng.lognormal(0, spreads) for name, each in losses.items()}
+        for each in self._losses.values():  # some pool nothing, which alone spares the LUT
+            each[4::7, INT8 + 1 :] = np.inf
+
+    def settled(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Each family in turn takes its best width, with its layers at their best terms."""
+        for _ in range(_SWEEPS):
+            for number, family in enumerate(self._families):
+                self._picks[number] = 0
+                sums = (self._sums(*each).min(axis=0) for each in family.factors.items())
+                self._picks[number] = (self._family_losses[number] + sum(sums)).argmin(axis=1)
+        terms = {
+            name: self._sums(name, np.ones((1, *each.shape))).argmin(axis=0)[:, 0]
+            for name, each in self._prices.items()
+        }
+        return terms, self._picks
+
+    def price(self, name: str) -> np.ndarray:
+        """[row, terms, field], at the widths that are picked."""
+        price = np.tile(self._prices[name].astype(float), (len(self._rates), 1, 1))
+        for family, picks in zip(self._families, self._picks, strict=True):
+            if name in family.factors:
+                price *= family.factors[name][picks]
+        return price
+
+    def _sums(self, name: str, factors: np.ndarray) -> np.ndarray:
+        """Of a layer's loss and its cost, as [terms, row, option]."""
+        costs = (self.price(name) * self._rates[:, None]).swapaxes(0, 1) @ factors.transpose(
+            1, 2, 0
+        )
+        costs[INT8 + 1 :] *= _SURCHARGE
+        return costs + self._losses[name].T[..., None]
 
 
 def _undominated(costs: np.ndarray, predicted_losses: np.ndarray) -> np.ndarray:

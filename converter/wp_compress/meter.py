@@ -114,9 +114,8 @@ class Meter:
 
     def logged(self, trial: Trial) -> Trial:
         self._count += 1
-        terms = " ".join(str(count or "int8") for count in trial.choice.terms.values()) or "none"
         log_stage(
-            f"Trial {self._count}{', fine-tuned' if trial.trained else ''}: terms {terms}; loses "
+            f"Trial {self._count}{', fine-tuned' if trial.trained else ''}: {trial.choice}; loses "
             f"{trial.estimate.loss:.2f} +/- {trial.estimate.noise:.2f} on {trial.samples:,} samples"
             + (f", and {trial.on_blends.loss:.2f} on blends" if trial.on_blends else "")
         )

@@ -11,6 +11,7 @@ import numpy as np
 from wp_common.task import Task
 from wp_compress.source_model import SourceModel
 from wp_convert.options import CompressOptions
+from wp_graph.channels import Channels, Family, narrowed
 from wp_graph.graph import MAX_DEPTH, Graph
 from wp_graph.meanings import task_of
 from wp_graph.passes.calibration import calibrate
@@ -23,8 +24,10 @@ from wp_graph.pooling.layers import (
     poolable_layers,
     roughly_pooled,
 )
+from wp_graph.pooling.removal import removable_families
 from wp_graph.pooling.terms import COEFFICIENTS, MAX_TERMS
 from wp_keras.copying import unfreeze, wrapped_copy
+from wp_keras.graphs.tracing import trace
 from wp_keras.ranges import keepers_of, store_input_record, store_task
 from wp_keras.wrapper import wrappers_of
 
@@ -63,6 +66,12 @@ class Recipe:
         names = self._suiting(dense, first) or self._suiting(True, first)
         return dict.fromkeys(names, self.options.terms or 1)
 
+    def families(self) -> list[Family]:
+        """Whose channels the search may remove. Weights that are shared would tie them together."""
+        source = self.given.keras_source
+        names = [call.name for call in trace(source).calls if call.layer.weights] if source else []
+        return removable_families(self.given.graph) if len({*names}) == len(names) else []
+
     def must_pool(self) -> set[str]:
         asked = self._suiting(self.options.pool_dense, self.options.pool_first)
         return {*asked} - {*self._suiting(False, False)}
@@ -82,24 +91,32 @@ class Recipe:
         bits = self.options.activation_bits or 8
         return {name: Request(COEFFICIENTS[count], bits) for name, count in terms.items()}
 
-    def rough(self, terms: Mapping[str, int], pool: SharedPool, x: list[np.ndarray]) -> Graph:
+    def rough(
+        self,
+        terms: Mapping[str, int],
+        pool: SharedPool,
+        x: list[np.ndarray],
+        channels: Channels | None = None,
+    ) -> Graph:
         """It converts to the size and the speed that those terms will have. `x` are any samples."""
-        requests, graph = self.requests(terms), self.given.graph
+        requests, graph = self.requests(terms), narrowed(self.given.graph, channels or {})
         ops = [
             roughly_pooled(op, pool, requests[op.layer])
             if can_pool(op) and op.layer in terms
             else op
             for op in graph.operators
         ]
-        graph = dataclasses.replace(graph, operators=ops, task=self.task).copy()
+        graph = dataclasses.replace(graph, operators=ops, task=self.task)
         calibrate(graph, [each[:_REHEARSED_SAMPLES] for each in x])
         return graph
 
-    def wrapped(self, terms: Mapping[str, int]) -> keras.Model:
+    def wrapped(self, terms: Mapping[str, int], channels: Channels | None = None) -> keras.Model:
         """With biases to take up the mean errors, and nothing frozen: every layer has to adapt."""
         bits = defaultdict[str, int](lambda: self.options.activation_bits or 8)
         settings = self.options.pool_settings()
-        copy = wrapped_copy(self.given.in_keras, settings, terms, bits, add_biases=True)
+        copy = wrapped_copy(
+            self.given.in_keras, settings, terms, bits, add_biases=True, channels=channels
+        )
         unfreeze(copy)
         store_task(copy, self.task)
         store_input_record(copy, self.given.graph.input_record)

@@ -44,7 +44,7 @@ def untrained(choices: Choices, budget: float, attempt: Callable[[Choice], Trial
         choice = choices.cheapest(allowed if left or passed else 0)
         if passed and choice.cost * _CLOSE > best(trials, budget).choice.cost:
             break
-        if any(trial.choice.terms == choice.terms for trial in trials):
+        if any(trial.choice == choice for trial in trials):
             break
         trials.append(attempt(choice))
         allowed = _next_aim(trials, budget)
@@ -86,7 +86,7 @@ def annotate(
     held_back = "too few samples to judge" if has_doubts else "pooling loses too much"
     for layer in report.layers:
         if layer.unpooled_reason and layer.name in mine.terms:
-            would_gain = layer.name in frontier[0].pooled
+            would_gain = any(layer.name in each.pooled for each in frontier)
             layer.unpooled_reason = held_back if would_gain else "int8 suits it better"
     alike = [trial for trial in trials if trial.trained == chosen.trained]
     loss = max(chosen.estimate.loss, 0)

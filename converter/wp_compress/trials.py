@@ -1,9 +1,10 @@
-"""Makes a choice of terms into a network."""
+"""Makes a choice of terms and channels into a network."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import cached_property
 
 import keras
+import numpy as np
 
 from wp_common.data.loading import Samples
 from wp_compress.frontier import Choice
@@ -12,7 +13,7 @@ from wp_compress.recipe import Recipe
 from wp_compress.samples import Split
 from wp_graph.passes.calibration import calibrate
 from wp_graph.pooling.layers import SharedPool
-from wp_graph.pooling.sensitivity import predict_layer_losses
+from wp_graph.pooling.sensitivity import predict_losses
 from wp_graph.pooling.solver import SolvedLayer, Solver
 from wp_keras.graphs.equivalence import trained_graph
 from wp_keras.graphs.importing import graph_of
@@ -27,10 +28,10 @@ class Trials:
         self.recipe, self.split, self.pool = recipe, split, pool
         self.meter = Meter(recipe, split)
 
-    def layer_losses(self, names: Collection[str]) -> Mapping[str, Mapping[int, float]]:
+    def layer_losses(self, names: Collection[str]) -> dict[str, np.ndarray]:
         """What each of these layers is predicted to lose, by its terms."""
         graph, x = self.recipe.given.graph, self.split.fitting.x
-        return predict_layer_losses(graph, names, x, self.pool, self.meter.judge.predicted_loss)
+        return predict_losses(graph, names, [], x, self.pool, self.meter.judge.predicted_loss)[0]
 
     @cached_property
     def _solver(self) -> Solver:
@@ -39,8 +40,8 @@ class Trials:
     def untrained(self, choice: Choice, budget: float | None = None) -> Trial:
         """With a `budget`, it is measured only until it has clearly passed or failed."""
         graph, solved = self.recipe.given.graph.copy(), dict[str, SolvedLayer]()
-        if choice.pooled:
-            graph, solved = self._solver.solve(self.recipe.requests(choice.pooled))
+        if choice.pooled or choice.channels:
+            graph, solved = self._solver.solve(self.recipe.requests(choice.pooled), choice.channels)
         graph.task = self.recipe.task
         calibrate(graph, self.split.fitting.x, self.split.extremes)
         return self.meter.logged(self.meter.measured(Trial(choice, graph, solved), budget))
@@ -54,7 +55,7 @@ class Trials:
         """The same as a Keras model, measured anew: its float32 weights may tip a rounding."""
         if trial.model is not None:
             return trial
-        model = self.recipe.wrapped(trial.choice.pooled)
+        model = self.recipe.wrapped(trial.choice.pooled, trial.choice.channels)
         write_weights(layers_of(model), trial.solved, self.pool)
         write_calibration(model, trial.graph)
         return self.meter.measured(Trial(trial.choice, graph_of(model), model=model))

@@ -23,7 +23,9 @@ def test_the_frontier_is_within_its_tie_break_of_an_exhaustive_search(seed):
     predicted_losses = {n: {t: rng.random() / t for t in range(1, 4)} for n in "abcd"}
     sizes = [[price.flash_bytes for price in each.values()] for each in prices.values()]
     flash = np.mean(sizes, axis=1).sum() - 200 if seed > 5 else np.inf
-    found = frontier(prices, predicted_losses, 0, optimize, flash)
+    tables = {n: np.array([*each.values()]) for n, each in prices.items()}
+    losses = {n: np.array([0, *each.values()]) for n, each in predicted_losses.items()}
+    found = frontier(tables, losses, [], Price(0, 0, 0), optimize == "size", flash)
     assert all(choice.price.flash_bytes <= flash for choice in found)
     assert all(
         a.cost < b.cost and a.predicted_loss > b.predicted_loss

@@ -17,7 +17,6 @@ from wp_compress.trials import Trial, Trials
 from wp_convert.options import CompressOptions
 from wp_convert.schedule.prices import Price
 from wp_graph.executor import predict
-from wp_graph.pooling.sensitivity import predict_layer_losses
 from wp_keras import copying
 from wp_keras.graphs.importing import KerasImporter
 
@@ -126,10 +125,7 @@ def choice(**terms):
 
 
 def test_probes_foretell_what_each_layer_loses(trials):
-    graph, names = trials.recipe.given.graph, ["faint", "main", "last"]
-    predicted_losses = predict_layer_losses(
-        graph, names, trials.split.fitting.x, trials.pool, trials.meter.judge.predicted_loss
-    )
+    predicted_losses = trials.layer_losses(names := ["faint", "main", "last"])
     assert (
         set(predicted_losses) == set(names)
         and predicted_losses["main"][2] > 50 * predicted_losses["faint"][2]

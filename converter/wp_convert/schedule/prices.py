@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wp_convert.conversion import file_of, plan_twin, twin_of
+from wp_convert.conversion import file_of, plan_twin
 from wp_convert.lower.calls import SPLICE
 from wp_convert.lower.cost import cycles_of
 from wp_convert.lower.loops import code_bytes
@@ -18,6 +18,7 @@ from wp_convert.schedule.hops import stream_of
 from wp_convert.schedule.ram_scheduler import AMPLE
 from wp_convert.targets import F207, LIBRARY_DEFAULT, BoardName, find_target
 from wp_graph.graph import Graph, Operator
+from wp_graph.passes.quantizing import unpruned_twin
 from wp_graph.wp_conv.conv import PooledConv
 from wp_graph.wp_conv.graphs import decode_convs, with_convs
 from wp_graph.wp_conv.options import encode
@@ -42,16 +43,15 @@ class Price(NamedTuple):
 
 
 def layer_prices(
-    plain: Any, pooled: Any, codes: Mapping[int, tuple[int, ...]], options: Options
+    plain: Graph, pooled: Graph, codes: Mapping[int, tuple[int, ...]], options: Options
 ) -> tuple[dict[str, dict[int, Price]], int]:
-    """By layer and terms, for the layers that `pooled` has at one term. `plain` pools none.
+    """By layer, as INT8, and by terms too if `pooled` has it at one term. `plain` pools none.
 
-    `codes` has the coefficients for each number of terms. The LUT is not counted. Also returns
-    the cycles of the rest of the network, as far as the standalone runtime has its ops. With a
-    `hop`, cycles are those of one answer.
+    `codes` has the coefficients for each number of terms. The LUT is not counted, and dead filters
+    are. Also returns the cycles of moving a stream's state. Its cycles are those of one answer.
     """
     sums: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3, int)))
-    twin = twin_of(pooled)
+    twin = unpruned_twin(pooled)
     hop = twin.hop = options.hop or twin.hop
     # With no board the plan is for TFLM, which would run a stream's whole windows.
     board = options.board or (LIBRARY_DEFAULT.name if twin.is_stream else None)
@@ -70,11 +70,11 @@ def layer_prices(
                 size = _file_bytes(dataclasses.replace(alone, inputs=alone.inputs[:1]))
                 flash = size if uses_tflm else len(encode(conv, False))
                 sums[source.layer][terms] += (cycles, size, flash)
-    twin, other_cycles = twin_of(plain), 0
+    twin = unpruned_twin(plain)
     twin.hop = hop
     stream = None if uses_tflm else stream_of(twin, {})
     moves = [op for op in stream.graph.operators if op.kind == SPLICE] if stream else []
-    other_cycles += sum(cycles_of(step_of(op, chip).events, chip) for op in moves)
+    rest: dict[str, Any] = defaultdict(lambda: np.zeros(3, int))  # that no terms change
     for op in twin.operators:
         own = stream.ops.get(op) if stream else op
         cycles = cycles_of(step_of(own, chip).events, chip) if own and op.kind in SUPPORTED else 0
@@ -83,20 +83,23 @@ def layer_prices(
             size = op.inputs[3].size + _BYTES_A_FILTER * op.inputs[3].shape[0]
             sums[name][INT8] += (spent - spared, size, size)
             cycles -= spent - spared
-        if (name := op.layer) not in sums or not op.unpooled_reason:
-            other_cycles += cycles
+        if not op.unpooled_reason:
+            rest[op.layer] += (cycles, 0, 0)
             continue
         weights, size = op.inputs[1], _file_bytes(op)
-        filters = weights.shape[0]
+        filters = weights.shape[weights.channel_axis]
         if uses_tflm:
             cycles = round(_CMSIS_NN_CYCLES * op.output.size * weights.size / filters)
         flash = size if uses_tflm else weights.size + _BYTES_A_FILTER * filters
-        sums[name][INT8] += (cycles, size, flash)
+        sums[op.layer][INT8] += (cycles, size, flash)
     prices = {
-        name: {terms: Price(*price.tolist()) for terms, price in options.items()}
-        for name, options in sums.items()
+        name: {
+            terms: Price(*(price + rest[name]).tolist())
+            for terms, price in sums.get(name, {INT8: 0}).items()
+        }
+        for name in [*sums, *rest]
     }
-    return prices, other_cycles
+    return prices, sum(cycles_of(step_of(op, chip).events, chip) for op in moves)
 
 
 def pooled_code_bytes(board: BoardName | None) -> int:

@@ -77,6 +77,9 @@ class Clamp(OpDefinition):
 
     formula = "x"
 
+    def channels(self, op: Operator) -> ChannelUse:
+        return "ignored"
+
     def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         x = quantizer.operand(op.source)
         return x if op.source.range == op.output.range else quantizer.emit("QUANTIZE", [x])

@@ -79,6 +79,9 @@ class Rescale(OpDefinition):
         given, factor = op.source.range, op.options["Factor"]
         return given and (given[0] * factor, given[1] * factor)
 
+    def channels(self, op: Operator) -> ChannelUse:
+        return "ignored"
+
     def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         x = quantizer.operand(op.source)
         own, scaled = (

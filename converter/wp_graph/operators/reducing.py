@@ -149,7 +149,7 @@ class Mean(AlongAxes):
         return Bounds.of(self._placed(np.array(inputs[0].over(channels)) * pixels, op))
 
     def channels(self, op: Operator) -> ChannelUse:
-        return "kept" if "WeightScale" in op.options else ""
+        return "kept" if op.output.is_float or "WeightScale" in op.options else ""
 
     def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         *sides, channels = image_shape(op.source.shape)

@@ -11,7 +11,7 @@ from wp_graph.graph import Operator, image_shape
 from wp_graph.pooling.feedback import Block
 from wp_graph.window import Window
 
-_MAX_BLOCK = 2400  # inputs; the work on a covariance grows with the cube
+MAX_BLOCK = 2400  # inputs; the work on a covariance grows with the cube
 # The noise of a fit adds about inputs / rows to its error.
 _ROWS_AN_INPUT, _ROWS = 100, (10_000, 40_000)
 _CHUNK_VALUES = 1 << 21
@@ -37,15 +37,20 @@ class Fit(NamedTuple):
         return Fit(blocks, self.input_means, self.output_means[rows])
 
 
-def fitted_rows(op: Operator, samples: int) -> np.ndarray:
+def fitted_rows(op: Operator, samples: int, count: int = 0) -> np.ndarray:
     """The output pixels that a layer is fitted on, numbered through all the samples."""
     places, inputs = samples * op.output.size // op.output.shape[-1], op.filter_bank()[0].size
-    return _drawn(places, min(places, int(np.clip(_ROWS_AN_INPUT * inputs, *_ROWS))))
+    return _drawn(places, count or min(places, int(np.clip(_ROWS_AN_INPUT * inputs, *_ROWS))))
 
 
 @lru_cache(32)
 def _drawn(places: int, count: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(places, count, replace=False))
+
+
+def ridge_share(inputs: int, rows: int) -> float:
+    """Of the inputs' power."""
+    return _RIDGE + _RIDGE_FOR_FEW_ROWS * inputs / rows
 
 
 def fit_layer(op: Operator, x: np.ndarray, wanted: np.ndarray | None, group_size: int) -> Fit:
@@ -55,7 +60,8 @@ def fit_layer(op: Operator, x: np.ndarray, wanted: np.ndarray | None, group_size
     """
     weights = op.filter_rows()
     windows = windows_of(op, x)
-    pixels = np.array(np.unravel_index(fitted_rows(op, len(x)), windows.shape[:3]))
+    rows = fitted_rows(op, len(x), 0 if wanted is None else len(wanted))
+    pixels = np.array(np.unravel_index(rows, windows.shape[:3]))
     count, inputs = pixels.shape[1], weights.shape[1]
 
     def patches_at(rows: slice) -> np.ndarray:
@@ -89,7 +95,7 @@ def fit_layer(op: Operator, x: np.ndarray, wanted: np.ndarray | None, group_size
     for span, covariance, widths in zip(spans, squares, parts, strict=True):
         covariance /= count
         covariance -= np.outer(means[span], means[span])
-        share = _RIDGE + _RIDGE_FOR_FEW_ROWS * len(covariance) / count
+        share = ridge_share(len(covariance), count)
         power = float(np.mean(np.diag(covariance)))
         if power <= _ROUNDING_NOISE * np.mean(np.square(centre[span], dtype=float)):
             # An input that never varies here may yet do so, and so its weight still counts.
@@ -118,7 +124,7 @@ def merged(fits: list[Fit]) -> Fit:
 def _block_widths(bank: np.ndarray, group_size: int) -> list[np.ndarray]:
     _, height, width, channels = bank.shape
     widths = np.tile(np.diff([*range(0, channels, group_size), channels]), height * width)
-    return np.array_split(widths, -(-widths.sum() // _MAX_BLOCK))
+    return np.array_split(widths, -(-widths.sum() // MAX_BLOCK))
 
 
 def windows_of(op: Operator, x: np.ndarray) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from wp_common.progress import progress
 from wp_common.sampling import shuffled_rows
+from wp_graph.channels import Channels, narrowed
 from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.pooling.feedback import Effort, round_layer
@@ -55,6 +56,19 @@ class _Target(NamedTuple):
     products: np.ndarray  # of the layer's own weights
     other_branch: np.ndarray | None  # that an add joins it with
 
+    def wanted(
+        self, op: Operator, kept: Sequence[int] | None, other_branch: np.ndarray | None
+    ) -> np.ndarray:
+        """Of the filters that stay. They also make up for the error of the other branch."""
+        filters = slice(None) if kept is None else list(kept)
+        if other_branch is None or self.other_branch is None:
+            return self.products[:, filters]
+        scales = op.filter_scales()
+        floor = 0.01 * np.mean(np.square(scales)) + 1e-30  # a silenced filter cannot help
+        inverse = (scales / (np.square(scales) + floor)).astype(np.float32)
+        missing = self.other_branch[:, filters] - _picked(op, other_branch, len(self.products))
+        return self.products[:, filters] + missing * inverse
+
 
 def sample_inputs(graph: Graph, x: Sequence[np.ndarray], most: int) -> Tensors:
     largest = max(tensor.size for tensor in graph.activations())
@@ -83,27 +97,38 @@ class Solver:
         self._targets: dict[Operator, _Target] = {}
         self._shared_fits: dict[str, list[Fit]] = defaultdict(list)
         # By all the requests up to that layer, as choices often begin alike.
-        self._solved: dict[tuple[Request | None, ...], SolvedLayer] = {}
+        self._solved: dict[tuple[Hashable, ...], SolvedLayer] = {}
         tensors = dict(self._inputs)
         walk(graph, tensors, lambda op, operands: self._observed(op, operands, tensors))
 
-    def solve(self, requests: Mapping[str, Request]) -> Solution:
+    def solve(self, requests: Mapping[str, Request], channels: Channels | None = None) -> Solution:
+        """With fewer `channels`, the layers that read them make up for those that are gone."""
+        channels = channels or {}
+        graph = narrowed(self._graph, channels)
+        originals = dict(zip(graph.operators, self._graph.operators, strict=True))
         ops: list[Operator] = []
         layers: dict[str, SolvedLayer] = {}
         changed: set[Tensor] = set()  # from what the float network has
-        so_far: list[Request | None] = []
-        tensors = dict(self._inputs)
+        so_far: list[Hashable] = []
+        tensors = dict(zip(graph.inputs, self._inputs.values(), strict=True))
 
         def step(op: Operator, operands: Arrays) -> np.ndarray:
-            is_exact = changed.isdisjoint(op.inputs)
+            target, kept = self._targets.get(originals[op]), channels.get(op.layer)
+            has_lost_inputs = target and op.source.shape != originals[op].source.shape
+            is_exact = changed.isdisjoint(op.inputs) and not has_lost_inputs
             request = requests.get(op.layer) if can_pool(op) else None
             if request and request.activation_bits < 8:
                 operands, is_exact = [at_levels(operands[0], request.activation_bits)], False
-            so_far.append(request)
-            is_free = op in self._targets and op.layer not in self._frozen
+            so_far.append((request, kept))
+            is_free = target and op.layer not in self._frozen
             if request or (is_free and not is_exact):
                 if op.layer not in layers and (key := tuple(so_far)) not in self._solved:
-                    fit = self._fit(op, operands[0], None if is_exact else tensors)
+                    if not target:
+                        fit = merged(self._shared_fits[op.layer])
+                    else:
+                        other = _other_branch(graph, op, tensors)
+                        wanted = None if is_exact else target.wanted(op, kept, other)
+                        fit = fit_layer(op, operands[0], wanted, self._group_size)
                     self._solved[key] = self._rounded(op.layer, fit, request)
                 layer = layers[op.layer] = layers.get(op.layer) or self._solved[key]
                 op, is_exact = layer.put_into(op), False
@@ -117,8 +142,8 @@ class Solver:
             return run_operator(op, operands)
 
         with progress("Pooling", total=len(self._graph.operators)) as bar:
-            walk(self._graph, tensors, step)
-        return Solution(dataclasses.replace(self._graph, operators=ops).copy(), layers)
+            walk(graph, tensors, step)
+        return Solution(dataclasses.replace(graph, operators=ops), layers)
 
     def _observed(self, op: Operator, operands: Arrays, tensors: Tensors) -> np.ndarray:
         calls = self._calls[op.layer] if can_pool(op) else 0
@@ -129,31 +154,11 @@ class Solver:
         scales, bias = op.filter_scales(), op.bias()
         bare = op.with_filters(np.ones_like(scales), np.zeros_like(bias))
         y = run_operator(dataclasses.replace(bare, relu=None, clip=None), operands)
-        other = self._other_branch(op, tensors)
-        self._targets[op] = _Target(_picked(op, y), _picked(op, tensors[other]) if other else None)
+        other = _other_branch(self._graph, op, tensors)
+        self._targets[op] = _Target(_picked(op, y), other if other is None else _picked(op, other))
         y *= scales.astype(np.float32)
         y += bias.astype(np.float32)
         return np.clip(y, *op.output_limits, out=y) if op.output_limits else y
-
-    def _other_branch(self, op: Operator, tensors: Tensors) -> Tensor | None:
-        """The later branch of a residual block also makes up for the error of the earlier one."""
-        add = self._graph.only_reader(op.output)
-        others = add.inputs if add and add.kind == "ADD" and op.relu is None else []
-        return next((x for x in others if x in tensors and x.shape == op.output.shape), None)
-
-    def _fit(self, op: Operator, x: np.ndarray, tensors: Tensors | None) -> Fit:
-        """`tensors` are those of the pooled network, unless they are still the float ones."""
-        if op not in self._targets:
-            return merged(self._shared_fits[op.layer])
-        if tensors is None:
-            return fit_layer(op, x, None, self._group_size)
-        wanted, exact_branch = self._targets[op]
-        if other := self._other_branch(op, tensors):
-            scales = op.filter_scales()
-            floor = 0.01 * np.mean(np.square(scales)) + 1e-30  # a silenced filter cannot help
-            inverse = (scales / (np.square(scales) + floor)).astype(np.float32)
-            wanted = wanted + (exact_branch - _picked(op, tensors[other])) * inverse
-        return fit_layer(op, x, wanted, self._group_size)
 
     def _rounded(self, name: str, fit: Fit, request: Request | None) -> SolvedLayer:
         whole, indices = fit.weights.astype(np.float32).astype(float), None
@@ -169,5 +174,12 @@ class Solver:
         return SolvedLayer(whole, scales, change, indices)
 
 
-def _picked(op: Operator, values: np.ndarray) -> np.ndarray:
-    return values.reshape(-1, values.shape[-1])[fitted_rows(op, len(values))]
+def _other_branch(graph: Graph, op: Operator, tensors: Tensors) -> np.ndarray | None:
+    """Of a residual block, if `op` ends the later one."""
+    add = graph.only_reader(op.output)
+    others = add.inputs if add and add.kind == "ADD" and op.relu is None else []
+    return next((tensors[x] for x in others if x in tensors and x.shape == op.output.shape), None)
+
+
+def _picked(op: Operator, values: np.ndarray, count: int = 0) -> np.ndarray:
+    return values.reshape(-1, values.shape[-1])[fitted_rows(op, len(values), count)]
