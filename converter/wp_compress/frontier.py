@@ -15,8 +15,8 @@ from wp_graph.channels import Channels
 _TIME_BESIDE_SIZE = 0.05  # what cycles count for where bytes are to be least
 _SURCHARGE = 1.05  # on a pooled layer, since a smaller gain is within the error of the prices
 _PRICES = (-4, 5)  # powers of ten: the loss that the whole network's cost is worth
-_DRAWS = 1024
-_SPREADS = (0, 0, 0.3, 1)  # of a log-normal factor on each loss, which fills gaps between choices
+_DRAWS = 4096
+_SPREADS = (0, 0.03, 0.15, 0.6)  # of random factors on the costs, which fill gaps between choices
 _SWEEPS = 3
 
 
@@ -60,7 +60,7 @@ def frontier(
     """
     usual = np.maximum(np.sum([each[INT8] for each in prices.values()], axis=0), 1)
     weights = np.array([_TIME_BESIDE_SIZE, 1, 0] if for_size else [1, 0, 0]) / usual
-    rng, draws = np.random.default_rng(0), _DRAWS if np.isinf(flash_bytes) else 4 * _DRAWS
+    rng, draws = np.random.default_rng(0), _DRAWS * (1 if np.isinf(flash_bytes) else 4)
     rates = np.outer([0, *np.logspace(*_PRICES, draws - 2), 1e15], weights)
     if np.isfinite(flash_bytes):  # so flash has a price too, which is found by chance
         rates[1:-1, 2] = 10 ** rng.uniform(*_PRICES, draws - 2) / usual[2]
@@ -106,12 +106,13 @@ class _Market:
     ) -> None:
         self._prices, self._families, self._rates = prices, families, rates
         self._picks = np.zeros((len(families), len(rates)), int)
-        spreads = np.resize(_SPREADS, len(rates))[:, None]
-        self._family_losses = [each.losses * rng.lognormal(0, spreads) for each in families]
-        self._losses = {name: np.zeros((len(rates), 1)) for name in prices}
-        self._losses |= {name: each * rng.lognormal(0, spreads) for name, each in losses.items()}
-        for each in self._losses.values():  # some pool nothing, which alone spares the LUT
-            each[4::7, INT8 + 1 :] = np.inf
+        self._losses = {name: losses.get(name, np.zeros(1)) for name in prices}
+        spreads = np.resize(_SPREADS, len(rates))
+        self._factors = {}  # [terms, row]
+        for name, each in prices.items():
+            self._factors[name] = factors = rng.lognormal(0, spreads, (len(each), len(rates)))
+            factors[INT8 + 1 :] *= _SURCHARGE
+            factors[INT8 + 1 :, 3::7] = 1e30  # some pool nothing, which alone spares the LUT
 
     def settled(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each family in turn takes its best width, with its layers at their best terms."""
@@ -119,7 +120,7 @@ class _Market:
             for number, family in enumerate(self._families):
                 self._picks[number] = 0
                 sums = (self._sums(*each).min(axis=0) for each in family.factors.items())
-                self._picks[number] = (self._family_losses[number] + sum(sums)).argmin(axis=1)
+                self._picks[number] = (family.losses + sum(sums)).argmin(axis=1)
         terms = {
             name: self._sums(name, np.ones((1, *each.shape))).argmin(axis=0)[:, 0]
             for name, each in self._prices.items()
@@ -139,8 +140,7 @@ class _Market:
         costs = (self.price(name) * self._rates[:, None]).swapaxes(0, 1) @ factors.transpose(
             1, 2, 0
         )
-        costs[INT8 + 1 :] *= _SURCHARGE
-        return costs + self._losses[name].T[..., None]
+        return costs * self._factors[name][..., None] + self._losses[name][:, None, None]
 
 
 def _undominated(costs: np.ndarray, predicted_losses: np.ndarray) -> np.ndarray:

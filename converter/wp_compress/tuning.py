@@ -22,6 +22,7 @@ class Tuner:
     def __init__(self, trials: Trials, stages: Stages, untrained: Sequence[Trial]) -> None:
         self._trials, self._stages = trials, stages
         self._latest: keras.Model | None = None
+        self._was_narrow = False
         self._stage_terms: list[Mapping[str, int]] = []
         worst = max(untrained, key=lambda trial: trial.choice.predicted_loss)
         self._loss_a_harm = (
@@ -33,8 +34,11 @@ class Tuner:
     def trained(self, choice: Choice, epochs: int) -> Trial:
         recipe, split, pool = self._trials.recipe, self._trials.split, self._trials.pool
         pooled, is_first = recipe.wrapped(choice.pooled), self._latest is None
-        if self._latest:
+        if choice.channels:
+            pooled = self._trials.in_keras(self._trials.untrained(choice)).model
+        elif self._latest and not self._was_narrow:
             _carry_over(self._latest, pooled, choice.terms)
+        self._was_narrow = bool(choice.channels)
         is_near, self._latest = choice.predicted_loss * self._loss_a_harm <= _FAR, pooled
         if is_near:
             solve(pooled, split.fitting.x, pool, split.extremes)
