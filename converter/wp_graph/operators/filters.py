@@ -120,7 +120,7 @@ class Convolution(Filters):
         return super().shape(op)
 
     def channels(self, op: Operator) -> ChannelUse:
-        return "mixed" if op.inputs[1].shape[3] == op.source.shape[3] else ""
+        return "mixed" if op.inputs[1].shape[3] == op.source.shape[-1] else ""
 
 
 @defines("DEPTHWISE_CONV_2D")

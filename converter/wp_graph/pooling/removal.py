@@ -23,29 +23,43 @@ _STEPS = 64  # a wider family loses several channels in each
 _LEAST_POWER = 1e-4  # of the mean, since a channel that never varies here may yet do so
 
 
-class _Reader(NamedTuple):
-    op: Operator
+class Moments(NamedTuple):
+    """Of the channels that a layer reads."""
+
     means: np.ndarray
     covariance: np.ndarray  # with a ridge
-    sensitivity: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, channels: int) -> "Moments":
+        pixels = _some_pixels(x, channels)
+        means = pixels.mean(axis=0, dtype=float)
+        centred = pixels - means.astype(np.float32)
+        covariance = (centred.T @ centred).astype(float) / len(pixels)
+        powers = np.diag(covariance)
+        ridge = ridge_share(channels, len(pixels)) * powers + _LEAST_POWER * (powers.mean() or 1)
+        return cls(means, covariance + np.diag(ridge))
+
+    def reading_only(self, op: Operator, kept: Sequence[int]) -> tuple[Operator, np.ndarray]:
+        """`op` with the `kept` channels standing in for the rest, and the bias that it needs."""
+        slopes = np.linalg.solve(self.covariance[np.ix_(kept, kept)], self.covariance[list(kept)])
+        old = op.filter_rows().reshape(len(op.bias()), -1, len(self.means))
+        new = np.zeros_like(old)
+        new[..., kept] = old @ slopes.T
+        bias = op.bias() + op.filter_scales() * ((old - new).sum(axis=1) @ self.means)
+        return op.with_filters(op.filter_scales(), op.bias(), new), bias
 
 
-class Ranking:
-    def __init__(self, readers: list[_Reader]) -> None:
-        self._readers = readers
-        self.order, self.errors = _greedy_order(readers)
+class Ranking(NamedTuple):
+    order: np.ndarray  # of a family's channels, from the first to go
+    errors: np.ndarray  # once 0, 1, 2 and so on have gone
+    readers: dict[Operator, Moments]
 
     def stand_ins(self, count: int) -> dict[Operator, Operator]:
         """For each reader, one that does without the first `count` channels of the order."""
-        gone, kept = np.split(self.order, [count])
         found = {}
-        for op, means, covariance, _ in self._readers:
-            slopes = np.linalg.solve(covariance[np.ix_(kept, kept)], covariance[np.ix_(kept, gone)])
-            old = op.filter_rows().reshape(len(op.bias()), -1, len(means))
-            new = np.zeros_like(old)
-            new[..., kept] = old[..., kept] + old[..., gone] @ slopes.T
-            bias = op.bias() + op.filter_scales() * ((old - new).sum(axis=1) @ means)
-            found[op] = op.with_filters(op.filter_scales(), bias, new)
+        for op, moments in self.readers.items():
+            changed, bias = moments.reading_only(op, self.order[count:].tolist())
+            found[op] = changed.with_filters(op.filter_scales(), bias)
         return found
 
 
@@ -60,12 +74,12 @@ def removable_families(graph: Graph) -> list[Family]:
 
 def rank_channels(graph: Graph, families: Sequence[Family], inputs: Tensors) -> list[Ranking]:
     widths = {op: family.channels for family in families for op in family.readers}
-    moments: dict[Operator, tuple[np.ndarray, np.ndarray]] = {}
+    moments: dict[Operator, Moments] = {}
     passing: dict[Operator, np.ndarray] = {}  # how often two channels both get past its ReLU
 
     def step(op: Operator, operands: Arrays) -> np.ndarray:
         if op in widths:
-            moments[op] = _moments(_some_pixels(operands[0], widths[op]))
+            moments[op] = Moments.of(operands[0], widths[op])
         y = run_operator(op, operands)
         if op.output_limits and y.shape[-1] <= MAX_BLOCK:
             pixels, (low, high) = _some_pixels(y, y.shape[-1]), op.output_limits
@@ -75,24 +89,17 @@ def rank_channels(graph: Graph, families: Sequence[Family], inputs: Tensors) -> 
 
     walk(graph, dict(inputs), step)
     sensitivities = _sensitivities(graph, families, passing)
-    return [
-        Ranking([_Reader(op, *moments[op], sensitivities[op]) for op in family.readers])
-        for family in families
-    ]
+    rankings = []
+    for family in families:
+        inverses = np.linalg.inv([moments[op].covariance for op in family.readers])
+        order = _greedy_order(inverses, np.array([sensitivities[op] for op in family.readers]))
+        rankings.append(Ranking(*order, {op: moments[op] for op in family.readers}))
+    return rankings
 
 
 def _some_pixels(x: np.ndarray, channels: int) -> np.ndarray:
     pixels = x.reshape(-1, channels)
     return pixels[np.random.default_rng(0).choice(len(pixels), min(len(pixels), _PIXELS), False)]
-
-
-def _moments(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    means = pixels.mean(axis=0, dtype=float)
-    centred = pixels - means.astype(np.float32)
-    covariance = (centred.T @ centred).astype(float) / len(pixels)
-    powers = np.diag(covariance)
-    ridge = ridge_share(len(means), len(pixels)) * powers + _LEAST_POWER * (powers.mean() or 1)
-    return means, covariance + np.diag(ridge)
 
 
 def _sensitivities(
@@ -123,10 +130,8 @@ def _sensitivities(
     return of_inputs
 
 
-def _greedy_order(readers: list[_Reader]) -> tuple[np.ndarray, np.ndarray]:
-    """The channels, from the first to go, and the error once 0, 1, 2 and so on have gone."""
-    inverses = np.linalg.inv([reader.covariance for reader in readers])
-    sensitivities = np.array([reader.sensitivity for reader in readers])
+def _greedy_order(inverses: np.ndarray, sensitivities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From H⁻¹ and G of each reader. The channels that are left take over from those that go."""
     left = np.arange(inverses.shape[1])
     most = -(-len(left) // _STEPS)
     order: list[int] = []

@@ -15,6 +15,7 @@ from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.pooling.feedback import Effort, round_layer
 from wp_graph.pooling.layers import Request, SharedPool, can_pool
 from wp_graph.pooling.regression import Fit, fit_layer, fitted_rows, merged
+from wp_graph.pooling.removal import Moments, removable_families
 from wp_graph.pooling.terms import step_share
 from wp_graph.quantization import at_levels
 
@@ -96,6 +97,8 @@ class Solver:
         self._calls = Counter(op.layer for op in graph.operators if can_pool(op) and not op.pooling)
         self._targets: dict[Operator, _Target] = {}
         self._shared_fits: dict[str, list[Fit]] = defaultdict(list)
+        self._families = {op: each for each in removable_families(graph) for op in each.readers}
+        self._moments: dict[Operator, Moments] = {}
         # By all the requests up to that layer, as choices often begin alike.
         self._solved: dict[tuple[Hashable, ...], SolvedLayer] = {}
         tensors = dict(self._inputs)
@@ -104,7 +107,7 @@ class Solver:
     def solve(self, requests: Mapping[str, Request], channels: Channels | None = None) -> Solution:
         """With fewer `channels`, the layers that read them make up for those that are gone."""
         channels = channels or {}
-        graph = narrowed(self._graph, channels)
+        graph = narrowed(self._with_stand_ins(channels), channels)
         originals = dict(zip(graph.operators, self._graph.operators, strict=True))
         ops: list[Operator] = []
         layers: dict[str, SolvedLayer] = {}
@@ -145,7 +148,17 @@ class Solver:
             walk(graph, tensors, step)
         return Solution(dataclasses.replace(graph, operators=ops), layers)
 
+    def _with_stand_ins(self, channels: Channels) -> Graph:
+        """A fit on few rows stays near the weights that it starts from, so those must be good."""
+        ops = list(self._graph.operators)
+        for op, family in self._families.items():
+            if kept := channels.get(family.makers[0].layer):
+                ops[ops.index(op)], _ = self._moments[op].reading_only(op, kept)
+        return dataclasses.replace(self._graph, operators=ops)
+
     def _observed(self, op: Operator, operands: Arrays, tensors: Tensors) -> np.ndarray:
+        if op in self._families:
+            self._moments[op] = Moments.of(operands[0], self._families[op].channels)
         calls = self._calls[op.layer] if can_pool(op) else 0
         if calls > 1:  # a later call's input depends on the weights, so these go by the float's
             self._shared_fits[op.layer].append(fit_layer(op, operands[0], None, self._group_size))
