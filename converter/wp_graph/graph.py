@@ -12,6 +12,7 @@ from wp_common.edges import Edge
 from wp_common.input_record import InputRecord
 from wp_common.task import Task
 from wp_graph.audio.front_end import FrontEnd
+from wp_graph.refusals import Refusal
 from wp_graph.wp_conv.pool import Pooling
 
 Shape = tuple[int, ...]
@@ -332,4 +333,4 @@ def image_shape(shape: Shape) -> Shape:
 
 
 def refusal(layer: str, reason: str) -> WeightPoolError:
-    return WeightPoolError(f"Layer '{layer}' cannot be converted: {reason}.")
+    return Refusal(f"Layer '{layer}'", reason)

@@ -36,6 +36,8 @@ def on_sequences(library):
     yield from (layers.ZeroPadding1D((0, 2)), layers.Cropping1D((1, 0)), layers.UpSampling1D(3))
     yield from (layers.Flatten(), layers.Reshape((-1, 3)), layers.Permute((2, 1)))
     yield from map(layers.Activation, [*ACTIVATIONS.split(), "swish" if is_old else "hard_silu"])
+    yield from (layers.Activation("softplus"), layers.ELU(0.3), layers.BatchNormalization(1))
+    yield layers.Normalization((1, 2), np.arange(24).reshape(6, 4), np.full((6, 4), 2))
     yield from (layers.ReLU(0.7), layers.ReLU(negative_slope=0.1), layers.LeakyReLU(), layers.ELU())
     yield from (layers.PReLU("normal", shared_axes=[1]), layers.Softmax())
     yield from (layers.UnitNormalization(), layers.Identity(), layers.ActivityRegularization(0.1))
@@ -55,6 +57,7 @@ def on_images(library):
     yield from (layers.GlobalMaxPooling2D(keepdims=True), layers.GlobalAveragePooling2D())
     yield from (layers.ZeroPadding2D(((0, 1), (2, 0))), layers.Cropping2D(((1, 0), (0, 2))))
     yield from (layers.UpSampling2D((1, 3)), layers.UpSampling2D(interpolation="bilinear"))
+    yield from (layers.CenterCrop(3, 2), layers.Resizing(8, 10))
     yield from (layers.Permute((3, 1, 2)), layers.SpatialDropout2D(0.5))
     yield from (layers.RandomFlip(), layers.RandomRotation(0.1), layers.RandomZoom(0.1))
     yield from (layers.RandomTranslation(0.1, 0.1), layers.RandomCrop(4, 5))
@@ -70,8 +73,19 @@ def merged(layers, x):
     other, row = 1 - x / 2, layers.GlobalMaxPooling1D(keepdims=True)(x)
     yield from (layers.Add()([x, other, row]), layers.Subtract()([x, other]))
     yield from (layers.Multiply()([x, row]), layers.Average()([x, other, x]))
+    yield from (layers.Maximum()([x, other]), layers.Minimum()([x, row]))
     yield from (layers.Concatenate(axis)([x, other]) for axis in (1, -1))
     yield (x + other) * other - x * np.float32([1, 2, 3, 4]) + 3
+
+
+def by_tensorflow(x, image):
+    """Keras 2 makes a layer of each."""
+    yield from (tf.reduce_mean(x, axis=1), tf.reduce_max(image, [1, 2], True), x[:, -1])
+    yield from (tf.sqrt(tf.abs(x)), tf.maximum(x, 0.5) ** 2, tf.clip_by_value(x, -1, 1))
+    yield from (x[..., ::2], image[:, 1:, None, 0], tf.squeeze(tf.expand_dims(x, 2), 2))
+    yield from (*tf.split(x, [1, -1], axis=2), tf.reshape(x, (-1, 3, 8)), tf.stack([x, x], 1))
+    yield from (tf.transpose(x, [0, 2, 1]), tf.pad(x, [[0, 0], [1, 2], [0, 0]], "REFLECT"))
+    yield from (tf.nn.depth_to_space(image, 2), tf.tile(x, [1, 2, 1]), tf.concat([x, x], -1))
 
 
 def assert_same_outputs(source, model, x):
@@ -87,6 +101,7 @@ def test_every_listed_layer(library, suffix, tmp_path):
     rng, inputs = np.random.default_rng(0), [library.Input((6, 4)), library.Input((4, 5, 4))]
     outputs = [layer(inputs[0]) for layer in on_sequences(library)]
     outputs += [layer(inputs[1]) for layer in on_images(library)]
+    outputs += by_tensorflow(*inputs) if library is tf_keras else []
     source = library.Model(inputs, [*outputs, *merged(library.layers, inputs[0])])
     source.set_weights([rng.uniform(0.1, 1, each.shape) for each in source.get_weights()])
     source.save(path := tmp_path / f"model{suffix}")

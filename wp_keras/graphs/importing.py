@@ -22,6 +22,7 @@ from wp_graph.graph import (
     refusal,
 )
 from wp_graph.operators.features import require_features_first
+from wp_graph.refusals import SEE_DOCS
 from wp_graph.window import window_options
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.graphs.operations import affine_terms
@@ -34,7 +35,6 @@ _TRAINING_ONLY = (
     *("Dropout", "SpatialDropout", "Gaussian", "AlphaDropout", "Activity"),
     *("Random", "RandAugment", "AugMix", "CutMix", "MixUp"),
 )
-_SEE_DOCS = "replace it with one from docs/reference/supported.md"
 _SHAPELESS = (keras.layers.Reshape, keras.layers.Flatten, keras.layers.Identity, RangeKeeper)
 _MERGES = {"Add": "ADD", "Subtract": "SUB", "Multiply": "MUL", "Average": "ADD"}
 
@@ -50,7 +50,12 @@ class KerasImporter(Builder):
         self.tensors = {value: float_tensor(value.name, value.shape) for value in traced.inputs}
         inputs = list(self.tensors.values())
         for call in traced.calls:
-            self._visit(call)
+            unknown = (x for x in call.inputs if x not in self.tensors)  # their makers are refused
+            self.tensors |= {x: float_tensor("", x.shape) for x in unknown if None not in x.shape}
+            with traced.refusals.of(type(call.layer).__name__):
+                if all(x in self.tensors for x in call.inputs):
+                    self._visit(call)
+        traced.refusals.require_none()
         outputs = [self.tensors[value] for value in traced.outputs]
         self.graph = self.finish(inputs, outputs, traced.output_names)
         if (count := len(self.graph.activations())) > MAX_TENSORS:
@@ -86,7 +91,7 @@ class KerasImporter(Builder):
         except ValueError as error:  # from the shape rule of an op
             raise self.refuse(str(error)) from error
 
-    def refuse(self, cause: str, remedy: str = _SEE_DOCS) -> WeightPoolError:
+    def refuse(self, cause: str, remedy: str = SEE_DOCS) -> WeightPoolError:
         return refusal(self.call.name, f"{cause}; {remedy}")
 
     def _layer(self, layer: Any, inputs: list[Tensor]) -> Tensor:
@@ -150,6 +155,12 @@ class KerasImporter(Builder):
                 return self.enlarge("RESIZE_NEAREST_NEIGHBOR", x, _pair(np.atleast_1d(layer.size)))
             case "UpSampling" if layer.interpolation == "bilinear":
                 return self.enlarge("RESIZE_BILINEAR", x, layer.size)
+            case "UpSampling":
+                raise self.refuse(f"it is {layer.interpolation}", "use nearest or bilinear")
+            case "Lambda":
+                raise self.refuse(
+                    "a Lambda is code", "call keras.ops or built-in layers in its place"
+                )
             case "Recurrence":
                 weights = layer.recurrent_kernel.numpy().T, layer.bias.numpy()
                 return self.recurrence(
@@ -159,7 +170,7 @@ class KerasImporter(Builder):
                 return self.add("REVERSE", [x])
             case "Permute":
                 return self.add("TRANSPOSE", [x, [0, *layer.dims]])
-        raise self.refuse(f"this {kind} has no int8 op on the device")
+        raise self.refuse(f"this {kind} is not supported")
 
     def _weighted(self, layer: Any, family: str, x: Tensor) -> Tensor:
         bias = layer.bias.numpy() if layer.use_bias else 0.0
@@ -228,7 +239,7 @@ class KerasImporter(Builder):
                 return self.add("MUL", [x, self.add("LOGISTIC", [x])])
             case "hard_sigmoid":
                 return self.affine(self.relu(self.affine(x, 1.0, 3.0), 6.0), 1 / 6, 0.0)
-        raise self.refuse(f"its activation {name} has no int8 op on the device")
+        raise self.refuse(f"its activation {name} is not supported")
 
 
 def _pair(value: Any) -> tuple[int, ...]:

@@ -14,11 +14,12 @@ from wp_common.errors import as_unhandled
 from wp_graph.builder import float_tensor
 from wp_graph.formats.importing import arithmetic, filters, moves, transposes
 from wp_graph.formats.importing.importer import SEE_DOCS, Importer, View, around
+from wp_graph.formats.importing.scores import warn_of_scores
 from wp_graph.formats.importing.transposes import Value
 from wp_graph.formulas import named_formula
 from wp_graph.graph import Graph, Shape, image_shape
 from wp_keras.graphs.activations import ACTIVATIONS
-from wp_keras.graphs.exporting import called
+from wp_keras.graphs.exporting import called, one_or_all
 
 SCALING_LAYERS = (layers.BatchNormalization, layers.Normalization, layers.Rescaling)
 _COMPOUND_LAYERS = ("RepeatVector", "Maximum", "Minimum", "CenterCrop", "Resizing")
@@ -27,6 +28,10 @@ _MERGES |= {"TrueDivide": "DIV", "Maximum": "MAXIMUM", "Minimum": "MINIMUM"}
 _REDUCING = {"Mean": "MEAN", "Sum": "SUM", "Max": "REDUCE_MAX", "Amax": "REDUCE_MAX"}
 _REDUCING |= {"Min": "REDUCE_MIN", "Amin": "REDUCE_MIN"}
 _OF_ONE_VALUE = {"Negative": "NEG", "Square": "SQUARE", "Absolute": "ABS", "Abs": "ABS"}
+_IN_SOME_FORMS = (
+    *(*_REDUCING, "ReLU", "Softmax", "LogSoftmax", "UnitNormalization", "Normalize", "Matmul"),
+    *("Dot", "Repeat", "DepthToSpace", "SpaceToDepth", "CenterCrop", "Resize", "Resizing"),
+)
 _USUAL = {"alpha": 1, "negative_slope": 0.2, "axis": -1, "max_value": None, "threshold": 0}
 
 
@@ -225,8 +230,30 @@ def _moved(b: Importer, node: Any, x: Any, *more: Any) -> Value | list[Value]:
         case "Resize" | "Resizing" if op.interpolation in ("nearest", "bilinear"):
             name = "RESIZE_BILINEAR" if op.interpolation == "bilinear" else moves.NEAREST
             return moves.resized(b, x, name, op.size if kind == "Resize" else (op.height, op.width))
+        case "Argmax":
+            raise b.refuse("an argmax is supported only as the last op of a functional model")
     what = f"this {kind}" if isinstance(op, layers.Layer) else f"keras.ops' {kind}"
-    raise b.refuse(f"{what} is not supported")
+    settings = " with these settings" if kind in _IN_SOME_FORMS else ""
+    raise b.refuse(f"{what} is not supported{settings}")
+
+
+def with_scores_for_classes(model: Any) -> Any:
+    """As `wp_graph.formats.importing.scores` does for a file."""
+
+    def scores_behind(y: Any) -> Any:
+        operation, number, _ = y._keras_history
+        kind, node = type(operation).__name__, operation._inbound_nodes[number]
+        if kind in ("Cast", "Reshape", "Squeeze", "ExpandDims", "Identity"):
+            return scores_behind(node.input_tensors[0])
+        return node.input_tensors[0] if kind == "Argmax" else None
+
+    outputs = keras.tree.flatten(getattr(model, "_outputs_struct", ()))
+    if not (found := {id(y): x for y in outputs if (x := scores_behind(y)) is not None}):
+        return model
+    for y in (y for y in outputs if id(y) in found):
+        warn_of_scores(y._keras_history.operation.name)
+    kept = {id(x): x for x in (found.get(id(y), y) for y in outputs)}
+    return keras.Model(model._inputs_struct, one_or_all([*kept.values()]), name=model.name)
 
 
 def _like(x: View) -> np.ndarray:

@@ -10,6 +10,7 @@ import keras
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_graph.graph import RAW_TYPES, refusal
+from wp_graph.refusals import Refusals
 from wp_keras.graphs.distributing import spelled_out
 from wp_keras.graphs.exporting import one_or_all
 from wp_keras.graphs.operations import as_layers, as_one_layer, is_compound
@@ -65,9 +66,11 @@ class Trace:
     output_structure: Any = None
     parts: list[Part] = field(default_factory=list)
     whole_pixels: bool = False  # an input is of integers
+    refusals: Refusals = field(default_factory=Refusals)  # of what has no call; the importer adds
 
     def run(self, inputs: list[Any], apply: Callable[[LayerCall, Any], Any]) -> list[Any]:
         """Push `inputs` through `apply(call, argument)`, dropping tensors after their last use."""
+        self.refusals.require_none()
         tensors = dict(zip(self.inputs, inputs, strict=True))
         last_use = {value: call for call in self.calls for value in call.inputs}
         for call in self.calls:
@@ -187,7 +190,9 @@ class _Tracer:
                 pending.extend(missing[::-1])
                 continue
             read, first = [values[id(t)] for t in node.input_tensors], len(self.result.calls)
-            made = self._visit(node, read, frozen)
+            made = [Value(operation.name, tuple(y.shape[1:])) for y in node.outputs]
+            with self.result.refusals.of(type(operation).__name__):
+                made = self._visit(node, read, frozen)
             calls = self.result.calls[first:]
             if [call.layer for call in calls] != [operation] or _has_options(node):
                 self.result.parts.append(Part(operation.name, node, read, calls, made))
@@ -211,8 +216,9 @@ class _Tracer:
             x = keras.Input(inputs[0].shape)
             return self.walk(x, as_projection_and_recurrence(layer, x, layer.name), inputs, frozen)
         elif not _is_builtin(layer):
+            inside = _graph_of(layer, arguments[0])
             self.custom.append(layer.name)
-            outputs = self.walk(*_graph_of(layer, arguments[0]), inputs, frozen)
+            outputs = self.walk(*inside, inputs, frozen)
             self.custom.pop()
             return outputs
         elif is_compound(node):

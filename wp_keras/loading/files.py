@@ -27,15 +27,17 @@ from wp_common.model_files import (
 from wp_graph.formats.loading import import_foreign
 from wp_graph.formats.onnx import read_either
 from wp_graph.graph import refusal
+from wp_graph.refusals import SEE_DOCS, Refusals
 from wp_keras.copying import with_sizes_from
 from wp_keras.graphs.exporting import to_keras
 from wp_keras.loading import saved_model
-from wp_keras.loading.keras2 import OPERATORS, to_keras3
+from wp_keras.loading.keras2 import to_keras3
 from wp_keras.loading.keras2_layers import RENAMED_CLASSES
+from wp_keras.loading.keras2_operators import OPERATORS
 from wp_keras.loading.tfmot import TFMOT_LAYERS
 from wp_keras.ranges import require_known_format
 
-_MODELS = ("Functional", "Sequential", "Model", "TFOpLambda")
+_MODELS = ("Functional", "Sequential", "Model", "TFOpLambda", "SlicingOpLambda")
 _OPERATOR_MODULES = (ops.numpy, ops.nn, ops.core, activations.activations)
 
 
@@ -62,7 +64,7 @@ def load_as_saved(path: PathLike) -> Any:
 def _load_folder(folder: Path) -> Any:
     try:
         config = saved_model.config_of(folder)
-        kinds = set(map(_check_layer, _layers_of(config)))
+        kinds = _checked_kinds(config)
         with _tfmot_scopes(kinds):
             return saved_model.load_saved_model(folder, config)
     except WeightPoolError:
@@ -79,7 +81,7 @@ def _load_file(path: Path) -> Any:
     try:
         is_old = version.startswith(("1.", "2."))
         mended = suffix == ".h5" and not is_old and _name_modules(config)
-        kinds = {_check_layer(layer) for layer in _layers_of(config)}
+        kinds = _checked_kinds(config)
         with _readable(path, suffix, config if mended else None) as named:
             if not is_old:
                 return keras.saving.load_model(named, compile=False, safe_mode=True)
@@ -133,13 +135,25 @@ def _layers_of(entry: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield from _layers_of(inner)
 
 
-def _check_layer(entry: dict[str, Any]) -> str:
-    kind, config = entry["class_name"].split(">")[-1], entry.get("config", {})
+def _checked_kinds(config: dict[str, Any]) -> set[str]:
+    refusals, kinds = Refusals(), set()
+    for entry in _layers_of(config):
+        kinds.add(kind := entry["class_name"].split(">")[-1])
+        with refusals.of(kind):
+            _check_layer(kind, entry)
+    refusals.require_none()
+    return kinds
+
+
+def _check_layer(kind: str, entry: dict[str, Any]) -> None:
+    config = entry.get("config", {})
     if kind in ("WeightPool", "RangeKeeper"):
         require_known_format(config["format_version"])
-        return kind
-    if kind == "TFOpLambda" and config.get("function") not in OPERATORS:  # before it is looked up
-        cause = f"tf.{config.get('function')} is not supported; use a built-in layer"
+        return
+    if (
+        kind.endswith("OpLambda") and config.get("function") not in OPERATORS
+    ):  # before it is looked up
+        cause = f"tf.{config.get('function')} is not supported; {SEE_DOCS}"
         raise refusal(config.get("name", kind), cause)
     known = hasattr(keras.layers, RENAMED_CLASSES.get(kind, kind))
     known = known or kind in _MODELS or kind.startswith(TFMOT_LAYERS)
@@ -153,7 +167,6 @@ def _check_layer(entry: dict[str, Any]) -> str:
             f"a {kind} is code, which is never run from a file; replace it with built-in layers, "
             "or call wp.pool_model on the live model",
         )
-    return kind
 
 
 @contextlib.contextmanager

@@ -9,7 +9,9 @@ import tensorflow as tf
 from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_graph.graph import refusal
+from wp_graph.refusals import SEE_DOCS, Refusals
 from wp_keras.graphs.equivalence import probes, require_same, tolerance_of
+from wp_keras.graphs.operations import with_scores_for_classes
 from wp_keras.graphs.recurrent import (
     as_one_recording,
     as_projection_and_recurrence,
@@ -18,56 +20,53 @@ from wp_keras.graphs.recurrent import (
 )
 from wp_keras.graphs.tracing import one_or_all
 from wp_keras.loading.keras2_layers import Replacement, is_keras2, plain_name, steps_for
+from wp_keras.loading.keras2_operators import IGNORED_OPTIONS, OPERATORS
 from wp_keras.loading.tfmot import TFMOT_LAYERS, is_untrained, quantizers_of, unwrapped
 from wp_keras.precision import in_float32
 
 Copies = dict[int, list[Replacement]]  # by the id of the layer that they stand for
-OPERATORS = {
-    "__operators__.add": keras.ops.add,
-    "math.add": keras.ops.add,
-    "math.subtract": keras.ops.subtract,
-    "math.multiply": keras.ops.multiply,
-    "math.truediv": keras.ops.true_divide,
-    "math.divide": keras.ops.true_divide,
-    "math.sigmoid": keras.ops.sigmoid,
-    "math.tanh": keras.ops.tanh,
-    "cast": keras.ops.cast,
-    "concat": keras.ops.concatenate,
-    "nn.silu": keras.ops.silu,
-    "nn.relu": keras.ops.relu,
-    "nn.relu6": keras.ops.relu6,
-}
 
 
 @in_float32()
 def to_keras3(model: Any) -> keras.Model:
-    """Anything that is not of Keras 2 is returned as it is."""
-    if not is_keras2(model):
-        return model
+    """A last argmax is taken off. Otherwise all that is not of Keras 2 is returned as it is."""
+    return with_scores_for_classes(_rebuilt(model) if is_keras2(model) else model)
+
+
+def _rebuilt(model: Any) -> keras.Model:
     if not getattr(model, "inputs", None):
         model = _as_functional(model, _input_specs(model))
     names = zip(model.inputs, model.input_names, strict=True)
     inputs = [keras.Input(tuple(x.shape[1:]), name=plain_name(name)) for x, name in names]
     tensors = dict(zip(map(id, model.inputs), inputs, strict=True))
     copies: Copies = {}
+    refusals = Refusals()
     for depth in sorted(model._nodes_by_depth, reverse=True):
         for node in model._nodes_by_depth[depth]:
             if node.is_input:
                 continue
-            try:
-                made = _call_copy(node, tensors, copies)
-                _require_same_node(node, copies)
-            except WeightPoolError:
-                raise
-            except Exception as error:  # either Keras, which raise all kinds
-                cause = f"it has no equal in Keras 3 ({first_line(error)})"
-                raise refusal(
-                    node.layer.name, f"{cause}; see docs/reference/supported.md"
-                ) from error
+            made = [
+                keras.KerasTensor(tuple(y.shape or ())) for y in keras.tree.flatten(node.outputs)
+            ]
+            with refusals.of(type(node.layer).__name__):
+                made = _checked_copy(node, tensors, copies)
             theirs = map(id, keras.tree.flatten(node.outputs))
             tensors.update(zip(theirs, keras.tree.flatten(made), strict=True))
+    refusals.require_none()
     outputs = [tensors[id(tensor)] for tensor in model.outputs]
     return keras.Model(one_or_all(inputs), one_or_all(outputs), name=plain_name(model.name))
+
+
+def _checked_copy(node: Any, tensors: dict[int, Any], copies: Copies) -> Any:
+    try:
+        made = _call_copy(node, tensors, copies)
+        _require_same_node(node, copies)
+    except WeightPoolError:
+        raise
+    except Exception as error:  # either Keras, which raise all kinds
+        cause = f"it has no equal in Keras 3 ({first_line(error)})"
+        raise refusal(node.layer.name, f"{cause}; {SEE_DOCS}") from error
+    return made
 
 
 def _input_specs(model: Any) -> Any:
@@ -125,11 +124,12 @@ def _call_copy(node: Any, tensors: dict[int, Any], copies: Copies) -> Any:
     arguments, options = _arguments(node, tensors)
     if symbol := getattr(source, "symbol", ""):
         if symbol not in OPERATORS:
-            raise refusal(source.name, f"tf.{symbol} is not supported; use a built-in layer")
-        rest = [options[name] for name in ("x", "values", "y", "axis", "dtype") if name in options]
-        result = OPERATORS[symbol](*map(_operand, arguments + rest))
-        if isinstance(result, keras.KerasTensor):  # Keras 3's own name for it may be a layer's
-            result._keras_history.operation.name = plain_name(source.name)
+            raise refusal(source.name, f"tf.{symbol} is not supported; {SEE_DOCS}")
+        options = {key: value for key, value in options.items() if key not in IGNORED_OPTIONS}
+        result = OPERATORS[symbol](*arguments, **options)
+        for y in keras.tree.flatten(result):
+            if isinstance(y, keras.KerasTensor):  # Keras 3's own name for it may be a layer's
+                y._keras_history.operation.name = plain_name(source.name)
         return result
     if is_recurrent(source):
         require_plain_call(source, len(node.keras_inputs), len(keras.tree.flatten(node.outputs)))
@@ -145,14 +145,6 @@ def _call_copy(node: Any, tensors: dict[int, Any], copies: Copies) -> Any:
     return x
 
 
-def _operand(given: Any) -> Any:
-    """As `keras.ops` takes it. A saved model holds an array as a list."""
-    if isinstance(given, tf.DType):
-        return given.name
-    is_numbers = isinstance(given, list | tuple) and np.isscalar(keras.tree.flatten(given)[0])
-    return np.array(given, np.float32) if is_numbers else given
-
-
 def _set_weights(step: Replacement) -> None:
     if step.weights:
         step.layer.set_weights(step.weights)
@@ -164,10 +156,10 @@ def _steps(source: Any, x: Any) -> list[Replacement]:
     """`x` is what it is called on, in Keras 3."""
     kind, layer = type(source), unwrapped(source)[0]
     if hasattr(source, "_nodes_by_depth") and source.inputs:
-        return [Replacement(to_keras3(source))]
+        return [Replacement(_rebuilt(source))]
     is_known = kind.__module__.startswith("tf_keras.") or kind.__name__.startswith(TFMOT_LAYERS)
     if not is_known or hasattr(source, "layers"):
-        return [Replacement(to_keras3(_as_functional(source, x)))]
+        return [Replacement(_rebuilt(_as_functional(source, x)))]
     if is_recurrent(layer):
         sequence, name = keras.Input(x.shape[1:]), plain_name(source.name)
         y = as_projection_and_recurrence(layer, sequence, name)

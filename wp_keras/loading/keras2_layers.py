@@ -7,6 +7,7 @@ import keras
 import numpy as np
 
 from wp_graph.graph import refusal
+from wp_graph.refusals import SEE_DOCS
 from wp_keras.clipping import Clip
 from wp_keras.graphs.recurrent import HARD_SIGMOID_FACTOR
 from wp_keras.loading.tfmot import Saturation, quantizers_of, unwrapped
@@ -77,10 +78,7 @@ def _class_for(layer: Any) -> Any:
     name = type(layer).__name__
     kind = getattr(keras.layers, RENAMED_CLASSES.get(name, name), None)
     if kind is None or name == "Lambda" or not type(layer).__module__.startswith("tf_keras."):
-        raise refusal(
-            layer.name,
-            f"{name} has no int8 op on the device; see docs/reference/supported.md",
-        )
+        raise refusal(layer.name, f"this {name} is not supported; {SEE_DOCS}")
     return kind
 
 

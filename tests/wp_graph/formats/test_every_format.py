@@ -7,12 +7,15 @@ makes the .tflite. They stand side by side in one model, and Keras's outputs are
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from keras import layers, ops
+from onnx import TensorProto
 
 import wp_keras as wp
 from tests.fuzzers.onnx_graphs import Net, imported
 from tests.fuzzers.originals import as_tflite
 from tests.helpers.support import assert_converts
+from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.layouts import with_channels_first, with_channels_last
 from wp_graph.executor import predict
 from wp_graph.formats.loading import import_foreign
@@ -136,23 +139,29 @@ def model():
     return keras.Model(x, ends)
 
 
-def from_keras(model, folder):
+def in_onnx(net):
+    return [build(net, "x") for _, build in NETWORKS.values()]
+
+
+def from_keras(model, nodes, folder):
     return float_model_and_graph(model)[1]
 
 
-def from_tflite(model, folder):
+def from_tflite(model, nodes, folder):
     return import_foreign(read_foreign(as_tflite(model, ["float"])[0]))
 
 
-def from_onnx(model, folder):
+def from_onnx(model, nodes, folder):
     net = Net(SHAPE)
-    outputs = [build(net, "x") for _, build in NETWORKS.values()]
-    return imported(net.save(*outputs, path=folder / "model.onnx"))
+    return imported(net.save(*nodes(net), path=folder / "model.onnx"))
 
 
-@pytest.mark.parametrize("read", [from_keras, from_tflite, from_onnx])
+every_format = pytest.mark.parametrize("read", [from_keras, from_tflite, from_onnx])
+
+
+@every_format
 def test_each_network_is_imported_and_becomes_a_keras_model_of_the_same_ops(read, model, tmp_path):
-    graph = read(model, tmp_path)
+    graph = read(model, in_onnx, tmp_path)
     again, layout = graph_of(to_keras(graph)), task_of(graph).channels_first
     assert sorted(op.kind for op in again.operators) == sorted(op.kind for op in graph.operators)
     outputs = with_channels_first(
@@ -169,3 +178,34 @@ def test_each_is_saved_and_has_the_bytes_of_tflm_on_a_core(model, tmp_path):
     wp.cluster(pooled := wp.pool_model(model, pool_dense=True, terms=4), X)
     pooled.save(path := tmp_path / "pooled.keras")
     assert_converts(wp.load_model(path), [X])
+
+
+@every_format
+@pytest.mark.parametrize("gives_both", [False, True])
+def test_a_last_argmax_gives_the_scores_once(read, gives_both, tmp_path, monkeypatch):
+    # TensorFlow's converter cannot write Keras's own, which looks at the sign of a zero.
+    monkeypatch.setattr("keras.src.ops.numpy.Argmax.call", lambda op, x: tf.argmax(x, op.axis))
+
+    def nodes(n):
+        scores = n.MatMul("x", MATRIX)
+        classes = n.Cast(n.ArgMax(scores, axis=-1, keepdims=0), to=TensorProto.UINT8)
+        return [classes, n.Identity(scores)][: 1 + gives_both]
+
+    scores = (x := keras.Input(SHAPE)) @ MATRIX
+    model = keras.Model(x, [ops.cast(ops.argmax(scores, -1), "uint8"), scores][: 1 + gives_both])
+    with pytest.warns(WeightPoolWarning, match="gives the scores"):
+        [ours] = predict(read(model, nodes, tmp_path), [X])
+    np.testing.assert_allclose(ours, X @ MATRIX, atol=1e-4)
+
+
+@every_format
+def test_a_refusal_names_every_op_with_its_own_cause(read, tmp_path):
+    def nodes(n):
+        shrunk = channels_first(n, n.Floor("x"), "Resize", "", [1, 1, 0.5, 0.5])
+        return [n.Ceil(n.Relu(n.Floor(shrunk)))]
+
+    shrunk = layers.Resizing(2, 3)(ops.floor(x := keras.Input(SHAPE)))
+    with pytest.raises(WeightPoolError) as refusal:
+        read(keras.Model(x, ops.ceil(ops.relu(ops.floor(shrunk)))), nodes, tmp_path)
+    first, second, third = str(refusal.value).lower().split("nor can")
+    assert "floor" in first and "resiz" in second and "whole factors" in second and "ceil" in third

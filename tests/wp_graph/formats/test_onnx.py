@@ -18,7 +18,7 @@ from tests.fuzzers.onnx_graphs import (
     mutant_outcome,
 )
 from tests.helpers import FIXTURES
-from wp_common import WeightPoolError
+from wp_common import WeightPoolError, WeightPoolWarning
 from wp_graph.executor import predict
 from wp_graph.formats.loading import folded, translated
 from wp_graph.formats.onnx import read_onnx
@@ -51,13 +51,14 @@ def test_none_of_the_onnx_packages_cases_is_wrong(tmp_path):
     outcomes = [(kind, onnx_cases.outcome(case, tmp_path)) for kind, case in onnx_cases.cases()]
     assert onnx_cases.WRONG not in dict(map(reversed, outcomes))
     passing = {kind for kind, outcome in outcomes if outcome == onnx_cases.PASSED}
+    passing |= {kind for kind in NODES if kind.startswith("ai.onnx.ml")}  # which have a test here
     assert set(NODES) - passing == {"Cast", "CastLike", "Where"}  # their inputs are of other types
 
 
 def test_the_manual_lists_the_nodes_that_are_read(request):
     text = (request.config.rootpath / "docs/reference/supported.md").read_text()
     table = re.search(r"(?s)These nodes are read:\n\n(.*?)\n\n", text)[1]
-    assert set(re.findall(r"`([A-Z]\w+)`", table)) == set(NODES)
+    assert set(re.findall(r"`([A-Z]\w+)`", table)) == {kind.split(".")[-1] for kind in NODES}
 
 
 @pytest.mark.parametrize("opset", [7, 11, 13, 18, 25])
@@ -274,3 +275,27 @@ def test_same_padding_with_a_dilation_is_read_though_onnx_runtime_refuses_it(way
     graph = imported(nets[1].save(nets[1].conv("x", 4, 6, 4, dilations=[3], auto_pad=way)))
     [ours] = predict(graph, [x[0].swapaxes(1, 2)])
     np.testing.assert_allclose(ours.swapaxes(1, 2), wanted, atol=1e-4)
+
+
+@pytest.mark.parametrize("is_linear", [False, True])
+def test_scikit_learns_classifier_gives_its_probabilities_and_names_its_classes(is_linear):
+    net, ml, names = Net((4,)), {"domain": "ai.onnx.ml"}, ["ash", "elm", "oak"]
+    x = net.Scaler("x", offset=[1.0, 2, 3, 4], scale=[0.5, 2, 1, 0.1], **ml)
+    x = net.ArrayFeatureExtractor(net.Normalizer(x, norm="L1", **ml), [3, 0, 1], **ml)
+    x = net.LinearRegressor(x, coefficients=net.weights(9), targets=3, **ml)
+    if is_linear:
+        weights = {"coefficients": net.weights(9), "intercepts": net.weights(3)}
+        label, scores = net.LinearClassifier(
+            x, outputs=2, classlabels_strings=names, post_transform="SOFTMAX", **weights, **ml
+        )
+        scores = net.Normalizer(scores, norm="L1", **ml)
+    else:
+        scores = net.Softmax(net.linear(x, 3, 3))
+        picked = net.ArrayFeatureExtractor(np.array(names), net.ArgMax(scores, axis=1), **ml)
+        label = net.Reshape(picked, [-1])
+    [theirs] = in_onnx_runtime(net.save(scores), x := net.samples())
+    with pytest.warns(WeightPoolWarning, match="gives the scores"):
+        graph = imported(net.save(label, net.ZipMap(scores, classlabels_strings=names, **ml)))
+    np.testing.assert_allclose(*predict(graph, x), theirs, atol=1e-5)
+    assert task_of(graph).meanings == ("classes",)
+    assert graph.input_record.class_names == tuple(names)

@@ -11,11 +11,11 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_graph.builder import Builder
-from wp_graph.graph import MAX_VALUES, MAX_WEIGHTS, Shape, Tensor, image_shape
+from wp_graph.graph import MAX_VALUES, MAX_WEIGHTS, Operator, Shape, Tensor, image_shape
+from wp_graph.refusals import SEE_DOCS, Refusal
 
 # Far past any microcontroller. They keep a small file from taking gigabytes or hours.
 _LIMITS = {"values": 1 << 26, "weights": MAX_WEIGHTS, "multiply-adds": 10**10, "layers": 2048}
-SEE_DOCS = "see docs/reference/supported.md"
 _SMALLER = "give a smaller model, or get the file again"
 _KERAS_NAMES = {  # of the layers that users name in options
     "CONV_2D": "conv2d",
@@ -72,7 +72,8 @@ class Importer(Builder):
     def spend(self, what: str, count: int) -> None:
         self._spent[what] += count
         if self._spent[what] > _LIMITS[what]:
-            raise self.refuse(f"with it the model is past {_LIMITS[what]:,} {what}", _SMALLER)
+            refusal = self.refuse(f"with it the model is past {_LIMITS[what]:,} {what}", _SMALLER)
+            raise WeightPoolError(str(refusal))  # so that no further op is looked at
 
     def require_size(self, shape: Sequence[int]) -> None:
         if min(shape, default=1) < 1 or math.prod(shape) > MAX_VALUES or len(shape) > 8:
@@ -93,6 +94,9 @@ class Importer(Builder):
         self.require_size(result.shape[1:])
         self.spend("values", result.size * is_counted)
         return result
+
+    def maker(self, x: Tensor) -> Operator | None:
+        return next((op for op in reversed(self.operators) if op.output is x), None)
 
     def tensor(self, x: View, shape: Sequence[int]) -> Tensor:
         """Its tensor in the graph, with samples of that shape."""
@@ -128,7 +132,7 @@ class Importer(Builder):
 
 
 def op_refusal(place: str, cause: str, remedy: str = SEE_DOCS) -> WeightPoolError:
-    return WeightPoolError(f"{place} cannot be converted: {cause}; {remedy}.")
+    return Refusal(place, f"{cause}; {remedy}")
 
 
 def plain_name(wanted: str, taken: Container[str]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.errors import as_unhandled
+from wp_common.input_record import InputRecord
 from wp_common.layouts import ChannelsFirst, shape_with_channels_last
 from wp_graph.builder import float_tensor
 from wp_graph.executor import Arrays
@@ -15,8 +16,10 @@ from wp_graph.formats.importing import arithmetic, transposes
 from wp_graph.formats.importing.checking import Translated
 from wp_graph.formats.importing.foreign import ForeignModel, batch_of_one
 from wp_graph.formats.importing.importer import SEE_DOCS, Importer, View, op_refusal
+from wp_graph.formats.importing.scores import PICKS_CLASS
 from wp_graph.graph import Graph, Operator, Shape, Tensor
 from wp_graph.meanings import implied_task
+from wp_graph.refusals import Refusals
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -60,6 +63,8 @@ class Translations(dict[str, Callable[..., Any]]):
 class Walk:
     """Its `graph` has a QUANTIZE wherever the file rounds anew, which the check needs."""
 
+    kinds: Collection[str]  # of the ops that the format can translate
+
     def __init__(
         self, model: ForeignModel, x: Arrays, turned: Collection[int], turns_outputs: bool
     ) -> None:
@@ -68,10 +73,22 @@ class Walk:
         self.values: dict[Tensor, Any] = {}
         self.results: list[Translated] = []
         inputs = [self._input(number, each.shape[1:]) for number, each in enumerate(x)]
+        refusals, lost = Refusals(), set[Tensor]()
         for number, op in enumerate(model.operators):
             self.importer.begin(model.place(op, number), number, op.layer)
-            with as_unhandled(self.importer.place, SEE_DOCS):
-                self.visit(Node(self.importer, op))
+            with refusals.of(op.kind), as_unhandled(self.importer.place, SEE_DOCS):
+                if op.kind not in self.kinds:
+                    raise self.importer.refuse(unknown_cause(op.kind))
+                if lost.isdisjoint(op.inputs):
+                    self.visit(Node(self.importer, op))
+                    continue
+            # Later ops are still looked at, if the shapes of their inputs are sure.
+            for y in op.outputs:
+                if (y.is_float or y.is_quantized) and y.shape and {*y.free_axes} <= {0}:
+                    self.values[y] = View(float_tensor("", (y.size,)), y.shape)
+                elif y.name:
+                    lost.add(y)
+        refusals.require_none()
         self.graph = self._graph(inputs, turns_outputs)
 
     def visit(self, n: Node) -> None:
@@ -106,6 +123,7 @@ class Walk:
             outputs.append(b.tensor(x, shape))
         names = tuple(b.unique(tensor.name or "output") for tensor in self.model.outputs)
         graph = Graph(inputs, b.operators, outputs, output_names=names)
+        graph.input_record = InputRecord(class_names=self.model.input_record.class_names)
         graph.hop = self.model.hop
         if layout := ChannelsFirst(self.turned, tuple(turned)):
             graph.task = replace(implied_task(graph), channels_first=layout)
@@ -149,14 +167,19 @@ def with_fewest_transposes(x: Arrays, walked: Callable[[frozenset[int]], Walk]) 
     return result
 
 
+def unknown_cause(kind: str) -> str:
+    is_last_only = kind in PICKS_CLASS
+    return "it is supported only as the last op" if is_last_only else "it is not supported"
+
+
 def require_known(model: ForeignModel, kinds: Collection[str]) -> None:
-    """Names them all at once, so that the user need not find them one by one."""
-    if unknown := [op for op in model.operators if op.kind not in kinds]:
-        others = sorted({op.kind for op in unknown} - {unknown[0].kind})[:8]
-        verb = "are" if others[1:] else "is"
-        also = f", and neither {verb} {', '.join(others)}" if others else ""
-        place = model.place(unknown[0], model.operators.index(unknown[0]))
-        raise op_refusal(place, f"it is not supported{also}")
+    """For a model that cannot be walked."""
+    refusals = Refusals()
+    for number, op in enumerate(model.operators):
+        with refusals.of(op.kind):
+            if op.kind not in kinds:
+                raise op_refusal(model.place(op, number), unknown_cause(op.kind))
+    refusals.require_none()
 
 
 def without_marks(graph: Graph) -> Graph:

@@ -14,7 +14,7 @@ from wp_graph.formats.importing.walking import Node
 from wp_graph.formats.onnx.moves import NODES
 from wp_graph.formats.onnx.reading import OPSET
 from wp_graph.formulas import named_formula
-from wp_graph.graph import Operator, Range, Tensor
+from wp_graph.graph import Range, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.operators.normalizing import Normalizing
 
@@ -169,7 +169,7 @@ def _rounded(b: Importer, x: View, tensor: Tensor) -> View:
     """A quantizer drops a ReLU where the range starts at zero, so that is put back."""
     low, high = tensor.limits
     least, most = limits_of(b, x.tensor)
-    maker = _maker(b, x.tensor)
+    maker = b.maker(x.tensor)
     if low == 0 > least and maker and KINDS[maker.kind].takes_relu:
         x = arithmetic.clamped(b, x, 0, 6 if math.isclose(high, 6, rel_tol=1e-3) else np.inf)
     if not low - tensor.scale <= least <= most <= high + tensor.scale:
@@ -179,7 +179,7 @@ def _rounded(b: Importer, x: View, tensor: Tensor) -> View:
 
 def limits_of(b: Importer, x: Tensor) -> Range:
     """As far as the ops that made it prove them."""
-    if not (op := _maker(b, x)):
+    if not (op := b.maker(x)):
         return -np.inf, np.inf
     kind = KINDS[op.kind]
     if op.kind == "CONCATENATION":
@@ -192,12 +192,8 @@ def limits_of(b: Importer, x: Tensor) -> Range:
 
 
 def _own_limits(b: Importer, x: Tensor) -> Range:
-    op = _maker(b, x)
+    op = b.maker(x)
     return (op and (op.output_limits or KINDS[op.kind].fixed_range)) or (-np.inf, np.inf)
-
-
-def _maker(b: Importer, x: Tensor) -> Operator | None:
-    return next((op for op in reversed(b.operators) if op.output is x), None)
 
 
 @NODES.of("DequantizeLinear")

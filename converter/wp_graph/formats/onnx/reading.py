@@ -16,6 +16,7 @@ from wp_common.files import PathLike, require_file
 from wp_common.worker import run_in_child
 from wp_graph.executor import Arrays
 from wp_graph.formats.importing.foreign import ForeignModel
+from wp_graph.formats.importing.scores import give_scores
 from wp_graph.formats.tflite import MAX_FILE_BYTES
 from wp_graph.graph import MAX_WEIGHTS, Operator, Tensor
 
@@ -40,7 +41,7 @@ class OnnxModel(ForeignModel):
     def run(self, x: Arrays, wanted: Sequence[Tensor] | None, seconds: float) -> Arrays:
         inputs, outputs = ([t.name for t in ts] for ts in (self.inputs, wanted or self.outputs))
         more = onnx.ModelProto()  # messages that follow one another are merged
-        for name in sorted({*outputs} - {tensor.name for tensor in self.outputs}):
+        for name in sorted({*outputs} - {each.name for each in self.proto.graph.output}):
             more.graph.output.add().name = name
         job = x, self.content + more.SerializeToString(), inputs, outputs
         return run_in_child(Path(__file__).with_name("worker.py"), job, seconds)
@@ -100,7 +101,9 @@ def model_of(proto: onnx.ModelProto) -> OnnxModel:
     for tensor, declared in zip(outputs, graph.output, strict=True):
         if tensor not in inputs:
             tensor.shape = tuple(max(n.dim_value, 1) for n in declared.type.tensor_type.shape.dim)
-    return OnnxModel(inputs, operators, outputs, content=proto.SerializeToString(), proto=proto)
+    model = OnnxModel(inputs, operators, outputs, content=proto.SerializeToString(), proto=proto)
+    give_scores(model)
+    return model
 
 
 def _opset(proto: onnx.ModelProto) -> int:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from wp_common import WeightPoolError
 from wp_graph.executor import Arrays, Tensors
 from wp_graph.formats.importing.walking import Node, Walk, require_known, with_fewest_transposes
-from wp_graph.formats.onnx import arithmetic, filters, recurrent  # noqa: F401 (they fill NODES)
+from wp_graph.formats.onnx import arithmetic, filters, machine_learning, recurrent  # noqa: F401 (they fill NODES)
 from wp_graph.formats.onnx.moves import NODES
 from wp_graph.formats.onnx.patterns import ONLY_IN_CHAINS, with_chains_joined
 from wp_graph.formats.onnx.reading import RESHAPES
@@ -20,17 +21,21 @@ def translate(model: Any, x: Arrays, channels_last: bool) -> tuple[Walk, Tensors
     """The walk over an OnnxModel, and what ONNX Runtime makes of the inputs `x` in each tensor."""
     model = without_branches(model, x).copy()
     model = live_nodes(model)
-    require_known(model, (*NODES, *ONLY_IN_CHAINS))
-    theirs = trace(model, x)
+    try:
+        theirs = trace(model, x)
+    except WeightPoolError:
+        require_known(model, (*NODES, *ONLY_IN_CHAINS))  # ONNX Runtime may lack them too
+        raise
     recurrent.require_whole_sequences(model, x)
     model = live_nodes(with_chains_joined(model))
-    require_known(model, NODES)
     if channels_last:
         return with_fewest_transposes(x, lambda turned: _OnnxWalk(model, x, turned, True)), theirs
     return _OnnxWalk(model, x, (), turns_outputs=False), theirs
 
 
 class _OnnxWalk(Walk):
+    kinds = NODES
+
     def value(self, tensor: Tensor) -> Any:
         b = self.importer
         if tensor in self.values or not tensor.name:

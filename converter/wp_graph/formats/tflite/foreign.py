@@ -12,6 +12,7 @@ from wp_common.worker import run_in_child
 from wp_graph.executor import Arrays
 from wp_graph.formats.importing.foreign import ForeignModel
 from wp_graph.formats.importing.importer import SEE_DOCS
+from wp_graph.formats.importing.scores import give_scores
 from wp_graph.formats.tflite.delay_lines import (
     TimeAxis,
     has_variables,
@@ -76,6 +77,7 @@ def read_foreign(source: bytes | PathLike) -> TfliteModel:
             )
         graph = file.graph()
         file.name_ends()
+        give_scores(graph)
     for tensor in graph.inputs:
         if len(tensor.shape) > 1 and tensor.shape[0] != 1:
             raise WeightPoolError(

@@ -12,7 +12,7 @@ def _run(
     interpreter = litert.Interpreter(
         model_content=model,
         experimental_op_resolver_type=litert.OpResolverType.BUILTIN_WITHOUT_DEFAULT_DELEGATES,
-        experimental_preserve_all_tensors=keeps_all,
+        experimental_preserve_all_tensors=True,
     )
     for index, samples in zip(inputs, x, strict=True):
         interpreter.resize_tensor_input(index, samples.shape[1:])

@@ -7,7 +7,7 @@ import numpy as np
 from wp_graph.executor import Arrays, Tensors
 from wp_graph.formats.importing import arithmetic, transposes
 from wp_graph.formats.importing.foreign import ForeignModel, run_tensors
-from wp_graph.formats.importing.walking import Node, Walk, require_known, with_fewest_transposes
+from wp_graph.formats.importing.walking import Node, Walk, with_fewest_transposes
 from wp_graph.formats.tflite import constants, recurrent
 from wp_graph.formats.tflite.ops import OPS
 from wp_graph.graph import Operator, Tensor
@@ -22,7 +22,6 @@ _WITHIN_INPUT_RANGE = (  # beside those whose definition says that they keep the
 
 def translate(model: ForeignModel, x: Arrays, channels_last: bool) -> tuple[Walk, Tensors]:
     """The walk, and what LiteRT makes of the inputs `x` in each tensor."""
-    require_known(model, (*OPS, *constants.FOLDED))
     if channels_last and model.may_be_channels_first:
         walk = with_fewest_transposes(x, lambda turned: _TfliteWalk(model, x, turned, False))
     else:
@@ -34,6 +33,8 @@ def translate(model: ForeignModel, x: Arrays, channels_last: bool) -> tuple[Walk
 
 
 class _TfliteWalk(Walk):
+    kinds = (*OPS, *constants.FOLDED)
+
     def value(self, tensor: Tensor) -> Any:
         if tensor not in self.values:
             self.values[tensor] = constants.constant_of(self.importer, tensor)
