@@ -9,11 +9,12 @@ from wp_common import WeightPoolError
 from wp_graph.pooling import layers
 from wp_graph.pooling.settings import PoolSettings, require_whole
 from wp_graph.pooling.terms import MAX_TERMS
-from wp_graph.recurrence.fed_back import require_no_fed_back_state
-from wp_keras.copying import float_model_and_graph, wrapped_copy
+from wp_graph.recurrence.pairs import StateNames
+from wp_keras.copying import wrapped_copy
 from wp_keras.graphs.recurrent import with_projections
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.loading.keras2_layers import plain_name
+from wp_keras.stateful import stateful_model_and_graph
 
 
 def pool_model(
@@ -31,6 +32,7 @@ def pool_model(
     distance: str = "euclidean",
     sparse: bool | None = None,
     terms: int | Mapping[str, int] = 1,
+    state: StateNames = None,
 ) -> keras.Model:
     """Return a copy of `model` to fine-tune with `WeightPoolCallback`; `model` stays as it is.
 
@@ -58,10 +60,11 @@ def pool_model(
         terms: How many pool vectors, 1 to 5, add up to a weight vector: for all pooled layers, or
             by layer name (1 for the rest). Each term takes time and flash, and more than halves
             the error. A layer that is named is pooled, even a dense or a narrow one.
+        state: For each input that is fed back, the name of its output, or "none" for no such input.
+            The copy keeps that state itself, and is for `pool_untrained`.
     """
     settings = PoolSettings(pool_size, group_size, lut_bits, sum_limit, mirrored, distance, sparse)
-    model, graph = float_model_and_graph(model)
-    require_no_fed_back_state(graph)
+    model, graph = stateful_model_and_graph(model, state)
     keep_int8 = layer_names(keep_int8)
     bits = _by_layer("activation_bits", activation_bits, 8, 8)
     counts = _by_layer("terms", terms, 1, MAX_TERMS)

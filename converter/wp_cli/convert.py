@@ -59,6 +59,8 @@ def parser() -> Parser:
     add("--pool-dense", action="store_true", default=None, help="always pool dense layers")
     add("--pool-first", action="store_true", default=None, help="always pool those of few channels")
     add("--keep-int8", metavar="LAYER", action="append", help="leave it unpooled; may be repeated")
+    told = "an input that is fed back from an output, for the library to keep; or none"
+    add("--state", metavar="IN=OUT,...", type=names, action="extend", help=told)
 
     add = parser.add_argument_group("finding the fewest activation bits, with --data").add_argument
     add("--search-bits", choices=("network", "layer"), help="one width, or one for each layer")

@@ -95,6 +95,20 @@ def serve(run: Callable[..., Rows], limits_memory: bool = True) -> None:
         replies.flush()
 
 
+def in_turn(call: Callable[[list], list], x: list[np.ndarray], state: list) -> Rows:
+    """Calls a model on each sample. Its last outputs go back into its last inputs, from zeros.
+
+    `state` has those two tensors of the graph for each.
+    """
+    kept = [np.zeros(tensor.shape, np.float32) for tensor, _ in state]
+    for sample in zip(*x, strict=True):
+        pairs = zip(state, kept, strict=True)
+        made = call([*sample, *(t.codes(real).reshape(t.shape) for (t, _), real in pairs)])
+        count = len(made) - len(state)
+        kept = [t.real(codes) for (_, t), codes in zip(state, made[count:], strict=True)]
+        yield made[:count]
+
+
 def _stacked(answers: Rows) -> list[np.ndarray]:
     rows = []
     for row in answers:

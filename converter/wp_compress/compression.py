@@ -36,7 +36,6 @@ from wp_graph.diagnosis import blame_bits, blame_grid
 from wp_graph.graph import Graph
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of
-from wp_graph.recurrence.fed_back import require_no_fed_back_state
 from wp_keras.graphs.equivalence import trained_graph
 from wp_keras.graphs.recurrent import with_projections
 from wp_keras.graphs.tracing import layers_of
@@ -68,14 +67,12 @@ def compress(model: Any, data: Any, **options: Any) -> Compressed:
 
 
 def compress_with(model: Any, data: Any, options: CompressOptions) -> Compressed:
-    given = SourceModel.of(model, data)
+    given = SourceModel.of(model, data, options.state)
     options = _for_model(options, given)
     data, task = prepare(given, data, options.input_record(), options.task)
     data = without_glitches(data)
     given = given.clipping_as_on(data.training.x)
     given.graph.input_record = data.record
-    if not given.is_pooled:
-        require_no_fed_back_state(given.graph, data.training.x)
     recipe = Recipe(given, _for_data(options, given.graph, data, task), task)
     result = _tune_pooled(recipe, data) if given.is_pooled else _pool_float(recipe, data)
     result.changed_ends = changed_ends(given.original, result.conversion.model)

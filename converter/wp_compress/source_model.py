@@ -1,27 +1,34 @@
 """The model that the user gave. It is imported and checked once."""
 
+import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
 
+from wp_common import WeightPoolError
+from wp_common.data.loading import load_data
 from wp_common.layouts import ChannelsFirst
 from wp_graph.executor import Arrays, predict
 from wp_graph.formats.importing.foreign import ForeignModel, run_foreign
-from wp_graph.formats.loading import folded, translated
+from wp_graph.formats.loading import folded, keeping_state, translated
 from wp_graph.formats.onnx import read_either
 from wp_graph.graph import Graph
+from wp_graph.inputs import interface_of
 from wp_graph.meanings import task_of
-from wp_keras.copying import float_model_and_graph, with_sizes_from
+from wp_graph.recurrence.closing import with_state_kept
+from wp_graph.recurrence.pairs import StateNames, state_pairs
+from wp_keras.copying import with_sizes_from
 from wp_keras.graphs.equivalence import require_faithful
 from wp_keras.graphs.exporting import to_keras
 from wp_keras.loading.files import load_as_saved
 from wp_keras.loading.keras2_layers import is_keras2
 from wp_keras.loading.tfmot import is_quantization_aware, rounded_outputs
 from wp_keras.ranges import keepers_of
+from wp_keras.stateful import stateful_model_and_graph
 
 
 @dataclass
@@ -33,18 +40,22 @@ class SourceModel:
     quantization_aware: Any = None  # if it is such a model of tfmot, which rounds as it computes
 
     @classmethod
-    def of(cls, model: Any, data: Any) -> "SourceModel":
-        """`data` settles the sizes that the model leaves free."""
+    def of(cls, model: Any, data: Any, state: StateNames = None) -> "SourceModel":
+        """`data` settles the sizes that the model leaves free, and may show a state."""
+        samples = partial(_samples_of_all_inputs, data)
         if isinstance(model, str | Path):
             if original := read_either(model):
+                original = original.with_settings(data)
                 unfolded = translated(original, data, channels_last=True)
-                return cls(folded(unfolded), None, original, unfolded)
+                pairs = state_pairs(unfolded, state, samples)
+                unfolded = with_state_kept(unfolded, pairs)
+                return cls(folded(unfolded), None, keeping_state(original, pairs), unfolded)
             model = load_as_saved(model)
         aware = model if is_keras2(model) and is_quantization_aware(model) else None
         model = with_sizes_from(model, data)
         if keepers_of(model):
             return cls(require_faithful(model), model)
-        model, graph = float_model_and_graph(model)
+        model, graph = stateful_model_and_graph(model, state, samples)
         return cls(graph, model, quantization_aware=aware)
 
     def clipping_as_on(self, x: list[np.ndarray]) -> "SourceModel":
@@ -78,3 +89,12 @@ class SourceModel:
         if self.original:
             return run_foreign(self.original, x, self.channels_first)[1]
         return predict(self.graph, x)
+
+
+def _samples_of_all_inputs(data: Any, graph: Graph) -> Arrays:
+    """None, if the data lacks some. Whatever else is wrong with it is said when it is used."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return load_data(data, interface_of(graph)).training.x
+    except WeightPoolError:
+        return []

@@ -19,7 +19,6 @@ from wp_convert.schedule.plan import DoesNotFit, Plan, make_plan, shares_lut
 from wp_convert.targets import F207, BoardName
 from wp_graph.counts import count_scales
 from wp_graph.formats.tflite import write_model
-from wp_graph.formats.tflite.writing import write_twin
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.inputs import update_record
 from wp_graph.passes import quantizing
@@ -82,7 +81,7 @@ def convert(
 def convert_with(model: Any, options: Options) -> Conversion:
     twin = described_twin(model, options)
     plan = fitting_plan(twin, options)
-    content, twin_content = _planned_file(plan), write_twin(twin)
+    content, twin_content = _planned_file(plan), write_model(twin)
     report = report_of(plan, twin, len(content), len(twin_content))
     if options.is_for_size:
         fast = plan_twin(twin, replace(options, optimize="speed"))

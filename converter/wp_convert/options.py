@@ -20,6 +20,7 @@ from wp_convert.targets import BoardName, Target, find_target
 from wp_graph.graph import Graph, Remembered
 from wp_graph.pooling.settings import PoolSettings, require_whole
 from wp_graph.pooling.terms import MAX_TERMS
+from wp_graph.recurrence.pairs import StateNames
 from wp_graph.wp_conv.conv import KERNELS, PooledConv
 
 _CHOICES = {
@@ -126,6 +127,7 @@ class CompressOptions(Options):
     accuracy_budget: float | None = None
     search_epochs: int | None = None
     task: str | Sequence[str] | None = None
+    state: StateNames = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -163,7 +165,7 @@ class CompressOptions(Options):
 
     def require_no_pooling(self) -> None:
         """For a model that is pooled already. Its budget can only go to the bits."""
-        names = [*_names(PoolSettings), "pool_dense", "pool_first", "keep_int8", "terms"]
+        names = [*_names(PoolSettings), "pool_dense", "pool_first", "keep_int8", "terms", "state"]
         if given := self._given(names if self.search_bits else [*names, "accuracy_budget"]):
             raise WeightPoolError(
                 "The model is pooled already; give the float model, or leave out "

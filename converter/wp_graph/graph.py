@@ -57,7 +57,7 @@ class Tensor:
 
     @property
     def nbytes(self) -> int:
-        return self.size * np.dtype(self.dtype).itemsize
+        return self.size * np.dtype("int32" if self.dtype == RESOURCE else self.dtype).itemsize
 
     @property
     def sample_shape(self) -> Shape:

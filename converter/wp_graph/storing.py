@@ -3,8 +3,10 @@
 import dataclasses
 import itertools
 
+import numpy as np
+
 from wp_common import WeightPoolError
-from wp_graph.graph import Graph, Operator
+from wp_graph.graph import NO_TENSOR, Graph, Operator
 from wp_graph.operators import KINDS
 
 _MOST_STORED = 8  # ops that stand for one
@@ -16,7 +18,22 @@ def stored_ops(op: Operator) -> list[Operator]:
 
 def as_stored(graph: Graph) -> Graph:
     ops = [each for op in graph.operators for each in stored_ops(op)]
-    return dataclasses.replace(graph, operators=ops)
+    stored = dataclasses.replace(graph, operators=ops)
+    if graph.is_stateful:
+        ops.insert(0, _zeroing(stored))
+    return stored
+
+
+def _zeroing(stored: Graph) -> Operator:
+    """LiteRT cannot read a variable that was never written, and TFLM ignores its zero point."""
+    ops = []
+    for read in (op for body in stored.with_subgraphs() for op in body.operators):
+        if read.kind == "READ_VARIABLE":
+            x, handle = read.output, read.source
+            zeros = dataclasses.replace(x, data=x.codes(np.zeros(x.shape)))
+            ops.append(Operator("VAR_HANDLE", [], handle))
+            ops.append(Operator("ASSIGN_VARIABLE", [handle, zeros], NO_TENSOR))
+    return Operator("CALL_ONCE", [], NO_TENSOR, subgraphs=[Graph([], ops, [])])
 
 
 def from_stored(graph: Graph) -> Graph:
@@ -30,7 +47,8 @@ def from_stored(graph: Graph) -> Graph:
 
 def layer_numbers(graph: Graph) -> dict[Operator, range]:
     """The places of each op in the file, by which firmware and libraries number their layers."""
-    ends = itertools.accumulate((len(stored_ops(op)) for op in graph.operators), initial=0)
+    counts = (len(stored_ops(op)) for op in graph.operators)
+    ends = itertools.accumulate(counts, initial=int(graph.is_stateful))
     spans = itertools.starmap(range, itertools.pairwise(ends))
     return dict(zip(graph.operators, spans, strict=True))
 

@@ -19,7 +19,7 @@ from wp_common.worker import WorkerFailed, run_in_child
 from wp_graph import executor
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.formats.tflite.reading import Reader
-from wp_graph.graph import RESOURCE, Graph
+from wp_graph.graph import Graph
 from wp_graph.storing import as_stored, require_known
 from wp_graph.wp_conv.graphs import decode_convs, with_convs
 from wp_runtime.libraries import library_path
@@ -88,7 +88,7 @@ def run_in_tflm(
     if has_outside_buffers:  # TFLM would run with no weights, and say nothing
         model = write_model(graph)
     graphs = as_stored(graph).with_subgraphs()
-    activations = sum(t.nbytes for g in graphs for t in g.activations() if t.dtype != RESOURCE)
+    activations = sum(t.nbytes for g in graphs for t in g.activations())
     arena = arena_bytes or min(5 * activations + 2 * len(model) + (4 << 20), 1 << 30)
     size = max(len(inputs[0]), 1) if graph.is_stateful else _CHUNK  # each job starts from zeros
     job = model, len(graph.outputs), arena, activation_bits, str(library_path("wp_tflm_plugin"))

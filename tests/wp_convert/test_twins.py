@@ -11,14 +11,14 @@ from tests.helpers import FIXTURES
 from wp_convert.lower.steps import SUPPORTED
 from wp_convert.report.numbers import oldest_tflm
 from wp_graph.formats.tflite import read_model
-from wp_graph.formats.tflite.writing import write_twin
+from wp_graph.formats.tflite.writing import write_model
 from wp_graph.recurrence.cells import BLOCKS, CURVES, GATES, Cell
 from wp_runtime.host import run_in_executor, run_in_tflm
 
 
 def assert_litert_runs(rng, graph):
     """On its default kernels, and on its reference ones, which round within a step of TFLM's."""
-    x, twin = synthetic.random_inputs(rng, graph, 3), write_twin(graph)
+    x, twin = synthetic.random_inputs(rng, graph, 3), write_model(graph)
     [ours] = run_in_executor(read_model(twin), x)
     np.testing.assert_array_equal(ours, run_in_tflm(twin, x)[0])
     for kernels in (OpResolverType.AUTO, OpResolverType.BUILTIN_REF):

@@ -203,7 +203,7 @@ def with_state(layer):
 
 def with_outputs(layer):
     x = keras.Input((5, 4))
-    return keras.Model(x, layer(x)[0])
+    return keras.Model(x, layer(x)[2])
 
 
 @pytest.mark.parametrize(
@@ -212,8 +212,8 @@ def with_outputs(layer):
         (lambda: chain((5, 4), layers.LSTM(4, "softsign", name="it")), "activation is softsign"),
         (lambda: chain((5, 4), layers.GRU(4, "tanh", "relu", name="it")), "recurrent_activation"),
         (lambda: chain((5, 4), layers.Masking(name="it"), layers.GRU(4)), "Masking|mask"),
-        (lambda: with_state(layers.GRU(4, name="it")), "initial state"),
-        (lambda: with_outputs(layers.GRU(4, return_state=True, name="it")), "return_state"),
+        (lambda: with_state(layers.GRU(4, name="it")), "not its own last one"),
+        (lambda: with_outputs(layers.LSTM(4, return_state=True)), "cell state is read"),
         (lambda: chain((5, 4, 4), layers.ConvLSTM1D(4, 3, name="it")), "ConvLSTM1D"),
     ],
 )

@@ -1,7 +1,6 @@
 """A float graph as a Keras model, so that one from another importer can be trained and saved.
 
-Each op becomes a layer of its name, and importing the model gives the same graph again. The graph
-must hold its images with all four axes.
+Each op becomes a layer of its name, and importing the model gives the same graph again.
 """
 
 from collections.abc import Sequence
@@ -17,9 +16,10 @@ from wp_keras.clipping import Clip
 from wp_keras.functions import Curve, Slice
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.precision import in_float32
-from wp_keras.recurrence import Recurrence, Reversal
+from wp_keras.recurrence import Delay, Recurrence, Reversal
 
 _MERGES = {"ADD": layers.Add, "SUB": layers.Subtract, "MUL": layers.Multiply}
+_OF_IMAGES = ("PAD", "MEAN", "REDUCE_MAX", "RESIZE_NEAREST_NEIGHBOR")
 _NAMES = {kind: name for name, (kind, _) in ACTIVATIONS.items()}
 
 
@@ -42,7 +42,11 @@ def called(operators: Sequence[Operator], symbols: dict[Tensor, Any], outputs: l
     for op in operators:
         layer, weights = _layer_for(op)
         given = [symbols[x] for x in op.sources]
-        y = layer(one_or_all(given))
+        if len(op.source.shape) == 3 and ("Padding" in op.options or op.kind in _OF_IMAGES):
+            image = layers.Reshape((1, *op.source.sample_shape), name=f"{op.layer}.image")(*given)
+            y = layers.Reshape(op.output.sample_shape, name=f"{op.layer}.rows")(layer(image))
+        else:
+            y = layer(one_or_all(given))
         if weights:
             layer.set_weights(weights)
         if op.relu is not None and op.kind != "RELU":
@@ -66,7 +70,8 @@ def _layer_for(op: Operator) -> tuple[keras.layers.Layer, list[np.ndarray]]:
     if "DilationHFactor" in op.options:
         options["dilation_rate"] = op.options["DilationHFactor"], op.options["DilationWFactor"]
     if op.kind == "RECURRENT":
-        settings = (op.options[key] for key in ("Cell", "Sequences", "Stateful"))
+        keys = "Cell", "Sequences", "Stateful", "ShowsCell"
+        settings = (op.options.get(key, False) for key in keys)
         return Recurrence(*settings, **options), [op.inputs[1].values.T, op.inputs[2].values]
     if op.kind == "PRELU":
         slopes = op.inputs[1].values
@@ -109,12 +114,14 @@ def _unweighted(op: Operator, options: dict[str, Any]) -> keras.layers.Layer:
             return layers.Concatenate(op.options["Axis"], **options)
         case "RESHAPE":
             return layers.Reshape(op.output.sample_shape, **options)
+        case "DELAY":
+            return Delay(op.output.sample_shape, **options)
         case "REVERSE":
             return Reversal(**options)
         case "TRANSPOSE":
             return layers.Permute(op.inputs[1].values.tolist()[1:], **options)
         case "PAD":
-            return layers.ZeroPadding2D(op.inputs[1].values.tolist()[1:3], **options)
+            return layers.ZeroPadding2D([[0, 0], *op.inputs[1].values.tolist()][-3:-1], **options)
         case "STRIDED_SLICE":
             return Slice(np.transpose([t.values[1:] for t in op.inputs[1:]]).tolist(), **options)
         case "CURVE":
@@ -128,6 +135,6 @@ def _unweighted(op: Operator, options: dict[str, Any]) -> keras.layers.Layer:
             return layers.GlobalMaxPooling2D(keepdims=op.options["KeepDims"], **options)
         case "RESIZE_NEAREST_NEIGHBOR" | "RESIZE_BILINEAR":
             method = "bilinear" if op.kind == "RESIZE_BILINEAR" else "nearest"
-            factors = (op.inputs[1].values // x.shape[1:3]).tolist()
+            factors = (op.inputs[1].values // x.shape[-3:-1]).tolist()
             return layers.UpSampling2D(factors, interpolation=method, **options)
     return layers.Activation(_NAMES[op.kind], **options)

@@ -163,9 +163,12 @@ class KerasImporter(Builder):
                 )
             case "Recurrence":
                 weights = layer.recurrent_kernel.numpy().T, layer.bias.numpy()
-                return self.recurrence(
-                    x, layer.cell, *weights, layer.return_sequences, layer.stateful
-                )
+                y = self.recurrence(x, layer.cell, *weights, layer.return_sequences, layer.stateful)
+                self.operators[-1].inputs += inputs[1:]
+                self.operators[-1].options |= {"ShowsCell": True} if layer.shows_cell else {}
+                return y
+            case "Delay":
+                return self.add("DELAY", [x], Shape=shape, Stateful=True)
             case "Reversal":
                 return self.add("REVERSE", [x])
             case "Permute":

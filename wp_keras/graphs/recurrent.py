@@ -24,27 +24,28 @@ def _is_of_keras(thing: Any) -> bool:
 
 
 def is_recurrent(layer: Any) -> bool:
-    return type(layer).__name__ in _LAYERS and _is_of_keras(type(layer))
+    return type(layer).__name__ in (*_LAYERS, *_CELLS) and _is_of_keras(type(layer))
 
 
-def require_plain_call(layer: Any, inputs: int, outputs: int) -> None:
-    if inputs > 1:
-        cause = "it takes a mask or an initial state; leave that out, or use stateful=True"
-        raise refusal(layer.name, cause)
-    if outputs > 1:
-        cause = "it has several outputs; leave return_state out, and give a merge_mode"
-        raise refusal(layer.name, cause)
+def as_projection_and_recurrence(layer: Any, given: list[Any], name: str) -> list[Any]:
+    """What `layer` makes of a symbolic input and any state after it: its output, and its state.
 
-
-def as_projection_and_recurrence(layer: Any, x: Any, name: str) -> Any:
-    """What `layer` makes of the symbolic `x`. The last of the new layers is called `name`."""
+    The last of the new layers that make its output is called `name`.
+    """
+    x, *starts = given
+    if type(layer).__name__ in _CELLS:
+        step = layers.Reshape((1, -1), name=f"{name}_step")(x)
+        return _stacked(layer, [layer], step, starts, name)
     if type(layer).__name__ != "Bidirectional":
-        return _one_way(layer, x, name)
+        return _one_way(layer, x, starts, name)[: None if layer.return_state else 1]
+    if starts or layer.return_state or not layer.merge_mode:
+        cause = "it takes or gives a state or a mask, or has no merge_mode; call it on one tensor"
+        raise refusal(name, f"{cause}, for one result")
     ways = [("forward", layer.forward_layer), ("backward", layer.backward_layer)]
-    forward, backward = (_one_way(each, x, f"{name}_{way}") for way, each in ways)
+    forward, backward = (_one_way(each, x, [], f"{name}_{way}")[0] for way, each in ways)
     if layer.return_sequences:
         backward = Reversal(name=f"{name}_backward_in_order")(backward)
-    return _MERGES.get(layer.merge_mode, layers.Concatenate)(name=name)([forward, backward])
+    return [_MERGES.get(layer.merge_mode, layers.Concatenate)(name=name)([forward, backward])]
 
 
 def with_projections(names: Collection[str], known: Collection[str]) -> list[str]:
@@ -55,19 +56,37 @@ def with_projections(names: Collection[str], known: Collection[str]) -> list[str
     return [*names, *(name for name, owner in owners.items() if owner in names and owner != name)]
 
 
-def _one_way(layer: Any, x: Any, name: str) -> Any:
+def _one_way(layer: Any, x: Any, starts: list[Any], name: str) -> list[Any]:
     if not is_recurrent(layer) or getattr(layer, "time_major", False) or len(x.shape) != 3:
         raise refusal(name, "it does not take [steps, features] to an LSTM, a GRU or a SimpleRNN")
     if layer.go_backwards:
         x = Reversal(name=f"{name}_reversed")(x)
-    cells = getattr(layer.cell, "cells", [layer.cell])
-    for number, cell in enumerate(cells[:-1]):
-        x = _of_cell(layer, cell, x, f"{name}_cell{number}", True)
-    return _of_cell(layer, cells[-1], x, name, layer.return_sequences)
+    return _stacked(layer, getattr(layer.cell, "cells", [layer.cell]), x, starts, name)
 
 
-def _of_cell(layer: Any, source: Any, x: Any, name: str, sequences: bool) -> Any:
-    cell = _cell_of(source, name)
+def _stacked(layer: Any, cells: list[Any], x: Any, starts: list[Any], name: str) -> list[Any]:
+    sizes = [(each.units,) for each in cells for _ in range(_parts_of_state(each, name))]
+    if starts and [start.shape[1:] for start in starts] != sizes:
+        raise refusal(name, "it takes a mask; leave that out")
+    ends: list[Any] = []
+    for number, cell in enumerate(cells, 1):
+        is_last, own = number == len(cells), starts[len(ends) :][: _parts_of_state(cell, name)]
+        sequences = not is_last or getattr(layer, "return_sequences", False)
+        x, *last = _of_cell(
+            layer, cell, x, own, name if is_last else f"{name}_cell{number - 1}", sequences
+        )
+        ends += last
+    return [x, *ends]
+
+
+def _parts_of_state(source: Any, name: str) -> int:
+    return 2 if _cell_of(source, name).kind == "lstm" else 1
+
+
+def _of_cell(
+    layer: Any, source: Any, x: Any, starts: list[Any], name: str, sequences: bool
+) -> list[Any]:
+    cell, stateful = _cell_of(source, name), getattr(layer, "stateful", False)
     kernel, recurrent, *biases = (np.array(each, np.float32) for each in source.get_weights())
     rows = kernel.shape[1]
     stored = np.reshape(biases, (-1, rows))  # none, one, or two for a GRU with reset_after
@@ -80,11 +99,20 @@ def _of_cell(layer: Any, source: Any, x: Any, name: str, sequences: bool) -> Any
         x = layers.SpatialDropout1D(source.dropout, name=f"{name}_dropout")(x)
     trainable = {"trainable": layer.trainable}
     dense = layers.Dense(rows, kernel_initializer="zeros", name=f"{name}_projection", **trainable)
-    rest = Recurrence(cell, sequences, layer.stateful, name=name, **trainable)
-    y = rest(dense(x))
+    given = [dense(x), *starts] if starts else dense(x)
     dense.set_weights([kernel * gains, bias * gains])
-    rest.set_weights([recurrent * gains, recurrent_bias * gains])
-    return y
+
+    def recurrence(name: str, sequences: bool, shows_cell: bool = False) -> Any:
+        rest = Recurrence(cell, sequences, stateful, shows_cell, name=name, **trainable)
+        y = rest(given)
+        rest.set_weights([recurrent * gains, recurrent_bias * gains])
+        return y
+
+    h = y = recurrence(name, sequences)
+    if sequences:
+        last = layers.Cropping1D((x.shape[1] - 1, 0), name=f"{name}_last")(y)
+        h = layers.Flatten(name=f"{name}_state")(last)
+    return [y, h, recurrence(f"{name}_cell_state", False, True)] if cell.kind == "lstm" else [y, h]
 
 
 def _cell_of(source: Any, name: str) -> Cell:

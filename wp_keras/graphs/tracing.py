@@ -14,7 +14,7 @@ from wp_graph.refusals import Refusals
 from wp_keras.graphs.distributing import spelled_out
 from wp_keras.graphs.exporting import one_or_all
 from wp_keras.graphs.operations import as_layers, as_one_layer, is_compound
-from wp_keras.graphs.recurrent import as_projection_and_recurrence, is_recurrent, require_plain_call
+from wp_keras.graphs.recurrent import as_projection_and_recurrence, is_recurrent
 from wp_keras.precision import in_float32
 from wp_keras.ranges import RangeKeeper
 
@@ -212,9 +212,9 @@ class _Tracer:
             x = keras.Input(inputs[0].shape)
             return self.walk(x, spelled_out(layer.layer, x, layer.name), inputs, frozen)
         elif is_recurrent(layer):
-            require_plain_call(layer, len(inputs), len(node.outputs))
-            x = keras.Input(inputs[0].shape)
-            return self.walk(x, as_projection_and_recurrence(layer, x, layer.name), inputs, frozen)
+            given = [keras.Input(value.shape) for value in inputs]
+            made = as_projection_and_recurrence(layer, given, layer.name)
+            return self.walk(given, made, inputs, frozen)
         elif not _is_builtin(layer):
             inside = _graph_of(layer, arguments[0])
             self.custom.append(layer.name)

@@ -1,5 +1,6 @@
 """Rebuilds a Keras 2 (`tf_keras`) model in Keras 3, one call of a layer at a time."""
 
+from functools import partial
 from typing import Any
 
 import keras
@@ -16,7 +17,6 @@ from wp_keras.graphs.recurrent import (
     as_one_recording,
     as_projection_and_recurrence,
     is_recurrent,
-    require_plain_call,
 )
 from wp_keras.graphs.tracing import one_or_all
 from wp_keras.loading.keras2_layers import Replacement, is_keras2, plain_name, steps_for
@@ -108,7 +108,10 @@ def _require_same_node(node: Any, copies: Copies) -> None:
     ours = _call_copy(node, tensors, copies)
     kept = source.get_weights() if options.get("training") else None
     if is_recurrent(source):
-        theirs = as_one_recording(source, lambda x: source(*x, training=False), [*tensors.values()])
+        call = partial(source, training=False)  # its second argument is any state
+        theirs = as_one_recording(
+            source, lambda x: call(x[0], x[1:]) if x[1:] else call(x[0]), [*tensors.values()]
+        )
     else:
         theirs = source(*arguments, **options)
     if kept:
@@ -131,9 +134,9 @@ def _call_copy(node: Any, tensors: dict[int, Any], copies: Copies) -> Any:
             if isinstance(y, keras.KerasTensor):  # Keras 3's own name for it may be a layer's
                 y._keras_history.operation.name = plain_name(source.name)
         return result
-    if is_recurrent(source):
-        require_plain_call(source, len(node.keras_inputs), len(keras.tree.flatten(node.outputs)))
     x = arguments[0] if arguments else options["inputs"]
+    if is_recurrent(source):
+        x = one_or_all([tensors[id(each)] for each in node.keras_inputs])
     if is_new := id(source) not in copies:
         copies[id(source)] = _steps(source, x)
     is_probe = isinstance(keras.tree.flatten(x)[0], tf.Tensor)
@@ -161,9 +164,9 @@ def _steps(source: Any, x: Any) -> list[Replacement]:
     if not is_known or hasattr(source, "layers"):
         return [Replacement(_rebuilt(_as_functional(source, x)))]
     if is_recurrent(layer):
-        sequence, name = keras.Input(x.shape[1:]), plain_name(source.name)
-        y = as_projection_and_recurrence(layer, sequence, name)
-        return [Replacement(keras.Model(sequence, y, name=name))]
+        given = [keras.Input(each.shape[1:]) for each in keras.tree.flatten(x)]
+        made = as_projection_and_recurrence(layer, given, name := plain_name(source.name))
+        return [Replacement(keras.Model(one_or_all(given), one_or_all(made), name=name))]
     if type(layer).__name__ != "TimeDistributed":
         return steps_for(source)
     row = keras.Input(x.shape[2:])

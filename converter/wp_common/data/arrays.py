@@ -34,6 +34,13 @@ def read_arrays(source: Any, inputs: Shapes) -> Data:
     return data.map(lambda part: _as_samples(part, inputs))
 
 
+def named_arrays(source: Any) -> Mapping[str, Any]:
+    """Those of an .npz or a dict. Other data has none."""
+    if isinstance(source, str | os.PathLike) and Path(source).suffix == ".npz":
+        return _read_file(Path(source))
+    return source if isinstance(source, Mapping) else {}
+
+
 def _as_samples(part: Any, inputs: Shapes) -> Samples:
     if hasattr(part, "as_numpy_iterator"):
         return _of_dataset(part, inputs)

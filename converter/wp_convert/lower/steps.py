@@ -12,7 +12,7 @@ from wp_graph.operators.arithmetic import plane_of
 from wp_graph.window import Window
 
 # The kinds that have int8 kernels of their own, and that the executor can check.
-SUPPORTED = tuple(sorted(LOWERINGS.keys() - {WP_CONV, "RESHAPE", SPLICE, PUSH}))
+SUPPORTED = tuple(sorted(LOWERINGS.keys() - {WP_CONV, "RESHAPE", "DELAY", SPLICE, PUSH}))
 _MAX_FUSED_AVERAGE = 256  # int8 values that an int16 can sum
 
 

@@ -3,7 +3,7 @@
 import math
 
 from wp_convert.schedule.buffers import aligned
-from wp_graph.graph import RESOURCE, Graph, Operator
+from wp_graph.graph import Graph, Operator
 
 # TFLM is the user's to bring, so these are upper bounds over its versions, 32-bit and 64-bit.
 INTERPRETER_FLASH_BYTES = 90_000
@@ -22,7 +22,8 @@ def _bookkeeping_of(graph: Graph) -> int:
     )
     # Helium's dense kernel keeps the sum of each row.
     rows = sum(op.output.size for op in graph.operators if op.kind == "FULLY_CONNECTED")
-    return 4 * rows + 32 * len(graph.tensors()) + 256 * len(graph.operators) + 8 * channels
+    state = sum(op.output.nbytes for op in graph.operators if op.kind == "READ_VARIABLE")
+    return state + 4 * rows + 32 * len(graph.tensors()) + 256 * len(graph.operators) + 8 * channels
 
 
 def preparation_bytes(graph: Graph) -> int:
@@ -34,8 +35,8 @@ def preparation_bytes(graph: Graph) -> int:
 
 def builtin_scratch_bytes(op: Operator, helium: bool = False) -> int:
     """The most that the reference or the CMSIS-NN kernel asks for."""
-    if op.subgraphs:  # as if all of a loop's tensors lived at once
-        tensors = (t for each in op.subgraphs for t in each.activations() if t.dtype != RESOURCE)
+    if op.kind == "WHILE":  # as if all of a loop's tensors lived at once
+        tensors = (t for each in op.subgraphs for t in each.activations())
         inner = (builtin_scratch_bytes(each, helium) for each in op.subgraphs[1].operators)
         return sum(aligned(t.nbytes, 16) for t in tensors) + 2 * max(inner)
     if op.kind == "CONV_2D":

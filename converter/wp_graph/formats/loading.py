@@ -21,18 +21,19 @@ from wp_graph.passes.clipping import with_free_clips, with_needed_clips
 from wp_graph.passes.curves import with_curves_joined
 from wp_graph.passes.folding import fold
 from wp_graph.passes.last_step import with_last_steps_only
+from wp_graph.recurrence.closing import Pairs, answers_of, with_state_kept
 
 
 def import_foreign(original: ForeignModel, data: Any = None) -> Graph:
     """Sizes that the file's inputs leave free are taken from `data`."""
-    return folded(translated(original, data))
+    return folded(translated(original.with_settings(data), data))
 
 
 def folded(graph: Graph, x: Sequence[np.ndarray] | None = None) -> Graph:
     """It clips where that matters to the samples `x`, or without them where that is free."""
     graph = fold(with_free_clips(graph) if x is None else with_needed_clips(graph, x))
     graph = with_last_steps_only(with_curves_joined(graph, finds_activations=True))
-    return dataclasses.replace(graph, operators=[*map(_as_one_layer, graph.operators)])
+    return dataclasses.replace(graph, operators=[*map(as_one_layer, graph.operators)])
 
 
 def translated(original: ForeignModel, data: Any = None, channels_last: bool = False) -> Graph:
@@ -59,8 +60,24 @@ def translated(original: ForeignModel, data: Any = None, channels_last: bool = F
         except UnhandledForm:
             run_tensors(original, x)  # only its own runtime can say that the file is at fault
             raise
-        require_like_original(walk.graph, original.runtime, walk.results, x, theirs)
-    return without_marks(walk.graph)
+        held = [read.real(theirs[read]) for read, _ in walk.variables.values()]
+        require_like_original(walk.graph, original.runtime, walk.results, x + held, theirs)
+        graph = without_marks(walk.graph)
+        if any(each[0].any() for each in held):
+            raise WeightPoolError("A variable of the file starts from other than zeros; zero it.")
+        variables = {len(x) + n: len(original.outputs) + n for n in range(len(held))}
+        return with_state_kept(graph, variables) if variables else graph
+
+
+def keeping_state(original: ForeignModel, pairs: Pairs) -> ForeignModel:
+    """It then feeds those back as it runs."""
+    inputs, outputs = original.inputs, original.outputs
+    return dataclasses.replace(
+        original,
+        inputs=[x for number, x in enumerate(inputs) if number not in pairs],
+        outputs=[outputs[number] for number in answers_of(len(outputs), pairs)],
+        state={inputs[i]: outputs[o] for i, o in pairs.items()},
+    )
 
 
 def _fixed_shapes(original: ForeignModel, data: Any) -> list[Shape]:
@@ -79,7 +96,7 @@ def _fixed_shapes(original: ForeignModel, data: Any) -> list[Shape]:
     return sizes_given(original, data)
 
 
-def _as_one_layer(op: Operator) -> Operator:
+def as_one_layer(op: Operator) -> Operator:
     """With what was folded into it taken into its weights, as a Keras layer will hold them."""
     if op.kind == "AFFINE" or not isinstance(KINDS[op.kind], Filters):
         return op

@@ -3,6 +3,7 @@
 from wp_graph.operators import (  # noqa: F401 (they fill KINDS)
     activations,
     arithmetic,
+    delay,
     features,
     filters,
     moves,

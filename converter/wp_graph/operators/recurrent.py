@@ -30,13 +30,20 @@ class Recurrent(OpDefinition):
 
     The other options are the Cell, Sequences (it gives every step's state, and not just the last),
     Stateful (each sample goes on from the one before), and in int8 the Bits.
+
+    Until `recurrence/closing.py` has run, further inputs may hold the state that it starts from.
+    With the option ShowsCell, it then gives an LSTM's cell state.
     """
 
     layout = "image"
     least_chunk = 256  # each step is dozens of calls of NumPy, whatever the samples
 
+    def operands(self, op: Operator) -> list[Tensor]:
+        return op.sources
+
     def shape(self, op: Operator) -> Shape:
         (x, weights, bias, *own), (*outer, steps, width) = op.inputs, op.source.shape
+        own = [] if x.is_float else own
         rows, units = weights.shape
         given = [tensor.shape for tensor in own] or [(width, width), (width,)]
         is_whole = bias.size == op.options["Cell"].blocks * units == rows
@@ -51,8 +58,8 @@ class Recurrent(OpDefinition):
         return (1, units) if x.is_float else (1, 1, 1, units)
 
     def in_float(self, op: Operator) -> Function:
-        states = _float_states(op)
-        return lambda x: np.stack(_shown(op, len(x), [h for h, _ in states(x)]), 1)
+        states, part = _float_states(op), int("ShowsCell" in op.options)
+        return lambda *x: np.stack(_shown(op, len(x[0]), [each[part] for each in states(*x)]), 1)
 
     def in_integers(self, op: Operator) -> Function:
         (own, projection), bits = scales.matrices_of(op), op.options["Bits"]
@@ -147,22 +154,24 @@ def output_multiplier(op: Operator) -> tuple[np.ndarray, np.ndarray]:
 
 def _stepper(
     op: Operator, numbers: CellArithmetic, start: Callable[[int], State], given: Callable[..., Any]
-) -> Callable[[np.ndarray], Iterator[State]]:
+) -> Callable[..., Iterator[State]]:
     """Gives the state after each step. If the op is stateful, all samples are one sequence."""
     kept, (steps, width) = start(1), op.source.shape[-2:]
 
-    def states(x: np.ndarray) -> Iterator[State]:
+    def states(x: np.ndarray, *starts: np.ndarray) -> Iterator[State]:
         nonlocal kept
         x = x.reshape((1, -1, width) if op.options["Stateful"] else (-1, steps, width))
         kept = kept if op.options["Stateful"] else start(len(x))
+        if starts:
+            kept = starts[0][:, 0], starts[-1][:, 0]
         for step in np.ascontiguousarray(x.swapaxes(0, 1)):
             yield (kept := next_state(numbers, op.options["Cell"], given(step), *kept))
 
     return states
 
 
-def _float_states(op: Operator) -> Callable[[np.ndarray], Iterator[State]]:
-    weights, bias = (tensor.values.astype(np.float32) for tensor in op.inputs[1:])
+def _float_states(op: Operator) -> Callable[..., Iterator[State]]:
+    weights, bias = (tensor.values.astype(np.float32) for tensor in op.inputs[1:3])
 
     def start(count: int) -> State:
         return (zeros := np.zeros((count, weights.shape[1]), np.float32)), zeros

@@ -121,8 +121,8 @@ def as_loop(op: Operator) -> list[Operator]:
 def _step(op: Operator, given: list[Tensor], states: list[Tensor]) -> Graph:
     body = _Body(op)
     outputs, counter, sequence, *before = given
-    names = "hc"[: len(states)] if op.options["Stateful"] else ""
-    handles = [body.emit("VAR_HANDLE", [], Tensor("", (), RESOURCE), SharedName=n) for n in names]
+    kept = states if op.options["Stateful"] else []
+    handles = [body.emit("VAR_HANDLE", [], Tensor("", (), RESOURCE)) for _ in kept]
     before += [body.emit("READ_VARIABLE", [v], s) for v, s in zip(handles, states, strict=False)]
     shape = (1, 1, 1, sequence.shape[3])
     x = body.emit("GATHER", [sequence, counter], _like(sequence, shape), Axis=2)
@@ -165,7 +165,7 @@ def from_loop(kind: str, fill: Operator, loop: Operator) -> Operator | None:
     for curve, gate in itertools.product(CURVES, GATES):
         own = options | {"Cell": Cell(cell, curve, gate, most)}
         op = Operator(kind, [loop.inputs[2], *constants], loop.output, own)
-        if _outline(Graph([], as_loop(op), [])) == _outline(Graph([], [fill, loop], [])):
+        if outline(as_loop(op)) == outline([fill, loop]):
             return op
     return None
 
@@ -177,6 +177,10 @@ def _matrix(products: list[tuple[Operator, Operator]]) -> list[Tensor]:
     bias = np.concatenate([add.inputs[-1].values.ravel() for _, add in products])
     weights = Tensor.constant("", rows, "int8", scales=scales, zero_points=(0,) * len(scales))
     return [weights, Tensor.constant("", bias, "int16")]
+
+
+def outline(ops: Sequence[Operator]) -> Any:
+    return _outline(Graph([], list(ops), []))
 
 
 def _outline(graph: Graph) -> Any:

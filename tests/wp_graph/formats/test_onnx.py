@@ -227,8 +227,7 @@ def lstm(n, *more):
 
 
 REFUSALS = [
-    (lambda n: lstm(n)[2], "needs 'lstm1.2', an output that is not supported"),
-    (lambda n: lstm(n, "", "", n.weights(1, 1, 2))[0], r"\(LSTM\).*start from zeros"),
+    (lambda n: lstm(n, "", "", n.weights(1, 1, 2))[0], r"\(LSTM\).*other than zeros"),
     (lambda n: n.Round(n.Floor("x")), r"'floor0' \(Floor\).*not supported.*Round"),
     (lambda n: n.Warp("x", domain="mine"), r"\(mine.Warp\).*not supported"),
     (lambda n: n.Add("x", n.RandomNormal(shape=[4])), r"\(RandomNormal\).*not supported"),

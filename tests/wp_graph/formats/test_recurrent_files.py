@@ -86,10 +86,12 @@ class Streaming(tf.Module):
         rng, self.feeds_back = np.random.default_rng(0), feeds_back
         shapes = (5, 3, 8), (4, 8, 8), (2, 8, 8), (24, 2)
         self.kernels = [rng.normal(0, 0.3, shape).astype("float32") for shape in shapes]
-        self.lines = [tf.Variable(tf.zeros((1, *shape))) for shape in ((3, 3), (3, 8), (2, 8))]
+        self.lines = [tf.Variable(tf.zeros((1, *shape))) for shape in ((3, 3), (3, 8), (3, 8))]
 
     def delayed(self, number, x):
         line = self.lines[number]
+        if number == 2:  # it drops its oldest row first
+            return line.assign(tf.concat([line[:, 1:], x], 1))
         rows = tf.concat([line, x], 1)
         line.assign(rows[:, -line.shape[1] :] * (0.5 if self.feeds_back else 1))
         return rows
@@ -107,21 +109,20 @@ class Streaming(tf.Module):
         return converted(tf.lite.TFLiteConverter.from_concrete_functions([traced], self))
 
 
-def test_delay_lines_become_a_window_and_a_hop(tmp_path):
+def test_delay_lines_are_kept_and_answer_from_the_first_call(tmp_path):
     (path := tmp_path / "their.tflite").write_bytes(content := Streaming().file())
     frames = np.random.default_rng(1).normal(size=(400, 3)).astype("float32")
     call = Interpreter(model_content=content).get_signature_runner()
     theirs = np.vstack([call(frames=pair[None])["output_0"] for pair in frames.reshape(-1, 2, 3)])
-    original = read_foreign(content)
-    assert (original.inputs[0].shape, original.hop) == ((1, 15, 3), 2)
-    # The first window ends with the eighth call.
-    np.testing.assert_allclose(wp_runtime.run(path, frames[1:]).rows, theirs[7:], atol=1e-5)
+    np.testing.assert_allclose(wp_runtime.run(path, frames).rows, theirs, atol=1e-5)
+    [exact] = predict(import_foreign(read_foreign(content)), [frames.reshape(-1, 2, 3)])
+    np.testing.assert_allclose(exact, theirs, atol=1e-5)
     with pytest.warns(match="samples"):
-        ours = wp_compress.compress(path, frames, epochs=0).conversion.model
-    run = wp_runtime.run(ours, frames[1:])
-    assert run.hop == 2 and np.std(run.real_outputs[0] - theirs[7:]) < 0.1 * theirs.std()
+        ours = wp_compress.compress(path, frames).conversion.model
+    run = wp_runtime.run(ours, frames)
+    assert run.hop == 2 and np.std(run.real_outputs[0] - theirs) < 0.1 * theirs.std()
 
 
 def test_a_variable_that_is_no_delay_line_is_refused():
-    with pytest.raises(WeightPoolError, match="no delay line; give the Keras model"):
-        read_foreign(Streaming(feeds_back=True).file())
+    with pytest.raises(WeightPoolError, match="neither a delay line nor"):
+        import_foreign(read_foreign(Streaming(feeds_back=True).file()))

@@ -1,19 +1,26 @@
-"""Models whose time does not lie within one sample are refused, with that cause."""
+"""A state that the caller feeds back, against the model's own runtime along a sequence."""
 
 import keras
 import numpy as np
+import onnx
+import onnxruntime
 import pytest
+import tf_keras
 from keras import layers
 
+import wp_convert
 import wp_keras as wp
-from tests.fuzzers.onnx_graphs import Net, imported
+import wp_runtime
+from tests.fuzzers.onnx_graphs import Net, assert_like_onnx_runtime, imported
 from tests.fuzzers.originals import as_tflite
+from tests.wp_graph.test_recurrent import with_biases
 from wp_common import WeightPoolError
 from wp_compress import compress
-from wp_graph.recurrence.fed_back import require_no_fed_back_state
-from wp_keras.graphs.importing import graph_of
+from wp_compress.source_model import SourceModel
+from wp_graph.executor import predict
 
 RNG = np.random.default_rng(0)
+FRAMES = RNG.normal(size=(20, 6)).astype("float32")
 FED_BACK = "seems to be a state that is fed back"
 
 
@@ -41,16 +48,157 @@ def test_one_step_of_a_free_batch_is_no_such_time():
     assert "RECURRENT" in [op.kind for op in graph.operators]
 
 
-def test_a_recurrent_node_that_is_handed_its_state_is_refused():
+def test_an_lstm_node_may_have_relu():
+    net = Net((5, 6))
+    x, weights = net.Transpose("x", perm=[1, 0, 2]), [net.weights(1, 16, n) for n in (6, 4)]
+    y = net.LSTM(x, *weights, outputs=2, hidden_size=4, activations=["Sigmoid", "Relu", "Relu"])[1]
+    assert_like_onnx_runtime(net.save(y), net.samples())
+
+
+def test_a_recurrent_node_that_starts_from_another_state_is_refused():
     net = Net((1, 6))
-    state = net.Slice("x", [0], [4], [2])
-    with pytest.raises(WeightPoolError, match="its state is computed or fed back"):
-        imported(net.save(with_gru(net, "x", "", "", state)))
+    path = net.save(with_gru(net, "x", "", "", net.Slice("x", [0], [4], [2])))
+    with pytest.raises(WeightPoolError, match="not its own last one"):
+        SourceModel.of(path, FRAMES)
+
+
+def test_a_cell_state_that_is_read_is_refused():
+    net = Net((6,))
+    weights = net.weights(1, 16, 6), net.weights(1, 16, 4)
+    path = net.save(net.LSTM(net.Unsqueeze("x", [0]), *weights, outputs=3, hidden_size=4)[2])
+    with pytest.raises(WeightPoolError, match="cell state is read"):
+        SourceModel.of(path, FRAMES)
+
+
+def fed_back(call, shapes, x):
+    """`call` takes a sample and the states, and gives the answer and the states."""
+    states, answers = [np.zeros(shape, "float32") for shape in shapes], []
+    for sample in x:
+        answer, *states = call(sample[None], *map(np.array, states))
+        answers.append(np.ravel(answer))
+    return np.array(answers)
+
+
+def in_onnx_runtime(path, shapes, x, **settings):
+    session = onnxruntime.InferenceSession(path)
+    names = [each.name for each in session.get_inputs()]
+    return fed_back(lambda *a: session.run(None, dict(zip(names, a)) | settings), shapes, x)  # noqa: B905
+
+
+def assert_follows(given, x, theirs, kinds):
+    ours = x.reshape(-1, *given.graph.inputs[0].sample_shape)
+    for [y] in (predict(given.graph, [ours]), given.outputs([ours])):
+        np.testing.assert_allclose(y.reshape(theirs.shape), theirs, atol=1e-4)
+    kept = [op for op in given.graph.operators if op.options.get("Stateful")]
+    assert [op.options["Cell"].kind if "Cell" in op.options else "line" for op in kept] == kinds
+
+
+def test_recurrent_nodes_show_their_state_even_if_it_is_packed():
+    net = Net((6,))
+    net.inputs.append(onnx.helper.make_tensor_value_info("packed", 1, (3, "batch", 4)))
+    net.inputs.append(onnx.helper.make_tensor_value_info("rate", 7, ()))
+    first, h, c = (net.Slice("packed", [n], [n + 1], [0]) for n in range(3))
+    first = with_gru(net, net.Unsqueeze("x", [0]), "", "", first)
+    weights = net.weights(1, 16, 4), net.weights(1, 16, 4), net.weights(1, 32)
+    _, h, c = net.LSTM(first, *weights, "", h, c, outputs=3, hidden_size=4)
+    path = net.save(net.Mul(h, net.Cast("rate", to=1)), net.Concat(first, h, c, axis=0))
+    theirs = in_onnx_runtime(path, [(3, 1, 4)], FRAMES, rate=np.array(3))
+    given = SourceModel.of(path, {"x": FRAMES, "rate": 3})
+    assert_follows(given, FRAMES, theirs, ["gru_reset_before", "lstm"])
+    assert given.graph.inputs[0].sample_shape == (1, 6)  # one frame
+    with pytest.raises(WeightPoolError, match="'rate' is a setting"):
+        SourceModel.of(path, FRAMES)
+
+
+BLENDS = {
+    "two products": lambda n, z, h, new: n.Add(n.Mul(z, h), n.Mul(n.Sub(1.0, z), new)),
+    "the gate admits": lambda n, z, h, new: n.Add(n.Mul(n.Sub(1.0, z), h), n.Mul(new, z)),
+    "from the new": lambda n, z, h, new: n.Add(n.Mul(n.Sub(h, new), z), new),
+    "from the old": lambda n, z, h, new: n.Add(h, n.Mul(z, n.Sub(new, h))),
+}
+
+
+def written_gru(net, x, h, blend=BLENDS["from the new"]):
+    z, r = net.Split(net.Sigmoid(net.linear(net.Concat(x, h, axis=1), 8, 10)), **HALVES)
+    new = net.Tanh(net.Add(net.linear(x, 4, 6), net.Mul(r, net.linear(h, 4, 4))))
+    return blend(net, z, h, new)
+
+
+HALVES = {"outputs": 2, "num_outputs": 2, "axis": 1}
+
+
+@pytest.mark.parametrize("blend", BLENDS)
+def test_a_gru_that_is_written_out_is_known_in_each_form(blend):
+    net = Net((6,), (4,))
+    h = written_gru(net, "x", "x1", BLENDS[blend])
+    path = net.save(net.linear(h, 2, 4), h)
+    with pytest.raises(WeightPoolError, match=f"{FED_BACK}.*--state x1={h} .*--state none"):
+        SourceModel.of(path, FRAMES)
+    theirs = in_onnx_runtime(path, [(1, 4)], FRAMES)
+    assert_follows(SourceModel.of(path, FRAMES, f"x1={h}"), FRAMES, theirs, ["gru"])
+
+
+def test_samples_that_were_fed_back_name_the_pair():
+    net = Net((6,), (4,))
+    h = written_gru(net, "x", "x1")
+    path = net.save(net.Identity(h), h)
+    theirs = in_onnx_runtime(path, [(1, 4)], FRAMES)
+    data = {"x": FRAMES, "x1": np.vstack([0 * theirs[0], theirs[:-1]])}
+    assert_follows(SourceModel.of(path, data), FRAMES, theirs, ["gru"])
+
+
+def test_caches_and_a_cell_run_on_every_core_with_the_bytes_of_tflm(tmp_path):
+    net = Net((6, 2), (6, 3), (2, 9, 2), (4,))
+    line = net.Concat("x1", "x", axis=2)
+    y, caches = net.Relu(net.conv(line, 9, 6, 5)), []
+    for cache in net.Split("x2", **HALVES):
+        rows = net.Concat(net.Squeeze(cache, [1]), y, axis=2)
+        caches.append(net.Unsqueeze(net.Slice(rows, [1], [3], [2]), [1]))
+        y = net.Tanh(net.conv(rows, 9, 9, 3))
+    h = written_gru(net, net.Relu(net.linear(net.Flatten(y), 6, 9)), "x3")
+    ends = net.Slice(line, [2], [5], [2]), net.Concat(*caches, axis=1), h
+    path = net.save(net.linear(h, 2, 4), *ends)
+    with pytest.raises(WeightPoolError, match="--state x1=") as refusal:
+        SourceModel.of(path, None)
+    x = RNG.normal(size=(1000, 6, 2)).astype("float32")
+    named = str(refusal.value).split("--state ")[1].split()[0]
+    result = compress(path, x, state=named, board="cortex-m4", terms=0)
+    theirs = in_onnx_runtime(path, [(1, *shape) for shape in net.shapes[1:]], x)
+    in_tflm = wp_runtime.run(result.conversion.twin, x)
+    assert np.var(in_tflm.real_outputs[0] - theirs) < 0.01 * theirs.var(axis=0).mean()
+    result.pooled.save(saved := tmp_path / "pooled.keras")
+    for model in (result.conversion.model, wp_convert.convert(saved).model):
+        np.testing.assert_array_equal(wp_runtime.run(model, x).rows, in_tflm.rows)
+    for core in ("cortex-m0plus", "cortex-m3", "cortex-m4", "cortex-m55", "rv32imc"):
+        on_core = wp_runtime.run(result.conversion.model, x, on=core, limit=12)
+        np.testing.assert_array_equal(on_core.rows, in_tflm.rows[:12])
+
+
+def of_keras_layers(of=keras):
+    layers = of.layers
+    x, h, c, last = (of.Input(shape) for shape in ((2, 3), (5,), (5,), (4,)))
+    y, *state = layers.LSTM(5, return_sequences=True, return_state=True)(x, initial_state=[h, c])
+    y, [new] = layers.GRUCell(4)(layers.GlobalMaxPooling1D()(layers.Conv1D(3, 1)(y)), [last])
+    return with_biases(of.Model([x, h, c, last], [layers.Dense(2)(y), *state, new]))
+
+
+def test_the_layers_of_keras_2_show_their_state():
+    model, x = of_keras_layers(tf_keras), FRAMES.reshape(-1, 2, 3)
+    theirs = fed_back(lambda *given: model(list(given)), [(1, 5), (1, 5), (1, 4)], x)
+    assert_follows(SourceModel.of(model, x), x, theirs, ["lstm", "gru"])
+
+
+def test_keras_layers_show_their_state_and_so_does_their_tflite_file(tmp_path):
+    model, x = of_keras_layers(), FRAMES.reshape(-1, 2, 3)
+    theirs = fed_back(lambda *given: model(list(given)), [(1, 5), (1, 5), (1, 4)], x)
+    assert_follows(SourceModel.of(model, x), x, theirs, ["lstm", "gru"])
+    (path := tmp_path / "their.tflite").write_bytes(*as_tflite(model, ["float"]))
+    assert_follows(SourceModel.of(path, x, {"x3": "Identity_3"}), x, theirs, ["lstm", "gru"])
 
 
 def cell(units=8, activation="tanh", has_answer=True, name="h"):
-    x, h = keras.Input((3,)), keras.Input((units,), name=name)
-    new = layers.Dense(units, activation)(layers.Concatenate()([x, h]))
+    x, h = keras.Input((6,), name="x"), keras.Input((units,), name=name)
+    new = layers.Dense(units, activation, name="new")(layers.Concatenate()([x, h]))
     return keras.Model([x, h], [layers.Dense(1)(new), new] if has_answer else new)
 
 
@@ -59,25 +207,26 @@ def cell(units=8, activation="tanh", has_answer=True, name="h"):
     [{}, {"has_answer": False}, {"activation": "relu"}, {"units": 3, "name": "state_in"}],
     ids=str,
 )
-def test_a_cell_is_refused_by_its_form(options):
-    with pytest.raises(WeightPoolError, match=FED_BACK):
+def test_a_likely_pair_is_refused_until_it_is_named(options):
+    with pytest.raises(WeightPoolError, match=f"{FED_BACK}.*--state \\w+=new "):
         wp.pool_model(cell(**options))
 
 
-def test_so_is_its_tflite_file(tmp_path):
-    x = [RNG.normal(size=(40, size)).astype("float32") for size in (3, 8)]
-    (tmp_path / "cell.tflite").write_bytes(*as_tflite(cell(), ["float"], x))
-    with pytest.raises(WeightPoolError, match=FED_BACK):
-        compress("cell.tflite", dict(zip(["x0", "x1"], x, strict=True)))
+def test_a_cell_of_keras_is_kept_or_left_as_the_user_says():
+    model = cell(has_answer=False)
+    theirs = fed_back(lambda *given: [model(list(given))] * 2, [(1, 8)], FRAMES)
+    assert_follows(SourceModel.of(model, FRAMES, "h=new"), FRAMES, theirs, ["simple"])
+    assert len(wp.pool_model(model, pool_dense=True, state="none").inputs) == 2
 
 
-def test_the_data_shows_a_state_that_the_form_does_not():
-    model = cell(3, None, has_answer=False)
-    x, others = RNG.normal(size=(2, 20, 3)).astype("float32")
-    states = np.zeros_like(x)
-    require_no_fed_back_state(graph := graph_of(model), [x, others])
-    for step in range(19):
-        states[step + 1] = model([x[step, None], states[step, None]])[0]
-    for given in (states, 0 * states):
-        with pytest.raises(WeightPoolError, match=f"Input 'h' {FED_BACK}"):
-            require_no_fed_back_state(graph, [x, given])
+@pytest.mark.parametrize(
+    ("model", "state", "message"),
+    [
+        (cell, "h=old", "one of the inputs x, h and one of the outputs .*new"),
+        (cell, "x=new", "sizes differ"),
+        (lambda: cell(activation="elu"), "h=new", "'h' is neither a delay line nor"),
+    ],
+)
+def test_a_pair_that_cannot_be_kept_is_refused(model, state, message):
+    with pytest.raises(WeightPoolError, match=message):
+        wp.pool_model(model(), state=state)

@@ -217,6 +217,11 @@ struct Feed {
 // Fills `count` bytes with frames, over as many calls as that takes. `feed` is a Feed.
 void take_frames(void* feed, int8_t* to, int count);
 
+// A delay line: gives the `kept` values before its input, and then the `count` of that. `state` has
+// 4 + `kept` bytes. While they are all 0, the values before are `zero_point`.
+void delay(void* state, int kept, int8_t zero_point, const int8_t* input, int count,
+           int8_t* output);
+
 // An LSTM, a GRU or a simple RNN, in int16. It has a block of rows for each gate, and one for the
 // new state. Below, W is `units` rounded up to a multiple of 4.
 struct Recurrent {

@@ -26,6 +26,17 @@ def splice(op: Operator, board: Board) -> Iterator[Step]:
     yield step
 
 
+@lowers("DELAY")
+def delay(op: Operator, board: Board) -> Iterator[Step]:
+    x, y = op.source, op.output
+    kept = y.size - x.size
+    unaligned = x.size * bool(kept % 4) + kept * bool(x.size % 4)
+    events = {"copy": 3, "copied_byte": kept + y.size, "unaligned_byte": unaligned}
+    step = single_call(op, "delay", InState(), kept, y.zero_point, At(x), x.size, At(y), **events)
+    step.state_bytes = 4 + kept
+    yield step
+
+
 def _frames(step: Step) -> Rows | None:
     x = step.output
     return Rows.own(1, x.frames) if x.shape[:1] == (1,) and x.frames > 1 else None

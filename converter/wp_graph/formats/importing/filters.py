@@ -9,7 +9,7 @@ import numpy as np
 from wp_graph.formats.importing import transposes
 from wp_graph.formats.importing.arithmetic import affine
 from wp_graph.formats.importing.importer import Importer, View, around
-from wp_graph.formats.importing.moves import by_row
+from wp_graph.formats.importing.moves import by_row, part_of
 from wp_graph.formats.importing.transposes import Value
 from wp_graph.graph import MAX_SIDE, Tensor
 from wp_graph.recurrence.cells import Cell
@@ -95,14 +95,28 @@ def dense(b: Importer, x: Value, kernel: np.ndarray, bias: Any = None) -> Value:
     return transposes.along_last(b, of_rows, x)
 
 
-def recurrent(b: Importer, x: Value, cell: Cell, *weights: Any) -> Tensor:
-    """The state after every step. `passes/last_step.py` drops those that nothing reads."""
+def recurrent(b: Importer, x: Value, cell: Cell, *weights: Any, starts: Any = ()) -> list[Any]:
+    """A tensor of the state after every step, and then each part of the last state.
+
+    `passes/last_step.py` drops the steps that nothing reads.
+    """
     kernel, bias, matrix, *own = weights
-    steps, size = x.size // x.shape[-1], kernel.size + matrix.size
+    steps, size, units = x.size // x.shape[-1], kernel.size + matrix.size, matrix.shape[1]
     b.spend("weights", size)
     b.spend("multiply-adds", steps * size)
+    if not any(isinstance(each, Value) or np.any(each) for each in starts):
+        starts = ()
+    elif not all(isinstance(each, Value) for each in starts):
+        raise b.refuse("it starts from a constant other than zeros, or only in part from an input")
+    given = [b.tensor(transposes.plain(b, each), (units,)) for each in starts]
     sequence = b.tensor(transposes.plain(b, x), (steps, x.shape[-1]))
-    return b.recurrent(sequence, cell, kernel, bias, matrix, sum(own), sequences=True)
+    y = b.recurrent(sequence, cell, kernel, bias, matrix, sum(own), sequences=True)
+    (op := b.operators[-1]).inputs += given
+    ends = [part_of(b, View(y, (steps, units)), [slice(-1, None)])]
+    if cell.kind == "lstm":
+        c = b.add(op.kind, op.inputs, Cell=cell, Sequences=False, Stateful=False, ShowsCell=True)
+        ends.append(View(c, c.shape))
+    return [y, *ends]
 
 
 def pooling(b: Importer, x: Value, kind: str, size: Pair, *, same: bool, strides: Pair) -> View:

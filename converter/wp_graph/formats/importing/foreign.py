@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -33,6 +33,8 @@ class ForeignModel(Graph):
     """Its ops are as the file stores them."""
 
     content: bytes = b""
+    # Each input that is fed back, with its output. `inputs` and `outputs` are then the others.
+    state: dict[Tensor, Tensor] = field(default_factory=dict)
 
     suffix: ClassVar[str]
     runtime: ClassVar[str]
@@ -41,6 +43,17 @@ class ForeignModel(Graph):
     @property
     def may_be_channels_first(self) -> bool:
         return True
+
+    @property
+    def is_stateful(self) -> bool:
+        return bool(self.state)
+
+    def with_settings(self, data: Any) -> "ForeignModel":
+        return self
+
+    def ends(self, wanted: Sequence[Tensor] | None) -> tuple[list[Tensor], list[Tensor]]:
+        """What its runtime is given and asked for, with the state last."""
+        return [*self.inputs, *self.state], [*(wanted or self.outputs), *self.state.values()]
 
     def run(self, x: Arrays, wanted: Sequence[Tensor] | None, seconds: float) -> Arrays:
         """These tensors, or else the outputs, from a process whose memory and time are capped."""
@@ -68,11 +81,17 @@ class ForeignModel(Graph):
 def sample_sizes(tensor: Tensor) -> tuple[int | None, ...]:
     """None stands for a size that is free."""
     sizes = tuple(None if i in tensor.free_axes else n for i, n in enumerate(tensor.shape))
-    return sizes[1:] if len(sizes) > 1 else sizes or (1,)
+    return sizes[1:] if len(sizes) > 1 and tensor.shape[0] == 1 else sizes or (1,)
 
 
 def batch_of_one(tensor: Tensor, sample_shape: Shape) -> Shape:
-    return (1, *sample_shape) if len(tensor.shape) > 1 else sample_shape[: len(tensor.shape)]
+    return (1, *sample_shape)[1 + len(sample_shape) - len(tensor.shape) :]
+
+
+def batched_input(inputs: Sequence[Tensor]) -> Tensor | None:
+    """Beside an input with a batch of one, a longer first axis is no batch, as that of a state."""
+    shaped = [x for x in inputs if len(x.shape) > 1]
+    return shaped[0] if shaped and all(x.shape[0] != 1 for x in shaped) else None
 
 
 def sizes_given(original: ForeignModel, data: Any) -> list[Shape]:
@@ -82,7 +101,11 @@ def sizes_given(original: ForeignModel, data: Any) -> list[Shape]:
     if is_folder and all(shape[0] and shape[-1] is None for shape in free.values()):
         last = {name: shape_with_channels_last(shape) for name, shape in free.items()}
         return [*map(shape_with_channels_first, sizes_in(data, last).values())]
-    return list(sizes_in(data, free).values())
+    try:
+        return list(sizes_in(data, free).values())
+    except WeightPoolError:  # the data need not hold a state
+        sizes = sizes_in(data, {name: shape for name, shape in free.items() if None in shape})
+        return [sizes.get(name) or tuple(n or 1 for n in shape) for name, shape in free.items()]
 
 
 def require_in_range(original: ForeignModel, samples: Samples) -> None:
@@ -113,6 +136,7 @@ def run_tensors(
         return codes.reshape(len(rows), *batch_of_one(tensor, rows.shape[1:]))
 
     size = int(np.clip(_CHUNK_VALUES // sum(each[0].size for each in x), 1, _CHUNK))
+    size = len(x[0]) if original.is_stateful else size  # each job starts from zeros
     parts = []
     for first in progress(f"Running in {original.runtime}", range(0, len(x[0]), size)):
         pairs = zip(original.inputs, x, strict=True)

@@ -69,7 +69,9 @@ class Walk:
         self, model: ForeignModel, x: Arrays, turned: Collection[int], turns_outputs: bool
     ) -> None:
         """`x` gives the shapes of the inputs. Those in `turned` get their first axis last."""
-        self.model, self.importer, self.turned = model, Importer(), tuple(sorted(turned))
+        self.model, self.importer = model, Importer()
+        self.turned = tuple(n for n in sorted(turned) if model.inputs[n].shape[0] == 1)
+        self.variables: dict[str, tuple[Tensor, Tensor]] = {}  # as the file reads each, and as ours
         self.values: dict[Tensor, Any] = {}
         self.results: list[Translated] = []
         inputs = [self._input(number, each.shape[1:]) for number, each in enumerate(x)]
@@ -124,7 +126,6 @@ class Walk:
         names = tuple(b.unique(tensor.name or "output") for tensor in self.model.outputs)
         graph = Graph(inputs, b.operators, outputs, output_names=names)
         graph.input_record = InputRecord(class_names=self.model.input_record.class_names)
-        graph.hop = self.model.hop
         if layout := ChannelsFirst(self.turned, tuple(turned)):
             graph.task = replace(implied_task(graph), channels_first=layout)
         return graph

@@ -1,5 +1,6 @@
 """Reads an ONNX file, with the weights in its side files, as a graph of its own nodes."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,11 +12,12 @@ import onnx
 from google.protobuf.message import Message
 
 from wp_common import WeightPoolError
+from wp_common.data.arrays import named_arrays
 from wp_common.errors import first_line
 from wp_common.files import PathLike, require_file
 from wp_common.worker import run_in_child
 from wp_graph.executor import Arrays
-from wp_graph.formats.importing.foreign import ForeignModel
+from wp_graph.formats.importing.foreign import ForeignModel, batched_input
 from wp_graph.formats.importing.scores import give_scores
 from wp_graph.formats.tflite import MAX_FILE_BYTES
 from wp_graph.graph import MAX_WEIGHTS, Operator, Tensor
@@ -39,12 +41,28 @@ class OnnxModel(ForeignModel):
     remedy = f"{_AGAIN}, or upgrade onnxruntime if the file is newer"
 
     def run(self, x: Arrays, wanted: Sequence[Tensor] | None, seconds: float) -> Arrays:
-        inputs, outputs = ([t.name for t in ts] for ts in (self.inputs, wanted or self.outputs))
+        inputs, outputs = ([t.name for t in ts] for ts in self.ends(wanted))
         more = onnx.ModelProto()  # messages that follow one another are merged
         for name in sorted({*outputs} - {each.name for each in self.proto.graph.output}):
             more.graph.output.add().name = name
-        job = x, self.content + more.SerializeToString(), inputs, outputs
+        job = x, [*self.state.items()], self.content + more.SerializeToString(), inputs, outputs
         return run_in_child(Path(__file__).with_name("worker.py"), job, seconds)
+
+    def with_settings(self, data: Any) -> "OnnxModel":
+        """An input of one int64, such as a sample rate, is fixed at its value in `data`."""
+        settings = [x for x in self.inputs if x.dtype == "int64" and x.size == 1]
+        if not 0 < len(settings) < len(self.inputs):
+            return self
+        proto, arrays = copy.deepcopy(self.proto), named_arrays(data)
+        for x in settings:
+            if len(values := np.unique(arrays.get(x.name, []))) != 1:
+                raise WeightPoolError(
+                    f"Input {x.name!r} is a setting, which the device will hold fixed; give its "
+                    "one value under that name in an .npz, beside the samples."
+                )
+            value = np.full(x.shape, values[0], np.int64)
+            proto.graph.initializer.append(onnx.numpy_helper.from_array(value, x.name))
+        return model_of(proto)
 
     def place(self, op: Operator, number: int) -> str:
         if op.layer:
@@ -92,7 +110,15 @@ def model_of(proto: onnx.ModelProto) -> OnnxModel:
             "model."
         )
     tensors = {each.name: _constant(each.name, each) for each in graph.initializer}
-    inputs = [_input(each) for each in graph.input if each.name not in tensors]
+    declared_inputs = [each for each in graph.input if each.name not in tensors]
+    firsts = (n for each in declared_inputs for n in each.type.tensor_type.shape.dim[:1])
+    batches = {n.dim_param for n in firsts if n.dim_param} if declared_inputs[1:] else set()
+    inputs = [_input(each, batches) for each in declared_inputs]
+    if x := batched_input(inputs):
+        raise WeightPoolError(
+            f"Input {x.name!r} has a batch of {x.shape[0]} on its first axis; export the model "
+            "with one sample as its example, and any recurrent layer with batch_first=True."
+        )
     tensors |= {tensor.name: tensor for tensor in inputs} | {"": Tensor("", ())}
     operators = [_operator(node, tensors, opset) for node in graph.node]
     outputs = [_known(each.name, tensors) for each in graph.output]
@@ -122,17 +148,15 @@ def _constant(name: str, stored: onnx.TensorProto) -> Tensor:
     return Tensor(name, data.shape, data.dtype.name, data=data)
 
 
-def _input(declared: onnx.ValueInfoProto) -> Tensor:
+def _input(declared: onnx.ValueInfoProto, batches: set[str]) -> Tensor:
+    """A state has its batch on a later axis, under one of the names in `batches`."""
     name, kind = declared.name, declared.type.tensor_type
     if not kind.HasField("shape"):
         raise WeightPoolError(f"Input {name!r} is no tensor of a known rank; export it with one.")
-    sizes = [each.dim_value for each in kind.shape.dim]
-    if len(sizes) > 1 and sizes[0] > 1:
-        raise WeightPoolError(
-            f"Input {name!r} has a batch of {sizes[0]} on its first axis; export the model with "
-            "one sample as its example, and any recurrent layer with batch_first=True. A state "
-            "that is fed back is not supported yet."
-        )
+    sizes = [
+        1 if axis and each.dim_param in batches else each.dim_value
+        for axis, each in enumerate(kind.shape.dim)
+    ]
     dtype = onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type).name
     free = tuple(axis for axis, size in enumerate(sizes) if size < 1)
     return Tensor(name, tuple(max(size, 1) for size in sizes), dtype, free_axes=free)

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import onnxruntime
 
-from wp_common.worker import Rows, serve
+from wp_common.worker import Rows, in_turn, serve
 
 # Its codes, and the places and the signatures in its C++.
 _NOISE = r"\[ONNXRuntimeError\] : \d+ : \w+ : |\S+\.(h|cc):\d+ ([^(]*::\w+\(.*?\)( const)? )?"
@@ -22,8 +22,10 @@ def _session(model: bytes) -> "onnxruntime.InferenceSession":
     return onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
 
 
-def _run(x: list[np.ndarray], model: bytes, inputs: list[str], wanted: list[str]) -> Rows:
-    for sample in zip(*x, strict=True):
+def _run(
+    x: list[np.ndarray], state: list, model: bytes, inputs: list[str], wanted: list[str]
+) -> Rows:
+    def call(sample: list[np.ndarray]) -> list[np.ndarray]:
         given = dict(zip(inputs, map(np.asarray, sample), strict=True))
         try:
             found = _session(model).run(wanted, given)
@@ -31,7 +33,9 @@ def _run(x: list[np.ndarray], model: bytes, inputs: list[str], wanted: list[str]
             raise RuntimeError(re.sub(_NOISE, "", str(error))) from None
         if not all(isinstance(each, np.ndarray) and each.dtype.kind != "O" for each in found):
             raise TypeError("it has lists, maps or text among its tensors")
-        yield found
+        return found
+
+    return in_turn(call, x, state)
 
 
 if __name__ == "__main__":

@@ -2,24 +2,16 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from wp_common import WeightPoolError
-from wp_common.errors import as_corrupt_file, as_unhandled
+from wp_common.errors import as_corrupt_file
 from wp_common.files import PathLike, require_file
 from wp_common.worker import run_in_child
 from wp_graph.executor import Arrays
-from wp_graph.formats.importing.foreign import ForeignModel
-from wp_graph.formats.importing.importer import SEE_DOCS
+from wp_graph.formats.importing.foreign import ForeignModel, batched_input
 from wp_graph.formats.importing.scores import give_scores
-from wp_graph.formats.tflite.delay_lines import (
-    TimeAxis,
-    has_variables,
-    in_calls,
-    of_windows,
-    remove_delay_lines,
-)
 from wp_graph.formats.tflite.reading import MAX_FILE_BYTES, Reader
 from wp_graph.graph import Operator, Tensor
 
@@ -28,8 +20,6 @@ _WORKER = Path(__file__).with_name("litert_worker.py")
 
 @dataclass
 class TfliteModel(ForeignModel):
-    rows: dict[Tensor, TimeAxis] = field(default_factory=dict)  # of a streaming file
-
     suffix = ".tflite"
     runtime = "LiteRT"
     remedy = "get it again, or give the model that it was made from"
@@ -38,15 +28,14 @@ class TfliteModel(ForeignModel):
     def may_be_channels_first(self) -> bool:
         return any(op.kind == "TRANSPOSE" for op in self.operators)
 
+    @property
+    def is_stateful(self) -> bool:
+        return bool(self.state) or any(op.kind == "READ_VARIABLE" for op in self.operators)
+
     def run(self, x: Arrays, wanted: Sequence[Tensor] | None, seconds: float) -> Arrays:
-        tensors = wanted or self.outputs
-        job = self.content, [t.index for t in self.inputs], [t.index for t in tensors], bool(wanted)
-        if not self.hop:
-            return run_in_child(_WORKER, (x, *job), seconds)
-        # A window's frames push all older ones out of the file's variables.
-        calls = run_in_child(_WORKER, ([in_calls(x[0], self.hop)], *job), seconds)
-        pairs = zip(calls, tensors, strict=True)
-        return [of_windows(y, len(x[0]), tensor, self.rows.get(tensor)) for y, tensor in pairs]
+        ends = [[t.index for t in side] for side in self.ends(wanted)]
+        job = x, [*self.state.items()], self.content, *ends
+        return run_in_child(_WORKER, job, seconds)
 
     def place(self, op: Operator, number: int) -> str:
         made = f", which makes {op.output.name[:120]!r}," if op.output.name else ""
@@ -78,14 +67,12 @@ def read_foreign(source: bytes | PathLike) -> TfliteModel:
         graph = file.graph()
         file.name_ends()
         give_scores(graph)
-    for tensor in graph.inputs:
-        if len(tensor.shape) > 1 and tensor.shape[0] != 1:
-            raise WeightPoolError(
-                f"Input {tensor.name!r} has the shape {tensor.shape}, which is a batch; write "
-                "the file for one sample at a time."
-            )
+    if tensor := batched_input(graph.inputs):
+        raise WeightPoolError(
+            f"Input {tensor.name!r} has the shape {tensor.shape}, which is a batch; write the file "
+            "for one sample at a time."
+        )
     original = TfliteModel(graph.inputs, graph.operators, graph.outputs, content=file.mended())
-    if has_variables(original):
-        with as_unhandled("The streaming model", SEE_DOCS):
-            original.rows = remove_delay_lines(original)
+    if original.is_stateful and len(graph.inputs[0].shape) > 2:
+        original.hop = graph.inputs[0].frames
     return original

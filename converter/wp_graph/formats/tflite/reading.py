@@ -48,7 +48,7 @@ def read_model(content: bytes) -> Graph:
         raise WeightPoolError("The model is no .tflite file; give the one that wp-convert wrote.")
     with as_corrupt_file():
         graph = (file := Reader(content)).graph()
-        if not file.is_described():  # our twin, whose variables start at zero in any case
+        if not file.is_described():  # ours, where it only zeroes the variables
             graph.operators = [op for op in graph.operators if op.kind != "CALL_ONCE"]
     for tensor in graph.inputs + graph.outputs:
         if tensor.dtype != "int8" or not tensor.scales:
@@ -75,9 +75,9 @@ def _require_whole(graph: Graph) -> None:
             raise ValueError("a tensor's quantization is out of range")
     made = set(graph.inputs)
     for number, op in enumerate(graph.operators):
-        if not op.outputs:
+        if not op.outputs and op.kind != "ASSIGN_VARIABLE":
             raise ValueError(f"op {number}, {op.kind}, has no output")
-        if not op.inputs or not made.issuperset(x for x in op.inputs if x.data is None):
+        if not (op.inputs or op.kind == "VAR_HANDLE") or not made.issuperset(op.sources):
             raise ValueError(f"op {number}, {op.kind}, reads a tensor that nothing wrote")
         if any(y in made or y.data is not None for y in op.outputs):
             raise ValueError(f"op {number} writes a tensor that is there already")

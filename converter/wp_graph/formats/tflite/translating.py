@@ -4,19 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from wp_graph.builder import float_tensor
 from wp_graph.executor import Arrays, Tensors
 from wp_graph.formats.importing import arithmetic, transposes
 from wp_graph.formats.importing.foreign import ForeignModel, run_tensors
+from wp_graph.formats.importing.importer import View
 from wp_graph.formats.importing.walking import Node, Walk, with_fewest_transposes
 from wp_graph.formats.tflite import constants, recurrent
 from wp_graph.formats.tflite.ops import OPS
-from wp_graph.graph import Operator, Tensor
+from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.operators import KINDS
 
+_OF_VARIABLES = ("CALL_ONCE", "VAR_HANDLE", "READ_VARIABLE", "ASSIGN_VARIABLE")
 _WITHIN_INPUT_RANGE = (  # beside those whose definition says that they keep their grid
     *(*constants.RESHAPES, "PADV2", "SLICE", "SPLIT", "SPLIT_V", "UNPACK", "CONCATENATION", "PACK"),
     *("TILE", "BROADCAST_TO", "REVERSE_V2", "QUANTIZE"),
-    *("MIRROR_PAD", "DEPTH_TO_SPACE", "SPACE_TO_DEPTH"),
+    *("MIRROR_PAD", "DEPTH_TO_SPACE", "SPACE_TO_DEPTH", "READ_VARIABLE"),
 )
 
 
@@ -33,7 +36,11 @@ def translate(model: ForeignModel, x: Arrays, channels_last: bool) -> tuple[Walk
 
 
 class _TfliteWalk(Walk):
-    kinds = (*OPS, *constants.FOLDED)
+    kinds = (*OPS, *_OF_VARIABLES, *constants.FOLDED)
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        self._held: dict[str, transposes.Value] = {}  # by each variable, so far
+        super().__init__(*arguments, **options)
 
     def value(self, tensor: Tensor) -> Any:
         if tensor not in self.values:
@@ -48,12 +55,11 @@ class _TfliteWalk(Walk):
                 raise n.refuse(f"tensor {tensor.name!r} cannot be written", "get the file again")
             if isinstance(value, transposes.Value) and _may_saturate(n.op, tensor):
                 value = arithmetic.saturated(n.b, value, tensor)
-            if tensor.index < 0:  # it stands for a delay line, and LiteRT does not know it
-                self.values[tensor] = value
-            else:
-                self.keep(tensor, value)
+            self.keep(tensor, value)
 
     def _made(self, n: Node) -> list[Any]:
+        if n.kind in _OF_VARIABLES:
+            return self._of_variable(n)
         count = recurrent.LSTM_OPERANDS if n.kind == recurrent.FUSED_LSTM else None
         inputs = list(map(self.value, n.op.inputs[:count]))
         if n.kind == "SHAPE":
@@ -63,6 +69,27 @@ class _TfliteWalk(Walk):
         if n.kind not in OPS:
             raise n.refuse("it is supported only on shapes and other constants")
         return OPS.apply(n, inputs)
+
+    def _of_variable(self, n: Node) -> list[Any]:
+        if n.kind in ("CALL_ONCE", "VAR_HANDLE"):
+            return [n.option("SharedName")] * len(n.op.outputs)
+        name, y = self.value(n.op.inputs[0]), n.op.output
+        if n.kind == "ASSIGN_VARIABLE":
+            self._held[name] = transposes.computed(n.b, self.value(n.op.inputs[1]))
+            return []
+        if name not in self._held:
+            self.variables[name] = y, float_tensor(n.b.unique(name), y.shape)
+            self._held[name] = View(self.variables[name][1], y.shape)
+        return [self._held[name]]
+
+    def _graph(self, inputs: list[Tensor], turns_outputs: bool) -> Graph:
+        """Each variable is one more input, and one more output."""
+        graph, b = super()._graph(inputs, turns_outputs), self.importer
+        for name, (_, x) in self.variables.items():
+            graph.inputs.append(x)
+            graph.outputs.append(b.tensor(transposes.plain(b, self._held[name]), x.shape[1:]))
+            graph.output_names += (x.name,)
+        return graph
 
 
 def _may_saturate(op: Operator, output: Tensor) -> bool:

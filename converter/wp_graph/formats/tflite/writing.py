@@ -1,7 +1,6 @@
 """Writes an int8 graph as a .tflite."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import flatbuffers
@@ -10,7 +9,7 @@ import tflite
 
 from wp_graph.formats.tflite.checksum import with_checksum
 from wp_graph.formats.tflite.metadata import NAME, encode_metadata
-from wp_graph.graph import NO_TENSOR, Graph, Operator, Tensor
+from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.storing import as_stored
 
@@ -48,27 +47,13 @@ def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> byte
     return with_checksum(content) if metadata else content
 
 
-def write_twin(graph: Graph) -> bytes:
-    """It first sets any variables to zero, since LiteRT cannot read one that was never written."""
-    ops = []
-    for body in (stored := as_stored(graph)).with_subgraphs():
-        names = {op.output: op.options for op in body.operators if op.kind == "VAR_HANDLE"}
-        for read in (op for op in body.operators if op.kind == "READ_VARIABLE"):
-            handle = Operator("VAR_HANDLE", [], read.source, names[read.source] | {"Of": body})
-            zeros = replace(read.output, data=np.zeros(read.output.shape, read.output.dtype))
-            ops += [handle, Operator("ASSIGN_VARIABLE", [read.source, zeros], NO_TENSOR)]
-    if not ops:
-        return write_model(graph)
-    start = Operator("CALL_ONCE", [], NO_TENSOR, subgraphs=[Graph([], ops, [])])
-    return write_model(replace(graph, operators=[start, *stored.operators]))
-
-
 class _Writer:
     def __init__(self, graph: Graph) -> None:
         self.builder, self.graphs = flatbuffers.Builder(1024), graph.with_subgraphs()
         self.kinds = list(dict.fromkeys(op.kind for each in self.graphs for op in each.operators))
         self.buffers = [self.table("Buffer")]  # by convention the first is empty
         self._numbers = {id(each): number for number, each in enumerate(self.graphs)}
+        self._variables: dict[Tensor, int] = {}  # by their handles
 
     def subgraph(self, graph: Graph, names: bool) -> int:
         tensors, written = {tensor: number for number, tensor in enumerate(graph.tensors())}, []
@@ -78,7 +63,7 @@ class _Writer:
             named = names or tensor in graph.inputs or tensor in graph.outputs
             buffer = len(self.buffers) - 1 if tensor.data is not None else 0
             written.append(self.tensor(tensor, buffer, named))
-        operators = [self.operator(op, graph, tensors) for op in graph.operators]
+        operators = [self.operator(op, tensors) for op in graph.operators]
         return self.table(
             "SubGraph",
             Tensors=self.tables(written),
@@ -125,7 +110,7 @@ class _Writer:
             Quantization=quantization,
         )
 
-    def operator(self, op: Operator, graph: Graph, tensors: dict[Tensor, int]) -> int:
+    def operator(self, op: Operator, tensors: dict[Tensor, int]) -> int:
         table = KINDS[op.kind].options_table if op.kind in KINDS else _OTHER_TABLES.get(op.kind)
         options = op.options
         if op.kind == "CALL_ONCE":
@@ -134,9 +119,9 @@ class _Writer:
         elif op.subgraphs:
             test, body = (self._numbers[id(each)] for each in op.subgraphs)
             options = {"CondSubgraphIndex": test, "BodySubgraphIndex": body}
-        elif op.kind == "VAR_HANDLE":  # each loop has variables of its own
-            name = f"{options['SharedName']}{self._numbers[id(options.get('Of', graph))]}"
-            options = {"SharedName": self.builder.CreateString(name)}
+        elif op.kind == "VAR_HANDLE":
+            number = self._variables.setdefault(op.output, len(self._variables))
+            options = {"SharedName": self.builder.CreateString(f"state{number}")}
         return self.table(
             "Operator",
             OpcodeIndex=self.kinds.index(op.kind),

@@ -132,6 +132,17 @@ void take_frames(void* state, int8_t* to, int count) {
   if (!feed.is_waiting) feed.filled = 0;
 }
 
+void delay(void* state, int kept, int8_t zero_point, const int8_t* input, int count,
+           int8_t* output) {
+  int8_t* const has_started = static_cast<int8_t*>(state);
+  int8_t* const line = has_started + 4;
+  if (!*has_started) fill(line, zero_point, kept);
+  *has_started = 1;
+  copy_bytes(output, line, kept);
+  copy_bytes(output + kept, input, count);
+  copy_bytes(line, output + count, kept);
+}
+
 void copy_rows(const int8_t* input, int rows, int row_bytes, int8_t* output, int pitch) {
   for (int row = 0; row < rows; ++row) {
     copy_bytes(output + row * pitch, input + row * row_bytes, row_bytes);
