@@ -267,6 +267,8 @@ def _print(
         print(result.summary, end="\n\n")
     for what, report in code.reports.items():
         print(f"The {what}:\n\n{report}" if len(code.reports) > 1 else report, end="\n\n")
+    if result and (confusion := result.confusion_table()):
+        print(confusion, end="\n\n")
     print(f"Wrote {', '.join(map(str, [*files, *to.paths])) or 'nothing'}.")
     if to.project:
         print(f"To flash it: cd {shlex.quote(str(to.project))} && pio run -t upload")

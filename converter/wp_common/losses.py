@@ -1,5 +1,6 @@
 """What one model's outputs lose against another's."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,9 @@ import numpy as np
 from wp_common.units import MAX_UNITS, OTHER_UNITS, is_border, unit_blocks
 
 Parts = Sequence[np.ndarray]  # of an output; each has places among its values, as [cell, channel]
-BEYOND_NOISE = 2.0  # standard errors
+# Standard errors. One estimate in 15 is too low by the margin, which leaves room for having chosen
+# among a few trials on the same samples.
+MARGIN, BEYOND_NOISE = 1.5, 2.0
 _MOST_NOISE = 0.75  # of a squared error, which is real even if one sample has it all
 _SURE = 0.05  # from a probability to 0 or 1
 _NOTABLE_WEIGHT = 2.0  # of a class
@@ -19,6 +22,15 @@ _MOSTLY_EMPTY = 0.8  # of the cells of a detector
 class Estimate(NamedTuple):
     loss: float
     noise: float  # its standard error
+
+    def bound(self) -> float:
+        """What must be within the budget."""
+        return self.loss + MARGIN * self.noise
+
+    def shown(self, budget: float) -> str:
+        """With two decimals, and more for a small budget."""
+        places = max(2, 1 - math.floor(math.log10(budget or 1)))
+        return f"{self.loss:.{places}f} +/- {self.noise:.{places}f}"
 
     def over(self, unit: float) -> "Estimate":
         return Estimate(self.loss / unit, self.noise / unit)

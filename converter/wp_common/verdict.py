@@ -21,5 +21,5 @@ class Verdict:
     reason: str = ""  # unless it is within: a sentence with the cause and the remedy
 
     def __str__(self) -> str:
-        figure = f"{self.estimate.loss:.2f} +/- {self.estimate.noise:.2f} {self.unit}"
+        figure = f"{self.estimate.shown(self.budget)} {self.unit}"
         return f"Estimated loss: {figure}, {_WORDS[self.name]} {self.budget:g}."

@@ -1,5 +1,7 @@
 """Measures an output that names classes: one for each sample, or one for each cell of a grid."""
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -11,102 +13,158 @@ from wp_common.losses import (
     class_weights,
     points_lost,
 )
+from wp_compress.measures import Measure
 
+# If none of n answers changes, up to 3 in n may still be lost, with 95% confidence.
+ANSWERS_FOR_A_POINT = 300
+LEAST_ANSWERS = 30
 _POINTS_A_NAT = 35.0  # of KL divergence, from pooling that is untrained
-_SHARPNESSES = 2.0 ** np.arange(-3, 6.1, 0.25)
-_AS_LIKELY = 4.0  # nats; a sharpness this near the most likely one will do
+_MOST_CONFIDENT = 0.93
+_SHARPNESSES = 2.0 ** np.arange(-5, 6.1, 0.25)  # each is one over a temperature
+# Standard deviations before any label is seen: of the sharpness's logarithm, and of the trust.
+_SHARPNESS_SPREAD, _TRUST_SPREAD = 0.5, 0.25
 _LEAST_LOG = -7.0  # so that a wrong label, or a probability that int8 made 0, decides nothing
-_MOST_CONFIDENT, _MAX_SOFTENINGS = 0.93, 30
-# After training on labels, the share of the float model's estimate that is really lost.
-_SHARE, _SHARE_SPREAD = 0.7, 0.35
+_ROUNDED_AWAY = 2e-4  # a usual probability, of those that int8 makes 0
+_FITTED_VALUES = 1 << 20
 
 
-class Answers:
-    """The given model's, on some samples. A detector's loss is a share of its objects."""
+class Answers(Measure):
+    """A changed answer costs the odds of the old one, less those of the new one.
 
-    def __init__(self, head: str, exact: np.ndarray, labels: np.ndarray | None) -> None:
-        self._head, self._labels, self._sharpness = head, labels, 1.0
-        logits = self.logits(exact)
+    The odds are softmax(sharpness * (given logits + trust * their change)), and labels fit both
+    numbers. A detector's loss is a share of its objects.
+    """
+
+    def __init__(
+        self, head: str, exact: np.ndarray, labels: np.ndarray | None, are_unseen: bool
+    ) -> None:
+        self.exact, self.labels, self._head, self._are_unseen = exact, labels, head, are_unseen
+        logits = logits_of(head, exact)
         self.given = logits.argmax(axis=-1)
         self.classes = self.given if labels is None else labels
         self.counts = np.bincount(self.classes.ravel(), minlength=logits.shape[-1])
         self.background = background_of(self.given)
-        counts = self.given != self.background
-        self.count = len(exact) if self.background is None else int(counts.sum())
-        self._scale = counts.size / max(counts.sum(), 1)
-        if labels is not None:
-            self._sharpness = _likeliest_sharpness(logits, labels)
-        self._odds = special.softmax(self._sharpness * logits, axis=-1)
-        self._weights = np.ones(counts.shape)
+        self.unit = "points" if self.background is None else "percent of the objects"
+        is_counted = self.given != self.background
+        self._answers_a_sample = max(is_counted.sum(), 1) / len(exact)
+        self.sharpness = 1.0 if labels is None else _likeliest_sharpness(logits, labels)
+        self._weights = np.ones(is_counted.shape)
         if labels is not None and self.background is None:
             # So that a gain on common classes cannot hide a loss on rare ones.
-            self._weights = class_weights(self._odds, labels)[labels]
+            self._weights = class_weights(_odds(self.sharpness * logits), labels)[labels]
         # Where a model is sure of nearly every answer, a few would decide the predicted loss.
-        for _ in range(_MAX_SOFTENINGS if counts.any() else 0):
-            odds = special.softmax(self._sharpness * logits[counts], axis=-1)
-            if odds.max(axis=-1).mean() <= _MOST_CONFIDENT:
+        for softness in _SHARPNESSES[: _SHARPNESSES.searchsorted(self.sharpness) + 1][::-1]:
+            confidences = _odds(softness * logits[is_counted]).max(axis=-1)
+            if confidences.sum() <= _MOST_CONFIDENT * len(confidences):
                 break
-            self._sharpness *= 0.8
+        self._softness = softness
 
-    def logits(self, outputs: np.ndarray) -> np.ndarray:
-        """[sample, cell, class]"""
-        scores = outputs.reshape(len(outputs), -1, outputs.shape[-1]).astype(float)
-        if self._head == "softmax":
-            return np.log(np.maximum(scores, 1e-30))
-        if self._head == "sigmoid":
-            scores = special.logit(np.clip(scores, 1e-7, 1 - 1e-7))
-        return np.concatenate([0 * scores, scores], axis=-1) if scores.shape[-1] == 1 else scores
+    def samples_needed(self, budget: float) -> int:
+        wanted = max(ANSWERS_FOR_A_POINT / max(budget, 0.01), LEAST_ANSWERS)
+        if self.background is None and self.given.shape[1] > 1:
+            return super().samples_needed(budget)
+        return math.ceil(wanted / self._answers_a_sample)
 
     def predicted_loss(self, outputs: np.ndarray, exact: np.ndarray) -> float:
         ours, theirs = (
-            special.log_softmax(self._sharpness * self.logits(each), axis=-1)
+            special.log_softmax(self._softness * logits_of(self._head, each), axis=-1)
             for each in (outputs, exact)
         )
-        nats = (np.exp(theirs) * (theirs - ours)).sum(axis=-1).mean()
-        return _POINTS_A_NAT * self._scale * float(nats)
+        return _POINTS_A_NAT * self._points((np.exp(theirs) * (theirs - ours)).sum(-1)).loss / 100
 
-    def estimate(self, outputs: np.ndarray, saw_labels: bool) -> Estimate:
-        """What the given model thinks the changed answers cost. It has little noise."""
-        answers = self.logits(outputs).argmax(axis=-1)
-        odds = self._odds[: len(outputs)]
-        theirs = np.take_along_axis(odds, answers[..., None], axis=-1)[..., 0]
-        believed = self._points(odds.max(axis=-1) - theirs)
-        if not saw_labels or (counted := self.counted(outputs)) is None:
-            return believed
-        # A model that has learnt from labels also changes answers for the better, which only
-        # labels show. Their count is noisy, so the two are weighed by their precision.
-        doubt = np.hypot(_SHARE_SPREAD * believed.loss, believed.noise)
-        trust = doubt**2 / (doubt**2 + counted.noise**2)
-        loss = trust * counted.loss + (1 - trust) * _SHARE * believed.loss
-        return Estimate(float(loss), float(np.sqrt(trust) * counted.noise))
+    def estimate(self, outputs: np.ndarray) -> Estimate:
+        rows, answers = slice(len(outputs)), self._answers(outputs)
+        logits = self.sharpness * logits_of(self._head, self.exact[rows])
+
+        def lost(logits: np.ndarray) -> Estimate:
+            both = np.stack([self.given[rows], answers], axis=-1)
+            odds = np.take_along_axis(_odds(logits), both, axis=-1)
+            return self._points(odds[..., 0] - odds[..., 1])
+
+        if self.labels is None:
+            return lost(logits)
+        change = self._change(outputs, logits)
+        trust, doubt = _fitted_trust(logits, change, self.labels[rows], self._weights[rows])
+        loss, noise = lost(logits + trust * change)
+        spread = lost(logits + (trust - doubt) * change).loss - loss
+        corrected = Estimate(loss, math.hypot(noise, spread))
+        # Labels that the given model has learnt speak for it, whatever the change is worth.
+        return corrected if self._are_unseen else min(corrected, lost(logits), key=Estimate.bound)
 
     def counted(self, outputs: np.ndarray) -> Estimate | None:
-        if self._labels is None:
+        if self.labels is None:
             return None
         rows = slice(len(outputs))
-        was, now = (
-            answers == self._labels[rows]
-            for answers in (self.given[rows], self.logits(outputs).argmax(axis=-1))
-        )
+        was, now = (a == self.labels[rows] for a in (self.given[rows], self._answers(outputs)))
         return self._points(self._weights[rows] * (was.astype(float) - now))
 
     def by_class(self, outputs: np.ndarray) -> list[ClassLoss]:
-        """Without labels, a sample's class is the one that the given model names."""
-        rows, answers = slice(len(outputs)), self.logits(outputs).argmax(axis=-1)
-        return class_losses(self.given[rows], answers, self.classes[rows])
+        rows = slice(len(outputs))
+        return class_losses(self.given[rows], self._answers(outputs), self.classes[rows])
+
+    def _answers(self, outputs: np.ndarray) -> np.ndarray:
+        return logits_of(self._head, outputs).argmax(axis=-1)
+
+    def _change(self, outputs: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        """Of the sharpened `logits`, without the part that only rescales them."""
+        exact = self.exact[: len(outputs)]
+        outputs = outputs.reshape(exact.shape)
+        if self._head in ("softmax", "sigmoid"):
+            outputs = np.where(outputs > 0, outputs, np.minimum(exact, _ROUNDED_AWAY))
+        if self._head == "sigmoid":
+            outputs = np.where(outputs == 255 / 256, np.maximum(exact, 1 - _ROUNDED_AWAY), outputs)
+        odds = _odds(logits)
+        change, own = (
+            each - (odds * each).sum(axis=-1, keepdims=True)
+            for each in (self.sharpness * logits_of(self._head, outputs) - logits, logits)
+        )
+        return change - own * np.sum(odds * change * own) / max(np.sum(odds * own**2), 1e-30)
 
     def _points(self, gaps: np.ndarray) -> Estimate:
         """From those of each cell."""
-        is_detector = self.background is not None
-        weight = self._scale / gaps.shape[1] if is_detector else 1.0
-        found = points_lost(gaps.sum(axis=1) if is_detector else gaps.mean(axis=1))
-        return Estimate(weight * found.loss, weight * found.noise)
+        if self.background is None:
+            return points_lost(gaps.mean(axis=1))
+        return points_lost(gaps.sum(axis=1)).over(self._answers_a_sample)
+
+
+def logits_of(head: str, outputs: np.ndarray) -> np.ndarray:
+    """[sample, cell, class]"""
+    scores = outputs.reshape(len(outputs), -1, outputs.shape[-1]).astype(float)
+    if head == "softmax":
+        return np.log(np.maximum(scores, 1e-30))
+    if head == "sigmoid":
+        scores = special.logit(np.clip(scores, 1e-7, 1 - 1e-7))
+    return np.concatenate([0 * scores, scores], axis=-1) if scores.shape[-1] == 1 else scores
+
+
+def _odds(logits: np.ndarray) -> np.ndarray:
+    return special.softmax(logits, axis=-1)
 
 
 def _likeliest_sharpness(logits: np.ndarray, labels: np.ndarray) -> float:
-    """Label smoothing, or a loss other than cross-entropy, leaves scores that are no odds."""
-    logs = (special.log_softmax(s * logits, axis=-1) for s in _SHARPNESSES)
-    picked = (np.take_along_axis(each, labels[..., None], axis=-1) for each in logs)
-    fits = np.array([np.maximum(each, _LEAST_LOG).mean(axis=1).sum() for each in picked])
-    likely = _SHARPNESSES[fits >= fits.max() - _AS_LIKELY]
-    return float(likely[np.abs(np.log(likely)).argmin()])
+    """Few training samples leave a model too sure, and label smoothing not sure enough."""
+    rows = slice(max(_FITTED_VALUES // logits[0].size, LEAST_ANSWERS))
+
+    def fit(sharpness: float) -> float:
+        logs = special.log_softmax(sharpness * logits[rows], axis=-1)
+        picked = np.take_along_axis(logs, labels[rows, :, None], axis=-1)
+        prior = (math.log(sharpness) / _SHARPNESS_SPREAD) ** 2 / 2
+        return float(np.maximum(picked, _LEAST_LOG).mean(axis=1).sum() - prior)
+
+    return float(max(_SHARPNESSES, key=fit))
+
+
+def _fitted_trust(
+    logits: np.ndarray, change: np.ndarray, labels: np.ndarray, weights: np.ndarray
+) -> tuple[float, float]:
+    """And its standard error: by one step of Newton's method from 0, with a normal prior.
+
+    At 0 the change is noise. At a half, the changed model is as good as the given one. Every label
+    tells of it, and not just those of changed answers, so this has less noise than a count.
+    """
+    slopes = (weights * np.take_along_axis(change, labels[..., None], axis=-1)[..., 0]).sum(axis=1)
+    curvature = np.sum(weights[..., None] * _odds(logits) * change**2)
+    # Weights, cells that err together and odds that are off all make a label worth less.
+    worth = curvature / max(np.sum(slopes**2), curvature, 1e-30)
+    precision = worth * curvature + _TRUST_SPREAD**-2
+    return min(worth * slopes.sum() / precision, 1.0), precision**-0.5

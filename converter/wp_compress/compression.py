@@ -13,6 +13,7 @@ from wp_common.losses import BEYOND_NOISE
 from wp_common.progress import log_stage
 from wp_common.task import Task
 from wp_compress import search
+from wp_compress.answers import ANSWERS_FOR_A_POINT
 from wp_compress.bit_search import require_labels, search_bits
 from wp_compress.causes import cause_of_miss
 from wp_compress.choices import Choices
@@ -23,7 +24,7 @@ from wp_compress.outcome import Compressed
 from wp_compress.preparing import input_ranges, prepare
 from wp_compress.recipe import Recipe
 from wp_compress.resuming import Stages
-from wp_compress.sample_checks import ANSWERS_FOR_A_POINT, blind_spot, doubts_of
+from wp_compress.sample_checks import blind_spot, doubts_of
 from wp_compress.samples import Split, without_glitches
 from wp_compress.source_model import SourceModel
 from wp_compress.trials import Trials
@@ -61,7 +62,9 @@ def compress(model: Any, data: Any, **options: Any) -> Compressed:
         model: A Keras model, or any file that `load_model` reads. A pooled one keeps its terms.
         data: A path, an array of samples, a pair (x, y), a dict with the names of an .npz, such
             as x_val and y_val, or a `wp_common.data.loading.Data`.
-        options: Those of `wp-convert`, which `wp_convert.options.CompressOptions` lists.
+        options: Those of `wp-convert`, which `wp_convert.options.CompressOptions` lists. With
+            `metric`, a function of targets and outputs that is higher for a better model, the
+            budget is in its units.
     """
     return compress_with(model, data, CompressOptions.from_keywords(options))
 
@@ -102,6 +105,8 @@ def _for_data(options: CompressOptions, graph: Graph, data: Data, task: Task) ->
     """The same for the data, so that nothing is refused after the long work."""
     if options.search_bits:
         require_labels(task)
+    if options.metric and any(part.y is None for part in data.splits.values()):
+        raise WeightPoolError("A metric needs targets; give y in every split of the data.")
     if data.record.raw_scale:
         check_raw_scale(graph)
         calibrate(plain := graph.copy(), data.training.x)
@@ -111,7 +116,8 @@ def _for_data(options: CompressOptions, graph: Graph, data: Data, task: Task) ->
 
 def _pool_float(recipe: Recipe, data: Data) -> Compressed:
     given, options = recipe.given, recipe.options
-    split = Split(data, given.graph, _held_out_share(recipe, data), bool(options.epochs))
+    share = _held_out_share(recipe, data)
+    split = Split(data, given.graph, share, bool(options.epochs), options.budget_in_points)
     stages = Stages(recipe, split)
     trials = Trials(recipe, split, recipe.pool())
     choices = None
@@ -150,19 +156,14 @@ def _held_out_share(recipe: Recipe, data: Data) -> float:
 
 def _search(choices: Choices, trials: Trials, stages: Stages) -> list[Trial]:
     recipe, budget = trials.recipe, trials.recipe.budget_for_terms
-    if blind_spot(
-        trials.meter.judge, trials.split.kind
-    ):  # so nothing shows what pooling would lose
+    if blind_spot(trials.meter.judge, trials.split.kind):  # nothing would show what is lost
         return [trials.untrained(choices.cheapest(0))]
-    if trials.meter.doubts:
-        log_stage("The samples may hide a loss, so the search also judges blends of them")
-        trials.meter.measure_on_blends()
     log_stage("Searching for the terms: measuring how sensitive each layer is")
     choices.probe(trials.meter.judge.predicted_loss)
-    attempt = partial(trials.untrained, budget=budget)
-    tried = search.untrained(choices, budget, attempt)
+    attempt, first = partial(trials.untrained, budget=budget), recipe.options.budget_in_points
+    tried = search.untrained(choices, budget, attempt, first)
     if not any(trial.passes(budget) for trial in tried) and choices.pack():
-        tried += search.untrained(choices, budget, attempt)
+        tried += search.untrained(choices, budget, attempt, first)
     if epochs := recipe.options.epochs:
         tuner = Tuner(trials, stages, tried)
         tried += search.trained(choices, budget, tried, epochs, tuner.trained)
@@ -184,23 +185,24 @@ def _with_given_terms(trials: Trials, stages: Stages) -> list[Trial]:
 
 
 def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
-    given, task, budget = trials.recipe.given, trials.recipe.task, trials.recipe.options.budget
-    split, judge, unseen = trials.split, trials.meter.judge, None
-    names = result.conversion.report.class_names
+    recipe, split, meter, unseen = trials.recipe, trials.split, trials.meter, None
+    budget, names = recipe.options.budget, result.conversion.report.class_names
     if split.unseen:
-        its_judge, outputs = result.compare(given, task, split.unseen, split.unseen_kind)
-        doubts = doubts_of(its_judge, budget, split.unseen_kind, names)
-        unseen = Evidence.of(split.unseen_kind, its_judge, outputs, best.saw_labels, doubts)
+        judge, outputs = result.compare(recipe, split.unseen, split.unseen_kind)
+        doubts = doubts_of(judge, budget, split.unseen_kind, names)
+        unseen = Evidence.of(split.unseen_kind, judge, outputs, doubts)
     else:
-        result.compare(given, task, split.held_out, split.kind, (judge.exact, best.outputs))
-    held_out = Evidence.of(split.kind, judge, best.outputs, best.saw_labels, trials.meter.doubts)
+        result.describe(recipe, meter.judge, best.outputs, split.held_out.y, split.kind)
     cause = partial(cause_of_miss, best, trials, result.output_error)
-    error = 0.0 if best.saw_labels else result.output_error  # labels move scores on purpose
-    result.rule(verdict_on(held_out, unseen, budget, judge.unit, error, cause, names))
+    # Training on labels moves the scores on purpose, and a metric says all that counts.
+    may_move = meter.judge.metric or (best.trained and meter.judge.teaches_labels)
+    error = 0.0 if may_move else result.output_error
+    held_out = meter.evidence(best)
+    result.rule(verdict_on(held_out, unseen, budget, meter.judge.unit, error, cause, names))
 
 
 def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
-    given, options, task = recipe.given, recipe.options, recipe.task
+    given, options = recipe.given, recipe.options
     model, pooled = given.in_keras, recipe.pooled_copy()
     rehearse(pooled, **options.of_converting())
     changes = bool(wrappers_of(pooled) and (options.epochs or options.search_bits))
@@ -216,18 +218,17 @@ def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
     graph = trained_graph(pooled)
     result = Compressed(pooled, convert_with(graph, options), was_float=False, changed=changes)
     kind = "test" if data.test else "validation" if data.validation else "training"
-    judge, outputs = result.compare(given, task, data.testing, kind)
+    judge, outputs = result.compare(recipe, data.testing, kind)
 
     def cause() -> str:
         blamed = blame_bits(graph) or blame_grid(graph, split.fitting.x, result.output_error)
         more = "more --epochs" if options.epochs else "--epochs"
         return blamed or f"give {more}, so that it is tuned and calibrated on this data"
 
-    evidence = Evidence.of(kind, judge, outputs, changes, ())
+    evidence = Evidence.of(kind, judge, outputs, ())
     lost = max(each.loss for each in (evidence.estimate, evidence.counted) if each)
     if lost > _RUINOUS_LOSS:
-        unit = judge.unit.replace("points", "points of accuracy")
-        message = f"Against Keras, converting loses {lost:.1f} {unit}; {cause()}."
+        message = f"Against Keras, converting loses {lost:.1f} {judge.unit}; {cause()}."
         was_asked_for = changes or options.activation_bits
         if evidence.past(_RUINOUS_LOSS, BEYOND_NOISE) and not was_asked_for:
             raise WeightPoolError(f"{message} To convert it anyway, leave out --data.")

@@ -1,26 +1,92 @@
-"""The error of a model that gives back its input with a small change, as a denoiser does.
+"""Measures a model that gives back its input with a small change, or a mask that makes one.
 
-Most of such an output's variance is the input itself, so the budget counts against this error.
+Most of such an output's variance is the input itself, so the budget counts against its own error.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from wp_common.losses import Estimate, Parts, variance_lost
+from wp_compress.measures import Numbers
 from wp_graph.executor import Arrays, predict
 from wp_graph.graph import Graph
+from wp_graph.meanings import heads_of
 
-OWN_ERROR_SHARE = 0.07  # that a budget of 1 may add, which is 0.3 dB
+_OWN_ERROR_SHARE = 0.07  # that a budget of 1 may add, which is 0.3 dB
 # Of the input's variance. A smaller change is float32's own, and a larger one makes another signal.
 _LEAST_CHANGE, _MOST_CHANGE = 1e-9, 0.75
 
 
-def own_errors(
+class Signal(NamedTuple):
+    factors: np.ndarray | float  # that make it of the output: 1, or the input of a mask
+    errors: np.ndarray  # of the given model, in each of its values
+
+
+class Denoising(Numbers):
+    def __init__(self, head: str, exact: np.ndarray, parts: Parts, signals: list[Signal]) -> None:
+        super().__init__(head, exact, parts)
+        self._signals = signals
+        spreads = ((errors.var(), (by * exact).var(axis=0).mean()) for by, errors in signals)
+        if any(100 * _OWN_ERROR_SHARE * own < whole for own, whole in spreads):
+            self.unit = "steps of 0.3 dB"
+
+    def summary(self, outputs: np.ndarray) -> str:
+        growth = max(
+            np.mean((factors * (outputs - self.exact) + errors) ** 2) / np.mean(errors**2)
+            for factors, errors in self._signals
+        )
+        return f"The signal's error grows by about {10 * np.log10(growth):.2f} dB.\n"
+
+    def _lost(self, outputs: np.ndarray, exact: np.ndarray) -> Estimate:
+        losses = [super()._lost(outputs, exact)]
+        for signal in self._signals:
+            # On other samples than its own, only their spread counts.
+            factors, errors = (np.resize(each, exact.shape) for each in signal)
+            worse = factors * (outputs.reshape(exact.shape) - exact) + errors
+            added = variance_lost(worse, errors, True, self._parts)
+            losses.append(added.over(100 * _OWN_ERROR_SHARE))
+        return max(losses)
+
+
+def signals_of(
     graph: Graph, x: Arrays, number: int, exact: np.ndarray, y: np.ndarray | None
-) -> np.ndarray | None:
-    """Of each value of output `number`, if that is a denoiser's. `y` may be its targets."""
+) -> list[Signal]:
+    """Each way in which output `number` may be a denoiser's. `y` may be its targets."""
     source = next((n for n, each in enumerate(x) if each.size == exact.size), None)
     if source is None or len(exact) < 2 or not exact.var(axis=0).any():
-        return None
+        return []
     given = x[source].reshape(exact.shape).astype(float)
+    y = y.reshape(exact.shape) if y is not None and y.size == exact.size else None
+
+    def run(changed: np.ndarray) -> np.ndarray:
+        changed = changed.astype(np.float32).reshape(x[source].shape)
+        return predict(graph, [*x[:source], changed, *x[source + 1 :]])[number]
+
+    has_bottleneck = any(2 * op.output.size <= exact[0].size for op in graph.operators)
+    errors = _errors_of_signal(given, exact, y, run, has_bottleneck)
+    found = [] if errors is None else [Signal(1.0, errors)]
+    # A mask has a share for each band of a spectrum of magnitudes.
+    if heads_of(graph)[number] == "sigmoid" and exact.shape[-1] > 1 and given.min() >= 0:
+        found.append(Signal(given, _errors_of_mask(given, exact, y)))
+    return [each for each in found if each.errors.any()]
+
+
+def _errors_of_mask(given: np.ndarray, mask: np.ndarray, y: np.ndarray | None) -> np.ndarray:
+    if y is not None:  # clean magnitudes, or ideal masks
+        return min(mask * given - y, (mask - y) * given, key=np.linalg.norm)
+    # What a Wiener filter expects, of which half is in the phase.
+    return _random_signs(mask) * given * np.sqrt(np.abs(mask * (1 - mask)) / 2)
+
+
+def _errors_of_signal(
+    given: np.ndarray,
+    exact: np.ndarray,
+    y: np.ndarray | None,
+    run: Callable[[np.ndarray], np.ndarray],
+    has_bottleneck: bool,
+) -> np.ndarray | None:
     # The two may be in different units, so the output is first fitted to the input.
     axes = tuple(range(exact.ndim - 1)) if exact.ndim > 2 else None
     ours, theirs = (each - each.mean(axes, float, keepdims=True) for each in (exact, given))
@@ -29,19 +95,14 @@ def own_errors(
     share = change.var(axis=0).mean() / max(given.var(axis=0).mean(), 1e-30)
     if not _LEAST_CHANGE < share < _MOST_CHANGE or np.any(gains <= 0):
         return None
-    if y is not None and y.size == exact.size:
-        errors = exact - y.reshape(exact.shape)
-        if np.mean(errors**2) < 2 * np.mean((change / gains) ** 2):  # or they are no clean signals
-            return errors
+    if y is not None and np.mean((exact - y) ** 2) < 2 * np.mean((change / gains) ** 2):
+        return exact - y  # as they are clean signals
     # The model's own outputs stand in for clean signals, and what it took away for their noise.
-    noise = change * np.random.default_rng(0).choice([-1, 1], change.shape)
-    again = (given - change + noise).astype(np.float32).reshape(x[source].shape)
-    errors = predict(graph, [*x[:source], again, *x[source + 1 :]])[number] - exact
+    errors = run(given - change + change * _random_signs(change)) - exact
     # An autoencoder's bottleneck stops such noise, so it is judged by what it leaves out.
-    has_bottleneck = any(2 * op.output.size <= exact[0].size for op in graph.operators)
-    left_out = change / gains * np.sqrt(0.01 / OWN_ERROR_SHARE)
+    left_out = change / gains * np.sqrt(0.01 / _OWN_ERROR_SHARE)
     return max(errors, left_out, key=np.var) if has_bottleneck else errors
 
 
-def decibels_lost(outputs: np.ndarray, exact: np.ndarray, errors: np.ndarray) -> float:
-    return float(10 * np.log10(np.mean((outputs - exact + errors) ** 2) / np.mean(errors**2)))
+def _random_signs(like: np.ndarray) -> np.ndarray:
+    return np.random.default_rng(0).choice([-1, 1], like.shape)

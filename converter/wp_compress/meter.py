@@ -1,28 +1,23 @@
 """Measures what a trial loses, on the held-out samples."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import keras
 import numpy as np
 
 from wp_common.data.loading import Samples
+from wp_common.errors import WeightPoolError
 from wp_common.losses import ClassLoss, Estimate
 from wp_common.progress import log_stage
+from wp_common.sampling import shuffled_rows
+from wp_compress.answers import ANSWERS_FOR_A_POINT
 from wp_compress.frontier import Choice
 from wp_compress.judge import Judge
 from wp_compress.recipe import Recipe
-from wp_compress.sample_checks import (
-    ANSWERS_FOR_A_POINT,
-    UNSEEN,
-    blind_spot,
-    doubts_of,
-    learnt_by_heart,
-    samples_needed,
-    seem_learnt,
-)
+from wp_compress.sample_checks import UNSEEN, blind_spot, doubts_of, lacks_close_calls
 from wp_compress.samples import FITTED, Split, blends
-from wp_compress.verdict import MARGIN, class_budgets
+from wp_compress.verdict import Evidence, class_budgets
 from wp_graph.executor import Arrays, predict
 from wp_graph.graph import Graph
 from wp_graph.passes.quantizing import twin_of
@@ -39,12 +34,10 @@ class Trial:
     solved: dict[str, SolvedLayer] = field(default_factory=dict)
     model: keras.Model | None = None  # once it has been trained, or is to be saved
     trained: bool = False
-    saw_labels: bool = False
     outputs: Arrays = field(default_factory=list)  # on the held-out samples, as far as it has run
     estimate: Estimate = Estimate(0.0, np.inf)  # noqa: RUF009 (immutable)
     worst_class: ClassLoss | None = None
     on_blends: Estimate | None = None  # if the held-out samples may hide a loss
-    must_prove: bool = True  # the budget by itself, as no other samples can
 
     @cached_property
     def twin(self) -> Graph:
@@ -59,14 +52,12 @@ class Trial:
         return max(self.estimate, self.on_blends or self.estimate).loss
 
     def bound(self, budget: float) -> float:
-        """The loss with a margin for its noise. Few samples must not use up the whole budget."""
-        found = filter(None, (self.estimate, self.on_blends))
-        # A count of labels errs high, since the float model has mostly learnt the held-out samples
-        # and fine-tuning forgets them. That stands for part of the margin, unless it is the proof.
-        errors, spared = (MARGIN, 0) if self.must_prove else (1, self.saw_labels * budget / 3)
-        bounds = [e.loss + float(np.clip(errors * e.noise - spared, 0, budget / 2)) for e in found]
+        """The loss with a margin for its noise."""
+        bound = self.estimate.bound()
+        if self.on_blends:  # which then give the margin, where few samples would need all of it
+            bound = max(min(bound, self.estimate.loss + budget / 3), self.on_blends.bound())
         share = class_budgets(self.worst_class, budget)
-        return max(*bounds, share * budget if share > 1 else -np.inf)
+        return max(bound, share * budget if share > 1 else -np.inf)
 
     def passes(self, budget: float) -> bool:
         return self.bound(budget) <= budget
@@ -75,55 +66,83 @@ class Trial:
 class Meter:
     def __init__(self, recipe: Recipe, split: Split) -> None:
         self.recipe, self.split = recipe, split
-        self._must_prove = len(split.unseen or ()) * recipe.options.budget < ANSWERS_FOR_A_POINT
         self._count = 0
-        self._blends: tuple[Arrays, Judge] | None = None
 
     @cached_property
     def judge(self) -> Judge:
-        given, held_out = self.recipe.given, self.split.held_out
-        return Judge(given.graph, held_out, given.outputs(held_out.x), self.recipe.task)
+        given, task, split = self.recipe.given, self.recipe.task, self.split
+        exact, metric = given.outputs(split.held_out.x), self.recipe.options.metric
+        return Judge(given.graph, split.held_out, exact, task, metric, split.is_unseen)
 
     @cached_property
     def doubts(self) -> list[str]:
-        """Why the held-out samples may hide a loss."""
-        given, options = self.recipe.given, self.recipe.options
-        split, judge = self.split, self.judge
-        found = doubts_of(judge, options.budget, split.kind, options.class_names or ())
-        if split.kind == FITTED:
+        """Why the held-out samples can prove nothing."""
+        options, kind = self.recipe.options, self.split.kind
+        found = doubts_of(self.judge, options.budget, kind, options.class_names or ())
+        if kind == FITTED:
             return [f"No class has a second recording to hold out; give {UNSEEN}.", *found]
-        are_few = len(split.held_out) < samples_needed(judge, options.budget)
-        if (
-            are_few
-            or blind_spot(judge, split.kind)
-            or not split.data.train
-            or split.kind == "validation"
-        ):
-            return found
-        seen = predict(given.graph, split.held_out.x) if given.differs_from_graph else judge.exact
-        if seem_learnt(judge, given.graph, seen, split.data, split.unseen):
-            found.append(learnt_by_heart(judge, options.budget))
         return found
 
-    def measure_on_blends(self) -> None:
-        """From now on, a trial must also keep the budget on blends of the held-out samples."""
-        graph, held_out = self.recipe.given.graph, self.split.held_out
-        single = (a.classes[:, 0] for a in self.judge.answers if a and a.classes.shape[1] == 1)
+    @cached_property
+    def _may_be_learnt(self) -> bool:
+        """They lack close calls, and no unseen split shows that the task is just that easy."""
+        given, split, judge = self.recipe.given, self.split, self.judge
+        if split.is_unseen or blind_spot(judge, split.kind):
+            return False
+        seen = predict(given.graph, split.held_out.x) if given.differs_from_graph else judge.exact
+        if not lacks_close_calls(judge, seen):
+            return False
+        if not split.unseen or len(split.unseen) < ANSWERS_FOR_A_POINT:
+            return True
+        rows = shuffled_rows(len(split.unseen), given.graph.is_stateful)[: 2 * _FIRST_SAMPLES]
+        return not lacks_close_calls(judge, predict(given.graph, split.unseen.select(rows).x))
+
+    @cached_property
+    def _blends(self) -> tuple[Arrays, Judge] | None:
+        """If the held-out samples may hide a loss, a trial must keep the budget on these too."""
+        graph, held_out, judge = self.recipe.given.graph, self.split.held_out, self.judge
+        if judge.metric and self._may_be_learnt:  # and blends have no targets
+            raise WeightPoolError(
+                "The model may have learnt these samples, so the metric would not show its loss; "
+                "give samples that it was not trained on, as a validation split."
+            )
+        if judge.metric or not (self._may_be_learnt or (self.doubts and self.recipe.searches)):
+            return None
+        log_stage("The samples may hide a loss, so blends of them are judged too")
+        single = (each.classes[:, 0] for each in judge.answers if each.classes.shape[1] == 1)
         x = blends(held_out.x, next(single, np.zeros(len(held_out), int)))
-        self._blends = x, Judge(graph, Samples(x), predict(graph, x), self.recipe.task)
+        its_judge = Judge(graph, Samples(x), predict(graph, x), self.recipe.task)
+        for unlabelled, labelled in zip(its_judge.answers, judge.answers, strict=True):
+            unlabelled.sharpness = labelled.sharpness
+        return x, its_judge
+
+    def evidence(self, trial: Trial) -> Evidence:
+        """Samples that may have been learnt prove the budget only through their blends."""
+        budget = self.recipe.options.budget
+        found = Evidence.of(self.split.kind, self.judge, trial.outputs, self.doubts)
+        if self.doubts or not trial.on_blends:
+            return found
+        if trial.on_blends.bound() <= budget:
+            return replace(found, estimate=max(found.estimate, trial.on_blends))
+        doubt = (
+            "The model may have learnt these samples, and blends of them lose "
+            f"{trial.on_blends.shown(budget)}; give at least "
+            f"{self.judge.samples_needed(budget):,} {UNSEEN}."
+        )
+        return replace(found, doubts=[doubt])
 
     def logged(self, trial: Trial) -> Trial:
         self._count += 1
         log_stage(
             f"Trial {self._count}{', fine-tuned' if trial.trained else ''}: {trial.choice}; loses "
-            f"{trial.estimate.loss:.2f} +/- {trial.estimate.noise:.2f} on {trial.samples:,} samples"
+            f"{trial.estimate.shown(self.recipe.options.budget)} on {trial.samples:,} samples"
             + (f", and {trial.on_blends.loss:.2f} on blends" if trial.on_blends else "")
         )
         return trial
 
     def measured(self, trial: Trial, budget: float | None = None) -> Trial:
         """Goes on from the samples that it has run already."""
-        held_out, trial.must_prove = self.split.held_out, self._must_prove
+        held_out = self.split.held_out
         if self._blends and not trial.on_blends:
             x, judge = self._blends
             trial.on_blends = judge.estimate(predict(trial.twin, x))
@@ -133,7 +152,7 @@ class Meter:
             more = predict(trial.twin, held_out.select(slice(trial.samples, end)).x)
             before = trial.outputs or [each[:0] for each in more]
             trial.outputs = [np.concatenate(pair) for pair in zip(before, more, strict=True)]
-            trial.estimate = self.judge.estimate(trial.outputs, trial.saw_labels)
+            trial.estimate = self.judge.estimate(trial.outputs)
             trial.worst_class = self.judge.worst_class(trial.outputs)
             if budget and abs(trial.bound(budget) - budget) > _CLEAR * trial.estimate.noise:
                 break

@@ -7,18 +7,20 @@ from typing import Any
 
 import keras
 import numpy as np
+from tabulate import tabulate
 
 from wp_common.data.loading import Samples
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
 from wp_common.losses import ClassLoss, Objects, class_called, class_losses, objects_kept
 from wp_common.sampling import shuffled_rows
-from wp_common.task import ANSWERS, Task, answers
+from wp_common.task import ANSWERS, answers
 from wp_common.verdict import UNPROVEN, WITHIN, Verdict
-from wp_compress.denoising import decibels_lost
+from wp_compress.answers import Answers
 from wp_compress.judge import Judge, Outputs
+from wp_compress.recipe import Recipe
 from wp_compress.sample_checks import named, rare_classes
-from wp_compress.source_model import SourceModel
+from wp_compress.samples import most_measured
 from wp_convert import Conversion
 from wp_convert.report.page import for_notebook, html_report
 from wp_graph.diagnosis import output_error
@@ -27,7 +29,7 @@ from wp_graph.formats.importing.foreign import ForeignModel
 from wp_graph.formats.tflite import read_model
 from wp_runtime.feeding import clipped_share
 
-_MAX_COMPARED = 10_000
+_MOST_CONFUSED, _MOST_IN_TEXT = 40, 12  # classes
 
 
 @dataclass(repr=False)
@@ -45,6 +47,7 @@ class Compressed:
     changed_ends: list[str] = field(default_factory=list)  # against that
     verdict: Verdict | None = None  # a model that was pooled before has no budget
     classes: list[ClassLoss] = field(default_factory=list)  # the recall of each
+    confusion: list[list[int]] | None = None  # [class, answer of the converted model]
     objects: Objects | None = None  # if the model is a detector
 
     @property
@@ -62,6 +65,17 @@ class Compressed:
 
     def _repr_html_(self) -> str:
         return for_notebook(html_report(self.conversion.report, outcome=self))
+
+    def confusion_table(self) -> str:
+        """Empty unless it fits a terminal."""
+        if not self.confusion or len(self.confusion) > _MOST_IN_TEXT:
+            return ""
+        names = self.conversion.report.class_names or [""] * len(self.confusion)
+        rows = [
+            [f"{n} {name:.14}", *row]
+            for n, (name, row) in enumerate(zip(names, self.confusion, strict=False))
+        ]
+        return tabulate(rows, ["class \\ answer", *map(str, range(len(rows)))], "plain")
 
     def save(self, path: PathLike, pooled: PathLike | None = None) -> None:
         """Write the .tflite, and if asked the pooled Keras model. Older files get a backup."""
@@ -87,35 +101,32 @@ class Compressed:
             "verdict_reason": self.verdict and self.verdict.reason,
             "objects": self.objects and self.objects._asdict(),
             "worst_class": self.worst_class and self.worst_class._asdict(),
+            "confusion": self.confusion,
             "changed_ends": self.changed_ends,
         }
 
-    def compare(
-        self,
-        given: SourceModel,
-        task: Task,
-        samples: Samples,
-        kind: str,
-        known: tuple[Outputs, Outputs] | None = None,
-    ) -> tuple[Judge, Outputs]:
-        """Fill in the figures. Returns the judge of these samples, and the file's outputs on them.
+    def compare(self, recipe: Recipe, samples: Samples, kind: str) -> tuple[Judge, Outputs]:
+        """Fill in the figures. Returns the judge of the samples, and the file's outputs on them."""
+        given, graph = recipe.given, read_model(self.conversion.model)
+        if len(samples) > (most := 2 * most_measured(given.graph, recipe.options.budget_in_points)):
+            samples = samples.select(shuffled_rows(len(samples), given.graph.is_stateful)[:most])
+        if not self.was_float:  # it may have had data of another scale
+            clipped_share(samples, graph)
+        exact, ours = given.outputs(samples.x), predict(graph, samples.x)
+        judge = Judge(given.graph, samples, exact, recipe.task, recipe.options.metric)
+        self.describe(recipe, judge, ours, samples.y, kind)
+        return judge, ours
 
-        `known` are both models' outputs on these samples, if those have been worked out.
-        """
-        if len(samples) > _MAX_COMPARED:
-            rows = shuffled_rows(len(samples), given.graph.is_stateful)[:_MAX_COMPARED]
-            samples = samples.select(rows)
-        exact, ours = known or (given.outputs(samples.x), self._outputs(samples))
-        judge = Judge(given.graph, samples, exact, task)
-        self.output_error = output_error(given.graph, task.meanings, ours, exact)
-        where = f"on {len(samples):,} {kind} samples"
+    def describe(
+        self, recipe: Recipe, judge: Judge, ours: Outputs, y: np.ndarray | None, kind: str
+    ) -> None:
+        task, exact = recipe.task, judge.exact
+        self.output_error = output_error(recipe.given.graph, task.meanings, ours, exact)
+        where = f"on {len(exact[0]):,} {kind} samples"
         self.summary += f"Output error {where}: {self.output_error:.2f}% of the variance.\n"
-        for number, errors in enumerate(judge.own_errors):
-            if errors is not None:
-                lost = decibels_lost(ours[number], exact[number], errors)
-                self.summary += f"The error of output {number} grows by about {lost:.2f} dB.\n"
-        self._compare_classes(judge, ours, samples.y)
-        self.accuracy_before, self.accuracy = (task.accuracy(e, samples.y) for e in (exact, ours))
+        self.summary += judge.summary(ours)
+        self._compare_classes(judge, ours, y)
+        self.accuracy_before, self.accuracy = (task.accuracy(e, y) for e in (exact, ours))
         if self.accuracy_before is None or self.accuracy is None:
             unlabelled = "These samples have no class labels, so no accuracy."
             self.summary += str(task.unused or unlabelled)
@@ -124,14 +135,6 @@ class Compressed:
             before = f"as given, in {self.original.runtime}" if self.original else before
             self.summary += f"Accuracy {where}: {self.accuracy_before:.2%} {before}, "
             self.summary += f"{self.accuracy:.2%} converted."
-        return judge, ours
-
-    def _outputs(self, samples: Samples) -> Outputs:
-        """Of the file itself. A model that was pooled before may have had data of another scale."""
-        graph = read_model(self.conversion.model)
-        if not self.was_float:
-            clipped_share(samples, graph)
-        return predict(graph, samples.x)
 
     def _compare_classes(self, judge: Judge, ours: Outputs, y: np.ndarray | None) -> None:
         """Without labels, a sample's class is the one that the given model names."""
@@ -146,9 +149,14 @@ class Compressed:
             count, recall, precision = self.objects
             self.summary += f"Against the given model's {count:,} object cells: "
             self.summary += f"recall {recall:.1%}, precision {precision:.1%}.\n"
-        if not (judged := judge.answers[number]) and scored is None:
+        judged = judge.measures[number]
+        if not isinstance(judged, Answers) and scored is None:
             return
-        self.classes = class_losses(before, after, before if scored is None or y is None else y)
+        labels = before if scored is None or y is None else y
+        self.classes = class_losses(before, after, labels)
+        if (count := max(exact[number].shape[-1], 2)) <= _MOST_CONFUSED:
+            pairs = labels.ravel() * count + after.ravel()
+            self.confusion = np.bincount(pairs, minlength=count**2).reshape(count, -1).tolist()
         self.worst_class = worst = max(self.classes, key=lambda each: each.loss - each.noise)
         names = self.conversion.report.class_names
         if worst.loss > 0:
@@ -156,7 +164,7 @@ class Compressed:
             self.summary += (
                 f"Class {class_called(worst.label, names)} lost most: {worst}{of_what}.\n"
             )
-        if judged and (rare := rare_classes(judged)):
+        if isinstance(judged, Answers) and (rare := rare_classes(judged)):
             self.summary += f"Too few samples to judge {named(rare, judged.counts, names)}.\n"
         elif worst.loss <= 0:
             self.summary += "No class lost beyond its noise.\n"

@@ -22,7 +22,11 @@ class Stages:
         self.folder, self.count = Path(folder) if folder else None, 0
         self._fingerprint = b""
         if self.folder:
-            asked = replace(recipe.options, checkpoint=None), recipe.task, len(split.held_out)
+            asked = (
+                replace(recipe.options, checkpoint=None, metric=None),
+                recipe.task,
+                len(split.held_out),
+            )
             arrays = [*(t.data for t in recipe.given.graph.tensors()), *samples.x, samples.y]
             self._fingerprint = fingerprint(asked, [each for each in arrays if each is not None])
             path = self.folder / _FINGERPRINT

@@ -7,15 +7,16 @@ import numpy as np
 from wp_common.data.loading import Data, Samples
 from wp_common.glitches import sound_rows
 from wp_common.sampling import extreme_rows, shuffled_rows
-from wp_compress.sample_checks import ANSWERS_FOR_A_POINT
+from wp_compress.answers import ANSWERS_FOR_A_POINT
 from wp_graph.graph import Graph
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
 from wp_graph.pooling.solver import MAX_SAMPLES
 
-_HELD_OUT = (2000, 5000)  # the most, for a large network and for a small one
-_HELD_OUT_WORK = 1e11  # multiply-adds
-_BLENDS, _BLENDED_VALUES = 2000, 1 << 25  # large pictures get fewer
+# The most that are held out. A large network or large pictures get fewer, down to the first.
+_HELD_OUT = (1000, 5000)
+_MULTIPLY_ADDS, _VALUES = 1e11, 1 << 26  # for all of them together
+_BLENDS = 2000
 FITTED = "training"  # the kind of samples that stand in where none can be held out
 
 
@@ -29,13 +30,13 @@ def without_glitches(data: Data) -> Data:
 class Split:
     """Of the training samples. Only what is used is copied, so more data costs little."""
 
-    def __init__(self, data: Data, graph: Graph, share: float, trains: bool) -> None:
+    def __init__(
+        self, data: Data, graph: Graph, share: float, trains: bool, budget: float = 1
+    ) -> None:
         """The validation split is held out in place of that `share`, unless it is too small."""
         samples, validation = data.training, data.validation if data.train else None
         self.data = data
-        weighted = (op for op in graph.operators if isinstance(KINDS[op.kind], Filters))
-        work = sum(op.output.size * op.filter_bank()[0].size for op in weighted)
-        most = int(np.clip(_HELD_OUT_WORK / max(work, 1), *_HELD_OUT))
+        most = most_measured(graph, budget)
         rows = shuffled_rows(len(samples), graph.is_stateful)
         wanted = max(math.ceil(share * len(rows)), 0 if trains else len(rows) - MAX_SAMPLES)
         count = min(wanted, most)
@@ -47,6 +48,7 @@ class Split:
         if validation and (len(validation) >= ANSWERS_FOR_A_POINT or count < ANSWERS_FOR_A_POINT):
             picked = shuffled_rows(len(validation), graph.is_stateful)[:most]
             self.kind, self.held_out, count = "validation", validation.select(picked), 0
+        self.is_unseen = self.kind == "validation" or not data.train  # by the float model
         self._rest = rows[count % len(rows) :]
         self.fitting = samples.select(self._rest[:MAX_SAMPLES])
         # Of all samples: a range is no choice, and what is rare may well be held out.
@@ -60,6 +62,15 @@ class Split:
 
     def training(self) -> Samples:
         return self.data.training.select(self._rest)
+
+
+def most_measured(graph: Graph, budget: float) -> int:
+    """Samples, so that a trial's time and memory have a limit. A small budget needs more."""
+    weighted = (op for op in graph.operators if isinstance(KINDS[op.kind], Filters))
+    work = sum(op.output.size * op.filter_bank()[0].size for op in weighted)
+    values = sum(tensor.size for tensor in (*graph.inputs, *graph.outputs))
+    most = np.clip(min(_MULTIPLY_ADDS / max(work, 1), _VALUES / values), *_HELD_OUT)
+    return math.ceil(max(most, ANSWERS_FOR_A_POINT / max(budget, 0.01)))
 
 
 def _by_recording(
@@ -84,7 +95,7 @@ def blends(x: list[np.ndarray], classes: np.ndarray) -> list[np.ndarray]:
     The model has not learnt these, and many lie near the borders between its classes.
     """
     rng, odds = np.random.default_rng(0), 1 / np.bincount(classes)[classes]
-    count = min(_BLENDS, max(_BLENDED_VALUES // sum(each[0].size for each in x), len(classes)))
+    count = min(_BLENDS, max(_VALUES // 2 // sum(each[0].size for each in x), len(classes)))
     first, second = rng.choice(len(classes), (2, count), p=odds / odds.sum())
     shares = rng.uniform(0, 0.5, count).astype(np.float32)
     return [((1 - shares) * each[first].T + shares * each[second].T).T for each in x]

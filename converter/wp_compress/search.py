@@ -16,10 +16,7 @@ _CLOSE = 1.01  # a choice must be this much cheaper than the best so far to be w
 _AIM = 0.95  # of the budget
 _MAX_GROWTH = 8.0  # in predicted loss, from one trial to the next
 _BOLDEST = 3  # the power of proportional growth that a line through two noisy losses may reach
-_TRAINING_GAIN = 3.0  # how much more predicted loss training is first expected to bear
-_EASY = 8.0  # an untrained loss of so many budgets may well train away
-_MAX_STRIDE = 3.0  # in predicted loss, from one stage of training to the next
-_NEAR_MISS = 1.2  # budgets
+_TRAINING_GAIN = 3.0  # how much more predicted loss a stage of training may be asked to bear
 _STAGES = 3
 
 
@@ -37,14 +34,15 @@ def settled(trials: Sequence[Trial], budget: float, finish: Callable[[Trial], Tr
     return chosen
 
 
-def untrained(choices: Choices, budget: float, attempt: Callable[[Choice], Trial]) -> list[Trial]:
-    trials, allowed = list[Trial](), budget
+def untrained(
+    choices: Choices, budget: float, attempt: Callable[[Choice], Trial], allowed: float = 1.0
+) -> list[Trial]:
+    """The first has the predicted loss that is `allowed`. If all miss, the last is most exact."""
+    trials: list[Trial] = []
     for left in reversed(range(_UNTRAINED_TRIES)):
-        passed = any(trial.passes(budget) for trial in trials)
-        choice = choices.cheapest(allowed if left or passed else 0)
-        if passed and choice.cost * _CLOSE > best(trials, budget).choice.cost:
-            break
-        if any(trial.choice == choice for trial in trials):
+        has_passed = any(trial.passes(budget) for trial in trials)
+        choice = choices.cheapest(allowed if left or has_passed else 0)
+        if any(trial.choice == choice for trial in trials) or not _gains(choice, trials, budget):
             break
         trials.append(attempt(choice))
         allowed = _next_aim(trials, budget)
@@ -58,24 +56,28 @@ def trained(
     epochs: int,
     train: Callable[[Choice, int], Trial],
 ) -> list[Trial]:
-    """Each stage goes on from the one before, with fewer terms or more as its loss allows."""
-    bearable = max(best(start, budget).choice.predicted_loss, _next_aim(start, budget))
-    frontier = choices.frontier()
-    is_easy = frontier[0].predicted_loss <= _EASY * bearable
-    allowed = np.inf if is_easy else _TRAINING_GAIN * bearable
-    stages = min(_STAGES, max(epochs // 2, min(epochs, 2))) if len(frontier) > 1 else 1
-    trials = list[Trial]()
+    """The stages share the epochs. They end once one has gained nothing, or the next could not."""
+    leader = best(start, budget)
+    allowed = max(leader.choice.predicted_loss, _next_aim(start, budget))
+    allowed *= _TRAINING_GAIN if leader.passes(budget) else 1
+    stages = min(_STAGES, max(epochs // 2, min(epochs, 2)))
+    trials: list[Trial] = []
     for stage in range(stages):
         choice = choices.cheapest(allowed)
-        if not choice.pooled:  # there is nothing to make up for
+        if not choice.predicted_loss or not _gains(choice, [*start, *trials], budget):
             break
-        trials.append(train(choice, (epochs + stage) // stages))
-        bound, doubt = trials[-1].bound(budget), min(trials[-1].estimate.noise, budget / 3)
-        room = _AIM * budget / max(bound, 1e-9)
-        # New terms undo some of the training, so a miss that more of it may mend keeps its terms.
-        if room > 1 or bound - doubt > budget * (1 if stage == stages - 2 else _NEAR_MISS):
-            allowed = choice.predicted_loss * float(np.clip(room, 1 / _MAX_STRIDE, _MAX_STRIDE))
+        trial = train(choice, (epochs + stage) // stages)
+        if trials and trial is trials[-1]:
+            break
+        trials.append(trial)
+        if not trial.trained:
+            break
+        allowed = min(_next_aim(trials, budget), _TRAINING_GAIN * allowed)
     return trials
+
+
+def _gains(choice: Choice, trials: Sequence[Trial], budget: float) -> bool:
+    return all(_CLOSE * choice.cost <= t.choice.cost for t in trials if t.passes(budget))
 
 
 def annotate(
@@ -99,12 +101,14 @@ def annotate(
 
     def tradeoff(choice: Choice) -> Tradeoff:
         cycles, file_bytes, _ = np.subtract(choice.price, mine.price).tolist()
-        expected = loss if choice is mine else choice.predicted_loss * max(rate, 0.05)
+        expected = (
+            loss if choice is mine else choice.predicted_loss * max(rate, 0.05 * min(budget, 1))
+        )
         milliseconds = 1000 * (choices.other_cycles + mine.price.cycles + cycles) / hertz
         return Tradeoff(expected, report.file_bytes + file_bytes, milliseconds, choice is mine)
 
     others = {}
-    for predicted_loss in max(mine.predicted_loss, 0.1 * budget) * np.geomspace(1 / 16, 16, 13):
+    for predicted_loss in max(mine.predicted_loss, 0.1) * np.geomspace(1 / 16, 16, 13):
         choice = cheapest_within(frontier, predicted_loss)
         others[choice.cost] = choice
     others[mine.cost] = mine
@@ -124,5 +128,5 @@ def _next_aim(trials: Sequence[Trial], budget: float) -> float:
         if lower[0] > 0 and lower[1] < low[1]:  # two passes show the floor, such as int8's own loss
             along = (aim - low[1]) * (1 - lower[0] / low[0]) / (low[1] - lower[1])
             growth = max(growth, min(1 + along, growth**_BOLDEST))
-        return max(low[0], 0.01 * budget) * min(growth, _MAX_GROWTH)
+        return (low[0] or 1 / _MAX_GROWTH) * min(growth, _MAX_GROWTH)
     return low[0] + (high[0] - low[0]) * max(aim - low[1], 0) / (high[1] - low[1])

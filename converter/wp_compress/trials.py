@@ -47,8 +47,7 @@ class Trials:
         return self.meter.logged(self.meter.measured(Trial(choice, graph, solved), budget))
 
     def of_model(self, choice: Choice, model: keras.Model, trained: bool) -> Trial:
-        saw_labels = trained and self.meter.judge.teaches_labels
-        trial = Trial(choice, trained_graph(model), {}, model, trained, saw_labels)
+        trial = Trial(choice, trained_graph(model), {}, model, trained)
         return self.meter.logged(self.meter.measured(trial))
 
     def in_keras(self, trial: Trial) -> Trial:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from wp_common.losses import BEYOND_NOISE, ClassLoss, Estimate, class_called
 from wp_common.verdict import OVER, UNPROVEN, WITHIN, Verdict
 from wp_compress.judge import Judge, Outputs
-from wp_compress.sample_checks import UNSEEN, about
+from wp_compress.sample_checks import UNSEEN
 
-MARGIN = 1.3  # standard errors, which 9 estimates in 10 stay within
 CLASS_BUDGETS = 5.0  # what one class may lose
 _FAR_OFF = 20.0  # percent of the variance, in scores whose answers keep the budget
 _MOST_TO_ASK = 20_000  # samples
@@ -24,14 +23,12 @@ class Evidence:
     doubts: Sequence[str] = ()
 
     @classmethod
-    def of(
-        cls, kind: str, judge: Judge, outputs: Outputs, saw_labels: bool, doubts: Sequence[str]
-    ) -> "Evidence":
-        estimate, counted = judge.estimate(outputs, saw_labels), judge.counted(outputs)
+    def of(cls, kind: str, judge: Judge, outputs: Outputs, doubts: Sequence[str]) -> "Evidence":
+        estimate, counted = judge.estimate(outputs), judge.counted(outputs)
         return cls(kind, len(outputs[0]), estimate, counted, judge.worst_class(outputs), doubts)
 
     def proves(self, budget: float) -> bool:
-        return not self.doubts and self.estimate.loss + MARGIN * self.estimate.noise <= budget
+        return not self.doubts and self.estimate.bound() <= budget
 
     def past(self, budget: float, errors: float) -> Estimate | None:
         """Its estimate or its count, if that is over the budget by so many standard errors."""
@@ -62,7 +59,7 @@ def verdict_on(
         return Verdict(name, budget, estimate, unit, reason)
 
     def loses(estimate: Estimate) -> str:
-        return f"{estimate.loss:.2f} +/- {estimate.noise:.2f} {unit}"
+        return f"{estimate.shown(budget)} {unit}"
 
     fallen = ""
     if (worst := (unseen or held_out).worst_class) and class_budgets(worst, budget) > 1:
@@ -96,7 +93,7 @@ def verdict_on(
 def _too_noisy(evidence: Evidence, budget: float) -> str:
     loss, noise = evidence.estimate
     wanted = evidence.samples * (2 * noise / max(budget - max(loss, 0), 1e-9)) ** 2
-    remedy = f"give about {about(wanted)} {UNSEEN}"
+    remedy = f"give about {int(float(f'{wanted:.2g}')):,} {UNSEEN}"
     if wanted > max(_MOST_TO_ASK, 2 * evidence.samples):
         remedy = "give a larger --accuracy-budget"
     return (

@@ -5,7 +5,7 @@ docs/reference/commands.md explains each field, as the option of `wp-convert` th
 
 import difflib
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral, Real
@@ -125,6 +125,7 @@ class CompressOptions(Options):
     checkpoint: PathLike | None = None
     search_bits: str | None = None
     accuracy_budget: float | None = None
+    metric: Callable[..., float] | None = None  # of targets and outputs; in Python only
     search_epochs: int | None = None
     task: str | Sequence[str] | None = None
     state: StateNames = None
@@ -134,6 +135,12 @@ class CompressOptions(Options):
         self.pool_settings()
         if not (isinstance(self.budget, Real) and 0 <= self.budget < math.inf):
             raise WeightPoolError(f"The accuracy budget is {self.budget}; give 0 or more points.")
+        if self.metric is not None and not callable(self.metric):
+            raise WeightPoolError(f"metric is {self.metric!r}; give f(targets, outputs).")
+        if self.metric and (self.accuracy_budget is None or self.search_bits):
+            raise WeightPoolError(
+                "With a metric, give accuracy_budget in its units, and no search_bits."
+            )
         require_whole("epochs", self.epochs or 0, 0, _MAX_EPOCHS)
         if self.terms is not None:
             require_whole("terms", self.terms, 0, MAX_TERMS)
@@ -151,6 +158,11 @@ class CompressOptions(Options):
     @property
     def budget(self) -> float:
         return 1.0 if self.accuracy_budget is None else self.accuracy_budget
+
+    @property
+    def budget_in_points(self) -> float:
+        """For what must be sized before any loss is measured."""
+        return 1.0 if self.metric else self.budget
 
     def of_converting(self) -> dict[str, Any]:
         """As keywords."""

@@ -157,6 +157,7 @@ def test_a_run_resumes_at_its_stage_and_refuses_another_runs_folder(tmp_path, mo
 
     model = regressor(32)
     monkeypatch.setattr(checkpoints.Checkpoints, "on_train_begin", interrupting)
+    monkeypatch.setattr(search, "_gains", lambda *_: True)  # so that there is a second stage
     (notes := tmp_path / "notes.txt").write_text("the user's own")
     with pytest.raises(KeyboardInterrupt):
         run()

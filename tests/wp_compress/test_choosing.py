@@ -77,19 +77,47 @@ def test_the_estimate_is_the_loss_of_accuracy(head):
     each = judge(activation, finish(logits), y)
     assert each.unit == "points" and each.counted([finish(noisy)]).loss == pytest.approx(truth)
     assert each.estimate([finish(noisy)]).loss == pytest.approx(truth, abs=0.35)
-    assert each.estimate([finish(noisy)]).noise < each.counted([finish(noisy)]).noise / 2
+    assert each.estimate([finish(noisy)]).noise < 0.6 * each.counted([finish(noisy)]).noise
 
 
-def test_a_model_that_has_learnt_from_labels_gets_credit_for_it():
-    logits, y, noisy = task(5)
-    each, better = judge(None, noisy, y), [logits]
-    assert each.estimate(better, saw_labels=True).loss < 0 < each.estimate(better).loss
+@pytest.mark.parametrize("sureness", [1, 3])
+@pytest.mark.parametrize(("given", "ours"), [(0, 0.7), (0.7, 0.7), (0.7, 0.4)])
+def test_labels_tell_a_change_that_is_noise_from_one_that_is_no_worse(given, ours, sureness):
+    """Each model has so much noise of its own, and both may be too sure."""
+    (logits, y, _), rng = task(5), np.random.default_rng(1)
+    before, after = (logits + rng.normal(0, each, logits.shape) for each in (given, ours))
+    truth = 100 * (np.mean(before.argmax(axis=1) == y) - np.mean(after.argmax(axis=1) == y))
+    exact, outputs = (softmax(sureness * each, axis=1) for each in (before, after))
+    found = judge("softmax", exact, y).estimate([np.round(256 * outputs).clip(0, 255) / 256])
+    assert found.loss == pytest.approx(truth, abs=0.5)
+
+
+def test_the_bound_holds_as_often_as_it_says():
+    logits, y, noisy = task(5, 200_000)
+    graph, odds = graph_of(chain((5,), layers.Softmax())), softmax(logits, axis=1)
+    truth = 100 * np.mean(odds.max(axis=1) - odds[np.arange(len(y)), noisy.argmax(axis=1)])
+    found = [
+        Judge(graph, Samples([logits[rows]], y[rows]), [odds[rows]]).estimate(
+            [softmax(noisy[rows], axis=1)]
+        )
+        for rows in np.arange(len(y)).reshape(400, -1)
+    ]
+    assert np.mean([each.bound() > truth for each in found]) > 0.9
+    assert np.mean([each.noise for each in found]) < 1.2 * np.std([each.loss for each in found])
+
+
+def test_labels_that_may_have_been_learnt_do_not_count_against_a_change():
+    logits, y, noisy = task(5, 5000)
+    learnt = logits + 0.3 * np.eye(5)[y]
+    graph, samples = graph_of(chain((4,), layers.Dense(5))), Samples([np.zeros((5000, 4))], y)
+    seen, unseen = (Judge(graph, samples, [learnt], are_unseen=each) for each in (False, True))
+    assert 0 < seen.estimate([noisy]).loss < 0.7 * unseen.estimate([noisy]).loss
 
 
 def test_labels_that_the_output_does_not_predict_leave_it_plain_numbers():
     logits, y, noisy = task(5)
     each = judge(None, logits + 1000, np.roll(y, 1))
-    assert each.labels is None
+    assert not each.answers
     assert each.estimate([noisy + 1000]).loss == pytest.approx(100 * 0.7**2 / 9, rel=0.03)
 
 

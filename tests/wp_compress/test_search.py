@@ -39,7 +39,7 @@ class Ladder:
 
 
 def trial(choice, loss, noise=0.0):
-    return Trial(choice, None, estimate=Estimate(loss, noise))
+    return Trial(choice, None, trained=True, estimate=Estimate(loss, noise))
 
 
 @pytest.mark.parametrize("rate", [0.05, 0.3, 1, 4, 20])
@@ -67,10 +67,13 @@ def test_blends_do_not_outweigh_a_real_loss():
     assert search.best([far, near], 1.0) is near and search.best([far, near, kept], 1.0) is kept
 
 
-def test_noise_counts_against_a_trial_but_for_no_more_than_half_the_budget():
+def test_noise_counts_against_a_trial_and_blends_stand_in_for_that_of_few_samples():
     step = Ladder().steps[0]
     assert trial(step, 0.8, 0.1).passes(1) and not trial(step, 0.8, 0.3).passes(1)
-    assert trial(step, 0.45, 5).passes(1)
+    few = trial(step, 0.45, 5)
+    assert not few.passes(1)
+    few.on_blends = Estimate(0.8, 0.1)
+    assert few.passes(1) and not few.passes(0.9)
 
 
 def test_a_trial_that_fails_once_it_is_measured_in_full_gives_way_to_the_next():
@@ -83,7 +86,7 @@ def test_a_trial_that_fails_once_it_is_measured_in_full_gives_way_to_the_next():
     assert search.settled([dear, cheap], 1.0, finish) is dear and dear.estimate.loss == 0.6
 
 
-@pytest.mark.parametrize(("gain", "goes"), [(10, "cheaper"), (1.2, "dearer")])
+@pytest.mark.parametrize(("gain", "goes"), [(10, "cheaper"), (2, "dearer")])
 def test_stages_of_training_share_the_epochs_and_follow_the_loss(gain, goes):
     ladder, spent = Ladder(), []
 
@@ -94,6 +97,20 @@ def test_stages_of_training_share_the_epochs_and_follow_the_loss(gain, goes):
     first, *_, last = search.trained(ladder, 1.0, [trial(ladder.cheapest(0.9), 0.9)], 10, train)
     assert sum(spent) == 10 and len(spent) == 3 and last.passes(1.0)
     assert goes == ("cheaper" if last.choice.cost < first.choice.cost else "dearer")
+
+
+@pytest.mark.parametrize(("start", "gain", "stages"), [(64, 10, 0), (0.9, 1, 1), (0.9, None, 1)])
+def test_no_stage_is_spent_that_could_gain_nothing(start, gain, stages):
+    """The cheapest passes already; training buys no cheaper choice; it gives back its start."""
+    ladder, spent = Ladder(), []
+
+    def train(choice, epochs):
+        spent.append(found := trial(choice, choice.predicted_loss / (gain or 2)))
+        found.trained = bool(gain)
+        return found
+
+    search.trained(ladder, 1.0, [trial(ladder.cheapest(start), 0.9)], 10, train)
+    assert len(spent) == stages
 
 
 X = np.tanh(np.random.default_rng(0).normal(size=(4000, 32))).astype("float32")

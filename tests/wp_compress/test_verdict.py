@@ -15,10 +15,9 @@ from wp_common.data.loading import Data, Samples
 from wp_common.losses import ClassLoss, Estimate
 from wp_compress import compress
 from wp_compress.judge import Judge
-from wp_compress.sample_checks import doubts_of, seem_learnt
+from wp_compress.sample_checks import doubts_of, lacks_close_calls
 from wp_compress.samples import Split, blends
 from wp_compress.verdict import Evidence, verdict_on
-from wp_graph.executor import predict
 from wp_keras.graphs.importing import graph_of
 
 
@@ -92,35 +91,14 @@ def test_a_rare_class_is_named(count, is_rare):
     assert [doubt.partition(";")[0] for doubt in doubts] == named
 
 
-def is_learnt(margins, unseen=None, y=None, graph=None):
-    def samples(margins, y=None):
-        sides = np.arange(len(margins)) % 2
-        return Samples([(np.eye(2)[sides] * margins[:, None]).astype("float32")], y)
+@pytest.mark.parametrize("scale", [0.1, 1, 5])
+def test_samples_that_keep_away_from_the_border_may_have_been_learnt(scale):
+    def is_suspect(margins):
+        judge = judged(scale * np.eye(2)[np.arange(len(margins)) % 2] * margins[:, None])
+        return lacks_close_calls(judge, judge.exact)
 
-    graph, train = graph or softmax_of(2), samples(margins, y)
-    exact, other = predict(graph, train.x), None if unseen is None else samples(unseen)
-    return seem_learnt(Judge(graph, train, exact), graph, exact, Data(train), other)
-
-
-def test_samples_that_keep_away_from_the_border_are_taken_for_learnt():
-    rng = np.random.default_rng(0)
-    hard, easy = (np.abs(rng.normal(mean, 4, 2000)) for mean in (5, 14))
-    assert not is_learnt(hard) and not is_learnt(easy)
-    assert is_learnt(np.maximum(hard, 4)) and is_learnt(np.maximum(easy, 9))
-    # Unseen samples show how many should be near it.
-    assert is_learnt(hard + 0.6, unseen=hard) and not is_learnt(hard[:1000], unseen=hard[1000:])
-    assert not is_learnt(np.maximum(easy, 9), unseen=np.maximum(easy, 9))
-
-
-@pytest.mark.parametrize(
-    ("width", "wrong", "expected"), [(3000, 5, True), (3000, 60, False), (100, 5, False)]
-)
-def test_so_are_those_that_a_large_network_gets_right_too_often(width, wrong, expected):
-    model = chain((2,), layers.Dense(width), layers.Dense(2, "softmax"))
-    model.set_weights([np.eye(2, width), np.zeros(width), np.eye(width, 2), np.zeros(2)])
-    margins = np.abs(np.random.default_rng(0).normal(4, 2.5, 1000))
-    y = np.arange(1000) % 2 ^ (margins < np.sort(margins)[wrong])
-    assert is_learnt(margins, y=y, graph=graph_of(model)) == expected
+    hard, easy = (np.abs(np.random.default_rng(0).normal(mean, 4, 2000)) for mean in (5, 14))
+    assert not is_suspect(hard) and is_suspect(np.maximum(hard, 2)) and is_suspect(easy)
 
 
 def test_blends_lie_between_samples_and_draw_a_rare_class_as_often():
