@@ -17,7 +17,7 @@ from wp_convert.outputs import sealed, write_outputs
 _LEAST_OF_A_LAYER = 200  # cycles; a convolution with fewer was timed with an earlier one
 _OF_RECORD = ("pixel_range", "fit", "resizing", "columns", "raw_scale", "hop")
 _OF_RUN = ("on", "clock", "port", "limit", "activation_bits", "timeout", "task", *_OF_RECORD)
-_OF_DETECTOR = ("threshold", "smoothing", "classes", "frame_rate")
+_OF_DETECTOR = ("threshold", "smoothing", "classes", "frame_rate", "events")
 
 
 def parser() -> Parser:
@@ -45,6 +45,8 @@ def parser() -> Parser:
     add("--smoothing", metavar="N", type=positive, help="answers to average; default: 3")
     add("--detect", metavar="CLASS", action="append", dest="classes", help="default: every class")
     add("--frame-rate", metavar="HZ", type=float, help="to give times in seconds")
+    told = "the true events, to count misses and false alarms: start, end and label, in seconds"
+    add("--events", metavar="FILE.csv", type=Path, help=told)
     add("--report", metavar="FILE.html", type=Path, help="plot the scores over time")
     return parser
 
@@ -71,12 +73,11 @@ def _run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     import wp_runtime
-    from wp_runtime.timelines import timeline_page, timeline_text
 
     written = [path for path in (arguments.save, arguments.report) if path]
     for path in written:
         require_writable(path)
-    require_distinct(written, [arguments.model, arguments.data])
+    require_distinct(written, [*filter(None, [arguments.model, arguments.data, arguments.events])])
     options = {name: getattr(arguments, name) for name in _OF_RUN}
     settings = {
         name: value for name in _OF_DETECTOR if (value := getattr(arguments, name)) is not None
@@ -89,12 +90,12 @@ def _run(arguments: argparse.Namespace) -> int:
         np.save(content, result.rows)
         write_outputs({arguments.save: sealed(content.getvalue())})
     if arguments.report and result.timeline:
-        page = timeline_page(result.timeline, f"{arguments.model.name} on {arguments.data.name}")
+        page = result.timeline.page(f"{arguments.model.name} on {arguments.data.name}")
         write_outputs({arguments.report: sealed(page.encode(errors="replace"))})
     facts = result.as_dict()
     print(json.dumps(facts) if arguments.json else result.found + _text(facts))
     if result.timeline and not arguments.json:
-        print(timeline_text(result.timeline))
+        print(f"\n{result.timeline}")
     if facts.get("matches_host") is False:
         raise WeightPoolError(
             "The board's outputs differ from the host's; flash it again, and check that its "

@@ -1,46 +1,30 @@
-"""Turns the scores of a stream's answers into detections, just as the library's net_detect does."""
+"""Turns a stream's scores into detections, just as net_detect does, and scores those."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.files import PathLike
 from wp_common.streams import check_frame_rate
 from wp_graph.graph import Graph
 from wp_graph.meanings import class_names_of, probability_output
+from wp_runtime.timelines import FALSE_ALARM, MISS, Detection, Event, Mark, Tally, Timeline
 
 MAX_SMOOTHING, _MAX_HOLD = 32, 65_535  # as in the library
-
-
-class Detection(NamedTuple):
-    name: str
-    label: int
-    answer: int  # its number, from 0
-    frame: int  # the frames of the recording up to the end of that answer's window
-    seconds: float | None  # the same, if the frame rate is known
-    score: float  # the mean that reached the threshold
-
-
-@dataclass
-class Timeline:
-    """The scores of one recording."""
-
-    names: list[str]  # of the classes that are looked for
-    times: np.ndarray  # of each answer, in seconds or else in frames
-    is_in_seconds: bool
-    scores: np.ndarray  # [answer, name], smoothed
-    threshold: float
-    detections: list[Detection]
+_SWEPT_PERCENTS = {*range(10, 80, 10), 80, 85, 90, 93, 95, 97, 98, 99}
 
 
 @dataclass(frozen=True)
 class Detector:
     threshold: float = 0.5
     smoothing: int = 3
-    classes: Sequence[str] = ()  # by default, all
+    classes: Sequence[str] = ()  # by default those of the events, or else all
     frame_rate: float | None = None
+    events: PathLike | None = None  # the file of the true ones
 
     def __post_init__(self) -> None:
         if not 0.01 <= self.threshold <= 0.99 or abs(100 * self.threshold - self.percent) > 1e-6:
@@ -55,57 +39,129 @@ class Detector:
     def percent(self) -> int:
         return round(100 * self.threshold)
 
-    def columns(self, graph: Graph) -> dict[int, int]:
-        """The class of each score that is looked for. A lone score stands for class 1."""
-        if (number := probability_output(graph)) is None:
-            raise WeightPoolError(
-                "Detections need probabilities; end the model with a softmax or a sigmoid."
-            )
-        names, size = class_names_of(graph), graph.outputs[number].size
-        labels = dict(enumerate(range(len(names) - size, len(names))))
-        known = [names[label] for label in labels.values()]
+    def true_events(self, graph: Graph, hop: int, answers: int) -> list[Event]:
+        """For a recording with so many answers. It refuses all that it can before any is made."""
+        known = _scored_classes(graph)
         if unknown := [name for name in self.classes if name not in known]:
             raise WeightPoolError(
                 f"The model has no class {unknown[0]!r}; give one of {', '.join(known)}."
             )
-        return {n: label for n, label in labels.items() if names[label] in (self.classes or known)}
+        if not self.events:
+            return []
+        if not (self.frame_rate or graph.front_end):
+            raise WeightPoolError("--events has times in seconds; give --frame-rate too.")
+        from wp_runtime.events import read_events  # Arrow is slow to import
 
-    def timeline(self, graph: Graph, outputs: list[np.ndarray], hop: int) -> Timeline:
-        columns, names = self.columns(graph), class_names_of(graph)
-        codes = outputs[probability_output(graph) or 0]
+        wanted = self.classes or known
+        end = self._times(graph, graph.inputs[0].frames + hop * np.array(answers))
+        events = read_events(Path(self.events), known, "" if wanted[1:] else wanted[0], float(end))
+        if not (events or self.classes) and known[1:]:
+            raise WeightPoolError(
+                f"{self.events} has no events; name the classes to look for with --detect."
+            )
+        return events
+
+    def timeline(
+        self, graph: Graph, outputs: list[np.ndarray], hop: int, events: Sequence[Event] = ()
+    ) -> Timeline:
+        known, codes = _scored_classes(graph), outputs[probability_output(graph) or 0]
+        wanted = self.classes or {event.name for event in events} or known
+        columns = [column for column, name in enumerate(known) if name in wanted]
         totals = np.cumsum(codes.reshape(len(codes), -1).astype(int) + 128, axis=0)
         sums = totals - np.pad(totals, ((self.smoothing, 0), (0, 0)))[: len(totals)]
         means = sums / (256 * self.smoothing)
-        frames = graph.inputs[0].frames + hop * np.arange(len(sums))
-        times = frames / (self.frame_rate or 1)
-        if front := graph.front_end:
-            sound = front.settings
-            times = ((frames - 1) * sound.step + sound.frame) / sound.rate
-        is_timed = bool(self.frame_rate or front)
-        found = [
-            Detection(
-                names[columns[column]],
-                columns[column],
-                answer,
-                int(frames[answer]),
-                float(times[answer]) if is_timed else None,
-                float(means[answer, column]),
-            )
-            for answer, column in self._rises(sums, -(-int(frames[0]) // hop))
-            if column in columns
-        ]
-        wanted = [names[label] for label in columns.values()]
-        return Timeline(wanted, times, is_timed, means[:, [*columns]], self.threshold, found)
+        window = graph.inputs[0].frames
+        frames = window + hop * np.arange(len(sums))
+        times = self._times(graph, frames)
+        unit = "seconds" if self.frame_rate or graph.front_end else "frames"
 
-    def _rises(self, sums: np.ndarray, hold: int) -> list[tuple[int, int]]:
-        """A score counts again once `hold` answers have passed, and it has then fallen by half."""
-        threshold = self.percent * 256 * self.smoothing
-        holds = np.zeros_like(sums[0])
-        found = []
-        for answer, row in enumerate(sums):
-            holds -= holds > 1
-            holds -= (holds == 1) & (200 * row < threshold)
-            if (rising := row * ((holds == 0) & (100 * row >= threshold))).any():
-                holds[column := int(rising.argmax())] = min(hold, _MAX_HOLD)
-                found.append((answer, column))
-        return found
+        def detections(percent: int) -> list[Detection]:
+            return [
+                Detection(
+                    known[column],
+                    column if known[1:] else 1,
+                    answer,
+                    int(frames[answer]),
+                    float(times[answer]) if unit == "seconds" else None,
+                    float(means[answer, column]),
+                )
+                for answer, column in _rises(
+                    sums, percent * 256 * self.smoothing, -(-window // hop)
+                )
+                if column in columns
+            ]
+
+        names = [known[column] for column in columns]
+        found = detections(self.percent)
+        line = Timeline(names, times, unit, means[:, columns], self.percent / 100, found)
+        if self.events:
+            line.events = [each for each in events if each.name in names and each.start < times[-1]]
+            # An event counts in the score until it has left the window, and then the mean.
+            lag = float(self._times(graph, window + hop * np.array(self.smoothing - 1)))
+            line.mistakes = _mistakes(line, found, lag)
+            for percent in sorted({*_SWEPT_PERCENTS, self.percent}):
+                kinds = [each.kind for each in _mistakes(line, detections(percent), lag)]
+                alarms = kinds.count(FALSE_ALARM)
+                rate = 3600 * alarms / float(times[-1])
+                line.sweep.append(Tally(percent / 100, kinds.count(MISS), alarms, rate))
+        return line
+
+    def _times(self, graph: Graph, frames: np.ndarray) -> np.ndarray:
+        """At which so many frames end."""
+        if front := graph.front_end:
+            return ((frames - 1) * front.settings.step + front.settings.frame) / front.settings.rate
+        return frames / (self.frame_rate or 1)
+
+
+def _scored_classes(graph: Graph) -> list[str]:
+    """A lone score stands for class 1."""
+    if (number := probability_output(graph)) is None:
+        raise WeightPoolError(
+            "Detections need probabilities; end the model with a softmax or a sigmoid."
+        )
+    return list(class_names_of(graph)[-graph.outputs[number].size :])
+
+
+def _rises(sums: np.ndarray, threshold: int, hold: int) -> Iterator[tuple[int, int]]:
+    """Answers and columns. A score counts again once `hold` answers have passed, and it has then
+    fallen by half. Of several that rise at once the highest counts, and the rest wait."""
+    end = len(sums)
+    highs = [np.append(np.flatnonzero(100 * scores >= threshold), end) for scores in sums.T]
+    lows = [np.append(np.flatnonzero(200 * scores < threshold), end) for scores in sums.T]
+
+    def first(answers: np.ndarray, start: int) -> int:
+        return int(answers[answers.searchsorted(min(start, end))])
+
+    wait = max(min(hold, _MAX_HOLD) - 1, 1)
+    due = [first(answers, 0) for answers in highs]
+    while (answer := min(due)) < end:
+        rising = [column for column, each in enumerate(due) if each == answer]
+        best = rising[sums[answer, rising].argmax()]
+        for column in rising:
+            free = first(lows[column], answer + wait) if column == best else answer + 1
+            due[column] = first(highs[column], free)
+        yield answer, best
+
+
+def _mistakes(line: Timeline, detections: list[Detection], lag: float) -> list[Mark]:
+    """An event takes the first detection of its class, from its start until `lag` past its end."""
+
+    def span(event: Event) -> tuple[float, float]:
+        is_point = event.start == event.end  # which may mark its end
+        return event.start - (lag if is_point else 0), event.end + lag
+
+    waiting = {name: deque(e for e in line.events if e.name == name) for name in line.names}
+    missed, marks = [], []
+    for each in detections:
+        queue, time = waiting[each.name], float(line.times[each.answer])
+        while queue and span(queue[0])[1] < time:
+            missed.append(queue.popleft())
+        if queue and span(queue[0])[0] <= time:
+            queue.popleft()
+        else:
+            marks.append(Mark(time, each.name, each.score, FALSE_ALARM))
+    for event in missed + [event for queue in waiting.values() for event in queue]:
+        during = line.scores[slice(*line.times.searchsorted(span(event)))]
+        score = during[:, line.names.index(event.name)].max(initial=0)
+        marks.append(Mark(event.start, event.name, float(score), MISS))
+    return sorted(marks)

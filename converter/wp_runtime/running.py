@@ -39,13 +39,14 @@ from wp_graph.meanings import heads_of, probability_output, task_of
 from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime.bare_core import build_library, require_emulator
 from wp_runtime.boards import run_on_board, run_on_core
-from wp_runtime.detections import Detector, Timeline
+from wp_runtime.detections import Detector
 from wp_runtime.emulator import EmulatedBoard
 from wp_runtime.feeding import clipped_share, inputs_of, pcm_windows
 from wp_runtime.firmware import build_image
 from wp_runtime.host import run_on_host
 from wp_runtime.link import Link, open_port
 from wp_runtime.scoring import score
+from wp_runtime.timelines import Event, Timeline
 
 _EMULATOR_TIMEOUT = 900  # seconds; TFLM's reference kernels take minutes under emulation
 
@@ -73,7 +74,7 @@ class Run:
         if self.clipped is not None:
             facts["clipped"] = self.clipped
         if self.timeline:
-            facts["detections"] = [each._asdict() for each in self.timeline.detections]
+            facts |= self.timeline.as_dict()
         return facts | ({"hop": self.hop} if self.hop else {}) | self.board
 
 
@@ -144,8 +145,7 @@ def run(
     known = task_of(graph).as_stated(task, interface.heads, interface.outputs)
     data = load_data(data, interface, replace(asked, hop=hop), only_testing=True)
     samples = replace(data.testing.select(slice(limit)), whole=data.testing.whole)
-    if detector:
-        _require_detectable(detector, graph, hop, samples.whole)
+    events = _true_events(detector, graph, hop, data.testing) if detector else []
     clipped = clipped_share(samples, graph)
     inputs = inputs_of(samples, graph, hop)
     # First, since the host also finds faults in a file that would crash a board.
@@ -166,7 +166,7 @@ def run(
         result.board["timing"] = target.board.timing_note if target and not port else None
         result.board["matches_host"] = all(map(np.array_equal, result.outputs, hosts))
     if hop and samples.whole is not None and probability_output(graph) is not None:
-        result.timeline = (detector or Detector()).timeline(graph, result.outputs, hop)
+        result.timeline = (detector or Detector()).timeline(graph, result.outputs, hop, events)
     result.real_outputs = _dequantized(graph, result.outputs)
     pairs = zip(result.real_outputs, interface.outputs, strict=True)
     scores = [values.reshape(-1, *shape) for values, shape in pairs]
@@ -184,17 +184,15 @@ def _dequantized(graph: Graph, outputs: list[np.ndarray]) -> list[np.ndarray]:
     return [tensor.dequantized(y) for tensor, y in zip(graph.outputs, outputs, strict=True)]
 
 
-def _require_detectable(
-    detector: Detector, graph: Graph, hop: int | None, recording: np.ndarray | None
-) -> None:
-    detector.columns(graph)
+def _true_events(detector: Detector, graph: Graph, hop: int | None, all_of: Samples) -> list[Event]:
     if not hop:
         raise WeightPoolError("Detections are made on a stream's answers; give --hop.")
-    if recording is None:
+    if all_of.whole is None:
         raise WeightPoolError(
             "Detections need one recording that is longer than the window; give --data a WAV "
             "file, a CSV file with no empty lines or labels, or an .npy of frames."
         )
+    return detector.true_events(graph, hop, len(all_of))
 
 
 def _as_foreign(model: bytes | PathLike, is_on_host: bool) -> ForeignModel | None:

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import chardet
@@ -41,8 +41,8 @@ def is_number(cell: str) -> bool:
 class CsvFile:
     """Titles, comments, repeated headers and empty columns are left out."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, is_value: Callable[[str], bool] = is_number) -> None:
+        self.path, self._is_value = path, is_value
         text = _lines_of(path)
         head = [*filter(None, text[:_SAMPLED_LINES].to_pylist())][-50:]
         self.example = "".join(head[-1:])[:60]  # for messages
@@ -135,7 +135,8 @@ class CsvFile:
         """Which lines are samples, which part one recording from the next, and the header."""
         # A spreadsheet's errors, such as #DIV/0!, start as comments do.
         is_error = _matches(text, rf"^(#+|#[A-Z][A-Z/0_]*[!?]?)[{self._separator}] ?-?\d")
-        is_comment = _matches(text, '^"?#') & ~is_error
+        # Under a label, Audacity may give its frequencies on a line that starts with a backslash.
+        is_comment = _matches(text, r'^("?#|\\\t)') & ~is_error
         first = self._start_of_body(rows, is_comment)
         header = _header(rows[:first], rows[first])
         is_break = _matches(text, f'^[{self._separator} "]*$')
@@ -174,7 +175,7 @@ class CsvFile:
 
     def _start_of_body(self, rows: list[list[str]], is_comment: np.ndarray) -> int:
         """Rows before it are titles, unless they look more like a sample that is damaged."""
-        shapes = [(sum(map(is_number, cells)), sum(map(bool, cells))) for cells in rows]
+        shapes = [(sum(map(self._is_value, cells)), sum(map(bool, cells))) for cells in rows]
         numeric = [n for n, (numbers, _) in enumerate(shapes) if numbers and not is_comment[n]]
         if not numeric:
             raise WeightPoolError(
@@ -187,7 +188,7 @@ class CsvFile:
             cells = [*filter(None, rows[n])]
             if n == 0 and filled > 2 and numeric[1:] and cells == [*map(str, range(filled))]:
                 continue  # the header that pandas gives an array
-            is_setting = filled <= 2 and not is_number(cells[0])
+            is_setting = filled <= 2 and not self._is_value(cells[0])
             is_under_header = n > 0 and shapes[n - 1] == (0, filled) and filled == usual[1]
             if shapes[n] == usual or is_under_header or (2 * numbers >= filled and not is_setting):
                 return n

@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from markupsafe import Markup
@@ -15,9 +16,12 @@ from matplotlib.figure import Figure
 from wp_convert.report.numbers import RamChoice, Tradeoff
 
 _BLUE, _ORANGE, _GREY = "#1766c2", "#d9590f", "#66717f"
-_LINE_POINTS = 1500
+_PALE, _GREEN = "#8dbcf0", "#1a7f37"
+_MARKERS = {"detection": "ko", "miss": "rx", "false alarm": "k^"}
+_LINE_POINTS, _MANY_MARKS = 1500, 200
 _MAX_DECADES, _LEAST_LOSS = 5, 1e-9
 _SETTINGS = {
+    "axes.axisbelow": True,
     "axes.grid": True,
     "axes.spines.right": False,
     "axes.spines.top": False,
@@ -60,27 +64,48 @@ def ram_plot(points: Sequence[RamChoice]) -> str:
 
 
 @_styled
-def scores_plot(
-    times: np.ndarray,
-    unit: str,
-    scores: Mapping[str, np.ndarray],
-    threshold: float,
-    marks: Sequence[tuple[float, float]],
-) -> str:
-    """Scores from 0 to 1 over time. Where there are many, a point is the highest of several."""
-    axes = _axes(f"Time, {unit}", "Smoothed score")
-    starts = np.arange(0, len(times), math.ceil(len(times) / _LINE_POINTS))
-    peaks = np.maximum.reduceat(np.column_stack(list(scores.values())), starts)
-    lines = axes.plot(times[starts], peaks, linewidth=1)
-    axes.legend(lines, list(scores), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    axes.axhline(threshold, color=_GREY, linestyle="--")
-    axes.plot(*np.reshape(marks, (-1, 2)).T, "o", color="black", gid="points")
-    axes.set_ylim(-0.03, 1.03)
+def scores_plot(timeline: Any, scores: Mapping[str, np.ndarray], marks: Sequence[Any]) -> str:
+    """A lane for each class. What grows with the recording is drawn in pixels, to stay small."""
+    axes = _axes(f"Time, {timeline.unit}", "", (11, 1 + 0.5 * len(scores) + 1 / len(scores)))
+    floors = {name: -1.4 * lane for lane, name in enumerate(scores)}
+    starts = np.arange(0, len(timeline.times), math.ceil(len(timeline.times) / _LINE_POINTS))
+    for name, floor in floors.items():
+        peaks = floor + np.maximum.reduceat(scores[name], starts)
+        axes.fill_between(
+            timeline.times[starts], floor, peaks, color=_PALE, lw=0.5, rasterized=True
+        )
+        axes.axhline(floor + timeline.threshold, color=_GREY, linestyle="--", linewidth=0.6)
+        spans = [(start, end - start) for start, end, label in timeline.events if label == name]
+        axes.broken_barh(spans, (floor - 0.17, 0.12), color=_GREEN, lw=0.5, rasterized=True)
+    for kind, marker in _MARKERS.items():
+        shown = [mark for mark in marks if mark.kind == kind and mark.name in floors]
+        if points := [(mark.time, floors[mark.name] + mark.score) for mark in shown]:
+            are_many = len(points) > _MANY_MARKS
+            looks = {"markersize": 2.5 if are_many else 5, "rasterized": are_many}
+            axes.plot(*np.transpose(points), marker, label=kind, gid="points", **looks)
+            axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    axes.set_yticks([floor + 0.5 for floor in floors.values()], [*floors])
+    axes.grid(False, axis="y")
+    axes.margins(0.005, 0.03)
     return _svg(axes)
 
 
-def _axes(x_label: str, y_label: str) -> Axes:
-    axes = Figure(figsize=(6.4, 3.6)).add_subplot(xlabel=x_label, ylabel=y_label)
+@_styled
+def sweep_plot(sweep: Sequence[tuple[float, int, int, float]], threshold: float) -> str:
+    axes = _axes("Threshold", "Mistakes")
+    thresholds, misses, alarms, _ = np.transpose(sweep)
+    axes.plot(thresholds, misses, _MARKERS["miss"] + "-", label="misses")
+    axes.plot(thresholds, alarms, _MARKERS["false alarm"] + "-", label="false alarms")
+    axes.axvline(threshold, color=_GREY, linestyle="--")
+    axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+    axes.yaxis.set_major_formatter("{x:,g}")
+    axes.set_ylim(-0.2, 2 * max(*misses, *alarms, 1))
+    axes.legend()
+    return _svg(axes)
+
+
+def _axes(x_label: str, y_label: str, inches: tuple[float, float] = (6.4, 3.6)) -> Axes:
+    axes = Figure(figsize=inches, dpi=130).add_subplot(xlabel=x_label, ylabel=y_label)
     axes.xaxis.set_major_formatter("{x:,.8g}")
     return axes
 
