@@ -1,4 +1,4 @@
-"""The figures of docs/camera.md: what it takes to make a network's input from a camera's frame.
+"""What it takes to make a network's input from a camera's frame.
 
 python -m benchmarks.images
 """

@@ -15,7 +15,7 @@ from wp_runtime.timelines import Event
 _UNIT = "( time)?( (in )?(s|secs?|seconds|ms))?"
 _HEADS = {
     "start": f"(start|begin|onset|from|time|timestamp|t){_UNIT}|seconds",
-    "end": f"(end|stop|offset|to){_UNIT}",
+    "end": f"(end|stop|finish|offset|to){_UNIT}",
     "duration": f"(duration|length){_UNIT}",
     "label": "(event |class )?(label|name)s?|class|event|(key)?word|gesture|text|annotation",
 }
@@ -29,11 +29,9 @@ def read_events(path: Path, classes: Sequence[str], only: str, seconds: float) -
     file = CsvFile(path, _is_time)
     known = {class_key(name): name for name in classes} | {name: name for name in classes}
     columns = _columns(file, known)
-    starts = ends = _seconds(file, columns["start"])
-    if "end" in columns:
-        ends = _seconds(file, columns["end"])
-    elif "duration" in columns:
-        ends = starts + _seconds(file, columns["duration"])
+    times = _seconds(file, {role: c for role, c in columns.items() if role != "label"})
+    starts = times["start"]
+    ends = times.get("end", starts + times.get("duration", 0))
     labels = file.words(columns["label"]) if "label" in columns else [""] * len(starts)
     events = []
     for row, (start, end, label) in enumerate(zip(starts, ends, labels, strict=True)):
@@ -42,7 +40,7 @@ def read_events(path: Path, classes: Sequence[str], only: str, seconds: float) -
             raise file.error(row, cause, "give its start and its end, in seconds or as h:mm:ss")
         if not label and not only:
             raise file.error(row, "has no label", "add one, or name its class with --detect")
-        if not (name := known.get(label or only) or known.get(class_key(label))):
+        if not (name := known.get(label or only) or known.get(class_key(label.removesuffix(".0")))):
             cause = f"has the label {label!r}, which is no class of the model"
             raise file.error(row, cause, f"give one of {', '.join(classes)}, or remove that line")
         events.append(Event(float(start), float(end), name))
@@ -75,10 +73,15 @@ def _columns(file: CsvFile, classes: Iterable[str]) -> dict[str, int]:
     return {role: found[0] for role, found in roles.items() if found}
 
 
-def _seconds(file: CsvFile, column: int) -> np.ndarray:
-    cells = file.words(column)
-    if any(":" in cell for cell in cells) and all(map(_CLOCK.fullmatch, cells)):
-        parts = (cell.replace(",", ".").split(":") for cell in cells)
-        return np.array([np.polyval([*map(float, each)], 60) for each in parts])
-    is_in_ms = file.names and plain_name(file.names[column]).endswith(" ms")
-    return file.numbers([column])[0].astype(str).astype(float) / (1000 if is_in_ms else 1)
+def _seconds(file: CsvFile, columns: dict[str, int]) -> dict[str, np.ndarray]:
+    times = {}
+    for role, column in columns.items():
+        cells = file.words(column)
+        if any(":" in cell for cell in cells) and all(map(_CLOCK.fullmatch, cells)):
+            parts = (cell.replace(",", ".").split(":") for cell in cells)
+            times[role] = np.array([np.polyval([*map(float, each)], 60) for each in parts])
+    plain = {role: column for role, column in columns.items() if role not in times}
+    for (role, column), values in zip(plain.items(), file.numbers([*plain.values()]), strict=True):
+        is_in_ms = file.names and plain_name(file.names[column]).endswith(" ms")
+        times[role] = values.astype(str).astype(float) / (1000 if is_in_ms else 1)  # as typed
+    return times

@@ -1,6 +1,7 @@
 """A library makes of a camera's frame the input that the converter makes of that picture."""
 
 import dataclasses
+import re
 import subprocess
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import wp_runtime
 from benchmarks.harness import ROOT, STRICT
 from benchmarks.images import FORMATS, Frame, bare_input, image_of, run_frames
 from tests.helpers.compilers import CLANG, CLANGXX
+from tests.helpers.manual import follow, page_named
 from tests.helpers.support import error_of, every_kind_of_layer
 from tests.wp_convert.test_signals import Guarded
 from wp_cli import convert
@@ -25,7 +27,8 @@ from wp_common.input_record import InputRecord
 from wp_convert.targets import BARE_CORES, BOARDS
 from wp_graph.formats.tflite import read_model, write_model
 from wp_graph.inputs import interface_of
-from wp_runtime.bare_core import BareCore, build_library
+from wp_runtime import toolchain
+from wp_runtime.bare_core import BareCore, Job, build_library
 
 BAD_FRAME = -5
 INPUTS = {
@@ -186,3 +189,37 @@ def test_a_crop_is_that_of_keras_and_the_file_keeps_it(height, width):
     np.testing.assert_allclose(result.real_outputs[0].ravel(), np.ravel(theirs), atol=0.501)
     assert read_model(model).input_record.fit == "crop" and "cropped" in result.found
     assert (wp_runtime.run(model, "pictures", fit="squash").rows != result.rows).any()
+
+
+_MAIN = """
+#include "ports.h"
+__attribute__((section(".init"))) void start(void) {
+  static uint8_t frame[120][160][2], answer;
+  for (;;) {
+    tell(kInput, (uintptr_t)frame);
+    answer = classify(**frame);
+    tell(kOutput, (uintptr_t)&answer);
+  }
+}
+"""
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_walk_through(capsys):
+    keras.utils.set_random_seed(0)
+    follow("camera")
+    said = capsys.readouterr().out
+    assert float(re.search(r"200 samples, accuracy ([\d.]+)%", said)[1]) > 95
+    assert "Every output byte equals the host's" in said
+
+    [code] = re.findall(r"(?s)```c\n(.*?)```", page_named("camera").read_text())
+    Path("main.c").write_text(code + _MAIN)
+    board, folder = BOARDS["cortex-m4"], Path.cwd()
+    sources = [Path("main.c"), *folder.glob("scene/src/**/*.cpp"), *folder.glob("scene/src/**/*.S")]
+    flags = ["-O2", *STRICT, "-Iscene/src", f"-I{toolchain.BARE}"]
+    objects = toolchain.compile_all(board.core, sources, folder, flags)
+    core = BareCore(toolchain.link(board.core, objects, folder / "a.elf"), board, metered=False)
+    photos = np.array([Image.open(path) for path in sorted(Path().glob("photos/*/*"))], int)
+    frames = ((photos >> [3, 2, 3]) @ [2048, 32, 1]).astype(">u2")
+    answers = [run.outputs[0][0] for run in core.run(Job([frame], [1]) for frame in frames)]
+    assert np.mean(answers == wp_runtime.run("scene.tflite", "photos").rows.argmax(1)) >= 0.98

@@ -81,7 +81,7 @@ def scores_plot(timeline: Any, scores: Mapping[str, np.ndarray], marks: Sequence
         shown = [mark for mark in marks if mark.kind == kind and mark.name in floors]
         if points := [(mark.time, floors[mark.name] + mark.score) for mark in shown]:
             are_many = len(points) > _MANY_MARKS
-            looks = {"markersize": 2.5 if are_many else 5, "rasterized": are_many}
+            looks: dict[str, Any] = {"markersize": 2.5 if are_many else 5, "rasterized": are_many}
             axes.plot(*np.transpose(points), marker, label=kind, gid="points", **looks)
             axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     axes.set_yticks([floor + 0.5 for floor in floors.values()], [*floors])
