@@ -6,6 +6,7 @@ import pytest
 from keras import layers
 
 import wp_convert
+import wp_runtime
 from tests.fuzzers.onnx_graphs import Net
 from tests.fuzzers.originals import as_tflite
 from tests.fuzzers.random_graphs import RandomGraph
@@ -108,3 +109,24 @@ def test_a_narrowed_keras_model_computes_what_the_narrowed_graph_does(seed):
     in_keras = keras.tree.flatten(outputs_of(recipe.wrapped({}, channels), x))
     for ours, theirs in zip(predict(narrowed(given.graph, channels), x), in_keras, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_given_terms_remove_no_channel():
+    result = compress(over_time(), samples((16, 3)), epochs=0, terms=5, accuracy_budget=5)
+    assert not any(layer.removed_filters for layer in result.conversion.report.layers)
+
+
+def test_a_layer_that_is_called_twice_keeps_its_channels():
+    x, shared = keras.Input((3,)), layers.BatchNormalization()
+    y = layers.Dense(WIDE, "relu")(shared(layers.Dense(WIDE)(x)))
+    model = with_copies(keras.Model(x, layers.Dense(5)(shared(y))))
+    result = compress(model, samples((3,)), epochs=0)
+    assert result.pooled.get_layer(shared.name).gamma.shape == (WIDE,)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The budget")
+@pytest.mark.parametrize("options", [{}, {"terms": 2}, {"terms": 1, "sparse": False}])
+def test_weights_that_are_all_zero_convert(options):
+    stack = [layers.Dense(units, kernel_initializer="zeros") for units in (16, 3)]
+    result = compress(chain((8,), *stack), samples((8,)), epochs=0, **options)
+    assert not wp_runtime.run(result.conversion.model, samples((8,))[:4]).real_outputs[0].any()

@@ -17,6 +17,8 @@ def find_pool(
 ) -> tuple[np.ndarray, float]:
     """Return integer vectors, and the step that takes them to the units of `vectors`."""
     rng = np.random.default_rng(seed)
+    if not vectors.any():  # any pool will do, but its step must not be 0
+        vectors = rng.standard_normal(vectors.shape, np.float32)
     if len(vectors) > _MAX_VECTORS:
         vectors = vectors[rng.choice(len(vectors), _MAX_VECTORS, replace=False)]
     mirrored = settings.mirrored and settings.pool_size % 2 == 0
