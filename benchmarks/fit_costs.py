@@ -43,7 +43,7 @@ from wp_runtime.libraries import library_path
 
 _POOLED_CASES, _CASES_PER_OP, _BATCH = 900, 25, 100
 _USUAL_CASES, _SPARE_CASES, _LEAST_SEEN = 300, 1500, 12
-_MANY_EVENTS = (*synthetic.WEIGHTED, "ADD", "RECURRENT")
+_MANY_EVENTS = (*synthetic.WEIGHTED, "ADD", "RECURRENT", "ATTENTION")
 _MAX_WORK = 600_000  # multiply-adds, to keep the run to minutes
 _MAX_EVENTS = 60_000  # likewise, for a poor schedule
 

@@ -238,11 +238,37 @@ def recurrent_layer(
     gain = rng.choice([0.3, 1, 3]) / np.sqrt(units)
     gain /= 1 if cell.curve == "tanh" else 4  # or the state would grow without end
     weights, bias = rng.normal(0, gain, (rows, units)), rng.normal(0, 0.3, rows)
-    y = b.recurrence(y, cell, weights, bias, **{"sequences": False} | options)
-    graph, spread = b.finish([x], [y], ["y"]), rng.choice([1, 3] + [12] * (cell.curve == "tanh"))
-    calibrate(graph, [rng.uniform(-spread, spread * rng.random(), (4, *x.sample_shape))])
-    [op] = (op for op in twin_of(graph).operators if op.kind == "RECURRENT")
-    return Graph([op.source], [op], [op.output])
+    b.recurrence(y, cell, weights, bias, **{"sequences": False} | options)
+    spread = rng.choice([1, 3] + [12] * (cell.curve == "tanh"))
+    samples = rng.uniform(-spread, spread * rng.random(), (4, *x.sample_shape))
+    return calibrated_op(b, [x], [samples])
+
+
+def calibrated_op(b: Builder, inputs: list[Tensor], samples: list[np.ndarray]) -> Graph:
+    """The int8 form of the builder's last op, with the converter's scales."""
+    graph = b.finish(inputs, [b.operators[-1].output], ["y"])
+    calibrate(graph, samples)
+    [op] = (op for op in twin_of(graph).operators if op.kind == graph.operators[-1].kind)
+    return Graph(op.sources, [op], [op.output])
+
+
+def norm_layer(rng: Random, image: tuple[int, ...]) -> Graph:
+    b, x, channels = Builder(), float_tensor("x", image), image[-1]
+    groups = rng.choice([n for n in range(1, channels + 1) if not channels % n])
+    is_centred = bool(rng.random() < 0.7)
+    epsilon = 10 ** rng.uniform(-8, 1)
+    y = b.normalization(x, epsilon, int(groups) * (rng.random() < 0.4), is_centred)
+    y = b.affine(y, rng.normal(1, 0.5, channels), rng.normal(0, 0.3, channels) * is_centred)
+    if rng.random() < 0.2:
+        b.relu(y)
+    return calibrated_op(b, [x], [rng.normal(rng.normal(), 1, (8, *image))])
+
+
+def attention_layer(rng: Random, queries: int, keys: int, heads: int, depths: list[int]) -> Graph:
+    shapes = (queries, heads * depths[0]), (keys, heads * depths[0]), (keys, heads * depths[1])
+    b, inputs = Builder(), [float_tensor("x", shape) for shape in shapes]
+    b.add("ATTENTION", inputs, Heads=heads, Scale=10 ** rng.uniform(-2, 1.5) / depths[0] ** 0.5)
+    return calibrated_op(b, inputs, [rng.normal(rng.normal(), 1, (8, *shape)) for shape in shapes])
 
 
 def random_cell(rng: Random) -> Cell:
@@ -332,6 +358,12 @@ def plain_layer(
             units, features = (int(rng.choice([n, 16])) for n in (w.channels, w.filters))
             layer = w.in_width, units, random_cell(rng), features * (rng.random() < 0.6)
             return recurrent_layer(rng, *layer, sequences=bool(rng.integers(2)))
+        case "NORMALIZATION":
+            return norm_layer(rng, shape)
+        case "ATTENTION":
+            keys, heads = int(rng.integers(1, 4 * side)), int(rng.integers(1, 5))
+            depths = [int(rng.choice([n, n, 16])) for n in (w.channels, w.filters)]
+            return attention_layer(rng, w.in_width, keys, heads, depths)
         case "REVERSE":
             return single(kind, [like_x((1, *shape[1:]))], like_x((1, *shape[1:])))
         case "TRANSPOSE_CONV":

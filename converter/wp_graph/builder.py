@@ -8,8 +8,10 @@ import numpy as np
 from wp_graph.graph import Graph, Operator, Range, Shape, Tensor, image_shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import transposed_shape
+from wp_graph.passes.attention import with_attention_joined
 from wp_graph.passes.curves import with_curves_joined
 from wp_graph.passes.folding import fold
+from wp_graph.passes.norms import with_norms_joined
 from wp_graph.recurrence.cells import Cell
 from wp_graph.window import VALID
 
@@ -88,6 +90,12 @@ class Builder:
         self.operators[-1].inputs[1].scales = tuple((ones * scale).tolist())
         return output
 
+    def normalization(self, x: Tensor, epsilon: float, groups: int, is_centred: bool) -> Tensor:
+        """Its gain and its offset are an `affine` after it."""
+        terms = [Tensor.constant("", np.full(x.shape[-1], term), "float64") for term in (1, 0)]
+        options: dict[str, Any] = {"Groups": groups, "Centred": is_centred, "Epsilon": epsilon}
+        return self.add("NORMALIZATION", [x, *terms], **options)
+
     def relu(self, x: Tensor, ceiling: float = np.inf) -> Tensor:
         output = self.add("RELU", [x])
         self.operators[-1].relu = ceiling
@@ -127,7 +135,7 @@ class Builder:
 
     def finish(self, inputs: list[Tensor], outputs: list[Tensor], names: Sequence[str]) -> Graph:
         graph = Graph(inputs, self.operators, outputs, output_names=tuple(names))
-        return with_curves_joined(fold(graph))
+        return with_curves_joined(fold(with_norms_joined(with_attention_joined(graph))))
 
 
 _WHY_PLAIN = {

@@ -64,3 +64,9 @@ def shift_rounding(x: Any, shift: Any) -> np.ndarray:
 def apply_multiplier(x: Any, mantissa: Any, exponent: Any) -> np.ndarray:
     scaled = multiply_q31(np.asarray(x, np.int64) << np.maximum(exponent, 0), mantissa)
     return shift_rounding(scaled, np.maximum(-exponent, 0))
+
+
+def int16_multiplier(a: float, b: float, output: float) -> tuple[int, int]:
+    """Of an int16 BATCH_MATMUL with these scales: a factor of 15 bits, and a shift to the right."""
+    mantissa, exponent = split_multiplier(float(np.float32(a) * np.float32(b)) / output)
+    return min(int(mantissa) + 2**15 >> 16, 2**15 - 1), 15 - int(exponent)

@@ -9,7 +9,7 @@ from wp_common import WeightPoolError
 from wp_graph.graph import NO_TENSOR, Graph, Operator
 from wp_graph.operators import KINDS
 
-_MOST_STORED = 8  # ops that stand for one
+_MOST_STORED = 32  # ops that stand for one
 
 
 def stored_ops(op: Operator) -> list[Operator]:

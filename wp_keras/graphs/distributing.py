@@ -9,7 +9,7 @@ from keras import layers
 # These treat each place along all axes but the last by itself, however many axes there are.
 _BY_LAST_AXIS = (
     *("Dense", "Activation", "ReLU", "LeakyReLU", "ELU", "Dropout", "Identity", "Rescaling"),
-    *("BatchNormalization", "Softmax", "UnitNormalization"),
+    *("BatchNormalization", "Softmax", "UnitNormalization", "LayerNormalization"),
 )
 _BY_ROW = ("Conv1D", "MaxPooling1D", "AveragePooling1D")
 _ROW_SETTINGS = ("kernel_size", "pool_size", "strides", "dilation_rate")

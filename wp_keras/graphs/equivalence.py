@@ -108,7 +108,7 @@ def require_lowered(traced: Trace, importer: KerasImporter) -> None:
     layers = {call.name: call.layer for call in traced.calls}
     tolerance = tolerance_of(*layers.values())
     for op in graph.operators:
-        wrapper, operands = layers[op.layer], []
+        wrapper, operands = layers.get(op.layer), []
         for x in KINDS[op.kind].operands(op):
             values = tensors[x] if x.data is None else np.stack([x.data] * 2)
             # Keras rounds the input, as a tie that went the other way would look like a fault.

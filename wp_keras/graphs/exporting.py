@@ -12,6 +12,7 @@ from keras import layers
 
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.window import SAME
+from wp_keras.attention import DotProductAttention, Matmul
 from wp_keras.clipping import Clip
 from wp_keras.functions import Curve, Slice
 from wp_keras.graphs.activations import ACTIVATIONS
@@ -73,6 +74,13 @@ def _layer_for(op: Operator) -> tuple[keras.layers.Layer, list[np.ndarray]]:
         keys = "Cell", "Sequences", "Stateful", "ShowsCell"
         settings = (op.options.get(key, False) for key in keys)
         return Recurrence(*settings, **options), [op.inputs[1].values.T, op.inputs[2].values]
+    if op.kind == "NORMALIZATION":
+        terms, options["epsilon"] = [t.values for t in op.inputs[1:]], op.options["Epsilon"]
+        if groups := op.options["Groups"]:
+            return layers.GroupNormalization(groups, **options), terms
+        if op.options["Centred"]:
+            return layers.LayerNormalization(**options), terms
+        return layers.RMSNormalization(**options), terms[:1]
     if op.kind == "PRELU":
         slopes = op.inputs[1].values
         shared = [axis + 1 for axis, size in enumerate(slopes.shape) if size == 1]
@@ -106,6 +114,10 @@ def _unweighted(op: Operator, options: dict[str, Any]) -> keras.layers.Layer:
             return layers.Rescaling(op.filter_scales().tolist(), op.bias().tolist(), **options)
         case "RESCALE":
             return layers.Rescaling(op.options["Factor"], **options)
+        case "ATTENTION":
+            return DotProductAttention(op.options["Heads"], op.options["Scale"], **options)
+        case "MATMUL":
+            return Matmul(**options)
         case "L2_NORMALIZATION":
             return layers.UnitNormalization(**options)
         case "ADD" | "SUB" | "MUL":

@@ -109,6 +109,12 @@ class KerasImporter(Builder):
                 return self._activation(self._weighted(layer, family, x), layer.activation)
             case "BatchNormalization" | "Normalization" | "Rescaling":
                 return self.affine(x, *map(np.ravel, affine_terms(layer, rank)))
+            case "LayerNormalization" | "RMSNormalization" | "GroupNormalization":
+                return self._normalized(layer, x)
+            case "DotProductAttention":
+                return self.add("ATTENTION", inputs, Heads=layer.heads, Scale=layer.scale)
+            case "Matmul":
+                return self.add("MATMUL", inputs)
             case "Activation":
                 return self._activation(x, layer.activation)
             case "ReLU":
@@ -213,6 +219,21 @@ class KerasImporter(Builder):
             op = op.with_filters(wrapper.filter_scales().astype(float), op.bias(), whole)
             self.operators[-1] = dataclasses.replace(op, pooling=pooling)
         return y
+
+    def _normalized(self, layer: Any, x: Tensor) -> Tensor:
+        axes = sorted(np.ravel(layer.axis) % len(x.shape))
+        if axes != [*range(axes[0], len(x.shape))]:
+            raise self.refuse("it does not normalize the last axes", "use axis=-1")
+        if getattr(layer, "rms_scaling", False):
+            raise self.refuse("its rms_scaling is no RMS", "use RMSNormalization")
+        is_rms = isinstance(layer, keras.layers.RMSNormalization)
+        gains, offsets = (layer.scale, None) if is_rms else (layer.gamma, layer.beta)
+        shape, count = x.shape, math.prod(x.shape[axes[0] :])
+        x = self.add("RESHAPE", [x], (1, x.size // count, count)) if axes[1:] else x
+        y = self.normalization(x, layer.epsilon, getattr(layer, "groups", 0), not is_rms)
+        y = y if gains is None else self.affine(y, gains.numpy().ravel(), 0.0)
+        y = y if offsets is None else self.affine(y, 1.0, offsets.numpy().ravel())
+        return self.add("RESHAPE", [y], shape) if axes[1:] else y
 
     def _rectifier(self, x: Tensor, layer: Any) -> Tensor:
         if layer.threshold == 0 and layer.negative_slope == 0 and layer.max_value != 0:

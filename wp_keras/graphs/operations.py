@@ -12,7 +12,7 @@ from keras import layers
 
 from wp_common.errors import as_unhandled
 from wp_graph.builder import float_tensor
-from wp_graph.formats.importing import arithmetic, filters, moves, transposes
+from wp_graph.formats.importing import arithmetic, filters, moves, products, transposes
 from wp_graph.formats.importing.importer import SEE_DOCS, Importer, View, around
 from wp_graph.formats.importing.scores import warn_of_scores
 from wp_graph.formats.importing.transposes import Value
@@ -170,8 +170,10 @@ def _translated(b: Importer, node: Any, x: Any, *more: Any, fill: Any) -> Any:
             if getattr(op, "order", 2) != 2:
                 raise b.refuse("its norm is not the Euclidean one")
             return arithmetic.normalized(b, x, "L2_NORMALIZATION", axis=np.ravel(op.axis).item())
-        case "Matmul" | "Dot" if isinstance(x, View) and len(more) == 1:
-            return filters.dense(b, x, b.constant(_operands(*more, 0)[0]).swapaxes(-1, -2))
+        case "Matmul" | "Dot" if len(more) == 1:
+            return products.product(b, *_operands(x, *more))
+        case "Einsum":
+            return products.einsum(b, op.subscripts, *_operands(x, *more))
         case "Concatenate":
             return arithmetic.concatenated(b, _operands(x), op.axis)
         case "Stack":

@@ -49,10 +49,9 @@ def as_projection_and_recurrence(layer: Any, given: list[Any], name: str) -> lis
 
 
 def with_projections(names: Collection[str], known: Collection[str]) -> list[str]:
-    """A recurrent layer's name also stands for those of `known` that are its projections."""
-    owners = {
-        name: re.sub(r"(_forward|_backward)?(_cell\d+)?_projection$", "", name) for name in known
-    }
+    """A layer's name also stands for those of `known` that are its projections."""
+    ending = r"(_(forward|backward|query|key|value|output))?(_cell\d+)?_projection$"
+    owners = {name: re.sub(ending, "", name) for name in known}
     return [*names, *(name for name, owner in owners.items() if owner in names and owner != name)]
 
 

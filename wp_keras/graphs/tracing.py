@@ -11,6 +11,7 @@ from wp_common import WeightPoolError
 from wp_common.errors import first_line
 from wp_graph.graph import RAW_TYPES, refusal
 from wp_graph.refusals import Refusals
+from wp_keras.attention import as_projections_and_attention
 from wp_keras.graphs.distributing import spelled_out
 from wp_keras.graphs.exporting import one_or_all
 from wp_keras.graphs.operations import as_layers, as_one_layer, is_compound
@@ -215,6 +216,9 @@ class _Tracer:
             given = [keras.Input(value.shape) for value in inputs]
             made = as_projection_and_recurrence(layer, given, layer.name)
             return self.walk(given, made, inputs, frozen)
+        elif type(layer) is keras.layers.MultiHeadAttention:
+            given = [keras.Input(value.shape) for value in inputs]
+            return self.walk(given, as_projections_and_attention(node, given), inputs, frozen)
         elif not _is_builtin(layer):
             inside = _graph_of(layer, arguments[0])
             self.custom.append(layer.name)
@@ -269,5 +273,7 @@ def _has_options(node: Any) -> bool:
 
 
 def _is_builtin(layer: keras.layers.Layer) -> bool:
+    if isinstance(layer, keras.layers.EinsumDense):  # which is walked like a custom layer
+        return False
     module = type(layer).__module__
     return isinstance(layer, RangeKeeper) or module.startswith(("keras.", "wp_keras."))

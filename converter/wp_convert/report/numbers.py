@@ -18,6 +18,7 @@ _USUAL_FRAME_RATE = 100.0
 # From TFLM's history. Files with none of these need only ops that it had by 2022.
 _IN_TFLM_SINCE = {
     ("ADD", "int32"): "2023-03-30",
+    ("BATCH_MATMUL", "int16"): "2023-09-06",
     ("MINIMUM", "int16"): "2024-09-09",
     ("MAXIMUM", "int16"): "2024-09-09",
 }

@@ -17,10 +17,12 @@ from wp_graph.formats.tflite.foreign import TfliteModel
 from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
+from wp_graph.passes.attention import with_attention_joined
 from wp_graph.passes.clipping import with_free_clips, with_needed_clips
 from wp_graph.passes.curves import with_curves_joined
 from wp_graph.passes.folding import fold
 from wp_graph.passes.last_step import with_last_steps_only
+from wp_graph.passes.norms import with_norms_joined
 from wp_graph.recurrence.closing import Pairs, answers_of, with_state_kept
 
 
@@ -62,7 +64,7 @@ def translated(original: ForeignModel, data: Any = None, channels_last: bool = F
             raise
         held = [read.real(theirs[read]) for read, _ in walk.variables.values()]
         require_like_original(walk.graph, original.runtime, walk.results, x + held, theirs)
-        graph = without_marks(walk.graph)
+        graph = with_norms_joined(with_attention_joined(without_marks(walk.graph)))
         if any(each[0].any() for each in held):
             raise WeightPoolError("A variable of the file starts from other than zeros; zero it.")
         variables = {len(x) + n: len(original.outputs) + n for n in range(len(held))}

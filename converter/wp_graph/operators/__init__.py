@@ -3,9 +3,11 @@
 from wp_graph.operators import (  # noqa: F401 (they fill KINDS)
     activations,
     arithmetic,
+    attention,
     delay,
     features,
     filters,
+    layer_norm,
     moves,
     normalizing,
     recurrent,

@@ -53,6 +53,13 @@ def _total(exps: np.ndarray) -> np.ndarray:
     return shift_rounding(exps, 12).sum(axis=-1, keepdims=True) & 0xFFFFFFFF
 
 
+def probabilities(exps: np.ndarray, bits: int) -> np.ndarray:
+    """Each one's share of its row, with so many bits after the point."""
+    zeros = leading_zeros(total := _total(exps))
+    reciprocal = shift_saturating(twice_reciprocal((total << zeros) - 2**31), 1)
+    return shift_rounding(multiply_q31(reciprocal, exps), 43 - bits - zeros)
+
+
 @defines("SOFTMAX")
 class Softmax(Normalizing):
     onnx_name = "Softmax"
@@ -70,13 +77,7 @@ class Softmax(Normalizing):
     def in_integers(self, op: Operator) -> Function:
         table = softmax_table(op).astype(np.int64)
 
-        def function(x: np.ndarray) -> np.ndarray:
-            zeros = leading_zeros(total := _total(exps := table[_depths(x)]))
-            reciprocal = shift_saturating(twice_reciprocal((total << zeros) - 2**31), 1)
-            shares = shift_rounding(multiply_q31(reciprocal, exps), 35 - zeros)
-            return OutputRange(-128).place(shares)
-
-        return function
+        return lambda x: OutputRange(-128).place(probabilities(table[_depths(x)], 8))
 
 
 @defines("LOG_SOFTMAX")

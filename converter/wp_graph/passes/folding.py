@@ -7,6 +7,7 @@ from wp_graph.graph import AUDIO_FEATURES, Graph, Operator, Tensor, image_shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.features import rescaled_features
 from wp_graph.operators.filters import Filters
+from wp_graph.operators.layer_norm import with_scaling
 from wp_graph.parts import SCALINGS, scaling_of
 from wp_graph.window import SAME, VALID, Window
 
@@ -40,6 +41,8 @@ def _followed_by(op: Operator, after: Operator) -> Operator | None:
         return None
     if after.kind == "RELU" and KINDS[op.kind].takes_relu:
         return dataclasses.replace(op, relu=after.relu)
+    if op.kind == "NORMALIZATION" and after.kind in SCALINGS and not op.clip:
+        return with_scaling(op, *scaling_of(after))
     takes_scaling = op.kind == AUDIO_FEATURES or isinstance(KINDS[op.kind], Filters)
     if op.clip or after.kind not in SCALINGS or not takes_scaling:
         return None

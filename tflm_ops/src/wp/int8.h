@@ -164,6 +164,31 @@ void prelu(const Prelu& op, const int8_t* a, const int8_t* b, int8_t* output);
 // Divides each row by its length. The output's scale is 1/128, and its zero point 0.
 void unit_length(int zero_point, int rows, int depth, const int8_t* input, int8_t* output);
 
+// Layer, RMS or group normalization of [pixels][sets][depth]. Each set has its own mean and
+// variance.
+struct Normalization {
+  const int32_t* terms;  // [channel][gain, offset], for results in 2^-shift steps
+  uint32_t pixels, sets, depth, epsilon;
+  uint16_t variance_factor;
+  uint8_t variance_shift, shift;
+  int8_t input_zero_point;
+  bool is_centred, is_grouped;  // the sets are groups of channels, and not pixels
+};
+void normalize(const Normalization& op, const int8_t* input, int8_t* output);
+
+// softmax(queries . keys) . values for each head. All four tensors are [token][head][depth].
+struct Attention {
+  const int32_t* exps;    // as for softmax
+  int32_t score_factor;   // in 2^-32; no score passes int16
+  Multiplier multiplier;  // from 64ths of a value's step
+  uint32_t queries, keys, depth, value_depth, heads;
+  int8_t query_zero_point, value_zero_point, output_zero_point;
+};
+// Scratch, with K keys, D the depth and V the values', each rounded up to a multiple of 4:
+// K (D + 4) + V (K + 4) + 2 (max(K, V) + D + K + V) bytes.
+void attend(const Attention& op, const int8_t* queries, const int8_t* keys, const int8_t* values,
+            int8_t* output, void* scratch);
+
 // Any function of one int8 value: table[value + 128].
 void map(const int8_t* table, int count, const int8_t* input, int8_t* output);
 

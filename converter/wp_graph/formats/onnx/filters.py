@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wp_graph.formats.importing import filters, moves, transposes
+from wp_graph.formats.importing import filters, moves, products, transposes
 from wp_graph.formats.importing.arithmetic import affine, combined
 from wp_graph.formats.importing.importer import View
 from wp_graph.formats.importing.transposes import Value
@@ -168,10 +168,10 @@ def resize(n: Node, x: Value, *settings: Any) -> Value:
     return _on_image(n, x, lambda image: moves.resized(n.b, image, kind, size))
 
 
-@NODES.of("MatMul")
-def product(n: Node, x: Value, weights: np.ndarray) -> Value:
-    matrix = weights if weights.ndim > 1 else weights[:, None]
-    return transposes.reshaped(filters.dense(n.b, x, matrix.swapaxes(-1, -2)), n.shape)
+@NODES.of("MatMul", any_inputs=True)
+def product(n: Node, x: Any, y: Any) -> Value:
+    matrix = y[:, None] if isinstance(y, np.ndarray) and y.ndim == 1 else y
+    return transposes.reshaped(products.product(n.b, x, matrix), n.shape)
 
 
 @NODES.of("Gemm")

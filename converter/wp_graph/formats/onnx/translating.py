@@ -7,7 +7,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_graph.executor import Arrays, Tensors
 from wp_graph.formats.importing.walking import Node, Walk, require_known, with_fewest_transposes
-from wp_graph.formats.onnx import arithmetic, filters, machine_learning, recurrent  # noqa: F401 (they fill NODES)
+from wp_graph.formats.onnx import arithmetic, filters, machine_learning, recurrent, transformers  # noqa: F401 (they fill NODES)
 from wp_graph.formats.onnx.moves import NODES
 from wp_graph.formats.onnx.patterns import ONLY_IN_CHAINS, with_chains_joined
 from wp_graph.formats.onnx.reading import RESHAPES

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wp_graph.fixed_point import FUSED_RANGES, NO_ACTIVATION
-from wp_graph.formats.importing import arithmetic, filters, moves, transposes
+from wp_graph.formats.importing import arithmetic, filters, moves, products, transposes
 from wp_graph.formats.importing.importer import View
 from wp_graph.formats.importing.transposes import Value, computed, plain
 from wp_graph.formats.importing.walking import Node, Translations
@@ -176,15 +176,24 @@ def transposed_convolution(n: Node, shape: Any, kernel: Any, x: Any, bias: Any =
     return _after_weights(n, y)
 
 
-@OPS.of("FULLY_CONNECTED", "BATCH_MATMUL")
-def dense(n: Node, x: Value, kernel: np.ndarray, bias: Any = None) -> Value:
-    if n.option("WeightsFormat") or n.option("AdjX"):
-        raise n.refuse("its weights are shuffled, or its input is transposed")
-    if n.kind == "BATCH_MATMUL" and not n.option("AdjY"):
-        kernel = kernel.swapaxes(-1, -2)
-    if not n.option("KeepNumDims", n.kind == "BATCH_MATMUL"):
-        x = transposes.reshaped(x, np.broadcast_to(0, x.shape).reshape(-1, kernel.shape[-1]).shape)
-    return _after_weights(n, filters.dense(n.b, x, kernel, bias))
+@OPS.of("FULLY_CONNECTED", any_inputs=True)
+def dense(n: Node, x: Any, kernel: Any, bias: Any = None) -> Value:
+    if n.option("WeightsFormat"):
+        raise n.refuse("its weights are shuffled")
+    if not n.option("KeepNumDims"):
+        rows = np.broadcast_to(0, x.shape).reshape(-1, kernel.shape[-1]).shape
+        x = x.reshape(rows) if isinstance(x, np.ndarray) else transposes.reshaped(x, rows)
+    if isinstance(kernel, np.ndarray):
+        return _after_weights(n, filters.dense(n.b, x, kernel, bias))
+    y = products.product(n.b, x, products.swapped(n.b, kernel))
+    return _activated(n, y if bias is None else arithmetic.combined(n.b, "ADD", y, bias))
+
+
+@OPS.of("BATCH_MATMUL", any_inputs=True)
+def product(n: Node, x: Any, y: Any) -> Value:
+    x = products.swapped(n.b, x) if n.option("AdjX") else x
+    y = products.swapped(n.b, y) if n.option("AdjY") else y
+    return _after_weights(n, products.product(n.b, x, y))
 
 
 @OPS.of("MAX_POOL_2D", "AVERAGE_POOL_2D")

@@ -69,9 +69,9 @@ def _require_whole(graph: Graph) -> None:
     for tensor in graph.tensors():
         if not 0 < tensor.size <= _MAX_VALUES:
             raise ValueError(f"a tensor's shape is empty or past {_MAX_VALUES:,} values")
-        if min(tensor.scales, default=1) <= 0 or not all(
-            -128 <= z <= 255 for z in tensor.zero_points
-        ):
+        least = -32768 if tensor.dtype == "int16" else -128
+        is_inside = all(least <= zero <= 255 for zero in tensor.zero_points)
+        if min(tensor.scales, default=1) <= 0 or not is_inside:
             raise ValueError("a tensor's quantization is out of range")
     made = set(graph.inputs)
     for number, op in enumerate(graph.operators):

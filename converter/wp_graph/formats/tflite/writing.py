@@ -15,6 +15,7 @@ from wp_graph.storing import as_stored
 
 _ALIGNMENT = 16  # a line of the F207's flash, so that a block of a LUT row is one fetch
 _OTHER_TABLES = {"SPLIT": "SplitOptions", "VAR_HANDLE": "VarHandleOptions", "WHILE": "WhileOptions"}
+_OTHER_TABLES["BATCH_MATMUL"] = "BatchMatMulOptions"
 
 
 def write_model(graph: Graph, names: bool = True, metadata: bool = True) -> bytes:

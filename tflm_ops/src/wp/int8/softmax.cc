@@ -1,21 +1,10 @@
 #include "wp/fast.h"
 
 #include "wp/int8.h"
+#include "wp/int8/reciprocal.h"
 
 namespace wp {
 namespace {
-
-// 1 / (1 + x) in Q0.31 for x in [0, 1), by the three Newton steps in Q2.29 that TFLM takes.
-__attribute__((always_inline)) inline int32_t reciprocal(int32_t x) {
-  constexpr int32_t kOne = 1 << 29, k48Over17 = 1515870810, kMinus32Over17 = -1010580540;
-  const int32_t half_denominator = (1 << 30) + x / 2;
-  int32_t estimate = k48Over17 + multiply_q31(half_denominator, kMinus32Over17);
-  for (int step = 0; step < 3; ++step) {
-    const int32_t error = kOne - multiply_q31(half_denominator, estimate);
-    estimate += saturating_shift(multiply_q31(estimate, error), 2);
-  }
-  return saturating_shift(estimate, 1);
-}
 
 // log(x) from Q12.19 to Q5.26, for x of 1 or more, with TFLM's roundings. Half powers of two are
 // taken out until the rest is near 2^(-1/4). A ratio of two polynomials gives the rest's logarithm.
