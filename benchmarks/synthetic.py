@@ -370,6 +370,8 @@ def plain_layer(
             return _transposed_layer(rng, w, (x.zero_point, y.zero_point))
         case "SOFTMAX":
             return single(kind, [x], activation(shape, 1 / 256), Beta=1.0)
+        case "CURVE":
+            return single(kind, [x], y, Formula="sin(x)")
         case "LEAKY_RELU":
             return single(kind, [x], y, Alpha=float(np.float32(rng.uniform(0.01, 0.5))))
     fixed = {

@@ -1,4 +1,4 @@
-"""The layers that stand for attention in a pooled model, between Dense layers that can be pooled."""
+"""The layers that stand for attention in a pooled model, between Dense layers that are pooled."""
 
 from typing import Any
 

@@ -56,7 +56,7 @@ class Normalization(OpDefinition):
 
     With Groups of 0 each pixel is normalized by itself, and otherwise each of that many groups of
     channels over all pixels. Unless it is Centred, it takes no mean off. Epsilon is added to the
-    variance. In int8 that is counted in quarters of a VarianceScale, and results in 2**-Shift steps.
+    variance. In int8 it is counted in quarters of VarianceScale, and results in 2**-Shift steps.
     """
 
     layout = "image"

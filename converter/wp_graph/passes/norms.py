@@ -13,10 +13,9 @@ from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.operators.layer_norm import sets_of, with_scaling
 
 _MEANS = ("MEAN", "AVERAGE_POOL_2D")
-_PARTS = (
-    *(*_MEANS, "CURVE", "ADD", "SUB", "MUL", "AFFINE", "RESCALE", "RELU", "CLIP"),
-    *("RESHAPE", "TRANSPOSE", "RESIZE_NEAREST_NEIGHBOR"),
-)
+_ENDS = ("ADD", "SUB", "MUL", "AFFINE", "RESCALE")
+_MOVES = ("RESHAPE", "TRANSPOSE", "RESIZE_NEAREST_NEIGHBOR")
+_PARTS = (*_MEANS, *_ENDS, *_MOVES, "CURVE", "RELU", "CLIP")
 _MOST_PARTS = 48
 _PROBE_SIZES = (0.0, 0.1, 0.3, 1.0, 1.0, 3.0, 10.0)
 _TOLERANCE = 1e-4  # of the largest output
@@ -30,7 +29,7 @@ def with_norms_joined(graph: Graph) -> Graph:
     kept: list[Operator] = []
     for op in reversed(graph.operators):
         if op.output in needed:
-            chains = [*_chains(graph.operators, places, op.output)] if op.kind != "CLIP" else []
+            chains = [*_chains(graph.operators, places, op.output)] if op.kind in _ENDS else []
             # The end of a layer normalization is an RMS one, so those are tried last.
             tries = (_as_norm(chain, centred) for centred in (True, False) for chain in chains)
             ops = next(filter(None, tries), [op])
