@@ -1,6 +1,7 @@
 """Makes one op of two products of tensors with a softmax between them."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,14 @@ def with_attention_joined(graph: Graph) -> Graph:
         return graph
     ops = [each for op in graph.operators for each in _as_attention(graph, op) or [op]]
     graph = dataclasses.replace(graph, operators=ops)
-    for place, op in enumerate(ops):
-        ops[place] = _as_reshape(graph, op) or op
+    for op in ops:
+        op.inputs = [_unmoved(graph, x, x.shape) for x in op.inputs]
+        if op.kind in ("RESHAPE", "TRANSPOSE") and (x := _unmoved(graph, op.output)) != op.output:
+            op.kind, op.inputs = "RESHAPE", [x]
     graph.operators = graph.used_operators()
-    if op := next((op for op in graph.operators if op.kind == "MATMUL"), None):
+    if product := next((op for op in graph.operators if op.kind == "MATMUL"), None):
         raise refusal(
-            op.layer,
+            product.layer,
             "it multiplies two tensors, and not as softmax(scale * queries @ keys) @ values; use "
             "attention with no mask and no bias, whose weights nothing else reads",
         )
@@ -39,55 +42,50 @@ def _behind(graph: Graph, x: Tensor, *kinds: str) -> tuple[Tensor, float]:
 def _as_attention(graph: Graph, last: Operator) -> list[Operator] | None:
     if last.kind != "MATMUL":
         return None
-    weights, values = last.inputs
+    (weights, values), (_, heads, tokens, depth) = last.inputs, last.output.shape
     softmax = graph.maker(_behind(graph, weights, "CLIP")[0])
     if not softmax or softmax.kind != "SOFTMAX" or softmax.source.shape[-1] != weights.shape[-1]:
         return None
-    scores, scale = _behind(graph, softmax.source, "RESCALE", "CLIP")
-    if (
-        not (first := graph.maker(scores))
-        or first.kind != "MATMUL"
-        or scores.shape != weights.shape
-    ):
-        return None
     ops: list[Operator] = []
 
-    def add(kind: str, inputs: list[Tensor], shape: Shape = (1,), **options: float) -> Tensor:
+    def add(kind: str, *inputs: Any, shape: Shape = (1,), **options: Any) -> Tensor:
         name = last.layer if kind == "ATTENTION" else f"{last.layer}.{len(ops)}"
-        ops.append(
-            op := Operator(kind, inputs, Tensor(name, shape, "float32"), options, layer=name)
-        )
-        op.output.shape = KINDS[kind].shape(op)
-        return op.output
+        tensors = [x if isinstance(x, Tensor) else Tensor.constant("", x) for x in inputs]
+        ops.append(Operator(kind, tensors, Tensor(name, shape, "float32"), options, layer=name))
+        ops[-1].output.shape = KINDS[kind].shape(ops[-1])
+        return ops[-1].output
 
     def by_token(x: Tensor, shape: Shape, order: Shape) -> Tensor:
-        x = add("TRANSPOSE", [add("RESHAPE", [x], shape), Tensor.constant("", order)])
-        return add("RESHAPE", [x], (*x.shape[:2], x.size // x.shape[1]))
+        x = add("TRANSPOSE", add("RESHAPE", x, shape=shape), order)
+        return add("RESHAPE", x, shape=(*x.shape[:2], x.size // x.shape[1]))
 
-    inputs = []
-    for x, order in zip(first.inputs, (_BY_TOKEN, _KEYS_BY_TOKEN), strict=True):
-        unscaled, factor = _behind(graph, x, "RESCALE")
-        inputs.append(by_token(unscaled, x.shape, order))
-        scale *= factor
-    _, heads, tokens, depth = last.output.shape
-    inputs.append(by_token(values, values.shape, _BY_TOKEN))
-    y = add("ATTENTION", inputs, Heads=heads, Scale=scale)
-    add(
-        "TRANSPOSE",
-        [add("RESHAPE", [y], (1, tokens, heads, depth)), Tensor.constant("", _BY_TOKEN)],
-    )
+    scores, scale = _behind(graph, softmax.source, "RESCALE", "CLIP")
+    first = graph.maker(scores)
+    if first and first.kind == "MATMUL" and scores.shape == weights.shape:
+        (a, query_factor), (b, key_factor) = (_behind(graph, x, "RESCALE") for x in first.inputs)
+        queries = by_token(a, first.inputs[0].shape, _BY_TOKEN)
+        keys = by_token(b, first.inputs[1].shape, _KEYS_BY_TOKEN)
+        scale *= query_factor * key_factor
+    elif tokens == 1:  # a weighted average, whose scores are its keys for a query of ones
+        keys, scale = by_token(softmax.source, weights.shape, _KEYS_BY_TOKEN), 1.0
+        row = add("STRIDED_SLICE", keys, (0, 0, 0), (1, 1, heads), (1, 1, 1))
+        queries = add("CURVE", row, Formula="0 * x + 1")
+    else:
+        return None
+    values = by_token(values, values.shape, _BY_TOKEN)
+    y = add("ATTENTION", queries, keys, values, Heads=heads, Scale=scale)
+    add("TRANSPOSE", add("RESHAPE", y, shape=(1, tokens, heads, depth)), _BY_TOKEN)
     ops[-1].output = last.output
     return ops
 
 
-def _as_reshape(graph: Graph, last: Operator) -> Operator | None:
-    """If the moves that end with `last` put each value back where it was."""
-    places, found = np.arange(last.output.size), None
-    op: Operator | None = last
-    while op and op.kind in ("RESHAPE", "TRANSPOSE"):
+def _unmoved(graph: Graph, x: Tensor, shape: Shape = ()) -> Tensor:
+    """The earliest tensor with the same values in the same order, and in any `shape` given."""
+    places, found = np.arange(x.size), x
+    while (op := graph.maker(x)) and op.kind in ("RESHAPE", "TRANSPOSE"):
         if op.kind == "TRANSPOSE":
-            places = places.reshape(op.output.shape).transpose(np.argsort(op.inputs[1].values))
-        if (np.diff(places.ravel()) == 1).all():
-            found = Operator("RESHAPE", [op.source], last.output, layer=last.layer)
-        op = graph.maker(op.source)
+            places = places.reshape(x.shape).transpose(np.argsort(op.inputs[1].values))
+        x = op.source
+        if (np.diff(places.ravel()) == 1).all() and shape in ((), x.shape):
+            found = x
     return found
