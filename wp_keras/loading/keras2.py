@@ -134,6 +134,10 @@ def _call_copy(node: Any, tensors: dict[int, Any], copies: Copies) -> Any:
             if isinstance(y, keras.KerasTensor):  # Keras 3's own name for it may be a layer's
                 y._keras_history.operation.name = plain_name(source.name)
         return result
+    named: dict[str, Any] = {}
+    if type(source).__name__ == "MultiHeadAttention":
+        named = dict(zip(("query", "value", "key"), arguments, strict=False)) | options
+        arguments = [named.pop("query")]
     x = arguments[0] if arguments else options["inputs"]
     if is_recurrent(source):
         x = one_or_all([tensors[id(each)] for each in node.keras_inputs])
@@ -142,7 +146,7 @@ def _call_copy(node: Any, tensors: dict[int, Any], copies: Copies) -> Any:
     is_probe = isinstance(keras.tree.flatten(x)[0], tf.Tensor)
     frozen = {"training": False} if is_probe or options.get("training") is False else {}
     for step in copies[id(source)]:
-        x = step.layer(keras.tree.flatten(x) if isinstance(x, dict) else x, **frozen)
+        x = step.layer(keras.tree.flatten(x) if isinstance(x, dict) else x, **named | frozen)
         if is_new:
             _set_weights(step)
     return x

@@ -144,7 +144,7 @@ class Attention(OpDefinition):
         options = {
             "Heads": heads,
             "Factor": ops[0].output.scale,
-            "Step": ops[12].options.get("Beta"),
+            "Step": ops[12].options.get("Beta", 0),
         }
         inputs = [queries, ops[3].source, ops[15].source]
         op = Operator(self.name, inputs, ops[_STORED_OPS - 1].output, options)

@@ -158,8 +158,7 @@ class Normalization(OpDefinition):
         if root < 3 or kinds[0] != "RESHAPE" or len(ops) <= (last := root + 8 + is_grouped):
             return None
         variance, _, epsilon, _, _, _, _, _, gain, offset = ops[root - 3 : root + 7]
-        terms = [op.inputs[-1].data for op in (epsilon, gain, offset)]
-        if any(term is None for term in terms) or not offset.output.scales:
+        if any(op.inputs[-1].data is None for op in (epsilon, gain, offset)):
             return None
         options = {
             "Groups": gain.output.shape[1] if is_grouped else 0,
@@ -168,7 +167,7 @@ class Normalization(OpDefinition):
             "VarianceScale": variance.output.scale,
             "Shift": int(np.clip(-np.log2(offset.output.scale), 2, 24)),
         }
-        constants = [Tensor.constant("", np.ravel(term)) for term in terms[1:]]
+        constants = [Tensor.constant("", op.inputs[-1].values.ravel()) for op in (gain, offset)]
         op = Operator(self.name, [ops[0].source, *constants], ops[last].output, options)
         is_whole = (
             math.prod(sets_of(op)) == op.source.size and constants[0].size == op.source.shape[-1]

@@ -28,7 +28,7 @@ def with_norms_joined(graph: Graph) -> Graph:
     needed = set(graph.outputs)
     kept: list[Operator] = []
     for op in reversed(graph.operators):
-        if op.output in needed:
+        if not needed.isdisjoint(op.outputs):
             chains = [*_chains(graph.operators, places, op.output)] if op.kind in _ENDS else []
             # The end of a layer normalization is an RMS one, so those are tried last.
             tries = (_as_norm(chain, centred) for centred in (True, False) for chain in chains)

@@ -21,7 +21,7 @@ def standardized(b: Importer, x: Value, axis: int, epsilon: float, is_centred: b
             y = b.normalization(stored.tensor, epsilon, groups, is_centred)
             return replace(x, stored=View(y, stored.shape))
         if not np.ptp(owners.reshape(-1, count), axis=1).any():
-            y = standardized(b, stored.reshaped((groups, count)), 1, epsilon, is_centred)
-            return replace(x, stored=plain(b, y).reshaped(stored.shape))
+            made = standardized(b, stored.reshaped((groups, count)), 1, epsilon, is_centred)
+            return replace(x, stored=plain(b, made).reshaped(stored.shape))
     rows = b.by_last_axis(plain(b, x).reshaped((x.size // count, count)))
     return View(b.normalization(rows, epsilon, 0, is_centred), x.shape)

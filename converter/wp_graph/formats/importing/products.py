@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from wp_graph.formats.importing.arithmetic import normalized
 from wp_graph.formats.importing.filters import dense
 from wp_graph.formats.importing.importer import Importer, View
 from wp_graph.formats.importing.moves import broadcast
@@ -31,12 +30,6 @@ def product(b: Importer, x: Any, y: Any) -> Value:
     made = b.add("MATMUL", [b.tensor(each, (math.prod(outer), *each.shape[-2:])) for each in pair])
     b.spend("multiply-adds", made.size * x.shape[-1])
     return View(made, (*outer, *made.shape[-2:]))
-
-
-def attention(b: Importer, queries: Value, keys: Value, values: Value, scale: Any = None) -> Value:
-    """All are [..., head, token, depth]."""
-    scores = product(b, queries, swapped(b, keys))
-    return product(b, normalized(b, scores, "SOFTMAX", scale or queries.shape[-1] ** -0.5), values)
 
 
 def einsum(b: Importer, equation: str, *operands: Any) -> Value:

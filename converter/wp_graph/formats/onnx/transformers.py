@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from wp_graph.formats.importing import products
-from wp_graph.formats.importing.arithmetic import affine
+from wp_graph.formats.importing.arithmetic import affine, normalized
 from wp_graph.formats.importing.norms import standardized
 from wp_graph.formats.importing.transposes import Value, reshaped, transposed
 from wp_graph.formats.importing.walking import Node
 from wp_graph.formats.onnx.moves import NODES
+
+_SWAPPED = (0, 2, 1, 3)
 
 
 @NODES.of("LayerNormalization", "RMSNormalization")
@@ -38,11 +40,13 @@ def attention(n: Node, *inputs: Any) -> Value:
     """With three axes, each token has all its heads in a row."""
     if n.option("is_causal") or n.option("softcap") or any(x is not None for x in inputs[3:]):
         raise n.refuse("it has a mask, a cache or a cap")
-    if len(n.shape) == 4:
-        return products.attention(n.b, *inputs[:3], scale=n.option("scale"))
-    heads, by_head = n.option("q_num_heads"), []
-    for x in inputs[:3]:
-        x = reshaped(x, (*x.shape[:2], heads, x.shape[2] // heads))
-        by_head.append(transposed(n.b, x, (0, 2, 1, 3)))
-    y = products.attention(n.b, *by_head, scale=n.option("scale"))
-    return reshaped(transposed(n.b, y, (0, 2, 1, 3)), n.shape)
+    is_flat, heads = len(n.shape) == 3, n.option("q_num_heads")
+
+    def by_head(x: Value) -> Value:
+        return transposed(n.b, reshaped(x, (*x.shape[:2], heads, x.shape[2] // heads)), _SWAPPED)
+
+    queries, keys, values = map(by_head, inputs[:3]) if is_flat else inputs[:3]
+    scores = products.product(n.b, queries, products.swapped(n.b, keys))
+    weights = normalized(n.b, scores, "SOFTMAX", n.option("scale", queries.shape[-1] ** -0.5))
+    y = products.product(n.b, weights, values)
+    return reshaped(transposed(n.b, y, _SWAPPED), n.shape) if is_flat else y
