@@ -14,23 +14,23 @@ _DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
 
 class Narrowing:
     def __init__(self, traced: Trace, channels: Channels) -> None:
-        self._kept: dict[Value, np.ndarray] = {}  # masks of the last axis, if it loses any
+        self.kept: dict[Value, np.ndarray] = {}  # masks of the last axis, if it loses any
         for call in traced.calls:
             width = call.output.shape[-1:]
             if call.name in channels:
-                self._kept[call.output] = np.isin(np.arange(*width), channels[call.name])
-            elif call.inputs[0] in self._kept and not _mixes(call.layer):
-                self._kept[call.output] = np.resize(self._kept[call.inputs[0]], width)
+                self.kept[call.output] = np.isin(np.arange(*width), channels[call.name])
+            elif call.inputs[0] in self.kept and not _mixes(call.layer):
+                self.kept[call.output] = np.resize(self.kept[call.inputs[0]], width)
 
     def changes(self, call: LayerCall) -> bool:
-        return call.inputs[0] in self._kept or call.output in self._kept
+        return call.inputs[0] in self.kept or call.output in self.kept
 
     def cut(self, call: LayerCall, config: dict[str, Any], weights: list[np.ndarray]) -> None:
         """Changes the `config` and the `weights` of a copy of the call's layer."""
         has_kernel = _mixes(call.layer) or isinstance(call.layer, _DEPTHWISE)
-        if has_kernel and call.inputs[0] in self._kept:
-            weights[0] = weights[0][..., self._kept[call.inputs[0]], :]
-        if (kept := self._kept.get(call.output)) is None:
+        if has_kernel and call.inputs[0] in self.kept:
+            weights[0] = weights[0][..., self.kept[call.inputs[0]], :]
+        if (kept := self.kept.get(call.output)) is None:
             return
         weights[:] = [
             each[..., kept] if each.shape[-1:] == kept.shape else each for each in weights

@@ -1,6 +1,5 @@
 """Pools a Keras model with no training."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -15,7 +14,6 @@ from wp_graph.pooling.solver import Solver
 from wp_graph.pooling.terms import largest_entry
 from wp_keras.calibration import calibrate
 from wp_keras.graphs.equivalence import require_faithful
-from wp_keras.graphs.importing import graph_of
 from wp_keras.graphs.state import write_weights
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.wrapper import WeightPool, wrappers_of
@@ -30,16 +28,10 @@ def pool_untrained(pooled: keras.Model, x: Any, *, seed: int = 0) -> keras.Model
     those before it, unless it is frozen and unpooled. `pooled` is returned, ready to convert or
     to fine-tune.
     """
-    pool = pool_of(pooled, require_faithful(pooled), seed)
-    solve(pooled, without_glitches([np.asarray(each) for each in keras.tree.flatten(x)]), pool)
-    return pooled
-
-
-def solve(
-    model: keras.Model, x: Any, pool: SharedPool, extremes: Sequence[np.ndarray] = ()
-) -> None:
-    """Pools the wrapped layers that are not yet."""
-    named = layers_of(model)
+    graph = require_faithful(pooled)
+    pool = pool_of(pooled, graph, seed)
+    x = without_glitches([np.asarray(each) for each in keras.tree.flatten(x)])
+    named = layers_of(pooled)
     requests = {
         name: Request(layer.coefficients, layer.activation_bits)
         for name, layer in named.items()
@@ -51,9 +43,10 @@ def solve(
             name for name, each in named.items() if not (each.trainable and hasattr(each, "kernel"))
         ]
         unbiased = [name for name, layer in inner.items() if not getattr(layer, "use_bias", True)]
-        solver = Solver(graph_of(model), keras.tree.flatten(x), pool, frozen, unbiased)
+        solver = Solver(graph, x, pool, frozen, unbiased)
         write_weights(named, solver.solve(requests).layers, pool)
-    calibrate(model, x, batch_norm=False, extremes=extremes)
+    calibrate(pooled, x, batch_norm=False)
+    return pooled
 
 
 def cluster(model: keras.Model, x: Any, *, seed: int = 0) -> None:

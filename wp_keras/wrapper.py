@@ -55,7 +55,7 @@ class WeightPool(RangeKeeper):
         super().__init__(**kwargs | {"dtype": "float32"})  # in less, rounding would go astray
         layer.dtype_policy = "float32"
         self.layer = layer
-        self.supervised = False  # by a WeightPoolCallback, just now
+        self.supervised = False  # during a training step of a WeightPoolCallback
         self.settings = PoolSettings(
             pool_size, group_size, lut_bits, sum_limit, mirrored, distance, sparse
         )
@@ -89,16 +89,18 @@ class WeightPool(RangeKeeper):
 
     def call(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
         latent = tf.convert_to_tensor(self.layer.kernel)
-        vectors = self._vectors(tf.stop_gradient(latent))
-        if training:
+        # Keras hands an earlier layer's training=False on to all layers after it.
+        if training or self.supervised:
             self._require_pool()
+            vectors = self._vectors(tf.stop_gradient(latent))
             indices = self.indices.value
             if self.trainable:
                 indices = self._reassign(vectors, self.margin.value)
             kernel = _straight_through(latent, self._snapped(vectors, indices), self.pull)
             inputs = self.quantize(inputs)
-        else:
-            kernel = tf.where(self.pool_step > 0, self._snapped(vectors, self.indices), latent)
+        else:  # a gradient then moves only each filter's scale
+            snapped = self._snapped(self._vectors(latent), self.indices)
+            kernel = tf.where(self.pool_step > 0, snapped, latent)
             inputs = tf.cond(self.input_scale > 0, lambda: self.quantize(inputs), lambda: inputs)
         kernel *= self.gain
         if isinstance(self.layer, keras.layers.Dense):

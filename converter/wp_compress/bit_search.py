@@ -33,15 +33,8 @@ def search_bits(
     cycles = cycles_by_bits(pooled, **options.of_converting()) if per_layer else None
     labels = np.asarray(held_out.y)
     wp_keras.search_bits(pooled, held_out.x, labels, budget, per_layer=per_layer, cycles=cycles)
-    if options.search_epochs:  # gently, and with the indices as they are
+    if epochs := options.search_epochs:
         train = training()
         wp_keras.fine_tune(
-            pooled,
-            teacher,
-            train.x,
-            train.y,
-            options.search_epochs,
-            learning_rate=3e-4,
-            callbacks=[wp_keras.WeightPoolCallback(fixed_share=1, keep_glitches=True)],
-            as_deployed=True,
+            pooled, teacher, train.x, train.y, epochs, as_deployed=True, held_out=held_out
         )

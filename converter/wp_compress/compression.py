@@ -28,7 +28,7 @@ from wp_compress.sample_checks import blind_spot, doubts_of
 from wp_compress.samples import Split, without_glitches
 from wp_compress.source_model import SourceModel
 from wp_compress.trials import Trials
-from wp_compress.tuning import Tuner
+from wp_compress.tuning import Tuner, are_few
 from wp_compress.verdict import Evidence, verdict_on
 from wp_convert.conversion import convert_with, rehearse, require_fit
 from wp_convert.options import CompressOptions
@@ -177,11 +177,10 @@ def _with_given_terms(trials: Trials, stages: Stages) -> list[Trial]:
     recipe, choice = trials.recipe, Choice(trials.recipe.most_terms)
     # A model that cannot fit is refused now, and not after the long work.
     require_fit(recipe.rough(choice.pooled, trials.pool, trials.split.fitting.x), recipe.options)
-    tried = [untrained := trials.untrained(choice)]
+    trial = trials.untrained(choice)
     if recipe.options.epochs and choice.pooled:
-        choice = choice._replace(predicted_loss=untrained.estimate.loss)
-        tried.append(Tuner(trials, stages, tried).trained(choice, recipe.options.epochs))
-    return [min(tried, key=lambda trial: trial.estimate.loss)]
+        trial = Tuner(trials, stages, [trial]).trained(choice, recipe.options.epochs)
+    return [trial]
 
 
 def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
@@ -208,10 +207,17 @@ def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
     changes = bool(wrappers_of(pooled) and (options.epochs or options.search_bits))
     split = Split(data, given.graph, 0.2 if options.search_bits else 0, trains=True)
     if changes and options.epochs:
-        train, folder = split.training(), options.checkpoint
-        callbacks = [wp_keras.WeightPoolCallback(keep_glitches=True)]  # they are gone by now
+        train = split.training()
         wp_keras.fine_tune(
-            pooled, model, train.x, train.y, options.epochs, callbacks=callbacks, checkpoint=folder
+            pooled,
+            model,
+            train.x,
+            train.y,
+            options.epochs,
+            checkpoint=options.checkpoint,
+            as_deployed=are_few(train, model),
+            held_out=split.held_out,
+            extremes=split.extremes,
         )
     if changes and options.search_bits:
         search_bits(pooled, model, split.held_out, split.training, options.budget, options)

@@ -1,82 +1,97 @@
-"""Fine-tunes one choice of terms after another, each going on from the one before."""
+"""Fine-tunes one choice after another. None ends worse than it began."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import keras
+import numpy as np
 
 import wp_keras
+from wp_common.data.samples import Samples
 from wp_compress.frontier import Choice
+from wp_compress.meter import Trial
 from wp_compress.resuming import Stages
-from wp_compress.trials import Trial, Trials
-from wp_keras.untrained import adopt_pool, solve
+from wp_compress.trials import Trials
+from wp_graph.pooling.layers import SharedPool
 from wp_keras.wrapper import WeightPool
 
-# From a start that loses more points than this, the weights have far to go. They get there sooner
-# from the float ones, with longer steps, and with batch norm taking up each change of an index.
-_FAR = 10.0
-_NEAR_RATE, _FAR_RATE = 0.002, 0.003
-_FIRST_HINT_WEIGHT = 30.0  # later stages start from activations that are near the teacher's
+_WEIGHTS_A_SAMPLE = 100
+
+
+def are_few(samples: Samples, model: keras.Model) -> bool:
+    """Too few for its indices and statistics, or to learn from their labels but by heart."""
+    kernels = (each for each in model.weights if each.name == "kernel")
+    return _WEIGHTS_A_SAMPLE * len(samples) < sum(np.prod(each.shape) for each in kernels)
 
 
 class Tuner:
     def __init__(self, trials: Trials, stages: Stages, untrained: Sequence[Trial]) -> None:
         self._trials, self._stages = trials, stages
-        self._latest: keras.Model | None = None
-        self._was_narrow = False
-        self._stage_terms: list[Mapping[str, int]] = []
-        worst = max(untrained, key=lambda trial: trial.choice.predicted_loss)
-        self._loss_a_harm = (
-            worst.estimate.loss / worst.choice.predicted_loss
-            if worst.choice.predicted_loss
-            else 1.0
-        )
+        self._untrained = list(untrained)
+        self._trained: list[Trial] = []
 
     def trained(self, choice: Choice, epochs: int) -> Trial:
-        recipe, split, pool = self._trials.recipe, self._trials.split, self._trials.pool
-        pooled, is_first = recipe.wrapped(choice.pooled), self._latest is None
-        if choice.channels:
-            pooled = self._trials.in_keras(self._trials.untrained(choice)).model
-        elif self._latest and not self._was_narrow:
-            _carry_over(self._latest, pooled, choice.terms)
-        self._was_narrow = bool(choice.channels)
-        is_near, self._latest = choice.predicted_loss * self._loss_a_harm <= _FAR, pooled
-        if is_near:
-            solve(pooled, split.fitting.x, pool, split.extremes)
+        """Or else the best trial of that choice so far, if training does not improve on it."""
+        trials, train = self._trials, self._trials.training_samples()
+        if all(each.choice != choice for each in self._untrained):
+            self._untrained.append(trials.untrained(choice))
+        alike = [each for each in (*self._untrained, *self._trained) if each.choice == choice]
+        start = trials.meter.measured(alike[-1])
+        model = trials.in_keras(alike[0]).model
+        if are_few(train, trials.recipe.given.in_keras):
+            if start.trained:
+                _carry_over(start.model, model, trials.pool)
+            has_gained = self._tune(model, choice, Samples(train.x), epochs, as_deployed=True)
         else:
-            adopt_pool(pooled, pool)
-            wp_keras.calibrate(pooled, split.fitting.x, extremes=split.extremes)
-        # Terms that have been trained before need only settle.
-        rate = (_NEAR_RATE if is_near else _FAR_RATE) / 2 ** self._stage_terms.count(choice.terms)
-        self._stage_terms.append(choice.terms)
-        with self._stages.next(pooled) as is_due:
+            if self._trained:
+                _carry_over(self._trained[-1].model, model, trials.pool)
+            has_gained = self._tune(model, choice, train, epochs, as_deployed=False)
+            has_gained = has_gained or self._tune(model, choice, train, epochs, as_deployed=True)
+        if not has_gained:
+            return start
+        trial = trials.of_model(choice, model, trained=True)
+        if trial.estimate.loss >= start.estimate.loss:
+            return start
+        self._trained.append(trial)
+        return trial
+
+    def _tune(
+        self, model: keras.Model, choice: Choice, train: Samples, epochs: int, as_deployed: bool
+    ) -> bool:
+        """Says whether any of the training was kept."""
+        before = [each.numpy() for each in model.trainable_weights]
+        with self._stages.next(model) as is_due:
             if is_due:
-                train, seed = self._trials.training_samples(), self._stages.count
                 wp_keras.fine_tune(
-                    pooled,
-                    recipe.given.in_keras,
+                    model,
+                    self._trials.recipe.given.in_keras,
                     train.x,
                     train.y,
                     epochs,
-                    learning_rate=rate,
-                    callbacks=[wp_keras.WeightPoolCallback(seed=seed, keep_glitches=True)],
-                    hint_weight=_FIRST_HINT_WEIGHT if is_first else 0.0,
                     checkpoint=self._stages.folder,
-                    seed=seed,
-                    as_deployed=is_near,
+                    as_deployed=as_deployed,
+                    held_out=self._trials.split.held_out,
+                    extremes=self._trials.split.extremes,
+                    channels=choice.channels,
+                    pace=1.0 if as_deployed else 1 / (1 + len(self._trained)),
+                    seed=self._stages.count,
                 )
-        return self._trials.of_model(choice, pooled, trained=True)
+        return not all(map(np.array_equal, before, model.trainable_weights))
 
 
-def _carry_over(source: keras.Model, target: keras.Model, terms: Mapping[str, int]) -> None:
-    """A layer whose terms change starts from the weights that the rest has learnt to work with."""
-    for layer in (layer for layer in target.layers if layer.weights):
-        old = source.get_layer(layer.name)
-        if layer.name not in terms or getattr(old, "terms", 0) == terms[layer.name]:
+def _carry_over(source: keras.Model, target: keras.Model, pool: SharedPool) -> None:
+    """Each layer that has kept its shape starts from the weights that it has learnt."""
+    known = {layer.name: layer for layer in source.layers}
+    for layer in target.layers:
+        old = known.get(layer.name, layer)
+        inner, old_inner = (getattr(each, "layer", each) for each in (layer, old))
+        if [w.shape for w in inner.weights] != [w.shape for w in old_inner.weights]:
+            continue
+        if getattr(old, "terms", 0) == getattr(layer, "terms", 0):
             layer.set_weights(old.get_weights())
             continue
-        inner = layer.layer if isinstance(layer, WeightPool) else layer
+        inner.set_weights(old_inner.get_weights())
         if isinstance(old, WeightPool):
             kernel = old.whole_weights().transpose(1, 2, 0) * old.filter_scales()
-            inner.set_weights([kernel.reshape(inner.kernel.shape), old.layer.bias.numpy()])
-        else:
-            inner.set_weights(old.get_weights())
+            inner.kernel.assign(kernel.reshape(inner.kernel.shape))
+        if isinstance(layer, WeightPool):
+            layer.adopt_pool(pool.vectors, pool.step)

@@ -15,7 +15,7 @@ from tests.helpers.support import chain, compiled, digits, op_kinds, small_class
 from wp_cli import convert
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples
-from wp_compress import compress, search, tuning
+from wp_compress import compress, search
 from wp_graph.formats.tflite import read_model
 from wp_keras.training import checkpoints
 
@@ -132,14 +132,6 @@ def test_fixed_terms_pool_what_is_asked_and_say_when_they_miss_the_budget():
     with pytest.warns(WeightPoolWarning, match="give more --terms"):
         result = compress(regressor(), SIGNALS, terms=1, epochs=0)
     assert terms_of(result) == [1, 1, 1] and result.within_budget is False
-
-
-def test_training_from_the_float_weights_keeps_the_budget_too(classifier, monkeypatch):
-    monkeypatch.setattr(tuning, "_FAR", -np.inf)  # no start is far on a task this easy
-    monkeypatch.setattr(search, "best", lambda tried, _: tried[-1])
-    head = [classifier.layers[-1].name]
-    result = compress(classifier, DIGITS, epochs=4, accuracy_budget=2, keep_int8=head)
-    assert set(terms_of(result)) == {1} and result.accuracy > result.accuracy_before - 0.02
 
 
 def test_a_run_resumes_at_its_stage_and_refuses_another_runs_folder(tmp_path, monkeypatch):

@@ -85,6 +85,28 @@ def test_the_pull_keeps_latent_weights_nearer_to_their_pool_vectors(teacher):
     assert distance(1.0) < 0.7 * distance(0.0)
 
 
+def test_layers_after_a_batch_norm_with_fixed_statistics_train_too():
+    image = keras.Input((8, 8, 8))
+    x = keras.layers.BatchNormalization()(image, training=False)
+    pooled = wp.pool_model(keras.Model(image, keras.layers.Conv2D(8, 3, name="second")(x)))
+    x = np.random.default_rng(0).normal(size=(64, 8, 8, 8))
+    wp.cluster(pooled, x)
+    before = state(pooled, "indices")
+    pooled.compile(keras.optimizers.Adam(0.05), "mse")
+    fit(pooled, x, x[:, 1:7, 1:7], epochs=2)
+    assert np.mean(state(pooled, "indices") != before) > 0.2
+
+
+def test_each_filter_takes_steps_of_its_own_size():
+    sizes = np.array([0.0, 0.015, 1.5], "float32")
+    kernels = [
+        keras.Variable(np.ones((2, 2, 1, 1), "f") * each) for each in (sizes, sizes[:, None])
+    ]
+    ProportionalAdam(0.015).apply([tf.ones(each.shape) for each in kernels], kernels)
+    for kernel in kernels:
+        np.testing.assert_allclose(kernel.numpy()[0, 0].ravel(), 0.9 * sizes, rtol=1e-3)
+
+
 def test_large_tensors_take_longer_steps_in_fine_tuning():
     starts = np.array([0.0, 0.1, 0.6, -100.0])
     variables = [keras.Variable(np.full(3, start, "float32")) for start in starts]

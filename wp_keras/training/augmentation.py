@@ -1,4 +1,4 @@
-"""Random changes to a batch of images, and which of them keep its classes."""
+"""Random changes to a batch, and which of them keep the classes of images."""
 
 from collections.abc import Callable
 
@@ -34,6 +34,12 @@ def harmless_changes(teacher: Graph, images: np.ndarray, classes: np.ndarray) ->
 
     pairs: list[tuple[Change, Change]] = [(mirror, lambda x, _: x[:, :, ::-1]), (shift, shift)]
     return [change for change, always in pairs if is_harmless(change, always)]
+
+
+def blend(batch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each sample with up to half of the next mixed in. Only the teacher can label the result."""
+    shares = rng.uniform(0, 0.5, len(batch)).astype(np.float32)
+    return batch + (shares * (np.roll(batch, 1, axis=0) - batch).T).T
 
 
 def mirror(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -22,7 +22,7 @@ from wp_keras.ranges import keepers_of, store_task
 from wp_keras.training.onednn import suggest_onednn
 from wp_keras.training.review import blame_frozen, findings, task_of_fit
 from wp_keras.untrained import adopt_pool, checked_wrappers, pool_of
-from wp_keras.wrapper import FROZEN
+from wp_keras.wrapper import FROZEN, is_pooled
 
 _REVIEWED_SAMPLES = 512
 SEARCH_PERIOD = 8  # steps; a search for several terms takes several steps' time, and finds little
@@ -75,9 +75,8 @@ class WeightPoolCallback(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: Any = None) -> None:
         start = require_faithful(self.model)  # refuse now what could not be converted afterwards
-        self._wrappers = checked_wrappers(self.model)
-        for wrapper in self._wrappers:
-            wrapper.supervised = True
+        is_plain = keepers_of(self.model) and not is_pooled(self.model)  # all its layers are int8
+        self._wrappers = [] if is_plain else checked_wrappers(self.model)
         self._traced = trace(self.model)
         self._kept = Reservoir(max(self.calibration_samples, 1), self.seed)
         is_fresh = not any(wrapper.clustered for wrapper in self._wrappers)
@@ -124,7 +123,6 @@ class WeightPoolCallback(keras.callbacks.Callback):
                 self._report(found)
         self._kept = Reservoir(0, self.seed)
         for wrapper in self._wrappers:
-            wrapper.supervised = False
             wrapper.searching.assign(True)
 
     def _step(self, iterator: Iterator[Any]) -> Any:
@@ -140,13 +138,21 @@ class WeightPoolCallback(keras.callbacks.Callback):
         elif self._steps_taken in (4, 16, 64, 256):  # activations move fastest at the start
             self._calibrate(batch_norm=False)
         self._steer()
-        logs = self._train(iter(batches))
+        self._supervise(True)
+        try:
+            logs = self._train(iter(batches))
+        finally:
+            self._supervise(False)
         self._stale = True
         self._steps_taken += 1
         self._step_in_epoch += len(batches)
         if self._step_in_epoch == self._steps_per_epoch:
             self._settle()  # now, so that a checkpoint listed before this callback sees it
         return logs
+
+    def _supervise(self, is_on: bool) -> None:
+        for wrapper in self._wrappers:
+            wrapper.supervised = is_on
 
     def _test_step(self, iterator: Iterator[Any]) -> Any:
         """Validation gets its inputs on the device's grid."""

@@ -10,6 +10,7 @@ import tensorflow as tf
 from scipy import special
 
 from wp_common.data.loading import conform_labels
+from wp_common.data.samples import Samples
 from wp_common.errors import warn
 from wp_common.losses import class_weights, variances
 from wp_common.task import CLASSES, LOGIT, NO_CLASSES, PROBABILITY, Task, labels_of
@@ -28,7 +29,7 @@ class Distillation:
         y = None if y is None else conform_labels(np.asarray(y), len(x[0]), shapes)
         rows = np.random.default_rng(0).permutation(len(x[0]))[:_PROBE_SAMPLES]
         outputs = predict(teacher, [array[rows] for array in x])
-        self._heads = heads_of(teacher)
+        self.teacher, self._heads = teacher, heads_of(teacher)
         seen = known.given(self._heads, outputs, None if y is None else y[rows])
         if seen.unused and seen.unused.kind != NO_CLASSES and not known.unused:
             warn(str(seen.unused))
@@ -36,7 +37,7 @@ class Distillation:
         pairs = zip(outputs, measured_parts(teacher), strict=True)
         self._variances = [variances(each, True, parts).astype(np.float32) for each, parts in pairs]
         self._labelled = seen.labelled if seen.teaches_labels(self._heads) else None
-        self.labels = None if self._labelled is None else labels_of(y, shapes[self._labelled])
+        self.labels = self.labels_in(Samples(x, y))
         if self._labelled is not None and self.labels is not None:
             odds = outputs[self._labelled]
             odds = odds if self._heads[self._labelled] == "softmax" else special.softmax(odds, -1)
@@ -49,9 +50,19 @@ class Distillation:
             else:
                 self.changes = harmless_changes(teacher, x[0], self.labels[:, 0])
 
-    def loss(self, wanted: Sequence[tf.Tensor], got: Sequence[tf.Tensor], labels: Any) -> tf.Tensor:
+    def labels_in(self, samples: Samples) -> np.ndarray | None:
+        """If they count."""
+        if self._labelled is None or samples.y is None:
+            return None
+        shapes = [tensor.sample_shape for tensor in self.teacher.outputs]
+        y = conform_labels(np.asarray(samples.y), len(samples), shapes)
+        return labels_of(y, shapes[self._labelled])
+
+    def losses(self, wanted: Sequence[Any], got: Sequence[Any], labels: Any) -> tf.Tensor:
+        """Of each sample."""
         pairs = enumerate(zip(wanted, got, strict=True))
-        return tf.add_n([tf.reduce_mean(self._loss(n, *pair, labels)) for n, pair in pairs])
+        losses = [self._loss(number, *pair, labels) for number, pair in pairs]
+        return tf.add_n([tf.reduce_mean(each, list(range(1, each.shape.rank))) for each in losses])
 
     def _loss(self, number: int, wanted: Any, got: Any, labels: Any) -> tf.Tensor:
         meaning, head = self.task.meanings[number], self._heads[number]
@@ -63,7 +74,7 @@ class Distillation:
         if meaning != CLASSES:
             return tf.square(wanted - got) / self._variances[number]
         wanted = wanted if head == "softmax" else tf.nn.softmax(wanted)
-        if number == self._labelled and self.labels is not None:
+        if number == self._labelled and self.labels is not None and labels is not None:
             truth = tf.one_hot(labels, wanted.shape[-1]) * self._weights
             wanted = (wanted + tf.reshape(truth, tf.shape(wanted))) / 2
         return _cross_entropy(wanted, got, is_logits=head != "softmax")
