@@ -14,7 +14,7 @@ _CHUNK_VALUES = 1 << 20
 def inputs_of(samples: Samples, graph: Graph, hop: int | None) -> list[np.ndarray]:
     """A recording's windows overlap, so each frame is quantized once, and they are views."""
     x, front = graph.inputs[0], graph.front_end
-    period = len(x.edge.scales) * x.edge.run if x.edge else 1
+    period = x.edge.period if x.edge else 1
     if samples.whole is None or not hop or (x.size // x.frames) % period:
         return [t.quantized(values) for t, values in zip(graph.inputs, samples.x, strict=True)]
     if front:

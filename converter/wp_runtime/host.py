@@ -31,26 +31,16 @@ _MAX_WORKERS, _CHUNKS_A_WORKER = 8, 4  # a process takes a moment to start
 _WORKER = Path(__file__).with_name("host_worker.py")
 
 
-def require_host() -> None:
-    try:
-        version = metadata.version("tflite-micro") if util.find_spec("tflite_micro") else "none"
-    except metadata.PackageNotFoundError:
-        version = "none"
-    if version != WHEEL_VERSION:
-        raise WeightPoolError(
-            f"Running in TFLM needs tflite-micro=={WHEEL_VERSION} (installed: {version}), "
-            "which exists for x86-64 Linux only; install it."
-        )
-    library_path("wp_tflm_plugin")
-
-
 def has_host() -> bool:
-    """Whether this machine has TFLM."""
+    """Whether this machine has TFLM, and our plugin for it."""
     try:
-        require_host()
-    except WeightPoolError:
+        library_path("wp_tflm_plugin")
+        return (
+            bool(util.find_spec("tflite_micro"))
+            and metadata.version("tflite-micro") == WHEEL_VERSION
+        )
+    except (WeightPoolError, metadata.PackageNotFoundError):
         return False
-    return True
 
 
 def run_on_host(
@@ -81,7 +71,6 @@ def run_in_executor(
 def run_in_tflm(
     model: bytes, inputs: list[np.ndarray], activation_bits: int = 8, arena_bytes: int | None = None
 ) -> list[np.ndarray]:
-    require_host()
     graph = read_model(model)
     with as_corrupt_file():
         has_outside_buffers = Reader(model).has_outside_buffers()

@@ -16,10 +16,10 @@ from wp_common.errors import first_line
 from wp_graph.graph import Graph
 from wp_graph.storing import layer_count
 from wp_runtime.bare_core import Measurement
-from wp_runtime.frames import END, frame, unframe
 
 _PROTOCOL_VERSION = 1
 _CHUNK = 240
+END = b"\xc0"
 _OK, _SAMPLE_LOST = 0, 2
 _SAMPLE_TRIES = 4
 _FAULT = re.compile(rb"([^\n]*)\r\n\s*FAULT: ([^\r]*)\r\n")
@@ -42,6 +42,19 @@ class BoardFacts(NamedTuple):
 
 class _SampleLostError(Exception):
     """The board was reset, or ran its self-test, in the middle of a sample."""
+
+
+def frame(payload: bytes) -> bytes:
+    """With its CRC-32, and escaped as in SLIP (RFC 1055)."""
+    body = payload + zlib.crc32(payload).to_bytes(4, "little")
+    return END + body.replace(b"\xdb", b"\xdb\xdd").replace(END, b"\xdb\xdc") + END
+
+
+def unframe(body: bytes) -> bytes | None:
+    """The payload of what came between two END bytes, or None if that was not a sound frame."""
+    body = body.replace(b"\xdb\xdc", END).replace(b"\xdb\xdd", b"\xdb")
+    sound = len(body) > 4 and zlib.crc32(body[:-4]).to_bytes(4, "little") == body[-4:]
+    return body[:-4] if sound else None
 
 
 def open_port(device: str) -> Port:

@@ -25,8 +25,7 @@ from wp_convert.targets import F103, F207, TARGETS
 from wp_graph.formats.tflite import read_model, write_model
 from wp_runtime.emulator import EmulatedBoard
 from wp_runtime.firmware import PIO, build_image, offline_environment
-from wp_runtime.frames import frame
-from wp_runtime.link import Link, open_port
+from wp_runtime.link import Link, frame, open_port
 
 BOARDS = pytest.mark.parametrize("board", [F207, F103], ids=lambda board: board.name)
 

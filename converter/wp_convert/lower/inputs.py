@@ -67,4 +67,4 @@ def float_events(x: Tensor) -> Counter[str]:
 
 
 def _period(x: Tensor) -> int:
-    return len(x.edge.scales) * x.edge.run if x.edge else 1
+    return x.edge.period if x.edge else 1

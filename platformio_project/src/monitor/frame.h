@@ -1,5 +1,5 @@
 // Frames on the serial line: a payload and its CRC-32, escaped as in SLIP (RFC 1055).
-// wp_runtime/frames.py is the other end.
+// wp_runtime/link.py is the other end.
 #pragma once
 
 #include <stdint.h>

@@ -68,8 +68,7 @@ struct Axis {
       : start((whole - kept) / 2),
         size(kept),
         step((size * kPixel + kOut / 2) / kOut),
-        gain(kResizing == kAntialiased ? kPeak * min(size, kOut) * 16 / size * 4096 / reach() : 0) {
-  }
+        gain(kArea * min(size, kOut) * 16 / size * 4096 / reach()) {}
 
   // Of the input's pixel `i`, from the middle of the frame's first.
   int32_t centre(int i) const { return step * i + step / 2 - kPixel / 2; }
@@ -102,10 +101,11 @@ struct Axis {
   }
 
   // Samples of a triangle add up to as much as 9/8 of its area, and each may be rounded up.
-  static constexpr uint32_t kPeak = 3000;
+  static constexpr uint32_t kArea = 3000;
 
   int start, size;
-  uint32_t step, gain;
+  uint32_t step;
+  uint32_t gain;  // in 65,536ths, such that the triangle's area is kArea
 };
 
 // Makes `count` columns of the input from `first_column` on, out of one line after another.
@@ -139,8 +139,8 @@ class Resizer {
   int frame_bytes() const { return height_ * line_bytes_; }
 
   void fill(const uint8_t* frame, int8_t* input) const {
-    const bool is_inside = across_.centre(0) >= 0 && across_.centre(kWidth - 1) / kPixel + 1 <
-                                                         static_cast<uint32_t>(across_.size);
+    const int last = across_.centre(kWidth - 1) / kPixel;
+    const bool is_inside = across_.centre(0) >= 0 && last + 1 < across_.size;
     if (Input::kResizing == kBilinear && is_inside) return by_format<Shrinking>(frame, input);
     constexpr int kStrip = 64 / kSums;  // columns, which keeps the stack small
     Column columns[kStrip] = {};
@@ -243,7 +243,8 @@ class Resizer {
   static WP_INLINE void write_pixel(const uint32_t* sums, bool is_565, int8_t* codes) {
     WP_UNROLL(3)
     for (int i = 0; i < kColors; ++i) {
-      const uint32_t mean = kAntialiases ? sums[i] / (sums[kSums - 1] >> 8) << 16 : sums[i];  // Q24
+      // With 24 bits of fraction.
+      const uint32_t mean = kAntialiases ? sums[i] / (sums[kSums - 1] >> 8) << 16 : sums[i];
       // Colours of 5 and 6 bits are widened by repeating their top bits.
       const int bits = i == 1 ? 6 : 5;
       const uint32_t value =
