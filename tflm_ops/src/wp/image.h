@@ -47,13 +47,13 @@ WP_INLINE void read_rgb(const uint8_t* line, uint32_t x, uint32_t rgb[3]) {
   }
 }
 
-// In 65,536ths, with the shares of ITU-R BT.601.
+// With the shares of ITU-R BT.601, in 65,536ths. Those for RGB565 also widen it, by 33/4 and 65/16,
+// and its rounding allows for the fractions that repeating the top bits would drop.
 template <int kFormat>
 WP_INLINE uint32_t gray_of(const uint32_t rgb[3]) {
   if (kFormat == kGray8) return rgb[0];
-  return (has_565(kFormat) ? 161185 * rgb[0] + 155712 * rgb[1] + 61455 * rgb[2] + 32768
-                           : 19595 * rgb[0] + 38470 * rgb[1] + 7471 * rgb[2] + 32768) >>
-         16;
+  if (has_565(kFormat)) return (161659 * rgb[0] + 156284 * rgb[1] + 61636 * rgb[2] + 4096) >> 16;
+  return (19595 * rgb[0] + 38470 * rgb[1] + 7471 * rgb[2] + 32768) >> 16;
 }
 
 // The pixels along one axis of the frame that make one pixel of the input.
@@ -68,7 +68,8 @@ struct Axis {
       : start((whole - kept) / 2),
         size(kept),
         step((size * kPixel + kOut / 2) / kOut),
-        gain(kArea * min(size, kOut) * 16 / size * 4096 / reach()) {}
+        gain(kResizing == kAntialiased ? kArea * min(size, kOut) * 16 / size * 4096 / reach() : 0) {
+  }
 
   // Of the input's pixel `i`, from the middle of the frame's first.
   int32_t centre(int i) const { return step * i + step / 2 - kPixel / 2; }
