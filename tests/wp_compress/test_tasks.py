@@ -222,8 +222,8 @@ def test_a_folder_of_images_takes_the_pixel_range_of_training(classifier, tmp_pa
     assert "runs from 0 to 1" in out and "pixel-range" not in err
     assert run.main([str(tmp_path / "m.tflite"), *data, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["accuracy"] > 0.93
-    with pytest.raises(WeightPoolError, match="this data is neither"):
-        wp_runtime.run(tmp_path / "m.tflite", X, pixel_range=(0, 1))
+    with pytest.raises(WeightPoolError, match="in that range already"):
+        wp_runtime.run(tmp_path / "m.tflite", 255 * X, pixel_range=(0, 1))
 
 
 @pytest.mark.parametrize(("setting", "is_told"), [(None, True), ("0", False)])
