@@ -100,9 +100,8 @@ def _is_likely(graph: Graph, steps: dict[Tensor, dict[Tensor, int]], i: int, o: 
     """The output follows from that input together with another, as that of a cell does."""
     state, y = graph.inputs[i], graph.outputs[o]
     read = [x for x in graph.inputs if y in steps[x]]
-    has_signal = state in read and any(x.size != state.size for x in read)
     is_cell = len(graph.outputs) > 1 or any(op.kind == "TANH" for op in graph.operators)
-    has_the_form = has_signal and is_cell and state.size >= _LEAST_UNITS
+    has_the_form = state in read and len(read) > 1 and is_cell and state.size >= _LEAST_UNITS
     is_cache = len(graph.outputs) > 1 and any(steps[x][y] == 0 for x in read)
     has_the_name = bool(_NAMED_STATE.search(state.name))
     return not heads_of(graph)[o] and (has_the_form or has_the_name or is_cache)

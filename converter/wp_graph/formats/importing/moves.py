@@ -89,15 +89,17 @@ def picked(b: Importer, x: Value, axis: int, places: Sequence[int]) -> Value:
     runs: list[range] = []
     for place in (range(x.shape[axis])[each] for each in places):
         step = place - runs[-1][-1] if runs else 0
-        if step > 0 and (len(runs[-1]) == 1 or step == runs[-1].step):
-            runs[-1] = range(runs[-1].start, place + 1, step)
+        is_step = step > 0 or (step == -1 and len(places) > _FEW_PLACES)
+        if is_step and (len(runs[-1]) == 1 or step == runs[-1].step):
+            runs[-1] = range(runs[-1].start, place + step, step)
         else:
             runs.append(range(place, place + 1))
     if len(runs) > _MAX_RUNS:
         raise b.refuse(f"it picks more than {_MAX_RUNS} separate runs of values along an axis")
     before = [slice(None)] * axis
     parts = {
-        r: part_of(b, x, [*before, slice(r.start, r.stop, r.step)]) for r in dict.fromkeys(runs)
+        r: part_of(b, x, [*before, slice(r.start, r.stop if r.stop >= 0 else None, r.step)])
+        for r in dict.fromkeys(runs)
     }
     return joined(b, [parts[run] for run in runs], axis)
 
