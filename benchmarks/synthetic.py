@@ -227,7 +227,13 @@ def _transposed_layer(rng: Random, w: Window, zero_points: tuple[int, int]) -> G
 
 
 def recurrent_layer(
-    rng: Random, steps: int, units: int, cell: Cell, features: int = 0, **options: bool
+    rng: Random,
+    steps: int,
+    units: int,
+    cell: Cell,
+    features: int = 0,
+    spread: float = 0,
+    **options: bool,
 ) -> Graph:
     """With the converter's scales. Without `features`, its input is projected already."""
     b, rows = Builder(), cell.blocks * units
@@ -239,7 +245,7 @@ def recurrent_layer(
     gain /= 1 if cell.curve == "tanh" else 4  # or the state would grow without end
     weights, bias = rng.normal(0, gain, (rows, units)), rng.normal(0, 0.3, rows)
     b.recurrence(y, cell, weights, bias, **{"sequences": False} | options)
-    spread = rng.choice([1, 3] + [12] * (cell.curve == "tanh"))
+    spread = spread or rng.choice([1, 3] + [12] * (cell.curve == "tanh"))
     samples = rng.uniform(-spread, spread * rng.random(), (4, *x.sample_shape))
     return calibrated_op(b, [x], [samples])
 

@@ -44,11 +44,15 @@ def with_biases(model):
 
 def test_every_cell_gives_the_bytes_of_tflm_in_the_executor_and_on_every_core():
     rng, programs, expected = np.random.default_rng(0), [], []
-    for cell, features in zip(CELLS, itertools.cycle([0, 3, 16, 0, 9])):
+    usual = zip(CELLS, itertools.cycle([0, 3, 16, 0, 9]), itertools.repeat(0))
+    saturating = [(cell, 9, 300) for cell in CELLS if cell.curve == "tanh"]
+    for cell, features, spread in (*usual, *saturating):
         units = int(rng.choice([16, *rng.integers(1, 20, 3)]))
-        graph = synthetic.recurrent_layer(rng, 30, units, cell, features, sequences=True)
+        graph = synthetic.recurrent_layer(rng, 30, units, cell, features, spread, sequences=True)
         [x], content = synthetic.random_inputs(rng, graph, 3), write_model(graph)
         x[0] = np.where(x[0, :, :1] < 0, -128, 127)  # held so, it takes every state to its end
+        if spread:  # most of its steps saturate, and the faint ones between them do not
+            x[1, ..., ::2, :] = graph.inputs[0].zero_point - (x[1, ..., ::2, :] & 1)
         [y] = run_in_tflm(content, [x])
         assert len(np.unique(y)) > 8
         np.testing.assert_array_equal(run_in_executor(read_model(content), [x])[0], y)

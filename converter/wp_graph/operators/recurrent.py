@@ -97,7 +97,8 @@ class Recurrent(OpDefinition):
         if dense := quantizer.taken_in(op):
             x, options["Projection"] = quantizer.operand(dense.source), dense.layer
             real = dense.filter_rows() * dense.filter_scales()[:, None] * x.scale
-            most = scales.largest_sums(real, scales.most_steps(x.zero_point), dense.bias())
+            steps = scales.most_steps(x.zero_point)
+            most = scales.room_for_projection(options["Cell"], real, steps, dense.bias())
             bits = scales.chosen_bits(op, most)
             real *= 2**scales.INPUT_BITS
             given = scales.quantized_matrix(real, dense.bias(), UNIT_BITS, bits.sums)

@@ -1,4 +1,4 @@
-"""The scales of a recurrence in int16. No sum can overflow with them, whatever the input."""
+"""The scales of a recurrence in int16. Whatever the input, no gate sees a sum overflow."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,6 +13,9 @@ from wp_graph.recurrence.integers import LEAST_BITS, MOST, MOST_BITS, UNIT_BITS,
 INPUT_BITS = 8  # an op with input weights takes each step of its int8 input as 2**-8
 _STATE_HEADROOM = 1.25  # over the largest that calibration saw
 _SUM_HEADROOM = 1.1  # for the rounding of the weights, and of a projection's scale
+_FLAT = 11  # past this, TFLM's sigmoid and tanh no longer change
+_LARGEST_PROJECTION = 64  # that gets room, where tanh lets a larger one saturate
+_LARGEST_CELL = 127  # likewise: a few units count on and on, and would leave the rest no steps
 _FACTOR_BITS = 15  # that TFLM's int16 convolution keeps of a factor
 
 
@@ -70,7 +73,8 @@ def chosen_bits(op: Operator, projected: np.ndarray | float) -> Bits:
 
     _, weights, bias = op.inputs
     cell = limited_cell(op)
-    held = UNIT_BITS if cell.is_bounded else bits_for(_largest_state(op))
+    largest = _LARGEST_CELL if cell.curve == "tanh" else np.inf
+    held = UNIT_BITS if cell.is_bounded else bits_for(min(_largest_state(op), largest))
     state, most = (UNIT_BITS, 1.0) if cell.curve == "tanh" else (held, cell.limit)
     own = largest_sums(weights.values, most, bias.values)
     return Bits(bits_for(_SUM_HEADROOM * np.max(projected + own)), state, held)
@@ -82,6 +86,20 @@ def largest_sums(weights: np.ndarray, largest: float, bias: np.ndarray) -> np.nd
     return (sizes + np.minimum(sizes, sizes.max(1)[:, None] / 254)).sum(1) * largest + np.abs(bias)
 
 
+def room_for_projection(cell: Cell, real: np.ndarray, steps: int, bias: np.ndarray) -> np.ndarray:
+    """For each row of weights, on an input of so many steps."""
+    most = largest_sums(real, steps, bias)
+    if cell.curve != "tanh":
+        return most
+    needed = np.maximum(np.abs(bias) + _FLAT, 512 * _row_scales(real))  # for a factor under 1/2
+    return np.minimum(most, np.maximum(needed, _LARGEST_PROJECTION))
+
+
+def _row_scales(real: np.ndarray) -> np.ndarray:
+    sizes = np.abs(real)
+    return np.maximum(sizes.max(axis=1) / 127, sizes.sum(axis=1) / MOST)  # for sums of 32 bits
+
+
 def projected_grid(op: Operator, grid: Quantization) -> tuple[Quantization, Bits]:
     """A whole number of the sums' steps, so that widening to int16 is one multiply."""
     bits = chosen_bits(op, grid.scale * most_steps(grid.zero_point))
@@ -90,9 +108,8 @@ def projected_grid(op: Operator, grid: Quantization) -> tuple[Quantization, Bits
 
 def quantized_matrix(real: np.ndarray, bias: np.ndarray, given: int, sums: int) -> list[Tensor]:
     """The weights and the bias, for a vector and for sums with so many bits after the point."""
-    sizes, unit = np.abs(real), 2.0 ** (sums - given)
-    wanted = np.maximum(sizes.max(axis=1) / 127, sizes.sum(axis=1) / MOST)  # for sums of 32 bits
-    scales = _held(wanted * unit) / unit
+    unit = 2.0 ** (sums - given)
+    scales = _held(_row_scales(real) * unit) / unit
     grids: dict[str, Any] = {"scales": tuple(scales.tolist()), "zero_points": (0,) * len(real)}
     return [
         Tensor.constant("", np.round(real / scales[:, None]), "int8", **grids),
@@ -118,13 +135,16 @@ def require_exact(op: Operator) -> None:
         return np.where(is_held, np.ceil(products * m.factors) + np.abs(m.bias), np.inf)
 
     state = MOST + 1 if cell.curve == "tanh" else limit_code(cell.limit, bits.cell)
+    projected = reach(given, widest) if given else widest
+    if given and cell.curve == "tanh" and np.isfinite(projected).all():
+        projected = np.minimum(projected, np.abs(given.bias) + _FLAT * 2**bits.sums)
     usual = range(LEAST_BITS, MOST_BITS + 1)
     if not (
         bits.sums in usual
         and (bits.cell == UNIT_BITS if cell.is_bounded else bits.cell in usual)
         and bits.state == (UNIT_BITS if cell.curve == "tanh" else bits.cell)
         and (given or input_factor(op) == x.scale * 2**bits.sums)
-        and (reach(own, state) + (reach(given, widest) if given else widest)).max() <= MOST
+        and (reach(own, state) + projected).max() <= MOST
         and cell.limit >= 0
     ):
         raise ValueError("its scales are not those of a recurrent layer")

@@ -37,12 +37,15 @@ needs armv7e-m
   smmulr r5, r5, r9
   smmulr r6, r6, r10
   smmulr r7, r7, r11
+.irp sum, r4, r5, r6, r7
+  ssat \sum, #16, \sum
+.endr
   pkhbt r4, r4, r5, lsl #16
   pkhbt r6, r6, r7, lsl #16
   ldm sp, {r1, r3, r5, r7}
   ldm r3!, {r8, r9}
-  sadd16 r4, r4, r8
-  sadd16 r6, r6, r9
+  qadd16 r4, r4, r8
+  qadd16 r6, r6, r9
   stm r5!, {r4, r6}
   strd r3, r5, [sp, #4]
   cmp r5, r7

@@ -13,7 +13,7 @@ extern "C" const int32_t* wp_multiply_rows_dsp(const int32_t*, const Value*, con
                                                const Value*, Value*, const Value*);
 #endif
 
-// sums = addends + rows * vector, for `count` rows. Returns the rows that come next.
+// sums = addends + rows * vector, for `count` rows, saturated. Returns the rows that come next.
 const int32_t* multiply_rows(const int32_t* rows, const Value* vector, int width,
                              const Value* addends, Value* sums, int count) {
 #ifdef WP_DSP
@@ -32,7 +32,8 @@ const int32_t* multiply_rows(const int32_t* rows, const Value* vector, int width
     const int32_t products[] = {a, b, c, d};
     WP_UNROLL(4)
     for (int row = 0; row < 4; ++row) {
-      *sums++ = *addends++ + ((core::multiply_long(products[row], *rows++) + 0x80000000) >> 32);
+      const int32_t product = (core::multiply_long(products[row], *rows++) + 0x80000000) >> 32;
+      *sums++ = core::saturate16(*addends++ + product);
     }
   }
   return rows;

@@ -1,6 +1,6 @@
 // Each step is a pass over each matrix, and then a few over the units. All values are int16 with a
 // power of two for a scale, and each operation rounds as TFLM's own int16 op does. wp-convert has
-// chosen the scales so that nothing which enters a gate can overflow.
+// chosen the scales so that a sum can only saturate where its gate or its tanh has long been flat.
 #include "wp/fast.h"
 
 #include "wp/cores/rows.h"
@@ -130,7 +130,9 @@ void step_gru(const Recurrent& op, int width, Value* h, Value* sums) {
     multiply_rows(last_rows, spare, width, fresh, fresh, width);
   } else {
     multiply_rows(last_rows, h, width, op.biases + 3 * width, spare, width);
-    for (int i = 0; i < width; ++i) fresh[i] += times(reset[i], spare[i], kUnitBits);
+    for (int i = 0; i < width; ++i) {
+      fresh[i] = core::saturate16(fresh[i] + times(reset[i], spare[i], kUnitBits));
+    }
   }
   for (int i = 0; i < width; ++i) spare[i] = kOne - keep[i];
   const int shift = kUnitBits + bend(op, fresh, op.sum_bits, fresh, width) - op.state_bits;
