@@ -326,6 +326,8 @@ def plain_layer(
             a, b = [x, other][:: rng.choice([1, -1])]
             y = linear_output(kind, a, b, y) if kind != "MUL" and rng.random() < 0.5 else y
             return single(kind, [a, b], y, FusedActivationFunction=fused)
+        case "MAGNITUDE":
+            return single(kind, [x, like_x(shape)], activation(shape, x.scale, -128))
         case "MEAN" | "REDUCE_MAX":
             y = (tensor if kind == "MEAN" else like_x)((1, 1, w.channels))
             return single(kind, [x, Tensor.constant("", [1, 2])], y, KeepDims=True)

@@ -7,7 +7,7 @@ import numpy as np
 from wp_common.losses import least_variance, variance_lost
 from wp_common.task import ANSWERS
 from wp_graph.executor import Arrays, fed, run_operator, walk
-from wp_graph.graph import AUDIO_FEATURES, Graph, Tensor
+from wp_graph.graph import AUDIO_FEATURES, Graph, Operator, Tensor
 from wp_graph.meanings import heads_of, task_of
 from wp_graph.operators import KINDS
 from wp_graph.parts import measured_parts
@@ -27,10 +27,14 @@ class FakeQuantized:
         self.graph = with_edges(graph)
         for op in self.graph.operators:
             op.pooling = None  # which would round the op's input
-        made = [op.output for op in self.graph.operators if not KINDS[op.kind].keeps_grid]
+        made = [op.output for op in self.graph.operators if self._is_rounded(op)]
         waves = [op.source for op in self.graph.operators if op.kind == AUDIO_FEATURES]
         inputs = [x for x in self.graph.inputs if x not in waves]
         self.tensors = [*inputs, *made]  # those with a grid of their own
+
+    def _is_rounded(self, op: Operator) -> bool:
+        reader = self.graph.only_reader(op.output)
+        return not (KINDS[op.kind].keeps_grid or (reader and KINDS[reader.kind].takes_in(op)))
 
     def run(self, x: Sequence[np.ndarray], rounded: Collection[Tensor] = ()) -> Arrays:
         def held(tensor: Tensor, values: np.ndarray) -> np.ndarray:

@@ -37,4 +37,5 @@ def test_they_hold_every_operator_that_the_release_wrote():
     files = [read_model(path.read_bytes()) for path in FOLDER.glob("*.tflite")]
     kinds = {op.kind for graph in files for op in graph.operators}
     later = {"AUDIO_FEATURES", "CURVE", "EXP", "GELU", "LOG_SOFTMAX", "RECURRENT", "REVERSE"}
+    later |= {"ATTENTION", "MAGNITUDE", "MATMUL", "NORMALIZATION"}
     assert kinds == set(KINDS) - {"AFFINE", "RESCALE", "CLIP", "RELU6", "DELAY", *later}

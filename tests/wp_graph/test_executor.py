@@ -34,7 +34,7 @@ def assert_like_tflm(rng, graph, count=4, activation_bits=8):
 
 
 def test_every_operator_has_a_case_here():
-    only_in_float = {"AFFINE", "RESCALE", "CLIP", "AUDIO_FEATURES"}
+    only_in_float = {"AFFINE", "RESCALE", "CLIP", "AUDIO_FEATURES", "MATMUL"}
     assert {*SUPPORTED, WP_CONV, "RESHAPE", "DELAY", *only_in_float} == set(KINDS)
 
 

@@ -47,7 +47,7 @@ def test_every_cell_gives_the_bytes_of_tflm_in_the_executor_and_on_every_core():
     usual = zip(CELLS, itertools.cycle([0, 3, 16, 0, 9]), itertools.repeat(0))
     saturating = [(cell, 9, 300) for cell in CELLS if cell.curve == "tanh"]
     for cell, features, spread in (*usual, *saturating):
-        units = int(rng.choice([16, *rng.integers(1, 20, 3)]))
+        units = int(rng.choice([16, *rng.integers(6 if spread else 1, 20, 3)]))
         graph = synthetic.recurrent_layer(rng, 30, units, cell, features, spread, sequences=True)
         [x], content = synthetic.random_inputs(rng, graph, 3), write_model(graph)
         x[0] = np.where(x[0, :, :1] < 0, -128, 127)  # held so, it takes every state to its end

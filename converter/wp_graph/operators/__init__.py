@@ -8,6 +8,7 @@ from wp_graph.operators import (  # noqa: F401 (they fill KINDS)
     features,
     filters,
     layer_norm,
+    magnitude,
     moves,
     normalizing,
     recurrent,

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from wp_graph.graph import NO_TENSOR, RESOURCE, Operator, Shape, Tensor
 from wp_graph.operators.definition import Function, Int8Builder, defines
 from wp_graph.operators.moves import Move
-from wp_graph.recurrence.loop import outline
+from wp_graph.stored_forms import StoredForm, like, starts_with
 
 
 @defines("DELAY")
@@ -40,23 +40,18 @@ class DelayLine(Move):
         return quantizer.emit(self.name, [x], **op.options)
 
     def stored(self, op: Operator) -> list[Operator]:
-        x, y = op.source, op.output
-        sizes = y.size - x.size, y.size - x.size, y.size
-        before, after, line = (Tensor("", (1, n), "int8", x.scales, x.zero_points) for n in sizes)
-        handle = Tensor("", (), RESOURCE)
-        bounds = [Tensor.constant("", each) for each in ([0, x.size], line.shape, [1, 1])]
-        return [
-            Operator("VAR_HANDLE", [], handle),
-            Operator("READ_VARIABLE", [handle], before),
-            Operator("CONCATENATION", [before, x], line, {"Axis": 1}),
-            Operator("STRIDED_SLICE", [line, *bounds], after),
-            Operator("ASSIGN_VARIABLE", [handle, after], NO_TENSOR),
-            Operator("RESHAPE", [line, Tensor.constant("", y.shape)], y),
-        ]
+        x, y, form = op.source, op.output, StoredForm()
+        handle = form.emit("VAR_HANDLE", [], Tensor("", (), RESOURCE))
+        before = form.emit("READ_VARIABLE", [handle], like(x, (1, y.size - x.size)))
+        line = form.emit("CONCATENATION", [before, x], like(x, (1, y.size)), Axis=1)
+        after = form.emit("STRIDED_SLICE", [line, [0, x.size], line.shape, [1, 1]], like(before))
+        form.emit("ASSIGN_VARIABLE", [handle, after], NO_TENSOR)
+        form.read_as(line, y)
+        return form.ops
 
     def recognized(self, ops: Sequence[Operator]) -> Operator | None:
         if ops[0].kind != "VAR_HANDLE" or len(ops) < 6 or len(ops[2].inputs) != 2:
             return None
         x, y = ops[2].inputs[1], ops[5].output
         op = Operator(self.name, [x], y, {"Shape": y.shape, "Stateful": True})
-        return op if outline(self.stored(op)) == outline(ops[:6]) else None
+        return op if starts_with(ops, self.stored(op)) else None

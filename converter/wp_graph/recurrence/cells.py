@@ -48,8 +48,8 @@ class CellArithmetic:
     def add(self, a: Any, b: Any) -> Any:
         return a + b
 
-    def times(self, a: Any, b: Any, like: Any) -> Any:
-        """In fixed point, the result has the format of `like`."""
+    def times(self, a: Any, b: Any, of: Any) -> Any:
+        """In fixed point, the result has the format of `of`."""
         return a * b
 
     def complement(self, gate: Any) -> Any:

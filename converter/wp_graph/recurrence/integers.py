@@ -73,10 +73,10 @@ class Integers(CellArithmetic):
     def add(self, a: Fixed, b: Fixed) -> Fixed:
         return Fixed(_saturated(a.values + b.values), a.bits)
 
-    def times(self, a: Fixed, b: Fixed, like: Fixed) -> Fixed:
+    def times(self, a: Fixed, b: Fixed, of: Fixed) -> Fixed:
         # TFLM rounds twice: the last bit up, and then halves away from zero.
-        y, shift = a.values * b.values + 1, a.bits + b.bits - like.bits
-        return Fixed(_saturated(y + 2 * (y >> 31) + (1 << shift - 1) >> shift), like.bits)
+        y, shift = a.values * b.values + 1, a.bits + b.bits - of.bits
+        return Fixed(_saturated(y + 2 * (y >> 31) + (1 << shift - 1) >> shift), of.bits)
 
     def complement(self, gate: Fixed) -> Fixed:
         return Fixed(MOST - gate.values, UNIT_BITS)

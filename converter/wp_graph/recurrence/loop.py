@@ -8,7 +8,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,16 +16,15 @@ from wp_graph.graph import NO_TENSOR, RESOURCE, Graph, Operator, Shape, Tensor
 from wp_graph.recurrence.cells import CURVES, GATES, Cell, CellArithmetic, next_state
 from wp_graph.recurrence.integers import HALF, MOST, SIXTH, UNIT_BITS, Bits, limit_code
 from wp_graph.recurrence.scales import INPUT_BITS
+from wp_graph.stored_forms import ANY_SCALES, StoredForm, like, on_grid, starts_with
 from wp_graph.window import window_options
 
 _PLAIN = {"FusedActivationFunction": NO_ACTIVATION}
-# By default LiteRT takes a shortcut for powers of two, which aborts if it must broadcast.
-_ANY_SCALES = _PLAIN | {"PotScaleInt16": False}
-_UNCOMPARED = ("SharedName", "PotScaleInt16")  # the writer chooses one, and TFLM ignores the other
+_ANY_SCALES = _PLAIN | ANY_SCALES
 
 
 def _int16(shape: Shape, bits: int) -> Tensor:
-    return Tensor("", shape, "int16", (2.0**-bits,), (0,))
+    return on_grid(shape, "int16", 2.0**-bits)
 
 
 def _number(code: int, bits: int = UNIT_BITS) -> Tensor:
@@ -37,23 +35,14 @@ def _bits(x: Tensor) -> int:
     return -round(math.log2(x.scale))
 
 
-def _like(x: Tensor, shape: Shape = ()) -> Tensor:
-    return Tensor("", shape or x.shape, x.dtype, x.scales, x.zero_points)
-
-
-class _Body(CellArithmetic):
+class _Body(StoredForm, CellArithmetic):
     """Each method adds the ops that compute its result."""
 
     def __init__(self, op: Operator) -> None:
+        super().__init__()
         self._op = op
-        self.ops: list[Operator] = []
         self.one = _number(MOST)
         self.units = op.output.shape[-1]
-
-    def emit(self, kind: str, inputs: Sequence[Any], output: Tensor, **options: Any) -> Tensor:
-        tensors = [x if isinstance(x, Tensor) else Tensor.constant("", x) for x in inputs]
-        self.ops.append(Operator(kind, tensors, output, options))
-        return output
 
     def product(self, h: Tensor, rows: slice = slice(None)) -> Tensor:
         return self.multiplied(h, self._op.inputs[1], self._op.inputs[2], rows)
@@ -71,26 +60,26 @@ class _Body(CellArithmetic):
         return self.add(self.emit("CONV_2D", [x, kernel, zeros], sums, **options), offsets)
 
     def split(self, x: Tensor, count: int) -> Sequence[Tensor]:
-        parts = [_like(x, (1, 1, 1, x.size // count)) for _ in range(count)]
+        parts = [like(x, (1, 1, 1, x.size // count)) for _ in range(count)]
         self.emit("SPLIT", [[3], x], parts[0], NumSplits=count)
         self.ops[-1].more_outputs = parts[1:]
         return parts
 
     def add(self, a: Tensor, b: Tensor) -> Tensor:
-        return self.emit("ADD", [a, b], _like(a), **_ANY_SCALES)
+        return self.emit("ADD", [a, b], like(a), **_ANY_SCALES)
 
-    def times(self, a: Tensor, b: Tensor, like: Tensor) -> Tensor:
-        return self.emit("MUL", [a, b], _like(like, max(a.shape, b.shape, key=len)), **_PLAIN)
+    def times(self, a: Tensor, b: Tensor, of: Tensor) -> Tensor:
+        return self.emit("MUL", [a, b], like(of, max(a.shape, b.shape, key=len)), **_PLAIN)
 
     def complement(self, gate: Tensor) -> Tensor:
-        return self.emit("SUB", [self.one, gate], _like(gate), **_ANY_SCALES)
+        return self.emit("SUB", [self.one, gate], like(gate), **_ANY_SCALES)
 
     def limited(self, x: Tensor, limit: float) -> Tensor:
         if not limit:  # the add before it saturates, and older TFLMs have no MINIMUM of int16
             return x
         most = limit_code(limit, bits := _bits(x))
-        below = self.emit("MINIMUM", [x, _number(most, bits)], _like(x))
-        return self.emit("MAXIMUM", [below, _number(-most, bits)], _like(x))
+        below = self.emit("MINIMUM", [x, _number(most, bits)], like(x))
+        return self.emit("MAXIMUM", [below, _number(-most, bits)], like(x))
 
     def apply(self, function: str, x: Tensor) -> Tensor:
         if kind := {"sigmoid": "LOGISTIC", "tanh": "TANH"}.get(function):
@@ -99,7 +88,7 @@ class _Body(CellArithmetic):
             x = self.add(self.times(x, _number(SIXTH), self.one), _number(HALF))
         if function == "linear":
             return x
-        return self.emit("MAXIMUM", [x, _number(0, _bits(x))], _like(x))
+        return self.emit("MAXIMUM", [x, _number(0, _bits(x))], like(x))
 
 
 def as_loop(op: Operator) -> list[Operator]:
@@ -107,14 +96,14 @@ def as_loop(op: Operator) -> list[Operator]:
     sizes = (bits.state, bits.cell) if op.options["Cell"].kind == "lstm" else (bits.state,)
     states = [_int16((1, 1, 1, y.shape[3]), each) for each in sizes]
     zeros = [dataclasses.replace(s, data=np.zeros(s.shape, np.int16)) for s in states]
-    carried = [_like(y), Tensor.constant("", [0]), x, *([] if op.options["Stateful"] else zeros)]
-    test, given = Tensor("", (1,), "bool"), [*map(_like, carried)]
+    carried = [like(y), Tensor.constant("", [0]), x, *([] if op.options["Stateful"] else zeros)]
+    test, given = Tensor("", (1,), "bool"), [*map(like, carried)]
     less = Operator("LESS", [given[1], Tensor.constant("", [x.shape[2]])], test)
-    graphs = [Graph(given, [less], [test]), _step(op, [*map(_like, carried)], states)]
-    filler = dataclasses.replace(_like(y, (1,)), shape=(), data=np.zeros((), np.int8))
+    graphs = [Graph(given, [less], [test]), _step(op, [*map(like, carried)], states)]
+    filler = dataclasses.replace(like(y, (1,)), shape=(), data=np.zeros((), np.int8))
     return [
         Operator("FILL", [Tensor.constant("", y.shape), filler], carried[0]),
-        Operator("WHILE", carried, y, more_outputs=[*map(_like, carried[1:])], subgraphs=graphs),
+        Operator("WHILE", carried, y, more_outputs=[*map(like, carried[1:])], subgraphs=graphs),
     ]
 
 
@@ -125,7 +114,7 @@ def _step(op: Operator, given: list[Tensor], states: list[Tensor]) -> Graph:
     handles = [body.emit("VAR_HANDLE", [], Tensor("", (), RESOURCE)) for _ in kept]
     before += [body.emit("READ_VARIABLE", [v], s) for v, s in zip(handles, states, strict=False)]
     shape = (1, 1, 1, sequence.shape[3])
-    x = body.emit("GATHER", [sequence, counter], _like(sequence, shape), Axis=2)
+    x = body.emit("GATHER", [sequence, counter], like(sequence, shape), Axis=2)
     if op.inputs[3:]:  # its weights have the input's scale in them, which leaves a power of two
         steps = dataclasses.replace(x, scales=(2.0**-INPUT_BITS,))
         x = body.emit("RESHAPE", [x, shape], steps)
@@ -136,12 +125,12 @@ def _step(op: Operator, given: list[Tensor], states: list[Tensor]) -> Graph:
     after = next_state(body, op.options["Cell"], x, before[0], before[-1])[: len(states)]
     for handle, state in zip(handles, after, strict=False):
         body.emit("ASSIGN_VARIABLE", [handle, state], NO_TENSOR)
-    y = body.emit("QUANTIZE", [after[0]], _like(outputs, after[0].shape))
+    y = body.emit("QUANTIZE", [after[0]], like(outputs, after[0].shape))
     if (rows := outputs.shape[2]) > 1:  # the oldest row goes, and the new one joins at the end
         bounds = [0, 0, 1, 0], outputs.shape, [1] * 4
-        older = body.emit("STRIDED_SLICE", [outputs, *bounds], _like(y, (1, 1, rows - 1, y.size)))
-        y = body.emit("CONCATENATION", [older, y], _like(outputs), Axis=2)
-    counter = body.emit("ADD", [counter, [1]], _like(counter), **_PLAIN)
+        older = body.emit("STRIDED_SLICE", [outputs, *bounds], like(y, (1, 1, rows - 1, y.size)))
+        y = body.emit("CONCATENATION", [older, y], like(outputs), Axis=2)
+    counter = body.emit("ADD", [counter, [1]], like(counter), **_PLAIN)
     return Graph(given, body.ops, [y, counter, sequence, *after][: len(given)])
 
 
@@ -165,7 +154,7 @@ def from_loop(kind: str, fill: Operator, loop: Operator) -> Operator | None:
     for curve, gate in itertools.product(CURVES, GATES):
         own = options | {"Cell": Cell(cell, curve, gate, most)}
         op = Operator(kind, [loop.inputs[2], *constants], loop.output, own)
-        if outline(as_loop(op)) == outline([fill, loop]):
+        if starts_with([fill, loop], as_loop(op)):
             return op
     return None
 
@@ -177,26 +166,3 @@ def _matrix(products: list[tuple[Operator, Operator]]) -> list[Tensor]:
     bias = np.concatenate([add.inputs[-1].values.ravel() for _, add in products])
     weights = Tensor.constant("", rows, "int8", scales=scales, zero_points=(0,) * len(scales))
     return [weights, Tensor.constant("", bias, "int16")]
-
-
-def outline(ops: Sequence[Operator]) -> Any:
-    return _outline(Graph([], list(ops), []))
-
-
-def _outline(graph: Graph) -> Any:
-    """All that its results depend on, as plain values. Options at zero are the schema's default."""
-    numbers = {tensor: number for number, tensor in enumerate(graph.tensors())}
-    tensors = [
-        (t.shape, t.dtype, t.scales, t.zero_points, t.data is not None and t.data.tobytes())
-        for t in numbers
-    ]
-    ops = [
-        (
-            op.kind,
-            [numbers[tensor] for tensor in (*op.inputs, *op.outputs)],
-            {key: value for key, value in op.options.items() if value and key not in _UNCOMPARED},
-            [*map(_outline, op.subgraphs)],
-        )
-        for op in graph.operators
-    ]
-    return tensors, ops, [numbers[tensor] for tensor in graph.outputs]

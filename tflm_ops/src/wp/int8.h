@@ -189,6 +189,9 @@ struct Attention {
 void attend(const Attention& op, const int8_t* queries, const int8_t* keys, const int8_t* values,
             int8_t* output, void* scratch);
 
+// sqrt(a^2 + b^2) in the inputs' own steps, rounded, with a zero point of -128.
+void magnitude(int zero_point, int count, const int8_t* a, const int8_t* b, int8_t* output);
+
 // Any function of one int8 value: table[value + 128].
 void map(const int8_t* table, int count, const int8_t* input, int8_t* output);
 

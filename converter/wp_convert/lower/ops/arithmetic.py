@@ -49,6 +49,12 @@ def multiply(op: Operator, board: Board) -> Iterator[Step]:
     yield step
 
 
+@lowers("MAGNITUDE", rows=by_broadcast, in_place=True)
+def magnitude(op: Operator, board: Board) -> Iterator[Step]:
+    (a, b), y = op.inputs, op.output
+    yield single_call(op, "magnitude", a.zero_point, y.size, At(a), At(b), At(y), root=y.size)
+
+
 @lowers("PRELU", rows=by_broadcast, in_place=True)
 def prelu(op: Operator, board: Board) -> Iterator[Step]:
     x, slopes = op.inputs

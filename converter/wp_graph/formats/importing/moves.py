@@ -115,9 +115,9 @@ def part_of(b: Importer, x: Value, taken: Sequence[Any]) -> Value:
         span = range(x.shape[axis])[each]
         span = span if isinstance(span, range) else range(span, span + 1)
         if span.step < 0 and len(span) > 1:
-            x = reversed_steps(b, x, axis)
-            last = x.shape[axis] - 1
-            span = range(last - span[0], last - span[-1] + 1, -span.step)
+            taken = [*[slice(None)] * axis, slice(span[-1], span[0] + 1, -span.step)]
+            x = reversed_steps(b, part_of(b, x, taken), axis)
+            span = range(len(span))
         spans.append(span)
     order = transposes.order_of(x)
     part = _spanned(b, transposes.in_order(b, x, order), transposes.permuted(spans, order))

@@ -5,12 +5,14 @@ from wp_graph.graph import Graph
 from wp_graph.meanings import task_of
 from wp_graph.passes.edges.inputs import take_out_first_steps
 from wp_graph.passes.edges.outputs import take_out_last_steps
+from wp_graph.passes.magnitudes import take_magnitudes
 
 
 def with_edges(graph: Graph) -> Graph:
     """A copy, which computes the same from and to the model's units."""
     graph = graph.copy()
     graph.task = task_of(graph)
+    take_magnitudes(graph)
     take_out_first_steps(graph)
     for number, meaning in enumerate(graph.task.meanings):
         if meaning not in (CLASSES, LOGIT):

@@ -108,6 +108,18 @@ void prelu(const Prelu& op, const int8_t* a, const int8_t* b, int8_t* output) {
   run_axes(op.axes, a, b, output, scaled, [=](int32_t x) { return range.place(x); });
 }
 
+void magnitude(int zero_point, int count, const int8_t* a, const int8_t* b, int8_t* output) {
+  for (const int8_t* end = a + count; a != end;) {
+    const int x = *a++ - zero_point, y = *b++ - zero_point, square = x * x + y * y;
+    int root = 0;  // the largest with (root - 1/2)^2 <= square
+    WP_UNROLL(8)
+    for (int bit = 128; bit; bit >>= 1) {
+      if ((root + bit) * (root + bit - 1) < square) root += bit;
+    }
+    *output++ = root - 128;
+  }
+}
+
 void map(const int8_t* table, int count, const int8_t* input, int8_t* output) {
   table += 128;
   for (const int8_t* end = input + count; input != end;) *output++ = table[*input++];
