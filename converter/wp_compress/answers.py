@@ -11,7 +11,9 @@ from wp_common.losses import (
     background_of,
     class_losses,
     class_weights,
+    least_variance,
     points_lost,
+    variance_lost,
 )
 from wp_compress.measures import Measure
 
@@ -19,6 +21,7 @@ from wp_compress.measures import Measure
 ANSWERS_FOR_A_POINT = 300
 LEAST_ANSWERS = 30
 _POINTS_A_NAT = 35.0  # of KL divergence, from pooling that is untrained
+_VARIANCE_A_POINT = 20.0  # percent, in the scores; a few is usual
 _MOST_CONFIDENT = 0.93
 _SHARPNESSES = 2.0 ** np.arange(-5, 6.1, 0.25)  # each is one over a temperature
 # Standard deviations before any label is seen: of the sharpness's logarithm, and of the trust.
@@ -81,8 +84,10 @@ class Answers(Measure):
             odds = np.take_along_axis(_odds(logits), both, axis=-1)
             return self._points(odds[..., 0] - odds[..., 1])
 
-        if self.labels is None:
-            return lost(logits)
+        if self.labels is None:  # the odds may be too flat, and nothing else would show it
+            least = least_variance(self._head, self.exact)
+            error = variance_lost(outputs, self.exact[rows], least=least)
+            return max(lost(logits), error.over(_VARIANCE_A_POINT))
         change = self._change(outputs, logits)
         trust, doubt = _fitted_trust(logits, change, self.labels[rows], self._weights[rows])
         loss, noise = lost(logits + trust * change)

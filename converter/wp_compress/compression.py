@@ -193,11 +193,8 @@ def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
     else:
         result.describe(recipe, meter.judge, best.outputs, split.held_out.y, split.kind)
     cause = partial(cause_of_miss, best, trials, result.output_error)
-    # Training on labels moves the scores on purpose, and a metric says all that counts.
-    may_move = meter.judge.metric or (best.trained and meter.judge.teaches_labels)
-    error = 0.0 if may_move else result.output_error
     held_out = meter.evidence(best)
-    result.rule(verdict_on(held_out, unseen, budget, meter.judge.unit, error, cause, names))
+    result.rule(verdict_on(held_out, unseen, budget, meter.judge.unit, cause, names))
 
 
 def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:

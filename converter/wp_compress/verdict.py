@@ -9,7 +9,6 @@ from wp_compress.judge import Judge, Outputs
 from wp_compress.sample_checks import UNSEEN
 
 CLASS_BUDGETS = 5.0  # what one class may lose
-_FAR_OFF = 20.0  # percent of the variance, in scores whose answers keep the budget
 _MOST_TO_ASK = 20_000  # samples
 
 
@@ -46,7 +45,6 @@ def verdict_on(
     unseen: Evidence | None,
     budget: float,
     unit: str,
-    output_error: float,
     cause: Callable[[], str],
     class_names: Sequence[str] = (),
 ) -> Verdict:
@@ -80,11 +78,6 @@ def verdict_on(
     reasons = [*main.doubts]
     if held_out.estimate.loss > budget and main is held_out:
         reasons.append(f"The loss may be over the budget, but within its noise; {cause()}.")
-    if not reasons and output_error > max(_FAR_OFF, CLASS_BUDGETS * budget):
-        reasons.append(
-            f"Few answers change, but the scores are off by {output_error:.0f}% of their "
-            "variance; check that the samples cover every class."
-        )
     if not reasons and not main.proves(budget):
         reasons.append(_too_noisy(main, budget))
     return verdict(UNPROVEN if reasons else WITHIN, " ".join(reasons))

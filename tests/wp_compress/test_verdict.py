@@ -53,14 +53,10 @@ DOUBTED = shown(0, doubts=["Too few."])
     ],
 )
 def test_the_rules(held_out, test, name, words):
-    verdict = verdict_on(held_out, test, 1.0, "points", 2.0, lambda: "a cause")
+    verdict = verdict_on(held_out, test, 1.0, "points", lambda: "a cause")
     assert verdict.name == name and words in verdict.reason
     assert bool(verdict.reason) == (name != "within")
     assert verdict.estimate.exceeds(1) == (name == "over" and "Class" not in words)
-
-
-def test_scores_that_are_far_off_prove_nothing():
-    assert "off by 90%" in verdict_on(shown(0), None, 1.0, "points", 90.0, str).reason
 
 
 def softmax_of(*shape):
@@ -74,6 +70,11 @@ def judged(logits, y=None):
 
 def logits_of(y, classes=3):
     return 6 * np.eye(classes)[y] + np.random.default_rng(0).normal(size=(*y.shape, classes))
+
+
+def test_without_labels_scores_that_are_far_off_count_as_a_loss():
+    flat, other = 0.01 * np.random.default_rng(0).normal(size=(2, 1000, 3))
+    assert judged(flat).estimate([softmax(flat + 0.7 * other, axis=1)]).loss > 2
 
 
 def test_a_smaller_budget_needs_more_samples():
