@@ -1,5 +1,6 @@
 """Measures an output that names classes: one for each sample, or one for each cell of a grid."""
 
+import bisect
 import math
 
 import numpy as np
@@ -22,8 +23,10 @@ ANSWERS_FOR_A_POINT = 300
 LEAST_ANSWERS = 30
 _POINTS_A_NAT = 35.0  # of KL divergence, from pooling that is untrained
 _VARIANCE_A_POINT = 20.0  # percent, in the scores; a few is usual
-_MOST_CONFIDENT = 0.93
-_SHARPNESSES = 2.0 ** np.arange(-5, 6.1, 0.25)  # each is one over a temperature
+# The mean odds of an answer. Without labels, a model is taken to be right at least so often. And
+# where it is sure of nearly every answer, a few would decide the predicted loss.
+_LEAST_CONFIDENT, _MOST_CONFIDENT = 0.8, 0.93
+_SHARPNESSES = (2.0 ** np.arange(-5, 6.1, 0.25)).tolist()  # each is one over a temperature
 # Standard deviations before any label is seen: of the sharpness's logarithm, and of the trust.
 _SHARPNESS_SPREAD, _TRUST_SPREAD = 0.5, 0.25
 _LEAST_LOG = -7.0  # so that a wrong label, or a probability that int8 made 0, decides nothing
@@ -50,17 +53,15 @@ class Answers(Measure):
         self.unit = "points" if self.background is None else "percent of the objects"
         is_counted = self.given != self.background
         self._answers_a_sample = max(is_counted.sum(), 1) / len(exact)
-        self.sharpness = 1.0 if labels is None else _likeliest_sharpness(logits, labels)
+        if labels is None:
+            self.sharpness = max(_sharpness_for(_LEAST_CONFIDENT, logits[is_counted]), 1.0)
+        else:
+            self.sharpness = _likeliest_sharpness(logits, labels)
+        self._softness = min(_sharpness_for(_MOST_CONFIDENT, logits[is_counted]), self.sharpness)
         self._weights = np.ones(is_counted.shape)
         if labels is not None and self.background is None:
             # So that a gain on common classes cannot hide a loss on rare ones.
             self._weights = class_weights(_odds(self.sharpness * logits), labels)[labels]
-        # Where a model is sure of nearly every answer, a few would decide the predicted loss.
-        for softness in _SHARPNESSES[: _SHARPNESSES.searchsorted(self.sharpness) + 1][::-1]:
-            confidences = _odds(softness * logits[is_counted]).max(axis=-1)
-            if confidences.sum() <= _MOST_CONFIDENT * len(confidences):
-                break
-        self._softness = softness
 
     def samples_needed(self, budget: float) -> int:
         wanted = max(ANSWERS_FOR_A_POINT / max(budget, 0.01), LEAST_ANSWERS)
@@ -84,7 +85,7 @@ class Answers(Measure):
             odds = np.take_along_axis(_odds(logits), both, axis=-1)
             return self._points(odds[..., 0] - odds[..., 1])
 
-        if self.labels is None:  # the odds may be too flat, and nothing else would show it
+        if self.labels is None:  # nothing then shows that scores which are far off do no harm
             least = least_variance(self._head, self.exact)
             error = variance_lost(outputs, self.exact[rows], least=least)
             return max(lost(logits), error.over(_VARIANCE_A_POINT))
@@ -144,6 +145,13 @@ def logits_of(head: str, outputs: np.ndarray) -> np.ndarray:
 
 def _odds(logits: np.ndarray) -> np.ndarray:
     return special.softmax(logits, axis=-1)
+
+
+def _sharpness_for(confidence: float, logits: np.ndarray) -> float:
+    def is_enough(sharpness: float) -> bool:
+        return _odds(sharpness * logits).max(axis=-1).sum() >= confidence * len(logits)
+
+    return _SHARPNESSES[bisect.bisect_left(_SHARPNESSES[:-1], True, key=is_enough)]
 
 
 def _likeliest_sharpness(logits: np.ndarray, labels: np.ndarray) -> float:
