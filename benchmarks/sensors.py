@@ -110,6 +110,17 @@ def _image_stack() -> list[Any]:
     return [*convs, layers.GlobalMaxPooling2D(), layers.Dense(8, "softmax")]
 
 
+def _spare_stack() -> list[Any]:
+    """A MobileNet's block, far wider than its task needs."""
+    return [
+        layers.Conv2D(48, 3, activation="relu"),
+        layers.DepthwiseConv2D(4, 2, activation="relu"),
+        layers.Conv2D(96, 1, activation="relu"),
+        layers.GlobalMaxPooling2D(),
+        layers.Dense(8, "softmax"),
+    ]
+
+
 def _dense_stack() -> list[Any]:
     return [layers.Dense(96, "relu"), layers.Dense(96, "relu"), layers.Dense(1, "sigmoid")]
 
@@ -134,6 +145,7 @@ PROBLEMS = {
     "clear strokes": Problem("classifier", partial(_strokes, noise=1), _five_classes, _OF_CLASSES),
     "noisy strokes": Problem("classifier", partial(_strokes, noise=3), _five_classes, _OF_CLASSES),
     "glyphs": Problem("classifier", _glyphs, _image_stack, _OF_CLASSES),
+    "spare channels": Problem("classifier", _glyphs, _spare_stack, _OF_CLASSES),
     "faults": Problem("classifier", _faults, _dense_stack, "binary_crossentropy"),
     "ringing": Problem("regression", _ringing, partial(_signal_stack, 2, None), "mse"),
     "spots": Problem("detector", _spots, _grid_stack, _OF_CLASSES),

@@ -19,7 +19,8 @@ from wp_common.verdict import OVER, UNPROVEN, WITHIN
 from wp_compress import compress
 
 BUDGET = 1.0
-_COUNTS, _EPOCHS = (50, 400, 1500, 5000), (0, 4)
+_COUNTS, _EPOCHS = (50, 400, 2000), (0, 4)
+_SOURCES = ("learnt", "fresh", "validation")
 _UNSEEN = 10_000
 _WEAR = 2.0  # of a faulty machine
 _TRAINED_ON, _LEAST_TO_LEARN = 3000, 400  # samples
@@ -29,7 +30,7 @@ _STEPS = 2000  # of the float model's training
 class Run(NamedTuple):
     problem: str
     samples: int
-    is_learnt: bool
+    source: str
     epochs: int
     verdict: str
     estimate: float
@@ -68,15 +69,23 @@ def true_loss(
 
 
 def runs_of(name: str, seed: int, counts: Sequence[int]) -> Iterator[Run]:
-    """Learnt samples are the float model's whole training set, or part of the smallest one."""
+    """Learnt samples are the float model's whole training set, or part of the smallest one.
+
+    A validation split comes with that smallest one, which leaves a classifier overconfident.
+    """
     problem, models = PROBLEMS[name], dict[int, keras.Model]()
     unseen = problem.samples(3 * seed, _UNSEEN)
-    for count, is_learnt in itertools.product(counts, (True, False)):
-        size = max(count, _LEAST_TO_LEARN) if is_learnt else _TRAINED_ON
+    sources = _SOURCES if problem.kind == "classifier" else _SOURCES[:2]
+    for count, source in itertools.product(counts, sources):
+        sizes = {"learnt": max(count, _LEAST_TO_LEARN), "fresh": _TRAINED_ON}
+        size = sizes.get(source, _LEAST_TO_LEARN)
         x, y = problem.samples(3 * seed + 1, size)
         if size not in models:
             models[size] = problem.trained(x, y, 32 * _STEPS // size, seed)
-        given: Any = (x[:count], y[:count]) if is_learnt else problem.samples(3 * seed + 2, count)
+        fresh = problem.samples(3 * seed + 2, count)
+        given: Any = (x[:count], y[:count]) if source == "learnt" else fresh
+        if source == "validation":
+            given = {"x": x, "y": y, "x_val": fresh[0], "y_val": fresh[1]}
         if problem.kind in ("denoiser", "anomaly"):  # their users seldom have targets at hand
             given = given[0]
         for epochs in _EPOCHS:
@@ -87,7 +96,7 @@ def runs_of(name: str, seed: int, counts: Sequence[int]) -> Iterator[Run]:
             loss = true_loss(problem, models[size], result.conversion.model, unseen)
             said = verdict.name, verdict.estimate.loss
             cycles = result.conversion.report.cycles or 0
-            yield Run(name, count, is_learnt, epochs, *said, *loss, cycles, verdict.reason)
+            yield Run(name, count, source, epochs, *said, *loss, cycles, verdict.reason)
 
 
 def table(runs: Sequence[Run]) -> str:
@@ -104,9 +113,9 @@ def table(runs: Sequence[Run]) -> str:
     groups = {
         f"Called `{v}`": [r for r in runs if r.verdict == v] for v in (WITHIN, UNPROVEN, OVER)
     }
-    for count, is_learnt in itertools.product(sorted({r.samples for r in runs}), (True, False)):
-        name = f"{count:,} {'learnt' if is_learnt else 'fresh'} samples"
-        groups[name] = [run for run in runs if (run.samples, run.is_learnt) == (count, is_learnt)]
+    for count, source in itertools.product(sorted({run.samples for run in runs}), _SOURCES):
+        some = [run for run in runs if (run.samples, run.source) == (count, source)]
+        groups[f"{count:,} {source} samples"] = some
     heads = ["Runs", "Count", *(f"`{each}`" for each in (WITHIN, UNPROVEN, OVER))]
     heads += ["Truly within", "Over by more than the noise", "Largest loss"]
     return tabulate(itertools.starmap(row, groups.items()), heads, "github", floatfmt=".2f")

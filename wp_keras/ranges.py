@@ -11,6 +11,7 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.input_record import InputRecord
 from wp_common.task import Task
+from wp_common.verdict import Finding
 from wp_graph.graph import MAX_TENSORS, Range
 
 FORMAT_VERSION = 3
@@ -26,7 +27,7 @@ class RangeKeeper(keras.layers.Layer):
 
     task: Task | None = None
     input_record = InputRecord()
-    findings: Sequence[str] = ()  # what the last fit saw to be wrong
+    findings: Sequence[Finding] = ()  # of the last fit
 
     def build(self, input_shape: tuple[int | None, ...]) -> None:
         self.range_keys = self._state("range_keys", MAX_TENSORS, dtype="int32")
@@ -46,7 +47,7 @@ class RangeKeeper(keras.layers.Layer):
         return lambda name: ranges.get(_key(name))
 
     def get_config(self) -> dict[str, Any]:
-        notes = {"task": self.task and self.task.as_dict(), "findings": list(self.findings)}
+        notes = {"task": self.task and self.task.as_dict(), "findings": [*map(list, self.findings)]}
         notes["input"] = self.input_record.as_dict()
         return {**super().get_config(), "format_version": FORMAT_VERSION, **notes}
 
@@ -58,7 +59,7 @@ class RangeKeeper(keras.layers.Layer):
         record = config.pop("input", task or {})  # format 2 kept the way of resizing with the task
         keeper = cls._from_arguments(config)
         keeper.input_record = InputRecord.from_dict(record)
-        keeper.task, keeper.findings = task and Task.from_dict(task), tuple(map(str, findings))
+        keeper.task, keeper.findings = task and Task.from_dict(task), tuple(map(_finding, findings))
         return keeper
 
     @classmethod
@@ -94,6 +95,13 @@ def require_known_format(version: int) -> None:
             f"The model has WeightPool format {version}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade weight-pools."
         )
+
+
+def _finding(stored: Any) -> Finding:
+    if isinstance(stored, str):  # as in format 2
+        return Finding(stored, stored.startswith("On the device"))
+    text, is_of_int8 = stored
+    return Finding(str(text), bool(is_of_int8))
 
 
 def _key(name: str) -> int:

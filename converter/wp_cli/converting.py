@@ -71,9 +71,10 @@ def run(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
         if is_over:
             _tell_of_over(arguments, result, output, keras_path, warnings)
             return CHECK_FAILED
-    conversion = result.conversion if result else convert_with(_pooled(arguments.model), options)
-    if not (result or arguments.force):
-        _require_int8_holds(conversion.report)
+    if result:
+        conversion = result.conversion
+    else:
+        conversion = convert_with(_pooled(arguments.model), options, bool(arguments.force))
     files = {output: conversion.model}
     if arguments.twin:
         files[arguments.twin] = conversion.twin
@@ -86,14 +87,6 @@ def run(arguments: argparse.Namespace, warnings: Sequence[str]) -> int:
     _print(arguments, to, code, result, output, [*files, *saved])
     is_within = result and result.within_budget
     return CHECK_FAILED if arguments.strict and not is_within else 0
-
-
-def _require_int8_holds(report: Report) -> None:
-    """What pooling lost showed in the user's own training. What rounding loses may not have."""
-    from wp_keras.training.review import ON_THE_DEVICE
-
-    if found := [finding for finding in report.findings if finding.startswith(ON_THE_DEVICE)]:
-        raise WeightPoolError(f"{found[0]} To convert it anyway, give --force.")
 
 
 def _is_over(arguments: argparse.Namespace, result: "Compressed") -> bool:

@@ -1,6 +1,7 @@
 """Whether a converted model keeps its budget. Everything that says so reads it from here."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from wp_common.losses import Estimate
 
@@ -10,6 +11,13 @@ _WORDS = {
     OVER: "OVER the budget of",
     UNPROVEN: "UNPROVEN against the budget of",
 }
+
+
+class Finding(NamedTuple):
+    """What the end of a `fit` saw to be wrong."""
+
+    text: str
+    is_of_int8: bool = False  # which the user's own training could not show, so converting stops
 
 
 @dataclass(frozen=True)

@@ -219,7 +219,8 @@ def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
     if changes and options.search_bits:
         search_bits(pooled, model, split.held_out, split.training, options.budget, options)
     graph = trained_graph(pooled)
-    result = Compressed(pooled, convert_with(graph, options), was_float=False, changed=changes)
+    conversion = convert_with(graph, options, force=True)  # as the samples show what it loses
+    result = Compressed(pooled, conversion, was_float=False, changed=changes)
     kind = "test" if data.test else "validation" if data.validation else "training"
     judge, outputs = result.compare(recipe, data.testing, kind)
 

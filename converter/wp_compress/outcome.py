@@ -71,11 +71,9 @@ class Compressed:
         if not self.confusion or len(self.confusion) > _MOST_IN_TEXT:
             return ""
         names = self.conversion.report.class_names or [""] * len(self.confusion)
-        rows = [
-            [f"{n} {name:.14}", *row]
-            for n, (name, row) in enumerate(zip(names, self.confusion, strict=False))
-        ]
-        return tabulate(rows, ["class \\ answer", *map(str, range(len(rows)))], "plain")
+        numbers = [*map(str, range(len(names)))]
+        rows = [f"{number} {name:.14}" for number, name in zip(numbers, names, strict=True)]
+        return tabulate(self.confusion, ["class \\ answer", *numbers], "plain", showindex=rows)
 
     def save(self, path: PathLike, pooled: PathLike | None = None) -> None:
         """Write the .tflite, and if asked the pooled Keras model. Older files get a backup."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wp_common import WeightPoolWarning
+from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
 from wp_convert.options import Options
@@ -64,6 +64,7 @@ def convert(
     clock: float | None = None,
     fit: str | None = None,
     resizing: str | None = None,
+    force: bool = False,
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 
@@ -73,21 +74,24 @@ def convert(
 
     The arguments are those of `wp-convert`. A model that does not fit is refused.
     """
-    arguments = dict(locals())  # which have the names of the record's fields, but for one
+    arguments = dict(locals())  # most have the names of the record's fields
     arguments["columns"] = arguments.pop("channel_names")
-    return convert_with(arguments.pop("model"), Options(**arguments))
+    del arguments["model"], arguments["force"]
+    return convert_with(model, Options(**arguments), force)
 
 
-def convert_with(model: Any, options: Options) -> Conversion:
+def convert_with(model: Any, options: Options, force: bool = False) -> Conversion:
     twin = described_twin(model, options)
+    for finding in twin.findings:
+        if finding.is_of_int8 and not force:
+            raise WeightPoolError(f"{finding.text} To convert it anyway, give --force.")
+        warn(finding.text)
     plan = fitting_plan(twin, options)
     content, twin_content = _planned_file(plan), write_model(twin)
     report = report_of(plan, twin, len(content), len(twin_content))
     if options.is_for_size:
         fast = plan_twin(twin, replace(options, optimize="speed"))
         report.size_slowdown = max(plan.total_cycles, 1) / max(fast.total_cycles, 1)
-    for finding in twin.findings:
-        warn(finding)
     return Conversion(content, twin_content, report)
 
 
@@ -172,7 +176,7 @@ def rehearse(pooled: Any, **options: Any) -> Report:
     try:
         prepare(pooled, [rng.random((4, *x.shape)) for x in trace(pooled).inputs])
         with warnings.catch_warnings(action="ignore", category=WeightPoolWarning):
-            return convert_with(pooled, checked).report
+            return convert_with(pooled, checked, force=True).report
     finally:
         pooled.set_weights(weights)
 

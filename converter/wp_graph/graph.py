@@ -11,6 +11,7 @@ from wp_common import WeightPoolError
 from wp_common.edges import Edge
 from wp_common.input_record import InputRecord
 from wp_common.task import Task
+from wp_common.verdict import Finding
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.refusals import Refusal
 from wp_graph.wp_conv.pool import Pooling
@@ -239,7 +240,7 @@ class Graph:
     remembered: Remembered = Remembered()  # noqa: RUF009 (immutable)
     input_record: InputRecord = field(default_factory=InputRecord)
     output_names: tuple[str, ...] = ()  # in a float graph, whose tensors are named for their ops
-    findings: tuple[str, ...] = ()  # what the training saw to be wrong
+    findings: tuple[Finding, ...] = ()
 
     @property
     def hop(self) -> int | None:

@@ -197,5 +197,5 @@ def test_the_benchmark_scores_each_run_and_resumes(tmp_path, capsys, monkeypatch
     verdicts.main(line)
     first = capsys.readouterr().out
     verdicts.main(line)
-    assert first.count("faults 50") == 2 and first.endswith(table := capsys.readouterr().out)
-    assert "|Called`unproven`|2|0|2|0|2|" in table.replace(" ", "")
+    assert first.count("faults 50") == 3 and first.endswith(table := capsys.readouterr().out)
+    assert "|Called`unproven`|3|0|3|0|3|" in table.replace(" ", "")

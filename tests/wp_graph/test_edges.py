@@ -117,8 +117,10 @@ def test_an_input_that_no_edge_can_mend_shows_in_validation_and_is_named(tmp_pat
         callbacks = [wp.WeightPoolCallback()]
         seen = pooled.fit(x, y, 200, validation_data=(x, y), callbacks=callbacks, verbose=0).history
     pooled.save(tmp_path / "pooled.keras")
+    with pytest.raises(WeightPoolError, match=cause):
+        wp_convert.convert(tmp_path / "pooled.keras")
     with pytest.warns(WeightPoolWarning, match=cause):
-        content = wp_convert.convert(tmp_path / "pooled.keras").model
+        content = wp_convert.convert(tmp_path / "pooled.keras", force=True).model
     line = [str(tmp_path / "pooled.keras"), "--library", str(tmp_path / "net")]
     assert convert.main(line) == 1 and [each.name for each in tmp_path.iterdir()] == [
         "pooled.keras"

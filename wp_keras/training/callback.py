@@ -13,6 +13,7 @@ from wp_common import WeightPoolError
 from wp_common.errors import warn
 from wp_common.glitches import sound_rows
 from wp_common.sampling import Reservoir, extreme_rows
+from wp_common.verdict import Finding
 from wp_graph.diagnosis import FakeQuantized
 from wp_keras.calibration import calibrate
 from wp_keras.graphs.equivalence import require_faithful
@@ -83,7 +84,7 @@ class WeightPoolCallback(keras.callbacks.Callback):
         self._start = start if is_fresh else None
         self._report([])
         if is_fresh and (cause := blame_frozen(self.model)):
-            self._report([f"The model will lose accuracy; {cause}."])
+            self._report([Finding(f"The model will lose accuracy; {cause}.")])
         suggest_onednn()
         self._steps_per_epoch = self.params.get("steps")
         self._steps_taken, self._steering = 0, (-1.0, -1.0)
@@ -213,11 +214,11 @@ class WeightPoolCallback(keras.callbacks.Callback):
         x, extremes = (self._split(each)[0] for each in self._sound_samples())
         calibrate(self.model, x, batch_norm, extremes=extremes)
 
-    def _report(self, found: list[str]) -> None:
+    def _report(self, found: list[Finding]) -> None:
         for keeper in keepers_of(self.model):
             keeper.findings = tuple(found)
         for finding in found:
-            warn(finding)
+            warn(finding.text)
 
     def _steer(self) -> None:
         part = self._step_in_epoch / self._steps_per_epoch if self._steps_per_epoch else 0

@@ -9,6 +9,7 @@ import numpy as np
 from wp_common.data.loading import conform_labels
 from wp_common.losses import Parts, least_variance, points_lost, variance_lost
 from wp_common.task import ANSWERS, NUMBERS, Task, answer_kind, answers, labels_of
+from wp_common.verdict import Finding
 from wp_graph.diagnosis import FakeQuantized, blame_bits, blame_grid, output_error
 from wp_graph.executor import predict
 from wp_graph.graph import Graph
@@ -18,7 +19,6 @@ from wp_keras.graphs.importing import graph_of
 from wp_keras.wrapper import wrappers_of
 
 Arrays = Sequence[np.ndarray]
-ON_THE_DEVICE = "On the device"  # opens a finding about int8, also in saved models
 _WORRYING = 3.0  # points, or percent of the variance
 
 
@@ -42,7 +42,7 @@ def task_of_fit(model: keras.Model, x: Arrays, y: Arrays) -> Task:
     return Task(tuple(meanings), labelled)
 
 
-def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> list[str]:
+def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> list[Finding]:
     """`start` is the float network that this fit pooled."""
     simulated = FakeQuantized(graph := graph_of(model))
     meanings, own = task_of(graph).meanings, simulated.run(x)
@@ -50,7 +50,7 @@ def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> l
     parts = measured_parts(graph)
     for output in zip(meanings, heads_of(graph), rounded, own, parts, strict=True):
         if lost := _rounding_loss(*output):
-            return [f"{ON_THE_DEVICE} {lost}; {blame_grid(graph, x)}."]
+            return [Finding(f"On the device {lost}; {blame_grid(graph, x)}.", is_of_int8=True)]
     if start is None or len(y) != len(meanings):
         return []
     before, after = predict(start, x), predict(graph, x)
@@ -62,7 +62,7 @@ def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> l
                 or blame_bits(graph)
                 or "give it more terms or epochs, or let wp-convert --data choose the terms"
             )
-            return [f"On its training samples the model lost {lost} to pooling; {cause}."]
+            return [Finding(f"On its training samples the model lost {lost} to pooling; {cause}.")]
     return []
 
 

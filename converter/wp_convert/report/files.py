@@ -56,7 +56,7 @@ def report_of(plan: Plan, twin: Graph, file_bytes: int, twin_bytes: int) -> Repo
         pool_use=np.sum(uses, axis=0).tolist() if uses else [],
         meanings=list(task_of(graph).meanings),
         edges=edge_reports(graph),
-        findings=list(twin.findings),
+        findings=[finding.text for finding in twin.findings],
         class_names=list(graph.input_record.class_names),
         input_record=graph.input_record,
         sample_rate=graph.sample_rate,
