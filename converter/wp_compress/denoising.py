@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wp_common.losses import Estimate, Parts, variance_lost
-from wp_compress.measures import Numbers
+from wp_compress.measures import Variance
 from wp_graph.executor import Arrays, predict
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of
@@ -24,7 +24,7 @@ class Signal(NamedTuple):
     errors: np.ndarray  # of the given model, in each of its values
 
 
-class Denoising(Numbers):
+class Denoising(Variance):
     def __init__(self, head: str, exact: np.ndarray, parts: Parts, signals: list[Signal]) -> None:
         super().__init__(head, exact, parts)
         self._signals = signals

@@ -10,7 +10,7 @@ from wp_common.losses import ClassLoss, Estimate, noise_factor_of_runs
 from wp_common.task import CLASSES, Task, labels_of
 from wp_compress.answers import Answers
 from wp_compress.denoising import Denoising, signals_of
-from wp_compress.measures import Measure, Metric, Numbers, Score
+from wp_compress.measures import Measure, Metric, Score, Variance
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, implied_task
 from wp_graph.parts import deviation_behind, measured_parts
@@ -43,7 +43,7 @@ class Judge:
                 return Score(head, own, parts)
             if signals := signals_of(graph, samples.x, number, own, samples.y):
                 return Denoising(head, own, parts, signals)
-            return Numbers(head, own, parts)
+            return Variance(head, own, parts)
 
         self.measures = [*map(measure, range(len(exact)), self.heads, exact, measured_parts(graph))]
         self.answers = [each for each in self.measures if isinstance(each, Answers)]

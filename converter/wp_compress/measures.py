@@ -37,7 +37,7 @@ class Measure:
         return ""
 
 
-class Numbers(Measure):
+class Variance(Measure):
     unit = "percent of the output's variance"
 
     def __init__(self, head: str, exact: np.ndarray, parts: Parts) -> None:
@@ -53,7 +53,7 @@ class Numbers(Measure):
         return variance_lost(outputs, exact, True, self._parts, least_variance(self._head, exact))
 
 
-class Score(Numbers):
+class Score(Variance):
     """An anomaly score only has to stay on its side of a threshold past the normal ones."""
 
     _SHARE = 8  # percent of the variance, which takes under 1 in 100 across

@@ -55,7 +55,7 @@ def test_a_mask_is_judged_by_the_signal_that_it_leaves(targets):
     model = through(8 * rng.normal(size=(32, 32)) / 32, 64)
     model.add(layers.Activation("sigmoid"))
     mask = np.asarray(model(x))
-    ideal = mask + rng.normal(size=x.shape) * np.sqrt(mask * (1 - mask) / (200 if targets else 2))
+    ideal = mask + rng.normal(size=x.shape) * np.sqrt(mask * (1 - mask) / (50 if targets else 2))
     clean = ideal * x
     data = (x[:1200], (clean if targets == "clean" else ideal)[:1200]) if targets else x[:1200]
     result = compress(model, data, epochs=0, optimize="size")
