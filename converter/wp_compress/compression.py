@@ -166,7 +166,7 @@ def _search(choices: Choices, trials: Trials, stages: Stages) -> list[Trial]:
         tried += search.untrained(choices, budget, attempt, first)
     if epochs := recipe.options.epochs:
         tuner = Tuner(trials, stages, tried)
-        tried += search.trained(choices, budget, tried, epochs, tuner.trained)
+        tried += search.trained(choices, budget, tried, epochs, tuner.trained, first)
     if choices.options.optimize != recipe.options.optimize:
         warn("Flash is short, so the file is packed as with --optimize size.")
     return tried

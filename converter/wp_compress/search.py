@@ -55,16 +55,19 @@ def trained(
     start: Sequence[Trial],
     epochs: int,
     train: Callable[[Choice, int], Trial],
+    allowed: float = 1.0,
 ) -> list[Trial]:
     """The stages share the epochs. They end once one has gained nothing, or the next could not."""
     leader = best(start, budget)
-    allowed = max(leader.choice.predicted_loss, _next_aim(start, budget))
-    allowed *= _TRAINING_GAIN if leader.passes(budget) else 1
+    if leader.passes(budget):
+        allowed = _TRAINING_GAIN * max(leader.choice.predicted_loss, _next_aim(start, budget))
+    else:  # int8 itself may lose the budget, and training make up for that
+        allowed = max(leader.choice.predicted_loss, allowed)
     stages = min(_STAGES, max(epochs // 2, min(epochs, 2)))
     trials: list[Trial] = []
     for stage in range(stages):
         choice = choices.cheapest(allowed)
-        if not choice.predicted_loss or not _gains(choice, [*start, *trials], budget):
+        if not _gains(choice, [*start, *trials], budget):
             break
         trial = train(choice, (epochs + stage) // stages)
         if trials and trial is trials[-1]:

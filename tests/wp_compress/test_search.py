@@ -113,6 +113,13 @@ def test_no_stage_is_spent_that_could_gain_nothing(start, gain, stages):
     assert len(spent) == stages
 
 
+def test_training_is_tried_where_even_the_most_exact_choice_misses():
+    ladder = Ladder()
+    start = [trial(ladder.steps[-1], 1.5)]
+    tried = search.trained(ladder, 1.0, start, 10, lambda c, _: trial(c, c.predicted_loss / 2))
+    assert search.best([*start, *tried], 1.0).choice.predicted_loss > 1
+
+
 X = np.tanh(np.random.default_rng(0).normal(size=(4000, 32))).astype("float32")
 
 
