@@ -54,8 +54,9 @@ def float_model_and_graph(model: Any) -> tuple[keras.Model, Graph]:
     require_flattened(model, traced)
     changes = (call.told_to_train or isinstance(call.layer, _SEPARABLE) for call in traced.calls)
     is_float32 = all(layer.compute_dtype == "float32" for layer in model._flatten_layers())
-    has_batch = hasattr(model, "inputs") and model.inputs[0].shape[0] and traced.parts
-    if not is_float32 or any(changes) or has_batch:
+    has_batch = keras.tree.flatten(traced.input_structure)[0].shape[0] and traced.parts
+    lacks_axis = any(y.ndim == 1 for y in keras.tree.flatten(traced.output_structure))
+    if not is_float32 or any(changes) or has_batch or lacks_axis:
         model = _flat_copy(model)
         importer = KerasImporter(traced := trace(model))
     require_lowered(traced, importer)

@@ -23,7 +23,7 @@ _OTHERS = ("abs", "sign", "maximum", "minimum", "power", "logaddexp")
 
 # By the names that all formats give them, but for case and underscores.
 _NAMED = {
-    **{name: f"{name}(x)" for name in (*_OF_ONE, "erf") if name not in ("exp", "tanh")},
+    **{name: f"{name}(x)" for name in (*_OF_ONE, "erf", "sign") if name not in ("exp", "tanh")},
     "asinh": "arcsinh(x)",
     "atan": "arctan(x)",
     "celu": "maximum(x, 0) + {alpha} * expm1(minimum(x, 0) / {alpha})",
@@ -43,8 +43,12 @@ _DEFAULTS = {"alpha": 1.0, "threshold": 0.5, "b": 4.0}
 _SELU_DEFAULTS = {"alpha": 1.6732632423543772, "gamma": 1.0507009873554805}
 
 
+def plain_key(name: str) -> str:
+    return name.lower().replace("_", "")
+
+
 def named_formula(name: str, settings: Mapping[str, Any] | None = None) -> str | None:
-    key = name.lower().replace("_", "")
+    key = plain_key(name)
     defaults = _SELU_DEFAULTS if key == "selu" else _DEFAULTS
     numbers = {each: float((settings or {}).get(each, usual)) for each, usual in defaults.items()}
     return _NAMED[key].format(**numbers) if key in _NAMED else None

@@ -46,6 +46,7 @@ def tolerance_of(*owners: Any) -> float:
 def require_same(name: str, step: str, theirs: Any, ours: Any, tolerance: float) -> None:
     for pair in zip(keras.tree.flatten(theirs), keras.tree.flatten(ours), strict=True):
         wanted, got = (np.asarray(tf.cast(each, tf.float32)) for each in pair)
+        wanted = wanted[:, None] if wanted.ndim == 1 else wanted  # the graph gives it an axis
         if wanted.shape != got.shape:
             raise refusal(name, f"once {step} it gives {got.shape}, not {wanted.shape}; {_REMEDY}")
         known = np.isfinite(wanted)  # half precision may overflow
@@ -153,12 +154,18 @@ def trained_graph(model: Any) -> Graph:
     return graph
 
 
+def _as_given(symbol: Any, x: tf.Tensor) -> tf.Tensor:
+    """The graph has no booleans, and no sample without an axis."""
+    x = x[:, 0] if symbol.ndim == 1 else x
+    return x > 0 if symbol.dtype == "bool" else x
+
+
 def _by_itself(part: Part, x: list[tf.Tensor]) -> Any:
     node, is_layer = part.node, isinstance(part.node.operation, keras.layers.Layer)
 
     def call(given: list[tf.Tensor]) -> Any:
         pairs = zip(node.input_tensors, given, strict=True)
-        tensors = {id(t): x > 0 if t.dtype == "bool" else x for t, x in pairs}
+        tensors = {id(t): _as_given(t, x) for t, x in pairs}
         arguments, options = node.arguments.fill_in(tensors)
         return node.operation(
             *arguments, **(options | {"training": False} if is_layer else options)

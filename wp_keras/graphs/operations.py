@@ -12,11 +12,10 @@ from keras import layers
 
 from wp_common.errors import as_unhandled
 from wp_graph.builder import float_tensor
-from wp_graph.formats.importing import arithmetic, filters, moves, products, transposes
+from wp_graph.formats.importing import arithmetic, filters, moves, named, products, transposes
 from wp_graph.formats.importing.importer import SEE_DOCS, Importer, View, around
 from wp_graph.formats.importing.scores import warn_of_scores
 from wp_graph.formats.importing.transposes import Value
-from wp_graph.formulas import named_formula
 from wp_graph.graph import Graph, Shape, image_shape
 from wp_keras.graphs.activations import ACTIVATIONS
 from wp_keras.graphs.exporting import called, one_or_all
@@ -25,12 +24,10 @@ SCALING_LAYERS = (layers.BatchNormalization, layers.Normalization, layers.Rescal
 _COMPOUND_LAYERS = ("RepeatVector", "Maximum", "Minimum", "CenterCrop", "Resizing")
 _MERGES = {"Add": "ADD", "Subtract": "SUB", "Multiply": "MUL", "Divide": "DIV"}
 _MERGES |= {"TrueDivide": "DIV", "Maximum": "MAXIMUM", "Minimum": "MINIMUM"}
-_REDUCING = {"Mean": "MEAN", "Sum": "SUM", "Max": "REDUCE_MAX", "Amax": "REDUCE_MAX"}
-_REDUCING |= {"Min": "REDUCE_MIN", "Amin": "REDUCE_MIN"}
-_OF_ONE_VALUE = {"Negative": "NEG", "Square": "SQUARE", "Absolute": "ABS", "Abs": "ABS"}
+_REDUCING = ("Mean", "Sum", "Max", "Amax", "Min", "Amin", "Var", "Std")
 _IN_SOME_FORMS = (
-    *(*_REDUCING, "ReLU", "Softmax", "LogSoftmax", "UnitNormalization", "Normalize", "Matmul"),
-    *("Dot", "Repeat", "DepthToSpace", "SpaceToDepth", "CenterCrop", "Resize", "Resizing"),
+    *(*_REDUCING, "Softmax", "LogSoftmax", "UnitNormalization", "Normalize", "Norm"),
+    *("Repeat", "DepthToSpace", "SpaceToDepth", "CenterCrop", "Resize", "Resizing"),
 )
 _USUAL = {"alpha": 1, "negative_slope": 0.2, "axis": -1, "max_value": None, "threshold": 0}
 
@@ -40,7 +37,7 @@ def as_one_layer(node: Any, name: str) -> keras.layers.Layer | None:
     operation, arguments = node.operation, node.arguments.args
     kind = type(operation).__name__
     constants = [a for a in keras.tree.flatten(arguments) if not isinstance(a, keras.KerasTensor)]
-    if any(len(tensor.shape) > 4 for tensor in node.input_tensors):
+    if any(len(tensor.shape) not in (2, 3, 4) for tensor in node.input_tensors):
         return None
     if not constants:
         if kind in ("Add", "Subtract", "Multiply"):
@@ -104,27 +101,23 @@ def as_layers(node: Any, shapes: Sequence[Shape], name: str, owner: str) -> tupl
     b = Importer()
     b.place = f"Layer '{owner}'"
     inputs = [float_tensor("", shape) for shape in shapes]
-    views = {
-        id(given): View(b.tensor(View(x, x.shape), _at_most_3d(x.shape[1:])), x.shape)
-        for given, x in zip(node.input_tensors, inputs, strict=True)
-    }
+    views = {}
+    for given, x in zip(node.input_tensors, inputs, strict=True):
+        held = b.tensor(View(x, x.shape), image_shape(x.shape)) if len(x.shape) > 4 else x
+        views[id(given)] = View(held, x.shape[: len(given.shape)])
     arguments, options = node.arguments.fill_in(views)
     with as_unhandled(b.place, SEE_DOCS), np.errstate(all="ignore"):
         made = _translated(b, node, *arguments, fill=options.get("constant_values"))
     outputs = []
     for y in made if isinstance(made, list) else [made]:
-        if len(y.shape) < 2 or y.shape[0] != 1:
-            raise b.refuse("it takes the batch off the first axis, or leaves no other axis")
-        outputs.append(b.tensor(transposes.plain(b, y), y.shape[1:]))
+        if y.shape[:1] != (1,):
+            raise b.refuse("it takes the batch off the first axis")
+        outputs.append(b.tensor(transposes.plain(b, y), y.shape[1:] or (1,)))
     operators = Graph(inputs, b.operators, outputs).used_operators()
     for number, op in enumerate(operators[::-1]):
         op.layer = f"{name}_{number}" if number else name
     symbols = {x: keras.Input(x.shape[1:]) for x in inputs}
     return [*symbols.values()], called(operators, symbols, outputs)
-
-
-def _at_most_3d(shape: Shape) -> Shape:
-    return image_shape(shape) if len(shape) > 3 else shape
 
 
 def _operands(*given: Any) -> list[Any]:
@@ -135,31 +128,23 @@ def _operands(*given: Any) -> list[Any]:
 
 def _translated(b: Importer, node: Any, x: Any, *more: Any, fill: Any) -> Any:
     op, kind = node.operation, type(node.operation).__name__
-    if formula := named_formula(kind, vars(op)):
-        return arithmetic.curve(b, x, formula)
-    if kind in _OF_ONE_VALUE:
-        return arithmetic.activation(b, x, _OF_ONE_VALUE[kind])
+    if kind == "ReLU":
+        if op.threshold or (op.negative_slope and op.max_value is not None):
+            raise b.refuse("a ReLU may have a ceiling or a slope, but not both, and no threshold")
+        if op.negative_slope:
+            return arithmetic.leaky_relu(b, x, op.negative_slope)
+        return arithmetic.clamped(b, x, 0, np.inf if op.max_value is None else op.max_value)
+    if kind != "GetItem" and (y := named.by_name(b, kind, vars(op), *_operands(x, *more))):
+        return y
     if kind in _MERGES:
         return arithmetic.combined(b, _MERGES[kind], *_operands(x, *more))
     if kind in _REDUCING and getattr(op, "initial", None) is None:
-        return filters.reduction(b, x, _REDUCING[kind], _axes(op.axis, x), op.keepdims)
+        return filters.reduction(b, x, kind, _axes(op.axis, x), op.keepdims)
     if isinstance(op, SCALING_LAYERS):
         return arithmetic.affine(b, x, *affine_terms(op, len(x.shape)))
     match kind:
-        case "Power":
-            return arithmetic.power(b, *_operands(x, *more))
-        case "Greater" | "GreaterEqual" | "Less" | "LessEqual":
-            return arithmetic.compared(b, kind, *_operands(x, *more))
-        case "Where":
-            return arithmetic.chosen(b, *_operands(x, *more))
-        case "Exp" | "Tanh" | "Gelu" | "Relu" | "Relu6":
-            return arithmetic.activation(b, x, kind.upper())
-        case "LeakyRelu":
-            return arithmetic.leaky_relu(b, x, op.negative_slope)
-        case "ReLU" if not op.threshold and not op.negative_slope:
-            return arithmetic.clamped(b, x, 0, np.inf if op.max_value is None else op.max_value)
-        case "ReLU" if not op.threshold and op.max_value is None:
-            return arithmetic.leaky_relu(b, x, op.negative_slope)
+        case "Norm" if op.ord in (None, 1, 2) and np.size(op.axis) == 1:
+            return filters.reduction(b, x, f"L{op.ord or 2}", _axes(op.axis, x), op.keepdims)
         case "Clip":
             above = arithmetic.combined(b, "MAXIMUM", *_operands(x, op.x_min))
             return arithmetic.combined(b, "MINIMUM", above, *_operands(op.x_max))

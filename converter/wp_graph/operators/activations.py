@@ -60,8 +60,6 @@ class Requantize(Activation):
 class Relu(Activation):
     """In a float graph all its work is in `op.relu`. In int8 a ceiling is the end of the grid."""
 
-    onnx_name = "Relu"
-
     def steps(self, x: np.ndarray, op: Operator) -> np.ndarray:
         return np.maximum(apply_multiplier(x, *split_multiplier(_ratio(op))), 0)
 
@@ -124,7 +122,6 @@ class Elu(Activation):
 
 @defines("LOGISTIC")
 class Sigmoid(Activation):
-    onnx_name = "Sigmoid"
     fixed_range, head = (0.0, 255 / 256), "sigmoid"
     saturation = 6.25
     formula = "1 / (1 + exp(-x))"
@@ -138,7 +135,6 @@ class Sigmoid(Activation):
 
 @defines("TANH")
 class Tanh(Activation):
-    onnx_name = "Tanh"
     fixed_range = (-1.0, 127 / 128)
     formula = "tanh(x)"
 
@@ -151,7 +147,6 @@ class Tanh(Activation):
 
 @defines("HARD_SWISH")
 class HardSwish(Activation):
-    onnx_name = "HardSwish"
     version = 1
     formula = "x * minimum(maximum(x / 6 + 0.5, 0), 1)"
 
@@ -220,13 +215,11 @@ class StoredAsTable(Activation):
 class Gelu(StoredAsTable):
     """The tanh form is within 0.0005 of this one, so one definition serves both."""
 
-    onnx_name = "Gelu"
     formula = "x * (1 + erf(x / 1.4142135623730951)) / 2"
 
 
 @defines("EXP")
 class Exp(StoredAsTable):
-    onnx_name = "Exp"
     formula = "exp(x)"
 
 

@@ -37,7 +37,6 @@ class Int8Builder(Protocol):
 class OpDefinition:
     name: str  # the schema's, if it is a builtin op
 
-    onnx_name = ""  # of the node that is just this activation or normalization
     formula = ""  # if it is a function of one value; its options may stand in braces
 
     # Its form in a .tflite.

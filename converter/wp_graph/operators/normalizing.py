@@ -62,7 +62,6 @@ def probabilities(exps: np.ndarray, bits: int) -> np.ndarray:
 
 @defines("SOFTMAX")
 class Softmax(Normalizing):
-    onnx_name = "Softmax"
     options_table = "SoftmaxOptions"
     fixed_range, head = (0.0, 255 / 256), "softmax"
     reach = 7.0  # a probability under 1/1000
@@ -82,7 +81,6 @@ class Softmax(Normalizing):
 
 @defines("LOG_SOFTMAX")
 class LogSoftmax(Normalizing):
-    onnx_name = "LogSoftmax"
     options_table = "LogSoftmaxOptions"
     fixed_range, head = (-255 / 16, 0.0), "logits"
     reach = 16.0

@@ -14,7 +14,7 @@ from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.operators import KINDS
 from wp_graph.parts import SCALINGS
 
-_LONGEST_CHAIN, _LONGEST_FORMULA = 12, 2000  # in ops, and in letters
+_LONGEST_CHAIN, _LONGEST_FORMULA = 24, 2000  # in ops, and in letters
 _FAR = np.geomspace(8, 1e6, 64)
 _X = np.concatenate([-_FAR, np.linspace(-8, 8, 257), _FAR])
 _TOLERANCES = {"GELU": 5e-4, "HARD_SWISH": 1e-6}  # GELU has two forms

@@ -76,6 +76,11 @@ NETWORKS = {
     "token": (WithToken(), lambda n, x: n.Concat(TOKEN, x, axis=1)),
     "product": (lambda x: x @ MATRIX, lambda n, x: n.MatMul(x, MATRIX)),
     "mean": (lambda x: ops.mean(x, (1, 3)), lambda n, x: n.ReduceMean(x, [1, 3], keepdims=0)),
+    "length": (lambda x: ops.norm(x, axis=2), lambda n, x: n.ReduceL2(x, [2], keepdims=0)),
+    "spread": (
+        lambda x: ops.sqrt(ops.var(x, (1, 2, 3))),
+        lambda n, x: n.Div(n.ReduceL2(n.Flatten(n.Sub(x, n.ReduceMean(x))), [1]), 288**0.5),
+    ),
     "least": (lambda x: ops.min(x, 2, True), lambda n, x: n.ReduceMin(x, [2])),
     "softmax": (layers.Softmax(1), lambda n, x: n.Softmax(x, axis=1)),
     "last": (lambda x: x[:, -1], lambda n, x: n.Gather(x, -1, axis=1)),
@@ -168,7 +173,9 @@ def test_each_network_is_imported_and_becomes_a_keras_model_of_the_same_ops(read
         predict(again, with_channels_last([X], layout.inputs)), layout.outputs
     )
     for name, ours, theirs in zip(NETWORKS, outputs, model(X), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-4, err_msg=name)
+        np.testing.assert_allclose(
+            ours, theirs[:, None] if theirs.ndim == 1 else theirs, atol=1e-4, err_msg=name
+        )
     for name in ("mish", "softplus", "sine", "selu", "choice"):
         op = graph.maker(graph.outputs[[*NETWORKS].index(name)])
         assert (op.kind, op.source) == ("CURVE", graph.inputs[0]), name

@@ -117,7 +117,7 @@ CHAINS = [
     (lambda n, x: n.Mul(x, n.HardSigmoid(x, alpha=1 / 6)), ["HARD_SWISH"]),
     (lambda n, x: n.Div(n.Mul(x, n.Clip(n.Add(x, 3.0), 0.0, 6.0)), 6.0), ["HARD_SWISH"]),
     (lambda n, x: n.Mul(x, n.HardSigmoid(x)), ["AFFINE", "RESCALE", "MUL"]),  # another slope
-    (normalized, ["L2_NORMALIZATION"]),
+    (normalized, ["NORMALIZATION"]),
     (lambda n, x: n.Mul(x, n.Expand(n.GlobalAveragePool(x), n.Shape(x))), ["MEAN", "MUL"]),
 ]
 

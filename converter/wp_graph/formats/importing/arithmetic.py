@@ -194,9 +194,16 @@ def concatenated(b: Importer, parts: Sequence[Any], axis: int) -> Value:
     return affine(b, padded(b, whole, amounts.tolist()), 1, np.concatenate(offsets, axis))
 
 
-@elementwise
-def combined(b: Importer, kind: str, result: Any, *others: Any) -> Any:
+def combined(b: Importer, kind: str, *operands: Any) -> Any:
     """An ADD, SUB, MUL, DIV, MAXIMUM or MINIMUM of tensors and constants, from left to right."""
+    shape = np.broadcast_shapes(*(x.shape for x in operands))
+    spare = [b.unexpanded.get(x, x) if isinstance(x, Value) else x for x in operands]
+    is_enough = any(isinstance(x, Value) and x.shape == shape for x in spare)
+    return _combined(b, kind, *(spare if is_enough else operands))  # `x * gate` needs no copies
+
+
+@elementwise
+def _combined(b: Importer, kind: str, result: Any, *others: Any) -> Any:
     for other in others:
         if isinstance(result, np.ndarray) and isinstance(other, np.ndarray):
             result = np.asarray(ON_CONSTANTS[kind](result, other))
@@ -209,20 +216,6 @@ def combined(b: Importer, kind: str, result: Any, *others: Any) -> Any:
         else:
             result = _merged(b, kind, result, other)
     return result
-
-
-def compared(b: Importer, name: str, first: Any, second: Any) -> Value:
-    """1 where it holds, and else 0. `name` is any format's word for >, >=, < or <=."""
-    name = name.lower()
-    pair = (first, second) if name.startswith("greater") else (second, first)
-    step = "1 + minimum(sign(x), 0)" if name.endswith("equal") else "maximum(sign(x), 0)"
-    return curve(b, combined(b, "SUB", *pair), step)
-
-
-def chosen(b: Importer, holds: Any, first: Any, second: Any) -> Value:
-    """`first` where `holds` is 1, and `second` where it is 0."""
-    fails = combined(b, "SUB", np.ones(()), holds)
-    return combined(b, "ADD", combined(b, "MUL", holds, first), combined(b, "MUL", fails, second))
 
 
 def _bounded(b: Importer, kind: str, *inputs: Any) -> View:

@@ -1,16 +1,17 @@
 """Ops with weights or a window. An image is [1, height, width, channels]."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from wp_graph.formats.importing import transposes
-from wp_graph.formats.importing.arithmetic import affine
+from wp_graph.formats.importing.arithmetic import activation, affine, combined, curve
 from wp_graph.formats.importing.importer import Importer, View, around
 from wp_graph.formats.importing.moves import by_row, part_of
 from wp_graph.formats.importing.transposes import Value
+from wp_graph.formulas import plain_key
 from wp_graph.graph import MAX_SIDE, Tensor
 from wp_graph.recurrence.cells import Cell
 from wp_graph.window import window_options
@@ -125,10 +126,21 @@ def pooling(b: Importer, x: Value, kind: str, size: Pair, *, same: bool, strides
     return View(y, y.shape)
 
 
-def reduction(b: Importer, x: Value, kind: str, named: Iterable[int], keeps_axes: bool) -> Value:
-    """A MEAN, a SUM, a REDUCE_MAX or a REDUCE_MIN."""
-    if kind == "REDUCE_MIN":
-        return affine(b, reduction(b, affine(b, x, -1, 0), "REDUCE_MAX", named, keeps_axes), -1, 0)
+def reduction(b: Importer, x: Value, kind: str, named: Sequence[int], keeps_axes: bool) -> Value:
+    """`kind` is any format's name, such as Mean, ReduceMean or REDUCE_MAX."""
+
+    def of(other: str, y: Value, keeps: bool = keeps_axes) -> Value:
+        return reduction(b, y, other, named, keeps)
+
+    match kind := plain_key(kind).removeprefix("reduce"):
+        case "min" | "amin":
+            return affine(b, of("max", affine(b, x, -1, 0)), -1, 0)
+        case "l1" | "sumsquare":
+            return of("sum", activation(b, x, "ABS" if kind == "l1" else "SQUARE"))
+        case "l2" | "std":
+            return curve(b, of("sumsquare" if kind == "l2" else "var", x), "sqrt(x)")
+        case "var":
+            return of("mean", activation(b, combined(b, "SUB", x, of("mean", x, True)), "SQUARE"))
     axes = {b.axis(axis, len(x.shape)) for axis in named}
     order = transposes.order_of(x)
     y = _reduced(b, transposes.in_order(b, x, order), kind, {order.index(axis) for axis in axes})
@@ -143,7 +155,7 @@ def _reduced(b: Importer, x: View, kind: str, axes: set[int]) -> View:
     outer, count, inner = around(x.shape, min(wide), max(wide) + 1)
     if outer * inner != math.prod(shape):  # the axes do not adjoin
         return _reduced(b, _reduced(b, x, kind, {min(wide)}), kind, axes)
-    is_max = kind == "REDUCE_MAX"
+    is_max = kind in ("max", "amax")
     if outer > 1:
         pool, size = "MAX_POOL_2D" if is_max else "AVERAGE_POOL_2D", (1, count)
         y = b.pool(pool, b.tensor(x, (outer, count, inner)), size, **window_options(False, size))
@@ -151,4 +163,4 @@ def _reduced(b: Importer, x: View, kind: str, axes: set[int]) -> View:
         is_image = len(x.tensor.shape) == 4 and x.tensor.shape[-1] == inner
         image = x.tensor if is_image else b.tensor(x, (1, count, inner))
         y = b.over_pixels("REDUCE_MAX" if is_max else "MEAN", image)
-    return affine(b, View(y, shape), count if kind == "SUM" else 1, 0)
+    return affine(b, View(y, shape), count if kind == "sum" else 1, 0)

@@ -55,6 +55,7 @@ class Importer(Builder):
         super().__init__()
         self.place = ""  # in the file, as an error names it
         self.is_approximate = False  # the file does not round there as its translation would
+        self.unexpanded: dict[Any, Any] = {}  # what each value was broadcast from
         self._number, self._title = 0, ""
         self._names: set[str] = set()
         self._spent: Counter[str] = Counter()

@@ -238,7 +238,10 @@ def broadcast(b: Importer, x: Value, shape: Sequence[int]) -> Value:
     x = transposes.reshaped(x, (1,) * (len(shape) - len(x.shape)) + x.shape)
     order = transposes.order_of(x)
     counts = [shape[axis] // x.shape[axis] for axis in order]
-    return transposes.turned(_tiled(b, transposes.in_order(b, x, order), counts), order)
+    y = transposes.turned(_tiled(b, transposes.in_order(b, x, order), counts), order)
+    if all(size in (1, wanted) for size, wanted in zip(x.shape, shape, strict=True)):
+        b.unexpanded[y] = x
+    return y
 
 
 def shuffled_pixels(

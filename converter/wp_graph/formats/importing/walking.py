@@ -12,7 +12,7 @@ from wp_common.input_record import InputRecord
 from wp_common.layouts import ChannelsFirst, shape_with_channels_last
 from wp_graph.builder import float_tensor
 from wp_graph.executor import Arrays
-from wp_graph.formats.importing import arithmetic, transposes
+from wp_graph.formats.importing import arithmetic, named, transposes
 from wp_graph.formats.importing.checking import Translated
 from wp_graph.formats.importing.foreign import ForeignModel, batch_of_one
 from wp_graph.formats.importing.importer import SEE_DOCS, Importer, View, op_refusal
@@ -50,6 +50,10 @@ class Translations(dict[str, Callable[..., Any]]):
             return function
 
         return register
+
+    def by_name(self, *kinds: str) -> None:
+        """For those of `named.py`."""
+        self.of(*kinds, any_inputs=True)(lambda n, *x: named.by_name(n.b, n.kind, n.op.options, *x))
 
     def apply(self, n: Node, inputs: Sequence[Any]) -> list[Any]:
         if n.kind not in self.take_any_inputs:

@@ -1,7 +1,6 @@
 """Nodes that work value by value, or along one axis."""
 
 import math
-from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,47 +12,20 @@ from wp_graph.formats.importing.transposes import Value, elementwise
 from wp_graph.formats.importing.walking import Node
 from wp_graph.formats.onnx.moves import NODES
 from wp_graph.formats.onnx.reading import OPSET
-from wp_graph.formulas import named_formula
 from wp_graph.graph import Range, Tensor
 from wp_graph.operators import KINDS
-from wp_graph.operators.normalizing import Normalizing
 
-_NAMED = {each.onnx_name: each for each in KINDS.values() if each.onnx_name}
-_NORMALIZING = {node: each.name for node, each in _NAMED.items() if isinstance(each, Normalizing)}
-_ACTIVATIONS = {node: each.name for node, each in _NAMED.items() if node not in _NORMALIZING}
-_ACTIVATIONS |= {"Neg": "NEG", "Abs": "ABS"}
-_CURVES = ("Sqrt", "Reciprocal", "Log", "Erf", "Sin", "Cos", "Tan", "Atan", "Sinh", "Cosh", "Asinh")
 _MERGES = {"Add": "ADD", "Sum": "ADD", "Mean": "ADD", "Sub": "SUB", "Mul": "MUL", "Div": "DIV"}
 _MERGES |= {"Max": "MAXIMUM", "Min": "MINIMUM"}
-_REDUCING = {"ReduceMean": "MEAN", "ReduceSum": "SUM", "ReduceMax": "REDUCE_MAX"}
-_REDUCING |= {"ReduceMin": "REDUCE_MIN"}
+_NORMALIZING = {"Softmax": "SOFTMAX", "LogSoftmax": "LOG_SOFTMAX"}
 _NO_END = 1e38  # older opsets say so with the largest float
 
 
-@NODES.of(*_ACTIVATIONS)
-def plain_activation(n: Node, x: Value) -> Value:
-    return activation(n.b, x, _ACTIVATIONS[n.kind])
-
-
-@NODES.of(*_CURVES, "Elu", "Celu", "Selu", "Softplus", "Softsign", "Mish")
-def curve(n: Node, x: Value) -> Value:
-    return arithmetic.curve(n.b, x, named_formula(n.kind, n.op.options))
-
-
-@NODES.of("LeakyRelu")
-def leaky_relu(n: Node, x: Value) -> Value:
-    return arithmetic.leaky_relu(n.b, x, n.option("alpha", 0.01))
-
-
-@NODES.of("PRelu")
-def prelu(n: Node, x: Value, slopes: np.ndarray) -> Value:
-    return arithmetic.prelu(n.b, x, slopes)
-
-
-@NODES.of("Swish")
-def swish(n: Node, x: Value) -> Value:
-    gate = activation(n.b, affine(n.b, x, n.option("alpha", 1.0), 0), "LOGISTIC")
-    return combined(n.b, "MUL", x, gate)
+NODES.by_name("Relu", "LeakyRelu", "PRelu", "Elu", "Celu", "Selu", "Gelu", "Sigmoid", "Tanh")
+NODES.by_name("Swish", "HardSwish", "Mish", "Softplus", "Softsign")
+NODES.by_name("Neg", "Abs", "Sign", "Sqrt", "Reciprocal", "Pow", "Exp", "Log", "Erf")
+NODES.by_name("Sin", "Cos", "Tan", "Atan", "Sinh", "Cosh", "Asinh")
+NODES.by_name("Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Where")
 
 
 @NODES.of("HardSigmoid")
@@ -83,23 +55,8 @@ def _saturated(b: Importer, x: View, ends: Range) -> View:
 
 @NODES.of(*_MERGES, any_inputs=True)
 def merge(n: Node, *inputs: Any) -> Value:
-    y = reduce(partial(combined, n.b, _MERGES[n.kind]), inputs)
+    y = combined(n.b, _MERGES[n.kind], *inputs)
     return affine(n.b, y, 1 / len(inputs), 0) if n.kind == "Mean" else y
-
-
-@NODES.of("Pow", any_inputs=True)
-def power(n: Node, base: Any, exponent: Any) -> Value:
-    return arithmetic.power(n.b, base, exponent)
-
-
-@NODES.of("Greater", "GreaterOrEqual", "Less", "LessOrEqual", any_inputs=True)
-def compare(n: Node, first: Any, second: Any) -> Value:
-    return arithmetic.compared(n.b, n.kind, first, second)
-
-
-@NODES.of("Where", any_inputs=True)
-def select(n: Node, holds: Any, first: Any, second: Any) -> Value:
-    return arithmetic.chosen(n.b, holds, first, second)
 
 
 @NODES.of("BatchNormalization")
@@ -135,12 +92,12 @@ def unit_length(n: Node, x: Value) -> Value:
     return arithmetic.normalized(n.b, x, "L2_NORMALIZATION", axis=n.option("axis", -1))
 
 
-@NODES.of(*_REDUCING)
+@NODES.of(*(f"Reduce{each}" for each in ("Mean", "Sum", "Max", "Min", "L1", "L2", "SumSquare")))
 def reduction(n: Node, x: Value, axes: Any = None) -> Value:
     if not (axes := n.setting("axes", axes)) and n.option("noop_with_empty_axes"):
         return x
     axes = axes or list(range(len(x.shape)))
-    return filters.reduction(n.b, x, _REDUCING[n.kind], axes, n.option("keepdims", 1))
+    return filters.reduction(n.b, x, n.kind, axes, n.option("keepdims", 1))
 
 
 @NODES.of("GlobalAveragePool", "GlobalMaxPool")

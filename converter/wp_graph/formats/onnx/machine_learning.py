@@ -24,7 +24,7 @@ def normalizer(n: Node, x: Value) -> Value:
         raise n.refuse("it divides by the largest value")
     if isinstance(x, View) and (maker := n.b.maker(x.tensor)) and maker.kind == "SOFTMAX":
         return x
-    total = filters.reduction(n.b, arithmetic.activation(n.b, x, "ABS"), "SUM", [-1], True)
+    total = filters.reduction(n.b, x, "L1", [-1], keeps_axes=True)
     return arithmetic.combined(n.b, "DIV", x, total)
 
 

@@ -9,7 +9,6 @@ from wp_graph.executor import Arrays, Tensors
 from wp_graph.formats.importing.walking import Node, Walk, require_known, with_fewest_transposes
 from wp_graph.formats.onnx import arithmetic, filters, machine_learning, recurrent, transformers  # noqa: F401 (they fill NODES)
 from wp_graph.formats.onnx.moves import NODES
-from wp_graph.formats.onnx.patterns import ONLY_IN_CHAINS, with_chains_joined
 from wp_graph.formats.onnx.reading import RESHAPES
 from wp_graph.formats.onnx.tracing import live_nodes, trace, without_branches
 from wp_graph.graph import Tensor
@@ -24,10 +23,9 @@ def translate(model: Any, x: Arrays, channels_last: bool) -> tuple[Walk, Tensors
     try:
         theirs = trace(model, x)
     except WeightPoolError:
-        require_known(model, (*NODES, *ONLY_IN_CHAINS))  # ONNX Runtime may lack them too
+        require_known(model, NODES)  # ONNX Runtime may lack them too
         raise
     recurrent.require_whole_sequences(model, x)
-    model = live_nodes(with_chains_joined(model))
     if channels_last:
         return with_fewest_transposes(x, lambda turned: _OnnxWalk(model, x, turned, True)), theirs
     return _OnnxWalk(model, x, (), turns_outputs=False), theirs

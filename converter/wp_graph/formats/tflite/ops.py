@@ -12,16 +12,13 @@ from wp_graph.formats.importing.importer import View
 from wp_graph.formats.importing.transposes import Value, computed, plain
 from wp_graph.formats.importing.walking import Node, Translations
 from wp_graph.formats.tflite.constants import RESHAPES, new_shape, slices
-from wp_graph.formulas import named_formula
 from wp_graph.graph import Shape
 from wp_graph.operators import KINDS
-from wp_graph.operators.activations import Activation
 from wp_graph.operators.normalizing import Normalizing
 from wp_graph.window import SAME
 
 OPS = Translations()
 FUSED_TANH = 4
-_ACTIVATIONS = [k for k in KINDS if isinstance(KINDS[k], Activation) and k != "CURVE"]
 _KEEP_SIGNS = ("ADD", "MUL", "MAX_POOL_2D", "AVERAGE_POOL_2D")
 
 
@@ -40,41 +37,10 @@ def _activated(n: Node, x: Value) -> Value:
     return arithmetic.clamped(n.b, x, low, high)
 
 
-@OPS.of(*_ACTIVATIONS, *arithmetic.CLAMPS, "NEG", "SQUARE", "ABS")
-def activation(n: Node, x: Value) -> Value:
-    if n.kind == "LEAKY_RELU":
-        return arithmetic.leaky_relu(n.b, x, n.option("Alpha"))
-    return arithmetic.activation(n.b, x, n.kind)
-
-
-@OPS.of("SQRT", "RSQRT", "LOG", "SIN", "COS")
-def curve(n: Node, x: Value) -> Value:
-    return arithmetic.curve(n.b, x, named_formula(n.kind))
-
-
-@OPS.of("POW", any_inputs=True)
-def power(n: Node, base: Any, exponent: Any) -> Value:
-    return arithmetic.power(n.b, base, exponent)
-
-
-@OPS.of("GREATER", "GREATER_EQUAL", "LESS", "LESS_EQUAL", any_inputs=True)
-def compare(n: Node, first: Any, second: Any) -> Value:
-    return arithmetic.compared(n.b, n.kind, first, second)
-
-
-@OPS.of("SELECT", "SELECT_V2", any_inputs=True)
-def select(n: Node, holds: Any, first: Any, second: Any) -> Value:
-    return arithmetic.chosen(n.b, holds, first, second)
-
-
-@OPS.of("SQUARED_DIFFERENCE", any_inputs=True)
-def squared_difference(n: Node, *inputs: Any) -> Value:
-    return arithmetic.activation(n.b, arithmetic.combined(n.b, "SUB", *inputs), "SQUARE")
-
-
-@OPS.of("PRELU")
-def prelu(n: Node, x: Value, slopes: np.ndarray) -> Value:
-    return arithmetic.prelu(n.b, x, slopes)
+OPS.by_name(*arithmetic.CLAMPS, "LEAKY_RELU", "PRELU", "ELU", "GELU", "HARD_SWISH", "LOGISTIC")
+OPS.by_name("TANH", "NEG", "ABS", "SIGN", "SQUARE", "SQRT", "RSQRT", "POW", "EXP", "LOG")
+OPS.by_name("SIN", "COS", "SQUARED_DIFFERENCE", "QUANTIZE")
+OPS.by_name("GREATER", "GREATER_EQUAL", "LESS", "LESS_EQUAL", "SELECT", "SELECT_V2")
 
 
 @OPS.of(*(kind for kind in KINDS if isinstance(KINDS[kind], Normalizing)))
