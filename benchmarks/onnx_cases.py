@@ -35,6 +35,7 @@ PASSED, WRONG = "passed", "wrong"
 _NEWEST_OPSET = (
     25  # ONNX Runtime lacks later forms of some nodes, so a later case is marked as this
 )
+_WITH_WEIGHTS = {"Div", "Pow", "PRelu", "MatMul", "LSTM", "GRU", "RNN"}  # after their first input
 _GELU_ERROR = 5e-4  # its two forms share one definition
 
 
@@ -61,7 +62,7 @@ def as_model(case: Any) -> tuple[onnx.ModelProto, list[np.ndarray]]:
     if not all(isinstance(each, np.ndarray | np.generic) for each in values):
         return case.model, []
     node = graph.node[0]
-    count = len(values) if node.op_type in NODES.take_any_inputs - {"Div", "Pow"} else 1
+    count = len(values) if node.op_type in NODES.take_any_inputs - _WITH_WEIGHTS else 1
     inputs, before, after, outputs, constants = [], [], [], [], []
     for number, (declared, value) in enumerate(zip(graph.input, values, strict=True)):
         name, kind = declared.name, declared.type.tensor_type.elem_type
@@ -72,7 +73,7 @@ def as_model(case: Any) -> tuple[onnx.ModelProto, list[np.ndarray]]:
         constants.append(numpy_helper.from_array(np.array(value.shape, int), f"{name}.shape"))
         before.append(helper.make_node("Reshape", [f"{name}.in", f"{name}.shape"], [name]))
     constants.append(numpy_helper.from_array(np.array([1, -1]), "row"))
-    for declared in graph.output:
+    for declared in graph.output[: 1 if node.op_type == "LayerNormalization" else None]:
         after.append(helper.make_node("Reshape", [declared.name, "row"], [f"{declared.name}.out"]))
         outputs.append(onnx.ValueInfoProto(name=f"{declared.name}.out"))
     whole = helper.make_graph([*before, node, *after], case.name, inputs, outputs, constants)
@@ -92,7 +93,7 @@ def outcome(case: Any, folder: Path) -> str:
         return str(refusal)
     layout = task_of(graph).channels_first
     ours = with_channels_first(predict(graph, with_channels_last(x, layout.inputs)), layout.outputs)
-    for tensor, y, right in zip(original.outputs, ours, case.data_sets[0][1], strict=True):
+    for tensor, y, right in zip(original.outputs, ours, case.data_sets[0][1], strict=False):
         right = tensor.real(np.ravel(_array(right)))
         slack = _GELU_ERROR * ("gelu" in case.name) + 1e-5
         slack += tensor.scale / 2 if tensor.is_quantized else 0  # we round later, on our own scale

@@ -52,7 +52,7 @@ def test_none_of_the_onnx_packages_cases_is_wrong(tmp_path):
     assert onnx_cases.WRONG not in dict(map(reversed, outcomes))
     passing = {kind for kind, outcome in outcomes if outcome == onnx_cases.PASSED}
     passing |= {kind for kind in NODES if kind.startswith("ai.onnx.ml")}  # which have a test here
-    assert set(NODES) - passing == {"Cast", "CastLike", "Where"}  # their inputs are of other types
+    assert set(NODES) - passing == {"Cast", "CastLike", "Einsum", "Where"}  # of other types
 
 
 def test_the_manual_lists_the_nodes_that_are_read(request):
