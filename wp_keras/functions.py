@@ -28,7 +28,7 @@ class Curve(keras.layers.Layer):
         try:
             with np.errstate(all="ignore"):
                 evaluate(formula, np.ones(1))
-        except (SyntaxError, ValueError, TypeError, ArithmeticError) as error:
+        except (SyntaxError, ValueError, TypeError, ArithmeticError, RecursionError) as error:
             raise WeightPoolError(
                 f"Layer '{self.name}' has an unknown formula ({first_line(error)}); upgrade "
                 "weight-pools."

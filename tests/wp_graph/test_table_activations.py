@@ -6,16 +6,19 @@ from functools import partial
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from keras import layers
 
 import wp_runtime
 from tests.fuzzers.onnx_graphs import Net, assert_like_onnx_runtime
 from tests.fuzzers.originals import as_tflite, assert_imports
 from tests.helpers.support import assert_works, chain, inputs_for, op_kinds
+from wp_common import WeightPoolError
 from wp_convert.emit.tflm_source import tflm_header
 from wp_graph.formats.tflite import read_model
-from wp_graph.graph import Operator
+from wp_graph.graph import Operator, Tensor
 from wp_graph.operators import KINDS
+from wp_keras.functions import Curve
 
 
 def network(activation="gelu"):
@@ -60,3 +63,23 @@ def test_an_exponential_converts_from_every_format_and_is_told_from_a_gelu(tmp_p
     net = Net((8,))
     path = net.save(net.Exp(net.linear("x", 4, 8)), path=tmp_path / "model.onnx")
     assert "EXP" in [op.kind for op in assert_like_onnx_runtime(path, net.samples()).operators]
+
+
+def test_a_table_holds_its_nearest_value_where_the_grid_passes_the_domain():
+    x, y = Tensor("", (1,), "int8", (0.1,), (0,)), Tensor("", (1,), "int8", (0.02,), (0,))
+    table = KINDS["CURVE"].table(Operator("CURVE", [x], y, {"Formula": "log(x)"}))
+    assert (table[:129] == -128).all()
+    np.testing.assert_allclose(y.real(table[129:]), np.log(np.arange(1, 128) / 10), atol=0.011)
+
+
+def test_a_root_after_a_relu_has_a_finite_gradient():
+    with tf.GradientTape() as tape:
+        tape.watch(x := tf.constant([[0.0, 4.0]]))
+        y = Curve("sqrt(x)")(x)
+    np.testing.assert_array_equal(tape.gradient(y, x), [[0, 0.25]])
+
+
+@pytest.mark.parametrize("formula", ["x.shape", "print(x)", "sqrt(", "sqrt()"])
+def test_a_saved_formula_is_never_run_as_code(formula):
+    with pytest.raises(WeightPoolError, match="unknown formula"):
+        Curve(formula)

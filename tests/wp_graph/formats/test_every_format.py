@@ -19,7 +19,7 @@ from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.layouts import with_channels_first, with_channels_last
 from wp_graph.executor import predict
 from wp_graph.formats.loading import import_foreign
-from wp_graph.formats.tflite import read_foreign
+from wp_graph.formats.tflite import read_foreign, read_model
 from wp_graph.meanings import task_of
 from wp_keras.copying import float_model_and_graph
 from wp_keras.graphs.exporting import to_keras
@@ -184,7 +184,11 @@ def test_each_network_is_imported_and_becomes_a_keras_model_of_the_same_ops(read
 def test_each_is_saved_and_has_the_bytes_of_tflm_on_a_core(model, tmp_path):
     wp.cluster(pooled := wp.pool_model(model, pool_dense=True, terms=4), X)
     pooled.save(path := tmp_path / "pooled.keras")
-    assert_converts(wp.load_model(path), [X])
+    operators = read_model(assert_converts(wp.load_model(path), [X]).model).operators
+    constants = [
+        op.inputs[1].nbytes for op in operators if op.kind == "ADD" and len(op.sources) == 1
+    ]
+    assert sorted(constants) == [TABLE.size, TABLE.size + TOKEN.size]  # a byte for each value
 
 
 @every_format
