@@ -1,5 +1,6 @@
 """Weight pools for Keras: wrap a model, fine-tune it, and save it for `wp-convert`."""
 
+from wp_keras.anomalies import with_anomaly_score
 from wp_keras.audio import AudioFeatures, SpectralFeatures
 from wp_keras.calibration import calibrate
 from wp_keras.copying import with_sizes_from
@@ -26,5 +27,6 @@ __all__ = [
     "pool_model",
     "pool_untrained",
     "search_bits",
+    "with_anomaly_score",
     "with_sizes_from",
 ]

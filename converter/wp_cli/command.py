@@ -114,7 +114,7 @@ def add_data_options(add: Callable[..., Any], required: bool) -> None:
     add("--columns", metavar="A,B,...", type=names, help=told)
     told = "the model's units for one int16 count, such as 1/8192; one, or one for each channel"
     add("--raw-scale", metavar="A,B,...", type=_fractions, help=told)
-    told = "classes or numbers, for each output; default: as the model and the labels show"
+    told = "classes, numbers or anomaly, for each output; default: as the model and the labels show"
     add("--task", metavar="MEANING,...", help=told)
 
 

@@ -32,6 +32,8 @@ def parser() -> Parser:
     add("--library", metavar="DIR", type=Path, help="write a library with a C header; or a .zip")
     add("--name", help="of the library, its header and its functions; default: DIR's")
     add("--class-names", metavar="A,B,...", type=names, help="default: the data's")
+    told = "of an anomaly score; default: what 1%% of the normal samples are above"
+    add("--threshold", metavar="SCORE", type=float, help=told)
     add("--hop", metavar="N", type=positive, help="stream: answer after every N frames")
     add("--frame-rate", metavar="HZ", type=float, help="of a stream, for the report; default: 100")
     told = "convert a pooled model even if fit found that int8 loses much"

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 # What a .tflite that is taken as it is leaves open. A project holds the file itself.
 _OF_WRITING = {"model", "project", "library", "name", "report", "json"}
 _OF_CODE = _OF_WRITING | {"board", "clock", "ram", "flash", "optimize"}
-_OF_LIBRARY = {"class_names", "hop", "frame_rate", "pixel_range", "fit", "resizing"}
+_OF_LIBRARY = {"class_names", "threshold", "hop", "frame_rate", "pixel_range", "fit", "resizing"}
 _OF_POOLED = {"project", "library", "name", "twin", *(f.name for f in dataclasses.fields(Options))}
 
 

@@ -3,7 +3,6 @@
 import argparse
 import io
 import json
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -41,7 +40,8 @@ def parser() -> Parser:
     add("--json", action="store_true", help="print one JSON object and nothing else")
 
     add = parser.add_argument_group("detections in one long recording, with a hop").add_argument
-    add("--threshold", metavar="SHARE", type=_share, help="for a class's score; default: 0.5")
+    told = "for a class's score, by default 0.5; or for an anomaly score, in any data"
+    add("--threshold", metavar="SCORE", type=_number, help=told)
     add("--smoothing", metavar="N", type=positive, help="answers to average; default: 3")
     add("--detect", metavar="CLASS", action="append", dest="classes", help="default: every class")
     add("--frame-rate", metavar="HZ", type=float, help="to give times in seconds")
@@ -51,14 +51,21 @@ def parser() -> Parser:
     return parser
 
 
-def _share(text: str) -> float:
+def _number(text: str) -> float:
     try:
-        number = float(text.removesuffix("%"))
+        return round(float(text[:-1]) / 100, 12) if text.endswith("%") else float(text)
     except ValueError:
-        number = math.nan
-    if not 0 <= number <= 100:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.9 or 90%") from None
+
+
+def _share(text: str) -> float:
+    if not 0 <= (share := _from_percent(_number(text))) <= 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.9 or 90%")
-    return round(number / 100, 12) if number > 1 or text.endswith("%") else number
+    return share
+
+
+def _from_percent(number: float) -> float:
+    return round(number / 100, 12) if number > 1 else number
 
 
 def _place(text: str) -> str:
@@ -73,6 +80,7 @@ def _run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     import wp_runtime
+    from wp_runtime.running import gives_anomaly_score
 
     written = [path for path in (arguments.save, arguments.report) if path]
     for path in written:
@@ -82,6 +90,10 @@ def _run(arguments: argparse.Namespace) -> int:
     settings = {
         name: value for name in _OF_DETECTOR if (value := getattr(arguments, name)) is not None
     }
+    if "threshold" in settings and gives_anomaly_score(arguments.model):
+        options["threshold"] = settings.pop("threshold")
+    elif "threshold" in settings:
+        settings["threshold"] = _from_percent(settings["threshold"])
     if settings or arguments.report:
         options["detector"] = wp_runtime.Detector(**settings)
     result = wp_runtime.run(arguments.model, arguments.data, **options)
@@ -115,6 +127,8 @@ def _run(arguments: argparse.Namespace) -> int:
 def _text(facts: dict[str, Any]) -> str:
     from tabulate import tabulate
 
+    from wp_common.anomalies import Alarms
+
     if facts["accuracy"] is not None:
         said = f"accuracy {facts['accuracy']:.2%}"
     elif "unused_labels" in facts:
@@ -123,6 +137,10 @@ def _text(facts: dict[str, Any]) -> str:
         said = "no class labels"
     counted = f"answers at a hop of {facts['hop']:,}" if "hop" in facts else "samples"
     lines = [f"{facts['samples']:,} {counted}, {said}."]
+    if "alarms" in facts:
+        alarms, scores = Alarms(**facts["alarms"]), facts["scores"]
+        lines.append(f"The anomaly scores run from {min(scores):.4g} to {max(scores):.4g}.")
+        lines.append(f"Above the threshold of {alarms.threshold:.4g}: {alarms}.")
     if facts.get("clipped"):
         lines.append(f"{facts['clipped']:.2%} of the input values are beyond the calibrated range.")
     if "cycles" not in facts:

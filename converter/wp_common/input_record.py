@@ -26,6 +26,7 @@ class InputRecord:
     pixel_range: tuple[float, ...] = ()  # the input's units for pixels of 0 and 255
     resizing: str | None = None  # of images that have another size
     fit: str | None = None  # of those that have another shape
+    threshold: float | None = None  # an anomaly score above it is an anomaly
 
     @classmethod
     def of(
@@ -37,6 +38,7 @@ class InputRecord:
         pixel_range: Any = None,
         resizing: str | None = None,
         fit: str | None = None,
+        threshold: float | None = None,
     ) -> "InputRecord":
         """From what a user or a file gives, which it checks."""
         given = class_names, channel_names, raw_scale, pixel_range
@@ -58,9 +60,19 @@ class InputRecord:
         for name, way, known in (("resizing", resizing, RESIZINGS), ("fit", fit, FITS)):
             if way not in (None, *known):
                 raise WeightPoolError(f"{name} is {way!r}; give one of {', '.join(known)}.")
+        if threshold is not None and not (_are_finite([threshold]) and threshold > 0):
+            raise WeightPoolError(f"--threshold is {threshold!r}; give a score above 0.")
         units = tuple(map(float, scales)), tuple(map(float, ends))
         columns = tuple(map(str, channels))
-        return cls(tuple(classes), hop and int(hop), columns, *units, resizing, fit)
+        return cls(
+            tuple(classes),
+            hop and int(hop),
+            columns,
+            *units,
+            resizing,
+            fit,
+            threshold and float(threshold),
+        )
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "InputRecord":

@@ -13,6 +13,7 @@ from wp_common.layouts import ChannelsFirst
 # Classes lie along the last axis. Any axes before it are a grid, with an answer in each cell.
 CLASSES, PROBABILITY, LOGIT = "classes", "probability", "logit"
 NUMBERS, UNKNOWN = "numbers", "unknown"  # the last until labels have been seen
+ANOMALY = "anomaly"  # one score for each sample, which is compared with a threshold
 ANSWERS = (CLASSES, PROBABILITY, LOGIT)
 _FEW_SAMPLES, _FEW_OF_A_CLASS = 32, 3
 _APART = 0.5  # standard deviations between two classes' scores, in a weak classifier
@@ -45,7 +46,7 @@ class Task:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Task":
         task = cls(tuple(stored["meanings"]), stored["labelled"])
-        if not {*task.meanings} <= {*ANSWERS, NUMBERS, UNKNOWN}:
+        if not {*task.meanings} <= {*ANSWERS, NUMBERS, UNKNOWN, ANOMALY}:
             raise ValueError("an output's meaning is none that is known")
         if task.labelled is not None and task.meanings[task.labelled] not in ANSWERS:
             raise ValueError("the labelled output has no classes")
@@ -79,6 +80,7 @@ class Task:
         for word, known, head, shape in zip(words, self.meanings, heads, shapes, strict=True):
             word, kind = str(word).strip().lower(), answer_kind(head, shape or (1,))
             allowed = {CLASSES: kind, kind: kind, NUMBERS: NUMBERS, "auto": known}
+            allowed |= {ANOMALY: ANOMALY} if known == ANOMALY else {}
             if (meaning := allowed.get(_STATED.get(word, word))) is None:
                 raise WeightPoolError(
                     f"--task says {word!r} for output {len(meanings)}; give one of "
@@ -105,7 +107,7 @@ class Task:
         scores, mismatches = {}, []
         for number, (head, output) in enumerate(zip(heads, outputs, strict=True)):
             known, labels = meanings[number], labels_of(y, output.shape[1:])
-            if known == NUMBERS:
+            if known in (NUMBERS, ANOMALY):
                 continue
             meaning = known if known in ANSWERS else answer_kind(head, output.shape)
             predicts = labels is not None and _predicts(output, meaning, labels, known in ANSWERS)
@@ -151,6 +153,11 @@ class Task:
         if {*seen.meanings} <= {*ANSWERS}:
             return Unused(MISMATCHED, f"{reason}; give class numbers from 0, or one-hot rows")
         return Unused(NO_CLASSES, reason)
+
+    @property
+    def labels_faults(self) -> bool:
+        """Whether labels tell faults from normal samples."""
+        return ANOMALY in self.meanings and not {*self.meanings} & {*ANSWERS}
 
     def teaches_labels(self, heads: Sequence[str]) -> bool:
         """Whether fine-tuning learns from the labels, beside the float model's outputs."""

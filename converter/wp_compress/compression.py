@@ -72,7 +72,7 @@ def compress(model: Any, data: Any, **options: Any) -> Compressed:
 def compress_with(model: Any, data: Any, options: CompressOptions) -> Compressed:
     given = SourceModel.of(model, data, options.state)
     options = _for_model(options, given)
-    data, task = prepare(given, data, options.input_record(), options.task)
+    given, data, task = prepare(given, data, options.input_record(), options.task)
     data = without_glitches(data)
     given = given.clipping_as_on(data.training.x)
     given.graph.input_record = data.record
@@ -213,7 +213,7 @@ def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
             options.epochs,
             checkpoint=options.checkpoint,
             as_deployed=are_few(train, model),
-            held_out=split.held_out,
+            held_out=split.for_tuning,
             extremes=split.extremes,
         )
     if changes and options.search_bits:
@@ -222,7 +222,8 @@ def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
     conversion = convert_with(graph, options, force=True)  # as the samples show what it loses
     result = Compressed(pooled, conversion, was_float=False, changed=changes)
     kind = "test" if data.test else "validation" if data.validation else "training"
-    judge, outputs = result.compare(recipe, data.testing, kind)
+    judged = data.test or data.with_faults(data.testing, graph.is_stateful)
+    judge, outputs = result.compare(recipe, judged, kind)
 
     def cause() -> str:
         blamed = blame_bits(graph) or blame_grid(graph, split.fitting.x, result.output_error)

@@ -7,13 +7,13 @@ import numpy as np
 
 from wp_common.data.samples import Samples
 from wp_common.losses import ClassLoss, Estimate, noise_factor_of_runs
-from wp_common.task import CLASSES, Task, labels_of
+from wp_common.task import ANOMALY, CLASSES, Task, labels_of
 from wp_compress.answers import Answers
 from wp_compress.denoising import Denoising, signals_of
-from wp_compress.measures import Measure, Metric, Score, Variance
+from wp_compress.measures import Detections, Measure, Metric, Variance
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, implied_task
-from wp_graph.parts import deviation_behind, measured_parts
+from wp_graph.parts import measured_parts
 
 Outputs = list[np.ndarray]  # of each output of the model, for each sample
 
@@ -39,8 +39,8 @@ class Judge:
             if task.meanings[number] == CLASSES or number == task.labelled:
                 labels = labels_of(samples.y, own.shape[1:]) if number == task.labelled else None
                 return Answers(head, own, labels, are_unseen)
-            if deviation_behind(graph, graph.outputs[number]):
-                return Score(head, own, parts)
+            if task.meanings[number] == ANOMALY and (threshold := graph.input_record.threshold):
+                return Detections(own, samples.y if task.labels_faults else None, threshold)
             if signals := signals_of(graph, samples.x, number, own, samples.y):
                 return Denoising(head, own, parts, signals)
             return Variance(head, own, parts)

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from wp_common.anomalies import Scores
 from wp_common.errors import WeightPoolError
-from wp_common.losses import Estimate, Parts, least_variance, variance_lost
+from wp_common.losses import Estimate, Parts, least_variance, points_lost, variance_lost
 
 _RESAMPLINGS = 50
+_FAULT_SPREAD = 2  # thresholds past the first, over which unknown faults are taken to lie
 
 
 class Measure:
@@ -53,14 +55,32 @@ class Variance(Measure):
         return variance_lost(outputs, exact, True, self._parts, least_variance(self._head, exact))
 
 
-class Score(Variance):
-    """An anomaly score only has to stay on its side of a threshold past the normal ones."""
+class Detections(Variance):
+    """Of an anomaly score: the worst of false alarms gained, faults lost, and drift."""
 
-    _SHARE = 8  # percent of the variance, which takes under 1 in 100 across
-    unit = f"steps of {_SHARE}% of the score's variance"
+    unit = "points of detections or false alarms"
 
-    def _lost(self, outputs: np.ndarray, exact: np.ndarray) -> Estimate:
-        return super()._lost(outputs, exact).over(self._SHARE)
+    def __init__(self, exact: np.ndarray, is_fault: np.ndarray | None, threshold: float) -> None:
+        super().__init__("", exact, ())
+        self._is_fault = np.zeros(len(exact), bool) if is_fault is None else is_fault == 1
+        self._threshold = threshold
+
+    def scores(self, outputs: np.ndarray) -> Scores:
+        rows = slice(len(outputs))
+        before, is_fault = self.exact.ravel()[rows], self._is_fault[rows]
+        return Scores(before, outputs.ravel(), is_fault, self._threshold)
+
+    def estimate(self, outputs: np.ndarray) -> Estimate:
+        before, after, is_fault, threshold = self.scores(outputs)
+        gained = (after > threshold).astype(float) - (before > threshold)
+        # The scores of faults that no sample shows would drift as far as the normal ones do.
+        drift = np.clip((after - before)[~is_fault] / (_FAULT_SPREAD * threshold), -1, 1)
+        kinds = gained[~is_fault], -gained[is_fault], drift, -drift
+        return max((points_lost(each) for each in kinds if len(each)), key=Estimate.bound)
+
+    def summary(self, outputs: np.ndarray) -> str:
+        before, after = self.scores(outputs).alarms()
+        return f"Above the threshold of {self._threshold:.4g}: {after}; before, {before}.\n"
 
 
 class Metric(Measure):

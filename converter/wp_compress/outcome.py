@@ -9,6 +9,7 @@ import keras
 import numpy as np
 from tabulate import tabulate
 
+from wp_common.anomalies import Scores
 from wp_common.data.loading import Samples
 from wp_common.errors import warn
 from wp_common.files import PathLike, write_files
@@ -18,6 +19,7 @@ from wp_common.task import ANSWERS, answers
 from wp_common.verdict import UNPROVEN, WITHIN, Verdict
 from wp_compress.answers import Answers
 from wp_compress.judge import Judge, Outputs
+from wp_compress.measures import Detections
 from wp_compress.recipe import Recipe
 from wp_compress.sample_checks import named, rare_classes
 from wp_compress.samples import most_measured
@@ -49,6 +51,7 @@ class Compressed:
     classes: list[ClassLoss] = field(default_factory=list)  # the recall of each
     confusion: list[list[int]] | None = None  # [class, answer of the converted model]
     objects: Objects | None = None  # if the model is a detector
+    scores: Scores | None = None  # if it is an anomaly detector
 
     @property
     def estimated_loss(self) -> float | None:
@@ -98,6 +101,7 @@ class Compressed:
             "verdict": self.verdict and self.verdict.name,
             "verdict_reason": self.verdict and self.verdict.reason,
             "objects": self.objects and self.objects._asdict(),
+            "alarms": self.scores and [each._asdict() for each in self.scores.alarms()],
             "worst_class": self.worst_class and self.worst_class._asdict(),
             "confusion": self.confusion,
             "changed_ends": self.changed_ends,
@@ -119,6 +123,15 @@ class Compressed:
         self, recipe: Recipe, judge: Judge, ours: Outputs, y: np.ndarray | None, kind: str
     ) -> None:
         task, exact = recipe.task, judge.exact
+        for measure, outputs in zip(judge.measures, ours, strict=True):
+            if isinstance(measure, Detections):
+                self.scores = measure.scores(outputs)
+        if self.scores and task.labels_faults:
+            rows = self.scores.is_fault == self.scores.is_fault.min()  # far faults would decide it
+            normal = ([each[rows] for each in both] for both in (ours, exact))
+            self.output_error = output_error(recipe.given.graph, task.meanings, *normal)
+            self.summary += f"Compared on the {kind} samples.\n{judge.summary(ours).rstrip()}"
+            return
         self.output_error = output_error(recipe.given.graph, task.meanings, ours, exact)
         where = f"on {len(exact[0]):,} {kind} samples"
         self.summary += f"Output error {where}: {self.output_error:.2f}% of the variance.\n"

@@ -14,7 +14,8 @@ from wp_common.data.samples import Data, Samples
 from wp_common.errors import warn
 from wp_common.input_record import InputRecord
 from wp_common.sampling import shuffled_rows
-from wp_common.task import UNPREDICTED, Task, answer_kind, answers, labels_of
+from wp_common.task import ANOMALY, UNPREDICTED, Task, answer_kind, answers, labels_of
+from wp_compress import anomalies
 from wp_compress.labelling import ENOUGH_TO_TELL, checked_labels
 from wp_compress.source_model import SourceModel
 from wp_graph.executor import predict
@@ -29,22 +30,39 @@ _WILD_LOGITS = 500.0  # from a sample's least to its greatest
 
 def prepare(
     given: SourceModel, source: Any, asked: InputRecord, stated: str | Sequence[str] | None = None
-) -> tuple[Data, Task]:
-    """The data keeps no labels that are numbered otherwise than the model's classes."""
+) -> tuple[SourceModel, Data, Task]:
+    """The data keeps no labels that are numbered otherwise than the model's classes.
+
+    The model changes only if it is an autoencoder that is to give its anomaly score.
+    """
     graph, original = given.graph, given.original
     model = interface_of(graph, partial(predict, graph))
     if original:
         model = replace(model, input_range=original.range_of_input(original.inputs[0]))
-    known = task_of(graph).as_stated(stated, model.heads, model.outputs)
+    needs_score = ANOMALY in str(stated).lower() and ANOMALY not in task_of(graph).meanings
+    if needs_score:
+        known, model = Task((ANOMALY,)), replace(model, outputs=[(1,)])
+    else:
+        known = task_of(graph).as_stated(stated, model.heads, model.outputs)
     data = load_data(source, model, asked)
+    if known.labels_faults:
+        data = anomalies.with_faults_aside(data)
     if original:
         require_in_range(original, data.training)
+    if needs_score:
+        given = anomalies.with_score(given, data.training.x)
+        known = task_of(given.graph)
+    if ANOMALY in known.meanings and not data.record.threshold:
+        threshold = anomalies.suggested_threshold(given, data, known.meanings.index(ANOMALY))
+        data.record = replace(data.record, threshold=threshold)
+    if known.labels_faults:
+        return given, data, known
     _refuse_other_pixels(graph, data.training)
     data, task = checked_labels(graph, data, known, is_stated=stated is not None)
     if task.unused and task.unused.kind == UNPREDICTED and len(data.training) >= ENOUGH_TO_TELL:
         warn(str(task.unused))
     names = data.record.class_names or _names_in(data, task, graph)
-    return replace(data, record=replace(data.record, class_names=names)), task
+    return given, replace(data, record=replace(data.record, class_names=names)), task
 
 
 def _refuse_other_pixels(graph: Graph, samples: Samples) -> None:

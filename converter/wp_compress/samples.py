@@ -49,6 +49,8 @@ class Split:
             picked = shuffled_rows(len(validation), graph.is_stateful)[:most]
             self.kind, self.held_out, count = "validation", validation.select(picked), 0
         self.is_unseen = self.kind == "validation" or not data.train  # by the float model
+        self.for_tuning = self.held_out  # which far faults would decide alone
+        self.held_out = data.with_faults(self.held_out, graph.is_stateful)
         self._rest = rows[count % len(rows) :]
         self.fitting = samples.select(self._rest[:MAX_SAMPLES])
         # Of all samples: a range is no choice, and what is rare may well be held out.

@@ -18,7 +18,7 @@ from wp_graph.formats.loading import folded, keeping_state, translated
 from wp_graph.formats.onnx import read_either
 from wp_graph.graph import Graph
 from wp_graph.inputs import interface_of
-from wp_graph.meanings import task_of
+from wp_graph.meanings import anomaly_output, task_of
 from wp_graph.recurrence.closing import with_state_kept
 from wp_graph.recurrence.pairs import StateNames, state_pairs
 from wp_keras.copying import with_sizes_from
@@ -84,6 +84,8 @@ class SourceModel:
 
     def outputs(self, x: list[np.ndarray]) -> Arrays:
         """Of the model just as it was given, but in the graph's order of axes."""
+        if anomaly_output(self.graph) is not None:  # which its own int8 rounding would clip
+            return predict(self.graph, x)
         if self.quantization_aware:
             return rounded_outputs(self.quantization_aware, x)
         if self.original:

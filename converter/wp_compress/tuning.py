@@ -69,7 +69,7 @@ class Tuner:
                     epochs,
                     checkpoint=self._stages.folder,
                     as_deployed=as_deployed,
-                    held_out=self._trials.split.held_out,
+                    held_out=self._trials.split.for_tuning,
                     extremes=self._trials.split.extremes,
                     channels=choice.channels,
                     pace=1.0 if as_deployed else 1 / (1 + len(self._trained)),

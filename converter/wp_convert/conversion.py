@@ -62,6 +62,7 @@ def convert(
     channel_names: Sequence[str] = (),
     pixel_range: Sequence[float] | None = None,
     clock: float | None = None,
+    threshold: float | None = None,
     fit: str | None = None,
     resizing: str | None = None,
     force: bool = False,

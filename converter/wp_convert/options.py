@@ -51,6 +51,7 @@ class Options:
     clock: float | None = None
     fit: str | None = None
     resizing: str | None = None
+    threshold: float | None = None
 
     def __post_init__(self) -> None:
         if not self.target and self.clock is not None:
@@ -80,7 +81,9 @@ class Options:
 
     def input_record(self) -> InputRecord:
         of_images = self.pixel_range, self.resizing, self.fit
-        return InputRecord.of(self.class_names, self.hop, self.columns, self.raw_scale, *of_images)
+        return InputRecord.of(
+            self.class_names, self.hop, self.columns, self.raw_scale, *of_images, self.threshold
+        )
 
     def for_file(self, graph: Graph, convs: Iterable[PooledConv]) -> Self:
         """With what a .tflite remembers, in place of the options that are not given."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.anomalies import Score
 from wp_common.edges import Edge
 from wp_common.input_record import InputRecord
 from wp_common.task import Task
@@ -46,6 +47,7 @@ class Tensor:
     index: int = -1  # in the file that it was read from
     free_axes: Shape = ()  # along which that file only guesses the size
     front_end: FrontEnd | None = None  # of an int8 input that is made from a waveform
+    score: Score | None = None  # of an output that holds the misses of an anomaly score
 
     @classmethod
     def constant(cls, name: str, values: Any, dtype: str = "int32", **rest: Any) -> "Tensor":
@@ -73,6 +75,11 @@ class Tensor:
     def fed_shape(self) -> Shape:
         """Of a sample that `quantized` takes."""
         return self.front_end.fed_shape if self.front_end else self.sample_shape
+
+    @property
+    def read_shape(self) -> Shape:
+        """Of a sample that `dequantized` gives."""
+        return (1,) if self.score else self.sample_shape
 
     @property
     def scale(self) -> float:
@@ -129,6 +136,10 @@ class Tensor:
 
     def dequantized(self, codes: np.ndarray) -> np.ndarray:
         """In the model's units, which differ from the tensor's if it has an edge."""
+        if self.score and self.is_quantized:
+            return self.score.in_steps_of(self.scale).of(codes.astype(np.int16) - self.zero_point)
+        if self.score:
+            return dataclasses.replace(self.score, noise=0).of(codes)
         return self.edge.to_model(self.real(codes)) if self.edge else self.real(codes)
 
     def quantized(self, values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from wp_common.data.samples import ModelInterface, Scaling
 from wp_common.input_record import InputRecord
 from wp_graph.counts import check_raw_scale
 from wp_graph.graph import Graph
-from wp_graph.meanings import class_count, heads_of, task_of
+from wp_graph.meanings import anomaly_output, class_count, heads_of, score_ceiling, task_of
 
 
 def interface_of(
@@ -24,7 +24,7 @@ def interface_of(
         held = float(ends.min()), float(ends.max())
     return ModelInterface(
         inputs={tensor.name or str(n): tensor.fed_shape for n, tensor in enumerate(graph.inputs)},
-        outputs=[tensor.sample_shape or (1,) for tensor in graph.outputs],
+        outputs=[tensor.read_shape or (1,) for tensor in graph.outputs],
         record=graph.input_record,
         channels_first=task_of(graph).channels_first,
         sample_rate=front.settings.rate if front else None,
@@ -52,6 +52,12 @@ def update_record(graph: Graph, asked: InputRecord) -> None:
         )
     if (asked.fit or asked.resizing) and not ImageShape.of(graph.inputs[0].sample_shape):
         raise WeightPoolError("The model takes no images; leave out --fit and --resizing.")
+    if asked.threshold and anomaly_output(graph) is None:
+        raise WeightPoolError("--threshold is for an anomaly score; give --task anomaly too.")
+    if (ceiling := score_ceiling(graph)) and not 0 < (record.threshold or 0) < ceiling:
+        raise WeightPoolError(
+            f"The anomaly score reaches at most {ceiling:.4g}; give a --threshold below that."
+        )
     check_raw_scale(graph)
     if front := graph.inputs[0].front_end:
         graph.inputs[0].front_end = replace(front, raw_scale=record.raw_scale)

@@ -1,8 +1,14 @@
 """What the outputs of a graph mean, and the names of its classes."""
 
+import math
+
+import numpy as np
+
+from wp_common.anomalies import CLASS_NAMES
 from wp_common.layouts import ChannelsFirst, described_order
-from wp_common.task import ANSWERS, UNKNOWN, Task
+from wp_common.task import ANOMALY, ANSWERS, UNKNOWN, Task
 from wp_graph.graph import Graph, Tensor
+from wp_graph.misses import misses_behind
 from wp_graph.operators import KINDS
 
 _PASS_ON = ("QUANTIZE", "DEQUANTIZE", "CLIP")
@@ -22,7 +28,11 @@ def heads_of(graph: Graph) -> list[str]:
 
 
 def implied_task(graph: Graph) -> Task:
-    return Task.implied(heads_of(graph), [tensor.shape or (1,) for tensor in graph.outputs])
+    task = Task.implied(heads_of(graph), [tensor.shape or (1,) for tensor in graph.outputs])
+    for number, output in enumerate(graph.outputs):
+        if (misses := misses_behind(graph, output)) and misses.score:
+            return Task((*task.meanings[:number], ANOMALY, *task.meanings[number + 1 :]))
+    return task
 
 
 def task_of(graph: Graph) -> Task:
@@ -47,6 +57,17 @@ def turned_ends(graph: Graph) -> list[str]:
     ]
 
 
+def anomaly_output(graph: Graph) -> int | None:
+    meanings = task_of(graph).meanings
+    return meanings.index(ANOMALY) if ANOMALY in meanings else None
+
+
+def score_ceiling(graph: Graph) -> float | None:
+    """An int8 graph's anomaly score, if every miss is at an end of its range."""
+    y = next((y for y in graph.outputs if y.score), None)
+    return float(y.dequantized(np.repeat([[-128], [127]], y.size, axis=1)).max()) if y else None
+
+
 def class_output(graph: Graph) -> int | None:
     """The number of the output that gives each sample one class, if there is such a one."""
     task = task_of(graph)
@@ -55,7 +76,7 @@ def class_output(graph: Graph) -> int | None:
         may_be_scores = meaning == UNKNOWN and len(graph.outputs) == 1 and tensor.size > 1
         if tensor.shape[-1:] == (tensor.size,) and (meaning in ANSWERS or may_be_scores):
             return number
-    return None
+    return anomaly_output(graph)
 
 
 def probability_output(graph: Graph) -> int | None:
@@ -69,8 +90,10 @@ def probability_output(graph: Graph) -> int | None:
 
 def class_count(graph: Graph) -> int:
     number = class_output(graph)
-    return 0 if number is None else max(graph.outputs[number].size, 2)
+    return 0 if number is None else max(math.prod(graph.outputs[number].read_shape), 2)
 
 
 def class_names_of(graph: Graph) -> tuple[str, ...]:
-    return graph.input_record.class_names or tuple(map(str, range(class_count(graph))))
+    is_of_score = (number := anomaly_output(graph)) is not None and number == class_output(graph)
+    numbers = tuple(map(str, range(class_count(graph))))
+    return graph.input_record.class_names or (CLASS_NAMES if is_of_score else numbers)

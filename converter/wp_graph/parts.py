@@ -74,23 +74,6 @@ def last_steps(graph: Graph) -> list[Operator]:
     return [*dict.fromkeys(filter(None, steps))]
 
 
-def deviation_behind(graph: Graph, output: Tensor) -> Tensor | None:
-    """If `output` is an anomaly score, the tensor whose squares or absolute values it sums up."""
-    tensor = output
-    while op := graph.maker(tensor):
-        is_square = op.kind == "MUL" and op.inputs[0] is op.inputs[1]
-        if is_square or (op.kind == "PRELU" and (op.inputs[1].values == -1).all()):
-            maker = graph.maker(op.source)
-            while maker and KINDS[maker.kind].keeps_grid:
-                maker = graph.maker(maker.source)
-            return maker.output if maker and output.size < tensor.size else None
-        is_network = op.kind in ("CONV_2D", "FULLY_CONNECTED") and tensor.shape[-1] > 1
-        if is_network or len(op.sources) > 1:
-            return None
-        tensor = op.source
-    return None
-
-
 def channel_blocks(spans: np.ndarray) -> list[np.ndarray]:
     """`unit_blocks`, from the widths of the channels' ranges."""
     return unit_blocks(spans / _SPAN)

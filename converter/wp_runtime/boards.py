@@ -36,7 +36,8 @@ def run_on_board(
 def run_on_core(image: bytes, board: Board, graph: Graph, inputs: list[np.ndarray]) -> Measured:
     """For a front end, `inputs` are those of `feeding.pcm_windows`."""
     core = BareCore(image, board)
-    sizes = [tensor.size for tensor in graph.outputs]
+    has_score = any(tensor.score for tensor in graph.outputs)  # whose float comes first
+    sizes = [*([4] if has_score else []), *(tensor.size for tensor in graph.outputs)]
     if graph.is_stream:
         jobs = list(_pushes(graph, inputs[0], sizes))
         runs = core.run(progress("Running on the core", jobs))
@@ -50,7 +51,10 @@ def run_on_core(image: bytes, board: Board, graph: Graph, inputs: list[np.ndarra
     if graph.front_end:  # whose lap is the second after the layers'
         spent = _mean_cycles(timed, [layer_count(graph) + 1])
         facts["layers"].insert(0, {"name": "front end", "op": AUDIO_FEATURES, "cycles": spent})
-    return _outputs(graph, runs[: len(inputs[0])]), facts
+    runs = runs[: len(inputs[0])]
+    if has_score:
+        facts["scores"] = [run.outputs.pop(0).view("<f4").item() for run in runs]
+    return _outputs(graph, runs), facts
 
 
 def _pushes(graph: Graph, x: np.ndarray, sizes: list[int]) -> Iterator[Job]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.anomalies import Alarms, fault_labels
 from wp_common.data.loading import load_data
 from wp_common.data.samples import Data, ModelInterface, Samples
 from wp_common.files import PathLike, require_file
@@ -35,7 +36,7 @@ from wp_graph.formats.tflite import (
 )
 from wp_graph.graph import Graph
 from wp_graph.inputs import interface_of, update_record
-from wp_graph.meanings import heads_of, probability_output, task_of
+from wp_graph.meanings import anomaly_output, heads_of, probability_output, task_of
 from wp_graph.wp_conv.graphs import decode_convs
 from wp_runtime.bare_core import build_library, require_emulator
 from wp_runtime.boards import run_on_board, run_on_core
@@ -62,6 +63,8 @@ class Run:
     hop: int | None = None  # of a stream, whose answers the outputs are
     timeline: Timeline | None = None  # of a stream on one recording, if it gives probabilities
     clipped: float | None = None  # the share of the input values beyond the calibrated range
+    scores: np.ndarray | None = None  # of an anomaly detector, one for each sample
+    alarms: Alarms | None = None  # that its threshold makes of them
 
     @property
     def rows(self) -> np.ndarray:
@@ -73,6 +76,8 @@ class Run:
         facts: dict[str, Any] = {"samples": len(self.outputs[0]), "accuracy": self.accuracy, **why}
         if self.clipped is not None:
             facts["clipped"] = self.clipped
+        if self.alarms and self.scores is not None:
+            facts |= {"alarms": self.alarms._asdict(), "scores": self.scores.tolist()}
         if self.timeline:
             facts |= self.timeline.as_dict()
         return facts | ({"hop": self.hop} if self.hop else {}) | self.board
@@ -96,6 +101,7 @@ def run(
     clock: float | None = None,
     fit: str | None = None,
     resizing: str | None = None,
+    threshold: float | None = None,
 ) -> Run:
     """Run `data`, in the model's float units, through `model`. The arguments are `wp-run`'s.
 
@@ -110,7 +116,7 @@ def run(
         raise WeightPoolError(f"limit is {limit}; give 1 or more.")
     if activation_bits not in range(1, 9):
         raise WeightPoolError(f"activation_bits is {activation_bits}; give 1 to 8.")
-    asked = InputRecord.of(None, hop, columns, raw_scale, pixel_range, resizing, fit)
+    asked = InputRecord.of(None, hop, columns, raw_scale, pixel_range, resizing, fit, threshold)
     target = None if on == "host" else find_target(on, clock)
     if clock is not None and (port or not target):
         raise WeightPoolError("--clock is the rate of an emulated board; give --on, and no --port.")
@@ -170,7 +176,29 @@ def run(
     result.real_outputs = _dequantized(graph, result.outputs)
     pairs = zip(result.real_outputs, interface.outputs, strict=True)
     scores = [values.reshape(-1, *shape) for values, shape in pairs]
-    return _scored(result, known, interface.heads, scores, samples, data)
+    result = _scored(result, known, interface.heads, scores, samples, data)
+    if (number := anomaly_output(graph)) is not None:
+        is_fault = fault_labels(samples.y, data.class_names) if known.labels_faults else None
+        _add_alarms(result, number, is_fault, graph.input_record.threshold or 0)
+    return result
+
+
+def _add_alarms(result: Run, number: int, is_fault: np.ndarray | None, threshold: float) -> None:
+    """A core has summed up its own scores."""
+    result.scores = hosts = result.real_outputs[number].ravel()
+    if "scores" in result.board:
+        result.scores = np.array(result.board.pop("scores"), np.float32)
+        result.board["matches_host"] &= np.array_equal(result.scores, hosts)
+    result.alarms = alarms = Alarms.of(result.scores, is_fault, threshold)
+    if is_fault is not None:
+        right = alarms.detected + alarms.normal - alarms.false_alarms
+        result.accuracy, result.unused_labels = right / len(hosts), ""
+
+
+def gives_anomaly_score(model: PathLike) -> bool:
+    with contextlib.suppress(WeightPoolError):  # which `run` explains
+        return anomaly_output(read_checked(model)[1]) is not None
+    return False
 
 
 def _line_to(port: str | None, target: Target | None, content: bytes, image: bytes | None) -> Any:

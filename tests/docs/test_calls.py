@@ -69,6 +69,8 @@ def test_wp_keras(tmp_path):
         wp_keras,
         {
             "load_recordings": {"path": "log.csv"},
+            "SpectralFeatures": {"rate": 100},
+            "with_anomaly_score": {"autoencoder": chain((4, 8), layers.ReLU())},
             "cluster": {"model": pooled},
             "calibrate": {"model": pooled},
         },

@@ -9,6 +9,7 @@ import numpy as np
 from wp_common.data.labels import class_counts
 from wp_common.input_record import InputRecord
 from wp_common.layouts import ChannelsFirst
+from wp_common.sampling import shuffled_rows
 
 MAX_DATA_BYTES = 16 << 30
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
@@ -79,6 +80,7 @@ class Data:
     validation: Samples | None = None  # that the model was not trained on
     found: str = ""  # what `described` said, before any labels were set aside
     record: InputRecord = field(default_factory=InputRecord)  # that it was read by
+    faults: list[np.ndarray] = field(default_factory=list)  # an anomaly detector's, of no split
 
     @classmethod
     def of(cls, splits: Mapping[str, Any], **rest: Any) -> "Data":
@@ -99,6 +101,14 @@ class Data:
     def map(self, change: Callable[[Samples], Samples | None]) -> "Data":
         changed: dict[str, Any] = {name: change(part) for name, part in self.splits.items()}
         return replace(self, **changed)
+
+    def with_faults(self, normal: Samples, is_stateful: bool) -> Samples:
+        """Mixed in, with the label 1."""
+        if not self.faults:
+            return normal
+        x = [np.concatenate(pair) for pair in zip(normal.x, self.faults, strict=True)]
+        y = np.repeat([0, 1], [len(normal), len(self.faults[0])])
+        return Samples(x, y).select(shuffled_rows(len(y), is_stateful))
 
     def described(self, has_classes: bool) -> str:
         """A line for each split. Whole numbers are counted as classes only if it `has_classes`."""

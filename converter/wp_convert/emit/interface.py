@@ -41,6 +41,7 @@ def library_file(template: str, name: str, graph: Graph, **values: Any) -> str:
         takes_raw=takes_raw(graph),
         image=ImageShape.of(graph.inputs[0].sample_shape),
         pixel_codes=pixel_codes(graph),
+        has_score=meanings.anomaly_output(graph) is not None,
         scored_output=meanings.probability_output(graph),
         **values,
     )

@@ -16,7 +16,7 @@ from wp_convert.report.numbers import (
 from wp_convert.schedule.plan import Plan, shares_lut
 from wp_graph.formats.tflite import write_model
 from wp_graph.graph import Graph, Operator, Remembered, Tensor
-from wp_graph.meanings import task_of
+from wp_graph.meanings import score_ceiling, task_of
 from wp_graph.weights import int8_constants
 from wp_graph.window import Window, window_options
 from wp_graph.wp_conv.conv import PooledConv
@@ -60,6 +60,7 @@ def report_of(plan: Plan, twin: Graph, file_bytes: int, twin_bytes: int) -> Repo
         class_names=list(graph.input_record.class_names),
         input_record=graph.input_record,
         sample_rate=graph.sample_rate,
+        score_ceiling=score_ceiling(graph),
         oldest_tflm=oldest_tflm(graph),
     )
     return _with_totals(report, plan)

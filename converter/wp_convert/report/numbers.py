@@ -131,6 +131,7 @@ class Numbers:
     input: InputReport | None = None
     input_record: InputRecord = field(default_factory=InputRecord)
     sample_rate: int | None = None  # if the model starts with a front end
+    score_ceiling: float | None = None  # the most that an anomaly score can be
     oldest_tflm: str | None = None  # the day on which TFLM got the newest op that the file needs
 
     def as_dict(self) -> dict[str, Any]:

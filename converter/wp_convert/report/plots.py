@@ -13,6 +13,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wp_common.anomalies import Scores
 from wp_convert.report.numbers import RamChoice, Tradeoff
 
 _BLUE, _ORANGE, _GREY = "#1766c2", "#d9590f", "#66717f"
@@ -100,6 +101,23 @@ def sweep_plot(sweep: Sequence[tuple[float, int, int, float]], threshold: float)
     axes.set_yscale("symlog", linthresh=1, linscale=0.3)
     axes.yaxis.set_major_formatter("{x:,g}")
     axes.set_ylim(-0.2, 2 * max(*misses, *alarms, 1))
+    axes.legend()
+    return _svg(axes)
+
+
+@_styled
+def anomaly_plot(scores: Scores) -> str:
+    axes = _axes("Threshold", "Samples above it, %")
+    shares = np.linspace(0, 100, 201)
+    for label, rows in (("normal", ~scores.is_fault), ("faults", scores.is_fault)):
+        if rows.any():
+            before, after = (np.percentile(each[rows], 100 - shares) for each in scores[:2])
+            axes.plot(after, shares, label=label)
+            axes.plot(before, shares, "k--", linewidth=0.8)
+    axes.axvline(scores.threshold, color=_GREY, label=f"threshold, {scores.threshold:.4g}")
+    if scores.before.max() > 30 * scores.before.min() > 0:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
     axes.legend()
     return _svg(axes)
 

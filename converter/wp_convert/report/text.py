@@ -144,6 +144,12 @@ def summary(report: Numbers) -> Iterator[str]:
             f"The file starts at the spectra of samples at {report.sample_rate:,} Hz. wp-run and "
             "the library make those; for your own TFLM code, --project writes quantize_raw."
         )
+    if report.score_ceiling:
+        yield (
+            f"A score above {report.input_record.threshold:.4g} is an anomaly (--threshold), and "
+            f"it can reach {report.score_ceiling:.3g}. The file gives the misses, which wp-run and "
+            "the library sum up."
+        )
     yield from report.input_record.units()
     yield from report.input_record.names()
     yield from map(_edge, report.edges)

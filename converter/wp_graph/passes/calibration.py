@@ -8,9 +8,12 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.sampling import extreme_rows, shuffled_rows
+from wp_common.task import ANOMALY
 from wp_graph import parts
 from wp_graph.executor import Arrays, Tensors, fed, run_operator, walk
 from wp_graph.graph import MAX_TENSORS, Graph, Operator, Range, Tensor
+from wp_graph.meanings import task_of
+from wp_graph.misses import misses_behind, room_for, spike_size
 from wp_graph.operators import KINDS
 from wp_graph.operators.activations import clipping_matters
 from wp_graph.operators.filters import Filters
@@ -18,7 +21,6 @@ from wp_graph.quantization import Quantization, search_levels, search_range
 
 _SAMPLES, _SAMPLES_IN_RUNS = 512, 4096  # those that follow on are much alike
 _MAX_VALUES = 1 << 24  # of one tensor at a time, which bounds the memory used
-_FAULT_SIZE = 2  # times a normal deviation; more room would leave too few steps for its square
 _STRETCH = 1.2  # of normal samples, since one that is clipped on the way is a false alarm
 _COMMUTE_WITH_CLIP = (
     *("RESHAPE", "RESCALE", "TRANSPOSE", "PAD", "STRIDED_SLICE"),
@@ -44,12 +46,11 @@ def calibration_samples(
 
 def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarray] = ()) -> None:
     tensors = calibration_samples(graph, x, extremes)
-    # An anomaly score may have only normal samples, so a second copy of them stands in for faults.
-    deviations = [*filter(None, (parts.deviation_behind(graph, y) for y in graph.outputs))]
-    if deviations:
+    room, doubled = _room_for_faults(graph, tensors)
+    if room:
         tensors = {tensor: _with_stretched_copy(x) for tensor, x in tensors.items()}
     for tensor, values in tensors.items():
-        tensor.range = _extremes(tensor.name, values)
+        tensor.range = _widened(_extremes(tensor.name, values), room.get(tensor, 0))
 
     last_steps = parts.last_steps(graph)
     widest: dict[str, dict[str, Any]] = {}  # a layer that is called twice trains on one grid
@@ -62,10 +63,11 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
                 widest[op.layer] = {"input_scale": grid.scale, "levels": levels}
             op.pooling = dataclasses.replace(op.pooling, **widest[op.layer])
         values = run_operator(op, operands)
-        if op.output in deviations:
-            normal = values[: len(values) // 2]
-            values = np.concatenate([normal, _FAULT_SIZE * normal])
-        op.output.range = _range_of(graph, op, values, op in last_steps or bool(deviations))
+        op.output.range = _range_of(graph, op, values, op in last_steps or bool(room))
+        if op.output in room and KINDS[op.kind].has_own_grid:
+            op.output.range = _widened(op.output.range, room[op.output], op.output_limits)
+        if op.output in doubled:  # for the ops that go on to square them in int8
+            values[len(values) // 2 :] = 2 * values[: len(values) // 2]
         if inside := KINDS[op.kind].inner_range(op, operands):
             op.output.inner_range = _extremes(op.layer, np.array(inside, np.float32))
         if op.kind == "CLIP":
@@ -82,6 +84,27 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
         if op.pooling:
             op.pooling = dataclasses.replace(op.pooling, **widest[op.layer])
     _fit_to_saved_model(graph.activations())
+
+
+def _room_for_faults(graph: Graph, samples: Tensors) -> tuple[dict[Tensor, float], list[Tensor]]:
+    """An anomaly score has only normal samples. Also returns the misses of those left in int8."""
+    room: dict[Tensor, float] = {}
+    doubled = []
+    for output, meaning in zip(graph.outputs, task_of(graph).meanings, strict=True):
+        if misses := misses_behind(graph, output):
+            [values] = walk(dataclasses.replace(graph, outputs=[misses.tensor]), dict(samples))
+            size = max(map(abs, _extremes(misses.tensor.name, values)))
+            if misses.score and meaning == ANOMALY:
+                size = spike_size(values, misses.score.power)
+            else:
+                doubled.append(misses.tensor)
+            room |= room_for(graph, misses.tensor, size)
+    return room, doubled
+
+
+def _widened(ends: Range, room: float, limits: Range | None = None) -> Range:
+    low, high = limits or (-np.inf, np.inf)
+    return max(ends[0] - room, low), min(ends[1] + room, high)
 
 
 def _with_stretched_copy(x: np.ndarray) -> np.ndarray:

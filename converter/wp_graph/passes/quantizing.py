@@ -61,7 +61,7 @@ class Quantizer:
         for y, name in zip(graph.outputs, graph.output_names, strict=True):
             tensor = self._tensors[y]
             tensor = self.reshaped(tensor, y.shape, tensor in self.twin.inputs + self.twin.outputs)
-            tensor.name, tensor.edge = name, y.edge
+            tensor.name, tensor.edge, tensor.score = name, y.edge, y.score
             self.twin.outputs.append(tensor)
 
     def begin_with(self, front_end: FrontEnd) -> Tensor:

@@ -22,6 +22,11 @@ __attribute__((section(".init"))) void start(void) {
     } else {
       wp_net_invoke_observed(arena, tell_lap, 0);
     }
+#ifdef WP_NET_THRESHOLD
+    const float score = wp_net_anomaly_score(arena);
+    tell(kLap, WP_NET_LAYER_COUNT + 1);
+    tell(kOutput, (uintptr_t)&score);
+#endif
     for (int i = 0; i < WP_NET_OUTPUT_COUNT; ++i) tell(kOutput, (uintptr_t)wp_net_output(arena, i));
   }
 }

@@ -25,7 +25,13 @@ __attribute__((section(".init"))) void start(void) {
     const int8_t* values = frame.values;
 #endif
     const int has_answer = values && wp_net_push_observed(state, arena, values, tell_lap, 0);
+#ifdef WP_NET_THRESHOLD
+    const float score = has_answer ? wp_net_anomaly_score(arena) : 0;
+#endif
     tell(kLap, WP_NET_LAYER_COUNT + 1);
+#ifdef WP_NET_THRESHOLD
+    if (has_answer) tell(kOutput, (uintptr_t)&score);
+#endif
     for (int i = 0; has_answer && i < WP_NET_OUTPUT_COUNT; ++i) {
       tell(kOutput, (uintptr_t)wp_net_output(arena, i));
     }

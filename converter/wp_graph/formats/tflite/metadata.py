@@ -9,9 +9,10 @@ import msgspec
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.anomalies import Score
 from wp_common.edges import Edge
 from wp_common.input_record import InputRecord
-from wp_common.task import Task
+from wp_common.task import ANOMALY, Task
 from wp_graph.audio.front_end import FrontEnd
 from wp_graph.audio.settings import AudioSettings
 from wp_graph.graph import Graph, Remembered, Tensor
@@ -47,12 +48,14 @@ class _Metadata(msgspec.Struct):
     ram: _Count | None = None
     optimize: Literal["size"] | None = None
     audio: _Audio | None = None
+    score: Score | None = None
 
 
 def encode_metadata(graph: Graph) -> bytes:
     """Empty where the graph says it all."""
     task, front = task_of(graph), graph.front_end
-    is_in_doubt = len(graph.outputs) > 1 and task.labelled is not None
+    score = next((y.score for y in graph.outputs if y.score), None)
+    is_in_doubt = score or (len(graph.outputs) > 1 and task.labelled is not None)
     has_task = is_in_doubt or task.channels_first or task.meanings != implied_task(graph).meanings
     fields = {
         "inputs": _stored_edges(graph.inputs),
@@ -62,6 +65,7 @@ def encode_metadata(graph: Graph) -> bytes:
         "optimize": graph.remembered.optimize,
         **graph.input_record.as_dict(),
         "audio": front and _stored_front_end(front),
+        "score": score and dataclasses.asdict(score),
     }
     if not (stored := {name: value for name, value in fields.items() if value}):
         return b""
@@ -72,7 +76,7 @@ def encode_metadata(graph: Graph) -> bytes:
 def _oldest_version(graph: Graph) -> int:
     """That holds it all, so that earlier releases read all that they can."""
     record = graph.input_record
-    if record.pixel_range or record.resizing or record.fit:
+    if record.pixel_range or record.resizing or record.fit or record.threshold:
         return 5
     if graph.front_end and graph.front_end.settings.is_sensor:
         return 5
@@ -109,6 +113,8 @@ def apply_metadata(content: bytes, graph: Graph) -> None:
         graph.task = task = Task.from_dict(stored.task)
         if len(task.meanings) != len(graph.outputs) or not suits(graph, task.channels_first):
             raise ValueError("the task is of another model")
+    if stored.score or (graph.task and ANOMALY in graph.task.meanings):
+        graph.outputs[task_of(graph).meanings.index(ANOMALY)].score = _checked_score(stored.score)
     for tensors, edges in ((graph.inputs, stored.inputs), (graph.outputs, stored.outputs)):
         for tensor, edge in zip(tensors, edges, strict=True) if edges is not None else ():
             tensor.edge = _checked_edge(edge, tensor.size) if edge else None
@@ -129,6 +135,14 @@ def _checked_front_end(stored: _Audio, graph: Graph) -> FrontEnd:
     if not is_whole or front.shape != x.shape or x.edge:
         raise ValueError("the front end is of another input")
     return front
+
+
+def _checked_score(score: Score | None) -> Score:
+    if not (
+        score and score.power in (1, 2) and 0 < score.factor < _LARGEST and 0 <= score.noise < 2**32
+    ):
+        raise ValueError("the anomaly score is out of range")
+    return score
 
 
 def _checked_edge(stored: _Edge, size: int) -> Edge:

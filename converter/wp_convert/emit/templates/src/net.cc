@@ -230,7 +230,14 @@ uint32_t net_count_clipped(const net_tensor* tensor, const float* values, uint32
   return clipped;
 }
 
+// {% if has_score %}
+float net_anomaly_score(void* arena) { return anomaly_score(net_output(arena, kScoreOutput)); }
+
+// {% endif %}
 int net_top_class(void* arena) {
+  // {% if has_score %}
+  if (kClassOutput == kScoreOutput) return net_anomaly_score(arena) > NET_THRESHOLD;
+  // {% endif %}
   if (!NET_CLASS_COUNT) return NET_NO_CLASS;
   const net_tensor* tensor = net_outputs + kClassOutput;
   const int8_t* codes = net_output(arena, kClassOutput);
@@ -258,6 +265,12 @@ const char* net_class_name(int number) {
 static int answer(void* arena, float* output) {
   net_invoke(arena);
   for (int index = 0; output && index < NET_OUTPUT_COUNT; ++index) {
+    // {% if has_score %}
+    if (index == kScoreOutput) {
+      *output++ = net_anomaly_score(arena);
+      continue;
+    }
+    // {% endif %}
     const int8_t* codes = net_output(arena, index);
     for (uint32_t i = 0; i < net_outputs[index].size; ++i) {
       *output++ = net_dequantize(net_outputs + index, i, codes[i]);

@@ -108,6 +108,12 @@ const int8_t* net_frame_raw(void* state, void* arena, const int16_t* samples);
 // {% endif %}
 const int8_t* net_output(void* arena, int index);
 int net_top_class(void* arena);
+// {% if has_score %}
+
+// Of the last answer. It sums up the misses, which are what net_output holds. Where floats are
+// written to `output`, this one stands for them. Class 1 is a score above NET_THRESHOLD.
+float net_anomaly_score(void* arena);
+// {% endif %}
 
 // "" for a number that is no class. A class that has no name is called by its number.
 const char* net_class_name(int number);
