@@ -186,7 +186,8 @@ def _moved(b: Importer, node: Any, x: Any, *more: Any) -> Value | list[Value]:
             axes = (op.axis1, op.axis2) if kind == "Swapaxes" else (op.source, op.destination)
             return transposes.transposed(b, x, getattr(np, kind.lower())(marked, *axes).shape)
         case "GetItem":
-            return moves.part_of(b, x, np.index_exp[more[0]])
+            [key] = more  # a saved model holds a tuple as a list
+            return moves.part_of(b, x, key if isinstance(key, list | tuple) else [key])
         case "Take":
             return moves.gathered(b, x, np.asarray(more[0]), op.axis)
         case "Split":

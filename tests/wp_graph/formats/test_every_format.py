@@ -32,6 +32,7 @@ TABLE, TOKEN, MATRIX, ROW = (
 )
 
 
+@keras.saving.register_keras_serializable()
 class WithToken(layers.Layer):
     def call(self, x):
         return ops.concatenate([ops.tile(TOKEN, (ops.shape(x)[0], 1, 1, 1)), x], axis=1)
@@ -149,7 +150,8 @@ def in_onnx(net):
 
 
 def from_keras(model, nodes, folder):
-    return float_model_and_graph(model)[1]
+    model.save(path := folder / "model.keras")
+    return float_model_and_graph(wp.load_model(path))[1]
 
 
 def from_tflite(model, nodes, folder):
