@@ -38,7 +38,15 @@ from wp_keras.loading.tfmot import TFMOT_LAYERS
 from wp_keras.ranges import require_known_format
 
 _MODELS = ("Functional", "Sequential", "Model", "TFOpLambda", "SlicingOpLambda")
-_OPERATOR_MODULES = (ops.numpy, ops.nn, ops.core, activations.activations)
+_OPERATOR_MODULES = (
+    ops.numpy,
+    ops.nn,
+    ops.core,
+    ops.math,
+    ops.linalg,
+    ops.image,
+    activations.activations,
+)
 
 
 def load_model(path: PathLike, data: Any = None) -> keras.Model:

@@ -12,13 +12,12 @@ from wp_common.errors import UnhandledForm, as_unhandled
 from wp_graph.formats.importing.checking import probes, require_like_original
 from wp_graph.formats.importing.foreign import ForeignModel, run_tensors, sizes_given
 from wp_graph.formats.importing.importer import SEE_DOCS
-from wp_graph.formats.importing.walking import without_marks
 from wp_graph.formats.tflite.foreign import TfliteModel
 from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
 from wp_graph.passes.attention import with_attention_joined
-from wp_graph.passes.clipping import with_free_clips, with_needed_clips
+from wp_graph.passes.clipping import with_free_clips, with_needed_clips, without_marks
 from wp_graph.passes.curves import with_curves_joined
 from wp_graph.passes.folding import fold
 from wp_graph.passes.last_step import with_last_steps_only

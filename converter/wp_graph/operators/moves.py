@@ -193,6 +193,11 @@ class Concatenation(Move):
     def in_float(self, op: Operator) -> Function:
         return lambda *parts: np.concatenate(parts, 1 + op.options["Axis"] % len(op.output.shape))
 
+    def output_range(self, op: Operator) -> Range | None:
+        """Slices of one tensor then need no requantizing."""
+        first, *others = {x.range for x in op.inputs}
+        return None if others else first
+
     def quantize(self, op: Operator, quantizer: Int8Builder) -> Tensor:
         grid, rank = quantizer.grid(op.output), len(op.output.shape)
         axis = op.options["Axis"] % rank + 4 - rank

@@ -40,6 +40,11 @@ def with_needed_clips(graph: Graph, x: Sequence[np.ndarray]) -> Graph:
     return _without(graph, idle)
 
 
+def without_marks(graph: Graph) -> Graph:
+    """A QUANTIZE marks where a file rounds anew, which only the check of its import needs."""
+    return _without(graph, {op for op in graph.operators if op.kind == "QUANTIZE"})
+
+
 def _prevents_folding(graph: Graph, clip: Operator) -> bool:
     maker, reader = graph.maker(clip.source), graph.only_reader(clip.output)
     if not maker or not reader or reader.kind not in SCALINGS:

@@ -79,9 +79,10 @@ NETWORKS = {
     "mean": (lambda x: ops.mean(x, (1, 3)), lambda n, x: n.ReduceMean(x, [1, 3], keepdims=0)),
     "length": (lambda x: ops.norm(x, axis=2), lambda n, x: n.ReduceL2(x, [2], keepdims=0)),
     "spread": (
-        lambda x: ops.sqrt(ops.var(x, (1, 2, 3))),
-        lambda n, x: n.Div(n.ReduceL2(n.Flatten(n.Sub(x, n.ReduceMean(x))), [1]), 288**0.5),
+        lambda x: ops.std(x, 2, True),
+        lambda n, x: n.Div(n.ReduceL2(n.Sub(x, n.ReduceMean(x, [2])), [2]), 6**0.5),
     ),
+    "total": (lambda x: ops.sum(x, (1, 2, 3)), lambda n, x: n.ReduceSum(n.Flatten(x), [1])),
     "least": (lambda x: ops.min(x, 2, True), lambda n, x: n.ReduceMin(x, [2])),
     "softmax": (layers.Softmax(1), lambda n, x: n.Softmax(x, axis=1)),
     "last": (lambda x: x[:, -1], lambda n, x: n.Gather(x, -1, axis=1)),

@@ -185,13 +185,3 @@ def require_known(model: ForeignModel, kinds: Collection[str]) -> None:
             if op.kind not in kinds:
                 raise op_refusal(model.place(op, number), unknown_cause(op.kind))
     refusals.require_none()
-
-
-def without_marks(graph: Graph) -> Graph:
-    """Once it is checked, the marks of rounding have done their work."""
-    same: dict[Tensor, Tensor] = {}
-    for op in graph.operators:
-        op.inputs = [same.get(x, x) for x in op.inputs]
-        if op.kind == "QUANTIZE":
-            same[op.output] = op.source
-    return replace(graph, outputs=[same.get(y, y) for y in graph.outputs])
