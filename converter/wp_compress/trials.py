@@ -1,6 +1,7 @@
 """Makes a choice of terms and channels into a network."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property
 
 import keras
@@ -11,6 +12,7 @@ from wp_compress.frontier import Choice
 from wp_compress.meter import Meter, Trial
 from wp_compress.recipe import Recipe
 from wp_compress.samples import Split
+from wp_graph.formats.tflite import write_model
 from wp_graph.passes.calibration import calibrate
 from wp_graph.pooling.layers import SharedPool
 from wp_graph.pooling.sensitivity import predict_losses
@@ -51,13 +53,16 @@ class Trials:
         return self.meter.logged(self.meter.measured(trial))
 
     def in_keras(self, trial: Trial) -> Trial:
-        """The same as a Keras model, measured anew: its float32 weights may tip a rounding."""
+        """The same as a Keras model. It is measured anew if its float32 weights tip a rounding."""
         if trial.model is not None:
             return trial
         model = self.recipe.wrapped(trial.choice.pooled, trial.choice.channels)
         write_weights(layers_of(model), trial.solved, self.pool)
         write_calibration(model, trial.graph)
-        return self.meter.measured(Trial(trial.choice, graph_of(model), model=model))
+        rebuilt = replace(trial, graph=graph_of(model), model=model)
+        if write_model(rebuilt.twin) == write_model(trial.twin):
+            return rebuilt
+        return self.meter.measured(Trial(trial.choice, rebuilt.graph, model=model))
 
     def training_samples(self) -> Samples:
         """Without labels, unless they are the classes of the model's output."""
