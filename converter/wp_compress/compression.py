@@ -138,7 +138,7 @@ def _pool_float(recipe: Recipe, data: Data) -> Compressed:
         best = trials.of_model(best.choice, best.model, best.trained)
     conversion = convert_with(best.graph, options)
     if choices:
-        search.annotate(conversion.report, best, tried, choices, bool(trials.meter.doubts))
+        search.annotate(conversion.report, best, choices, bool(trials.meter.doubts))
     result = Compressed(best.model, conversion, was_float=True, original=given.original)
     _judge(result, best, trials)
     stages.remove()

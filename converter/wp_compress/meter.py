@@ -113,7 +113,7 @@ class Meter:
         x = blends(held_out.x, next(single, np.zeros(len(held_out), int)))
         its_judge = Judge(graph, Samples(x), predict(graph, x), self.recipe.task)
         for unlabelled, labelled in zip(its_judge.answers, judge.answers, strict=True):
-            unlabelled.sharpness = labelled.sharpness
+            unlabelled.sharpness = max(unlabelled.sharpness, labelled.sharpness)
         return x, its_judge
 
     def evidence(self, trial: Trial) -> Evidence:

@@ -83,9 +83,7 @@ def _gains(choice: Choice, trials: Sequence[Trial], budget: float) -> bool:
     return all(_CLOSE * choice.cost <= t.choice.cost for t in trials if t.passes(budget))
 
 
-def annotate(
-    report: Report, chosen: Trial, trials: Sequence[Trial], choices: Choices, has_doubts: bool
-) -> None:
+def annotate(report: Report, chosen: Trial, choices: Choices, has_doubts: bool) -> None:
     """Tell the report why layers stay int8, and what other budgets would give."""
     mine, frontier, budget = chosen.choice, choices.frontier(), choices.options.budget
     held_back = "too few samples to judge" if has_doubts else "pooling loses too much"
@@ -93,25 +91,19 @@ def annotate(
         if layer.unpooled_reason and layer.name in mine.terms:
             would_gain = any(layer.name in each.pooled for each in frontier)
             layer.unpooled_reason = held_back if would_gain else "int8 suits it better"
-    alike = [trial for trial in trials if trial.trained == chosen.trained]
     loss = max(chosen.estimate.loss, 0)
-    if loss > 0.1 * budget and mine.predicted_loss:
-        rate = loss / mine.predicted_loss
-    else:
-        predicted = sum(trial.choice.predicted_loss for trial in alike)
-        rate = sum(trial.estimate.loss for trial in alike) / max(predicted, 1e-9)
+    usual = max(mine.predicted_loss, 0.1)
+    rate = max(loss, 0.1 * budget) / usual
     hertz = (report.target.board if report.target else F207).hertz
 
     def tradeoff(choice: Choice) -> Tradeoff:
         cycles, file_bytes, _ = np.subtract(choice.price, mine.price).tolist()
-        expected = (
-            loss if choice is mine else choice.predicted_loss * max(rate, 0.05 * min(budget, 1))
-        )
+        expected = loss if choice is mine else choice.predicted_loss * rate
         milliseconds = 1000 * (choices.other_cycles + mine.price.cycles + cycles) / hertz
         return Tradeoff(expected, report.file_bytes + file_bytes, milliseconds, choice is mine)
 
     others = {}
-    for predicted_loss in max(mine.predicted_loss, 0.1) * np.geomspace(1 / 16, 16, 13):
+    for predicted_loss in usual * np.geomspace(1 / 16, 16, 13):
         choice = cheapest_within(frontier, predicted_loss)
         others[choice.cost] = choice
     others[mine.cost] = mine
