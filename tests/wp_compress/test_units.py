@@ -51,15 +51,15 @@ def test_a_denoiser_loses_under_the_decibels_that_it_is_allowed(kept, has_target
 @pytest.mark.parametrize("targets", ["clean", "masks", None])
 def test_a_mask_is_judged_by_the_signal_that_it_leaves(targets):
     rng = np.random.default_rng(0)
-    x = np.abs(rng.normal(size=(2000, 32))).astype("float32") * np.geomspace(4, 1, 32, dtype="f")
+    x = np.abs(rng.normal(size=(8000, 32))).astype("float32") * np.geomspace(4, 1, 32, dtype="f")
     model = through(8 * rng.normal(size=(32, 32)) / 32, 64)
     model.add(layers.Activation("sigmoid"))
     mask = np.asarray(model(x))
     ideal = mask + rng.normal(size=x.shape) * np.sqrt(mask * (1 - mask) / (50 if targets else 2))
     clean = ideal * x
-    data = (x[:1200], (clean if targets == "clean" else ideal)[:1200]) if targets else x[:1200]
+    data = (x[:4000], (clean if targets == "clean" else ideal)[:4000]) if targets else x[:4000]
     result = compress(model, data, epochs=0, optimize="size")
-    before, after = (np.square(m * x - clean)[1200:].mean() for m in (mask, on_device(result, x)))
+    before, after = (np.square(m * x - clean)[4000:].mean() for m in (mask, on_device(result, x)))
     said = float(result.summary.split("grows by about ")[1].split()[0])
     lost = 10 * np.log10(after / before)
     assert result.within_budget and lost < 0.4 and said == pytest.approx(lost, abs=0.08)
