@@ -9,7 +9,7 @@ _MOST_OF_IT = 0.6
 
 
 def cause_of_miss(best: Trial, trials: Trials, output_error: float) -> str:
-    x, given = trials.split.fitting.x, trials.recipe.given
+    x, given = trials.split.held_out.x, trials.recipe.given
     if given.differs_from_graph:
         own = trials.meter.judge.estimate(predict(given.graph, trials.split.held_out.x)).loss
         if own > _MOST_OF_IT * best.estimate.loss:

@@ -17,6 +17,7 @@ from wp_graph.pooling.solver import MAX_SAMPLES
 _HELD_OUT = (1000, 5000)
 _MULTIPLY_ADDS, _VALUES = 1e11, 1 << 26  # for all of them together
 _BLENDS = 2000
+_CALIBRATED_IN_RUNS = 4000
 FITTED = "training"  # the kind of samples that stand in where none can be held out
 
 
@@ -55,6 +56,8 @@ class Split:
         self.fitting = samples.select(self._rest[:MAX_SAMPLES])
         # Of all samples: a range is no choice, and what is rare may well be held out.
         rare = extreme_rows([*samples.x, *([] if samples.y is None else [samples.y])])
+        if graph.is_stateful:  # whose extremes build up over many samples
+            rare = np.concatenate([rows[:_CALIBRATED_IN_RUNS], rare])
         self.extremes = samples.select(rare).x
         # A split that nothing is fitted to, or chosen on.
         self.unseen, self.unseen_kind = data.test, "test"

@@ -70,7 +70,7 @@ def blame_grid(graph: Graph, x: Sequence[np.ndarray], error: float = 0.0) -> str
     simulated = FakeQuantized(graph)
     tensors = simulated.tensors
     meanings = task_of(graph).meanings
-    x = [array[:_SAMPLES] for array in x]
+    x = [array[: None if graph.is_stateful else _SAMPLES] for array in x]
     exact = simulated.run(x)
 
     def error_with(rounded: Sequence[Tensor]) -> float:

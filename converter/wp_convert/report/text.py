@@ -22,7 +22,7 @@ _WORK_OF_A_HOP = {
     hops.WHOLE: "No row can be reused, so each hop runs the whole window, from {} on. Start the "
     "model with convolutions along the frames, or take a smaller --hop.",
     hops.LINES: "Windows do not overlap, so frames are used up as they come.",
-    hops.STATEFUL: "The model keeps its own state, and has no window.",
+    hops.STATEFUL: "The model keeps its own state.",
 }
 
 

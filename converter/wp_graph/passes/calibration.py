@@ -19,7 +19,7 @@ from wp_graph.operators.activations import clipping_matters
 from wp_graph.operators.filters import Filters
 from wp_graph.quantization import Quantization, search_levels, search_range
 
-_SAMPLES, _SAMPLES_IN_RUNS = 512, 4096  # those that follow on are much alike
+_SAMPLES, _SAMPLES_IN_RUNS = 512, 8192  # those that follow on are much alike
 _MAX_VALUES = 1 << 24  # of one tensor at a time, which bounds the memory used
 _STRETCH = 1.2  # of normal samples, since one that is clipped on the way is a false alarm
 _COMMUTE_WITH_CLIP = (

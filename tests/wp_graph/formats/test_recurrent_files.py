@@ -8,6 +8,7 @@ import tf_keras
 from ai_edge_litert.interpreter import Interpreter
 
 import wp_compress
+import wp_convert
 import wp_runtime
 from tests.fuzzers.originals import as_tflite, converted
 from tests.wp_graph.test_recurrent import with_biases
@@ -109,18 +110,24 @@ class Streaming(tf.Module):
         return converted(tf.lite.TFLiteConverter.from_concrete_functions([traced], self))
 
 
-def test_delay_lines_are_kept_and_answer_from_the_first_call(tmp_path):
+def test_delay_lines_are_kept_and_answer_once_they_are_full(tmp_path):
     (path := tmp_path / "their.tflite").write_bytes(content := Streaming().file())
     frames = np.random.default_rng(1).normal(size=(400, 3)).astype("float32")
     call = Interpreter(model_content=content).get_signature_runner()
     theirs = np.vstack([call(frames=pair[None])["output_0"] for pair in frames.reshape(-1, 2, 3)])
-    np.testing.assert_allclose(wp_runtime.run(path, frames).rows, theirs, atol=1e-5)
+    # The first answer that reads none of the first zeros is that of the eighth call.
+    np.testing.assert_allclose(wp_runtime.run(path, frames).rows, theirs[7:], atol=1e-5)
     [exact] = predict(import_foreign(read_foreign(content)), [frames.reshape(-1, 2, 3)])
     np.testing.assert_allclose(exact, theirs, atol=1e-5)
     with pytest.warns(match="samples"):
-        ours = wp_compress.compress(path, frames).conversion.model
-    run = wp_runtime.run(ours, frames)
-    assert run.hop == 2 and np.std(run.real_outputs[0] - theirs) < 0.1 * theirs.std()
+        result = wp_compress.compress(path, frames)
+    run = wp_runtime.run(result.conversion.model, frames)
+    assert run.hop == 2 and np.std(run.real_outputs[0] - theirs[7:]) < 0.1 * theirs.std()
+    result.pooled.save(saved := tmp_path / "pooled.keras")
+    on_core = wp_runtime.run(wp_convert.convert(saved).model, frames, on="cortex-m4", limit=5)
+    np.testing.assert_array_equal(on_core.rows, run.rows[:5])
+    with pytest.raises(WeightPoolError, match="first answers after 8 inputs"):
+        wp_runtime.run(path, frames[:14])
 
 
 def test_a_variable_that_is_no_delay_line_is_refused():
