@@ -9,6 +9,7 @@ from wp_graph.executor import Arrays
 from wp_graph.formats.importing.importer import plain_name
 from wp_graph.formats.loading import as_one_layer
 from wp_graph.graph import Graph
+from wp_graph.operators.features import require_features_first
 from wp_graph.recurrence.closing import with_state_kept
 from wp_graph.recurrence.pairs import StateNames, state_pairs
 from wp_keras.copying import float_model_and_graph
@@ -23,6 +24,7 @@ def stateful_model_and_graph(
     closed = with_state_kept(graph, state_pairs(graph, named, samples))
     if closed is graph:
         return model, graph
+    require_features_first(closed)
     taken = [*closed.output_names, *(x.name for x in closed.inputs)]
     for op in closed.operators:  # each becomes a layer of its own
         taken.append(plain_name(op.layer, taken))

@@ -33,11 +33,10 @@ def with_state_kept(graph: Graph, pairs: Pairs) -> Graph:
         if op.kind == "RECURRENT" and (op.sources[1:] or op.options.get("ShowsCell")):
             cause = "it starts from a state that is not its own last one, or its cell state is read"
             raise refusal(op.layer, f"{cause}; start it from zeros, or give out all of its state")
-    for state in (x for x in closed.activations() if x not in closed.inputs):
-        if not closed.maker(state):
-            raise _no_known_state(state)
-    if pairs:
-        _require_like_fed_back(closed, graph, pairs)
+    if read := {*closed.activations()} - {*closed.inputs, *(op.output for op in closed.operators)}:
+        raise _no_known_state(read)
+    if pairs and not _is_like_fed_back(closed, graph, pairs):
+        raise _no_known_state([graph.inputs[i] for i in pairs])
     return closed
 
 
@@ -53,8 +52,13 @@ class _Closer(Builder):
         self._states = [graph.inputs[number] for number in pairs]
         self._places: dict[Tensor, np.ndarray] = {}
         count = 0
-        for tensor, op in [*((x, None) for x in graph.inputs), *_made(graph)]:
-            if op and op.kind in MOVES and op.sources == KINDS[op.kind].operands(op):
+        makers = {op.output: op for op in graph.operators}
+        for tensor in graph.activations():
+            if (
+                (op := makers.get(tensor))
+                and op.kind in MOVES
+                and op.sources == KINDS[op.kind].operands(op)
+            ):
                 places = KINDS[op.kind].in_float(op)(*(self._places[x][None] for x in op.sources))
             else:
                 places, count = np.arange(count, count + tensor.size), count + tensor.size
@@ -146,7 +150,7 @@ class _Closer(Builder):
             x = self.filters("FULLY_CONNECTED", x, kernel, bias, KeepNumDims=True)
             self._name(cell.kind)
             y = self.recurrence(x, cell, matrix, own_bias, sequences=False, stateful=True)
-            self._put(y, next(op for y, op in _made(self._graph) if before.get(y) is shown))
+            self._put(y, next(op for op in self._graph.operators if before.get(op.output) is shown))
 
     def _takes_one_frame(self) -> bool:
         """Makes the input one frame, if the first layer takes all of its values as channels."""
@@ -156,9 +160,9 @@ class _Closer(Builder):
             y = readers[0].output
         if not (y.shape[-1] == x.size == x.frames):
             return False
-        graph.inputs[0], self.name = float_tensor(x.name, (1, x.size)), self._name("frame")
-        graph.operators.insert(0, Operator("RESHAPE", graph.inputs[:1], x, layer=self.name))
-        x.name = self.name
+        graph.inputs[0] = float_tensor(x.name, (1, x.size))
+        x.name = self._name("frame")
+        graph.operators.insert(0, Operator("RESHAPE", graph.inputs[:1], x, layer=x.name))
         return True
 
     def _name(self, wanted: str) -> str:
@@ -168,7 +172,7 @@ class _Closer(Builder):
         return self.name
 
     def _named(self, kind: str, inputs: list, shape: Shape = (), **options: Any) -> Tensor:
-        self._name(f"{kind.lower()}_of_state{len(self._graph.operators)}")
+        self._name(f"state_{kind.lower()}{len(self._graph.operators)}")
         return self.add(kind, inputs, shape, **options)
 
     def _put(self, y: Tensor, op: Operator) -> None:
@@ -178,23 +182,20 @@ class _Closer(Builder):
         self._graph.operators[at : at + 1], self.operators = [*self.operators, view], []
 
 
-def _made(graph: Graph) -> list[tuple[Tensor, Operator]]:
-    return [(op.output, op) for op in graph.operators]
-
-
 def _among(numbers: Collection[int], kept: list[int]) -> tuple[int, ...]:
     return tuple(place for place, number in enumerate(kept) if number in numbers)
 
 
-def _no_known_state(state: Tensor) -> WeightPoolError:
+def _no_known_state(states: Collection[Tensor]) -> WeightPoolError:
+    names = " or ".join(sorted(repr(x.name) for x in states))
     return WeightPoolError(
-        f"The state {state.name!r} is neither a delay line nor that of an LSTM, a GRU or a simple "
+        f"The state {names} is neither a delay line nor that of an LSTM, a GRU or a simple "
         "RNN, so the library cannot keep it; check that --state pairs it with its own output, or "
         "use one of those layers."
     )
 
 
-def _require_like_fed_back(closed: Graph, graph: Graph, pairs: Pairs) -> None:
+def _is_like_fed_back(closed: Graph, graph: Graph, pairs: Pairs) -> bool:
     closed, graph = _without_clips(closed), _without_clips(graph)
     rng, layout = np.random.default_rng(0), task_of(graph).channels_first
     x = [rng.normal(size=(_CHECKED_CALLS, *each.sample_shape)) for each in graph.inputs]
@@ -211,7 +212,8 @@ def _require_like_fed_back(closed: Graph, graph: Graph, pairs: Pairs) -> None:
     for number, ours in zip(answers_of(len(calls[0]), pairs), run(closed, signals), strict=True):
         theirs = np.concatenate([each[number] for each in calls])
         if np.abs(ours - theirs).max() > 1e-3 * np.abs(theirs).max() + 1e-5:
-            raise _no_known_state(graph.inputs[min(pairs)])
+            return False
+    return True
 
 
 def _without_clips(graph: Graph) -> Graph:

@@ -36,22 +36,22 @@ def state_pairs(
     pairs = _named_pairs(graph, outputs, named or ())
     steps = {x: _steps_from(graph, x) for x in graph.inputs} if graph.inputs[1:] else {}
     candidates = sorted(
-        (steps[x].get(y, np.inf), -o, i)  # where two outputs are alike, the answer comes first
+        (steps[x].get(y, np.inf), -o, i, o)  # the nearest first, and then the last output
         for i, x in enumerate(steps)
         for o, y in enumerate(graph.outputs)
         if sorted(squeezed(x.shape)) == sorted(squeezed(y.shape))
     )
     given = samples(graph) if samples and candidates else []
+    starts = [x for op in graph.operators if op.kind == "RECURRENT" for x in op.sources[1:]]
     likely: Pairs = {}
-    for _, minus_o, i in candidates:
-        o, taken = -minus_o, pairs | likely
+    for *_, i, o in candidates:
+        taken = pairs | likely
         if i in taken or o in taken.values() or len(taken) + 1 == len(graph.inputs):
             continue
-        own = steps[graph.inputs[i]]
-        starts = (x for op in graph.operators if op.kind == "RECURRENT" for x in op.sources[1:])
-        if any(own.get(x) == 0 for x in starts) or (given and _is_fed_back(graph, given, i, o)):
+        lag = _lag_in(given, graph, i, o) if given else None
+        if lag == 1 or any(steps[graph.inputs[i]].get(x) == 0 for x in starts):
             pairs[i] = o
-        elif _is_likely(graph, steps, i, o) or (given and not given[i].any()):
+        elif lag or _is_likely(graph, steps, i, o) or (given and not given[i].any()):
             likely[i] = o
     if likely:
         shown = [(graph.inputs[i].name, outputs[o]) for i, o in sorted(likely.items())]
@@ -68,7 +68,7 @@ def _named_pairs(graph: Graph, outputs: list[str], named: Any) -> Pairs:
         named = [f"{x}={y}" for x, y in named.items()]
     inputs = [plain_name(x.name, ()) for x in graph.inputs]
     pairs: Pairs = {}
-    for text in named.split(",") if isinstance(named, str) else named:
+    for text in named.split(",") if isinstance(named, str) else np.ravel(named).tolist():
         x, _, y = (plain_name(part.strip(), ()) for part in str(text).partition("="))
         if x not in inputs or y not in outputs:
             raise WeightPoolError(
@@ -107,11 +107,12 @@ def _is_likely(graph: Graph, steps: dict[Tensor, dict[Tensor, int]], i: int, o: 
     return not heads_of(graph)[o] and (has_the_form or has_the_name or is_cache)
 
 
-def _is_fed_back(graph: Graph, x: Arrays, i: int, o: int) -> bool:
-    """Whether the samples of input `i` are output `o` of the sample before each."""
+def _lag_in(x: Arrays, graph: Graph, i: int, o: int) -> int | None:
+    """By how many samples input `i` follows output `o`, if it does. Recordings may take turns."""
     few = [each[:_SAMPLES] for each in x]
     given, made = (each.reshape(len(each), -1) for each in (few[i], predict(graph, few)[o]))
-    lags = range(1, len(given) // 2)  # several recordings may take turns
-    gaps = (np.median(np.square(given[lag:] - made[:-lag]).mean(axis=1)) for lag in lags)
-    # A forecast may be near the next sample too, but not as near as float32 allows.
-    return any(gap < 1e-8 * given.var() for gap in gaps)
+    for lag in range(1, len(given) // 2):
+        # A forecast may be near the next sample too, but not as near as float32 allows.
+        if np.median(np.square(given[lag:] - made[:-lag]).mean(axis=1)) < 1e-8 * given.var():
+            return lag
+    return None

@@ -11,6 +11,7 @@ import wp_compress
 import wp_convert
 import wp_runtime
 from tests.fuzzers.originals import as_tflite, converted
+from tests.helpers import FIXTURES
 from tests.wp_graph.test_recurrent import with_biases
 from wp_common import WeightPoolError
 from wp_graph.executor import predict
@@ -128,6 +129,14 @@ def test_delay_lines_are_kept_and_answer_once_they_are_full(tmp_path):
     np.testing.assert_array_equal(on_core.rows, run.rows[:5])
     with pytest.raises(WeightPoolError, match="first answers after 8 inputs"):
         wp_runtime.run(path, frames[:14])
+
+
+def test_saved_files_with_delay_lines_keep_giving_their_outputs():
+    fixture = FIXTURES / "format3/delay"
+    stored = np.load(fixture.with_suffix(".npz"))
+    converted = wp_convert.convert(fixture.with_suffix(".keras")).model
+    for content in (fixture.with_suffix(".tflite").read_bytes(), converted):
+        np.testing.assert_array_equal(wp_runtime.run(content, stored["x"]).rows, stored["codes"])
 
 
 def test_a_variable_that_is_no_delay_line_is_refused():

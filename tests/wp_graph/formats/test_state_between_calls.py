@@ -147,6 +147,16 @@ def test_samples_that_were_fed_back_name_the_pair():
     assert_follows(SourceModel.of(path, data), FRAMES, theirs, ["gru"])
 
 
+@pytest.mark.parametrize("lag", [0, 2])
+def test_zeros_or_recordings_that_take_turns_show_a_state_that_the_form_does_not(lag):
+    model, states = cell(3, None, has_answer=False), np.zeros((len(FRAMES), 3), "float32")
+    for step in range(lag, len(FRAMES)) if lag else ():
+        states[step] = model([FRAMES[step - lag, None], states[step - lag, None]])[0]
+    assert not SourceModel.of(model, {"x": FRAMES, "h": FRAMES[::-1, :3]}).graph.is_stateful
+    with pytest.raises(WeightPoolError, match=f"Input 'h' {FED_BACK}"):
+        SourceModel.of(model, {"x": FRAMES, "h": states})
+
+
 def test_caches_and_a_cell_run_on_every_core_with_the_bytes_of_tflm(tmp_path):
     net = Net((6, 2), (6, 3), (2, 9, 2), (4,))
     line = net.Concat("x1", "x", axis=2)
@@ -194,6 +204,21 @@ def test_keras_layers_show_their_state_and_so_does_their_tflite_file(tmp_path):
     assert_follows(SourceModel.of(model, x), x, theirs, ["lstm", "gru"])
     (path := tmp_path / "their.tflite").write_bytes(*as_tflite(model, ["float"]))
     assert_follows(SourceModel.of(path, x, {"x3": "Identity_3"}), x, theirs, ["lstm", "gru"])
+
+
+def test_a_cache_of_keras_is_kept_and_so_is_that_of_its_int8_file(tmp_path):
+    x, cache = keras.Input((1, 6), name="x"), keras.Input((4, 8), name="past")
+    rows = layers.Concatenate(1)([cache, layers.Conv1D(8, 1, activation="relu")(x)])
+    y = layers.Conv1D(3, 3, dilation_rate=2)(rows)
+    model = keras.Model([x, cache], [y, layers.Cropping1D((1, 0), name="kept")(rows)])
+    frames = FRAMES[:, None]
+    theirs = fed_back(lambda *given: model(list(given)), [(1, 4, 8)], frames)
+    assert_follows(SourceModel.of(model, frames, "past=kept"), frames, theirs, ["line"])
+    [content] = as_tflite(model, ["int8"], [frames, RNG.uniform(0, 3, (20, 4, 8)).astype("f")])
+    (path := tmp_path / "their.tflite").write_bytes(content)
+    given = SourceModel.of(path, frames, "x1=Identity_1")
+    for [y] in (predict(given.graph, [frames]), given.outputs([frames])):
+        np.testing.assert_allclose(y.reshape(theirs.shape), theirs, atol=0.1)
 
 
 def cell(units=8, activation="tanh", has_answer=True, name="h"):
