@@ -22,7 +22,7 @@ from wp_keras.graphs.equivalence import (
 from wp_keras.graphs.importing import KerasImporter, graph_of
 from wp_keras.graphs.tracing import LayerCall, input_shapes, one_or_all, trace
 from wp_keras.loading.keras2 import to_keras3
-from wp_keras.narrowing import Narrowing
+from wp_keras.narrowing import DEPTHWISE, Narrowing
 from wp_keras.precision import in_float32
 from wp_keras.ranges import RangeKeeper
 from wp_keras.wrapper import WeightPool, can_wrap
@@ -168,9 +168,10 @@ def _parts(
     if isinstance(config.get("activation"), dict):  # a layer, with a precision of its own
         config["activation"]["config"]["dtype"] = "float32"
     weights = layer.get_weights()
-    if add_biases and (can_wrap(layer) or isinstance(layer, _SEPARABLE)) and not layer.use_bias:
+    is_refitted = can_wrap(layer) or isinstance(layer, _SEPARABLE + DEPTHWISE)
+    if add_biases and is_refitted and not layer.use_bias:
         config["use_bias"] = True
-        weights.append(np.zeros(weights[-1].shape[-1], np.float32))
+        weights.append(np.zeros(call.output.shape[-1], np.float32))
     if not isinstance(layer, _SEPARABLE):
         if isinstance(layer, layers.Normalization):  # adapt() leaves its result outside the config
             mean, variance = (np.ravel(term).tolist() for term in (layer.mean, layer.variance))

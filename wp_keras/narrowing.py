@@ -9,7 +9,7 @@ from wp_graph.channels import Channels
 from wp_keras.graphs.tracing import LayerCall, Trace, Value
 
 _BY_CHANNEL = ("scale", "offset", "mean", "variance")  # of Rescaling and Normalization
-_DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
+DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
 
 
 class Narrowing:
@@ -27,7 +27,7 @@ class Narrowing:
 
     def cut(self, call: LayerCall, config: dict[str, Any], weights: list[np.ndarray]) -> None:
         """Changes the `config` and the `weights` of a copy of the call's layer."""
-        has_kernel = _mixes(call.layer) or isinstance(call.layer, _DEPTHWISE)
+        has_kernel = _mixes(call.layer) or isinstance(call.layer, DEPTHWISE)
         if has_kernel and call.inputs[0] in self.kept:
             weights[0] = weights[0][..., self.kept[call.inputs[0]], :]
         if (kept := self.kept.get(call.output)) is None:

@@ -14,6 +14,7 @@ from wp_compress.recipe import Recipe
 from wp_compress.samples import Split
 from wp_graph.formats.tflite import write_model
 from wp_graph.passes.calibration import calibrate
+from wp_graph.pooling.biases import correct_biases
 from wp_graph.pooling.layers import SharedPool
 from wp_graph.pooling.sensitivity import predict_losses
 from wp_graph.pooling.solver import SolvedLayer, Solver
@@ -46,6 +47,7 @@ class Trials:
             graph, solved = self._solver.solve(self.recipe.requests(choice.pooled), choice.channels)
         graph.task = self.recipe.task
         calibrate(graph, self.split.fitting.x, self.split.extremes)
+        correct_biases(graph, self.split.fitting.x, solved)
         return self.meter.logged(self.meter.measured(Trial(choice, graph, solved), budget))
 
     def of_model(self, choice: Choice, model: keras.Model, trained: bool) -> Trial:

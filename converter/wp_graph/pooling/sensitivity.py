@@ -20,6 +20,7 @@ LossFunction = Callable[[Arrays, Arrays], float]  # of outputs, against the floa
 _Probe = Callable[[Mapping[Operator, Operator]], float]  # the loss, with those ops replaced
 _SAMPLES, _SAMPLES_IN_ALL = (128, 400), 12_000  # for a probe, and for all probes together
 _VALUES_IN_ALL = 1e10  # that they compute, which leaves large pictures fewer samples
+
 _PROBED_TERMS = 3
 _PROBED_ERRORS = (0.003, 0.03, 0.3)  # as shares of that with no channel left
 _COMPARED_FILTERS = 16
@@ -43,11 +44,14 @@ def predict_losses(
 
     A probe changes a layer, and runs the rest of the network from the float activations before it.
     """
-    rankings = rank_channels(graph, families, sample_inputs(graph, x, MAX_SAMPLES))
     probes = len(layers) + len(families) * len(_PROBED_ERRORS)
     affordable = _VALUES_IN_ALL / probes / sum(tensor.size for tensor in graph.activations())
     samples = min(np.clip(_SAMPLES_IN_ALL / probes, *_SAMPLES), affordable)
     tensors = sample_inputs(graph, x, max(int(samples), 2))
+    # With few samples a wide layer's channels stand in for each other by chance, so probe on others.
+    others = sample_inputs(graph, x, MAX_SAMPLES)
+    others = {t: each[min(len(tensors[t]), len(each) // 2) :] for t, each in others.items()}
+    rankings = rank_channels(graph, families, others)
     exact = run(graph, list(tensors.values()))
     by_terms = {name: np.zeros(MAX_TERMS + 1) for name in layers}
     removals: dict[Family, Removal] = {}
