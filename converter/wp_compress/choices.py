@@ -31,6 +31,7 @@ class Choices:
         by_terms = np.array([0, *(1 / terms for terms in COEFFICIENTS)])
         self._losses = {layer.name: by_terms for layer in recipe.candidates}
         self._removals: dict[Family, Removal] = {}
+        self.full_widths: dict[str, int] = {}  # of the layers that may lose filters
         self._frontier: list[Choice] = []  # until prices or losses change
         self._price()
         try:
@@ -46,6 +47,9 @@ class Choices:
         self._losses, self._removals = predict_losses(
             self._recipe.given.graph, self._losses, families, self._x, self._pool, predicted_loss
         )
+        self.full_widths = {
+            op.layer: each.channels for each in families for op in (*each.makers, *each.links)
+        }
         self._price_widths()
 
     def frontier(self) -> list[Choice]:

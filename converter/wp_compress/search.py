@@ -84,10 +84,12 @@ def _gains(choice: Choice, trials: Sequence[Trial], budget: float) -> bool:
 
 
 def annotate(report: Report, chosen: Trial, choices: Choices, has_doubts: bool) -> None:
-    """Tell the report why layers stay int8, and what other budgets would give."""
+    """Tell the report what was removed, why layers stay int8, and what other budgets would give."""
     mine, frontier, budget = chosen.choice, choices.frontier(), choices.options.budget
     held_back = "too few samples to judge" if has_doubts else "pooling loses too much"
     for layer in report.layers:
+        if layer.channels and layer.name in choices.full_widths:
+            layer.removed_filters = choices.full_widths[layer.name] - layer.channels
         if layer.unpooled_reason and layer.name in mine.terms:
             would_gain = any(layer.name in each.pooled for each in frontier)
             layer.unpooled_reason = held_back if would_gain else "int8 suits it better"

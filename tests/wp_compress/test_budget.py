@@ -8,7 +8,6 @@ import pytest
 from keras import layers
 
 import wp_convert
-import wp_keras as wp
 import wp_runtime
 from tests.helpers.pages import plotted_points
 from tests.helpers.support import chain, compiled, digits, op_kinds, small_classifier
@@ -50,11 +49,7 @@ def variance_lost(content, model, x):
 
 def test_an_easy_task_comes_out_at_one_term(classifier):
     result = compress(classifier, DIGITS)
-    assert terms_of(result)[:2] == [1, 1] and result.within_budget
-    # The head may be pooled too, at terms that take as long as int8.
-    plain = wp.pool_model(classifier, terms=1)
-    ours, theirs = (wp_convert.rehearse(m, board="nucleo_f207zg") for m in (result.pooled, plain))
-    assert ours.cycles <= 1.01 * theirs.cycles
+    assert set(terms_of(result)) == {1} and result.within_budget
     assert result.accuracy > result.accuracy_before - 0.015
 
 

@@ -10,6 +10,7 @@ import wp_runtime
 from tests.fuzzers.onnx_graphs import Net
 from tests.fuzzers.originals import as_tflite
 from tests.fuzzers.random_graphs import RandomGraph
+from tests.helpers.pages import text_of
 from tests.helpers.support import chain, inputs_for
 from wp_compress import compress
 from wp_compress.recipe import Recipe
@@ -92,6 +93,10 @@ def test_spare_channels_go_and_the_saved_model_converts_to_the_same_file(source,
     twin = read_model(result.conversion.twin)
     widths = [op.output.shape[-1] for op in twin.operators if op.kind in WEIGHTED]
     assert result.within_budget and len(widths) > 3 and max(widths) == NEEDED
+    report = result.conversion.report
+    assert {x.channels + x.removed_filters for x in report.layers if x.channels} == {WIDE, 5}
+    for shown in (str(report), text_of(wp_convert.html_report(report))):
+        assert f"{NEEDED} of {WIDE}" in shown
     result.save(tmp_path / "a.tflite", tmp_path / "a.keras")
     assert wp_convert.convert(tmp_path / "a.keras", BOARD).model == result.conversion.model
 

@@ -94,7 +94,7 @@ def test_constant_filters_go(dead, bias, options, reader, removed, gathers):
     conversion = assert_converts(pooled, x)
     assert layer_reports(conversion)["maker"].removed_filters == removed
     assert ("GATHER" in op_kinds(conversion.model)) == gathers
-    assert (f"{removed} of 'maker'" in str(conversion.report)) == bool(removed)
+    assert (f"{32 - removed} of 32" in str(conversion.report)) == bool(removed)
     for content in (conversion.model, conversion.twin):
         assert read_model(content).operators[0].output.shape[-1] == 32 - removed
 

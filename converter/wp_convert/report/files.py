@@ -103,6 +103,7 @@ def _layer(
         cycles=cycles,
         milliseconds=cycles and 1000 * cycles / plan.target.board.hertz,
         terms=conv.terms if conv else None,
+        channels=op.output.shape[-1] if before else None,
         removed_filters=removed,
         band_rows=(step and step.band_rows) or None,
     )

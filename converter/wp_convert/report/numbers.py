@@ -40,7 +40,8 @@ class LayerReport:
     cycles: int | None
     milliseconds: float | None
     terms: int | None = None  # of a pooled layer
-    removed_filters: int = 0  # that could not change the output
+    channels: int | None = None  # that a layer with weights gives
+    removed_filters: int = 0  # by the search, or since they could not change the output
     band_rows: int | None = None  # the most that it computes at a time, unless it does all at once
 
 

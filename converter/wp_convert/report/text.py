@@ -65,6 +65,7 @@ def _layer_rows(report: Numbers, name_length: int) -> list[dict[str, Any]]:
         {
             "layer": _shortened(layer.name, name_length),
             "op": layer.op,
+            "channels": channels_left(layer),
             "terms": layer.terms,
             "kernel": layer.kernel,
             "bits": layer.activation_bits,
@@ -101,6 +102,11 @@ def _ram_row(choice: RamChoice, report: Numbers) -> dict[str, Any]:
     }
 
 
+def channels_left(layer: LayerReport) -> str:
+    count, removed = layer.channels or 0, layer.removed_filters
+    return f"{count} of {count + removed}" if removed else str(count or "")
+
+
 def whether_pooled(layer: LayerReport) -> str:
     return "yes" if layer.pooled else layer.unpooled_reason and f"no: {layer.unpooled_reason}"
 
@@ -132,9 +138,8 @@ def summary(report: Numbers) -> Iterator[str]:
     if banded := sum(bool(layer.band_rows) for layer in report.layers):
         yield f"To save RAM, {banded} of the layers run a band of rows at a time."
     yield f"The least RAM that would do is {report.least_ram_bytes:,} bytes (--ram)."
-    if pruned := [layer for layer in report.layers if layer.removed_filters]:
-        counts = ", ".join(f"{layer.removed_filters} of {layer.name!r}" for layer in pruned)
-        yield f"Removed filters that cannot change the output: {counts}."
+    if removed := sum(layer.removed_filters for layer in report.layers):
+        yield f"{removed:,} filters were removed. The table shows the channels that are left."
     if report.size_slowdown:
         yield f"--optimize size takes an estimated {report.size_slowdown:.2f}x the cycles of speed."
     elif report.lut_bytes > max(report.file_bytes / 2, _SMALL_LUT_BYTES):
