@@ -44,7 +44,7 @@ def inverted_residual():
     y = layers.BatchNormalization()(layers.Conv2D(WIDE, 1, use_bias=False)(stream))
     y = layers.DepthwiseConv2D(3)(layers.ZeroPadding2D()(layers.ReLU(6)(y)))
     y = layers.Conv2D(WIDE, 1)(layers.ReLU(6)(y)) + stream
-    y = layers.Dense(WIDE, "relu")(layers.GlobalAveragePooling2D()(y))
+    y = layers.GlobalAveragePooling2D()(y)
     return with_copies(keras.Model(x, layers.Dense(5)(y)))
 
 

@@ -48,7 +48,7 @@ def predict_losses(
     affordable = _VALUES_IN_ALL / probes / sum(tensor.size for tensor in graph.activations())
     samples = min(np.clip(_SAMPLES_IN_ALL / probes, *_SAMPLES), affordable)
     tensors = sample_inputs(graph, x, max(int(samples), 2))
-    # With few samples a wide layer's channels stand in for each other by chance, so probe on others.
+    # On few samples many channels stand in for each other by chance, so rank on other samples.
     others = sample_inputs(graph, x, MAX_SAMPLES)
     others = {t: each[min(len(tensors[t]), len(each) // 2) :] for t, each in others.items()}
     rankings = rank_channels(graph, families, others)
