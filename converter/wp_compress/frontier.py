@@ -13,7 +13,7 @@ from wp_convert.schedule.prices import INT8, Price
 from wp_graph.channels import Channels
 
 _TIME_BESIDE_SIZE = 0.05  # what cycles count for where bytes are to be least
-_SURCHARGE = 1.05  # on a pooled layer, since a smaller gain is within the error of the prices
+_LEAST_GAIN = 0.05  # of a layer's cost, from pooling it; less is within the error of the prices
 _PRICES = (-4, 5)  # powers of ten: the loss that the whole network's cost is worth
 _DRAWS = 4096
 _SPREADS = (0, 0.03, 0.15, 0.6)  # of random factors on the costs, which fill gaps between choices
@@ -107,11 +107,11 @@ class _Market:
         self._prices, self._families, self._rates = prices, families, rates
         self._picks = np.zeros((len(families), len(rates)), int)
         self._losses = {name: losses.get(name, np.zeros(1)) for name in prices}
+        self._least_gain = 0 if rates[:, 2].any() else _LEAST_GAIN  # to fit, each byte counts
         spreads = np.resize(_SPREADS, len(rates))
         self._factors = {}  # [terms, row]
         for name, each in prices.items():
             self._factors[name] = factors = rng.lognormal(0, spreads, (len(each), len(rates)))
-            factors[INT8 + 1 :] *= _SURCHARGE
             factors[INT8 + 1 :, 3::7] = 1e30  # some pool nothing, which alone spares the LUT
 
     def settled(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -137,10 +137,11 @@ class _Market:
 
     def _sums(self, name: str, factors: np.ndarray) -> np.ndarray:
         """Of a layer's loss and its cost, as [terms, row, option]."""
-        costs = (self.price(name) * self._rates[:, None]).swapaxes(0, 1) @ factors.transpose(
-            1, 2, 0
-        )
-        return costs * self._factors[name][..., None] + self._losses[name][:, None, None]
+        rated, losses = self.price(name) * self._rates[:, None], self._losses[name][:, None, None]
+        costs = rated.swapaxes(0, 1) @ factors.transpose(1, 2, 0)
+        pooled = costs[INT8 + 1 :]
+        pooled[pooled > (1 - self._least_gain) * costs[INT8] + losses[INT8]] = np.inf
+        return costs * self._factors[name][..., None] + losses
 
 
 def _undominated(costs: np.ndarray, predicted_losses: np.ndarray) -> np.ndarray:

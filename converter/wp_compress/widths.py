@@ -1,6 +1,5 @@
 """The widths that each family of channels may be cut to, and what that does to the prices."""
 
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -56,10 +55,9 @@ def _sharing_no_layer(families: Sequence[Family]) -> list[list[Family]]:
     """Two or three sets, so that one plan prices a whole set."""
     sets: list[list[Family]] = []
     for family in families:
-        for each in itertools.chain(sets, [[]]):
-            if all(_layers(family).isdisjoint(_layers(other)) for other in each):
-                break
-        if not each:
-            sets.append(each)
-        each.append(family)
+        fits = (each for each in sets if not any(_layers(family) & _layers(x) for x in each))
+        if found := next(fits, None):
+            found.append(family)
+        else:
+            sets.append([family])
     return sets

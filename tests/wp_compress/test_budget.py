@@ -15,6 +15,7 @@ from wp_cli import convert
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples
 from wp_compress import compress, search
+from wp_compress.recipe import Recipe
 from wp_graph.formats.tflite import read_model
 from wp_keras.training import checkpoints
 
@@ -127,6 +128,16 @@ def test_fixed_terms_pool_what_is_asked_and_say_when_they_miss_the_budget():
     with pytest.warns(WeightPoolWarning, match="give more --terms"):
         result = compress(regressor(), SIGNALS, terms=1, epochs=0)
     assert terms_of(result) == [1, 1, 1] and result.within_budget is False
+
+
+def test_training_with_batch_norm_active_keeps_the_budget_too(classifier, monkeypatch, caplog):
+    monkeypatch.setattr(Recipe, "families", lambda _: [])  # so one term is the boldest choice
+    monkeypatch.setattr(search, "_gains", lambda *_: True)  # though it passes with no training
+    monkeypatch.setattr(search, "best", lambda tried, _: tried[-1])
+    caplog.set_level("INFO")
+    result = compress(classifier, DIGITS, epochs=4, accuracy_budget=2)
+    assert set(terms_of(result)) == {1} and result.accuracy > result.accuracy_before - 0.02
+    assert "fine-tuned: terms int8 1 1 int8;" in caplog.text
 
 
 def test_a_run_resumes_at_its_stage_and_refuses_another_runs_folder(tmp_path, monkeypatch):

@@ -127,3 +127,12 @@ def test_errors_that_follow_on_are_known_less_surely():
     assert noise_factor_of_runs(slow, exact) == pytest.approx(50**0.5, rel=0.5)
     assert noise_factor_of_runs(rng.permutation(slow), exact) < 1.5
     assert noise_factor_of_runs(exact, exact) == 1
+
+
+def test_a_layer_is_not_pooled_for_next_to_no_gain():
+    prices = {"body": [9000, 3000, 4000, 5000], "head": [100, 120, 97, 98]}
+    tables = {name: np.outer(cycles, [1, 1, 1]) for name, cycles in prices.items()}
+    tables["head"][1:, 1:] = 10  # bytes, which are not the aim
+    losses = dict.fromkeys(prices, np.array([0, 1, 0.4, 0.1]))
+    found = frontier(tables, losses, [], Price(0, 0, 0), for_size=False)
+    assert [each.terms for each in found] == [{"body": n, "head": 0} for n in (1, 2, 3, 0)]
