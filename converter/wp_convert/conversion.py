@@ -62,10 +62,10 @@ def convert(
     channel_names: Sequence[str] = (),
     pixel_range: Sequence[float] | None = None,
     clock: float | None = None,
-    threshold: float | None = None,
     fit: str | None = None,
     resizing: str | None = None,
     force: bool = False,
+    threshold: float | None = None,
 ) -> Conversion:
     """Convert a model that was fine-tuned with `WeightPoolCallback`, or the file that holds one.
 
