@@ -23,8 +23,12 @@ class Score:
     is_root: bool = False
     noise: int = 0  # what rounding adds to the sum on average, in int8 steps
 
+    @property
+    def degree(self) -> int:
+        return 1 if self.is_root else self.power
+
     def in_steps_of(self, scale: float) -> "Score":
-        return replace(self, factor=self.factor * scale ** (1 if self.is_root else self.power))
+        return replace(self, factor=self.factor * scale**self.degree)
 
     def of(self, misses: np.ndarray) -> np.ndarray:
         """[sample, 1]. Of whole steps, it has the very bits of net_anomaly_score."""

@@ -71,4 +71,8 @@ def suggested_threshold(given: SourceModel, data: Data, number: int) -> float:
             "the normal ones the label 0, or leave the labels out."
         )
     highest = max(np.quantile(each, 1 - FALSE_ALARMS, method="higher") for each in normal)
+    if not highest > 0:
+        raise WeightPoolError(
+            "The normal samples have a score of 0, so they suggest no threshold; check the data."
+        )
     return float(f"{highest:.4g}")

@@ -52,12 +52,16 @@ def _score_that_gives(scores: np.ndarray, misses: np.ndarray) -> Score | None:
     return None
 
 
-def spike_size(misses: np.ndarray, power: int) -> float:
-    """One miss of this size has, by itself, twice the highest score of these normal samples."""
+def spike_size(misses: np.ndarray, score: Score, threshold: float) -> float:
+    """One miss of this size has, by itself, twice the highest score of these normal samples.
+
+    It is also so large that the score can pass any threshold.
+    """
     sizes = np.abs(misses.reshape(len(misses), -1), dtype=float)
     usual = np.sqrt(np.mean(sizes**2))
-    spike = (2 * np.max(np.sum(sizes**power, axis=1))) ** (1 / power)
-    return float(np.clip(spike, _LEAST_ROOM * usual, _MOST_ROOM * usual))
+    spike = (2 * np.max(np.sum(sizes**score.power, axis=1))) ** (1 / score.power)
+    even = (threshold / score.of(np.ones_like(sizes[:1])).item()) ** (1 / score.degree)
+    return float(max(np.clip(spike, _LEAST_ROOM * usual, _MOST_ROOM * usual), 2 * even))
 
 
 def room_for(graph: Graph, misses: Tensor, size: float) -> dict[Tensor, float]:

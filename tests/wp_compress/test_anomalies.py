@@ -23,7 +23,7 @@ from tests.fuzzers.originals import as_tflite
 from tests.helpers import FIXTURES
 from tests.helpers.manual import follow, page_named
 from tests.helpers.pages import text_of
-from tests.helpers.support import chain, error_of
+from tests.helpers.support import chain, error_of, trained
 from tests.wp_convert.test_library import Loaded
 from wp_cli import convert, run
 from wp_common import WeightPoolError
@@ -234,6 +234,19 @@ def test_an_autoencoder_that_is_pooled_already_gets_its_score_and_stays_as_it_is
     assert wp_convert.convert(pooled).model == before
 
 
+def test_the_score_has_room_for_a_threshold_far_above_the_normal_ones():
+    result = compress(coder(), NORMAL, task="anomaly", threshold=500, terms=0)
+    assert wp_runtime.run(result.conversion.model, FAULTS["ruin"]).alarms.false_alarms == 200
+
+
+def test_a_score_that_is_pooled_in_fit_converts_with_a_threshold_above_its_samples():
+    model = wp.with_anomaly_score(coder(), x := NORMAL[:64])
+    pooled = trained(wp.pool_model(model, terms=5, pool_dense=True), [x])
+    content = wp_convert.convert(pooled).model
+    alarms = wp_runtime.run(content, (np.vstack([x, 5 * x]), np.repeat([0, 1], 64))).alarms
+    assert (alarms.false_alarms, alarms.detected) == (0, 64)
+
+
 @pytest.mark.parametrize(
     ("names", "wanted"),
     [(("abnormal", "Normal_fast", "ok"), [1, 0, 0]), ((), [0, 1, 1]), (("0", "a", "b"), [0, 1, 1])],
@@ -250,6 +263,7 @@ def test_what_cannot_be_known_or_cannot_work_is_refused():
         (coder(), (x, np.repeat([1, 2], 100)), {}, "count as faults; label normal ones 0"),
         (coder(), (x, np.repeat([1, 0], 100)), {}, "faults have lower scores"),
         (chain((SIZE,), layers.Dense(3)), x, {}, "no autoencoder"),
+        (coder(), 0 * x, {}, "suggest no threshold"),
         (coder(), x, {"threshold": -1}, "above 0"),
         (coder(), x, {"threshold": 1, "task": None}, "give --task anomaly"),
     ]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from wp_common.data.loading import conform_labels
 from wp_common.losses import Parts, least_variance, points_lost, variance_lost
-from wp_common.task import ANSWERS, NUMBERS, Task, answer_kind, answers, labels_of
+from wp_common.task import ANOMALY, ANSWERS, NUMBERS, Task, answer_kind, answers, labels_of
 from wp_common.verdict import Finding
 from wp_graph.diagnosis import FakeQuantized, blame_bits, blame_grid, output_error
 from wp_graph.executor import predict
@@ -69,7 +69,8 @@ def findings(model: keras.Model, start: Graph | None, x: Arrays, y: Arrays) -> l
 def _rounding_loss(
     meaning: str, head: str, ours: np.ndarray, exact: np.ndarray, parts: Parts
 ) -> str | None:
-    least = least_variance(head, exact)
+    # An anomaly score need not tell one normal sample from the next, so its size counts.
+    least = float(np.mean(exact**2)) if meaning == ANOMALY else least_variance(head, exact)
     error = variance_lost(ours, exact, meaning not in ANSWERS, parts, least).loss
     if error <= _WORRYING:
         return None

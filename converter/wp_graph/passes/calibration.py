@@ -95,7 +95,7 @@ def _room_for_faults(graph: Graph, samples: Tensors) -> tuple[dict[Tensor, float
             [values] = walk(dataclasses.replace(graph, outputs=[misses.tensor]), dict(samples))
             size = max(map(abs, _extremes(misses.tensor.name, values)))
             if misses.score and meaning == ANOMALY:
-                size = spike_size(values, misses.score.power)
+                size = spike_size(values, misses.score, graph.input_record.threshold or 0)
             else:
                 doubled.append(misses.tensor)
             room |= room_for(graph, misses.tensor, size)
