@@ -10,7 +10,9 @@ from wp_common.errors import WeightPoolError
 from wp_common.losses import Estimate, Parts, least_variance, points_lost, variance_lost
 
 _RESAMPLINGS = 50
-_FAULT_SPREAD = 2  # thresholds past the first, over which unknown faults are taken to lie
+# Unknown faults are taken to score evenly over so many thresholds past the first. Where known ones
+# are counted, the others only keep the score near the given model's.
+_FAULT_SPREAD, _SPREAD_BESIDE_FAULTS = 1, 3
 
 
 class Measure:
@@ -73,10 +75,15 @@ class Detections(Variance):
     def estimate(self, outputs: np.ndarray) -> Estimate:
         before, after, is_fault, threshold = self.scores(outputs)
         gained = (after > threshold).astype(float) - (before > threshold)
-        # The scores of faults that no sample shows would drift as far as the normal ones do.
-        drift = np.clip((after - before)[~is_fault] / (_FAULT_SPREAD * threshold), -1, 1)
-        kinds = gained[~is_fault], -gained[is_fault], drift, -drift
-        return max((points_lost(each) for each in kinds if len(each)), key=Estimate.bound)
+        found = [points_lost(each) for each in (gained[~is_fault], -gained[is_fault]) if len(each)]
+        # Unknown faults would drift as the normal scores do that are nearest to the threshold.
+        weights = np.square(np.minimum(before + after, 2 * threshold), dtype=float) * ~is_fault
+        if weights.any():
+            spread = _SPREAD_BESIDE_FAULTS if is_fault.any() else _FAULT_SPREAD
+            shifts, weights = 100 * (after - before) / (spread * threshold), weights / weights.sum()
+            drift = float(weights @ shifts)
+            found.append(Estimate(abs(drift), float(np.linalg.norm(weights * (shifts - drift)))))
+        return max(found, key=Estimate.bound)
 
     def summary(self, outputs: np.ndarray) -> str:
         before, after = self.scores(outputs).alarms()

@@ -196,11 +196,14 @@ def test_faults_are_counted_and_set_neither_the_ranges_nor_the_threshold():
 def test_the_loss_is_that_of_detections_or_false_alarms():
     before, is_fault = np.repeat([0.5, 2.0], 100), np.repeat([0, 1], 100)
     after = before.copy()
-    after[:2], after[100:105] = 1.1, 0.9
+    before[:2], after[:2], after[100:105] = 0.999, 1.001, 0.9
     assert Detections(before, is_fault, 1.0).estimate(after).loss == pytest.approx(5)
     assert Detections(before, is_fault, 1.0).estimate(after[:100]).loss == pytest.approx(2)
     for drift in (-0.06, 0.06):
-        assert Detections(before, is_fault, 1.0).estimate(before + drift).loss == pytest.approx(3)
+        assert Detections(before, is_fault, 1.0).estimate(before + drift).loss == pytest.approx(2)
+        modes = np.repeat([0.1, 0.8], 50)
+        moved = modes + np.repeat([-drift, drift], 50)  # the lower scores do not hide it
+        assert 5 < Detections(modes, None, 1.0).estimate(moved).loss < 6
 
 
 def test_the_library_and_wp_run_take_the_users_threshold(capsys):
