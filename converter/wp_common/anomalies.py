@@ -35,9 +35,9 @@ class Score:
         total = (np.abs(misses.reshape(len(misses), -1), dtype=float) ** self.power).sum(axis=1)
         total = np.maximum(total - self.noise, 0)
         if self.is_root:
-            total = (
-                np.sqrt(total) if misses.dtype.kind == "f" else np.sqrt(total * 65536) // 1 / 256
-            )
+            total = np.sqrt(total)
+        if self.is_root and misses.dtype.kind != "f":  # the library takes it in 256ths
+            total = np.floor(256 * total) / 256
         return (total.astype(np.float32) * np.float32(self.factor))[:, None]
 
 

@@ -25,8 +25,9 @@ def with_faults_aside(data: Data) -> Data:
     faults = []
     for name, part in data.splits.items():
         y = fault_labels(part.y, data.class_names)
-        splits[name] = replace(part, y=y if name == TEST and len(data.splits) > 1 else None)
-        if y is not None and y.any() and (name != TEST or len(data.splits) == 1):
+        only_judges = name == TEST and len(data.splits) > 1
+        splits[name] = replace(part, y=y if only_judges else None)
+        if y is not None and y.any() and not only_judges:
             splits[name] = None if y.all() else replace(part, y=None).select(y == 0)
             faults.append(part.select(y == 1).x)
     if not splits[next(iter(splits))]:

@@ -72,7 +72,7 @@ def compress(model: Any, data: Any, **options: Any) -> Compressed:
 def compress_with(model: Any, data: Any, options: CompressOptions) -> Compressed:
     given = SourceModel.of(model, data, options.state)
     options = _for_model(options, given)
-    given, data, task = prepare(given, data, options.input_record(), options.task)
+    data, task, given = prepare(given, data, options.input_record(), options.task)
     data = without_glitches(data)
     given = given.clipping_as_on(data.training.x)
     given.graph.input_record = data.record

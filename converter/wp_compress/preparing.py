@@ -30,7 +30,7 @@ _WILD_LOGITS = 500.0  # from a sample's least to its greatest
 
 def prepare(
     given: SourceModel, source: Any, asked: InputRecord, stated: str | Sequence[str] | None = None
-) -> tuple[SourceModel, Data, Task]:
+) -> tuple[Data, Task, SourceModel]:
     """The data keeps no labels that are numbered otherwise than the model's classes.
 
     The model changes only if it is an autoencoder that is to give its anomaly score.
@@ -56,13 +56,13 @@ def prepare(
         threshold = anomalies.suggested_threshold(given, data, known.meanings.index(ANOMALY))
         data.record = replace(data.record, threshold=threshold)
     if known.labels_faults:
-        return given, data, known
+        return data, known, given
     _refuse_other_pixels(graph, data.training)
     data, task = checked_labels(graph, data, known, is_stated=stated is not None)
     if task.unused and task.unused.kind == UNPREDICTED and len(data.training) >= ENOUGH_TO_TELL:
         warn(str(task.unused))
     names = data.record.class_names or _names_in(data, task, graph)
-    return given, replace(data, record=replace(data.record, class_names=names)), task
+    return replace(data, record=replace(data.record, class_names=names)), task, given
 
 
 def _refuse_other_pixels(graph: Graph, samples: Samples) -> None:

@@ -100,7 +100,7 @@ def test_fine_tuning_does_not_learn_swapped_labels(given):
 def test_every_split_is_checked(given, split, y, kept):
     parts = dict.fromkeys(("train", "validation", "test"), (X, Y)) | {split: (X, y)}
     with pytest.warns(WeightPoolWarning, match=f"{split} (split|labels)"):
-        data, task = prepare(given, Data(**parts), NOTHING)
+        data, task, _ = prepare(given, Data(**parts), NOTHING)
     assert [name for name, part in data.splits.items() if part.y is not None] == kept
     assert task.labelled == (0 if kept else None) and len(data.splits) == 3
 
@@ -115,16 +115,16 @@ def test_two_rare_classes_that_are_swapped_are_found_among_many_samples(given):
 
 def test_a_negative_label_is_none(given):
     with pytest.warns(WeightPoolWarning, match="Left out 1 of the train samples"):
-        data, task = prepare(given, (X, np.concatenate([[-1], Y[1:]])), NOTHING)
+        data, task, _ = prepare(given, (X, np.concatenate([[-1], Y[1:]])), NOTHING)
     assert task.labelled == 0 and data.train.y.tolist() == Y[1:].tolist()
 
 
 @no_warnings
 def test_signs_are_two_classes_and_a_regression_keeps_its_negative_targets():
     given, x = SourceModel.of(passing_on(1), X[:, :1]), X[:, :1] - 2
-    data, task = prepare(given, (x, np.where(Y == 0, 1, -1)), NOTHING)
+    data, task, _ = prepare(given, (x, np.where(Y == 0, 1, -1)), NOTHING)
     assert task.meanings == ("logit",) and (data.train.y == (Y == 0)).all()
-    data, task = prepare(given, (x + 3, np.round(x + 3)), NOTHING)
+    data, task, _ = prepare(given, (x + 3, np.round(x + 3)), NOTHING)
     assert task.meanings == ("numbers",) and len(data.train) == 600
     assert "no class labels of this model" in str(task.unused)
 
@@ -171,7 +171,7 @@ def test_a_folder_that_lacks_a_class_is_numbered_by_the_names_that_are_given(
     write_images(tmp_path / "images/Val", (20 * X[rows] + 80).reshape(-1, 2, 3), names[Y[rows]])
     (model := passing_on(6, "softmax", (2, 3, 1))).save("m.keras")
     with pytest.warns(WeightPoolWarning, match=r"5 classes, but the model has 6, .* 1 \('c'\) in"):
-        data, task = prepare(
+        data, task, _ = prepare(
             SourceModel.of(model, None), "images", InputRecord(pixel_range=(0, 12))
         )
     assert data.validation.y is None and task.labelled is None and data.train is None
@@ -236,5 +236,5 @@ def test_images_are_smoothed_only_for_a_model_that_needs_it_and_then_in_every_ru
     write_images(
         tmp_path / "flat", np.ones((80, 4, 4)) * images.mean((1, 2))[:, None, None], y.astype(str)
     )
-    data, _ = prepare(SourceModel.of(model, None), tmp_path / "flat", AS_BYTES)
+    data, *_ = prepare(SourceModel.of(model, None), tmp_path / "flat", AS_BYTES)
     assert data.record.resizing == "bilinear"
