@@ -10,6 +10,7 @@ from wp_graph.fixed_point import NO_ACTIVATION, RELU, RELU6
 from wp_graph.graph import Graph, Operator, Shape, Tensor, image_shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
+from wp_graph.passes.crops import crop_early
 from wp_graph.passes.edges import with_edges
 from wp_graph.passes.pruning import prune
 from wp_graph.quantization import Quantization, grid_of
@@ -19,6 +20,7 @@ from wp_graph.weights import int8_constants
 
 def twin_of(graph: Graph) -> Graph:
     prune(twin := unpruned_twin(graph))
+    crop_early(twin)
     for op in twin.operators:
         if op.pooling:
             _shorten_faint_factors(op)

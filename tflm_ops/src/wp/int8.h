@@ -184,8 +184,8 @@ struct Attention {
   uint32_t queries, keys, depth, value_depth, heads;
   int8_t query_zero_point, value_zero_point, output_zero_point;
 };
-// Scratch, with K keys, D the depth and V the values', each rounded up to a multiple of 4:
-// K (D + 4) + V (K + 4) + 2 (max(K, V) + D + K + V) bytes.
+// Scratch: (K4 + 4) D8 + (V4 + 4) K8 + 4 V4 bytes, for K keys, a depth of D and a value_depth of V,
+// each rounded up to a multiple of that digit.
 void attend(const Attention& op, const int8_t* queries, const int8_t* keys, const int8_t* values,
             int8_t* output, void* scratch);
 

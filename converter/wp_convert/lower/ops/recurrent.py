@@ -65,11 +65,6 @@ def _input_events(op: Operator, projects: bool) -> LoopCounts:
 
 def _product_events(op: Operator, width: int) -> LoopCounts:
     rows = op.source.shape[-2] * op.options["Cell"].blocks * aligned(op.output.shape[-1], 4)
-    return product_events(rows, width)
-
-
-def product_events(rows: int, width: int) -> LoopCounts:
-    """Of the matrix product in wp/cores/rows.h."""
     kind = "recurrent_weight" if width % 16 else "unrolled_recurrent_weight"
     return Counter({"recurrent_row": rows, kind: rows * width})
 

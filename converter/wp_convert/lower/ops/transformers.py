@@ -6,7 +6,6 @@ import numpy as np
 
 from wp_convert.lower.calls import SCRATCH, At, Step, Struct, single_call
 from wp_convert.lower.lowering import Rows, by_pixel, lowers
-from wp_convert.lower.ops.recurrent import product_events
 from wp_convert.schedule.buffers import aligned
 from wp_convert.targets import Board
 from wp_graph.graph import Operator
@@ -39,18 +38,20 @@ def attention(op: Operator, board: Board) -> Iterator[Step]:
         *(exponentials(op), score_factor(op), result_multiplier(op), queries.shape[2]),
         *(*sizes, heads, queries.zero_point, values.zero_point, op.output.zero_point),
     )
-    count, depth, width = (aligned(size, 4) for size in sizes)
-    rows = heads * queries.shape[2]
-    events = product_events(rows * count, depth) + product_events(rows * width, count)
-    events.update(
-        attention_row=rows,
-        attention_score=rows * sizes[0],
-        attention_query=queries.size,
-        attention_result=op.output.size,
-        attention_laid_row=heads * (sizes[0] + sizes[2]),
-        attention_laid_byte=keys.size + values.size,
-    )
-    matrices = count * (depth + 4) + width * (count + 4)
-    scratch = matrices + 2 * (max(count, width) + depth + count + width)
+    (count, depth, width), rows = sizes, heads * queries.shape[2]
+    sums = aligned(count, 4) + aligned(width, 4)
+    products = aligned(count, 4) * aligned(depth, 8) + aligned(width, 4) * aligned(count, 8)
+    events = {
+        "attention_row": rows,
+        "attention_sum": rows * sums,
+        "attention_product": rows * products,
+        "attention_idle_product": heads * (queries.shape[2] % 2) * products,  # of half a pair
+        "attention_score": rows * count,
+        "attention_query": queries.size,
+        "attention_result": op.output.size,
+        "attention_laid_row": heads * (count + width),
+        "attention_laid_byte": keys.size + values.size,
+    }
+    scratch = products + 4 * (aligned(depth, 8) + aligned(count, 8) + aligned(width, 4))
     arguments = Struct("Attention", fields), *map(At, (*op.inputs, op.output)), SCRATCH
     yield single_call(op, "attend", *arguments, scratch=scratch, **events)

@@ -1,4 +1,4 @@
-// The matrix product of recurrent layers and attention, on each core.
+// The matrix product of int8/recurrent.cc, on each core.
 #pragma once
 
 #include "wp/int8.h"

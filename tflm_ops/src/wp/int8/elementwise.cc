@@ -122,7 +122,11 @@ void magnitude(int zero_point, int count, const int8_t* a, const int8_t* b, int8
 
 void map(const int8_t* table, int count, const int8_t* input, int8_t* output) {
   table += 128;
-  for (const int8_t* end = input + count; input != end;) *output++ = table[*input++];
+  for (const int8_t* end = input + (count & ~3); input != end; input += 4, output += 4) {
+    const int8_t a = table[input[0]], b = table[input[1]], c = table[input[2]], d = table[input[3]];
+    output[0] = a, output[1] = b, output[2] = c, output[3] = d;
+  }
+  for (int i = 0; i < (count & 3); ++i) output[i] = table[input[i]];
 }
 
 void pick_channels(const int32_t* picks, int count, int pixels, const int8_t* input, int channels,
