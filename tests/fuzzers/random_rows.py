@@ -1,6 +1,6 @@
 """Seeded random graphs at random bounds on RAM, against stock TFLM on their twins.
 
-python -m tests.fuzzers.random_rows FIRST_SEED COUNT
+python -m tests.fuzzers.random_rows FIRST_SEED COUNT [transformers]
 """
 
 import subprocess
@@ -16,6 +16,7 @@ import wp_keras as wp
 import wp_runtime
 from benchmarks import harness, synthetic
 from tests.fuzzers.random_graphs import RandomGraph
+from tests.fuzzers.transformers import RandomTransformer
 from tests.helpers.compilers import CLANGXX
 from tests.helpers.support import inputs_for
 from wp_convert.emit import interface
@@ -45,13 +46,14 @@ class Case(NamedTuple):
     expected: list
 
 
-def cases_of(seed, bounds=3):
+def cases_of(seed, bounds=3, kind=TallGraph):
     """At the least RAM, and at others between that and the fastest."""
-    random = TallGraph(seed)
+    random = kind(seed)
     options = {"pool_size": random.pick(32, 64, 64), "group_size": random.pick(4, 8, 8)}
     options["sparse"] = random.pick(None, None, None, False)
     layers = poolable_layers(graph_of(random.model))
-    pooled = [layer for layer in layers if layer.suits(options["group_size"], False, False)]
+    pools_dense = kind is RandomTransformer
+    pooled = [layer for layer in layers if layer.suits(options["group_size"], pools_dense, False)]
     terms = {layer.name: random.pick(1, 2, 3) for layer in pooled}
     wp.cluster(
         model := wp.pool_model(random.model, terms=terms, **options), inputs_for(random.model)
@@ -119,10 +121,11 @@ def assert_exact(cases, folder):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
+    first, count = map(int, sys.argv[1:3])
+    kind = RandomTransformer if sys.argv[3:] else TallGraph
     for start in range(first, first + count, 10):
         seeds = range(start, min(start + 10, first + count))
-        found = [case for seed in seeds for case in cases_of(seed)]
+        found = [case for seed in seeds for case in cases_of(seed, kind=kind)]
         with tempfile.TemporaryDirectory() as scratch:
             assert_exact(found, Path(scratch))
         banded = sum(bool(step.band_rows) for case in found for step in case.plan.steps)

@@ -66,6 +66,8 @@ def test_random_graphs_at_random_bounds_give_the_bytes_of_tflm(tmp_path):
         for step, rule in zip(case.plan.steps, case.plan.layout.flow.rules, strict=True)
         if step.band_rows
     }
+    for seed in range(4):
+        cases += random_rows.cases_of(seed, 1 + seed // 2, random_rows.RandomTransformer)
     random_rows.assert_exact(cases, tmp_path)
 
 

@@ -208,7 +208,7 @@ class Floor(layers.Layer):
     [
         lambda: layers.Lambda(lambda x: x * x, name="culprit"),
         lambda: Floor(name="culprit"),
-        lambda: layers.LayerNormalization(name="culprit"),
+        lambda: layers.LayerNormalization(1, name="culprit"),
         lambda: layers.LSTM(4, "softsign", name="culprit"),
         lambda: layers.Activation("sparsemax", name="culprit"),
         lambda: layers.Dense(4, activation=lambda x: x, name="culprit"),

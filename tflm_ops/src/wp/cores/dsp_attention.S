@@ -42,15 +42,17 @@ symbol wp_multiply_pair_dsp
   mov r10, r8
   mov r11, r5
 2:
-.rept 4
-  ldr r2, [r1], #4
-  ldr r3, [r1], #4
-  ldr r12, [r0], #4
-  ldr lr, [r0], #4
+.irp at, 0, 8, 16, 24             // loads in a row overlap, unless they write an address back
+  ldr r2, [r1, #\at]
+  ldr r3, [r1, #\at + 4]
+  ldr r12, [r0, #\at]
+  ldr lr, [r0, #\at + 4]
   add_products r12, r4, r5, r8, r9
   add_products lr, r6, r7, r10, r11
 .endr
   ldr r2, [sp, #4]
+  adds r0, #32
+  adds r1, #32
   cmp r1, r2
   bne 2b
   ldr r3, [sp, #8]
