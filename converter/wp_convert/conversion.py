@@ -117,6 +117,9 @@ def fitting_plan(twin: Graph, options: Options) -> Plan:
     if not (misfit := plan.misfit()):
         return plan
     if misfit.peak_layer is None and not options.is_for_size:
+        # Packed indices cost far less time than small code does.
+        if not (packed := plan_twin(twin, options, must_pack=True)).misfit():
+            return packed
         smaller = plan_twin(twin, replace(options, optimize="size"))
         if not smaller.misfit():
             remedy = f"give --optimize size, which takes {smaller.flash_bytes:,}"
@@ -125,10 +128,14 @@ def fitting_plan(twin: Graph, options: Options) -> Plan:
 
 
 def plan_twin(
-    twin: Graph, options: Options, convs: Mapping[Operator, PooledConv] | None = None
+    twin: Graph,
+    options: Options,
+    convs: Mapping[Operator, PooledConv] | None = None,
+    must_pack: bool = False,
 ) -> Plan:
     """Its graph has a WP_CONV for each pooled op. `convs` stand in for those that the ops hold."""
-    convs = _as_asked(decode_convs(twin) if convs is None else convs, options)
+    storing = replace(options, optimize="size") if must_pack else options
+    convs = _as_asked(decode_convs(twin) if convs is None else convs, storing)
     shared_lut = options.lut == "shared" or (options.lut == "auto" and len(convs) > 1)
     graph = with_convs(twin, convs, shared_lut)
     pairs = zip(graph.operators, twin.operators, strict=True)

@@ -90,7 +90,7 @@ class Options:
         is_packed = any(conv.pool.compact for conv in convs)  # then its metadata need not say so
         return replace(
             self,
-            optimize=self.optimize or ("size" if is_packed else graph.remembered.optimize),
+            optimize=self.optimize or graph.remembered.optimize or ("size" if is_packed else None),
             ram=self.ram or graph.remembered.ram,
             hop=self.hop or graph.hop,
         )
@@ -98,7 +98,8 @@ class Options:
     def to_remember(self, convs: Iterable[PooledConv]) -> Remembered:
         """What a .tflite must store, for `for_file` to give these options again."""
         is_packed = any(conv.pool.index_bits < 8 for conv in convs)
-        return Remembered(self.ram, "size" if self.is_for_size and not is_packed else None)
+        goal = "size" if self.is_for_size else "speed"
+        return Remembered(self.ram, None if self.is_for_size == is_packed else goal)
 
     @cached_property
     def target(self) -> Target | None:

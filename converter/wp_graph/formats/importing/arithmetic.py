@@ -268,7 +268,8 @@ def _in_three_axes(b: Importer, first: View, second: View) -> list[Any]:
     """A shape for each, in which they broadcast as they did."""
     shape = np.broadcast_shapes(first.shape, second.shape)
     if first.size == second.size == math.prod(shape):
-        return [first.tensor.shape[1:]] * 2
+        own = [x.tensor.shape[1:] for x in (first, second)]
+        return [max(own, key=lambda sizes: sizes[-1:] == shape[-1:])] * 2  # keeps the channels
     if math.prod(shape[:-3]) == 1:
         return [image_shape(x.shape) for x in (first, second)]
     axes = zip(

@@ -46,7 +46,7 @@ class _Metadata(msgspec.Struct):
     outputs: list[_Edge | None] | None = None
     task: dict[str, Any] | None = None
     ram: _Count | None = None
-    optimize: Literal["size"] | None = None
+    optimize: Literal["size", "speed"] | None = None
     audio: _Audio | None = None
     score: Score | None = None
 
