@@ -33,7 +33,7 @@ class DotProductAttention(layers.Layer):
 
 
 @keras.saving.register_keras_serializable(package="weight_pools")
-class Matmul(layers.Layer):
+class MatrixProduct(layers.Layer):
     """For attention that is written out in `keras.ops`."""
 
     def call(self, inputs: Any) -> Any:

@@ -12,7 +12,6 @@ from tests.helpers.support import assert_works, compiled, digits, op_kinds
 from wp_common.data.loading import Data, Samples
 from wp_compress import compress
 from wp_graph.executor import run
-from wp_graph.formats.tflite import read_model
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of, unpruned_twin
 from wp_keras.graphs.importing import graph_of

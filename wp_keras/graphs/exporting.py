@@ -12,7 +12,7 @@ from keras import layers
 
 from wp_graph.graph import Graph, Operator, Tensor
 from wp_graph.window import SAME
-from wp_keras.attention import DotProductAttention, Matmul
+from wp_keras.attention import DotProductAttention, MatrixProduct
 from wp_keras.clipping import Clip
 from wp_keras.functions import Curve, Slice
 from wp_keras.graphs.activations import ACTIVATIONS
@@ -117,7 +117,7 @@ def _unweighted(op: Operator, options: dict[str, Any]) -> keras.layers.Layer:
         case "ATTENTION":
             return DotProductAttention(op.options["Heads"], op.options["Scale"], **options)
         case "MATMUL":
-            return Matmul(**options)
+            return MatrixProduct(**options)
         case "L2_NORMALIZATION":
             return layers.UnitNormalization(**options)
         case "ADD" | "SUB" | "MUL":

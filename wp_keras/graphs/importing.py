@@ -113,7 +113,7 @@ class KerasImporter(Builder):
                 return self._normalized(layer, x)
             case "DotProductAttention":
                 return self.add("ATTENTION", inputs, Heads=layer.heads, Scale=layer.scale)
-            case "Matmul":
+            case "MatrixProduct":
                 return self.add("MATMUL", inputs)
             case "Activation":
                 return self._activation(x, layer.activation)

@@ -1,4 +1,4 @@
-"""Attention, between its dense layers. docs/format.md has the arithmetic of the integer form."""
+"""Attention, between its dense layers."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Layer, RMS and group normalization. docs/format.md has the arithmetic of the integer form."""
+"""Layer, RMS and group normalization."""
 
 import dataclasses
 import math
@@ -70,6 +70,8 @@ class Normalization(OpDefinition):
             raise ValueError(
                 f"it normalizes more than {_MOST_VALUES:,} values or {MAX_SIDE:,} channels together"
             )
+        if not x.is_float and variance_multiplier(op)[1] < 15:
+            raise ValueError("its variances do not suit its input")
         return x.shape
 
     def in_float(self, op: Operator) -> Function:
@@ -112,16 +114,18 @@ class Normalization(OpDefinition):
         widest = 128 if op.options["Centred"] else 129 + abs(x.zero_point)  # deviation, in steps
         epsilon = op.options["Epsilon"] / x.scale**2
         unit = max(widest**2, epsilon) / _MOST_INT16  # of a variance, in square steps
+        quarters = max(round(4 * epsilon / unit), 1)
         deviation = _EIGHTHS * _ROOT_UNIT * math.sqrt(unit)  # once normalized
         # No value lies over sqrt(count) deviations out, but a variance may be rounded to a half.
-        farthest = min(1.5 * math.sqrt(count) * deviation, 255 * _EIGHTHS * 2 * _ROOT_UNIT)
+        farthest = 1.5 * math.sqrt(count) * deviation
+        farthest = min(farthest, 255 * _EIGHTHS * (2 * _ROOT_UNIT / math.sqrt(quarters) + 1))
         gains = op.inputs[1].values / grid.scale / deviation
         offsets = op.inputs[2].values / grid.scale + grid.zero_point + 128
         most = np.max(farthest * np.abs(gains) + np.abs(offsets)) + 128
         shift = max(int(np.log2((2**31 - farthest) / most)), 2)
         constants = [Tensor.constant("", np.round(t * 2.0**shift)) for t in (gains, offsets)]
         options = op.options | {
-            "Epsilon": max(round(4 * epsilon / unit), 1),
+            "Epsilon": quarters,
             "VarianceScale": float(np.float32(x.scale**2 * count * unit)),
             "Shift": shift,
         }
