@@ -175,11 +175,11 @@ def objects_kept(before: np.ndarray, after: np.ndarray) -> Objects | None:
     return Objects(was, kept / was if was else 1.0, kept / now if now else float(not was))
 
 
-def class_weights(odds: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def class_weights(odds: np.ndarray, labels: np.ndarray, rare_only: bool = True) -> np.ndarray:
     """The weights of the classes under which a model's probabilities would be the best fit.
 
-    Under them each class gives the others as much probability as it gets from them. They
-    guard rare classes, so classes that are about equally common count equally.
+    Under them each class gives the others as much probability as it gets from them. With
+    `rare_only`, classes that are about equally common count equally.
     """
     odds, labels = odds.reshape(labels.size, -1), labels.ravel()
     count = odds.shape[1]
@@ -189,5 +189,8 @@ def class_weights(odds: np.ndarray, labels: np.ndarray) -> np.ndarray:
     shares = np.bincount(labels, minlength=count) / len(labels)
     balance[-1] = np.eye(count)[shares.argmax()]  # the commonest class has a weight of 1
     rarities = np.where(shares > 0, shares.max() / np.maximum(shares, 1e-9), 1)
-    weights = np.clip(np.linalg.solve(balance, np.eye(count)[-1]), 1, np.square(rarities))
+    weights = np.linalg.solve(balance, np.eye(count)[-1])
+    if rare_only:
+        weights = np.clip(weights, 1, np.square(rarities))
+    weights /= weights[shares > 0].min()
     return weights / (weights @ shares) if weights.max() > _NOTABLE_WEIGHT else np.ones(count)

@@ -11,7 +11,12 @@ from wp_compress.frontier import Choice
 from wp_compress.meter import Trial
 from wp_compress.resuming import Stages
 from wp_compress.trials import Trials
+from wp_graph.pooling.biases import correct_biases
 from wp_graph.pooling.layers import SharedPool
+from wp_graph.pooling.solver import SolvedLayer
+from wp_keras.graphs.importing import graph_of
+from wp_keras.graphs.state import write_weights
+from wp_keras.graphs.tracing import layers_of
 from wp_keras.wrapper import WeightPool
 
 _WEIGHTS_A_SAMPLE = 100
@@ -48,6 +53,9 @@ class Tuner:
             has_gained = has_gained or self._tune(model, choice, train, epochs, as_deployed=True)
         if not has_gained:
             return start
+        corrections: dict[str, SolvedLayer] = {}
+        correct_biases(graph_of(model), trials.split.fitting.x, corrections)
+        write_weights(layers_of(model), corrections, trials.pool)
         trial = trials.of_model(choice, model, trained=True)
         if trial.estimate.loss >= start.estimate.loss:
             return start

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import wp_keras as wp
-from tests.helpers.support import compiled, digits, small_classifier
+from tests.helpers.support import chain, compiled, digits, small_classifier
 from wp_common.data.samples import Samples
 from wp_compress import compress, search, tuning
 from wp_keras.training import finetune
@@ -84,3 +84,13 @@ def test_a_stage_goes_on_from_the_last_with_other_terms(teacher):
     layer = old.get_layer("third")
     tuning._carry_over(old, new, tuning.SharedPool(layer.pool.numpy(), layer.pool_step.numpy()))
     assert divergence(new, old) < 0.1 * divergence(teacher, old)
+
+
+def test_balanced_labels_do_not_unteach_that_one_class_is_the_usual():
+    y = np.arange(2000) % 2
+    x = (np.random.default_rng(0).normal(size=(2000, 8)) + 0.5 * y[:, None]).astype("float32")
+    model = chain((8,), keras.layers.Dense(2, "softmax"))
+    model.set_weights([np.tile([0, 0.5], (8, 1)), np.array([0, 1.5])])  # the best bias is -1
+    pooled = wp.fine_tune(wp.pool_model(model, pool_dense=True, terms=5), model, x, y, 6)
+    before, after = (np.mean(np.argmax(each(x[y == 1]), axis=1)) for each in (model, pooled))
+    assert before > 0.98 and after > before - 0.01

@@ -41,7 +41,9 @@ class Distillation:
         if self._labelled is not None and self.labels is not None:
             odds = outputs[self._labelled]
             odds = odds if self._heads[self._labelled] == "softmax" else special.softmax(odds, -1)
-            self._weights = class_weights(odds, self.labels[rows]).astype(np.float32)
+            # Or else a balanced set would unteach that one class, such as "unknown", is the usual.
+            weights = class_weights(odds, self.labels[rows], rare_only=False)
+            self._weights = weights.astype(np.float32)
         self.changes: list[Change] = []
         is_one_class = seen.meanings == (CLASSES,) and len(shapes[0]) == 1
         if is_one_class and self._heads != ["sigmoid"] and len(x) == 1 and x[0].ndim == 4:
