@@ -17,6 +17,7 @@ _AIM = 0.95  # of the budget
 _MAX_GROWTH = 8.0  # in predicted loss, from one trial to the next
 _BOLDEST = 3  # the power of proportional growth that a line through two noisy losses may reach
 _TRAINING_GAIN = 3.0  # how much more predicted loss a stage of training may be asked to bear
+_LEAST_STRIDE = 1.8  # likewise; after training, the loss grows far slower than predicted
 _STAGES = 3
 
 
@@ -76,6 +77,8 @@ def trained(
         if not trial.trained:
             break
         allowed = min(_next_aim(trials, budget), _TRAINING_GAIN * allowed)
+        if trial.passes(budget) and stage + 2 < stages:  # a later stage can come back from a miss
+            allowed = max(allowed, _LEAST_STRIDE * choice.predicted_loss)
     return trials
 
 

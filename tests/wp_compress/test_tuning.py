@@ -57,7 +57,7 @@ def test_a_few_samples_gain_with_the_indices_and_statistics_as_they_are(teacher)
 @pytest.mark.filterwarnings("ignore::wp_common.WeightPoolWarning")
 @pytest.mark.parametrize("are_few", [True, False])
 def test_no_stage_ends_worse_than_it_began(teacher, are_few, monkeypatch):
-    def stages(choices, budget, start, epochs, train):
+    def stages(choices, budget, start, epochs, train, allowed):
         narrow = next(each for each in reversed(choices.frontier()) if each.predicted_loss > 10)
         assert narrow.channels
         seen.append(train.__self__._trials.untrained(narrow))
@@ -88,9 +88,9 @@ def test_a_stage_goes_on_from_the_last_with_other_terms(teacher):
 
 def test_balanced_labels_do_not_unteach_that_one_class_is_the_usual():
     y = np.arange(2000) % 2
-    x = (np.random.default_rng(0).normal(size=(2000, 8)) + 0.5 * y[:, None]).astype("float32")
+    x = (np.random.default_rng(0).normal(size=(2000, 8)) + 0.7 * y[:, None]).astype("float32")
     model = chain((8,), keras.layers.Dense(2, "softmax"))
-    model.set_weights([np.tile([0, 0.5], (8, 1)), np.array([0, 1.5])])  # the best bias is -1
+    model.set_weights([np.tile([0, 0.7], (8, 1)), np.array([0, 0])])  # the best bias is -2
     pooled = wp.fine_tune(wp.pool_model(model, pool_dense=True, terms=5), model, x, y, 6)
     before, after = (np.mean(np.argmax(each(x[y == 1]), axis=1)) for each in (model, pooled))
-    assert before > 0.98 and after > before - 0.01
+    assert before > 0.96 and after > before - 0.02

@@ -30,12 +30,12 @@ from wp_keras.training.rounds import Rounds
 from wp_keras.untrained import pool_untrained
 from wp_keras.wrapper import wrappers_of
 
-_RATE, _DEPLOYED_RATE = 0.003, 0.0006  # fixed statistics no longer undo a step that is too long
+_RATE, _DEPLOYED_RATE = 0.003, 0.0018  # fixed statistics no longer undo a step that is too long
 _PULL = 0.5
 _BATCH = 32
 _MANY_SAMPLES = 16_000  # with more, steps are not scarce, and batches are twice as large
 _ROUND_STEPS = 100  # the fewest, so that a few hundred samples are seen in many forms
-_HINT_WEIGHT = 30.0
+_HINT_WEIGHT, _LASTING_HINT_WEIGHT = 30.0, 100.0
 _HINT_STEPS = 500  # hints speed up the first recovery; kept on, they hold a small network back
 _CHECKED_SAMPLES = 1000
 
@@ -85,9 +85,10 @@ def fine_tune(
     changes = distillation.changes
     batch_size = 2 * _BATCH if len(train) >= _MANY_SAMPLES else _BATCH
     steps = max(math.ceil(len(train) / batch_size), _ROUND_STEPS if as_deployed else 1)
-    hint_steps: float = min(steps * epochs, _HINT_STEPS)
+    hint_weight, hint_steps = _HINT_WEIGHT, float(min(steps * epochs, _HINT_STEPS))
     if as_deployed and distillation.labels is None:  # the teacher is all there is to learn from
-        changes, hint_steps = [*changes, blend], math.inf
+        changes = [*changes, blend]
+        hint_weight, hint_steps = _LASTING_HINT_WEIGHT, math.inf
 
     symbols = tuple(keras.Input(tensor.sample_shape) for tensor in graph.inputs)
     hints, count = Hints(pooled, teacher, channels or {}), len(graph.outputs)
@@ -101,7 +102,7 @@ def fine_tune(
             wanted = [tf.stop_gradient(out) for out in keras.tree.flatten(guide(x))]
             got = keras.tree.flatten(y_pred)
             left = tf.nn.relu(1 - tf.cast(self.optimizer.iterations, tf.float32) / hint_steps)
-            inner = _HINT_WEIGHT * left * hints.loss(wanted[count:], got[count:])
+            inner = hint_weight * left * hints.loss(wanted[count:], got[count:])
             return tf.reduce_mean(distillation.losses(wanted[:count], got[:count], y)) + inner
 
     trainer = Trainer(symbols, hints.added_to(pooled, symbols, trains=not as_deployed))
