@@ -27,7 +27,6 @@ class InputRecord:
     resizing: str | None = None  # of images that have another size
     fit: str | None = None  # of those that have another shape
     threshold: float | None = None  # an anomaly score above it is an anomaly
-    warm_up: int | None = None  # the calls that give no answer, while delay lines fill
 
     @classmethod
     def of(
@@ -40,13 +39,11 @@ class InputRecord:
         resizing: str | None = None,
         fit: str | None = None,
         threshold: float | None = None,
-        warm_up: int | None = None,
     ) -> "InputRecord":
         """From what a user or a file gives, which it checks."""
         given = class_names, channel_names, raw_scale, pixel_range
         classes, channels, scales, ends = map(_listed, given)
         check_hop(hop)
-        check_hop(warm_up)
         is_text = all(isinstance(name, str) and name.isprintable() for name in classes)
         if isinstance(class_names, str) or not is_text:
             raise WeightPoolError(
@@ -75,7 +72,6 @@ class InputRecord:
             resizing,
             fit,
             threshold and float(threshold),
-            warm_up,
         )
 
     @classmethod

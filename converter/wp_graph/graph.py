@@ -262,11 +262,6 @@ class Graph:
         self.input_record = dataclasses.replace(self.input_record, hop=hop)
 
     @property
-    def window(self) -> int:
-        """The frames of a stream until its first answer."""
-        return self.inputs[0].frames * (1 + (self.input_record.warm_up or 0))
-
-    @property
     def is_stateful(self) -> bool:
         """Its answer depends on the samples before, so they must come in order."""
         return any(op.options.get("Stateful") for op in self.operators)

@@ -62,7 +62,7 @@ def _pushes(graph: Graph, x: np.ndarray, sizes: list[int]) -> Iterator[Job]:
 
     Each has a word before it, for bare/stream.c. A window that does not follow on starts anew.
     """
-    length = x.shape[1] if graph.front_end else graph.window
+    length = x.shape[1] if graph.front_end else graph.inputs[0].frames
     windows, hop = x.reshape(len(x), length, -1), graph.hop or length
     for number in range(len(x) + 1):
         window, before = windows[min(number, len(x) - 1)], windows[number - 1]

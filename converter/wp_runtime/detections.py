@@ -53,7 +53,7 @@ class Detector:
         from wp_runtime.events import read_events  # Arrow is slow to import
 
         wanted = self.classes or known
-        end = self._times(graph, graph.window + hop * np.array(answers))
+        end = self._times(graph, graph.inputs[0].frames + hop * np.array(answers))
         events = read_events(Path(self.events), known, "" if wanted[1:] else wanted[0], float(end))
         if not (events or self.classes) and known[1:]:
             raise WeightPoolError(
@@ -70,7 +70,7 @@ class Detector:
         totals = np.cumsum(codes.reshape(len(codes), -1).astype(int) + 128, axis=0)
         sums = totals - np.pad(totals, ((self.smoothing, 0), (0, 0)))[: len(totals)]
         means = sums / (256 * self.smoothing)
-        window = graph.window
+        window = graph.inputs[0].frames
         frames = window + hop * np.arange(len(sums))
         times = self._times(graph, frames)
         unit = "seconds" if self.frame_rate or graph.front_end else "frames"

@@ -16,7 +16,6 @@ from wp_common.files import PathLike, require_file
 from wp_common.input_record import InputRecord
 from wp_common.layouts import with_channels_first
 from wp_common.onnx_files import is_onnx, refuse_pytorch
-from wp_common.streams import windows
 from wp_common.task import Task
 from wp_convert.schedule.hops import stream_of
 from wp_convert.targets import BoardName, Target, find_target
@@ -151,16 +150,12 @@ def run(
     interface = interface_of(graph, predict)
     known = task_of(graph).as_stated(task, interface.heads, interface.outputs)
     data = load_data(data, interface, replace(asked, hop=hop), only_testing=True)
-    first = _first_answer(data)
-    samples = replace(data.testing.select(slice(limit and limit + first)), whole=data.testing.whole)
+    samples = replace(data.testing.select(slice(limit)), whole=data.testing.whole)
     events = _true_events(detector, graph, hop, data.testing) if detector else []
     clipped = clipped_share(samples, graph)
     inputs = inputs_of(samples, graph, hop)
     # First, since the host also finds faults in a file that would crash a board.
-    hosts = [y[first:] for y in run_on_host(content, inputs, activation_bits)]
-    if first:
-        inputs = [windows(inputs[0], 1 + first, 1)]
-        samples = replace(samples.select(slice(first, None)), whole=samples.whole)
+    hosts = run_on_host(content, inputs, activation_bits)
     result = Run(hosts, hop=hop, clipped=clipped)
     if is_firmware:
         with contextlib.closing(_line_to(port, target, content, image)) as line:
@@ -204,15 +199,6 @@ def gives_anomaly_score(model: PathLike) -> bool:
     with contextlib.suppress(WeightPoolError):  # which `run` explains
         return anomaly_output(read_checked(model)[1]) is not None
     return False
-
-
-def _first_answer(data: Data) -> int:
-    """The number of the call that gives it."""
-    if (first := data.record.warm_up or 0) >= len(data.testing):
-        raise WeightPoolError(
-            f"The model first answers after {first + 1:,} inputs; give a longer recording."
-        )
-    return first
 
 
 def _line_to(port: str | None, target: Target | None, content: bytes, image: bytes | None) -> Any:
@@ -289,16 +275,13 @@ def _run_foreign(
     layout = model.channels_first
     model = replace(
         model,
-        record=model.record.updated(original.input_record),
         input_range=original.range_of_input(original.inputs[0]),
         predict=lambda x: run_foreign(original, x, layout)[1],
     )
     data = load_data(source, model, asked, only_testing=True)
-    first = _first_answer(data)
-    samples = data.testing.select(slice(limit and limit + first))
+    samples = data.testing.select(slice(limit))
     require_in_range(original, samples)
-    stored, real = ([y[first:] for y in ys] for ys in run_foreign(original, samples.x, layout))
-    samples = samples.select(slice(first, None))
+    stored, real = run_foreign(original, samples.x, layout)
     ends = [y.shape[1:] for y in real]
     task = Task.implied(model.heads, ends).as_stated(stated, model.heads, ends)
     result = Run(stored, real_outputs=with_channels_first(real, layout.outputs))

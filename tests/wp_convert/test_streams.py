@@ -61,6 +61,22 @@ def test_random_graphs_paddings_and_hops_give_the_bytes_of_tflm(tmp_path):
     assert_exact(cases, tmp_path)
 
 
+def test_a_slice_of_channels_takes_only_new_rows_or_lines(tmp_path):
+    x = keras.Input((200, 16))
+    y = layers.Conv1D(32, 3, activation="relu")(x)[:, :, 8:24]
+    model = pooled(keras.Model(x, layers.Conv1D(2, 5)(y)))
+    least = wp_convert.convert(model, board=M4, hop=200).report.least_ram_bytes
+    frames = np.random.default_rng(0).integers(-128, 128, (400, 16), np.int8)
+    streams = (
+        wp_convert.convert(model, board=M4, **o) for o in ({"hop": 2}, {"hop": 200, "ram": least})
+    )
+    rows, lines = (case_of(each.model, each.twin, BOARDS[M4], frames) for each in streams)
+    assert any(step.band_rows for step in lines.plan.steps if step.op.kind == "STRIDED_SLICE")
+    sliced = [op for op in rows.plan.stream.graph.operators if op.kind == "STRIDED_SLICE"]
+    assert [op.output.size for op in sliced] == [2 * 16]
+    assert_exact([rows, lines], tmp_path)
+
+
 def test_a_million_frames_show_no_drift(tmp_path):
     keras.utils.set_random_seed(0)
     stack = layers.Conv1D(8, 3, activation="relu"), layers.Conv1D(2, 2), layers.Flatten()

@@ -58,7 +58,7 @@ def stream_of(graph: Graph, convs: Convs) -> Stream | None:
     x = _only_input(graph)
     frames, same = x.frames, {op: op for op in graph.operators}
     hop = graph.hop or frames
-    sizes = graph.window, hop, x.size // frames
+    sizes = frames, hop, x.size // frames
     if graph.is_stateful:
         if hop != frames:
             raise WeightPoolError(

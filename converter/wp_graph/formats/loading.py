@@ -9,12 +9,11 @@ import numpy as np
 
 from wp_common import WeightPoolError
 from wp_common.errors import UnhandledForm, as_unhandled
-from wp_common.input_record import InputRecord
 from wp_graph.formats.importing.checking import probes, require_like_original
 from wp_graph.formats.importing.foreign import ForeignModel, run_tensors, sizes_given
 from wp_graph.formats.importing.importer import SEE_DOCS
 from wp_graph.formats.tflite.foreign import TfliteModel
-from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape, Tensor
+from wp_graph.graph import RAW_TYPES, Graph, Operator, Shape
 from wp_graph.operators import KINDS
 from wp_graph.operators.filters import Filters
 from wp_graph.passes.attention import with_attention_joined
@@ -24,6 +23,7 @@ from wp_graph.passes.folding import fold
 from wp_graph.passes.last_step import with_last_steps_only
 from wp_graph.passes.norms import with_norms_joined
 from wp_graph.recurrence.closing import Pairs, answers_of, with_state_kept
+from wp_graph.recurrence.unrolling import over_a_window
 
 
 def import_foreign(original: ForeignModel, data: Any = None) -> Graph:
@@ -68,17 +68,12 @@ def translated(original: ForeignModel, data: Any = None, channels_last: bool = F
         if any(each[0].any() for each in held):
             raise WeightPoolError("A variable of the file starts from other than zeros; zero it.")
         variables = {len(x) + n: len(original.outputs) + n for n in range(len(held))}
-        return _answering_once_full(with_state_kept(graph, variables)) if variables else graph
-
-
-def _answering_once_full(graph: Graph) -> Graph:
-    """A streaming file is made from a model of whole windows, which never saw its first zeros."""
-    calls: dict[Tensor, int] = {}  # before this one, that a tensor depends on
-    for op in graph.operators:
-        own = (op.output.size - 1) // op.source.size if op.kind == "DELAY" else 0
-        calls[op.output] = own + max(calls.get(x, 0) for x in op.inputs)
-    graph.input_record = graph.input_record.updated(InputRecord(warm_up=max(calls.values())))
-    return graph
+        if not variables:
+            return graph
+        graph = with_state_kept(graph, variables)
+        graph.hop = graph.inputs[0].frames
+        # It was made from a model of whole windows, which never saw the first zeros.
+        return over_a_window(graph)
 
 
 def keeping_state(original: ForeignModel, pairs: Pairs) -> ForeignModel:

@@ -14,6 +14,7 @@ from tests.fuzzers.originals import as_tflite, converted
 from tests.helpers import FIXTURES
 from tests.wp_graph.test_recurrent import with_biases
 from wp_common import WeightPoolError
+from wp_common.streams import windows
 from wp_graph.executor import predict
 from wp_graph.formats.importing.foreign import run_foreign
 from wp_graph.formats.loading import import_foreign
@@ -84,8 +85,8 @@ def test_a_loop_of_another_cell_is_refused():
 class Streaming(tf.Module):
     """Two frames a call. Its branches look back by different amounts."""
 
-    def __init__(self, feeds_back=False):
-        rng, self.feeds_back = np.random.default_rng(0), feeds_back
+    def __init__(self, feeds_back=False, padding="VALID"):
+        rng, self.feeds_back, self.padding = np.random.default_rng(0), feeds_back, padding
         shapes = (5, 3, 8), (4, 8, 8), (2, 8, 8), (24, 2)
         self.kernels = [rng.normal(0, 0.3, shape).astype("float32") for shape in shapes]
         self.lines = [tf.Variable(tf.zeros((1, *shape))) for shape in ((3, 3), (3, 8), (3, 8))]
@@ -104,6 +105,8 @@ class Streaming(tf.Module):
         x = tf.nn.relu(tf.nn.conv1d(self.delayed(0, frames), first, 2, "VALID"))
         rows = self.delayed(1, x)
         x += tf.nn.conv1d(rows, wide, 1, "VALID") + tf.nn.conv1d(rows[:, -2:], narrow, 1, "VALID")
+        if self.padding == "SAME":
+            x = tf.nn.conv1d(x, wide, 1, "SAME")
         return tf.reshape(self.delayed(2, tf.tanh(x)), (1, -1)) @ dense
 
     def file(self):
@@ -111,24 +114,38 @@ class Streaming(tf.Module):
         return converted(tf.lite.TFLiteConverter.from_concrete_functions([traced], self))
 
 
-def test_delay_lines_are_kept_and_answer_once_they_are_full(tmp_path):
-    (path := tmp_path / "their.tflite").write_bytes(content := Streaming().file())
-    frames = np.random.default_rng(1).normal(size=(400, 3)).astype("float32")
+def in_litert(content, frames):
     call = Interpreter(model_content=content).get_signature_runner()
-    theirs = np.vstack([call(frames=pair[None])["output_0"] for pair in frames.reshape(-1, 2, 3)])
-    # The first answer that reads none of the first zeros is that of the eighth call.
-    np.testing.assert_allclose(wp_runtime.run(path, frames).rows, theirs[7:], atol=1e-5)
-    [exact] = predict(import_foreign(read_foreign(content)), [frames.reshape(-1, 2, 3)])
-    np.testing.assert_allclose(exact, theirs, atol=1e-5)
+    return np.vstack([call(frames=pair[None])["output_0"] for pair in frames.reshape(-1, 2, 3)])
+
+
+FRAMES = np.random.default_rng(1).normal(size=(400, 3)).astype("float32")
+
+
+def test_delay_lines_become_a_window_with_a_hop(tmp_path):
+    (path := tmp_path / "their.tflite").write_bytes(content := Streaming().file())
+    graph = import_foreign(read_foreign(content))
+    assert (graph.inputs[0].shape, graph.hop, graph.is_stateful) == ((1, 15, 3), 2, False)
+    # The first window ends with the eighth call.
+    theirs, frames = in_litert(content, FRAMES)[7:], FRAMES[1:]
+    np.testing.assert_allclose(wp_runtime.run(path, frames).rows, theirs, atol=1e-5)
+    some = windows(frames, 15, 2)[picked := [9, 3, 4, 40]]
+    for y in (wp_runtime.run(path, some).rows, predict(graph, [some])[0]):
+        np.testing.assert_allclose(y, theirs[picked], atol=1e-5)
     with pytest.warns(match="samples"):
-        result = wp_compress.compress(path, frames)
-    run = wp_runtime.run(result.conversion.model, frames)
-    assert run.hop == 2 and np.std(run.real_outputs[0] - theirs[7:]) < 0.1 * theirs.std()
-    result.pooled.save(saved := tmp_path / "pooled.keras")
-    on_core = wp_runtime.run(wp_convert.convert(saved).model, frames, on="cortex-m4", limit=5)
-    np.testing.assert_array_equal(on_core.rows, run.rows[:5])
-    with pytest.raises(WeightPoolError, match="first answers after 8 inputs"):
-        wp_runtime.run(path, frames[:14])
+        ours = wp_compress.compress(path, FRAMES, epochs=1).conversion.model
+    run = wp_runtime.run(ours, frames)
+    assert run.hop == 2 and np.std(run.real_outputs[0] - theirs) < 0.1 * theirs.std()
+    on_core = wp_runtime.run(ours, frames, on="cortex-m4", hop=4, limit=5)
+    np.testing.assert_array_equal(on_core.rows, run.rows[:10:2])
+
+
+def test_delay_lines_stay_if_a_layer_between_them_does_not_slide(tmp_path):
+    (path := tmp_path / "their.tflite").write_bytes(content := Streaming(padding="SAME").file())
+    theirs, graph = in_litert(content, FRAMES), import_foreign(read_foreign(content))
+    assert graph.is_stateful
+    for y in (wp_runtime.run(path, FRAMES).rows, predict(graph, [FRAMES.reshape(-1, 2, 3)])[0]):
+        np.testing.assert_allclose(y, theirs, atol=1e-5)
 
 
 def test_saved_files_with_delay_lines_keep_giving_their_outputs():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,12 +61,19 @@ def _crop_offset(op: Operator) -> int | None:
     return int(op.inputs[1].values[axis]) * _pitches(shape)[axis] if is_run else None
 
 
-@lowers("STRIDED_SLICE", view_offset=_crop_offset)
+def _uncropped_rows(step: Step) -> Rows | None:
+    shape, axis = step.output.shape, row_axis(step.output.shape)
+    are_whole = axis >= 0 and step.op.source.shape[: axis + 1] == shape[: axis + 1]
+    return Rows.own(axis, shape[axis]) if are_whole else None
+
+
+@lowers("STRIDED_SLICE", rows=_uncropped_rows, view_offset=_crop_offset)
 def crop(op: Operator, board: Board) -> Iterator[Step]:
     x, begin, _, steps = op.inputs
-    if not _goes_forward(op):
+    whole = replace(op, options={key: op.options[key] for key in op.options if key != WINDOW})
+    if not _goes_forward(whole):
         raise unsupported(op, "slice that has masks or goes backwards")
-    pitches, sizes = _pitches(x.shape), KINDS[op.kind].shape(op)
+    pitches, sizes = _pitches(x.shape), KINDS[op.kind].shape(whole)
     yield _strided(op, sizes, (steps.values * pitches).tolist(), int(begin.values @ pitches))
 
 

@@ -164,9 +164,24 @@ def run_foreign(
 
     `layout` says which of the inputs and of the real outputs have channels last, unlike the file's.
     """
+    if original.is_stateful and x[0][0].size > original.inputs[0].size:
+        made = _run_windows(original, x[0], layout)
+    else:
+        made = run_tensors(original, with_channels_first(x, layout.inputs))
     stored = [
         y[:, 0] if y.ndim > 2 and y.shape[1] == 1 else y.reshape(len(y), *y.shape[1:] or (1,))
-        for y in run_tensors(original, with_channels_first(x, layout.inputs))
+        for y in made
     ]
     real = [t.real(y) for t, y in zip(original.outputs, stored, strict=True)]
     return [stored, with_channels_last(real, layout.outputs)]
+
+
+def _run_windows(original: ForeignModel, windows: np.ndarray, layout: ChannelsFirst) -> Arrays:
+    """A window's frames push all older ones out of a streaming file's delay lines."""
+    hop, parts = original.inputs[0].size // windows[0, 0].size, list[np.ndarray]()
+    for number, window in enumerate(windows):
+        follows = number and np.array_equal(window[:-hop], windows[number - 1, hop:])
+        frames = np.concatenate([window[: -len(window) % hop], window])  # in whole calls
+        parts.append((window[-hop:] if follows else frames).reshape(-1, hop, *window.shape[1:]))
+    calls = with_channels_first([np.concatenate(parts)], layout.inputs)
+    return [y[np.cumsum([*map(len, parts)]) - 1] for y in run_tensors(original, calls)]

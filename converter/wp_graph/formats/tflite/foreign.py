@@ -72,7 +72,4 @@ def read_foreign(source: bytes | PathLike) -> TfliteModel:
             f"Input {tensor.name!r} has the shape {tensor.shape}, which is a batch; write the file "
             "for one sample at a time."
         )
-    original = TfliteModel(graph.inputs, graph.operators, graph.outputs, content=file.mended())
-    if original.is_stateful and len(graph.inputs[0].shape) > 2:
-        original.hop = graph.inputs[0].frames
-    return original
+    return TfliteModel(graph.inputs, graph.operators, graph.outputs, content=file.mended())

@@ -76,7 +76,7 @@ def encode_metadata(graph: Graph) -> bytes:
 def _oldest_version(graph: Graph) -> int:
     """That holds it all, so that earlier releases read all that they can."""
     record = graph.input_record
-    if record.pixel_range or record.resizing or record.fit or record.threshold or record.warm_up:
+    if record.pixel_range or record.resizing or record.fit or record.threshold:
         return 5
     if graph.front_end and graph.front_end.settings.is_sensor:
         return 5
