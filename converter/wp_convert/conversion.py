@@ -117,10 +117,10 @@ def fitting_plan(twin: Graph, options: Options) -> Plan:
     if not (misfit := plan.misfit()):
         return plan
     if misfit.peak_layer is None and not options.is_for_size:
-        # Packed indices cost far less time than small code does.
-        if not (packed := plan_twin(twin, options, must_pack=True)).misfit():
-            return packed
+        packed = plan_twin(twin, options, must_pack=True)
         smaller = plan_twin(twin, replace(options, optimize="size"))
+        if not packed.misfit() and (smaller.misfit() or packed.total_cycles < smaller.total_cycles):
+            return packed
         if not smaller.misfit():
             remedy = f"give --optimize size, which takes {smaller.flash_bytes:,}"
             raise DoesNotFit(misfit.cause, remedy, misfit.excess)

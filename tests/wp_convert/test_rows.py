@@ -159,13 +159,13 @@ def test_short_flash_takes_less_code_then_packs_indices_and_then_asks_for_size(r
     ample = wp_convert.convert(resnet, board=M4).report
     short = wp_convert.convert(resnet, board=M4, flash=ample.flash_bytes - 3000).report
     assert short.code_bytes <= ample.code_bytes - 3000 and short.cycles > ample.cycles
-    packed = wp_convert.convert(resnet, board=M4, flash=42_000).model
+    packed = wp_convert.convert(resnet, board=M4, flash=45_000).model
     plan = plan_library(packed, Options(M4))
     assert {conv.pool.index_bits for conv in plan.convs.values()} == {6}
     assert not plan.options.is_for_size
-    least = wp_convert.convert(resnet, board=M4, optimize="size").report.flash_bytes
     with pytest.raises(WeightPoolError, match=r"are weights.* so give --optimize size"):
-        wp_convert.convert(resnet, board=M4, flash=least)
+        wp_convert.convert(resnet, board=M4, flash=42_000)
+    assert wp_convert.convert(resnet, board=M4, flash=42_000, optimize="size").model
 
 
 @pytest.mark.filterwarnings("ignore::wp_common.WeightPoolWarning")

@@ -204,7 +204,8 @@ class _Tracer:
         layer, arguments = node.operation, node.arguments.args
         frozen = frozen or node.arguments.kwargs.get("training") is False
         if not isinstance(layer, keras.layers.Layer):
-            name = f"op_{len(self.result.calls)}"
+            is_owned = self.custom and type(layer).__name__ == "Einsum"  # as by an EinsumDense
+            name = self.custom[-1] if is_owned else f"op_{len(self.result.calls)}"
             if not (layer := as_one_layer(node, name)):
                 return self._spelled_out(node, inputs, name)
         elif isinstance(layer, keras.Model):

@@ -17,6 +17,7 @@ from wp_keras.copying import float_model_and_graph
 from wp_keras.graphs.exporting import to_keras
 from wp_keras.graphs.importing import graph_of
 from wp_keras.loading.keras2 import to_keras3
+from wp_keras.wrapper import wrappers_of
 
 TOKENS, WIDTH, HEADS, DEPTH = 5, 12, 3, 4
 RNG = np.random.default_rng(0)
@@ -230,6 +231,14 @@ def test_the_layers_of_keras_are_one_op_each_and_so_are_they_in_a_tflite(library
         assert LEFT_OVER.intersection(kinds) <= ({"TRANSPOSE"} if "CLIP" in kinds else set())
         for ours, theirs in zip(predict(graph, [X]), wanted, strict=True):
             assert np.abs(ours - theirs).mean() < tolerance * np.abs(theirs).max()
+
+
+def test_attention_over_an_image_and_an_einsum_dense_are_known_by_their_names():
+    x = keras.Input((3, 4, 8))
+    y = layers.MultiHeadAttention(2, 4, name="looks")(x, x)
+    model = keras.Model(x, layers.EinsumDense("...c,cd->...d", 8, "relu", "d", name="mixes")(y))
+    pooled = wp.pool_model(model, pool_dense=True, keep_int8=["looks"], terms={"mixes": 2})
+    assert [len(each.coefficients) for each in wrappers_of(pooled)] == [2]
 
 
 @pytest.mark.parametrize("option", ["use_causal_mask", "return_attention_scores"])
