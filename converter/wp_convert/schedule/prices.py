@@ -72,6 +72,10 @@ def layer_prices(
                 sums[source.layer][terms] += (cycles, size, flash)
     twin = unpruned_twin(plain)
     twin.hop = hop
+    for op in twin.operators:  # the weights of dead channels may be too large for the fast kernels
+        if op.kind in ("CONV_2D", "DEPTHWISE_CONV_2D"):
+            for constant in op.inputs[1:]:
+                constant.data = np.ones_like(constant.values)
     stream = None if uses_tflm else stream_of(twin, {})
     moves = [op for op in stream.graph.operators if op.kind == SPLICE] if stream else []
     rest: dict[str, Any] = defaultdict(lambda: np.zeros(3, int))  # that no terms change
