@@ -12,6 +12,7 @@ from wp_common.errors import WeightPoolError, warn
 from wp_common.losses import BEYOND_NOISE
 from wp_common.progress import log_stage
 from wp_common.task import Task
+from wp_common.verdict import OVER, Verdict
 from wp_compress import search
 from wp_compress.answers import ANSWERS_FOR_A_POINT
 from wp_compress.bit_search import require_labels, search_bits
@@ -120,29 +121,37 @@ def _pool_float(recipe: Recipe, data: Data) -> Compressed:
     split = Split(data, given.graph, share, bool(options.epochs), options.budget_in_points)
     stages = Stages(recipe, split)
     trials = Trials(recipe, split, recipe.pool())
-    choices = None
-    if recipe.searches:
-        choices = Choices(recipe, trials.pool, split.fitting.x)
-        tried = _search(choices, trials, stages)
-        options = choices.options
-    else:
-        tried = _with_given_terms(trials, stages)
+    choices = Choices(recipe, trials.pool, split.fitting.x) if recipe.searches else None
+    tried = _search(choices, trials, stages) if choices else _with_given_terms(trials, stages)
     best = search.settled(tried, recipe.budget_for_terms, trials.meter.measured)
+    result, verdict = _finished(best, trials, choices)
+    # Training changes more answers than it loses, and few samples may not show whose they are.
+    safer = [
+        trial for trial in tried if not trial.trained and trial.passes(recipe.budget_for_terms)
+    ]
+    if verdict.name == OVER and best.trained and safer:
+        warn(f"The fine-tuned model is dropped for one that is untrained. {verdict.reason}")
+        best = search.settled(safer, recipe.budget_for_terms, trials.meter.measured)
+        result, verdict = _finished(best, trials, choices)
+    result.rule(verdict)
+    stages.remove()
+    return result
+
+
+def _finished(best: Trial, trials: Trials, choices: Choices | None) -> tuple[Compressed, Verdict]:
+    given, options = trials.recipe.given, choices.options if choices else trials.recipe.options
     log_stage("Building and checking the chosen model")
     best = trials.in_keras(best)
     if options.search_bits and best.choice.pooled:
-        left = max(options.budget - best.worst_loss, 0) if choices else options.budget
-        search_bits(
-            best.model, given.in_keras, split.held_out, trials.training_samples, left, options
-        )
+        left = max(options.budget - best.bound(options.budget), 0) if choices else options.budget
+        held_out = trials.split.held_out
+        search_bits(best.model, given.in_keras, held_out, trials.training_samples, left, options)
         best = trials.of_model(best.choice, best.model, best.trained)
     conversion = convert_with(best.graph, options)
     if choices:
         search.annotate(conversion.report, best, choices, bool(trials.meter.doubts))
     result = Compressed(best.model, conversion, was_float=True, original=given.original)
-    _judge(result, best, trials)
-    stages.remove()
-    return result
+    return result, _verdict(result, best, trials)
 
 
 def _held_out_share(recipe: Recipe, data: Data) -> float:
@@ -183,7 +192,8 @@ def _with_given_terms(trials: Trials, stages: Stages) -> list[Trial]:
     return [trial]
 
 
-def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
+def _verdict(result: Compressed, best: Trial, trials: Trials) -> Verdict:
+    """It also fills in the figures of `result`."""
     recipe, split, meter, unseen = trials.recipe, trials.split, trials.meter, None
     budget, names = recipe.options.budget, result.conversion.report.class_names
     if split.unseen:
@@ -194,7 +204,7 @@ def _judge(result: Compressed, best: Trial, trials: Trials) -> None:
         result.describe(recipe, meter.judge, best.outputs, split.held_out.y, split.kind)
     cause = partial(cause_of_miss, best, trials, result.output_error)
     held_out = meter.evidence(best)
-    result.rule(verdict_on(held_out, unseen, budget, meter.judge.unit, cause, names))
+    return verdict_on(held_out, unseen, budget, meter.judge.unit, cause, names)
 
 
 def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:

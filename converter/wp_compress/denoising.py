@@ -28,8 +28,9 @@ class Denoising(Variance):
     def __init__(self, head: str, exact: np.ndarray, parts: Parts, signals: list[Signal]) -> None:
         super().__init__(head, exact, parts)
         self._signals = signals
-        spreads = ((errors.var(), (by * exact).var(axis=0).mean()) for by, errors in signals)
-        if any(100 * _OWN_ERROR_SHARE * own < whole for own, whole in spreads):
+        spread = exact.var(axis=0).mean()
+        own = min(errors.var() / np.mean(np.square(factors)) for factors, errors in signals)
+        if 100 * _OWN_ERROR_SHARE * own < spread:  # so that this limit is the stricter
             self.unit = "steps of 0.3 dB"
 
     def summary(self, outputs: np.ndarray) -> str:

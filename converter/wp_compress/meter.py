@@ -47,10 +47,6 @@ class Trial:
     def samples(self) -> int:
         return len(self.outputs[0]) if self.outputs else 0
 
-    @property
-    def worst_loss(self) -> float:
-        return max(self.estimate, self.on_blends or self.estimate).loss
-
     def bound(self, budget: float) -> float:
         """The loss with a margin for its noise."""
         bound = self.estimate.bound()

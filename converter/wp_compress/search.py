@@ -24,8 +24,13 @@ _STAGES = 3
 def best(trials: Sequence[Trial], budget: float) -> Trial:
     if passing := [trial for trial in trials if trial.passes(budget)]:
         return min(passing, key=lambda trial: (trial.choice.cost, trial.estimate.loss))
-    # Blends only decide among those that keep the budget on the real samples.
-    return min(trials, key=lambda t: (max(t.estimate.loss, budget), t.worst_loss, t.choice.cost))
+
+    def miss(trial: Trial) -> tuple[float, ...]:
+        """Blends only decide among those that the real samples cannot tell apart."""
+        blended = trial.on_blends or trial.estimate
+        return max(trial.estimate.loss, budget), blended.loss, trial.choice.cost
+
+    return min(trials, key=miss)
 
 
 def settled(trials: Sequence[Trial], budget: float, finish: Callable[[Trial], Trial]) -> Trial:

@@ -65,6 +65,9 @@ def test_blends_do_not_outweigh_a_real_loss():
     near, far, kept = (trial(Ladder().steps[0], loss) for loss in (1.38, 2.98, 0.2))
     near.on_blends, far.on_blends, kept.on_blends = (Estimate(each, 0) for each in (9, 3, 12))
     assert search.best([far, near], 1.0) is near and search.best([far, near, kept], 1.0) is kept
+    careful = trial(Ladder().steps[9], 2.98)
+    far.on_blends, careful.on_blends = Estimate(2, 0), Estimate(0.5, 0)
+    assert search.best([far, careful], 1.0) is careful
 
 
 def test_noise_counts_against_a_trial_and_blends_stand_in_for_that_of_few_samples():

@@ -1,5 +1,7 @@
 """The verdict: its rules, the doubts behind it, and whether it is true on unseen samples."""
 
+from dataclasses import replace
+
 import keras
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from tests.helpers.support import chain
 from wp_common import WeightPoolWarning
 from wp_common.data.loading import Data, Samples
 from wp_common.losses import ClassLoss, Estimate
-from wp_compress import compress
+from wp_compress import compress, search
 from wp_compress.judge import Judge
 from wp_compress.sample_checks import doubts_of, lacks_close_calls
 from wp_compress.samples import Split, blends
@@ -180,6 +182,19 @@ def test_unseen_samples_beside_them_prove_the_budget(crammed, split):
     result = compress(crammed, data, epochs=0)
     assert result.within_budget and f"on 1,500 {split}" in result.summary
     assert true_loss(crammed, result) < 1.2
+
+
+def test_a_fine_tuned_model_that_the_test_split_refutes_gives_way(crammed, monkeypatch):
+    def trained(choices, budget, start, epochs, train, allowed):
+        """It passed on the held-out samples by luck."""
+        ruined = train.__self__._trials.untrained(choices.frontier()[0])
+        return [replace(ruined, trained=True, estimate=Estimate(0, 0), worst_class=None)]
+
+    monkeypatch.setattr(search, "trained", trained)
+    (x, y), (x_test, y_test) = FRESH, STROKES.samples(4, 1000)
+    with pytest.warns(WeightPoolWarning, match="fine-tuned model is dropped"):
+        result = compress(crammed, {"x": x, "y": y, "x_test": x_test, "y_test": y_test})
+    assert result.verdict.name != "over" and true_loss(crammed, result) < 1.2
 
 
 def test_the_summary_does_not_vouch_for_a_rare_class(crammed):
