@@ -60,3 +60,9 @@ def tflite():
 @pytest.fixture(scope="session")
 def samples():
     return dict(np.load(FIXTURES / "samples.npz"))
+
+
+@pytest.fixture
+def terms_only(monkeypatch):
+    """The search removes no channels, which at a large budget would leave nothing to pool."""
+    monkeypatch.setattr("wp_compress.recipe.Recipe.families", lambda _: [])

@@ -15,7 +15,6 @@ from wp_cli import convert
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples
 from wp_compress import compress, search
-from wp_compress.recipe import Recipe
 from wp_graph.formats.tflite import read_model
 from wp_keras.training import checkpoints
 
@@ -130,8 +129,9 @@ def test_fixed_terms_pool_what_is_asked_and_say_when_they_miss_the_budget():
     assert terms_of(result) == [1, 1, 1] and result.within_budget is False
 
 
-def test_training_with_batch_norm_active_keeps_the_budget_too(classifier, monkeypatch, caplog):
-    monkeypatch.setattr(Recipe, "families", lambda _: [])  # so one term is the boldest choice
+def test_training_with_batch_norm_active_keeps_the_budget_too(
+    classifier, terms_only, monkeypatch, caplog
+):
     monkeypatch.setattr(search, "_gains", lambda *_: True)  # though it passes with no training
     monkeypatch.setattr(search, "best", lambda tried, _: tried[-1])
     caplog.set_level("INFO")

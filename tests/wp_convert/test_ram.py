@@ -68,7 +68,7 @@ def test_a_converted_model_takes_a_bound_for_its_project(spotter, tmp_path, caps
     assert facts["matches_host"] and facts["ram_bytes"] <= 21000
 
 
-def test_the_search_keeps_to_it():
+def test_the_search_keeps_to_it(terms_only):
     result = wp_compress.compress(
         small_classifier(), digits()[0][:400], epochs=0, board=F207, ram=5000, accuracy_budget=50
     )

@@ -140,7 +140,7 @@ def test_a_camera_never_stores_its_image():
     assert facts["matches_host"] and facts["ram_bytes"] <= 10_000 < 96 * 96 * 3 / 2
 
 
-def test_the_search_prices_a_hop():
+def test_the_search_prices_a_hop(terms_only):
     x = np.random.default_rng(0).normal(size=(700, 6)).astype("float32")  # one recording
     keras.utils.set_random_seed(0)
     wide = chain((32, 6), layers.Conv1D(64, 3, activation="relu"), layers.Conv1D(64, 1))
