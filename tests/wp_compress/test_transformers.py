@@ -6,12 +6,15 @@ import keras
 import numpy as np
 import pytest
 
+import wp_keras as wp
 import wp_runtime
 from tests.fuzzers import transformers
+from tests.helpers import FIXTURES
 from tests.helpers.support import assert_works, compiled, digits, op_kinds
 from wp_common.data.loading import Data, Samples
 from wp_compress import compress
 from wp_graph.executor import run
+from wp_graph.formats.tflite import read_model
 from wp_graph.passes.calibration import calibrate
 from wp_graph.passes.quantizing import twin_of, unpruned_twin
 from wp_keras.graphs.importing import graph_of
@@ -52,10 +55,9 @@ def test_a_trained_network_keeps_the_default_budget_on_unseen_data(kind, is_onnx
     assert sum(layer.pooled for layer in result.conversion.report.layers) >= 2
 
 
-@pytest.mark.filterwarnings("ignore:On the device")  # untrained, it finds all classes alike
 def test_attention_is_trained_with_the_callback_and_saved(tmp_path):
-    model = transformers.encoder((5, 8), 16, 2, 8)
-    conversion = assert_works(model, tmp_path, pool_dense=True, terms=3, tolerance=0.05)
+    model, x = trained("encoder")
+    conversion = assert_works(model, tmp_path, [x[:64]], pool_dense=True, terms=3)
     pooled = [layer.name for layer in conversion.report.layers if layer.pooled]
     assert sum(name.endswith("_projection") for name in pooled) == 4
     assert "ATTENTION" in op_kinds(conversion.model)
@@ -68,3 +70,15 @@ def test_a_last_block_computes_only_the_class_token_and_no_byte_changes():
     assert [op.output.shape[2] for op in twin.operators if op.kind == "ATTENTION"] == [10, 1]
     x = [np.random.default_rng(1).integers(-128, 128, (16, 9, 4), np.int8)]
     np.testing.assert_array_equal(run(twin, x), run(whole, x))
+
+
+def test_saved_files_with_attention_and_each_normalization_keep_their_outputs():
+    fixture = FIXTURES / "format3/attention"
+    saved, model = np.load(f"{fixture}.npz"), wp.load_model(f"{fixture}.keras")
+    np.testing.assert_allclose(model(saved["x"]), saved["real"], atol=1e-4)
+    graph = read_model(fixture.with_suffix(".tflite").read_bytes())
+    kinds = [op.kind for op in graph.operators]
+    assert (kinds.count("NORMALIZATION"), kinds.count("ATTENTION")) == (3, 1)
+    np.testing.assert_array_equal(
+        run(graph, [graph.inputs[0].quantized(saved["x"])])[0], saved["y"]
+    )

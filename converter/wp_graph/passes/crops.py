@@ -23,9 +23,8 @@ def crop_early(twin: Graph) -> None:
             first[1, -1] = x.shape[-1]
             bounds = [Tensor.constant("", each.copy()) for each in first]
             op.inputs[number] = part = like(x, (*pixels, x.shape[-1]))
-            twin.operators.insert(
-                twin.operators.index(op), Operator("STRIDED_SLICE", [x, *bounds], part)
-            )
+            earlier = Operator("STRIDED_SLICE", [x, *bounds], part)
+            twin.operators.insert(twin.operators.index(op), earlier)
         y.shape, parts = crops[0].output.shape, [crop.output for crop in crops]
         twin.operators = [each for each in twin.operators if each not in crops]
         for reader in twin.operators:
@@ -33,8 +32,10 @@ def crop_early(twin: Graph) -> None:
 
 
 def _is_crop(twin: Graph, op: Operator) -> bool:
-    keeps_channels = op.output.shape[-1] == op.source.shape[-1]
-    return op.kind == "STRIDED_SLICE" and keeps_channels and op.output not in twin.outputs
+    """Of half the pixels or more. For fewer, copying an op's inputs may not pay."""
+    if op.kind != "STRIDED_SLICE" or op.output in twin.outputs:
+        return False
+    return op.output.shape[-1] == op.source.shape[-1] and 2 * op.output.size <= op.source.size
 
 
 def _by_pixel(op: Operator) -> int:

@@ -18,7 +18,7 @@ _MOVES = ("RESHAPE", "TRANSPOSE", "RESIZE_NEAREST_NEIGHBOR")
 _PARTS = (*_MEANS, *_ENDS, *_MOVES, "CURVE", "RELU", "CLIP")
 _MOST_PARTS = 48
 _PROBE_SIZES = (0.0, 0.1, 0.3, 1.0, 1.0, 3.0, 10.0)
-_TOLERANCE = 1e-4  # of the largest output
+_TOLERANCE = 2e-4
 _LEAST_EPSILON = 1e-12
 
 
@@ -59,6 +59,7 @@ def _as_norm(chain: Graph, is_centred: bool) -> list[Operator] | None:
     [x], [y] = chain.inputs, chain.outputs
     variance = next(op.source for op in chain.operators if op.kind == "CURVE")
     noise = np.random.default_rng(0).normal(0.5, 1, (len(_PROBE_SIZES), x.size))
+    noise[3:5, 0] = 1e3, -1e3  # which show any limit on the results
     probes = (noise.T * _PROBE_SIZES).T.astype(np.float32)
     wanted, variances = run(dataclasses.replace(chain, outputs=[y, variance]), [probes])
     layouts = [(x.size // variance.size, 0), (x.shape[-1], variance.size)]
@@ -96,8 +97,8 @@ def _fitted(
         spread = ours - ours.mean(axis=0) * is_centred
         gains = (spread * theirs).sum(axis=0) / (spread * ours).sum(axis=0)
         offsets = (theirs - gains * ours).mean(axis=0) * is_centred
-        error = np.abs(gains * ours + offsets - theirs).max()
-    return with_scaling(op, gains, offsets) if error < _TOLERANCE * np.abs(theirs).max() else None
+        fits = np.allclose(gains * ours + offsets, theirs, _TOLERANCE, _TOLERANCE * theirs.std())
+    return with_scaling(op, gains, offsets) if fits else None
 
 
 def _between(x: Tensor, op: Operator, last: Operator) -> list[Operator]:

@@ -108,6 +108,14 @@ def test_what_only_looks_like_a_normalization_keeps_its_own_ops(tmp_path):
     assert "NORMALIZATION" not in kinds_of(graph)
 
 
+def test_a_limit_that_only_an_outlier_meets_is_kept(tmp_path):
+    n = Net((256,))
+    y = n.Mul(n.Clip(from_moments(n, "x"), -8.0, 8.0), 2.0)
+    outlier = np.eye(256, dtype="float32")[7:8] * 100
+    graph = assert_like_onnx_runtime(n.save(y, path=tmp_path / "m.onnx"), [outlier])
+    assert "NORMALIZATION" in kinds_of(graph)
+
+
 def heads_of(n, x, order=(0, 2, 1, 3)):
     return n.Transpose(n.Reshape(linear(n, x), [1, -1, HEADS, DEPTH]), perm=order)
 
