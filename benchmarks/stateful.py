@@ -64,7 +64,9 @@ def converted(path: Path, data: Any, x: np.ndarray, **options: Any) -> Model:
     board = wp_runtime.run(result.conversion.model, x, on="cortex-m4", limit=10).board
     figures = ", ".join(f"{board[key]:,} {key}" for key in ("cycles", "ram_bytes", "flash_bytes"))
     print(f"{path.name}: {figures}; the host's bytes: {board['matches_host']}")
-    print(result.summary.splitlines()[0])
+    print(
+        *(line for line in result.summary.splitlines() if "loss" in line or "dB" in line), sep="\n"
+    )
     return lambda given: wp_runtime.run(result.conversion.model, given).real_outputs[0]
 
 
@@ -82,9 +84,10 @@ def denoised(noisy: np.ndarray, first: Model, second: Model) -> list[np.ndarray]
 def dtln(folder: Path, paths: list[Path]) -> None:
     theirs = [partial(original, path, (1, 2, 128, 2)) for path in paths]
     first, second, _ = denoised(speech(folder, False, 60, 0.5, 7.5)[1], *theirs)
+    options: dict[str, Any] = {"terms": 0, "accuracy_budget": 10}
     ours = [
-        converted(paths[0], first, first),
-        converted(paths[1], second, second, state="input_5=tf_op_layer_stack_5"),
+        converted(paths[0], first, first, **options),
+        converted(paths[1], second, second, state="input_5=tf_op_layer_stack_5", **options),
     ]
     clean, noisy = speech(folder, True, 40, 0.5, 7.5)
     sounds = noisy, denoised(noisy, *theirs)[2], denoised(noisy, *ours)[2]

@@ -244,7 +244,7 @@ def recurrent_layer(
     gain = rng.choice([0.3, 1, 3]) / np.sqrt(units)
     gain /= 1 if cell.curve == "tanh" else 4  # or the state would grow without end
     weights, bias = rng.normal(0, gain, (rows, units)), rng.normal(0, 0.3, rows)
-    b.recurrence(y, cell, weights, bias, **{"sequences": False} | options)
+    b.recurrence([y], cell, weights, bias, **options)
     spread = spread or rng.choice([1, 3] + [12] * (cell.curve == "tanh"))
     samples = rng.uniform(-spread, spread * rng.random(), (4, *x.sample_shape))
     return calibrated_op(b, [x], [samples])
@@ -365,7 +365,7 @@ def plain_layer(
         case "RECURRENT":
             units, features = (int(rng.choice([n, 16])) for n in (w.channels, w.filters))
             layer = w.in_width, units, random_cell(rng), features * (rng.random() < 0.6)
-            return recurrent_layer(rng, *layer, sequences=bool(rng.integers(2)))
+            return recurrent_layer(rng, *layer, Sequences=bool(rng.integers(2)))
         case "NORMALIZATION":
             return norm_layer(rng, shape)
         case "ATTENTION":

@@ -6,7 +6,6 @@ from dataclasses import replace
 import keras
 
 from wp_graph.executor import Arrays
-from wp_graph.formats.importing.importer import plain_name
 from wp_graph.formats.loading import as_one_layer
 from wp_graph.graph import Graph
 from wp_graph.operators.features import require_features_first
@@ -25,9 +24,5 @@ def stateful_model_and_graph(
     if closed is graph:
         return model, graph
     require_features_first(closed)
-    taken = [*closed.output_names, *(x.name for x in closed.inputs)]
-    for op in closed.operators:  # each becomes a layer of its own
-        taken.append(plain_name(op.layer, taken))
-        op.layer = taken[-1]
     closed = replace(closed, operators=[*map(as_one_layer, closed.operators)])
     return float_model_and_graph(to_keras(closed))

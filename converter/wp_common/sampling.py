@@ -20,6 +20,14 @@ def shuffled_rows(count: int, in_runs: bool = False) -> np.ndarray:
     return np.append(whole, np.arange(whole.size, count))
 
 
+def follow_on(x: np.ndarray) -> bool:
+    """Whether some value, or its size, is more like that of the sample before than by chance."""
+    values = np.hstack([flat := x.reshape(len(x), -1).astype(float), np.abs(flat)])
+    values -= values.mean(axis=0)
+    alike = np.abs(np.sum(values[1:] * values[:-1], axis=0))
+    return bool(np.any(alike > 5 * np.sqrt(len(x)) * values.var(axis=0)))  # standard errors
+
+
 def extreme_rows(arrays: Sequence[np.ndarray], depth: int = 1) -> np.ndarray:
     """Where each channel of inputs or targets is least and greatest, and one of each class.
 

@@ -72,7 +72,7 @@ def compress(model: Any, data: Any, **options: Any) -> Compressed:
 
 def compress_with(model: Any, data: Any, options: CompressOptions) -> Compressed:
     given = SourceModel.of(model, data, options.state)
-    options = _for_model(options, given)
+    options, data = _for_model(options, given), given.without_state(data)
     data, task, given = prepare(given, data, options.input_record(), options.task)
     data = without_glitches(data)
     given = given.clipping_as_on(data.training.x)
@@ -203,8 +203,8 @@ def _verdict(result: Compressed, best: Trial, trials: Trials) -> Verdict:
     else:
         result.describe(recipe, meter.judge, best.outputs, split.held_out.y, split.kind)
     cause = partial(cause_of_miss, best, trials, result.output_error)
-    held_out = meter.evidence(best)
-    return verdict_on(held_out, unseen, budget, meter.judge.unit, cause, names)
+    held_out, unit = meter.evidence(best), meter.judge.unit_of(best.outputs)
+    return verdict_on(held_out, unseen, budget, unit, cause, names)
 
 
 def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
@@ -243,7 +243,7 @@ def _tune_pooled(recipe: Recipe, data: Data) -> Compressed:
     evidence = Evidence.of(kind, judge, outputs, ())
     lost = max(each.loss for each in (evidence.estimate, evidence.counted) if each)
     if lost > _RUINOUS_LOSS:
-        message = f"Against Keras, converting loses {lost:.1f} {judge.unit}; {cause()}."
+        message = f"Against Keras, converting loses {lost:.1f} {judge.unit_of(outputs)}; {cause()}."
         was_asked_for = changes or options.activation_bits
         if evidence.past(_RUINOUS_LOSS, BEYOND_NOISE) and not was_asked_for:
             raise WeightPoolError(f"{message} To convert it anyway, leave out --data.")

@@ -28,10 +28,10 @@ class Denoising(Variance):
     def __init__(self, head: str, exact: np.ndarray, parts: Parts, signals: list[Signal]) -> None:
         super().__init__(head, exact, parts)
         self._signals = signals
-        spread = exact.var(axis=0).mean()
-        own = min(errors.var() / np.mean(np.square(factors)) for factors, errors in signals)
-        if 100 * _OWN_ERROR_SHARE * own < spread:  # so that this limit is the stricter
-            self.unit = "steps of 0.3 dB"
+
+    def unit_of(self, outputs: np.ndarray) -> str:
+        as_numbers = super()._lost(outputs, self.exact[: len(outputs)])
+        return self.unit if as_numbers == self.estimate(outputs) else "steps of 0.3 dB"
 
     def summary(self, outputs: np.ndarray) -> str:
         growth = max(

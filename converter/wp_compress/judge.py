@@ -7,6 +7,7 @@ import numpy as np
 
 from wp_common.data.samples import Samples
 from wp_common.losses import ClassLoss, Estimate, noise_factor_of_runs
+from wp_common.sampling import follow_on
 from wp_common.task import ANOMALY, CLASSES, Task, labels_of
 from wp_compress.answers import Answers
 from wp_compress.denoising import Denoising, signals_of
@@ -32,6 +33,7 @@ class Judge:
     ) -> None:
         """`task` is for the labels of these samples, and by default is worked out from them."""
         self.exact, self.heads, self._is_stateful = exact, heads_of(graph), graph.is_stateful
+        self.seems_shuffled = graph.is_stateful and not follow_on(samples.x[0])
         self.task = task = task or implied_task(graph).given(self.heads, exact, samples.y)
 
         def measure(number: int, head: str, own: np.ndarray, parts: Any) -> Measure:
@@ -51,9 +53,8 @@ class Judge:
         has_labels = any(each.labels is not None for each in self.answers)
         self.teaches_labels = has_labels and task.teaches_labels(self.heads)
 
-    @property
-    def unit(self) -> str:
-        return ", or ".join(dict.fromkeys(each.unit for each, _ in self._judged(self.exact)))
+    def unit_of(self, outputs: Outputs) -> str:
+        return ", or ".join(dict.fromkeys(m.unit_of(ours) for m, ours in self._judged(outputs)))
 
     def samples_needed(self, budget: float) -> int:
         return max(each.samples_needed(1 if self.metric else budget) for each in self.measures)

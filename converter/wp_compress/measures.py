@@ -21,6 +21,9 @@ class Measure:
     unit: str
     exact: Any  # the given model's outputs
 
+    def unit_of(self, outputs: Any) -> str:
+        return self.unit
+
     def samples_needed(self, budget: float) -> int:
         """The fewest that can show a loss of this size."""
         return 100

@@ -26,6 +26,8 @@ def doubts_of(judge: Judge, budget: float, kind: str, names: Sequence[str] = ())
             f"{count:,} {kind} samples are too few to show a loss of {budget:g}; give at least "
             f"{needed:,} {UNSEEN}."
         )
+    elif judge.seems_shuffled:
+        found.append("No sample is like the one before; give them in the order of a recording.")
     for answers in judge.answers:
         if rare := rare_classes(answers):
             found.append(

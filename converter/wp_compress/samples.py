@@ -41,7 +41,8 @@ class Split:
         rows = shuffled_rows(len(samples), graph.is_stateful)
         wanted = max(math.ceil(share * len(rows)), 0 if trains else len(rows) - MAX_SAMPLES)
         count = min(wanted, most)
-        if samples.recordings is not None:
+        # A stateful model's samples do not overlap, so stretches of one recording will do.
+        if samples.recordings is not None and (samples.recordings.any() or not graph.is_stateful):
             rows, count = _by_recording(samples.recordings, samples.y, rows, count)
         self.kind, self.held_out = "held-out", samples.select(rows[:count])
         if wanted and not count:  # no recording can be spared

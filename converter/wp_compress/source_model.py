@@ -1,7 +1,8 @@
 """The model that the user gave. It is imported and checked once."""
 
+import contextlib
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import keras
 import numpy as np
 
 from wp_common import WeightPoolError
+from wp_common.data.arrays import Shapes, read_arrays
 from wp_common.data.loading import load_data
 from wp_common.layouts import ChannelsFirst
 from wp_graph.executor import Arrays, predict
@@ -24,6 +26,7 @@ from wp_graph.recurrence.pairs import StateNames, state_pairs
 from wp_keras.copying import with_sizes_from
 from wp_keras.graphs.equivalence import require_faithful
 from wp_keras.graphs.exporting import to_keras
+from wp_keras.graphs.tracing import input_shapes
 from wp_keras.loading.files import load_as_saved
 from wp_keras.loading.keras2_layers import is_keras2
 from wp_keras.loading.tfmot import is_quantization_aware, rounded_outputs
@@ -38,6 +41,7 @@ class SourceModel:
     original: ForeignModel | None = None  # if it is an ONNX file, or another converter's .tflite
     unfolded: Graph | None = None  # of that file, with all its clipping
     quantization_aware: Any = None  # if it is such a model of tfmot, which rounds as it computes
+    given_inputs: Shapes = field(default_factory=dict)  # with any state that the graph now keeps
 
     @classmethod
     def of(cls, model: Any, data: Any, state: StateNames = None) -> "SourceModel":
@@ -49,14 +53,25 @@ class SourceModel:
                 unfolded = translated(original, data, channels_last=True)
                 pairs = state_pairs(unfolded, state, samples)
                 unfolded = with_state_kept(unfolded, pairs)
-                return cls(folded(unfolded), None, keeping_state(original, pairs), unfolded)
+                inputs, original = original.input_shapes(), keeping_state(original, pairs)
+                return cls(folded(unfolded), None, original, unfolded, given_inputs=inputs)
             model = load_as_saved(model)
         aware = model if is_keras2(model) and is_quantization_aware(model) else None
         model = with_sizes_from(model, data)
         if keepers_of(model):
             return cls(require_faithful(model), model)
-        model, graph = stateful_model_and_graph(model, state, samples)
-        return cls(graph, model, quantization_aware=aware)
+        closed, graph = stateful_model_and_graph(model, state, samples)
+        return cls(graph, closed, quantization_aware=aware, given_inputs=input_shapes(model))
+
+    def without_state(self, data: Any) -> Any:
+        """`data`, less any arrays for the inputs that are gone."""
+        names = [x.name for x in self.graph.inputs]
+        if len(names) < len(self.given_inputs):
+            kept = [number for number, name in enumerate(self.given_inputs) if name in names]
+            with contextlib.suppress(WeightPoolError):
+                whole = read_arrays(data, self.given_inputs)
+                return whole.map(lambda part: replace(part, x=[part.x[n] for n in kept]))
+        return data
 
     def clipping_as_on(self, x: list[np.ndarray]) -> "SourceModel":
         """Its graph then clips just where a quantized file saturates on these samples."""

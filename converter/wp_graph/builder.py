@@ -51,35 +51,13 @@ class Builder:
         self.operators[-1].unpooled_reason = unpooled_reason
         return output
 
-    def recurrent(
-        self,
-        x: Tensor,
-        cell: Cell,
-        kernel: np.ndarray,
-        bias: Any,
-        recurrent: np.ndarray,
-        recurrent_bias: Any = 0.0,
-        sequences: bool = False,
-    ) -> Tensor:
-        """A whole layer, over [1, steps, features]. One that goes backwards needs a REVERSE first.
-
-        The matrices are [row, feature] and [row, unit], with the gates' rows as in `cells.BLOCKS`.
-        """
-        projected = self.filters("FULLY_CONNECTED", x, kernel, bias, KeepNumDims=True)
-        return self.recurrence(projected, cell, recurrent, recurrent_bias, sequences)
-
     def recurrence(
-        self,
-        projected: Tensor,
-        cell: Cell,
-        weights: np.ndarray,
-        bias: Any,
-        sequences: bool,
-        stateful: bool = False,
+        self, x: list[Tensor], cell: Cell, weights: np.ndarray, bias: Any, **options: Any
     ) -> Tensor:
+        """`x` is the projected sequence, and any state to start from. `weights` are [row, unit]."""
         held = [Tensor.constant("", a, "float64") for a in (weights, np.ones(len(weights)) * bias)]
-        options: dict[str, Any] = {"Cell": cell, "Sequences": sequences, "Stateful": stateful}
-        return self.add("RECURRENT", [projected, *held], **options)
+        options = {"Sequences": False, "Stateful": False} | options
+        return self.add("RECURRENT", [x[0], *held, *x[1:]], Cell=cell, **options)
 
     def affine(self, x: Tensor, scale: Any, offset: Any) -> Tensor:
         """Each is one number, or one for each channel."""

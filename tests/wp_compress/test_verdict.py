@@ -130,7 +130,7 @@ def test_a_detector_loses_a_share_of_its_objects_and_not_of_its_cells():
     blind = logits.copy()
     blind[:40, 3, 4] = 9, 0
     judge, outputs = judged(logits, y), [softmax(blind, axis=-1)]
-    assert judge.unit == "percent of the objects"
+    assert judge.measures[0].unit == "percent of the objects"
     assert judge.counted(outputs).loss == pytest.approx(10, abs=0.1)
     assert judge.estimate(outputs).loss == pytest.approx(10, abs=0.3)
 

@@ -44,7 +44,7 @@ def test_each_operator_runs_in_litert(kind):
 def test_each_cell_runs_in_litert_and_clamps_only_where_it_must(kind, curve, gate):
     rng, cell = np.random.default_rng(0), Cell(kind, curve, gate)
     for stateful in (False, True):
-        graph = synthetic.recurrent_layer(rng, 5, 6, cell, 4, sequences=True, stateful=stateful)
+        graph = synthetic.recurrent_layer(rng, 5, 6, cell, 4, Sequences=True, Stateful=stateful)
         assert_litert_runs(rng, graph)
     clamps = curve != "tanh" or (gate == "hard_sigmoid" and kind != "simple")
     assert oldest_tflm(graph) == ("2024-09-09" if clamps else "2023-03-30")

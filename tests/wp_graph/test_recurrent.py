@@ -48,7 +48,7 @@ def test_every_cell_gives_the_bytes_of_tflm_in_the_executor_and_on_every_core():
     saturating = [(cell, 9, 300) for cell in CELLS if cell.curve == "tanh"]
     for cell, features, spread in (*usual, *saturating):
         units = int(rng.choice([16, *rng.integers(6 if spread else 1, 20, 3)]))
-        graph = synthetic.recurrent_layer(rng, 30, units, cell, features, spread, sequences=True)
+        graph = synthetic.recurrent_layer(rng, 30, units, cell, features, spread, Sequences=True)
         [x], content = synthetic.random_inputs(rng, graph, 3), write_model(graph)
         x[0] = np.where(x[0, :, :1] < 0, -128, 127)  # held so, it takes every state to its end
         if spread:  # most of its steps saturate, and the faint ones between them do not
@@ -65,7 +65,7 @@ def test_every_cell_gives_the_bytes_of_tflm_in_the_executor_and_on_every_core():
 def test_a_stateful_layer_carries_its_state_as_tflms_variables_do(kind):
     rng = np.random.default_rng(1)
     for steps, sequences in ((1, False), (3, False), (3, True)):
-        options = {"sequences": sequences, "stateful": True}
+        options = {"Sequences": sequences, "Stateful": True}
         graph = synthetic.recurrent_layer(rng, steps, 6, Cell(kind), 5 * sequences, **options)
         x = [np.repeat(synthetic.random_inputs(rng, graph, 150)[0], 2, 0)]
         [y] = run_in_tflm(content := write_model(graph), x)
@@ -184,7 +184,7 @@ def test_a_stateful_model_of_keras_2_is_read_and_keeps_its_own_state():
 def test_neither_the_file_nor_the_flash_grows_with_the_steps():
     def sizes(steps):
         rng = np.random.default_rng(0)
-        graph = synthetic.recurrent_layer(rng, steps, 8, Cell("lstm"), sequences=True)
+        graph = synthetic.recurrent_layer(rng, steps, 8, Cell("lstm"), Sequences=True)
         plan = make_plan(graph, {}, Options("cortex-m4"))
         return len(write_model(graph)), plan.flash_bytes
 

@@ -169,10 +169,9 @@ class KerasImporter(Builder):
                 )
             case "Recurrence":
                 weights = layer.recurrent_kernel.numpy().T, layer.bias.numpy()
-                y = self.recurrence(x, layer.cell, *weights, layer.return_sequences, layer.stateful)
-                self.operators[-1].inputs += inputs[1:]
-                self.operators[-1].options |= {"ShowsCell": True} if layer.shows_cell else {}
-                return y
+                kept = {"Sequences": layer.return_sequences, "Stateful": layer.stateful}
+                kept |= {"ShowsCell": True} if layer.shows_cell else {}
+                return self.recurrence(inputs, layer.cell, *weights, **kept)
             case "Delay":
                 return self.add("DELAY", [x], Shape=shape, Stateful=True)
             case "Reversal":

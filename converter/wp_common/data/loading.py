@@ -74,7 +74,13 @@ def sizes_in(data: Any, shapes: Mapping[str, tuple[int | None, ...]]) -> dict[st
     if all(None not in shape for shape in shapes.values()):
         seen = list(shapes.values())
     elif _is_arrays(data):
-        seen = [x.shape[1:] for x in read_arrays(data, shapes).training.x]
+        try:
+            seen = [x.shape[1:] for x in read_arrays(data, shapes).training.x]
+        except WeightPoolError:  # the data need not hold a state
+            free = {name: shape for name, shape in shapes.items() if None in shape}
+            if free == shapes:
+                raise
+            return dict[str, Any](shapes) | sizes_in(data, free)
     elif holds_recordings(Path(data)):
         raise WeightPoolError(
             f"The model leaves a size of its inputs {dict(shapes)} free, so recordings cannot be "

@@ -62,8 +62,7 @@ def stream_of(graph: Graph, convs: Convs) -> Stream | None:
     if graph.is_stateful:
         if hop != frames:
             raise WeightPoolError(
-                f"The model has state of its own, and takes {frames} frames at a time; give "
-                f"--hop {frames}, or none."
+                f"The model has state, so its hop is one input; give --hop {frames}, or none."
             )
         return Stream(graph, convs, same, *sizes, STATEFUL)
     if hop >= frames:

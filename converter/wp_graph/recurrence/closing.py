@@ -8,7 +8,6 @@ says which value each of its places holds in the next call.
 import contextlib
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from wp_common.layouts import ChannelsFirst, with_channels_first
 from wp_graph.builder import Builder, float_tensor
 from wp_graph.executor import Arrays, run
 from wp_graph.formats.importing.importer import plain_name
-from wp_graph.graph import Graph, Operator, Shape, Tensor, refusal
+from wp_graph.graph import Graph, Operator, Tensor, refusal
 from wp_graph.meanings import implied_task, task_of
 from wp_graph.operators import KINDS
 from wp_graph.recurrence.equations import MOVES, Equations, Linear, NoCell, cell_of
@@ -30,14 +29,35 @@ def with_state_kept(graph: Graph, pairs: Pairs) -> Graph:
     """Without those inputs and outputs. It is held to `graph` along a sequence."""
     closed = _Closer(graph.copy(), pairs).closed() if pairs else graph
     for op in closed.used_operators():
-        if op.kind == "RECURRENT" and (op.sources[1:] or op.options.get("ShowsCell")):
-            cause = "it starts from a state that is not its own last one, or its cell state is read"
-            raise refusal(op.layer, f"{cause}; start it from zeros, or give out all of its state")
-    if read := {*closed.activations()} - {*closed.inputs, *(op.output for op in closed.operators)}:
-        raise _no_known_state(read)
-    if pairs and not _is_like_fed_back(closed, graph, pairs):
-        raise _no_known_state([graph.inputs[i] for i in pairs])
+        if op.options.get("ShowsCell"):
+            raise refusal(op.layer, "its cell state is read; feed it back, or leave that out")
+        if op.kind == "RECURRENT" and op.sources[1:]:
+            remedy = "check --state, give out all of its state, or start it from zeros"
+            raise refusal(
+                op.layer, f"it starts from a state that is not its own last one; {remedy}"
+            )
+    read = {*closed.activations()} - {*closed.inputs, *(op.output for op in closed.operators)}
+    if read or (pairs and not _is_like_fed_back(closed, graph, pairs)):
+        names = " or ".join(sorted(repr(x.name) for x in read or (graph.inputs[i] for i in pairs)))
+        raise WeightPoolError(
+            f"The state {names} is neither a delay line nor that of an LSTM, a GRU or a simple "
+            "RNN, so the library cannot keep it; check that --state pairs it with its own output, "
+            "or use one of those layers."
+        )
     return closed
+
+
+def name_layers(graph: Graph) -> None:
+    """Each op gets a name of its own, as it will become a layer of Keras."""
+    taken = [*graph.output_names, *(x.name for x in graph.inputs)]
+    for number, op in enumerate(graph.operators):
+        op.layer = plain_name(op.layer or f"{op.kind.lower()}{number}", taken)
+        op.output.name = op.output.name or op.layer
+        taken.append(op.layer)
+
+
+def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    return np.abs(ours - theirs).max() <= 1e-3 * np.abs(theirs).max() + 1e-5
 
 
 def answers_of(count: int, pairs: Pairs) -> list[int]:
@@ -91,6 +111,7 @@ class _Closer(Builder):
         graph.operators = graph.used_operators()
         turned = [] if self._takes_one_frame() else self._layout.inputs
         layout = ChannelsFirst(_among(turned, signals), _among(self._layout.outputs, answers))
+        name_layers(graph)
         graph.task = replace(implied_task(graph), channels_first=layout) if layout else None
         return graph
 
@@ -110,21 +131,18 @@ class _Closer(Builder):
         if np.prod(shape[:axis]) > 1:  # a delay line has its oldest values first
             order[1], order[axis] = axis, 1
         turned = tuple(shape[each] for each in order)
-        line = self._named("DELAY", [self._turned(new[0], order)], Shape=turned, Stateful=True)
+        line = self.add("DELAY", [self._turned(new[0], order)], Shape=turned, Stateful=True)
         self._put(self._turned(line, order), op)
 
     def _turned(self, x: Tensor, order: list[int]) -> Tensor:
-        return x if order == sorted(order) else self._named("TRANSPOSE", [x, order])
+        return x if order == sorted(order) else self.add("TRANSPOSE", [x, order])
 
     def _close_layer(self, op: Operator) -> None:
-        """If it starts from the state that it ended with."""
+        """If it starts from the state that it ended with. Another op ends with an LSTM's cell."""
         ends = [each.output for each in self._graph.operators if each.sources == op.sources]
-        if op.options.get("ShowsCell") or not 0 < len(op.sources[1:]) <= len(ends):
-            return
-        for start, end in zip(op.sources[1:], ends, strict=False):
-            if not np.array_equal(self._next_of(start), self._places[end].ravel()[-start.size :]):
-                return
-        op.inputs, op.options["Stateful"] = op.inputs[:3], True
+        lasts = [self._places[y].ravel()[-y.shape[-1] :] for y in ends]
+        if np.array_equal([*map(self._next_of, op.sources[1:])], lasts):
+            op.inputs, op.options["Stateful"] = op.inputs[:3], True
 
     def _close_cell(self, first: Tensor, kept: list[Tensor]) -> None:
         """`first` is the first state that some ops compute. Those of cells before it are gone."""
@@ -144,12 +162,12 @@ class _Closer(Builder):
             equations.of(first)
             after = {old: equations.of(y) for y, old in list(before.items())}
             cell, (kernel, bias, matrix, own_bias), sources, shown = cell_of(after)
-            parts = [self._named("RESHAPE", [x], (1, 1, x.size)) for x in sources]
-            x = self._named("CONCATENATION", parts, Axis=-1) if parts[1:] else parts[0]
-            self._name(f"{cell.kind}_projection")
+            parts = [self.add("RESHAPE", [x], (1, 1, x.size)) for x in sources]
+            x = self.add("CONCATENATION", parts, Axis=-1) if parts[1:] else parts[0]
             x = self.filters("FULLY_CONNECTED", x, kernel, bias, KeepNumDims=True)
-            self._name(cell.kind)
-            y = self.recurrence(x, cell, matrix, own_bias, sequences=False, stateful=True)
+            y = self.recurrence([x], cell, matrix, own_bias, Stateful=True)
+            name = f"{cell.kind}{kept.index(first)}"
+            self.operators[-2].layer, self.operators[-1].layer = f"{name}_projection", name
             self._put(y, next(op for op in self._graph.operators if before.get(op.output) is shown))
 
     def _takes_one_frame(self) -> bool:
@@ -161,19 +179,9 @@ class _Closer(Builder):
         if not (y.shape[-1] == x.size == x.frames):
             return False
         graph.inputs[0] = float_tensor(x.name, (1, x.size))
-        x.name = self._name("frame")
-        graph.operators.insert(0, Operator("RESHAPE", graph.inputs[:1], x, layer=x.name))
+        x.name = ""
+        graph.operators.insert(0, Operator("RESHAPE", graph.inputs[:1], x))
         return True
-
-    def _name(self, wanted: str) -> str:
-        taken = [op.layer for op in (*self._graph.operators, *self.operators)]
-        taken += [*self._graph.output_names, *(x.name for x in self._graph.inputs)]
-        self.layer = self.name = plain_name(wanted, taken)
-        return self.name
-
-    def _named(self, kind: str, inputs: list, shape: Shape = (), **options: Any) -> Tensor:
-        self._name(f"state_{kind.lower()}{len(self._graph.operators)}")
-        return self.add(kind, inputs, shape, **options)
 
     def _put(self, y: Tensor, op: Operator) -> None:
         """Puts the ops that were added, which end with `y`, in the place of `op`."""
@@ -186,17 +194,11 @@ def _among(numbers: Collection[int], kept: list[int]) -> tuple[int, ...]:
     return tuple(place for place, number in enumerate(kept) if number in numbers)
 
 
-def _no_known_state(states: Collection[Tensor]) -> WeightPoolError:
-    names = " or ".join(sorted(repr(x.name) for x in states))
-    return WeightPoolError(
-        f"The state {names} is neither a delay line nor that of an LSTM, a GRU or a simple "
-        "RNN, so the library cannot keep it; check that --state pairs it with its own output, or "
-        "use one of those layers."
-    )
-
-
 def _is_like_fed_back(closed: Graph, graph: Graph, pairs: Pairs) -> bool:
-    closed, graph = _without_clips(closed), _without_clips(graph)
+    closed, graph = (  # where a quantized file saturates inside a cell, a recurrent layer does not
+        replace(each, operators=[replace(op, clip=None) for op in each.operators])
+        for each in (closed, graph)
+    )
     rng, layout = np.random.default_rng(0), task_of(graph).channels_first
     x = [rng.normal(size=(_CHECKED_CALLS, *each.sample_shape)) for each in graph.inputs]
     signals = [each for number, each in enumerate(x) if number not in pairs]
@@ -209,13 +211,5 @@ def _is_like_fed_back(closed: Graph, graph: Graph, pairs: Pairs) -> bool:
         for i, o in pairs.items():
             following = with_channels_first(x, layout.inputs)[i][call + 1 : call + 2]
             following[:] = made[o].reshape(following.shape[1:])
-    for number, ours in zip(answers_of(len(calls[0]), pairs), run(closed, signals), strict=True):
-        theirs = np.concatenate([each[number] for each in calls])
-        if np.abs(ours - theirs).max() > 1e-3 * np.abs(theirs).max() + 1e-5:
-            return False
-    return True
-
-
-def _without_clips(graph: Graph) -> Graph:
-    """Where a quantized file saturates inside a cell, a recurrent layer does not."""
-    return replace(graph, operators=[replace(op, clip=None) for op in graph.operators])
+    theirs = (np.concatenate([made[o] for made in calls]) for o in answers_of(len(calls[0]), pairs))
+    return all(map(agree, run(closed, signals), theirs))

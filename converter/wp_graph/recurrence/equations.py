@@ -134,7 +134,7 @@ def _rectified(x: Linear, ceiling: float | None) -> Linear:
 
 class Found(NamedTuple):
     cell: Cell
-    weights: tuple[np.ndarray, ...]  # as `Builder.recurrent` takes them
+    weights: tuple[np.ndarray, ...]  # the projection's, its bias, and those two for the state
     inputs: list[Tensor]  # whose values the first of those reads, one after another
     shown: Linear  # the state that is the layer's output
 

@@ -53,6 +53,13 @@ def state_pairs(
             pairs[i] = o
         elif lag or _is_likely(graph, steps, i, o) or (given and not given[i].any()):
             likely[i] = o
+    for i, o in pairs.items():
+        if given and given[i].any() and _lag_in(given, graph, i, o) != 1:
+            raise WeightPoolError(
+                f"The data's {graph.inputs[i].name!r} is not what the sample before gave out as "
+                f"{outputs[o]!r}, which the library would feed back from a start of zeros; give "
+                "the samples in order, or if it truly is such a state, leave that array out."
+            )
     if likely:
         shown = [(graph.inputs[i].name, outputs[o]) for i, o in sorted(likely.items())]
         raise WeightPoolError(
@@ -110,8 +117,9 @@ def _is_likely(graph: Graph, steps: dict[Tensor, dict[Tensor, int]], i: int, o: 
 def _lag_in(x: Arrays, graph: Graph, i: int, o: int) -> int | None:
     """By how many samples input `i` follows output `o`, if it does. Recordings may take turns."""
     few = [each[:_SAMPLES] for each in x]
-    given, made = (each.reshape(len(each), -1) for each in (few[i], predict(graph, few)[o]))
-    for lag in range(1, len(given) // 2):
+    # Sorted, as the two may have their axes in different orders.
+    given, made = (np.sort(a.reshape(len(a), -1)) for a in (few[i], predict(graph, few)[o]))
+    for lag in range(1, len(given) // 2 + 1):
         # A forecast may be near the next sample too, but not as near as float32 allows.
         if np.median(np.square(given[lag:] - made[:-lag]).mean(axis=1)) < 1e-8 * given.var():
             return lag

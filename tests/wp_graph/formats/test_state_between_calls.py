@@ -157,6 +157,29 @@ def test_zeros_or_recordings_that_take_turns_show_a_state_that_the_form_does_not
         SourceModel.of(model, {"x": FRAMES, "h": states})
 
 
+def stepping_gru(steps=1):
+    x, h = keras.Input((steps, 6), name="x"), keras.Input((4,), name="h")
+    return keras.Model([x, h], layers.GRU(4)(x, initial_state=h))
+
+
+@pytest.mark.parametrize("start", [np.ones((20, 4)), FRAMES[::-1, :4]], ids=["learnt", "context"])
+def test_a_start_that_the_data_does_not_feed_back_is_not_taken_for_a_state(start):
+    with pytest.raises(WeightPoolError, match="'h' is not what the sample before gave out"):
+        SourceModel.of(stepping_gru(), {"x": FRAMES[:, None], "h": start})
+
+
+@pytest.mark.filterwarnings("error::wp_common.WeightPoolWarning")
+def test_a_recording_proves_the_budget_with_or_without_its_states_but_not_shuffled():
+    model = stepping_gru(steps=None)
+    x = np.sin(np.arange(800)[:, None] * np.linspace(0.05, 0.2, 6), dtype="f").reshape(-1, 2, 6)
+    [y] = predict(SourceModel.of(model, x).graph, [x])
+    data = [x, np.vstack([0 * y[0], y[:-1]])], None
+    assert compress(model, data, terms=0).within_budget
+    assert compress(stepping_gru(2), x.reshape(-1, 6), terms=0).within_budget
+    with pytest.warns(match="unproven. No sample is like the one before"):
+        compress(model, RNG.permutation(x), terms=0)
+
+
 def test_caches_and_a_cell_run_on_every_core_with_the_bytes_of_tflm(tmp_path):
     net = Net((6, 2), (6, 3), (2, 9, 2), (4,))
     line = net.Concat("x1", "x", axis=2)
@@ -203,6 +226,8 @@ def test_keras_layers_show_their_state_and_so_does_their_tflite_file(tmp_path):
     theirs = fed_back(lambda *given: model(list(given)), [(1, 5), (1, 5), (1, 4)], x)
     assert_follows(SourceModel.of(model, x), x, theirs, ["lstm", "gru"])
     (path := tmp_path / "their.tflite").write_bytes(*as_tflite(model, ["float"]))
+    with pytest.raises(WeightPoolError, match="not its own last one; check --state"):
+        SourceModel.of(path, x, "x1=Identity_2,x2=Identity_1,x3=Identity_3")
     assert_follows(SourceModel.of(path, x, {"x3": "Identity_3"}), x, theirs, ["lstm", "gru"])
 
 
@@ -214,7 +239,10 @@ def test_a_cache_of_keras_is_kept_and_so_is_that_of_its_int8_file(tmp_path):
     frames = FRAMES[:, None]
     theirs = fed_back(lambda *given: model(list(given)), [(1, 4, 8)], frames)
     assert_follows(SourceModel.of(model, frames, "past=kept"), frames, theirs, ["line"])
-    [content] = as_tflite(model, ["int8"], [frames, RNG.uniform(0, 3, (20, 4, 8)).astype("f")])
+    caches = np.zeros((len(frames), 4, 8), "float32")
+    for step in range(1, len(frames)):
+        caches[step] = model([frames[step - 1, None], caches[step - 1, None]])[1]
+    [content] = as_tflite(model, ["int8"], [frames, caches])
     (path := tmp_path / "their.tflite").write_bytes(content)
     given = SourceModel.of(path, frames, "x1=Identity_1")
     for [y] in (predict(given.graph, [frames]), given.outputs([frames])):

@@ -99,7 +99,7 @@ def dense(b: Importer, x: Value, kernel: np.ndarray, bias: Any = None) -> Value:
 def recurrent(b: Importer, x: Value, cell: Cell, *weights: Any, starts: Any = ()) -> list[Any]:
     """A tensor of the state after every step, and then each part of the last state.
 
-    `passes/last_step.py` drops the steps that nothing reads.
+    The matrices' rows are as in `cells.BLOCKS`. `passes/last_step.py` drops the unread steps.
     """
     kernel, bias, matrix, *own = weights
     steps, size, units = x.size // x.shape[-1], kernel.size + matrix.size, matrix.shape[1]
@@ -111,12 +111,11 @@ def recurrent(b: Importer, x: Value, cell: Cell, *weights: Any, starts: Any = ()
         raise b.refuse("it starts from a constant other than zeros, or only in part from an input")
     given = [b.tensor(transposes.plain(b, each), (units,)) for each in starts]
     sequence = b.tensor(transposes.plain(b, x), (steps, x.shape[-1]))
-    y = b.recurrent(sequence, cell, kernel, bias, matrix, sum(own), sequences=True)
-    (op := b.operators[-1]).inputs += given
+    given.insert(0, b.filters("FULLY_CONNECTED", sequence, kernel, bias, KeepNumDims=True))
+    y = b.recurrence(given, cell, matrix, sum(own), Sequences=True)
     ends = [part_of(b, View(y, (steps, units)), [slice(-1, None)])]
     if cell.kind == "lstm":
-        c = b.add(op.kind, op.inputs, Cell=cell, Sequences=False, Stateful=False, ShowsCell=True)
-        ends.append(View(c, c.shape))
+        ends.append(View(b.recurrence(given, cell, matrix, sum(own), ShowsCell=True), (1, units)))
     return [y, *ends]
 
 

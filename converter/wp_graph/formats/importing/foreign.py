@@ -101,11 +101,7 @@ def sizes_given(original: ForeignModel, data: Any) -> list[Shape]:
     if is_folder and all(shape[0] and shape[-1] is None for shape in free.values()):
         last = {name: shape_with_channels_last(shape) for name, shape in free.items()}
         return [*map(shape_with_channels_first, sizes_in(data, last).values())]
-    try:
-        return list(sizes_in(data, free).values())
-    except WeightPoolError:  # the data need not hold a state
-        sizes = sizes_in(data, {name: shape for name, shape in free.items() if None in shape})
-        return [sizes.get(name) or tuple(n or 1 for n in shape) for name, shape in free.items()]
+    return list(sizes_in(data, free).values())
 
 
 def require_in_range(original: ForeignModel, samples: Samples) -> None:
