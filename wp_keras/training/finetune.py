@@ -132,20 +132,16 @@ def _held_out_losses(
 ) -> Callable[[], np.ndarray]:
     """A function that gives each sample's loss, for the weights that `model` then has."""
     samples = samples.select(np.random.default_rng(0).permutation(len(samples))[:_CHECKED_SAMPLES])
-    wanted, labels = predict(distillation.teacher, samples.x), distillation.labels_in(samples)
+    x = tuple(each.astype(np.float32) for each in samples.x)
+    given = x, tuple(predict(distillation.teacher, x)), distillation.labels_in(samples)
+    batches = tf.data.Dataset.from_tensor_slices(given).batch(_BATCH)
 
-    @tf.function(reduce_retracing=True, autograph=False)
     def losses(x: Any, wanted: Any, labels: Any) -> tf.Tensor:
         got = keras.tree.flatten(model(x, training=False))
         return distillation.losses(wanted, got[: len(wanted)], labels)
 
-    def of_batch(rows: slice) -> np.ndarray:
-        x = tuple(each[rows].astype(np.float32) for each in samples.x)
-        y = None if labels is None else labels[rows]
-        return losses(x, [each[rows] for each in wanted], y).numpy()
-
-    batches = [slice(first, first + _BATCH) for first in range(0, len(samples), _BATCH)]
-    return lambda: np.concatenate([of_batch(rows) for rows in batches])
+    traced = batches.map(losses)
+    return lambda: np.concatenate(list(traced))
 
 
 def _batches(
