@@ -25,7 +25,8 @@ constexpr uint32_t kPixel = 1 << 19;  // in places along a line
 constexpr bool has_565(int format) { return format == kRgb565 || format == kRgb565Swapped; }
 constexpr int pixel_bytes(int format) { return format == kGray8 ? 1 : format == kRgb888 ? 3 : 2; }
 
-WP_INLINE uint32_t clamped_byte(int value) { return core::saturate(value - 128) + 128; }
+// From 65,536ths above 128.
+WP_INLINE uint32_t clamped_byte(int value) { return core::saturate_shifted<16>(value) + 128; }
 
 // The colours of RGB565 keep their 5 and 6 bits until they have been blended.
 template <int kFormat>
@@ -36,11 +37,12 @@ WP_INLINE void read_rgb(const uint8_t* line, uint32_t x, uint32_t rgb[3]) {
     const uint32_t bits = kFormat == kRgb565 ? stored : __builtin_bswap16(stored);
     rgb[0] = bits >> 11, rgb[1] = bits >> 5 & 63, rgb[2] = bits & 31;
   } else if (kFormat == kYuv422) {  // by the equations of JPEG, in 65,536ths
+    // Each pixel is clamped before any are blended, or vivid edges would be off by ten or more.
     const uint8_t* pair = line + x / 2 * 4;
-    const int y = bytes[0] * 65536 + 32768, u = pair[1] - 128, v = pair[3] - 128;
-    rgb[0] = clamped_byte((y + 91881 * v) >> 16);
-    rgb[1] = clamped_byte((y - 22554 * u - 46802 * v) >> 16);
-    rgb[2] = clamped_byte((y + 116130 * u) >> 16);
+    const int y = (bytes[0] - 128) * 65536 + 32768, u = pair[1] - 128, v = pair[3] - 128;
+    rgb[0] = clamped_byte(y + 91881 * v);
+    rgb[1] = clamped_byte(y - 22554 * u - 46802 * v);
+    rgb[2] = clamped_byte(y + 116130 * u);
   } else {
     constexpr int kStep = kFormat == kRgb888;
     rgb[0] = bytes[0], rgb[1] = bytes[kStep], rgb[2] = bytes[2 * kStep];
@@ -50,8 +52,10 @@ WP_INLINE void read_rgb(const uint8_t* line, uint32_t x, uint32_t rgb[3]) {
 // With the shares of ITU-R BT.601, in 65,536ths. Those for RGB565 also widen it, by 33/4 and 65/16,
 // and its rounding allows for the fractions that repeating the top bits would drop.
 template <int kFormat>
-WP_INLINE uint32_t gray_of(const uint32_t rgb[3]) {
-  if (kFormat == kGray8) return rgb[0];
+WP_INLINE uint32_t read_gray(const uint8_t* line, uint32_t x) {
+  if (kFormat == kGray8 || kFormat == kYuv422) return line[x * pixel_bytes(kFormat)];
+  uint32_t rgb[3];
+  read_rgb<kFormat>(line, x, rgb);
   if (has_565(kFormat)) return (161659 * rgb[0] + 156284 * rgb[1] + 61636 * rgb[2] + 4096) >> 16;
   return (19595 * rgb[0] + 38470 * rgb[1] + 7471 * rgb[2] + 32768) >> 16;
 }
@@ -235,8 +239,11 @@ class Resizer {
   static WP_INLINE void add_pixel(const uint8_t* line, uint32_t x, uint32_t weight,
                                   uint32_t* sums) {
     uint32_t values[3];
-    read_rgb<kFormat>(line, x, values);
-    if (kColors == 1) values[0] = gray_of<kFormat>(values);
+    if (kColors == 1) {
+      values[0] = read_gray<kFormat>(line, x);
+    } else {
+      read_rgb<kFormat>(line, x, values);
+    }
     WP_UNROLL(4)
     for (int i = 0; i < kSums; ++i) sums[i] += i < kColors ? values[i] * weight : weight;
   }
