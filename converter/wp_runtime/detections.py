@@ -1,8 +1,9 @@
 """Turns a stream's scores into detections, just as net_detect does, and scores those."""
 
-from collections import deque
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -145,23 +146,15 @@ def _rises(sums: np.ndarray, threshold: int, hold: int) -> Iterator[tuple[int, i
 
 def _mistakes(line: Timeline, detections: list[Detection], lag: float) -> list[Mark]:
     """An event takes the first detection of its class, from its start until `lag` past its end."""
-
-    def span(event: Event) -> tuple[float, float]:
-        is_point = event.start == event.end  # which may mark its end
-        return event.start - (lag if is_point else 0), event.end + lag
-
-    waiting = {name: deque(e for e in line.events if e.name == name) for name in line.names}
-    missed, marks = [], []
-    for each in detections:
-        queue, time = waiting[each.name], float(line.times[each.answer])
-        while queue and span(queue[0])[1] < time:
-            missed.append(queue.popleft())
-        if queue and span(queue[0])[0] <= time:
-            queue.popleft()
+    alarms = line.marks_of(detections, FALSE_ALARM)
+    spare = {name: [each for each in alarms if each.name == name] for name in line.names}
+    misses = []
+    for start, end, name in sorted(line.events, key=lambda event: event.end):  # they may overlap
+        span = start - (lag if start == end else 0), end + lag  # a lone time may mark the end
+        first = bisect_left(spare[name], span[:1])
+        if first < len(spare[name]) and spare[name][first].time <= span[1]:
+            del spare[name][first]
         else:
-            marks.append(Mark(time, each.name, each.score, FALSE_ALARM))
-    for event in missed + [event for queue in waiting.values() for event in queue]:
-        during = line.scores[slice(*line.times.searchsorted(span(event)))]
-        score = during[:, line.names.index(event.name)].max(initial=0)
-        marks.append(Mark(event.start, event.name, float(score), MISS))
-    return sorted(marks)
+            during = line.scores[slice(*line.times.searchsorted(span)), line.names.index(name)]
+            misses.append(Mark(start, name, float(during.max(initial=0)), MISS))
+    return sorted(chain(misses, *spare.values()))

@@ -12,11 +12,12 @@ from wp_common.data.sensor_logs import plain_name
 from wp_common.files import require_file
 from wp_runtime.timelines import Event
 
-_UNIT = "( time)?( (in )?(s|secs?|seconds|ms))?"
+_UNITS = {"": 1, "s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1000, "milliseconds": 1000}
 _HEADS = {
-    "start": f"(start|begin|onset|from|time|timestamp|t){_UNIT}|seconds",
-    "end": f"(end|stop|finish|offset|to){_UNIT}",
-    "duration": f"(duration|length){_UNIT}",
+    "start": "(start|begin|onset|from|time|timestamp|t)( .*)?|seconds",
+    "end": "(end|stop|finish|offset|to)( .*)?",
+    "duration": "(duration|length)( .*)?",
+    "file": "(audio |wav )?(file|recording) ?(name)?",
     "label": "(event |class )?(label|name)s?|class|event|(key)?word|gesture|text|annotation",
 }
 _CLOCK = re.compile(r"(\d+:){0,2}\d+([.,]\d+)?")
@@ -24,18 +25,20 @@ _CLOCK = re.compile(r"(\d+:){0,2}\d+([.,]\d+)?")
 
 def read_events(path: Path, classes: Sequence[str], only: str, seconds: float) -> list[Event]:
     """For a recording of so many `seconds`. An event with no label is of the class `only`."""
-    if not re.search(rb"\d", require_file(path, MAX_CSV_BYTES).read_bytes()):
-        return []  # as for a recording that is only there to draw false alarms
+    if not re.search(rb"\d|\n[^\w]*\w", require_file(path, MAX_CSV_BYTES).read_bytes()):
+        return []  # a header alone, as for a recording that is only there to draw false alarms
     file = CsvFile(path, _is_time)
     known = {class_key(name): name for name in classes} | {name: name for name in classes}
     columns = _columns(file, known)
-    times = _seconds(file, {role: c for role, c in columns.items() if role != "label"})
+    if "file" in columns and len({*file.words(columns.pop("file"))}) > 1:
+        raise file.error(0, "starts the events of several files", "keep those of this recording")
+    labels = file.words(columns.pop("label")) if "label" in columns else [""] * len(file.lines)
+    times = _seconds(file, columns)
     starts = times["start"]
     ends = times.get("end", starts + times.get("duration", 0))
-    labels = file.words(columns["label"]) if "label" in columns else [""] * len(starts)
-    events = []
+    events = set()
     for row, (start, end, label) in enumerate(zip(starts, ends, labels, strict=True)):
-        if not 0 <= start <= min(end, seconds):
+        if not 0 <= start <= min(end, seconds) or end > 2 * seconds:  # the last may be cut off
             cause = f"has an event from {start:g} to {end:g}, in {seconds:,.1f} seconds of data"
             raise file.error(row, cause, "give its start and its end, in seconds or as h:mm:ss")
         if not label and not only:
@@ -43,7 +46,7 @@ def read_events(path: Path, classes: Sequence[str], only: str, seconds: float) -
         if not (name := known.get(label or only) or known.get(class_key(label.removesuffix(".0")))):
             cause = f"has the label {label!r}, which is no class of the model"
             raise file.error(row, cause, f"give one of {', '.join(classes)}, or remove that line")
-        events.append(Event(float(start), float(end), name))
+        events.add(Event(float(start), float(end), name))
     return sorted(events)
 
 
@@ -82,6 +85,10 @@ def _seconds(file: CsvFile, columns: dict[str, int]) -> dict[str, np.ndarray]:
             times[role] = np.array([np.polyval([*map(float, each)], 60) for each in parts])
     plain = {role: column for role, column in columns.items() if role not in times}
     for (role, column), values in zip(plain.items(), file.numbers([*plain.values()]), strict=True):
-        is_in_ms = file.names and plain_name(file.names[column]).endswith(" ms")
-        times[role] = values.astype(str).astype(float) / (1000 if is_in_ms else 1)  # as typed
+        unit = re.sub(
+            r"^\w*( time)?( in)? ?", "", plain_name(file.names[column]) if file.names else ""
+        )
+        if unit not in _UNITS:
+            raise file.error(0, f"has the column {file.title_of(column)}", "give seconds or ms")
+        times[role] = values.astype(str).astype(float) / _UNITS[unit]  # as typed
     return times

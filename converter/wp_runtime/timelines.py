@@ -35,7 +35,7 @@ class Mark(NamedTuple):
     time: float
     name: str
     score: float  # of a miss, the highest that it got
-    kind: str = "detection"
+    kind: str
 
 
 class Tally(NamedTuple):
@@ -93,9 +93,11 @@ class Timeline:
             tables=self._tables()[::-1],
         )
 
+    def marks_of(self, detections: list[Detection], kind: str) -> list[Mark]:
+        return [Mark(float(self.times[d.answer]), d.name, d.score, kind) for d in detections]
+
     def _marks(self) -> list[Mark]:
-        found = [Mark(self.times[each.answer], each.name, each.score) for each in self.detections]
-        return self.mistakes if self.sweep else found
+        return self.mistakes if self.sweep else self.marks_of(self.detections, "detection")
 
     def _summary(self) -> str:
         text = f"{_counted(len(self.detections), 'detection')} at a threshold of {self.threshold:g}"

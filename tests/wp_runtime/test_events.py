@@ -41,7 +41,8 @@ def read(text, only="", encoding="utf-8"):
         "\ufeffLabel;Start (s);End (s);Note\r\nCAFÉ;70,5;71,125;\r\nhey you;1,25;2;soft\r\n;;;\r\n",
         "Monday's take\n\nword,from,to\nHey you,0:01.25,0:02\ncafé,0:01:10.5,1:11.125\n",
         ",onset_ms,duration_ms,event_label\n0,1250,750,Hey you\n1,70500,625,café\n",
-        "Hey you,1.25,2\ncafé,70.5,71.125",
+        "Hey you,1.25,2\ncafé,70.5,71.125\nHey you,1.25,2",
+        "file,start time in s,end,label\na.wav,1.25,2,Hey you\na.wav,70.5,71.125,café\n",
     ],
 )
 def test_the_forms_that_people_save(text):
@@ -53,7 +54,7 @@ def test_lone_times_classes_that_are_numbers_and_no_labels():
     assert read("9.5,7\n20.1,3\n") == [(9.5, 9.5, "7"), (20.1, 20.1, "3")]
     assert read("1.5\t2.5\t\n4.0\t4.0\t\n", "café") == [(1.5, 2.5, "café"), (4, 4, "café")]
     assert read("time\n1.1\n", "3") == [(1.1, 1.1, "3")]
-    assert read("start,end,label\n") == []
+    assert read("start,end,label\n") == [] == read("start;end\r\n;\r\n", encoding="utf-16")
 
 
 @pytest.mark.parametrize(
@@ -61,6 +62,10 @@ def test_lone_times_classes_that_are_numbers_and_no_labels():
     [
         ("1,2,café\n3,4,cafe\n", "line 2, has the label 'cafe', which is no class"),
         ("1250,2000,café\n", "from 1250 to 2000, in 100.0 seconds"),
+        ("1,2000,café\n", "from 1 to 2000"),
+        ("start,end (min),label\n1,2,café\n", r"column 'end \(min\)'; give seconds"),
+        ("filename,onset,label\na.wav,1,café\nb.wav,2,café\n", "several files"),
+        ("café\ncafé\n", "no line of plain numbers"),
         ("5,1,café\n", "from 5 to 1"),
         ("1.5,2.5\n", "has no label"),
         ("Anfang;Ende;Wort\n1;2;café\n", "which column is which"),
@@ -108,6 +113,11 @@ def test_each_event_takes_one_detection_of_its_class_while_it_is_in_the_window()
     assert line.mistakes[-1].score == pytest.approx(0.35, abs=0.01)
     assert line.tally == (0.5, 4, 4, pytest.approx(4 * 3600 / time_of(999)))
     assert [each.misses for each in line.sweep if each.threshold in (0.3, 0.7, 0.8)] == [3, 4, 5]
+
+
+def test_a_short_event_inside_a_long_one_takes_the_detection_that_only_it_can():
+    events = [(time_of(50), time_of(500), "1"), (time_of(95), time_of(105), "1")]
+    assert not timeline_of([(100, 1, 1), (400, 1, 1)], events).mistakes
 
 
 def test_the_page_of_a_long_recording_stays_small():
