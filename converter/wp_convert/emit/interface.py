@@ -32,6 +32,7 @@ class Check(NamedTuple):
 
 def library_file(template: str, name: str, graph: Graph, **values: Any) -> str:
     """With only the sections that suit `graph`."""
+    class_output = meanings.class_output(graph) or 0
     return render(
         template,
         name=name,
@@ -42,6 +43,9 @@ def library_file(template: str, name: str, graph: Graph, **values: Any) -> str:
         image=ImageShape.of(graph.inputs[0].sample_shape),
         pixel_codes=pixel_codes(graph),
         has_score=meanings.anomaly_output(graph) is not None,
+        class_output=class_output,
+        yes_codes=_yes_codes(graph, class_output),
+        class_count=meanings.class_count(graph),
         scored_output=meanings.probability_output(graph),
         **values,
     )
@@ -61,7 +65,6 @@ def header(name: str, graph: Graph, model: bytes, arena: str) -> str:
         arena=arena,
         model=model,
         raw_size=_raw_size(graph),
-        class_count=meanings.class_count(graph),
         layer_count=layer_count(graph),
         notes=graph.input_record.units() + meanings.turned_ends(graph),
         stack_bytes=Target(F207).stack_bytes,
@@ -108,7 +111,6 @@ def source(
     """`private` renames the kernels, for a library that has a copy of its own."""
     if private:
         network = re.sub(r"\bwp_(?=gather|add_rows)", private("wp_"), network)
-    class_output = meanings.class_output(graph) or 0
     return NOTICE + library_file(
         "src/net.cc",
         name,
@@ -117,9 +119,7 @@ def source(
         network=network,
         raw_source=raw_source(graph),
         front_end_check=graph.front_end and front_end_check(graph.inputs[0]),
-        class_output=class_output,
         class_names=meanings.class_names_of(graph),
-        yes_codes=_yes_codes(graph, class_output),
     )
 
 

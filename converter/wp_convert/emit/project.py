@@ -11,7 +11,7 @@ from wp_common.errors import as_unhandled
 from wp_common.files import PathLike
 from wp_common.folders import Changes, write_folder
 from wp_convert.emit import interface, library
-from wp_convert.emit.cpp import NOTICE, render, string_literal
+from wp_convert.emit.cpp import NOTICE, string_literal
 from wp_convert.emit.folder import changes, require_ours, warn_of_kept
 from wp_convert.emit.raw import raw_for_tflm
 from wp_convert.emit.self_test import checked_tensors, self_test_inputs
@@ -218,7 +218,7 @@ def _by_board(variants: dict[str, list[str]]) -> str:
 
 def _facts(graph: Graph, model: bytes, self_test_output: bytes | None) -> str:
     facts = {"model": model, "layer_count": layer_count(graph), "answer": self_test_output}
-    return NOTICE + render("parts/facts.jinja", graph=graph, **facts)
+    return NOTICE + interface.library_file("parts/facts.jinja", _NAME, graph, **facts)
 
 
 def _copies(root: Path, prefix: str, *patterns: str) -> dict[str, bytes]:

@@ -72,8 +72,12 @@ const int8_t* output(int index = 0);
 // sparse pool it saves time only from 4 down.
 void limit_activation_bits(int bits);
 
+// A lone score, or an anomaly score, gives class 1 above its threshold.
 inline int top_class(int index = 0) {
   const int8_t* scores = output(index);
+#ifdef WP_LONE_SCORE_OUTPUT
+  if (index == WP_LONE_SCORE_OUTPUT) return is_class_1(scores);
+#endif
   const Tensor& tensor = kOutputs[index];
   uint32_t best = 0;
   for (uint32_t i = 1; i < tensor.size; ++i) {
