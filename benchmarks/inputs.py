@@ -1,4 +1,4 @@
-"""Runs what makes a network's int8 input by itself, on bare cores."""
+"""Runs what makes a network's int8 input, or its anomaly score, by itself, on bare cores."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.harness import Listing
+from wp_common.anomalies import Score
 from wp_common.input_record import InputRecord
+from wp_convert.emit.cpp import render
 from wp_convert.emit.raw import front_end_source, raw_source
 from wp_convert.lower import inputs
 from wp_convert.targets import F207, Board, Core
@@ -77,3 +79,10 @@ def input_cases() -> Iterator[InputCase]:
         values = np.append(1.1, rng.normal(size=size - 1)).astype(np.float32)
         events = Counter(quantized_float=size, float_channel=channels)
         yield InputCase(events, _listing("", body, values, size))
+    for number, size in enumerate((4, 6, 4, 8, 6, 8)):  # few, as the sum is priced like a mean's
+        y = Tensor("", (1, size), "int8", (0.03,), (1,))
+        y.score = Score(2, 1 / size, is_root=number % 3 == 2, noise=size // 6)
+        source = render("parts/score.jinja", graph=Graph([], [], [y]))
+        body = "const float score = anomaly_score(input(0)); __builtin_memcpy(codes, &score, 4);"
+        misses = rng.normal(0, 1000, size // 2).astype(np.int16)
+        yield InputCase(inputs.score_events(y), _listing(source, body, misses, 4))

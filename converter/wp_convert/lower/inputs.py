@@ -1,4 +1,4 @@
-"""What it takes to make the int8 input from int16 samples or from floats, beside the network."""
+"""The work beside the network: its int8 input from int16 samples or floats, and a score's sum."""
 
 import math
 from collections import Counter
@@ -64,6 +64,10 @@ def float_events(x: Tensor) -> Counter[str]:
     if x.size < _FEW_VALUES * _period(x):
         return Counter(float_channel=x.size)
     return Counter(quantized_float=x.size, float_channel=_period(x))
+
+
+def score_events(y: Tensor) -> Counter[str]:
+    return Counter(score=1, summed=y.size, score_root=int(bool(y.score and y.score.is_root)))
 
 
 def _period(x: Tensor) -> int:

@@ -78,10 +78,11 @@ class EdgeReport:
 
 @dataclass
 class InputReport:
-    """The work before the network, for one answer. The network's cycles do not include it."""
+    """The work beside the network, for one answer. The network's cycles do not include it."""
 
     raw_cycles: int | None  # from int16 samples
     float_cycles: int | None  # in net_predict
+    score_cycles: int | None  # in net_anomaly_score
 
 
 @dataclass
@@ -170,7 +171,8 @@ def input_report(plan: Plan) -> InputReport:
         raw = cycles_of(inputs.count_events(values), board)
     if not (front or stream or board.chip):
         floats = cycles_of(sum(map(inputs.float_events, graph.inputs), Counter()), board)
-    return InputReport(raw, floats)
+    scores = (cycles_of(inputs.score_events(y), board) for y in graph.outputs if y.score)
+    return InputReport(raw, floats, next(scores, None))
 
 
 def stream_report(plan: Plan, frame_rate: float | None) -> StreamReport | None:
@@ -178,7 +180,7 @@ def stream_report(plan: Plan, frame_rate: float | None) -> StreamReport | None:
         return None
     audio = plan.graph.front_end and plan.graph.front_end.settings
     rate = frame_rate or (audio.rate / audio.step if audio else _USUAL_FRAME_RATE)
-    cycles = plan.total_cycles + (input_report(plan).raw_cycles or 0)
+    cycles = plan.total_cycles + sum(filter(None, dataclasses.astuple(input_report(plan))))
     moves = [step for step in plan.steps if step.op.kind in (SPLICE, PUSH)]
     return StreamReport(
         hop=stream.hop,

@@ -174,7 +174,8 @@ def _on_board(report: Numbers, target: Target) -> Iterator[str]:
     yield f"That time is {board.timing_note}."
     if before := report.input:
         raw = "The front end" if report.sample_rate else "Quantizing int16 counts"
-        for what, cycles in (("net_predict", before.float_cycles), (raw, before.raw_cycles)):
+        parts = {"net_predict": before.float_cycles, raw: before.raw_cycles}
+        for what, cycles in (parts | {"The anomaly score": before.score_cycles}).items():
             if cycles:
                 time = f"{1000 * cycles / board.hertz:.2g} ms"
                 yield f"{what} takes an estimated {cycles:,} cycles more ({time})."
