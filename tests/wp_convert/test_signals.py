@@ -177,7 +177,9 @@ def test_spectra_need_the_units_of_a_count_and_data_that_counts_can_hold():
     with pytest.raises(WeightPoolError, match="has 3 numbers"):
         wp_convert.convert(pooled, raw_scale=(1, 1, 1))
     with pytest.raises(WeightPoolError, match="int16 cannot hold"):
-        wp_runtime.run(wp_convert.convert(pooled, raw_scale=raw_scale).model, counts[:270])
+        wp_runtime.run(model := wp_convert.convert(pooled, raw_scale=raw_scale).model, counts[:270])
+    with pytest.raises(WeightPoolError, match="less than one count"):
+        wp_runtime.run(model, counts[:270] * raw_scale * 1e-5)
 
 
 def test_a_core_runs_the_front_end_in_the_time_and_the_flash_that_are_reported():

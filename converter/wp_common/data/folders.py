@@ -88,7 +88,9 @@ def split_named(name: str) -> str | None:
 def split_folders(folder: Path) -> dict[str, Path]:
     inside = subfolders(folder := _unwrapped(folder))
     usable = [each for each in inside if _is_split(each)]
-    if not usable and all(split_named(each.name) for each in inside):
+    if usable:  # an anomaly detector's training samples need no class
+        usable += [each for each in inside if split_named(each.name) == TRAIN]
+    elif all(split_named(each.name) for each in inside):
         usable = inside  # with no labels
     found = {split_named(each.name): each for each in sorted(usable, key=lambda p: -len(p.name))}
     if not found:

@@ -74,15 +74,17 @@ def _read_split(
         )
     x, shape = np.empty((len(files), *model.shape), np.uint8), _shape_of(model)
     read: list[Path] = []
-    wanted = [file for file, name in files.items() if name or not numbers]
-    for file, pixels in _opened(progress("Reading images", wanted), shape.channels, folder):
+    labelled = [file for file, name in files.items() if name]
+    for file, pixels in _opened(
+        progress("Reading images", labelled or files), shape.channels, folder
+    ):
         fitted = resized(pixels, shape, model.record.resizing, model.record.fit)
         x[len(read)] = fitted.reshape(model.shape)
         read.append(file)
         sizes.add(pixels.shape[:2])
     if skipped := sorted({*files_in(folder)} - {file.relative_to(folder) for file in read}):
         warn(f"Skipped {len(skipped)} of the files, such as {skipped[0]}: no image of a class.")
-    labels = np.array([numbers[files[file] or ""] for file in read]) if numbers else None
+    labels = np.array([numbers[files[file] or ""] for file in read]) if labelled else None
     return Samples([x[: len(read)]], labels)
 
 

@@ -70,9 +70,16 @@ def raw_scale_shown(model: ModelInterface, sound: np.ndarray) -> float:
     )
 
 
-def require_counts(x: np.ndarray, raw_scale: Sequence[float]) -> None:
+def require_counts(x: np.ndarray, channels: int, raw_scale: Sequence[float]) -> None:
     """Refuses samples that no int16 counts give. Those at full scale may have been rounded up."""
-    rows = x.reshape(-1, len(raw_scale)) if x.size % len(raw_scale) == 0 else x.reshape(-1, 1)
+    if len(raw_scale) not in (1, channels):
+        return  # which check_raw_scale explains
+    rows = x.reshape(-1, channels)
+    counts = spread_over(x).reshape(-1, channels).astype(float) / raw_scale
+    if (np.var(counts - np.rint(counts), axis=0) > counts.var(axis=0) / 2 + 1e-12).any():
+        raise WeightPoolError(
+            "At this --raw-scale a channel varies by less than one count; check the units of both."
+        )
     most = np.max(np.abs([rows.min(axis=0), rows.max(axis=0)], dtype=float) / np.abs(raw_scale))
     if most > 1.01 * FULL_SCALE:
         raise WeightPoolError(

@@ -129,7 +129,7 @@ def _conform(samples: Samples, model: ModelInterface) -> Samples:
     for array in samples.x:
         _require_numbers(array)
     if model.is_sensor and model.record.raw_scale:
-        require_counts(samples.x[0], model.record.raw_scale)
+        require_counts(samples.x[0], math.prod(model.shape[1:]), model.record.raw_scale)
     elif model.sample_rate and not model.is_sensor:
         require_waveform(samples.x[0], "The data")
     if model.record.hop and len(samples.x) == 1:

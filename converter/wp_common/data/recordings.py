@@ -15,11 +15,12 @@ from wp_common.data.folders import (
     is_wav,
     number_classes,
     split_folders,
+    split_named,
     with_classes,
 )
 from wp_common.data.input_units import FULL_SCALE, raw_scale_shown
-from wp_common.data.samples import MAX_DATA_BYTES, SPLIT_WORDS, TRAIN, Data, ModelInterface, Samples
-from wp_common.data.sensor_logs import LogReader, Recording, plain_name
+from wp_common.data.samples import MAX_DATA_BYTES, TRAIN, Data, ModelInterface, Samples
+from wp_common.data.sensor_logs import LogReader, Recording
 from wp_common.data.wav_files import read_wav
 from wp_common.errors import WeightPoolError, warn
 from wp_common.layouts import squeezed
@@ -165,10 +166,7 @@ def _sources(path: Path, model: ModelInterface) -> Sources:
     folders = split_folders(path)
     files = {split: _recordings_in(folder) for split, folder in folders.items()}
     if [*files] == [TRAIN]:  # perhaps train.csv and test.csv
-        splits = {word: split for split, words in SPLIT_WORDS.items() for word in words}
-        named = {
-            splits.get(plain_name(str(file.with_suffix(""))), ""): file for file in files[TRAIN]
-        }
+        named = {split_named(file.stem) or "": file for file in files[TRAIN] if not file.parts[1:]}
         if "" not in named and len(named) == len(files[TRAIN]):
             return {split: {folders[TRAIN] / file: None} for split, file in named.items()}
     return with_classes(files, folders, model)
