@@ -43,7 +43,7 @@ class Frame(NamedTuple):
         if self.format == "YUV422":
             chroma = stored[..., 1].reshape(len(stored), -1, 2).repeat(2, axis=1)
             content = np.dstack([stored[..., 0], chroma]).tobytes()
-            return Image.frombytes("YCbCr", size, content).convert("RGB")
+            return Image.frombytes("YCbCr", size, content)
         if self.format == "GRAY8":
             return Image.frombytes("L", size, stored.tobytes())
         content = (stored[..., ::-1] if self.format == "RGB565_SWAPPED" else stored).tobytes()
@@ -83,7 +83,7 @@ def main() -> None:
     rng, rows = np.random.default_rng(0), []
     for channels, resizing, formats in (
         (3, "bilinear", ["RGB565", "RGB565_SWAPPED", "RGB888", "YUV422"]),
-        (1, "bilinear", ["GRAY8", "RGB565"]),
+        (1, "bilinear", ["GRAY8", "RGB565", "YUV422"]),
         (3, "nearest", ["RGB565"]),
         (3, "antialiased", ["RGB565"]),
     ):

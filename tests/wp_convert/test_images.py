@@ -21,6 +21,7 @@ from tests.wp_convert.test_signals import Guarded
 from wp_cli import convert
 from wp_common import WeightPoolError
 from wp_common.data.loading import load_data
+from wp_common.data.resizing import ImageShape
 from wp_common.data.samples import ModelInterface
 from wp_common.edges import Edge
 from wp_common.input_record import InputRecord
@@ -67,7 +68,8 @@ def random_frames(rng, count, shape):
 def as_the_converter_sees(frames, graph):
     Path("pictures").mkdir()
     for number, frame in enumerate(frames):
-        frame.picture().save(f"pictures/{number:03}.bmp")
+        is_grey = ImageShape.of(graph.inputs[0].sample_shape).channels == 1
+        frame.picture().convert("L" if is_grey else "RGB").save(f"pictures/{number:03}.bmp")
     x = load_data("pictures", interface_of(graph)).testing.x[0]
     return graph.inputs[0].quantized(x).reshape(len(x), -1)
 
