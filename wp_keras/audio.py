@@ -1,6 +1,7 @@
 """The layers that turn waveforms into features, in training as on the device."""
 
 import dataclasses
+from inspect import signature
 from typing import Any
 
 import keras
@@ -18,6 +19,11 @@ class FrontEndLayer(keras.layers.Layer):
         super().__init__(**kwargs | {"dtype": "float32"})  # half precision would round the samples
         plain: list[Any] = [n.item() if isinstance(n, np.generic) else n for n in settings]
         self.settings = AudioSettings(*plain)
+
+    def get_config(self) -> dict[str, Any]:
+        values = dataclasses.asdict(self.settings) | {"bands": self.settings.mels}
+        taken = signature(SpectralFeatures if self.settings.is_sensor else AudioFeatures).parameters
+        return super().get_config() | {name: values[name] for name in values if name in taken}
 
     def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[int | None, ...]:
         settings, shape = self.settings, tuple(input_shape[1:])
@@ -91,11 +97,6 @@ class AudioFeatures(FrontEndLayer):
         given = rate, frame, step, mels, low, high, mfcc, window, preemphasis, power, floor
         super().__init__(given, **kwargs)
 
-    def get_config(self) -> dict[str, Any]:
-        config = super().get_config() | dataclasses.asdict(self.settings)
-        del config["is_sensor"]
-        return config
-
 
 @keras.saving.register_keras_serializable(package="weight_pools")
 class SpectralFeatures(FrontEndLayer):
@@ -132,8 +133,3 @@ class SpectralFeatures(FrontEndLayer):
         if bands is None:
             bins = round((high - low) / rate * self.settings.fft_size)
             self.settings = dataclasses.replace(self.settings, mels=max(bins - 1, 1))
-
-    def get_config(self) -> dict[str, Any]:
-        names = "rate", "frame", "step", "low", "high", "window", "power", "floor"
-        arguments = {name: getattr(self.settings, name) for name in names}
-        return super().get_config() | arguments | {"bands": self.settings.mels}
