@@ -1,6 +1,6 @@
 """Gives an autoencoder its anomaly score."""
 
-import itertools
+from itertools import takewhile
 from typing import Any
 
 import keras
@@ -13,9 +13,10 @@ from wp_keras.graphs.tracing import LayerCall, one_or_all, trace
 from wp_keras.precision import in_float32
 from wp_keras.ranges import RangeKeeper
 
-_SCALINGS = (layers.Rescaling, layers.Normalization, layers.BatchNormalization)
 _VIEWS = (layers.Reshape, layers.Flatten, layers.Identity, RangeKeeper)
-_MOST_ERROR = 1.5  # of the variance; a model that gives only the mean has 1
+_LINEAR = (layers.Rescaling, layers.Normalization, layers.BatchNormalization, *_VIEWS)
+_MOST_ERROR = 1.1  # of the variance; a model that gives only the mean has 1
+_BLUR = 0.25  # of the variance between places, which it may miss even if the samples are all alike
 _FAR = 1e15  # an input beside which any offset is lost
 
 
@@ -38,13 +39,13 @@ def with_anomaly_score(autoencoder: keras.Model, x: Any) -> keras.Model:
         values[call.output] = np.asarray(call.infer(one_or_all([values[v] for v in call.inputs])))
         symbols[call.output] = call.apply(call.layer, one_or_all([symbols[v] for v in call.inputs]))
 
-    first = [*itertools.takewhile(_comes_before_network, traced.calls)]
+    first = [*takewhile(lambda c: type(c.layer) in _LINEAR or not c.layer.weights, traced.calls)]
     candidates = [start, *(call.output for call in first)]
     errors = [_error(values[each], values[end]) for each in candidates]
     if not min(errors) < _MOST_ERROR:
-        raise _no_autoencoder("its output is neither its input nor its first layers' features")
+        raise _no_autoencoder("it rebuilds neither its input nor its first layers' features")
     # The two meet after the input's scalings, as int8 may not hold the units before those.
-    later = [*itertools.takewhile(_is_linear, first[np.argmin(errors) :])]
+    later = [*takewhile(lambda c: type(c.layer) in _LINEAR, first[np.argmin(errors) :])]
     while later and type(later[-1].layer) in _VIEWS:
         later.pop()
     target = candidates[np.argmin(errors) + len(later)]
@@ -61,18 +62,11 @@ def with_anomaly_score(autoencoder: keras.Model, x: Any) -> keras.Model:
     return keras.Model(symbols[start], score, name=autoencoder.name)
 
 
-def _is_linear(call: LayerCall) -> bool:
-    return type(call.layer) in (*_SCALINGS, *_VIEWS)
-
-
-def _comes_before_network(call: LayerCall) -> bool:
-    return _is_linear(call) or not call.layer.weights
-
-
 def _error(wanted: np.ndarray, rebuilt: np.ndarray) -> float:
     if wanted.size != rebuilt.size:
         return np.inf
-    return np.square(wanted.ravel() - rebuilt.ravel()).mean() / max(wanted.var(), 1e-30)
+    variance = max(wanted.var(axis=0).mean(), _BLUR * wanted.var(), 1e-30)
+    return np.square(wanted.ravel() - rebuilt.ravel()).mean() / variance
 
 
 def _misses(target: Any, rebuilt: Any, scalings: list[LayerCall]) -> Any:

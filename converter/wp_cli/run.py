@@ -14,9 +14,9 @@ from wp_common.progress import say
 from wp_convert.outputs import sealed, write_outputs
 
 _LEAST_OF_A_LAYER = 200  # cycles; a convolution with fewer was timed with an earlier one
-_OF_RECORD = ("pixel_range", "fit", "resizing", "columns", "raw_scale", "hop")
+_OF_RECORD = ("pixel_range", "fit", "resizing", "columns", "raw_scale", "hop", "threshold")
 _OF_RUN = ("on", "clock", "port", "limit", "activation_bits", "timeout", "task", *_OF_RECORD)
-_OF_DETECTOR = ("threshold", "smoothing", "classes", "frame_rate", "events")
+_OF_DETECTOR = ("smoothing", "classes", "frame_rate", "events")
 
 
 def parser() -> Parser:
@@ -59,12 +59,8 @@ def _number(text: str) -> float:
 
 
 def _share(text: str) -> float:
-    if not 0 <= (share := _from_percent(_number(text))) <= 1:
+    if not 0 <= (number := _number(text)) <= 100:
         raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.9 or 90%")
-    return share
-
-
-def _from_percent(number: float) -> float:
     return round(number / 100, 12) if number > 1 else number
 
 
@@ -80,7 +76,6 @@ def _run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     import wp_runtime
-    from wp_runtime.running import gives_anomaly_score
 
     written = [path for path in (arguments.save, arguments.report) if path]
     for path in written:
@@ -90,10 +85,6 @@ def _run(arguments: argparse.Namespace) -> int:
     settings = {
         name: value for name in _OF_DETECTOR if (value := getattr(arguments, name)) is not None
     }
-    if "threshold" in settings and gives_anomaly_score(arguments.model):
-        options["threshold"] = settings.pop("threshold")
-    elif "threshold" in settings:
-        settings["threshold"] = _from_percent(settings["threshold"])
     if settings or arguments.report:
         options["detector"] = wp_runtime.Detector(**settings)
     result = wp_runtime.run(arguments.model, arguments.data, **options)

@@ -10,7 +10,12 @@ import numpy as np
 from wp_common.errors import WeightPoolError
 
 CLASS_NAMES = ("normal", "anomaly")
+SWAPPED = (
+    "The samples that are labelled as faults have lower scores than the normal ones; give the "
+    "normal ones the label 0, or give --task numbers if this is no anomaly score."
+)
 FALSE_ALARMS = 0.01  # the share of normal samples above the threshold that is suggested
+_FEW = 10  # samples
 _NORMAL = re.compile(r"(normal|ok|good|healthy)(?![a-z])|0$", re.IGNORECASE)
 
 
@@ -77,12 +82,17 @@ class Scores(NamedTuple):
         return [Alarms.of(each, self.is_fault, self.threshold) for each in self[:2]]
 
 
+def are_swapped(normal: np.ndarray, faults: np.ndarray) -> bool:
+    """By their scores, if there are enough to tell."""
+    return min(len(normal), len(faults)) >= _FEW and np.median(faults) < np.quantile(normal, 0.25)
+
+
 def fault_labels(y: np.ndarray | None, names: Sequence[str]) -> np.ndarray | None:
     """0 for a normal sample and 1 for a fault. `names` are those of the classes, if any."""
     if y is None or y[0].size > 1 or (y % 1).any():  # targets, and no classes
         return None
     if not names:
-        return (y.ravel() != 0).astype(np.int64)
+        return (y.ravel() != (-1 if {*y.ravel()} == {-1, 1} else 0)).astype(np.int64)
     is_fault = np.array([not _NORMAL.match(name) for name in names], np.int64)
     if is_fault.all() and len(names) > 1:
         raise WeightPoolError(

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 import wp_keras
-from wp_common.anomalies import FALSE_ALARMS, fault_labels
+from wp_common.anomalies import FALSE_ALARMS, SWAPPED, are_swapped, fault_labels
 from wp_common.data.samples import TEST, Data, Samples
 from wp_common.errors import WeightPoolError
 from wp_common.sampling import shuffled_rows
@@ -22,9 +22,11 @@ _MOST_SAMPLES = 5000  # of each split, for the threshold
 def with_faults_aside(data: Data) -> Data:
     """They must set no range, and train nothing. Those of a test split stay, with the label 1."""
     splits: dict[str, Any] = {}
-    faults = []
+    faults, names = [], data.class_names
+    if len(names) == 1 and data.training.y is None:  # then that class is not the normal one
+        names = *names, "normal"
     for name, part in data.splits.items():
-        y = fault_labels(part.y, data.class_names)
+        y = fault_labels(part.y, names)
         only_judges = name == TEST and len(data.splits) > 1
         splits[name] = replace(part, y=y if only_judges else None)
         if y is not None and y.any() and not only_judges:
@@ -57,7 +59,7 @@ def with_score(given: SourceModel, x: list[np.ndarray]) -> SourceModel:
     return replace(given, graph=replace(given.graph, task=task))
 
 
-def suggested_threshold(given: SourceModel, data: Data, number: int) -> float:
+def threshold_for(given: SourceModel, data: Data, number: int) -> float:
     """Of output `number`. Samples that the model was trained on may score lower than new ones."""
 
     def scores(samples: Samples) -> np.ndarray:
@@ -65,15 +67,15 @@ def suggested_threshold(given: SourceModel, data: Data, number: int) -> float:
         return given.outputs(samples.select(rows).x)[number]
 
     normal = [scores(part) for part in (data.training, data.validation) if part]
-    may_be_swapped = data.faults and not data.class_names
-    if may_be_swapped and np.median(scores(Samples(data.faults))) < np.quantile(normal[-1], 0.25):
-        raise WeightPoolError(
-            "The samples that are labelled as faults have lower scores than the normal ones; give "
-            "the normal ones the label 0, or leave the labels out."
-        )
+    if (
+        data.faults
+        and not data.class_names
+        and are_swapped(normal[-1], scores(Samples(data.faults)))
+    ):
+        raise WeightPoolError(SWAPPED)
     highest = max(np.quantile(each, 1 - FALSE_ALARMS, method="higher") for each in normal)
-    if not highest > 0:
+    if not (data.record.threshold or highest > 0):
         raise WeightPoolError(
             "The normal samples have a score of 0, so they suggest no threshold; check the data."
         )
-    return float(f"{highest:.4g}")
+    return data.record.threshold or float(f"{highest:.4g}")

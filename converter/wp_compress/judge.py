@@ -11,9 +11,10 @@ from wp_common.sampling import follow_on
 from wp_common.task import ANOMALY, CLASSES, Task, labels_of
 from wp_compress.answers import Answers
 from wp_compress.denoising import Denoising, signals_of
-from wp_compress.measures import Detections, Measure, Metric, Variance
+from wp_compress.measures import Detections, Int8Scores, Measure, Metric, Variance
 from wp_graph.graph import Graph
 from wp_graph.meanings import heads_of, implied_task
+from wp_graph.misses import misses_behind
 from wp_graph.parts import measured_parts
 
 Outputs = list[np.ndarray]  # of each output of the model, for each sample
@@ -43,6 +44,8 @@ class Judge:
                 return Answers(head, own, labels, are_unseen)
             if task.meanings[number] == ANOMALY and (threshold := graph.input_record.threshold):
                 return Detections(own, samples.y if task.labels_faults else None, threshold)
+            if misses_behind(graph, graph.outputs[number]):
+                return Int8Scores(head, own, parts)
             if signals := signals_of(graph, samples.x, number, own, samples.y):
                 return Denoising(head, own, parts, signals)
             return Variance(head, own, parts)

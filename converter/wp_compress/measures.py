@@ -60,6 +60,15 @@ class Variance(Measure):
         return variance_lost(outputs, exact, True, self._parts, least_variance(self._head, exact))
 
 
+class Int8Scores(Variance):
+    """Of anomaly scores that stay in int8, whose thresholds lie some three deviations up."""
+
+    unit = "steps of 8% of the score's variance"
+
+    def _lost(self, outputs: np.ndarray, exact: np.ndarray) -> Estimate:
+        return Estimate(*(percent / 8 for percent in super()._lost(outputs, exact)))
+
+
 class Detections(Variance):
     """Of an anomaly score: the worst of false alarms gained, faults lost, and drift."""
 

@@ -52,8 +52,8 @@ def prepare(
     if needs_score:
         given = anomalies.with_score(given, data.training.x)
         known = task_of(given.graph)
-    if ANOMALY in known.meanings and not data.record.threshold:
-        threshold = anomalies.suggested_threshold(given, data, known.meanings.index(ANOMALY))
+    if ANOMALY in known.meanings:
+        threshold = anomalies.threshold_for(given, data, known.meanings.index(ANOMALY))
         data.record = replace(data.record, threshold=threshold)
     if known.labels_faults:
         return data, known, given

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from wp_common.losses import least_variance, variance_lost
-from wp_common.task import ANSWERS
+from wp_common.task import ANOMALY, ANSWERS
 from wp_graph.executor import Arrays, fed, run_operator, walk
 from wp_graph.graph import AUDIO_FEATURES, Graph, Operator, Tensor
 from wp_graph.meanings import heads_of, task_of
@@ -88,6 +88,10 @@ def blame_grid(graph: Graph, x: Sequence[np.ndarray], error: float = 0.0) -> str
         )
     [worst] = tensors
     span = "{:.6g} to {:.6g}".format(*worst.range or ())
+    if ANOMALY in meanings and (worst.score or worst in simulated.graph.inputs):
+        return (
+            "int8 blurs the misses, as it keeps room for faults: allow more, or add faulty samples"
+        )
     if worst in simulated.graph.inputs:
         return (
             f"the 256 steps of input '{worst.name}' ({span}) cannot hold it: clip its outliers, "

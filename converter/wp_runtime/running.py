@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from wp_common import WeightPoolError
-from wp_common.anomalies import Alarms, fault_labels
+from wp_common.anomalies import SWAPPED, Alarms, are_swapped, fault_labels
 from wp_common.data.loading import load_data
 from wp_common.data.samples import Data, ModelInterface, Samples
+from wp_common.errors import warn
 from wp_common.files import PathLike, require_file
 from wp_common.input_record import InputRecord
 from wp_common.layouts import with_channels_first
@@ -123,12 +124,16 @@ def run(
     if target and not port:
         require_emulator(target.board)
     if original := _as_foreign(model, is_on_host=not (target or port)):
-        if detector:
+        if detector or threshold:
             raise WeightPoolError("Detections need a file that wp-convert wrote; convert this one.")
         if activation_bits != 8:
             raise WeightPoolError("The file has no pooled layer; leave out --activation-bits.")
         return _run_foreign(original, data, asked, limit, task)
     content, graph = read_checked(model)
+    if threshold and anomaly_output(graph) is None:  # then it is that of a class
+        share = threshold / 100 if threshold > 1 else threshold
+        detector = replace(detector or Detector(), threshold=share)
+        asked = replace(asked, threshold=None)
     update_record(graph, asked)
     stream = stream_of(graph, decode_convs(graph))
     hop = stream.hop if stream else graph.hop
@@ -192,13 +197,9 @@ def _add_alarms(result: Run, number: int, is_fault: np.ndarray | None, threshold
     result.alarms = alarms = Alarms.of(result.scores, is_fault, threshold)
     if is_fault is not None:
         right = alarms.detected + alarms.normal - alarms.false_alarms
-        result.accuracy, result.unused_labels = right / len(hosts), ""
-
-
-def gives_anomaly_score(model: PathLike) -> bool:
-    with contextlib.suppress(WeightPoolError):  # which `run` explains
-        return anomaly_output(read_checked(model)[1]) is not None
-    return False
+        result.accuracy = right / len(hosts)
+        if are_swapped(hosts[is_fault == 0], hosts[is_fault == 1]):
+            warn(SWAPPED)
 
 
 def _line_to(port: str | None, target: Target | None, content: bytes, image: bytes | None) -> Any:
@@ -213,6 +214,11 @@ def _dequantized(graph: Graph, outputs: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _true_events(detector: Detector, graph: Graph, hop: int | None, all_of: Samples) -> list[Event]:
+    if task_of(graph).labels_faults:
+        raise WeightPoolError(
+            "An anomaly score has no detections in time; to count misses and false alarms, put "
+            "faults in a class of their own, and for each score give --json."
+        )
     if not hop:
         raise WeightPoolError("Detections are made on a stream's answers; give --hop.")
     if all_of.whole is None:
@@ -255,7 +261,8 @@ def _scored(
     samples: Samples,
     data: Data,
 ) -> Run:
-    result.accuracy, result.unused_labels = score(task, heads, scores, samples.y, data.class_names)
+    y = None if task.labels_faults else samples.y
+    result.accuracy, result.unused_labels = score(task, heads, scores, y, data.class_names)
     record = replace(data.record, class_names=())  # which the split's line has
     result.found = "".join(f"{line}\n" for line in record.units() + record.names())
     result.found += data.described(has_classes=result.accuracy is not None)

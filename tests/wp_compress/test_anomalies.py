@@ -26,7 +26,7 @@ from tests.helpers.pages import text_of
 from tests.helpers.support import chain, error_of, trained
 from tests.wp_convert.test_library import Loaded
 from wp_cli import convert, run
-from wp_common import WeightPoolError
+from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.anomalies import fault_labels
 from wp_common.input_record import InputRecord
 from wp_compress import compress
@@ -138,14 +138,41 @@ def test_each_form_of_score_has_the_same_bits_on_a_core(name, core):
     content = wp_convert.convert(pooled).model  # with no samples, so the threshold is the ranges'
     on_core = wp_runtime.run(content, x := np.vstack([NORMAL[:3], FAULTS["ruin"][:1]]), on=core)
     assert on_core.board["matches_host"] and on_core.alarms.false_alarms == 1
+    spent = on_core.board["cycles"] - sum(layer["cycles"] for layer in on_core.board["layers"])
+    estimate = wp_convert.convert(pooled, core).report.input.score_cycles
+    assert estimate == pytest.approx(spent, rel=0.4)
     np.testing.assert_array_equal(on_core.scores, wp_runtime.run(content, x).scores)
 
 
 def test_a_score_for_each_half_stays_in_int8_with_room_for_faults():
     model = ending_in(lambda m: ops.mean(ops.reshape(m * m, (-1, 150, 2)), 1))
-    result = compress(model, NORMAL, terms=0, accuracy_budget=50)
+    result = compress(model, NORMAL, terms=0)
+    assert result.within_budget
     scores = wp_runtime.run(result.conversion.model, worn := readings(100, 1.7)).real_outputs[0]
     assert np.median(np.abs(scores / model(worn) - 1)) < 0.1
+    thresholds = np.quantile(model(NORMAL), 0.99, axis=0)
+    for name, x in FAULTS.items():
+        scores = wp_runtime.run(result.conversion.model, x).real_outputs[0]
+        ours, wanted = (
+            np.mean((each > thresholds).any(axis=1)) for each in (scores, np.array(model(x)))
+        )
+        assert ours > wanted - 0.03 > 0.85, name
+
+
+def test_pixels_get_no_room_past_black_and_white():
+    model = chain((10, 10, 3), layers.Flatten(), coder(), layers.Reshape((10, 10, 3)))
+    x = np.clip(NORMAL / 2, -1, 1).reshape(-1, 10, 10, 3)
+    result = compress(model, x, task="anomaly", pixel_range=(-1, 1), terms=0)
+    assert read_model(result.conversion.model).inputs[0].scale == pytest.approx(2 / 255, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*unproven")
+def test_training_samples_need_no_class_beside_a_folder_of_faults():
+    for name, x in {"train": NORMAL[:200], "val/ruined": FAULTS["ruin"][:20] / 100}.items():
+        (folder := Path("logs", name)).mkdir(parents=True)
+        np.savetxt(folder / "a.csv", x, "%.4f", ",")
+    alarms = compress(coder(), "logs", task="anomaly", terms=0).scores.alarms()[1]
+    assert alarms.faults == alarms.detected == 20 and alarms.threshold < 0.06
 
 
 def test_the_score_is_in_the_raw_units_that_the_autoencoder_gives_back():
@@ -230,6 +257,39 @@ def test_the_library_and_wp_run_take_the_users_threshold(capsys):
     )
 
 
+def test_wp_run_doubts_swapped_labels_and_has_no_detections():
+    content, x = with_faults()[0].conversion.model, np.vstack([NORMAL[:20], FAULTS["ruin"][:20]])
+    assert wp_runtime.run(content, (x, np.repeat([-1, 1], 20))).alarms[1:] == (20, 0, 20, 20)
+    with pytest.warns(WeightPoolWarning, match="faults have lower scores"):
+        wp_runtime.run(content, (x, np.repeat([1, 0], 20)))
+    assert not wp_runtime.run(content, (x, x)).unused_labels
+    with pytest.raises(WeightPoolError, match="anomaly score has no detections"):
+        wp_runtime.run(content, x, detector=wp_runtime.Detector())
+
+
+_CLASSIFY = """
+#include "model/model.h"
+static int8_t codes[model::kOutputs[0].size];
+const int8_t* model::output(int) { return codes; }
+void board::halt(const char*) { __builtin_trap(); }
+int main() {
+  for (int8_t& code : codes) code = model::kOutputs[0].zero_point;
+  const int before = model::top_class();
+  for (int8_t& code : codes) code = 127;
+  return 10 * before + model::top_class();
+}
+"""
+
+
+def test_a_projects_top_class_is_1_above_the_threshold():
+    lone = compress(chain((SIZE,), layers.Dense(1, activation="sigmoid")), NORMAL, terms=0)
+    for name, result in {"anomaly": with_faults()[0], "lone": lone}.items():
+        wp_convert.write_project(result.conversion.model, name)
+        command = ["g++", *harness.STRICT, f"-I{name}/src", "-xc++", "-"]
+        subprocess.run(command, input=_CLASSIFY.encode(), check=True)
+        assert subprocess.run("./a.out").returncode == 1, name
+
+
 def test_an_autoencoder_that_is_pooled_already_gets_its_score_and_stays_as_it_is():
     pooled = compress(coder(), NORMAL, terms=0, accuracy_budget=20).pooled
     before = wp_convert.convert(pooled).model
@@ -265,7 +325,10 @@ def test_what_cannot_be_known_or_cannot_work_is_refused():
     for model, data, options, cause in [
         (coder(), (x, np.repeat([1, 2], 100)), {}, "count as faults; label normal ones 0"),
         (coder(), (x, np.repeat([1, 0], 100)), {}, "faults have lower scores"),
+        (coder(), (x, np.repeat([1, -1], 100)), {"threshold": 1}, "faults have lower scores"),
         (chain((SIZE,), layers.Dense(3)), x, {}, "no autoencoder"),
+        (chain((SIZE,), layers.Dense(SIZE // 3), layers.Dense(SIZE)), x, {}, "no autoencoder"),
+        (coder(), x + 100 * np.sin(np.arange(SIZE)), {}, "check the units of the data"),
         (coder(), 0 * x, {}, "suggest no threshold"),
         (coder(), x, {"threshold": -1}, "above 0"),
         (coder(), x, {"threshold": 1, "task": None}, "give --task anomaly"),

@@ -22,6 +22,7 @@ from wp_graph.quantization import Quantization, search_levels, search_range
 _SAMPLES, _SAMPLES_IN_RUNS = 512, 8192  # those that follow on are much alike
 _MAX_VALUES = 1 << 24  # of one tensor at a time, which bounds the memory used
 _STRETCH = 1.2  # of normal samples, since one that is clipped on the way is a false alarm
+_INT8_ROOM = 2.5  # times the largest miss, for a score that stays in int8
 _COMMUTE_WITH_CLIP = (
     *("RESHAPE", "RESCALE", "TRANSPOSE", "PAD", "STRIDED_SLICE"),
     *("MAX_POOL_2D", "REDUCE_MAX", "RESIZE_NEAREST_NEIGHBOR"),
@@ -46,11 +47,14 @@ def calibration_samples(
 
 def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarray] = ()) -> None:
     tensors = calibration_samples(graph, x, extremes)
-    room, doubled = _room_for_faults(graph, tensors)
+    room, enlarged = _room_for_faults(graph, tensors)
     if room:
         tensors = {tensor: _with_stretched_copy(x) for tensor, x in tensors.items()}
     for tensor, values in tensors.items():
-        tensor.range = _widened(_extremes(tensor.name, values), room.get(tensor, 0))
+        tensor.range = _extremes(tensor.name, values)
+        if tensor in room:  # no fault is blacker than black
+            pixels = graph.input_record.pixel_range if tensor is graph.inputs[0] else ()
+            tensor.range = _widened(tensor.range, room[tensor], pixels)
 
     last_steps = parts.last_steps(graph)
     widest: dict[str, dict[str, Any]] = {}  # a layer that is called twice trains on one grid
@@ -66,8 +70,8 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
         op.output.range = _range_of(graph, op, values, op in last_steps or bool(room))
         if op.output in room and KINDS[op.kind].has_own_grid:
             op.output.range = _widened(op.output.range, room[op.output], op.output_limits)
-        if op.output in doubled:  # for the ops that go on to square them in int8
-            values[len(values) // 2 :] = 2 * values[: len(values) // 2]
+        if op.output in enlarged:  # for the ops that go on to square them in int8
+            values[len(values) // 2 :] = _INT8_ROOM * values[: len(values) // 2]
         if inside := KINDS[op.kind].inner_range(op, operands):
             op.output.inner_range = _extremes(op.layer, np.array(inside, np.float32))
         if op.kind == "CLIP":
@@ -89,7 +93,7 @@ def calibrate(graph: Graph, x: Sequence[np.ndarray], extremes: Sequence[np.ndarr
 def _room_for_faults(graph: Graph, samples: Tensors) -> tuple[dict[Tensor, float], list[Tensor]]:
     """An anomaly score has only normal samples. Also returns the misses of those left in int8."""
     room: dict[Tensor, float] = {}
-    doubled = []
+    enlarged = []
     for output, meaning in zip(graph.outputs, task_of(graph).meanings, strict=True):
         if misses := misses_behind(graph, output):
             [values] = walk(dataclasses.replace(graph, outputs=[misses.tensor]), dict(samples))
@@ -97,12 +101,13 @@ def _room_for_faults(graph: Graph, samples: Tensors) -> tuple[dict[Tensor, float
             if misses.score and meaning == ANOMALY:
                 size = spike_size(values, misses.score, graph.input_record.threshold or 0)
             else:
-                doubled.append(misses.tensor)
+                size *= _INT8_ROOM - 1
+                enlarged.append(misses.tensor)
             room |= room_for(graph, misses.tensor, size)
-    return room, doubled
+    return room, enlarged
 
 
-def _widened(ends: Range, room: float, limits: Range | None = None) -> Range:
+def _widened(ends: Range, room: float, limits: Sequence[float] | None) -> Range:
     low, high = limits or (-np.inf, np.inf)
     return max(ends[0] - room, low), min(ends[1] + room, high)
 
