@@ -23,7 +23,8 @@ from tests.helpers.support import chain
 from wp_convert.targets import F207
 from wp_runtime.emulator import EmulatedBoard
 
-STORIES = "README", "walkthrough", "camera", "signals"  # which their own tests follow
+# Their own tests follow these.
+STORIES = "README", "walkthrough", "camera", "signals", "vibration"
 SHAPE = 96, 2
 # Tests of their own cover these: the compiler's recipe, the monitor, and the hint to name a TFLM.
 ELSEWHERE = re.compile(r"arm-none-eabi-|pio device monitor|export WP_TFLM_LIB|pio run -e \w+_tflm")
