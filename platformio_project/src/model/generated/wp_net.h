@@ -70,6 +70,9 @@ int wp_net_predict(void* arena, const float* input, float* output);
 int8_t* wp_net_input(void* arena, int index);
 void wp_net_invoke(void* arena);
 
+// There is no wp_net_input_image. For that, give wp-convert the --pixel-range of the training. The
+// model must have one input and no state, and any hop must be the picture's height.
+
 const int8_t* wp_net_output(void* arena, int index);
 int wp_net_top_class(void* arena);
 
