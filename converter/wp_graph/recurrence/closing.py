@@ -48,11 +48,10 @@ def with_state_kept(graph: Graph, pairs: Pairs) -> Graph:
 
 
 def name_layers(graph: Graph) -> None:
-    """Each op gets a name of its own, as it will become a layer of Keras."""
+    """Each op gets a name of its own, as it will become a layer of Keras, which names its tensor."""
     taken = [*graph.output_names, *(x.name for x in graph.inputs)]
     for number, op in enumerate(graph.operators):
-        op.layer = plain_name(op.layer or f"{op.kind.lower()}{number}", taken)
-        op.output.name = op.output.name or op.layer
+        op.layer = op.output.name = plain_name(op.layer or f"{op.kind.lower()}{number}", taken)
         taken.append(op.layer)
 
 
@@ -179,7 +178,6 @@ class _Closer(Builder):
         if not (y.shape[-1] == x.size == x.frames):
             return False
         graph.inputs[0] = float_tensor(x.name, (1, x.size))
-        x.name = ""
         graph.operators.insert(0, Operator("RESHAPE", graph.inputs[:1], x))
         return True
 

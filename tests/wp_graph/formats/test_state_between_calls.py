@@ -18,6 +18,7 @@ from wp_common import WeightPoolError
 from wp_compress import compress
 from wp_compress.source_model import SourceModel
 from wp_graph.executor import predict
+from wp_keras.graphs.importing import graph_of
 
 RNG = np.random.default_rng(0)
 FRAMES = RNG.normal(size=(20, 6)).astype("float32")
@@ -106,6 +107,8 @@ def test_recurrent_nodes_show_their_state_even_if_it_is_packed():
     given = SourceModel.of(path, {"x": FRAMES, "rate": 3})
     assert_follows(given, FRAMES, theirs, ["gru_reset_before", "lstm"])
     assert given.graph.inputs[0].sample_shape == (1, 6)  # one frame
+    in_keras = {op.output.name for op in graph_of(given.in_keras).operators}
+    assert in_keras >= {op.output.name for op in given.graph.operators}  # by which it finds ranges
     with pytest.raises(WeightPoolError, match="'rate' is a setting"):
         SourceModel.of(path, FRAMES)
 
