@@ -84,7 +84,7 @@ def denoised(noisy: np.ndarray, first: Model, second: Model) -> list[np.ndarray]
 def dtln(folder: Path, paths: list[Path]) -> None:
     theirs = [partial(original, path, (1, 2, 128, 2)) for path in paths]
     first, second, _ = denoised(speech(folder, False, 60, 0.5, 7.5)[1], *theirs)
-    options: dict[str, Any] = {"terms": 0, "accuracy_budget": 10}
+    options: dict[str, Any] = {"terms": 0, "accuracy_budget": 100}
     ours = [
         converted(paths[0], first, first, **options),
         converted(paths[1], second, second, state="input_5=tf_op_layer_stack_5", **options),

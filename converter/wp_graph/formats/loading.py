@@ -71,7 +71,7 @@ def translated(original: ForeignModel, data: Any = None, channels_last: bool = F
         if not variables:
             return graph
         graph = with_state_kept(graph, variables)
-        graph.hop = graph.inputs[0].frames
+        graph.hop = original.hop = graph.inputs[0].frames  # of one call
         # It was made from a model of whole windows, which never saw the first zeros.
         return over_a_window(graph)
 

@@ -141,6 +141,16 @@ def test_a_gru_that_is_written_out_is_known_in_each_form(blend):
     assert_follows(SourceModel.of(path, FRAMES, f"x1={h}"), FRAMES, theirs, ["gru"])
 
 
+def test_a_signal_of_free_length_takes_that_of_the_data():
+    net = Net((6,), (4,))
+    h = written_gru(net, "x", "x1")
+    model = onnx.load(path := net.save(net.Identity(h), h))
+    model.graph.input[0].type.tensor_type.shape.dim[1].dim_param = "samples"
+    onnx.save(model, path)
+    theirs = in_onnx_runtime(path, [(1, 4)], FRAMES)
+    assert_follows(SourceModel.of(path, FRAMES, f"x1={h}"), FRAMES, theirs, ["gru"])
+
+
 def test_samples_that_were_fed_back_name_the_pair():
     net = Net((6,), (4,))
     h = written_gru(net, "x", "x1")

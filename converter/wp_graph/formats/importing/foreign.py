@@ -46,7 +46,7 @@ class ForeignModel(Graph):
 
     @property
     def is_stateful(self) -> bool:
-        return bool(self.state)
+        return bool(self.state) or any(op.kind == "READ_VARIABLE" for op in self.operators)
 
     def with_settings(self, data: Any) -> "ForeignModel":
         return self
@@ -160,7 +160,7 @@ def run_foreign(
 
     `layout` says which of the inputs and of the real outputs have channels last, unlike the file's.
     """
-    if original.is_stateful and x[0][0].size > original.inputs[0].size:
+    if original.hop and len(x) == 1:
         made = _run_windows(original, x[0], layout)
     else:
         made = run_tensors(original, with_channels_first(x, layout.inputs))
@@ -174,7 +174,7 @@ def run_foreign(
 
 def _run_windows(original: ForeignModel, windows: np.ndarray, layout: ChannelsFirst) -> Arrays:
     """A window's frames push all older ones out of a streaming file's delay lines."""
-    hop, parts = original.inputs[0].size // windows[0, 0].size, list[np.ndarray]()
+    hop, parts = original.hop or 1, list[np.ndarray]()
     for number, window in enumerate(windows):
         follows = number and np.array_equal(window[:-hop], windows[number - 1, hop:])
         frames = np.concatenate([window[: -len(window) % hop], window])  # in whole calls

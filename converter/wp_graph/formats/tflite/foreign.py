@@ -28,10 +28,6 @@ class TfliteModel(ForeignModel):
     def may_be_channels_first(self) -> bool:
         return any(op.kind == "TRANSPOSE" for op in self.operators)
 
-    @property
-    def is_stateful(self) -> bool:
-        return bool(self.state) or any(op.kind == "READ_VARIABLE" for op in self.operators)
-
     def run(self, x: Arrays, wanted: Sequence[Tensor] | None, seconds: float) -> Arrays:
         ends = [[t.index for t in side] for side in self.ends(wanted)]
         job = x, [*self.state.items()], self.content, *ends
