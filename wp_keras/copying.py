@@ -10,8 +10,13 @@ import numpy as np
 from wp_common import WeightPoolError
 from wp_common.data.loading import sizes_in
 from wp_graph.channels import Channels
+from wp_graph.executor import Arrays
+from wp_graph.formats.loading import as_one_layer
 from wp_graph.graph import MAX_WEIGHTS, Graph
+from wp_graph.operators.features import require_features_first
 from wp_graph.pooling.settings import PoolSettings
+from wp_graph.recurrence.closing import with_state_kept
+from wp_graph.recurrence.pairs import StateNames, state_pairs
 from wp_keras.graphs.equivalence import (
     probes,
     require_flattened,
@@ -19,6 +24,7 @@ from wp_keras.graphs.equivalence import (
     require_same,
     tolerance_of,
 )
+from wp_keras.graphs.exporting import to_keras
 from wp_keras.graphs.importing import KerasImporter, graph_of
 from wp_keras.graphs.tracing import LayerCall, input_shapes, one_or_all, trace
 from wp_keras.loading.keras2 import to_keras3
@@ -30,8 +36,20 @@ from wp_keras.wrapper import WeightPool, can_wrap
 _SEPARABLE = (keras.layers.SeparableConv1D, keras.layers.SeparableConv2D)
 
 
-def float_model_and_graph(model: Any) -> tuple[keras.Model, Graph]:
-    """`model` in Keras 3 and float32, and the graph that its wrapped copies will have too."""
+def float_model_and_graph(
+    model: Any, named: StateNames = None, samples: Callable[[Graph], Arrays] | None = None
+) -> tuple[keras.Model, Graph]:
+    """`model` in Keras 3 and float32, keeping any state itself, and its wrapped copies' graph."""
+    model, graph = _in_float32(model)
+    closed = with_state_kept(graph, state_pairs(graph, named, samples))
+    if closed is graph:
+        return model, graph
+    require_features_first(closed)
+    closed = dataclasses.replace(closed, operators=[*map(as_one_layer, closed.operators)])
+    return _in_float32(to_keras(closed))
+
+
+def _in_float32(model: Any) -> tuple[keras.Model, Graph]:
     model = to_keras3(model)
     if not isinstance(model, keras.Model):
         raise WeightPoolError(

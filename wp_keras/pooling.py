@@ -10,11 +10,10 @@ from wp_graph.pooling import layers
 from wp_graph.pooling.settings import PoolSettings, require_whole
 from wp_graph.pooling.terms import MAX_TERMS
 from wp_graph.recurrence.pairs import StateNames
-from wp_keras.copying import wrapped_copy
+from wp_keras.copying import float_model_and_graph, wrapped_copy
 from wp_keras.graphs.recurrent import with_projections
 from wp_keras.graphs.tracing import layers_of
 from wp_keras.loading.keras2_layers import plain_name
-from wp_keras.stateful import stateful_model_and_graph
 
 
 def pool_model(
@@ -64,7 +63,7 @@ def pool_model(
             The copy keeps that state itself, and is for `pool_untrained`.
     """
     settings = PoolSettings(pool_size, group_size, lut_bits, sum_limit, mirrored, distance, sparse)
-    model, graph = stateful_model_and_graph(model, state)
+    model, graph = float_model_and_graph(model, state)
     keep_int8 = layer_names(keep_int8)
     bits = _by_layer("activation_bits", activation_bits, 8, 8)
     counts = _by_layer("terms", terms, 1, MAX_TERMS)

@@ -89,9 +89,6 @@ class Delay(keras.layers.Layer):
         stream = tf.pad(tf.reshape(inputs, [-1]), [[size - new, 0]])
         return tf.reshape(tf.signal.frame(stream, size, new), (-1, *self.shape))
 
-    def compute_output_shape(self, input_shape: tuple[Any, ...]) -> Any:
-        return input_shape[0], *self.shape
-
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "shape": list(self.shape)}
 
@@ -102,9 +99,6 @@ class Reversal(keras.layers.Layer):
 
     def call(self, inputs: Any) -> Any:
         return keras.ops.flip(inputs, 1)
-
-    def compute_output_shape(self, input_shape: tuple[Any, ...]) -> Any:
-        return input_shape
 
 
 def no_training() -> WeightPoolError:

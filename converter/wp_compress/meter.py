@@ -76,7 +76,7 @@ class Meter:
         options, kind = self.recipe.options, self.split.kind
         found = doubts_of(self.judge, options.budget, kind, options.class_names or ())
         if kind == FITTED:
-            return [f"No class has a second recording to hold out; give {UNSEEN}.", *found]
+            return [f"No recording can be spared for judging; give {UNSEEN}.", *found]
         return found
 
     @cached_property

@@ -23,7 +23,7 @@ from wp_graph.inputs import interface_of
 from wp_graph.meanings import anomaly_output, task_of
 from wp_graph.recurrence.closing import with_state_kept
 from wp_graph.recurrence.pairs import StateNames, state_pairs
-from wp_keras.copying import with_sizes_from
+from wp_keras.copying import float_model_and_graph, with_sizes_from
 from wp_keras.graphs.equivalence import require_faithful
 from wp_keras.graphs.exporting import to_keras
 from wp_keras.graphs.tracing import input_shapes
@@ -31,7 +31,6 @@ from wp_keras.loading.files import load_as_saved
 from wp_keras.loading.keras2_layers import is_keras2
 from wp_keras.loading.tfmot import is_quantization_aware, rounded_outputs
 from wp_keras.ranges import keepers_of
-from wp_keras.stateful import stateful_model_and_graph
 
 
 @dataclass
@@ -60,7 +59,7 @@ class SourceModel:
         model = with_sizes_from(model, data)
         if keepers_of(model):
             return cls(require_faithful(model), model)
-        closed, graph = stateful_model_and_graph(model, state, samples)
+        closed, graph = float_model_and_graph(model, state, samples)
         return cls(graph, closed, quantization_aware=aware, given_inputs=input_shapes(model))
 
     def without_state(self, data: Any) -> Any:

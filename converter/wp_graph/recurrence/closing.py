@@ -48,7 +48,7 @@ def with_state_kept(graph: Graph, pairs: Pairs) -> Graph:
 
 
 def name_layers(graph: Graph) -> None:
-    """Each op gets a name of its own, as it will become a layer of Keras, which names its tensor."""
+    """Each op and its tensor get one name of their own, as they will become a layer of Keras."""
     taken = [*graph.output_names, *(x.name for x in graph.inputs)]
     for number, op in enumerate(graph.operators):
         op.layer = op.output.name = plain_name(op.layer or f"{op.kind.lower()}{number}", taken)
