@@ -66,6 +66,13 @@ def write_stand_in(path, line):
         np.savez(path, x=x, y=y)
     elif path.suffix == ".npy":
         np.save(path, np.concatenate(samples(2)[0]))
+    elif path.stem == "denoiser":
+        net = Net((1, 2), (3, 2))
+        net.inputs[1].name = "cache_in"
+        rows = net.Concat("cache_in", "x", axis=1)
+        net.Slice(rows, [1], [4], [1])
+        net.nodes[-1].output[0] = "cache_out"
+        net.save(net.linear(net.Flatten(rows), 1, 8), "cache_out", path=path)
     elif path.suffix == ".onnx":
         net = Net(SHAPE)
         x = net.Conv(net.Transpose("x", perm=[0, 2, 1]), 8 * np.eye(2)[..., None])
