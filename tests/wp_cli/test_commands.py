@@ -116,7 +116,7 @@ def test_a_float_model_is_pooled_with_data_and_refused_without(capsys):
 def test_much_lost_accuracy_gets_a_warning(capsys):
     assert convert.main(["model.h5", "--data", "samples.npz", "--activation-bits", "1"]) == 0
     out, err = capsys.readouterr()
-    assert "converted." in out.partition("\n\n")[0] and "points of accuracy; try" in err
+    assert "converted." in out.partition("\n\n")[0] and " points; try" in err
 
 
 def test_a_model_too_large_is_refused_before_any_training(capsys, monkeypatch):

@@ -19,7 +19,6 @@ from tests.helpers.support import chain, inputs_for
 from wp_common import WeightPoolError
 from wp_common.data.loading import Samples
 from wp_compress import compress
-from wp_compress.recipe import Recipe
 from wp_convert.emit.library import plan_library
 from wp_convert.emit.project import plan_project
 from wp_convert.options import Options
@@ -171,9 +170,8 @@ def test_short_flash_takes_less_code_then_packs_indices_and_then_asks_for_size(r
 
 @pytest.mark.filterwarnings("ignore::wp_common.WeightPoolWarning")
 def test_the_search_keeps_to_little_ram_and_pools_nothing_that_does_not_pay_for_its_code(
-    monkeypatch,
+    terms_only,
 ):
-    monkeypatch.setattr(Recipe, "families", lambda _: [])  # random weights need no channels
     keras.utils.set_random_seed(0)
     model = gestures()
     options = {"epochs": 0, "accuracy_budget": 20, "optimize": "size"}
