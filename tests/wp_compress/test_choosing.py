@@ -75,7 +75,8 @@ def test_the_estimate_is_the_loss_of_accuracy(head):
     logits, y, noisy = task(classes)
     truth = 100 * (np.mean(logits.argmax(axis=1) == y) - np.mean(noisy.argmax(axis=1) == y))
     each = judge(activation, finish(logits), y)
-    assert each.unit == "points" and each.counted([finish(noisy)]).loss == pytest.approx(truth)
+    assert each.unit_of(each.exact) == "points"
+    assert each.counted([finish(noisy)]).loss == pytest.approx(truth)
     assert each.estimate([finish(noisy)]).loss == pytest.approx(truth, abs=0.35)
     assert each.estimate([finish(noisy)]).noise < 0.6 * each.counted([finish(noisy)]).noise
 
