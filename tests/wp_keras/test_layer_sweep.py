@@ -106,7 +106,7 @@ def test_every_listed_layer(library, suffix, tmp_path):
     source.set_weights([rng.uniform(0.1, 1, each.shape) for each in source.get_weights()])
     source.save(path := tmp_path / f"model{suffix}")
     x = [3 * rng.normal(size=(2, *each.shape[1:])).astype("float32") for each in inputs]
-    assert_same_outputs(source, float_model_and_graph(wp.load_model(path))[0], x)
+    assert_same_outputs(source, float_model_and_graph(wp.load_model(path), "none")[0], x)
 
 
 def test_a_subclassed_model_and_a_custom_layer_of_keras_2():
