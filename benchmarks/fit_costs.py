@@ -199,6 +199,10 @@ def cases(rng: np.random.Generator) -> Iterator[Case]:
         w = Window.over((1, 1, 4 * int(rng.integers(1, 64))), int(rng.integers(1, 130)), (1, 1))
         dense = synthetic.weighted_layer(rng, w, "FULLY_CONNECTED", short=rng.random() < 0.7)
         yield Case(dense, board=harness.M4)
+    for _ in range(_CASES_PER_OP):
+        w = Window.over((1, 1, int(rng.integers(8, 2000))), int(rng.integers(1, 3)), (1, 1))
+        dense = synthetic.weighted_layer(rng, w, "FULLY_CONNECTED", short=rng.random() < 0.7)
+        yield Case(dense, board=harness.M4)
     for kind in SUPPORTED:
         for _ in range(_CASES_PER_OP * (3 if kind in _MANY_EVENTS else 1)):
             sizes = int(rng.choice([4, 12])), int(rng.choice([8, 48]))

@@ -155,6 +155,16 @@ def test_the_paired_dense_kernel_gives_the_bytes_of_tflm_up_to_its_largest_sum()
     assert_on_all_cores(programs, expected)
 
 
+def test_a_dense_layer_of_one_unit_or_two_gives_the_bytes_of_tflm():
+    rng, graphs = np.random.default_rng(7), []
+    for depth in (*rng.integers(40, 300, 8).tolist(), 7104):
+        w = Window.over((1, 1, depth), 1 + depth % 2, (1, 1))
+        zeros = rng.integers(-128, 128, 2).tolist()
+        graphs.append(weighted_layer(rng, w, "FULLY_CONNECTED", None, zeros, 0, depth % 3 > 0))
+    assert {steps_of(graph)[0].calls[0].function for graph in graphs} == {"dense_by_unit"}
+    assert_like_tflm(rng, graphs)
+
+
 def test_the_mean_of_one_pixel_whose_factor_happens_to_be_short():
     rng = np.random.default_rng(5)
     w, ones = Window.over((1, 40, 1), 1, (1, 1)), np.ones((1, 1, 1, 1))

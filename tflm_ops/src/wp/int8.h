@@ -40,6 +40,9 @@ struct Dense {
 };
 void dense(const Dense& op, const int8_t* input, int8_t* output);
 
+// For one row and few units, where fours would be mostly empty. Its weights are [unit][depth] int8.
+void dense_by_unit(const Dense& op, const int8_t* input, int8_t* output);
+
 // For cores with the DSP instructions, one row, and a depth that is a multiple of 4. Here the
 // weights are signed, and a halfword is 256 times an odd unit's plus the even unit's before it. An
 // odd unit's sum must fit 24 bits. They lie as [unit / 4][depth / 4][depth % 2][unit / 2 % 2][depth

@@ -20,6 +20,8 @@ from wp_graph.graph import WP_CONV, Operator, Tensor
 from wp_graph.short_factors import has_short_factors
 from wp_graph.window import Window
 
+_UNITS_AT_ONCE = 4  # of wp::dense and wp::dense_paired
+
 lowers("DEPTHWISE_CONV_2D", rows=by_window)(depthwise_steps)
 
 
@@ -43,8 +45,11 @@ def convolution(op: Operator, board: Board) -> Iterator[Step]:
 def dense(op: Operator, board: Board) -> Iterator[Step]:
     steps = [_plain_dense(op)]
     # All bands must share one layout of the weights.
-    if board.core.has_dsp and WINDOW not in op.options and (paired := _paired_dense(op)):
-        steps.append(paired)
+    if WINDOW not in op.options and op.source.size == op.filter_rows().shape[1]:
+        if op.output.size < _UNITS_AT_ONCE:
+            steps.append(_dense_by_unit(op))
+        if board.core.has_dsp and (paired := _paired_dense(op)):
+            steps.append(paired)
     yield min(steps, key=lambda step: cycles_of(step.events, board))
 
 
@@ -90,12 +95,28 @@ def _plain_dense(op: Operator) -> Step:
     return calls.requantizing(step)
 
 
+def _dense_by_unit(op: Operator) -> Step:
+    rows = op.filter_rows().astype(np.int8)
+    units, depth = rows.shape
+    stored = np.pad(rows.ravel(), (0, -rows.size % 4)).view("<u4")
+    step = single_call(
+        op,
+        "dense_by_unit",
+        Struct("Dense", (1, depth, units, stored, calls.filter_scales(op, 0))),
+        *(At(op.source), At(op.output)),
+        **{"lone_unit" if has_short_factors(op) else "lone_long_unit": units},
+        lone_weight=rows.size,
+        **calls.factors_of(op).extras(units),
+    )
+    return calls.requantizing(step)
+
+
 def _paired_dense(op: Operator) -> Step | None:
     """For a dense layer, if wp::dense_paired can run it."""
     x, rows = op.source, op.filter_rows().astype(np.int16)
     units, depth = rows.shape
     is_small = 128 * np.abs(rows).sum(axis=1).max() < 1 << 23
-    if depth != x.size or depth % 4 or not is_small or rows.min() < -127:
+    if depth % 4 or not is_small or rows.min() < -127:
         return None
     rows = np.pad(rows, ((0, -units % 4), (0, 0)))
     halves = (256 * rows[1::2] + rows[::2]).reshape(-1, 2, depth // 4, 2, 2)

@@ -28,6 +28,29 @@ void dense(const Dense& op, const int8_t* input, int8_t* output) {
   }
 }
 
+void dense_by_unit(const Dense& op, const int8_t* input, int8_t* output) {
+  const int8_t* weights = reinterpret_cast<const int8_t*>(op.weights);
+  const int8_t *eights_end = input + (op.depth & ~7), *end = input + op.depth;
+  for (uint32_t unit = 0; unit < op.units; ++unit) {
+    uint32_t sum = 0;
+    const int8_t* from = input;
+    for (; from != eights_end; from += 8, weights += 8) {
+      WP_UNROLL(8)
+      for (int k = 0; k < 8; k += core::kMultipliesLanes ? 4 : 1) {
+        if (core::kMultipliesLanes) {
+          const uint32_t a = load_word(from + k), b = load_word(weights + k);
+          sum = core::add_products(sum, core::signed_lanes<0>(a), core::signed_lanes<0>(b));
+          sum = core::add_products(sum, core::signed_lanes<1>(a), core::signed_lanes<1>(b));
+        } else {
+          sum = opaque(sum + from[k] * weights[k]);
+        }
+      }
+    }
+    while (from != end) sum += *from++ * *weights++;
+    requantize_pixel(&sum, unit, 1, 0, 1, op.scales, output + unit);
+  }
+}
+
 // Four units at a time. One SMLAD takes the halfwords as they are, so odd units need no extending.
 template <int kFours>  // of the depth, in one pass of the loop
 static
