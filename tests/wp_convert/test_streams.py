@@ -115,8 +115,13 @@ def test_the_report_says_what_is_computed_again_and_what_would_help(model):
     def report(model, hop):
         return wp_convert.convert(model, board=M4, hop=hop, frame_rate=50).report
 
+    def metered(hop):
+        converted = wp_convert.convert(model, board=M4, hop=hop).model
+        return wp_runtime.run(converted, inputs_for(model, 1)[0], on=M4).board["cycles"]
+
     whole, new, padded = report(model, None), report(model, 1), report(pooled(listener("same")), 1)
-    assert whole.stream is None and new.cycles < whole.cycles / 4 < padded.cycles * 4
+    assert metered(1) < metered(None) / 4 and new.cycles == pytest.approx(metered(1), rel=0.05)
+    assert whole.stream is None and whole.cycles / 4 < padded.cycles * 4
     assert (new.stream.computes, padded.stream.computes) == ("new rows", "edges")
     assert "'first'" in str(padded) and "padding='valid'" in str(padded)
     assert new.stream.processor_share == pytest.approx(new.cycles * 50 / 100e6)
