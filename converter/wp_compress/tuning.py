@@ -20,6 +20,7 @@ from wp_keras.graphs.tracing import layers_of
 from wp_keras.wrapper import WeightPool
 
 _WEIGHTS_A_SAMPLE = 100
+_FAR = 10.0  # budgets; from a nearer start, a few epochs find no better indices than the solver's
 
 
 def are_few(samples: Samples, model: keras.Model) -> bool:
@@ -49,7 +50,9 @@ class Tuner:
         else:
             if self._trained:
                 _carry_over(self._trained[-1].model, model, trials.pool)
-            has_gained = self._tune(model, choice, train, epochs, as_deployed=False)
+            is_far = alike[0].estimate.loss > _FAR * trials.recipe.options.budget
+            is_free = is_far or not choice.pooled
+            has_gained = is_free and self._tune(model, choice, train, epochs, as_deployed=False)
             has_gained = has_gained or self._tune(model, choice, train, epochs, as_deployed=True)
         if not has_gained:
             return start
