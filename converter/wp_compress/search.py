@@ -13,6 +13,7 @@ from wp_convert.targets import F207
 
 _UNTRAINED_TRIES = 6
 _CLOSE = 1.01  # a choice must be this much cheaper than the best so far to be worth a try
+_LEAP = 1.05  # likewise, for one that the trials so far expect to miss
 _AIM = 0.95  # of the budget
 _MAX_GROWTH = 8.0  # in predicted loss, from one trial to the next
 _BOLDEST = 3  # the power of proportional growth that a line through two noisy losses may reach
@@ -48,6 +49,8 @@ def untrained(
     for left in reversed(range(_UNTRAINED_TRIES)):
         has_passed = any(trial.passes(budget) for trial in trials)
         choice = choices.cheapest(allowed if left or has_passed else 0)
+        if not _gains(choice, trials, budget):
+            choice = _skipped(choices, trials, budget) or choice
         if any(trial.choice == choice for trial in trials) or not _gains(choice, trials, budget):
             break
         trials.append(attempt(choice))
@@ -89,6 +92,14 @@ def trained(
 
 def _gains(choice: Choice, trials: Sequence[Trial], budget: float) -> bool:
     return all(_CLOSE * choice.cost <= t.choice.cost for t in trials if t.passes(budget))
+
+
+def _skipped(choices: Choices, trials: Sequence[Trial], budget: float) -> Choice | None:
+    """In a gap: the safest that is much cheaper than the best, and safer than a miss."""
+    leader = best(trials, budget).choice
+    missed = [t.choice.predicted_loss for t in trials if not t.passes(budget)]
+    cheaper = [each for each in choices.frontier() if _LEAP * each.cost <= leader.cost]
+    return cheaper[-1] if cheaper and cheaper[-1].predicted_loss < min(missed, default=0) else None
 
 
 def annotate(report: Report, chosen: Trial, choices: Choices, has_doubts: bool) -> None:

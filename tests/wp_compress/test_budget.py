@@ -47,10 +47,17 @@ def variance_lost(content, model, x):
     return 100 * np.square(error).mean() / exact.var(axis=0).mean()
 
 
-def test_an_easy_task_comes_out_at_one_term(classifier):
+def test_an_easy_task_comes_out_at_one_term(classifier, terms_only):
     result = compress(classifier, DIGITS)
     assert set(terms_of(result)) == {1} and result.within_budget
     assert result.accuracy > result.accuracy_before - 0.015
+
+
+def test_with_channels_to_remove_it_is_no_slower_than_at_one_term(classifier):
+    result = compress(classifier, DIGITS, board="nucleo_f207zg")
+    one_term = compress(classifier, DIGITS, board="nucleo_f207zg", terms=1, epochs=0)
+    assert result.conversion.report.cycles <= one_term.conversion.report.cycles
+    assert result.within_budget and result.accuracy > result.accuracy_before - 0.015
 
 
 def test_dense_layers_alone_keep_each_budget_on_unseen_samples():
