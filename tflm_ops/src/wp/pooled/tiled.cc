@@ -249,7 +249,8 @@ class Tiled {
     list_columns(first_run, word, min(max_runs_, tile_runs_ - first_run));
   }
 
-  void list_columns(int first_run, int word, int count) {
+  // Not inlined, which saves its callers 80 bytes of stack.
+  __attribute__((noinline)) void list_columns(int first_run, int word, int count) {
     const int pitch = tables_.word_pitch();
     const int step = tables_.group_pitch() * pitch,
               ring = tables_.rows() * conv_.tile_groups * step;
