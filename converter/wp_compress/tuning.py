@@ -20,7 +20,9 @@ from wp_keras.graphs.tracing import layers_of
 from wp_keras.wrapper import WeightPool
 
 _WEIGHTS_A_SAMPLE = 100
-_FAR = 10.0  # budgets; from a nearer start, a few epochs find no better indices than the solver's
+# From a start that loses fewer budgets, training may find no better indices than the solver's. So
+# it is tried only with few enough samples to be quick.
+_FAR, _QUICK_SAMPLES = 10.0, 16_000
 
 
 def are_few(samples: Samples, model: keras.Model) -> bool:
@@ -43,17 +45,17 @@ class Tuner:
         alike = [each for each in (*self._untrained, *self._trained) if each.choice == choice]
         start = trials.meter.measured(alike[-1])
         model = trials.in_keras(alike[0]).model
-        if are_few(train, trials.recipe.given.in_keras):
-            if start.trained:
-                _carry_over(start.model, model, trials.pool)
-            has_gained = self._tune(model, choice, Samples(train.x), epochs, as_deployed=True)
-        else:
-            if self._trained:
-                _carry_over(self._trained[-1].model, model, trials.pool)
-            is_far = alike[0].estimate.loss > _FAR * trials.recipe.options.budget
-            is_free = is_far or not choice.pooled
-            has_gained = is_free and self._tune(model, choice, train, epochs, as_deployed=False)
-            has_gained = has_gained or self._tune(model, choice, train, epochs, as_deployed=True)
+        is_scarce = are_few(train, trials.recipe.given.in_keras)
+        is_far = alike[0].estimate.loss > _FAR * trials.recipe.options.budget
+        is_free = not is_scarce and (is_far or not choice.pooled or len(train) < _QUICK_SAMPLES)
+        # Indices that stay must be the solver's, which are better than the nearest.
+        source = self._trained[-1] if is_free and self._trained else start
+        if source.trained:
+            _carry_over(source.model, model, trials.pool)
+        if is_scarce:
+            train = Samples(train.x)
+        has_gained = is_free and self._tune(model, choice, train, epochs, as_deployed=False)
+        has_gained = has_gained or self._tune(model, choice, train, epochs, as_deployed=True)
         if not has_gained:
             return start
         corrections: dict[str, SolvedLayer] = {}

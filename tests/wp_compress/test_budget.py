@@ -14,7 +14,7 @@ from tests.helpers.support import chain, compiled, digits, op_kinds, small_class
 from wp_cli import convert
 from wp_common import WeightPoolError, WeightPoolWarning
 from wp_common.data.loading import Data, Samples
-from wp_compress import compress, search, tuning
+from wp_compress import compress, search
 from wp_graph.formats.tflite import read_model
 from wp_keras.training import checkpoints
 
@@ -163,7 +163,6 @@ def test_a_run_resumes_at_its_stage_and_refuses_another_runs_folder(tmp_path, mo
     model = regressor(32)
     monkeypatch.setattr(checkpoints.Checkpoints, "on_train_begin", interrupting)
     monkeypatch.setattr(search, "_gains", lambda *_: True)  # so that there is a second stage
-    monkeypatch.setattr(tuning, "_FAR", -np.inf)
     (notes := tmp_path / "notes.txt").write_text("the user's own")
     with pytest.raises(KeyboardInterrupt):
         run()
