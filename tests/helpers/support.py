@@ -89,8 +89,8 @@ def distance_to_keras(pooled, content, x):
     return max(errors)
 
 
-def assert_converts(pooled, x, standalone=True, tolerance=0.02):
-    conversion = wp_convert.convert(pooled)
+def assert_converts(pooled, x, standalone=True, tolerance=0.02, force=False):
+    conversion = wp_convert.convert(pooled, force=force)
     graph, run = read_model(conversion.model), wp_runtime.run(conversion.model, Samples(x))
     np.testing.assert_array_equal(run.rows, wp_runtime.run(conversion.twin, Samples(x)).rows)
     for ours, theirs in zip(predict(graph, x), run.real_outputs, strict=True):

@@ -170,7 +170,7 @@ def test_mobilenet_v2():
     model = keras.applications.MobileNetV2((32, 32, 3), alpha=0.35, weights=None, classes=10)
     x, pooled = inputs_for(model), wp.pool_model(model)
     # Untrained, 52 layers amplify rounding too much for a close match with Keras.
-    conversion = assert_converts(trained(pooled, x), x, tolerance=0.15)
+    conversion = assert_converts(trained(pooled, x), x, tolerance=0.15, force=True)
     assert op_kinds(conversion.model).count("WP_CONV") == 34
 
 

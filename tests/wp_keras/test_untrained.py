@@ -77,7 +77,7 @@ def test_a_layer_too_wide_for_one_covariance_is_fitted_in_blocks(monkeypatch):
     model, x = chain((100,), layers.Dense(30)), samples((100,))
     errors = []
     for most in (1000, 24):
-        monkeypatch.setattr(regression, "_MAX_BLOCK", most)
+        monkeypatch.setattr(regression, "MAX_BLOCK", most)
         pooled = wp.pool_untrained(wp.pool_model(model, terms=3, pool_dense=True), x[:500])
         errors.append(lost(pooled, model, x[500:]))
     assert errors[0] != errors[1] == pytest.approx(errors[0], rel=0.3)
