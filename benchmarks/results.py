@@ -17,11 +17,10 @@ from benchmarks.plots import save
 
 PAGE = ROOT / "docs/reference/results.md"
 BASELINE = "int8 on CMSIS-NN"
-_HEADER = "| Data | Network | Weights |"
+_HEADER = "| Network | Weights |"
 
 
 class Result(NamedTuple):
-    data: str
     network: str
     weights: str
     accuracy: float
@@ -31,39 +30,32 @@ class Result(NamedTuple):
 
 def read_results() -> list[Result]:
     _, _, *lines = PAGE.read_text().partition(_HEADER)[2].splitlines()
-    results, data, network = [], "", ""
+    results, network = [], ""
     for line in itertools.takewhile(bool, lines):
         cells = [cell.strip(" *") for cell in line.split("|")[1:-1]]
-        data, network = cells[0] or data, cells[1] or network  # an empty cell repeats the last
-        weights, accuracy, cycles, size = cells[2:6]
+        network = cells[0] or network  # an empty cell repeats the last
+        weights, accuracy, cycles, size = cells[1:5]
         figures = float(accuracy), float(cycles), int(size.replace(",", ""))
-        results.append(Result(data, network, weights, *figures))
+        results.append(Result(network, weights, *figures))
     return results
 
 
 def accuracy_against_cycles(results: list[Result], path: Path) -> None:
-    first, *others = dict.fromkeys(result.data for result in results)
-    figure = Figure((9, 4.8), layout="constrained")
-    panels = figure.subplot_mosaic([[first, data] for data in others], width_ratios=(2, 1))
-    networks = dict.fromkeys(result.network for result in results)
-    colours = {network: f"C{number}" for number, network in enumerate(networks)}
-    for (data, network), rows in itertools.groupby(results, lambda result: result[:2]):
-        _draw_network(panels[data], list(rows), colours[network])
-    for data, axes in panels.items():
-        axes.set(title=data, xscale="log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.margins(0.15, 0.2)
-        low, high = axes.get_ylim()
-        spare = max(3 - (high - low), 0) / 2  # a closer view would make noise look like a gap
-        axes.set_ylim(low - spare, high + spare)
-        axes.grid(alpha=0.3)
+    figure = Figure((7, 4), layout="constrained")
+    axes = figure.subplots()
+    for number, (_, rows) in enumerate(itertools.groupby(results, lambda result: result.network)):
+        _draw_network(axes, list(rows), f"C{number}")
+    axes.set(title="CIFAR-10", xscale="log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.margins(0.15, 0.2)
+    axes.grid(alpha=0.3)
     kinds = [
         Line2D([], [], color="grey", linestyle="", marker="o", label="Pooled"),
         Line2D([], [], color="grey", linestyle="", marker="s", fillstyle="none", label=BASELINE),
     ]
-    panels[first].legend(handles=kinds, loc="lower right")
+    axes.legend(handles=kinds, loc="lower right")
     figure.supxlabel("Modelled cycles on the F207, millions", fontsize="medium")
     figure.supylabel("Test accuracy, %", fontsize="medium")
     save(figure, path)

@@ -73,7 +73,7 @@ def test_an_example_file_runs_on_the_board_as_the_manual_says(name, tmp_path):
 def test_the_plot_names_every_network_of_the_manuals_table(tmp_path):
     rows = results.read_results()
     results.accuracy_against_cycles(rows, tmp_path / "plot.svg")
-    names = {name for row in rows for name in (row.data, row.network)} | {results.BASELINE}
+    names = {row.network for row in rows} | {results.BASELINE}
     for path in (tmp_path / "plot.svg", results.PAGE.with_suffix(".svg")):
         assert [name for name in names if f">{name}<" not in path.read_text()] == []
 
