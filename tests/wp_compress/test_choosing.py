@@ -46,9 +46,9 @@ def test_the_frontier_is_within_its_tie_break_of_an_exhaustive_search(seed):
     assert compared > 10 and (compared < 4**4) == np.isfinite(flash)
 
 
-def judge(activation, exact, y):
+def judge(activation, exact, y, **options):
     graph = graph_of(chain((4,), layers.Dense(exact.shape[1], activation)))
-    return Judge(graph, Samples([np.zeros((len(exact), 4))], y), [exact])
+    return Judge(graph, Samples([np.zeros((len(exact), 4))], y), [exact], **options)
 
 
 def task(classes, count=40_000):
@@ -78,7 +78,10 @@ def test_the_estimate_is_the_loss_of_accuracy(head):
     assert each.unit_of(each.exact) == "points"
     assert each.counted([finish(noisy)]).loss == pytest.approx(truth)
     assert each.estimate([finish(noisy)]).loss == pytest.approx(truth, abs=0.35)
-    assert each.estimate([finish(noisy)]).noise < 0.6 * each.counted([finish(noisy)]).noise
+    count = each.counted([finish(noisy)])
+    uncorrected = judge(activation, finish(logits), y, are_unseen=False)
+    assert uncorrected.estimate([finish(noisy)]).noise < count.noise / 2
+    assert each.estimate([finish(noisy)]).noise < 0.6 * count.noise  # with that of the labels' fit
 
 
 @pytest.mark.parametrize("sureness", [1, 3])
@@ -110,8 +113,7 @@ def test_the_bound_holds_as_often_as_it_says():
 def test_labels_that_may_have_been_learnt_do_not_count_against_a_change():
     logits, y, noisy = task(5, 5000)
     learnt = logits + 0.3 * np.eye(5)[y]
-    graph, samples = graph_of(chain((4,), layers.Dense(5))), Samples([np.zeros((5000, 4))], y)
-    seen, unseen = (Judge(graph, samples, [learnt], are_unseen=each) for each in (False, True))
+    seen, unseen = (judge(None, learnt, y, are_unseen=each) for each in (False, True))
     assert 0 < seen.estimate([noisy]).loss < 0.7 * unseen.estimate([noisy]).loss
 
 
